@@ -1,0 +1,5 @@
+"""Evaluate a PyTensor graph on a batch of points with NumPy, without compiling.
+
+The graph is walked once. Whatever does not depend on the point is computed there and then;
+the rest is recorded as a list of NumPy calls on arrays with one more, leading, axis.
+"""

@@ -1,0 +1,44 @@
+"""What the numerics know of a model: a log density on batches of points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Density:
+    """An unnormalised log density of ``size`` parameters.
+
+    Attributes
+    ----------
+    logp : callable
+        Maps points of shape ``(n, size)`` to ``(n,)``. It is ``-inf`` wherever the density is
+        zero or cannot be computed, and never NaN.
+    logp_and_gradient : callable
+        Also returns the gradients, ``(n, size)``. They mean nothing where ``logp`` is ``-inf``.
+    names : sequence of str
+        What the user calls each coordinate, for messages.
+    cost : float
+        Roughly the array elements touched per point. Budgets depend on this and never on the
+        clock, so that a seed fixes the result.
+    """
+
+    logp: Callable[[Array], Array]
+    logp_and_gradient: Callable[[Array], tuple[Array, Array]]
+    names: Sequence[str]
+    cost: float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.names)
+
+    def gradient(self, points: Array) -> Array:
+        """The gradients, with NaN rows outside the support."""
+        logp, gradient = self.logp_and_gradient(points)
+        gradient[logp == -float("inf")] = float("nan")
+        return gradient

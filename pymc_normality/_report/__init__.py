@@ -1,0 +1,1 @@
+"""Verdicts, text, HTML, plots and ArviZ groups, made from the results of the numerics."""
