@@ -147,14 +147,13 @@ def posterior_of(model: Any, *, initvals: Any = None, backend: str = "auto") -> 
     return Posterior(ModelGraphs(resolve_model(model), backend), initvals=initvals)
 
 
-def fit_of(
-    model: Any, rng: np.random.Generator, *, initvals: Any = None, backend: str = "auto"
-) -> Fit:
+def fit_for(posterior: Posterior, model: Any, rng: np.random.Generator) -> Fit:
+    """The fit of ``model`` if that is a report on this very posterior, or else the default fit."""
+    fit = getattr(model, "_fit", None)
+    reusable = isinstance(fit, Fit) and fit.posterior is posterior
+    return model._fit if reusable else fit_posterior(posterior, rng)
+
+
+def fit_of(model: Any, rng: np.random.Generator, *, initvals: Any = None) -> Fit:
     """A report's own fit, or the default fit of a model."""
-    posterior, fit = (
-        posterior_of(model, initvals=initvals, backend=backend),
-        getattr(model, "_fit", None),
-    )
-    if isinstance(fit, Fit) and fit.posterior is posterior:
-        return fit
-    return fit_posterior(posterior, rng)
+    return fit_for(posterior_of(model, initvals=initvals), model, rng)

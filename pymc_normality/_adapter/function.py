@@ -21,6 +21,7 @@ from pymc_normality._adapter.batching.tape import NotBatchableError, Replay, Tap
 from pymc_normality._adapter.batching.trace import Graph, as_value
 from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array
+from pymc_normality._progress import tick
 
 BACKENDS = ("auto", "numpy", "compiled")
 
@@ -38,6 +39,7 @@ class BatchFunction:
     compiled: bool = False
 
     def __call__(self, points: Array) -> list[Array]:
+        tick()
         return self.evaluate(np.asarray(points, dtype=float))
 
 
@@ -116,6 +118,7 @@ class GraphFunction:
 
     @cached_property
     def _compiled(self) -> Any:
+        tick(slow=True)
         old = self.inputs + self.shared
         new = [x.type() for x in old]
         outputs = clone_replace(self.outputs, dict(zip(old, new, strict=True)))

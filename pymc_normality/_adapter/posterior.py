@@ -8,10 +8,11 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 
 from pymc_normality._adapter import checks, starts
 from pymc_normality._adapter.function import BatchFunction, GraphFunction, flatten, slices
-from pymc_normality._adapter.graphs import ModelGraphs
+from pymc_normality._adapter.graphs import ModelGraphs, lowered
 from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.layout import Layout, Variable
@@ -72,6 +73,7 @@ class Posterior:
         rng = rng or np.random.default_rng(0)
         self._examples = {"unconstrained": starts.initial_values(graphs, self.data, initvals, rng)}
         self.initial_point = flatten(self._examples["unconstrained"])
+        self._conversions: dict[str, BatchFunction] = {}
         self._densities: dict[Any, Density] = {}
         self._variables: dict[Any, tuple[Layout, Callable[[Array], Array]]] = {}
 
@@ -104,7 +106,9 @@ class Posterior:
         """Flat points ``(n, m)`` on the other scale; NaN where they are outside the support."""
         if source == target:
             return points
-        return _join(self.bind(self.graphs.conversion(source, target), source)(points))
+        if source not in self._conversions:
+            self._conversions[source] = self.bind(self.graphs.conversion(source, target), source)
+        return _join(self._conversions[source](points))
 
     def _variable(self, name: str, owner: str, shape: tuple[int, ...]) -> Variable:
         dims = self.model.named_vars_to_dims.get(owner, ())
@@ -125,10 +129,15 @@ class Posterior:
         )
 
     @cached_property
-    def names(self) -> list[str]:
-        """What the user calls each coordinate, on either scale."""
+    def named_layout(self) -> Layout:
+        """The coordinates of a flat point on either scale, under the user's own names."""
         pairs = zip(self.free_names, self.example("unconstrained"), strict=True)
-        return [label for name, x in pairs for label in self._variable(name, name, x.shape).labels]
+        return Layout(tuple(self._variable(name, name, x.shape) for name, x in pairs))
+
+    @property
+    def names(self) -> list[str]:
+        """What the user calls each coordinate."""
+        return self.named_layout.labels
 
     def variables(
         self, names: Sequence[str], scale: str = "unconstrained"
@@ -224,6 +233,22 @@ class Posterior:
             self.names,
             value.cost,
         )
+
+    def data_groups(self) -> dict[str, tuple[Layout, dict[str, Array]]]:
+        """ArviZ's ``observed_data`` and ``constant_data``, as they were for this posterior."""
+        observed = {rv.name: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        used = set(ancestors(observed.values()))
+        constant = {x.name: x for x in self.model.data_vars if x not in used}
+        groups = {}
+        for group, variables in (("observed_data", observed), ("constant_data", constant)):
+            dense = {name: x for name, x in variables.items() if not hasattr(x.type, "format")}
+            function = GraphFunction([], lowered(list(dense.values())), "auto")
+            values = function.bind([], self.data)(np.zeros((1, 0)))
+            pairs = zip(dense.items(), values, strict=True)
+            arrays = {name: value[0].astype(x.dtype) for (name, x), value in pairs}
+            layout = Layout(tuple(self._variable(n, n, x.shape) for n, x in arrays.items()))
+            groups[group] = layout, arrays
+        return groups
 
     def zero_density_error(self) -> NormalityError:
         """The error to raise when no starting point has positive density."""

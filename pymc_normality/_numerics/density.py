@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -40,5 +41,21 @@ class Density:
     def gradient(self, points: Array) -> Array:
         """The gradients, with NaN rows outside the support."""
         logp, gradient = self.logp_and_gradient(points)
-        gradient[logp == -float("inf")] = float("nan")
+        gradient[logp == -np.inf] = np.nan
         return gradient
+
+    def given(self, coordinates: Sequence[int], values: Array) -> "Density":
+        """The density of the other coordinates, with these held at the values."""
+        free = np.setdiff1d(np.arange(self.size), coordinates)
+
+        def whole(points: Array) -> Array:
+            full = np.empty((len(points), self.size))
+            full[:, free], full[:, list(coordinates)] = points, values
+            return full
+
+        def logp_and_gradient(points: Array) -> tuple[Array, Array]:
+            logp, gradient = self.logp_and_gradient(whole(points))
+            return logp, gradient[:, free]
+
+        names = [self.names[i] for i in free]
+        return Density(lambda x: self.logp(whole(x)), logp_and_gradient, names, self.cost)

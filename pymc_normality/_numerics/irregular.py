@@ -52,16 +52,18 @@ def _units(density: Density, point: Array) -> Array:
     return np.where((curvature > 1e-20) & np.isfinite(curvature), curvature**-0.5, 1.0)
 
 
-def _funnel(end: DeadEnd, units: Array, transformed: Array) -> list[int]:
+def _funnel(density: Density, end: DeadEnd, units: Array, transformed: Array) -> list[int]:
     """A parameter ran far on a log scale, and pinched others to a point as it went."""
-    travel, width = end.point - end.start, end.frame.conditional_sd
-    pinched = width < 1e-4 * units
-    ran = (np.abs(travel) > FAR) & ~pinched
-    if not (pinched & (np.abs(travel) < 1e3 * FAR * units)).any() or not ran.any():
+    travel = np.abs(end.point - end.start)
+    steps = np.diag(1e-6 * units)
+    falls = end.logp - density.logp(end.point + np.vstack([steps, -steps])).reshape(2, -1)
+    pinched = (falls > 1).all(axis=0)
+    ran = (travel > FAR) & ~pinched
+    if not (pinched.any() and ran.any()):
         return []
     if (ran & transformed).any():
         ran &= transformed
-    return [int(np.argmax(np.where(ran, np.abs(travel), 0)))]
+    return [int(np.argmax(np.where(ran, travel, 0)))]
 
 
 def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int]] | None:
@@ -103,7 +105,7 @@ def _unsteady(density: Density, end: DeadEnd, units: Array) -> list[int]:
 def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, list[int]]:
     units = _units(density, end.start)
     escaped = transformed & (np.abs(end.point - end.start) > 2 * FAR)
-    if scales := _funnel(end, units, transformed):
+    if scales := _funnel(density, end, units, transformed):
         return Cause.FUNNEL, scales
     if (blocked := blocked_coordinates(density, end.point, units)).any():
         return Cause.BOUNDARY, np.flatnonzero(blocked).tolist()

@@ -81,7 +81,7 @@ def differences(
 def whitened_derivatives(
     density: Density, frame: Normal, step: float
 ) -> tuple[Array, Array, Array]:
-    """The gradient, the negative Hessian and the rows t(e_k, e_k, ·), in the frame's coordinates."""
+    """The gradient, the negative Hessian and the rows t(e_k, e_k, ·), whitened by the frame."""
     gradient, first, second = (
         x @ frame.factor for x in differences(density, frame.mean, frame.factor.T, step)
     )
@@ -171,7 +171,7 @@ def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
     frame = Normal(point, basis)
     # The trace of the third derivatives is only as good as the whitening; a pass costs 2m.
     whiteness = 1e-4 * max(1, size / 10)
-    for _ in range(MAX_ROUNDS):
+    for done in range(MAX_ROUNDS):
         if not close:
             point = climb(density, point[None], frame.factor, iterations=min(15 + size, 300))[0][0]
         previous, logp = logp, float(density.logp(point[None])[0])
@@ -206,6 +206,7 @@ def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
             point = frame.points(update @ newton)
         frame = Normal(point, frame.factor @ update)
         collinear = not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
-        if idle >= MAX_IDLE_ROUNDS or (idle and (collinear or resolution(frame) > 1)):
+        exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
+        if idle >= MAX_IDLE_ROUNDS or (idle and collinear) or exhausted:
             break
     return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=idle == 0)

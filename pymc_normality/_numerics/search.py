@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_normality._numerics.climb import climb
 from pymc_normality._numerics.density import Array, Density
@@ -233,3 +234,23 @@ def search(
             if state.sweep(np.vstack(starts)) and len(state.weighty_modes()) == known:
                 return state.landscape(complete=True)
         return state.landscape(complete=False)
+
+
+def funnel_share(landscape: Landscape) -> float:
+    """Roughly the share of the mass that lies down funnels, away from the regular mode.
+
+    The density is unbounded there, so its height says nothing. This integrates the other
+    parameters out by Laplace's method at a few values of the scale (Tierney and Kadane 1986).
+    """
+    mode, masses = landscape.modes[0], [-np.inf]
+    funnels = {end.coordinates[0]: end for end in landscape.strays if end.cause == Cause.FUNNEL}
+    for scale, end in funnels.items():
+        inward = np.sign(end.point[scale] - mode.point[scale])
+        point, basis = np.delete(end.point, scale), None
+        for depth in (3.5, 2.5, 1.5, 0.5):  # midpoints of unit steps in the log scale
+            value = mode.point[scale] + inward * (4 * mode.normal.sd[scale] + depth)
+            found = polish(landscape.density.given([scale], value), point, basis)
+            if isinstance(found, Mode):
+                point, basis = found.point, found.normal.factor
+                masses.append(found.log_mass - mode.log_mass)
+    return float(expit(np.logaddexp.reduce(masses)))

@@ -1,6 +1,6 @@
 """Summaries of the third derivatives at the mode: Kass and Slate (1994), Sections 3 and 5."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -132,3 +132,20 @@ def third_order(
     b2, error = _b2(density, mode, rng)
     mean = mode.normal.points(shift)
     return ThirdOrder(mean, float(shift @ shift), m2_b_bar2, b2, error, mode.normal, layouts)
+
+
+def scalar_moments(
+    values: Callable[[Array], Array], normal: Normal, mean: Array, step: float
+) -> dict[str, Array]:
+    """Functions of the parameters to second order: their mode, mean, sd and own 4R*.
+
+    ``mean`` is the second-order posterior mean of the parameters. The 4R* is that of the function's
+    linear part, so it is the same for a parameter and for any monotone function of it.
+    """
+    size = normal.mean.size
+    centre = values(normal.mean[None])[0]
+    ahead, behind = (values(normal.points(sign * step * np.eye(size))) for sign in (1, -1))
+    slopes, bend = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre).sum(0) / step**2
+    shift, sd = normal.whiten(mean) @ slopes, np.linalg.norm(slopes, axis=0)
+    four_r_star = 4 * np.divide(shift, sd, out=0 * shift, where=sd > 0) ** 2
+    return {"mode": centre, "mean": centre + shift + bend / 2, "sd": sd, "four_r_star": four_r_star}

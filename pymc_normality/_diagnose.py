@@ -1,0 +1,87 @@
+"""The main entry point."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pymc_normality._approximation import judged_normal
+from pymc_normality._assess import assess, variable_names
+from pymc_normality._diagnosis import Report
+from pymc_normality._fit import check_scale, fit_for, generator, posterior_of
+from pymc_normality._progress import progress
+from pymc_normality._report.verdict import check_tolerance
+
+
+def diagnose(
+    model: Any = None,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    jacobian: bool = True,
+    scale: str = "unconstrained",
+    approximation: Any = None,
+    tolerance: float = 0.05,
+    initvals: Mapping[Any, Any] | None = None,
+    backend: str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Report:
+    """Say whether the Laplace approximation of a model is good enough, without MCMC.
+
+    Parameters
+    ----------
+    model : Model or Report, optional
+        By default that of the enclosing ``with`` block. A report lends its data and modes.
+    var_names : str or sequence of str, optional
+        The free variables or Deterministics to judge; by default all free variables.
+        ``"~name"`` leaves one out.
+    jacobian : bool
+        Whether the mode is that of the unconstrained density with its Jacobian, as in Stan, or
+        without, as in ``pm.find_MAP`` and ``pymc_extras.fit_laplace``.
+    scale : {"unconstrained", "natural"}
+        Where the normal lives. "natural" is the textbook approximation of the variables
+        themselves, which has no Jacobian.
+    approximation : (mean, covariance) or result of ``pymc_extras.fit_laplace``, optional
+        Judge this normal instead. A pair is flat, in the order of ``model.free_RVs``, and on
+        ``scale``.
+    tolerance : float
+        The largest error in any marginal probability that counts as adequate.
+    initvals : dict, optional
+        Where to start the search for modes, as in ``pm.sample``.
+    backend : {"auto", "numpy", "compiled"}
+        Run the density on batches with NumPy, or compile it with PyTensor. "auto" compiles only
+        long loops and what NumPy cannot run.
+    random_seed : int or Generator, optional
+        The same seed gives the same report.
+    progressbar : bool
+        Show a bar if the work takes more than two seconds.
+
+    Returns
+    -------
+    Report
+
+    Raises
+    ------
+    NormalityError
+        If the model has discrete or no free variables, more than 5,000 parameters, minibatches,
+        no gradient, or data that are NaN or impossible.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     p = pm.Beta("p", 1, 1)
+    ...     y = pm.Binomial("y", n=90, p=p, observed=60)
+    >>> print(pmn.diagnose(model, random_seed=1).verdict)
+    adequate
+    """
+    check_scale(jacobian, scale)
+    check_tolerance(tolerance)
+    rng = generator(random_seed)
+    with progress("Diagnosing", 3, progressbar) as bar:
+        posterior = posterior_of(model, initvals=initvals, backend=backend)
+        names = variable_names(posterior, var_names)
+        bar.advance()
+        judged = judged_normal(fit_for(posterior, model, rng), approximation, jacobian, scale, rng)
+        bar.advance()
+        assessment = assess(judged, names, tolerance, rng)
+        bar.advance()
+    return Report._of(assessment.results, assessment)

@@ -1,0 +1,103 @@
+"""Marginals from one ray each, for when importance weights over all parameters collapse.
+
+Write the whitened point as t·a plus the rest, where a is a scalar's direction. The slope of the
+log marginal of t is the posterior mean of a·∇logp given t. On the ray itself that slope is known
+exactly. What the other parameters add to it (the determinant in Tierney and Kadane's marginal
+approximation) is fitted as a straight line in t from draws of a normal close to the posterior,
+and the variance about that line adds to the marginal's curvature. So the result is exact for
+independent parameters, however many, and that variance says how far to trust it otherwise.
+"""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
+
+from pymc_normality._numerics.density import Array, Density
+from pymc_normality._numerics.laws import FINE_RAY, RAY, along_rays, cumulative
+from pymc_normality._numerics.normal import Normal
+from pymc_normality._numerics.yardstick import Errors, Yardstick, cumulate
+
+PAIRS = 512
+REACH = 4.0  # the draws say nothing of the line beyond this, so it is held level from there
+# Were the rest off by half a standard deviation, a scatter s in the slope would move the marginal
+# by s/2 and its CDF by 0.2 s. That is allowed for as two standard errors.
+COUPLING = 0.1
+
+
+def _directions(frame: Normal, yardstick: Yardstick, chosen: Array) -> Array:
+    """The whitened unit vector along which each chosen scalar changes."""
+    directions = frame.factor[yardstick.coordinates]
+    if (yardstick.general & chosen).any():
+        axes = np.eye(frame.mean.size)
+        slopes = yardstick.measure(frame.points(axes)) - yardstick.measure(frame.points(-axes))
+        directions[yardstick.general] = np.nan_to_num(slopes[yardstick.general], posinf=0, neginf=0)
+    directions = directions[chosen]
+    directions[~directions.any(axis=1), 0] = 1
+    return directions / np.linalg.norm(directions, axis=1)[:, None]
+
+
+def _log_marginal(ray: Array, t: Array, slope: Array) -> tuple[Array, float]:
+    """The log marginal on FINE_RAY, and the scatter of the slope about its line."""
+    residual = np.maximum(ray - ray.max(), -200.0) + np.minimum(RAY**2, 2 * REACH**2) / 2
+    curve = PchipInterpolator(RAY, residual)
+    on_ray = curve(FINE_RAY) - np.minimum(FINE_RAY**2, 2 * REACH**2) / 2
+    added = slope - (curve(t, 1) - t)
+    trend = np.cov(added, t)[0, 1] / t.var(ddof=1)
+    level = added.mean() - trend * t.mean()
+    scatter = float(np.var(added - trend * t))
+    near = np.clip(FINE_RAY, -REACH, REACH)
+    return on_ray + level * near + (trend + min(scatter, 0.5)) * near**2 / 2, np.sqrt(scatter)
+
+
+def ray_errors(
+    density: Density,
+    frame: Normal,
+    yardstick: Yardstick,
+    chosen: Array,
+    rng: np.random.Generator,
+    other_modes: list[tuple[float, Normal]],
+) -> Errors | None:
+    """The errors of the chosen scalars; the others get infinite uncertainty.
+
+    Other modes, as (share, normal), enter by Laplace's method. None if the frame is unusable.
+    """
+    z = rng.standard_normal((PAIRS, density.size))
+    z = np.vstack([z, -z])
+    gradient = density.gradient(frame.points(z)) @ frame.factor
+    inside = (np.abs(gradient) < 1e100).all(axis=1)
+    if inside.mean() < 0.25 or not np.isfinite(density.logp(frame.mean[None])[0]):
+        return None
+    z, gradient = z[inside], gradient[inside]
+    directions = _directions(frame, yardstick, chosen)
+    rays = along_rays(density, frame.mean, directions @ frame.factor.T, RAY)
+    if (yardstick.general & chosen).any():
+        bins = yardstick.bins(frame.points(yardstick.base))
+
+    cdf, doubt = yardstick.nominal.copy(), np.full(chosen.size, np.inf)
+    ts, slopes = directions @ z.T, directions @ gradient.T
+    for i, direction, ray, t, slope in zip(
+        np.flatnonzero(chosen), directions, rays, ts, slopes, strict=True
+    ):
+        logp, scatter = _log_marginal(ray, t, slope)
+        doubt[i] = COUPLING * scatter + 1e-3  # the latter for interpolation along the ray
+        if not yardstick.general[i]:
+            k = yardstick.coordinates[i]
+            at = (yardstick.knots[i] - frame.mean[k]) / frame.sd[k]
+            cdf[i] = np.interp(at, FINE_RAY, cumulative(logp, FINE_RAY))
+            continue
+        t = yardstick.base @ direction
+        weights = np.exp(np.interp(t, FINE_RAY, logp - logp.max() + FINE_RAY**2 / 2))
+        weights /= weights.sum()
+        cdf[i] = cumulate(bins[i : i + 1], weights)[0]
+        # The part of the scalar that t does not explain is left as it is under the normal.
+        counts = np.bincount(bins[i])
+        scores = ndtri((counts.cumsum() - counts / 2).clip(0.5, t.size - 0.5) / t.size)[bins[i]]
+        explained = np.corrcoef(scores, t)[0, 1] ** 2 if np.ptp(scores) else 1.0
+        doubt[i] += COUPLING * np.sqrt(max(1 - explained, 0))
+        doubt[i] += np.linalg.norm(weights - 1 / t.size) / 2
+
+    elsewhere = sum(share for share, _ in other_modes)
+    cdf = (1 - elsewhere) * cdf + sum(share * yardstick.normal_cdf(x) for share, x in other_modes)
+    unknown = np.where(chosen, 0.0, np.inf)
+    with np.errstate(invalid="ignore"):
+        return yardstick.errors(cdf, unknown, unknown).doubted(doubt + 0.3 * elsewhere)
