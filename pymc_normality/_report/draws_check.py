@@ -1,0 +1,95 @@
+"""What MCMC draws say of a normal approximation, as plain values that need no model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymc_normality._report.verdict import Verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DrawsCheck:
+    """Whether the normal approximation would have done, by the evidence of MCMC draws.
+
+    Made by ``check_draws``; print it. Figures that do not exist, as without a regular mode, are
+    NaN. Each ``*_mcse`` is a Monte Carlo standard error, from ArviZ's effective sample sizes.
+
+    Attributes
+    ----------
+    verdict : Verdict
+        That of the worst scalar; inconclusive if the chains have not converged.
+    reasons : list of str
+        Sentences that name the variable, the cause and the remedy.
+    cdf_error, cdf_error_mcse, coverage_error, coverage_error_mcse : float
+        The largest errors over the scalars.
+    screening_verdict : Verdict
+        What ``diagnose`` says of the same normal without the draws.
+    agrees : bool or None
+        Whether the two verdicts are the same; None if either is inconclusive.
+    four_r, four_r_mcse : float
+        Kass and Slate's exact 4R: four times the squared distance from the centre of the normal
+        to the mean of the draws, in the normal's metric, less what noise adds to it.
+    four_r_star : float
+        Its approximation from third derivatives at the mode.
+    ellipsoid_probability, ellipsoid_probability_mcse : float
+        The share of the draws in the normal's 95% ellipsoid.
+    ellipsoids : DataFrame
+        A row for each of several ellipsoids, ascending: ``nominal``, the ``actual`` share of the
+        draws with its ``mcse``, and Hodges' bounds ``lower`` and ``upper``. It has no rows if
+        there is no normal.
+    integrals : HodgesIntegrals or None
+        Hodges' bounds on the 95% ellipsoid in full, normalised with the help of the draws.
+    converged : bool
+        Whether R-hat, the effective sample sizes and the divergences allow a verdict.
+    convergence : DataFrame
+        ArviZ's ``ess_bulk``, ``ess_tail`` and ``r_hat``, with rows as in ``az.summary``.
+    divergences : int or None
+        None if the sampler records none, as SMC does not.
+    chains, draws : int
+        The number of chains, and of draws in each.
+    tolerance, jacobian, scale, source
+        As in ``Report``: the tolerance, and which normal was judged.
+    """
+
+    verdict: Verdict
+    reasons: list[str]
+    cdf_error: float
+    cdf_error_mcse: float
+    coverage_error: float
+    coverage_error_mcse: float
+    screening_verdict: Verdict
+    four_r: float
+    four_r_mcse: float
+    four_r_star: float
+    ellipsoid_probability: float
+    ellipsoid_probability_mcse: float
+    ellipsoids: pd.DataFrame
+    integrals: Any
+    converged: bool
+    convergence: pd.DataFrame
+    divergences: int | None
+    chains: int
+    draws: int
+    tolerance: float
+    jacobian: bool
+    scale: str
+    source: str
+    _summary: pd.DataFrame
+
+    @property
+    def agrees(self) -> bool | None:
+        if Verdict.INCONCLUSIVE in (self.verdict, self.screening_verdict):
+            return None
+        return self.verdict == self.screening_verdict
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar, labelled as in ``az.summary``.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean`` and ``sd`` of the draws; ``cdf_error`` and ``coverage_error``, each with
+            its ``*_mcse``; the ``verdict`` of the draws, and the ``screening_verdict``.
+        """
+        return self._summary.copy()
