@@ -1,5 +1,6 @@
 """Is the Laplace approximation good enough for this PyMC model? Find out before any MCMC."""
 
+from pymc_normality import priors
 from pymc_normality._diagnose import diagnose
 from pymc_normality._diagnosis import Report
 from pymc_normality._errors import NormalityError
@@ -11,4 +12,5 @@ __all__ = [
     "Report",
     "Verdict",
     "diagnose",
+    "priors",
 ]

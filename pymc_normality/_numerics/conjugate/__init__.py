@@ -1,0 +1,1 @@
+"""Conjugate priors for generalised linear models: Eaves and Chang (1992)."""

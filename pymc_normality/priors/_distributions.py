@@ -1,0 +1,274 @@
+"""The priors of Eaves and Chang (1992) as PyMC distributions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import convert_dims
+from pymc.logprob.abstract import _logprob
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_normality._errors import InputError
+from pymc_normality._numerics.conjugate import families
+from pymc_normality._numerics.conjugate.design import Design
+from pymc_normality._numerics.conjugate.families import Family
+from pymc_normality._numerics.conjugate.prior import CoefficientPrior, NoDrawsError
+
+
+def _fixed(value: Any) -> Any:
+    """The present value of ``pm.Data``: a prior must not move when data are set for prediction."""
+    if isinstance(value, SharedVariable):
+        return value.get_value()
+    return value.data if isinstance(value, Constant) else value
+
+
+class CoefficientRV(RandomVariable):
+    """The coefficients under ``prior``. The one parameter is their starting point."""
+
+    __props__ = (*RandomVariable.__props__, "prior")
+
+    def __init__(self, *, prior: CoefficientPrior, **props: Any) -> None:
+        super().__init__(**props)
+        self.prior = prior
+        self._print_name = (self.name, f"\\operatorname{{{self.name}}}")
+
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
+    def rng_fn(self, rng: np.random.Generator, start: Any, size: Any) -> Any:
+        size = start.shape[: -self.ndim_supp] if size is None else size
+        draws = [self.prior.draw(rng) for _ in np.ndindex(*size)]
+        return np.reshape(draws, (*size, *self.prior.shape))
+
+
+@_support_point.register(CoefficientRV)
+def _start(op: CoefficientRV, rv: Any, rng: Any, size: Any, start: Any) -> Any:
+    return pt.broadcast_to(start, rv.shape)
+
+
+@_logprob.register(CoefficientRV)
+def _log_density(op: CoefficientRV, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
+    prior, [beta] = op.prior, values
+    matrix, multinomial = prior.design.matrix, len(prior.shape) == 2
+    theta = (pt.matmul(matrix, beta) if multinomial else pt.dot(beta, matrix.T)) + prior.offset
+    added = prior.free(prior.added)
+    logp = (beta * (matrix.T @ added)).sum((-2, -1) if multinomial else -1)
+    logp += np.vdot(added, prior.offset)
+    if prior.lam.any():  # else an overflow of the cumulant would be multiplied by zero
+        logp -= (prior.family._cumulant(theta, pt) * (prior.design.shares * prior.lam)).sum(-1)
+    low, high = prior.family._bounds
+    if high < np.inf:
+        logp = pt.switch(((theta > low) & (theta < high)).all(-1), logp, -np.inf)
+    return logp.astype(beta.dtype)
+
+
+def _lengths(dims: Sequence[Any], model: Any) -> list[int | None]:
+    """The length of each dimension that the model already knows."""
+    lengths = (_fixed(model.dim_lengths.get(dim)) for dim in dims)
+    return [int(n) if isinstance(n, np.ndarray | np.integer | int) else None for n in lengths]
+
+
+def _variable(
+    name: str,
+    X: Any,
+    family: str | Family,
+    parameters: tuple[Any, Any] | None,
+    trials: Any,
+    offset: Any,
+    categories: int | None,
+    shape: Any,
+) -> Any:
+    shape = (shape,) if isinstance(shape, int | np.integer) else shape
+    if families.canonical_name(family) == "multinomial" and shape and len(shape) == 2:
+        categories = categories or (shape[1] and shape[1] + 1)
+    family = families.family(family, trials=_fixed(trials), categories=categories)
+    prior = CoefficientPrior.of(Design.of(_fixed(X)), family, _fixed(offset), parameters)
+    prior.check()
+    if shape is not None and (
+        len(shape) != len(prior.shape)
+        or any(n not in (None, m) for n, m in zip(shape, prior.shape, strict=True))
+    ):
+        raise InputError(
+            f"dims or shape give the coefficients the shape {tuple(shape)}, but it must be "
+            f"{prior.shape}: one for each column of X"
+            f"{' and each category after the first' * (len(prior.shape) - 1)}."
+        )
+    core, dtype = "(p)" if len(prior.shape) == 1 else "(p,q)", pytensor.config.floatX
+    op = CoefficientRV(prior=prior, name=name, signature=f"{core}->{core}", dtype=dtype)
+    rng = pytensor.shared(np.random.default_rng())
+    return op.make_node(rng, None, prior.start().astype(dtype)).default_output()
+
+
+class _Coefficients(pm.Continuous):
+    rv_type = CoefficientRV
+
+    def __new__(cls, name: str, X: Any, *, dims: Any = None, **kwargs: Any) -> Any:
+        model, dims = pm.modelcontext(None), convert_dims(dims)
+        if kwargs.get("observed") is not None:
+            raise TypeError(f"{cls.__name__} is a prior, so it takes no observed data.")
+        if dims and kwargs.get("shape") is None:
+            kwargs["shape"] = _lengths(dims, model)
+        labels = list(getattr(X, "columns", [])) if dims else []
+        known = list(model.coords.get(dims[0]) or ()) if labels else []
+        if known != labels and set(known) == set(labels):
+            raise InputError(
+                f"The columns of X are {labels}, but '{dims[0]}' has them in the order {known}. "
+                f"Reorder one of the two, or '{name}' would be mislabelled."
+            )
+        is_new = labels and dims[0] not in model.coords
+        rv = super().__new__(cls, name, X, dims=dims, **kwargs)
+        if is_new:  # PyMC has made the dimension by now, but without labels
+            model.coords[dims[0]] = tuple(labels)
+        return rv
+
+
+class ReferencePrior(_Coefficients):
+    """The approximate Jeffreys prior for the coefficients of a generalised linear model.
+
+    Eaves and Chang (1992), equation 4.2. It needs no tuning, does not depend on how the columns
+    of X are coded, and keeps estimates finite under separation or empty cells. It is exactly
+    Jeffreys' prior when X has as many distinct rows as columns. The density is not normalised.
+
+    Parameters
+    ----------
+    name : str
+    X : array, DataFrame or pm.Data
+        The design, with a column of ones if there is an intercept. The prior keeps a copy, which
+        ``pm.set_data`` does not change.
+    family : str or family
+        See `family` and `quadratic_family`. The model must use its canonical link for
+        ``offset + X @ beta``; for any other link, use `with_jeffreys`.
+    trials : float or array, optional
+        As in `family`.
+    offset : float or array, optional
+    categories : int, optional
+        For a multinomial, unless ``dims`` or ``shape`` tell. The coefficients are then a matrix,
+        with a column for each category after the first, which is the baseline.
+    dims, shape, initval
+        As for any PyMC distribution. A new dimension is labelled by a DataFrame's columns.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_normality as pmn
+    >>> X = np.column_stack([np.ones(10), np.arange(1, 11)])
+    >>> with pm.Model():
+    ...     beta = pmn.priors.ReferencePrior("beta", X, family="binomial")
+    ...     y = pm.Bernoulli("y", logit_p=X @ beta, observed=X[:, 1] >= 7)
+    >>> beta.type.shape
+    (2,)
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        X: Any,
+        *,
+        family: str | Family,
+        trials: Any = None,
+        offset: Any = None,
+        categories: int | None = None,
+        shape: Any = None,
+    ) -> Any:
+        """The same variable outside a model."""
+        return _variable("ReferencePrior", X, family, None, trials, offset, categories, shape)
+
+
+class ConjugatePrior(_Coefficients):
+    """A prior for the coefficients of a generalised linear model, from opinions of its means.
+
+    Eaves and Chang (1992), equation 4.2: a compromise between the conjugate priors
+    ``exp(kappa * θ - lam * b(θ))`` of the rows, each of which holds exactly when X has as many
+    distinct rows as columns. The density is not normalised.
+
+    Parameters
+    ----------
+    name, X, family, trials, offset, categories, dims, shape, initval
+        As in `ReferencePrior`.
+    kappa, lam : float or array
+        For all rows or for each; see `from_moments` and `from_quantiles`. A multinomial's
+        ``kappa`` has every category on its last axis, and its ``lam`` may be None.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_normality as pmn
+    >>> X = np.array([[1, 0], [1, 1]])
+    >>> opinion = pmn.priors.from_moments("poisson", mean=[2, 5], sd=2)
+    >>> with pm.Model():
+    ...     beta = pmn.priors.ConjugatePrior(
+    ...         "beta", X, family="poisson", kappa=opinion.kappa, lam=opinion.lam
+    ...     )
+    ...     y = pm.Poisson("y", pm.math.exp(X @ beta), observed=[0, 4])
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        X: Any,
+        *,
+        family: str | Family,
+        kappa: Any,
+        lam: Any,
+        trials: Any = None,
+        offset: Any = None,
+        categories: int | None = None,
+        shape: Any = None,
+    ) -> Any:
+        """The same variable outside a model."""
+        parameters = _fixed(kappa), _fixed(lam)
+        return _variable("ConjugatePrior", X, family, parameters, trials, offset, categories, shape)
+
+
+class DispersionRV(RandomVariable):
+    name = "log_flat"
+    signature = "->()"
+    dtype = "floatX"
+    _print_name = ("DispersionPrior", "\\operatorname{DispersionPrior}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, size: Any) -> Any:
+        raise NoDrawsError(
+            "The prior dφ/φ of a dispersion is improper, so it cannot be drawn from. For a prior "
+            "predictive check, use a proper one such as pm.LogNormal."
+        )
+
+
+class DispersionPrior(PositiveContinuous):
+    """The reference prior dφ/φ for an unknown dispersion: Eaves and Chang (1992), Section 4.1.
+
+    It is flat on the log scale, so it is the same prior for a variance, a standard deviation, a
+    precision or a gamma shape. It is improper, and unsuitable for the scale of random effects or
+    the negative binomial's ``alpha``, where the posterior would be improper too.
+
+    Parameters
+    ----------
+    name : str
+    dims, shape, initval
+        As for any PyMC distribution.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model():
+    ...     sigma = pmn.priors.DispersionPrior("sigma")
+    ...     y = pm.Normal("y", pm.Flat("mu"), sigma, observed=[1.2, 0.7, 2.1])
+    """
+
+    rv_op = DispersionRV()
+
+    @classmethod
+    def dist(cls, **kwargs: Any) -> Any:
+        """The same variable outside a model."""
+        return super().dist([], **kwargs)
+
+    def support_point(rv: Any, size: Any) -> Any:
+        return pt.ones(rv.shape)
+
+    def logp(value: Any) -> Any:
+        return pt.switch(value > 0, -pt.log(value), -np.inf)
