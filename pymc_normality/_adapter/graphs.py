@@ -39,7 +39,7 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
     return outputs
 
 
-def _typed_like(variable: Any, tensor: Any) -> Any:
+def typed_like(variable: Any, tensor: Any) -> Any:
     if is_labelled(variable):
         from pytensor.xtensor import as_xtensor  # warns on import in PyTensor 2
 
@@ -78,7 +78,7 @@ class Scale:
         value = self.model.rvs_to_values[rv]
         self.inputs.append(_new_input(value))
         self.definitions.append(value)
-        self._values[value] = _typed_like(value, self.inputs[-1])
+        self._values[value] = typed_like(value, self.inputs[-1])
         return self._values[value]
 
     def _add_natural(self, rv: Any) -> None:
@@ -97,7 +97,7 @@ class Scale:
         else:
             self.definitions.append(rv)
             free = _new_input(rv)
-            natural = _typed_like(rv, free)
+            natural = typed_like(rv, free)
         self.inputs.append(free)
         self._naturals[rv] = natural = rv.type.filter_variable(natural, allow_convert=True)
         value = self.model.rvs_to_values[rv]

@@ -22,7 +22,8 @@ def group_scales(model: Any) -> dict[str, str]:
     def scales(graphs: Any) -> set[Any]:
         names = {rv: getattr(model.rvs_to_transforms[rv], "name", "") for rv in parents(graphs)}
         spread = [x for x in ancestors(graphs, blockers=free) if _kind(x) in _SPREADING]
-        return {rv for rv, name in names.items() if name in ("log", "interval")} | parents(spread)
+        bounded = {rv for rv, x in names.items() if x.removesuffix("warp") in ("log", "interval")}
+        return bounded | parents(spread)
 
     found = {}
     for effects in model.free_RVs:  # centred: effects ~ Normal(mean, scale)

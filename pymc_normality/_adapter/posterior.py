@@ -174,7 +174,8 @@ class Posterior:
     @property
     def transformed(self) -> Array:
         """Which coordinates are logs, logits or angles, and so have no units."""
-        return np.isin(self._transforms, ("log", "logodds", "interval", "simplex", "circular"))
+        own = [name.removesuffix("warp") for name in self._transforms]  # as in reparameterize
+        return np.isin(own, ("log", "logodds", "interval", "simplex", "circular"))
 
     @property
     def periodic(self) -> Array:
