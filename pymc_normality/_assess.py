@@ -35,14 +35,15 @@ class Assessment:
     can_correct: bool
 
 
-def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:
+def selected_names(model: Any, var_names: str | Sequence[str] | None) -> list[str]:
     """The variables to judge. As in ArviZ, ``"~name"`` leaves one out."""
+    free = [rv.name for rv in model.free_RVs]
     if var_names is None:
-        return posterior.free_names
+        return free
     given = [var_names] if isinstance(var_names, str) else list(var_names)
     if not all(isinstance(name, str) for name in given):
         raise TypeError("var_names must be a name or a list of names, as strings.")
-    known = posterior.free_names + [x.name for x in posterior.model.deterministics]
+    known = free + [x.name for x in model.deterministics]
     dropped = [name[1:] for name in given if name.startswith("~") and name not in known]
     chosen = [name for name in given if name in known or not name.startswith("~")]
     for name in chosen + dropped:
@@ -51,13 +52,18 @@ def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) 
                 f"var_names has {name!r}, which is no free variable or Deterministic of the "
                 f"model. Choose from {known}."
             )
-    names = [
-        x for x in dict.fromkeys(chosen or posterior.free_names * bool(given)) if x not in dropped
-    ]
-    size = posterior.variables(names)[0].size if names else 0
-    if not 0 < size <= MAX_SCALARS:
+    names = [name for name in dict.fromkeys(chosen or free) if name not in dropped]
+    if not (given and names):
+        raise ValueError(f"var_names selects nothing. Choose from {known}.")
+    return names
+
+
+def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:
+    """``selected_names``, provided that they have a workable number of scalars."""
+    names = selected_names(posterior.model, var_names)
+    if not 0 < (size := posterior.variables(names)[0].size) <= MAX_SCALARS:
         raise ValueError(
-            f"var_names selects {size:,} scalars; select between 1 and {MAX_SCALARS:,} of {known}."
+            f"var_names selects {size:,} scalars, in {names}; select 1 to {MAX_SCALARS:,}."
         )
     return names
 
@@ -116,7 +122,7 @@ def _evidence(
         frame = carry(fit.posterior, judged.require_normal(), fit.scale, "unconstrained")
         proposal = Proposal.around(frame)
     else:
-        proposal = first_proposal(landscape)
+        proposal = first_proposal(landscape, rng)
         others = [*zip(landscape.shares, (x.normal for x in landscape.modes), strict=True)][1:]
     ruler = yardstick_of(judged, names, rng)
     return gather(landscape.density, proposal, ruler, rng, lambda e: needs(e, tolerance), others)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from threading import RLock
 from typing import Any
 
 import pytensor
@@ -18,6 +19,7 @@ from pymc_normality._adapter import checks
 from pymc_normality._adapter.function import BACKENDS, GraphFunction
 
 SCALES = ("unconstrained", "natural")
+_BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
 _LINEAR_TRANSFORMS = ("zerosum", "sumto1")
 _MONOTONE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1")
 
@@ -137,7 +139,8 @@ class ModelGraphs:
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this key is asked for."""
         if key not in self._kept:
-            self._kept[key] = build()
+            with _BUILDING:
+                self._kept[key] = build()
         return self._kept[key]
 
     def scale(self, name: str) -> Scale:

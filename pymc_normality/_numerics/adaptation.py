@@ -18,6 +18,23 @@ def _standardised_draws(rng: np.random.Generator, count: int, size: int) -> Arra
     return z @ covariance_factor(z.T @ z / count)
 
 
+def _mean_curvature(z: Array, pull: Array) -> Array:
+    """The regression of minus the gradient on z, which by Stein's lemma is the mean curvature.
+
+    Among m² entries the noise adds up, and would couple parameters that are independent. So
+    entries that do not stand out are shrunk by the share of their variance that is noise.
+    """
+    count, identity = len(z), np.eye(z.shape[1])
+    excess = z.T @ (pull - z) / count
+    scatter = np.maximum(((pull - z) ** 2).mean(axis=0) - (excess**2).sum(axis=0), 0)
+    noise = (scatter + scatter[:, None]) / (4 * max(count - len(identity), 1)) + 1e-300
+    excess = (excess + excess.T) / 2
+    faint = (excess**2 < 16 * noise) & (identity == 0)
+    if faint.any():
+        excess[faint] *= max(0.0, 1 - 1.2 / max(np.mean(excess[faint] ** 2 / noise[faint]), 1))
+    return identity + excess
+
+
 def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps: int) -> Normal:
     """Move a normal until the mean gradient under it vanishes and the mean curvature matches.
 
@@ -35,8 +52,7 @@ def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps:
             gain, best, bound, rate = new - bound, frame, new, min(1.0, 2 * rate)
             ahead, behind = (gradient @ frame.factor).reshape(2, -1, size)[:, usable]
             slope = (ahead + behind).mean(axis=0) / 2
-            excess = z[usable].T @ ((behind - ahead) / 2 - z[usable]) / usable.sum()
-            values, vectors = np.linalg.eigh(np.eye(size) + (excess + excess.T) / 2)
+            values, vectors = np.linalg.eigh(_mean_curvature(z[usable], (behind - ahead) / 2))
             if gain < 0.02 or slope @ slope + np.sum((values - 1) ** 2) / 2 < 0.04:
                 break
         elif bound == -np.inf:
@@ -118,7 +134,8 @@ def _merit(draws: WeightedDraws) -> float:
 def _found_more_mass(new: WeightedDraws, old: WeightedDraws) -> bool:
     """Even weights are no merit in a proposal that misses most of the posterior."""
     totals = [np.logaddexp.reduce(d.log_weights) - np.log(len(d.points)) for d in (new, old)]
-    return bool(totals[0] > totals[1] + np.log(2))
+    # A few lucky draws often double an estimate, but by Markov's inequality seldom make it 30-fold.
+    return bool(totals[0] > totals[1] + np.log(2 if new.weights.ess >= 30 else 30))
 
 
 def adapt(

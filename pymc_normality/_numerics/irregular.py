@@ -72,10 +72,11 @@ def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int
     falls = end.logp - density.logp(end.point + 3 * np.vstack([axes, -axes])).reshape(2, -1)
     weak = (falls < FLAT).any(axis=0)
     drift = (end.frame.whiten(end.start) * weak) @ -axes
-    for direction in (drift, travel):
-        ahead, behind = end.logp - density.logp(end.point + np.outer([0.5, -1], direction))
-        if ahead < FLAT < 0.01 < behind:
-            return Cause.SEPARATION, _leading(direction / units)
+    for directions in (np.diag(travel), drift[None], travel[None]):
+        ahead, behind = (end.logp - density.logp(end.point + t * directions) for t in (0.5, -1))
+        one_sided = (ahead < 1) & (behind > 100 * np.maximum(ahead, FLAT))
+        if one_sided.any() and (weak.any() or ahead[one_sided].min() < FLAT):
+            return Cause.SEPARATION, _leading(directions[one_sided].sum(axis=0) / units)
     if not weak.any():
         return None
     shares = np.abs(axes[weak] / units)

@@ -11,7 +11,7 @@ from pymc_normality._numerics.mode import Mode
 from pymc_normality._numerics.normal import LOG_2PI
 
 # Distances along a ray, in standard deviations: fine where a normal has mass, then far out.
-RADII = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 9, 14, 25, 60])
+RADII = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 9, 14, 25, 60, 200, 1000])
 RAY = np.r_[-RADII[::-1], 0, RADII]
 FINE_RAY = np.interp(np.arange(0, RAY.size - 0.95, 0.1), np.arange(RAY.size), RAY)
 _SCORES = np.r_[-40, np.linspace(-4.5, 4.5, 37), 40]
@@ -112,8 +112,9 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     axes, size = mode.normal.factor.T, mode.point.size
     # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
     # variance of the log weights, so it stays normal and costs no more evaluations.
-    falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0]))
-    bent = np.flatnonzero((np.abs(falls - 4.5) > 0.15).any(axis=1))
+    # A shelf 1,000 times as wide, with 1% of the mass, would keep the fall at eight below 12.
+    falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0, -8.0, 8.0]))
+    bent = np.flatnonzero(np.c_[np.abs(falls[:, :2] - 4.5) > 0.15, falls[:, 2:] < 16].any(axis=1))
     mean, sd, quantiles = np.zeros(size), np.ones(size), np.empty((0, _SCORES.size))
     if bent.size:
         falls = mode.logp - along_rays(density, mode.point, axes[bent], RAY)

@@ -86,8 +86,30 @@ def _around_mode(density: Density, mode: Mode) -> Proposal:
     return Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
 
 
-def first_proposal(landscape: Landscape) -> Proposal:
-    """A proposal over the modes by their mass, and over any irregular place nearly as high."""
+def _shelves(density: Density, mode: Mode, rng: np.random.Generator) -> list[Component]:
+    """Wide, low shelves of mass all round the mode, which have no maximum of their own.
+
+    Hodges' integrand r^m g(r h), along a few random rays h, has a second peak on such a shelf.
+    In many dimensions that peak is too thin for draws from a heavy-tailed proposal to hit.
+    """
+    size, found = mode.point.size, []
+    rays = rng.standard_normal((4, size))
+    rays *= np.sqrt(size) / np.linalg.norm(rays, axis=1)[:, None]
+    log_scales, step = np.linspace(0, 8, 33, retstep=True)
+    points = mode.normal.points((rays[:, None] * np.exp(log_scales)[:, None]).reshape(-1, size))
+    heights = density.logp(points).reshape(len(rays), -1) - mode.logp + size * (log_scales + 0.5)
+    before, here, after = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
+    for ray, i in np.argwhere((here > before) & (here > after) & (after > -np.inf)):
+        slope, bend = (after - before)[ray, i] / 2, (2 * here - before - after)[ray, i]
+        if (mass := here[ray, i] + slope**2 / bend / 2) > np.log(1e-3):
+            scale = np.exp(log_scales[i + 1] + step * slope / bend)
+            frame = Normal(mode.point, scale * mode.normal.factor)
+            found.append(Component((0.1 + np.exp(min(mass, 0))) / len(rays), frame, Student(30)))
+    return found
+
+
+def first_proposal(landscape: Landscape, rng: np.random.Generator) -> Proposal:
+    """A proposal over the modes by their mass, any irregular place nearly as high, and shelves."""
     top, *others = landscape.modes
     proposal = _around_mode(landscape.density, top)
     shares = landscape.shares + 0.02  # so that a light mode is still weighed well
@@ -101,5 +123,6 @@ def first_proposal(landscape: Landscape) -> Proposal:
         for stray in landscape.strays
         if top.logp >= stray.logp > top.logp - 10
     ]
+    extra += _shelves(landscape.density, top, rng)
     weight = sum(c.share for c in extra)
     return proposal.mixed(extra, weight / (weight + shares[0])) if extra else proposal

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from importlib.metadata import version
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_normality._numerics.density import Array
 
 KHAT_LIMIT = 0.7  # Vehtari et al.: above it, errors fall too slowly to be trusted
 MIN_ESS = 100.0  # as for MCMC: with fewer, the Monte Carlo error is itself unreliable
+MAX_SMOOTHED = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
 
 if int(version("arviz").split(".")[0]) >= 1:
     from arviz_stats.base import array_stats
@@ -63,8 +65,8 @@ def smooth(log_weights: Array) -> Weights:
         with np.errstate(all="ignore"):
             smoothed, shape = _psislw(logs.copy())
         khat = float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
-        # With no mean to converge to, smoothing would hide the very draws that give the alarm.
-        if khat < 1 and np.isfinite(smoothed).all():
+        # Smoothing must not hide the few heavy draws that are the only sign of some missed mass.
+        if np.abs(softmax(smoothed) - softmax(logs)).sum() / 2 <= MAX_SMOOTHED:
             logs = np.asarray(smoothed)
     values = np.where(np.isneginf(log_weights), 0.0, np.exp(logs - logs.max()))
     return Weights(values / values.sum(), khat)

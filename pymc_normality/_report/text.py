@@ -4,7 +4,8 @@ import textwrap
 
 import numpy as np
 
-from pymc_normality._report.reasons import listed, percent
+from pymc_normality._numerics.psis import KHAT_LIMIT
+from pymc_normality._report.reasons import listed
 from pymc_normality._report.results import Results
 from pymc_normality._report.verdict import Advice, Verdict
 
@@ -50,13 +51,16 @@ def checks(results: Results) -> str:
     """The joint picture, and the state of the importance sampling."""
     parts = []
     if third := results.third_order:
-        parts.append(f"4R* = {third.four_r_star:.3g} (cut-off {third.cutoff:.3g})")
+        parts.append(f"4R* = {round(third.four_r_star, 3):.3g} (cut-off {third.cutoff:.3g})")
     if np.isfinite(results.ellipsoid_probability):
         held, error = results.ellipsoid_probability, results.ellipsoid_probability_mcse
-        parts.append(f"the 95% ellipsoid holds {percent(held)} ± {100 * error:.1g}")
+        parts.append(f"the 95% ellipsoid holds {held:.1%} ± {error:.1%}")
     if results.importance_draws:
+        trusted = bool(np.isfinite(results.ellipsoid_probability))
+        harmless = bool(results.khat > KHAT_LIMIT) and trusted
         parts.append(
-            f"k-hat {results.khat:.2f}, effective size {results.ess:,.0f} of "
+            f"k-hat {results.khat:.2f}{' (harmless: no draw has much weight)' * harmless}, "
+            f"effective size {results.ess:,.0f} of "
             f"{results.importance_draws:,} draws"
         )
     return f"Checks: {'; '.join(parts)}." if parts else ""

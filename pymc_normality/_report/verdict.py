@@ -105,7 +105,7 @@ def needs(errors: Errors, tolerance: float) -> Array:
     """
     low, high = _grade(errors, tolerance, -3), _grade(errors, tolerance, 3)
     uncertainty, size = _uncertainty(errors), severity(errors)
-    deciding = (high > low.max()) & (uncertainty > tolerance / 50)
+    deciding = (high > low.max()) & (uncertainty > tolerance / 30)
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
     quoted = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
         errors.cdf_error_mcse > np.maximum(tolerance / 16, size / 50)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_normality._numerics.density import Array
 
@@ -57,6 +58,16 @@ def _identity(arg: Any) -> Hashable:
     if isinstance(arg, tuple):
         return tuple(map(_identity, arg))
     return (type(arg), arg) if isinstance(arg, int | float | str) else id(arg)
+
+
+def _effort(step: Step) -> float:
+    """The rough cost of one element of the result, in additions."""
+    name = getattr(step.function, "__name__", "")
+    if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose"):
+        return 0.0
+    if name in ("", "loop", "power") or getattr(special, name, None) is step.function:
+        return 20.0
+    return 1.0 if isinstance(step.function, np.ufunc) else 3.0
 
 
 class Tape:
@@ -128,7 +139,8 @@ class Replay:
             min(MATRIX_REUSE, matrix // widest) if matrix > CACHE_ELEMENTS else 1,
         )
         self._chunk = max(1, min(wanted, MEMORY_ELEMENTS // widest))
-        self.cost = sum(sizes) + matrix / 16  # a multiply-add in BLAS is that much cheaper
+        # A multiply-add in BLAS is some 16 times cheaper than an element of a simple ufunc.
+        self.cost = sum(s.result.size * _effort(s) for s, _ in steps) + matrix / 16
 
     def _place(self, value: Any) -> int:
         if isinstance(value, Slot):

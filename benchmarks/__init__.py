@@ -1,0 +1,1 @@
+"""Scripts that measure accuracy and speed. Run them as `python -m benchmarks.NAME`."""

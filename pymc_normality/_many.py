@@ -1,0 +1,246 @@
+"""One model, many data sets."""
+
+import os
+import threading
+import uuid
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from pymc_normality._adapter.datasets import containers, read_dataset, shared_values
+from pymc_normality._adapter.graphs import ModelGraphs
+from pymc_normality._adapter.posterior import Posterior, resolve_model
+from pymc_normality._approximation import judged_normal
+from pymc_normality._assess import assess, selected_names
+from pymc_normality._diagnosis import Report
+from pymc_normality._errors import NormalityError
+from pymc_normality._fit import check_scale, fit_posterior, generator
+from pymc_normality._numerics.density import Array
+from pymc_normality._progress import Progress, progress
+from pymc_normality._report.results import worst_first
+from pymc_normality._report.verdict import Verdict, check_tolerance
+
+_NUMBERS = ("cdf_error", "coverage_error", "four_r_star", "khat")
+_COLUMNS = ("verdict", "advice", "worst", *_NUMBERS, "reason", "error")
+_QUEUED = 4  # data sets in flight for each worker: enough to keep it busy, few enough to be lazy
+
+_Row = dict[str, Any]
+_Task = tuple[int, dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Everything but the data."""
+
+    graphs: ModelGraphs
+    data: dict[Any, Any]
+    names: list[str]
+    jacobian: bool
+    scale: str
+    tolerance: float
+    entropy: int
+
+    def row(self, position: int, arrays: dict[str, Array]) -> _Row:
+        # The seed follows the data set, so it does not matter which worker takes it.
+        rng = np.random.default_rng([self.entropy, position])
+        try:
+            posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
+            fit = fit_posterior(posterior, rng)
+            judged = judged_normal(fit, None, self.jacobian, self.scale, rng)
+            results = assess(judged, self.names, self.tolerance, rng).results
+        except Exception as error:
+            return _failed(error)
+        has_errors = results._marginals is not None
+        return {
+            "verdict": str(results.verdict),
+            "advice": str(results.advice),
+            "worst": results._layout.labels[worst_first(results)[0]] if has_errors else None,
+            "cdf_error": results.cdf_error,
+            "coverage_error": results.coverage_error,
+            "four_r_star": results.third_order.four_r_star if results.third_order else np.nan,
+            "khat": results.khat,
+            "reason": " ".join(results.reasons),
+        }
+
+
+def _failed(error: BaseException) -> _Row:
+    message = (
+        str(error) if isinstance(error, NormalityError) else f"{type(error).__name__}: {error}"
+    )
+    return {"verdict": str(Verdict.INCONCLUSIVE), "error": message}
+
+
+_worker = threading.local()
+
+
+def _remote_row(token: str, job: bytes, position: int, arrays: dict[str, Array]) -> _Row:
+    """Each worker thread unpacks a job once, and keeps its graphs until another job comes."""
+    if getattr(_worker, "token", None) != token:
+        _worker.job, _worker.token = cloudpickle.loads(job), token
+    return _worker.job.row(position, arrays)
+
+
+class _Table:
+    """The keys of the data sets that have been read, and the rows of those that are finished."""
+
+    def __init__(self, bar: Progress) -> None:
+        self.keys: list[Hashable] = []
+        self.rows: dict[int, _Row] = {}
+        self._bar = bar
+
+    def add(self, position: int, row: _Row) -> None:
+        self.rows[position] = row
+        self._bar.advance()
+
+    def tasks(self, datasets: Any, known: Mapping[str, Any]) -> Iterator[_Task]:
+        """Read the data sets one by one. One that cannot be read gets its row at once."""
+        is_mapping = isinstance(datasets, Mapping)
+        for position, item in enumerate(datasets):
+            if is_mapping:
+                key, dataset = item, None
+            else:
+                key, dataset = (
+                    item if isinstance(item, tuple) and len(item) == 2 else (position, item)
+                )
+            self.keys.append(key)
+            try:  # a mapping may read a file for each key, and fail on one
+                arrays = read_dataset(known, datasets[key] if is_mapping else dataset)
+            except Exception as error:
+                self.add(position, _failed(error))
+            else:
+                yield position, arrays
+
+    def frame(self) -> pd.DataFrame:
+        order = sorted(self.rows)
+        index = pd.Index([self.keys[i] for i in order])
+        frame = pd.DataFrame([self.rows[i] for i in order], index, list(_COLUMNS))
+        return frame.astype({name: float if name in _NUMBERS else object for name in _COLUMNS})
+
+
+def _run_on(executor: Any, job: _Job, tasks: Iterator[_Task], table: _Table) -> None:
+    token, packed = uuid.uuid4().hex, cloudpickle.dumps(job)
+    workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    if hasattr(executor, "get_executor"):  # a Dask client, whose workers can share one copy
+        workers = max(sum(executor.nthreads().values()), 1)
+        packed = executor.submit(bytes, packed, pure=False)
+        executor = executor.get_executor(pure=False)
+    running: dict[Future[_Row], int] = {}
+
+    def collect(leave: int) -> None:
+        while (finished := [f for f in running if f.done()]) or len(running) > leave:
+            for future in finished or wait(running, return_when=FIRST_COMPLETED).done:
+                if not future.cancelled():
+                    if isinstance(error := future.exception(), KeyboardInterrupt):
+                        del running[future]
+                        raise error
+                    table.add(running[future], _failed(error) if error else future.result())
+                del running[future]
+
+    try:
+        try:
+            for task in tasks:
+                running[executor.submit(_remote_row, token, packed, *task)] = task[0]
+                collect(leave=_QUEUED * workers - 1)
+        except Exception:
+            collect(leave=0)
+            raise
+        collect(leave=0)
+    except KeyboardInterrupt:
+        for future, position in running.items():
+            if future.done() and not future.cancelled() and not future.exception():
+                table.add(position, future.result())
+            future.cancel()
+        raise
+
+
+def diagnose_many(
+    model: Any,
+    datasets: Mapping[Any, Any] | Iterable[Any],
+    *,
+    executor: Any = None,
+    var_names: str | Sequence[str] | None = None,
+    jacobian: bool = True,
+    scale: str = "unconstrained",
+    tolerance: float = 0.05,
+    backend: str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Diagnose one model on many data sets, building its graphs once for each worker.
+
+    Parameters
+    ----------
+    model : Model, Report or None
+        Its data must be in ``pm.Data``. It is not changed.
+    datasets : mapping or iterable
+        Each data set maps ``pm.Data`` names to values, as for ``pm.set_data``, or is a DataFrame
+        with such columns. Lengths may differ, and names left out keep the model's values. An
+        iterable may also yield ``(key, data set)`` pairs, as ``groupby`` does. They are read
+        only as they are needed.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        By default the work is done in this process. The results are the same either way.
+    var_names, jacobian, scale, tolerance, backend, random_seed, progressbar
+        As in ``diagnose``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each data set, in order, indexed by its key or position: ``verdict``,
+        ``advice``, the ``worst`` scalar, ``cdf_error``, ``coverage_error``, ``four_r_star``,
+        ``khat`` and ``reason``. A data set that fails is ``inconclusive``, and ``error`` says
+        why. After an interrupt, or if the iterable or the executor breaks, the finished rows
+        are returned with a warning, and ``attrs["complete"]`` is False.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     y = pm.Poisson("y", pm.Gamma("rate", 1, 0.1), observed=pm.Data("counts", [1, 2]))
+    >>> shops = {"busy": {"counts": [30, 41, 35]}, "quiet": {"counts": [0, 0]}}
+    >>> pmn.diagnose_many(model, shops, random_seed=1)["verdict"].to_dict()
+    {'busy': 'adequate', 'quiet': 'inadequate'}
+    """
+    check_scale(jacobian, scale)
+    check_tolerance(tolerance)
+    if not (
+        executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
+    ):
+        raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client.")
+    earlier = model._fit.posterior if isinstance(model, Report) else None
+    graphs = ModelGraphs(earlier.model if earlier else resolve_model(model), backend)
+    known = containers(graphs.model)
+    if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):
+        raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
+    data = earlier.data if earlier else {x: x.get_value(borrow=True) for x in graphs.shared}
+    names, entropy = selected_names(graphs.model, var_names), generator(random_seed).integers(2**63)
+    job = _Job(graphs, data, names, jacobian, scale, tolerance, int(entropy))
+
+    stopped: BaseException | None = None
+    total = len(datasets) if isinstance(datasets, Sized) else None
+    with progress("Diagnosing data sets", total, progressbar) as bar:
+        table = _Table(bar)
+        try:
+            if executor is None:
+                for task in table.tasks(datasets, known):
+                    table.add(task[0], job.row(*task))
+            else:
+                _run_on(executor, job, table.tasks(datasets, known), table)
+        except (KeyboardInterrupt, Exception) as error:
+            if not table.rows and isinstance(error, Exception):
+                raise
+            stopped = error
+    frame = table.frame()
+    frame.attrs["complete"] = stopped is None
+    if stopped is not None:
+        warnings.warn(
+            f"diagnose_many was stopped by {stopped!r}; the table has the {len(frame):,} data sets "
+            "that were finished.",
+            stacklevel=2,
+        )
+    return frame
