@@ -2,7 +2,7 @@
 
 from pymc_normality import priors
 from pymc_normality._diagnose import diagnose
-from pymc_normality._diagnosis import Report
+from pymc_normality._diagnosis import Report, from_arviz
 from pymc_normality._errors import NormalityError
 from pymc_normality._fully_exponential import FullyExponential, fully_exponential_mean
 from pymc_normality._many import diagnose_many
@@ -20,6 +20,7 @@ __all__ = [
     "Verdict",
     "diagnose",
     "diagnose_many",
+    "from_arviz",
     "fully_exponential_mean",
     "priors",
 ]

@@ -1,13 +1,22 @@
 """The object that ``diagnose`` returns: its results, and follow-up work as methods."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 from pymc_normality._assess import Assessment
 from pymc_normality._errors import NormalityError
+from pymc_normality._export import to_arviz
 from pymc_normality._fit import Fit, generator
+from pymc_normality._page import to_html
+from pymc_normality._plot import plot
 from pymc_normality._progress import progress
+from pymc_normality._report.containers import groups_of, opened
+from pymc_normality._report.html import notebook_view
 from pymc_normality._report.results import Results
+from pymc_normality._report.storage import from_groups
 from pymc_normality._report.text import printout
 from pymc_normality._sample import sample
 
@@ -74,6 +83,9 @@ class Report(Results):
     def __repr__(self) -> str:
         return printout(self)
 
+    def _repr_html_(self) -> str:
+        return notebook_view(self)
+
     def sample(
         self,
         draws: int = 1000,
@@ -119,3 +131,142 @@ class Report(Results):
             idata = sample(self._live, draws, method, generator(random_seed))
             bar.advance()
         return idata
+
+    def plot(
+        self,
+        kind: str = "errors",
+        *,
+        var_names: str | Sequence[str] | None = None,
+        idata: Any = None,
+        ax: Any = None,
+        random_seed: Any = None,
+    ) -> Any:
+        """Draw the evidence with matplotlib. If there is none, the axes say why.
+
+        Parameters
+        ----------
+        kind : {"errors", "marginals", "rays", "contours", "coverage"}
+            "errors": each scalar's errors against the thresholds. "marginals": true marginals
+            with the normal's over them. "rays": the log density along the worst rays against the
+            parabola (Hodges 1987). "contours": true contours of a pair against the ellipse (Kass
+            and Slate 1994, Figure 3). "coverage": nominal against actual probabilities, with
+            Hodges' bounds. A stored report has no density for "rays", "contours" or the bounds.
+        var_names : str or sequence of str, optional
+            Variables (``"beta"``) or scalars (``"beta[age]"``); by default the worst.
+            ``"~name"`` leaves one out. "contours" takes two scalars, or else picks the worst two.
+        idata : InferenceData, DataTree, path or DrawsCheck, optional
+            For "coverage": MCMC draws of the model, or what ``check_draws`` made of them.
+        ax : Axes, optional
+            For "marginals" also an array of them, with a scalar drawn on each.
+        random_seed : int or Generator, optional
+            For Hodges' bounds in "coverage"; the other kinds draw nothing at random.
+
+        Returns
+        -------
+        Axes
+            ``ax``, if it was given. If not, "marginals" returns an array of them.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, pymc as pm, pymc_normality as pmn
+        >>> with pm.Model():
+        ...     rate = pm.Gamma("rate", 0.5, 1.0)
+        ...     ax = pmn.diagnose(random_seed=1).plot()
+        >>> ax.get_title()
+        'Laplace approximation: inadequate'
+        >>> plt.close(ax.figure)
+        """
+        return plot(self, kind, var_names, idata, ax, generator(random_seed))
+
+    def to_arviz(self, idata: Any = None, *, draws: int = 1000, random_seed: Any = None) -> Any:
+        """The report as ArviZ groups, which ``from_arviz`` reads back, also from netCDF.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or path, optional
+            Add the groups to a copy of this, in place of any earlier report. Nothing else in it
+            changes, and no draws are added.
+        draws : int
+            Without ``idata``, the size of the ``posterior`` group, which is as from ``sample``.
+            If no draws can be trusted it holds those of the normal, and its ``attrs`` have a
+            ``warning``. There is none if this is 0, or without a normal or a model.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the groups ``normality`` (the numbers of ``summary``) and ``normality_verdict``,
+            both with the model's dims and coords, and ``normality_record``.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_normality as pmn
+        >>> with pm.Model(coords={"shop": ["north", "south"]}):
+        ...     rate = pm.Gamma("rate", [0.5, 500.0], 1.0, dims="shop")
+        ...     idata = pmn.diagnose(random_seed=1).to_arviz(random_seed=1)
+        >>> idata["normality_verdict"]["rate"].sel(shop="south").item()
+        'adequate'
+        """
+        return to_arviz(self, self._assessment, idata, draws, generator(random_seed))
+
+    def to_html(
+        self, path: str | os.PathLike[str], *, idata: Any = None, random_seed: Any = None
+    ) -> Path:
+        """Write one self-contained page with the verdict, the table and the plots.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is there already is replaced only once the new page is complete.
+        idata : InferenceData, DataTree, path or DrawsCheck, optional
+            MCMC draws of the model, or what ``check_draws`` made of them. The page then has that
+            check, beside ArviZ's convergence summary.
+        random_seed : int or Generator, optional
+            For Hodges' bounds.
+
+        Returns
+        -------
+        Path
+            Where the page is.
+
+        Examples
+        --------
+        >>> import tempfile, pymc as pm, pymc_normality as pmn
+        >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+        ...     mu = pm.Normal("mu")
+        ...     page = pmn.diagnose(random_seed=1).to_html(f"{folder}/report.html")
+        ...     "adequate" in page.read_text(encoding="utf-8")
+        True
+        """
+        return to_html(self, path, idata, generator(random_seed))
+
+
+def from_arviz(idata: Any) -> Report:
+    """Read back a report that ``Report.to_arviz`` stored, without the model.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or path
+        The container, or a netCDF file of it that either generation of ArviZ wrote.
+
+    Returns
+    -------
+    Report
+        With all its results. What needs the model, such as ``sample``, raises an error.
+
+    Raises
+    ------
+    NormalityError
+        If there is no report in it, or one from a release with a newer format.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 0.5, 1.0)
+    ...     idata = pmn.diagnose(random_seed=1).to_arviz(draws=0)
+    >>> print(pmn.from_arviz(idata).verdict)
+    inadequate
+    """
+    with opened(idata) as source:
+        return Report._of(from_groups(groups_of(source)))

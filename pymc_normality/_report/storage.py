@@ -1,0 +1,225 @@
+"""Results as ArviZ groups, and back. The format is specified in docs/stored_format.md.
+
+Every later release must read what this one writes. So the stored names are spelled out here and
+not derived from the fields of a class, and a change of meaning needs a new FORMAT_VERSION.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_normality._errors import InputError
+from pymc_normality._numerics.density import Array
+from pymc_normality._numerics.layout import Layout, Variable
+from pymc_normality._numerics.normal import Normal
+from pymc_normality._numerics.third_order import ThirdOrder
+from pymc_normality._numerics.yardstick import Marginals
+from pymc_normality._report.containers import StoredLabels, coordinate, dataset, storable
+from pymc_normality._report.results import Laplace, Results
+from pymc_normality._report.verdict import Advice, Verdict
+
+FORMAT_VERSION = 1
+LIBRARY = "pymc_normality"
+GROUPS = TABLE, VERDICTS, RECORD = "normality", "normality_verdict", "normality_record"
+
+_STATISTICS = (
+    *("mode", "mean", "sd", "four_r_star"),
+    *("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse"),
+)
+_WORDS = ("verdict", "method")
+_FIGURES = ("tolerance", "khat", "ess", "ellipsoid_probability", "ellipsoid_probability_mcse")
+_THIRD_ORDER = ("r_star", "m2_b_bar2", "b2", "b2_mcse")
+_MARGINALS = {"values": "knots", "approximate": "normal_cdf", "true": "true_cdf"}
+
+
+def _describe_axis(dim: str, labels: Any) -> dict[str, Any]:
+    array = coordinate(labels)
+    axis: dict[str, Any] = {"dim": str(dim), "labels": [str(label) for label in labels]}
+    if array.dtype.kind in "biufMm":
+        plain = array.astype("int64") if array.dtype.kind in "Mm" else array
+        axis |= {"dtype": str(array.dtype), "values": plain.tolist()}
+    return axis
+
+
+def _read_axis(axis: Mapping[str, Any]) -> StoredLabels:
+    texts = tuple(axis["labels"])
+    array = np.array(axis["values"], axis["dtype"]) if "values" in axis else coordinate(texts)
+    return StoredLabels(texts, array)
+
+
+def _describe_layout(layout: Layout) -> list[dict[str, Any]]:
+    return [
+        {"name": v.name, "axes": list(map(_describe_axis, v.dims, v.coords))}
+        for v in layout.variables
+    ]
+
+
+def _read_layout(described: list[dict[str, Any]], size: int) -> Layout:
+    variables = []
+    for variable in described:
+        coords = tuple(map(_read_axis, variable["axes"]))
+        dims = tuple(axis["dim"] for axis in variable["axes"])
+        variables.append(Variable(variable["name"], tuple(map(len, coords)), dims, coords))
+    layout = Layout(tuple(variables))
+    if layout.size != size:
+        raise ValueError(f"it has {size:,} values for {layout.size:,} labels")
+    return layout
+
+
+def _record(results: Results) -> xr.Dataset:
+    """Everything, under fixed names that none of the model's own can clash with."""
+    manifest: dict[str, Any] = {
+        "verdict": str(results.verdict),
+        "advice": str(results.advice),
+        "reasons": list(results.reasons),
+        "jacobian": bool(results.jacobian),
+        "scale": results.scale,
+        "source": results.source,
+        "importance_draws": int(results.importance_draws),
+        "mode_shares": [float(share) for share in results.mode_shares],
+        "scalars": _describe_layout(results._layout),
+        "laplace": None,
+        "third_order": None,
+    } | {name: float(getattr(results, name)) for name in _FIGURES}
+    scalar, parameter = "normality_scalar", "normality_parameter"
+    arrays: dict[str, tuple[Any, Array]] = {
+        name: (scalar, results._columns[name].astype(object if name in _WORDS else float))
+        for name in _STATISTICS + _WORDS
+    }
+
+    def add_normal(prefix: str, normal: Normal) -> None:
+        arrays[f"{prefix}_mean"] = parameter, normal.mean
+        arrays[f"{prefix}_factor"] = (parameter, "normality_axis"), normal.factor
+
+    if (marginals := results._marginals) is not None:
+        for field, name in _MARGINALS.items():
+            arrays[name] = (scalar, "normality_knot"), getattr(marginals, field)
+    if laplace := results.laplace:
+        add_normal("laplace", laplace._normal)
+        manifest["laplace"] = {
+            "log_evidence": float(laplace.log_evidence),
+            "parameters": _describe_layout(laplace._layout),
+        }
+    if third := results.third_order:
+        arrays["posterior_mean"] = parameter, third.posterior_mean
+        if laplace is None or third._normal is not laplace._normal:
+            add_normal("at_mode", third._normal)
+        manifest["third_order"] = {name: float(getattr(third, name)) for name in _THIRD_ORDER}
+        manifest["third_order"]["namings"] = [_describe_layout(x) for x in third._layouts]
+    arrays["manifest"] = (), np.array(json.dumps(manifest), dtype=object)
+    return xr.Dataset({name: (dims, array.copy()) for name, (dims, array) in arrays.items()})
+
+
+def _results(record: xr.Dataset) -> Results:
+    manifest = json.loads(record["manifest"].values.item())
+
+    def numbers(name: str) -> Array:
+        return np.array(record[name].values, dtype=float)
+
+    def normal(prefix: str) -> Normal:
+        mean, factor = numbers(f"{prefix}_mean"), numbers(f"{prefix}_factor")
+        return Normal(mean, factor.reshape(mean.size, mean.size))
+
+    columns = {name: numbers(name) for name in _STATISTICS}
+    columns |= {name: np.array(record[name].values.tolist(), dtype=str) for name in _WORDS}
+    laplace = third = marginals = None
+    if described := manifest["laplace"]:
+        judged = normal("laplace")
+        layout = _read_layout(described["parameters"], judged.mean.size)
+        laplace = Laplace(described["log_evidence"], judged, layout)
+    if described := manifest["third_order"]:
+        own = laplace is None or manifest["source"] != "mode" or "at_mode_mean" in record
+        at_mode = normal("at_mode") if own else judged
+        third = ThirdOrder(
+            posterior_mean=numbers("posterior_mean"),
+            _normal=at_mode,
+            _layouts=tuple(_read_layout(x, at_mode.mean.size) for x in described["namings"]),
+            **{name: described[name] for name in _THIRD_ORDER},
+        )
+    if manifest["importance_draws"]:
+        marginals = Marginals(**{field: numbers(name) for field, name in _MARGINALS.items()})
+    return Results(
+        verdict=Verdict(manifest["verdict"]),
+        advice=Advice(manifest["advice"]),
+        laplace=laplace,
+        third_order=third,
+        _layout=_read_layout(manifest["scalars"], columns["verdict"].size),
+        _columns=columns,
+        _marginals=marginals,
+        **{
+            name: manifest[name]
+            for name in (
+                *_FIGURES,
+                *("reasons", "jacobian", "scale", "source", "importance_draws", "mode_shares"),
+            )
+        },
+    )
+
+
+def to_groups(results: Results) -> dict[str, xr.Dataset]:
+    """Two groups for people, with the model's dims and coords, and the record that is read back."""
+    layout, columns = results._layout, results._columns
+    numbers = layout.unravel(np.array([columns[name] for name in _STATISTICS]))
+    table = dataset(layout, numbers, ["statistic"]).assign_coords(statistic=coordinate(_STATISTICS))
+    table.attrs = {
+        "verdict": str(results.verdict),
+        "advice": str(results.advice),
+        "reasons": storable("\n".join(results.reasons)) or "none",
+        "tolerance": results.tolerance,
+        "cdf_error": results.cdf_error,
+        "coverage_error": results.coverage_error,
+    }
+    verdicts = dataset(layout, layout.unravel(columns["verdict"].astype(object)))
+    groups = {TABLE: table, VERDICTS: verdicts, RECORD: _record(results)}
+    for group in groups.values():
+        group.attrs |= {"inference_library": LIBRARY, "format_version": FORMAT_VERSION}
+    return groups
+
+
+def check_replaceable(groups: Mapping[str, xr.Dataset]) -> None:
+    """Refuse to write over anything but an earlier report that this release could have written."""
+    for name in (name for name in GROUPS if name in groups):
+        if groups[name].attrs.get("inference_library") != LIBRARY:
+            raise InputError(
+                f"idata has a group {name!r} of its own, which the report would overwrite. "
+                "Rename that group, or call to_arviz() without idata."
+            )
+        _check_version(groups[name])
+
+
+def _check_version(group: xr.Dataset) -> None:
+    version = group.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(
+            f"The stored report has no valid format_version (it is {version!r}), so it was changed "
+            "after it was written. Use the container as report.to_arviz() returned it."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"The stored report has format version {version}, from a newer pymc_normality; this "
+            f"release reads up to version {FORMAT_VERSION}. Upgrade pymc_normality."
+        )
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> Results:
+    """The inverse of ``to_groups``."""
+    # Any group may be the one that tells of a newer format, in which the others need not exist.
+    for name in GROUPS:
+        if name in groups and (name == RECORD or "format_version" in groups[name].attrs):
+            _check_version(groups[name])
+    if RECORD not in groups:
+        raise InputError(
+            f"There is no stored report here: the groups are {list(groups)}, without {RECORD!r}. "
+            "Store one with report.to_arviz(idata), which returns a new container."
+        )
+    try:
+        return _results(groups[RECORD])
+    except (KeyError, TypeError, ValueError) as error:
+        fault = str(error).split(". ")[0].strip("\"'")
+        raise InputError(
+            f"The group {RECORD!r} was changed after it was written ({fault}). Use the container "
+            "as report.to_arviz() returned it, or call pmn.diagnose(model) again."
+        ) from error
