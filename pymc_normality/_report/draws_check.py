@@ -1,10 +1,14 @@
 """What MCMC draws say of a normal approximation, as plain values that need no model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
+from pymc_normality._report.hodges import HodgesIntegrals, rounded
+from pymc_normality._report.reasons import listed
+from pymc_normality._report.text import judged, wrapped
 from pymc_normality._report.verdict import Verdict
 
 
@@ -41,7 +45,8 @@ class DrawsCheck:
     integrals : HodgesIntegrals or None
         Hodges' bounds on the 95% ellipsoid in full, normalised with the help of the draws.
     converged : bool
-        Whether R-hat, the effective sample sizes and the divergences allow a verdict.
+        Whether the draws allow a verdict: R-hat, effective sample sizes and divergences pass, no
+        mode was missed, and they follow the model's density.
     convergence : DataFrame
         ArviZ's ``ess_bulk``, ``ess_tail`` and ``r_hat``, with rows as in ``az.summary``.
     divergences : int or None
@@ -65,7 +70,7 @@ class DrawsCheck:
     ellipsoid_probability: float
     ellipsoid_probability_mcse: float
     ellipsoids: pd.DataFrame
-    integrals: Any
+    integrals: HodgesIntegrals | None
     converged: bool
     convergence: pd.DataFrame
     divergences: int | None
@@ -93,3 +98,64 @@ class DrawsCheck:
             its ``*_mcse``; the ``verdict`` of the draws, and the ``screening_verdict``.
         """
         return self._summary.copy()
+
+    def __repr__(self) -> str:
+        return _printout(self)
+
+
+def _figures(check: DrawsCheck) -> list[str]:
+    """The errors and the joint picture."""
+    held, error = check.ellipsoid_probability, check.ellipsoid_probability_mcse
+    joint = f"Share of the draws in the 95% ellipsoid: {held:.3f} ± {error:.3f}"
+    if (bounds := check.integrals) and bounds._trusted:
+        limits = (
+            "are vacuous"
+            if bounds.vacuous
+            else f"{rounded(bounds.lower)} to {rounded(bounds.upper)}"
+        )
+        joint += f" (Hodges' bounds {limits})"
+    shift = f"4R = {check.four_r:.3g} ± {check.four_r_mcse:.2g} from the mean of the draws"
+    if np.isfinite(check.four_r_star):
+        shift += f"; 4R* = {check.four_r_star:.3g} from the mode"
+    return [
+        f"Largest errors: cdf_error {check.cdf_error:.3f} ± {check.cdf_error_mcse:.3f}, "
+        f"coverage_error {check.coverage_error:.3f} ± {check.coverage_error_mcse:.3f}; "
+        f"tolerance {check.tolerance:g}.",
+        f"{joint}.",
+        f"{shift}.",
+    ]
+
+
+def _screening(check: DrawsCheck) -> str:
+    said = f"Before MCMC, pmn.diagnose says {check.screening_verdict}"
+    if check.agrees is None:
+        return f"{said}."
+    if check.agrees:
+        return f"{said}: they agree."
+    if Verdict.BORDERLINE in (check.verdict, check.screening_verdict):
+        return f"{said}, the neighbouring grade: the error is probably near a threshold."
+    return f"{said}: they disagree. One has missed part of the posterior, so distrust the normal."
+
+
+def _printout(check: DrawsCheck) -> str:
+    """Figures from chains that cannot be believed are left out."""
+    table, verdicts = check.convergence, check._summary["verdict"]
+    state = f"R-hat up to {table['r_hat'].max():.3f}, effective size from "
+    state += f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}"
+    if check.divergences is not None:
+        state += f", {check.divergences:,} divergent"
+    lines = [
+        f"Laplace approximation, checked against draws: {check.verdict}.",
+        f"Judged {judged(cast(Any, check))}.",
+        f"Draws: {check.chains} × {check.draws:,}; {state}.",
+    ]
+    if check.converged and np.isfinite(check.cdf_error):
+        lines += _figures(check)
+        if check.verdict != Verdict.ADEQUATE:
+            lines.append("")
+            for verdict in reversed(Verdict):
+                if names := list(verdicts.index[verdicts == verdict]):
+                    lines.append(wrapped(listed(names, 6), f"  {verdict:<14}", " " * 16))
+    if check.reasons:
+        lines += ["", *(wrapped(reason, "- ") for reason in check.reasons), ""]
+    return "\n".join([*lines, wrapped(_screening(check))])
