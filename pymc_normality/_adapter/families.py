@@ -1,7 +1,7 @@
 """Each supported likelihood as an exponential family, cell by cell."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,11 @@ class Cells:
         The Fisher information for ``log_dispersion``, if it has a closed form.
     rate
         The parameter that, with the dispersion, defines a gamma or negative binomial in PyMC.
-    index
-        The matched set of each cell, or its survival time.
+    share, bend_fall, skew_fall
+        How ``bend`` and ``skew`` move with ξ: each falls by its multiple of a share whose logit
+        is ξ plus a constant.
+    index, counts
+        A person's matched set or survival time, and whether they are a case or had the event.
     """
 
     predictor: Any
@@ -49,7 +52,11 @@ class Cells:
     log_dispersion: Any = 0.0
     dispersion_weight: Any = None
     rate: Any = None
+    share: Any = 0.0
+    bend_fall: Any = 0.0
+    skew_fall: Any = 0.0
     index: Any = 0.0
+    counts: Any = 0.0
 
 
 def _normal(y: Any, mu: Any, sigma: Any) -> Cells:
@@ -60,7 +67,8 @@ def _normal(y: Any, mu: Any, sigma: Any) -> Cells:
 def _binomial(y: Any, n: Any, p: Any) -> Cells:
     log_p, log_q, logit = log_probabilities(p)
     p, q = pt.exp(log_p), pt.exp(log_q)
-    return Cells(logit, log_abs(n) + log_p + log_q, y * q - (n - y) * p, skew=q - p)
+    log_weight = log_abs(n) + log_p + log_q
+    return Cells(logit, log_weight, y * q - (n - y) * p, skew=q - p, share=p, skew_fall=2.0)
 
 
 def _bernoulli(y: Any, p: Any) -> Cells:
@@ -86,7 +94,8 @@ def _exponential(y: Any, scale: Any) -> Cells:
 def _negative_binomial(y: Any, n: Any, p: Any) -> Cells:
     log_mu, log_n = log_failures(n, p), log_abs(n)
     log_weight = log_n - pt.softplus(log_n - log_mu)
-    return Cells(log_mu, log_weight, y * p - pt.exp(log_weight), p - 1, 2 - p, log_n, rate=p)
+    cells = Cells(log_mu, log_weight, y * p - pt.exp(log_weight), p - 1, 2 - p, log_n, rate=p)
+    return replace(cells, share=1 - p, bend_fall=1.0, skew_fall=-1.0)
 
 
 def _multinomial(y: Any, n: Any, p: Any) -> Cells:
@@ -102,12 +111,12 @@ def _categorical(y: Any, p: Any) -> Cells:
 
 
 def _matched(y: Any, log_p: Any, sets: Any) -> Cells:
-    return Cells(log_p, log_p, y - pt.exp(log_p), index=sets)
+    return Cells(log_p, log_p, y - pt.exp(log_p), index=sets, counts=y)
 
 
 def _cox(y: Any, log_risk: Any, log_total: Any, time: Any) -> Cells:
-    # Its cells are pairs of a person and a death, too many to list: `score` is the event itself.
-    return Cells(log_risk, 0.0, y, index=time)
+    # Its cells are pairs of a person and a death, too many to list; see _numerics.cox.
+    return Cells(log_risk, 0.0, pt.zeros_like(y), index=time, counts=y)
 
 
 _FAMILIES: dict[str, tuple[type, Callable[..., Cells]]] = {

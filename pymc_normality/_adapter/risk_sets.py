@@ -58,8 +58,8 @@ class Matched(Discrete):
     def dist(cls, relative_risk: Any, sets: Array, **kwargs: Any) -> Any:
         log_risk = _log_risk(relative_risk, len(sets))
         shifted = log_risk - disconnected_grad(_set_maxima(log_risk, sets))
-        totals = pt.inc_subtensor(pt.zeros(int(sets.max()) + 1)[sets], pt.exp(shifted))
-        return super().dist([shifted - pt.log(totals)[sets], pt.constant(sets)], **kwargs)
+        log_p = shifted - pt.log(_set_totals(pt.exp(shifted), sets))
+        return super().dist([log_p, pt.constant(sets)], **kwargs)
 
     def logp(value: Any, log_p: Any, sets: Any) -> Any:
         return _log_probability(value, log_p)
@@ -72,9 +72,7 @@ class Cox(Discrete):
     def dist(cls, relative_risk: Any, time: Array, **kwargs: Any) -> Any:
         log_risk = _log_risk(relative_risk, len(time))
         shifted = log_risk - disconnected_grad(log_risk.max())
-        latest_first = np.argsort(-time, kind="stable")
-        last_tied = np.searchsorted(-time[latest_first], -time, side="right") - 1
-        log_total = pt.log(pt.cumsum(pt.exp(shifted[latest_first])))[last_tied]
+        log_total = pt.log(_at_risk_totals(pt.exp(shifted), time))
         return super().dist([shifted, log_total, pt.constant(time, dtype="float64")], **kwargs)
 
     def logp(value: Any, log_risk: Any, log_total: Any, time: Any) -> Any:
@@ -90,6 +88,27 @@ def _log_risk(relative_risk: Any, people: int) -> Any:
             f"but its shape is {risk.type.shape}."
         )
     return pt.specify_shape(pt.switch(risk < 0, np.nan, log_abs(risk)), (people,))
+
+
+def _set_totals(risk: Any, sets: Array) -> Any:
+    return pt.inc_subtensor(pt.zeros(int(sets.max()) + 1, dtype=risk.dtype)[sets], risk)[sets]
+
+
+def _at_risk_totals(risk: Any, time: Array) -> Any:
+    latest_first = np.argsort(-time, kind="stable")
+    last_tied = np.searchsorted(-time[latest_first], -time, side="right") - 1
+    return pt.cumsum(risk[latest_first])[last_tied]
+
+
+def logp_of_kept(family: str, log_risk: Any, cases: Any, index: Array, kept: Any) -> Any:
+    """The conditional log likelihood of those people for whom ``kept`` is 1 rather than 0."""
+    risk = kept * pt.exp(log_risk)
+    if family == "CoxRegression":
+        totals = _at_risk_totals(risk, index)
+    else:
+        totals = _set_totals(risk, index.astype(int))
+    counted = kept * cases > 0
+    return pt.switch(counted, log_risk - pt.log(pt.switch(counted, totals, 1.0)), 0.0).sum()
 
 
 def _set_maxima(x: Any, sets: Array) -> Any:
