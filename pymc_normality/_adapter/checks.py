@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pytensor
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.op import RandomVariable
@@ -65,11 +65,11 @@ def _random_ancestors(graph: Any) -> list[Any]:
         node = variable.owner
         return node.inputs if node and type(node.op).__name__ not in ("Shape", "Shape_i") else ()
 
-    return [
-        x
-        for x in walk([graph], parents)
-        if x.owner and isinstance(x.owner.op, RandomVariable | SymbolicRandomVariable)
-    ]
+    def draws(op: Any) -> bool:
+        inner = op.inner_outputs if isinstance(op, HasInnerGraph) else ()
+        return isinstance(op, RandomVariable) or any(map(_random_ancestors, inner))
+
+    return [x for x in walk([graph], parents) if x.owner and draws(x.owner.op)]
 
 
 def check_not_random(model: Any, graph: Any, subject: str = "The log density") -> None:
@@ -116,6 +116,7 @@ def _bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
     for test, word in ((np.isnan, "NaN"), (np.isinf, "infinity")):
         for x in graph_inputs([logp]):
             value = x.data if isinstance(x, Constant) else data.get(x)
+            value = np.asarray(value) if np.ma.isMaskedArray(value) else value
             # Distributions use unnamed scalar NaN and infinity themselves.
             if (
                 isinstance(value, np.ndarray)

@@ -35,10 +35,10 @@ def as_tensor(variable: Any) -> Any:
 
 def lowered(outputs: Sequence[Any]) -> list[Any]:
     """A copy of the graphs in plain tensor operations, safe to rewrite in place."""
-    outputs = clone_replace([as_tensor(x) for x in outputs])
-    if any(is_labelled(x) for x in ancestors(outputs)):
-        return rewrite_graph(outputs, include=("lower_xtensor",))
-    return outputs
+    copies = clone_replace([as_tensor(x) for x in outputs])
+    if any(is_labelled(x) for x in ancestors(copies)):
+        return rewrite_graph(copies, include=("lower_xtensor",))
+    return copies
 
 
 def typed_like(variable: Any, tensor: Any) -> Any:

@@ -25,7 +25,7 @@ def group_scales(model: Any) -> dict[str, str]:
         bounded = {rv for rv, x in names.items() if x.removesuffix("warp") in ("log", "interval")}
         return bounded | parents(spread)
 
-    found = {}
+    found: dict[str, str] = {}
     for effects in model.free_RVs:  # centred: effects ~ Normal(mean, scale)
         if effects.ndim:
             found |= {scale.name: effects.name for scale in scales(effects.owner.inputs)}

@@ -95,8 +95,8 @@ class _Tally:
 
     def errors(self, weights: Weights) -> Errors:
         """The reference normal's CDF, corrected by the difference of the two sets of weights."""
-        w, u = weights.values, self.controls / max(self.controls.sum(), 1e-300)
-        share = float(np.clip(w @ u / max(u @ u, 1e-300), 0, 1))
+        w, u = weights.values, self.controls / (self.controls.sum() + 1e-300)
+        share = float(np.clip(w @ u / (u @ u + 1e-300), 0, 1))
         cdf = share * self.reference_cdf + cumulate(self.bins, w - share * u)
         u = share * u
 

@@ -59,6 +59,7 @@ def resample(
     Only the weights are kept on the first pass; the chosen points are then drawn again from the
     same seeds, so memory does not grow with the number of proposals.
     """
+    proposal = proposal.without_controls()
     wanted = max(2 * count, 4000)  # an effective 4,000 puts any probability within 0.016
     batch = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192))
     seeds: list[int] = []

@@ -2,12 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
 
+import pandas as pd
+
 from pymc_normality._numerics.density import Array
+
+
+def _as_xarray_prints(labels: Sequence[Any]) -> list[str]:
+    """xarray holds times as NumPy's, which print differently from Python's."""
+    if len(labels) and isinstance(labels[0], date | timedelta):
+        labels = pd.Index(list(labels)).to_numpy()
+    return [str(label) for label in labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +52,8 @@ class Variable:
         """The rows of ``az.summary``: ``sigma``, ``beta[age]``, ``w[0, 1]``."""
         if not self.shape:
             return [self.name]
-        return [f"{self.name}[{', '.join(map(str, at))}]" for at in product(*self.coords)]
+        axes = map(_as_xarray_prints, self.coords)
+        return [f"{self.name}[{', '.join(at)}]" for at in product(*axes)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from pymc_normality._numerics.normal import Normal, covariance_factor
 # STEP**4, while rounding in a third derivative is still only about 1e-11.
 STEP = 4e-3
 STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
+FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
 MAX_ROUNDS = 40
 MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
@@ -129,20 +130,25 @@ def _whitening(hessian: Array) -> tuple[Array, Array | None]:
 
 
 def _accept(
-    density: Density, frame: Normal, gradient: Array, hessian: Array, third: Array
+    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], last: bool
 ) -> Mode | None:
-    """The mode, if the Hessian is the same at twice the step."""
-    step = _step(frame)
+    """The mode, if the Hessian is the same at twice the step.
+
+    The trace of the third derivatives is only as good as the whitening, so unless this is to be
+    the ``last`` pass they are measured again in the extrapolated frame.
+    """
+    (gradient, hessian, third), step = derivatives, _step(frame)
     _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
-    change = (wide + wide.T) / 2 - hessian
+    change = (wide + wide.T - hessian - hessian.T) / 2
     if not np.linalg.norm(change, axis=1).max() < STABILITY:
         return None
+    update = covariance_factor((hessian + hessian.T) / 2 - change / 3)
+    frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
+    if not last:
+        return _accept(density, frame, whitened_derivatives(density, frame, step), last=True)
     stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
-    update = covariance_factor(hessian - change / 3)
-    point = frame.points(update @ (gradient @ update))
-    logp = float(density.logp(point[None])[0])
-    third = (4 * third - wide_third) / 3 @ update
-    return Mode(Normal(point, frame.factor @ update), logp, third, bool(stable), step)
+    logp = float(density.logp(frame.mean[None])[0])
+    return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
 
 
 def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
@@ -169,8 +175,7 @@ def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
     size, point = start.size, start
     logp, idle, close = float(density.logp(start[None])[0]), 0, False
     frame = Normal(point, basis)
-    # The trace of the third derivatives is only as good as the whitening; a pass costs 2m.
-    whiteness = 1e-4 * max(1, size / 10)
+    whiteness = 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
     for done in range(MAX_ROUNDS):
         if not close:
             point = climb(density, point[None], frame.factor, iterations=min(15 + size, 300))[0][0]
@@ -192,8 +197,10 @@ def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
         gradient, hessian, _ = derivatives
         departure, slope = np.abs(hessian - np.eye(size)).max(), np.linalg.norm(gradient)
         slack = 100 if idle >= 4 else 1  # rounding in the model's own arithmetic sets a floor
-        if departure < slack * whiteness and slope < max(slack * 1e-5, 10 * resolution(frame)):
-            if mode := _accept(density, frame, *derivatives):
+        if departure < min(slack * whiteness, 0.1) and slope < max(
+            slack * 1e-5, 10 * resolution(frame)
+        ):
+            if mode := _accept(density, frame, derivatives, last=size > FEW_PARAMETERS):
                 return mode
             break
 

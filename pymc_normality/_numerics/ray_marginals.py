@@ -18,7 +18,7 @@ from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.yardstick import Errors, Yardstick, cumulate
 
 PAIRS = 512
-REACH = 4.0  # the draws say nothing of the line beyond this, so it is held level from there
+REACH = 4.0  # the draws say nothing of the line beyond this, where it may only lower the density
 # Were the rest off by half a standard deviation, a scatter s in the slope would move the marginal
 # by s/2 and its CDF by 0.2 s. That is allowed for as two standard errors.
 COUPLING = 0.1
@@ -38,15 +38,18 @@ def _directions(frame: Normal, yardstick: Yardstick, chosen: Array) -> Array:
 
 def _log_marginal(ray: Array, t: Array, slope: Array) -> tuple[Array, float]:
     """The log marginal on FINE_RAY, and the scatter of the slope about its line."""
-    residual = np.maximum(ray - ray.max(), -200.0) + np.minimum(RAY**2, 2 * REACH**2) / 2
-    curve = PchipInterpolator(RAY, residual)
-    on_ray = curve(FINE_RAY) - np.minimum(FINE_RAY**2, 2 * REACH**2) / 2
+    ray = ray - ray[RAY == 0]
+    # Interpolate only the departure from a parabola, above a floor that stands in for -inf.
+    floor = -200 - 10 * abs(np.nan_to_num(ray[RAY == 1][0], neginf=0))
+    curve = PchipInterpolator(RAY, np.maximum(ray, floor) + np.minimum(RAY**2 / 2, REACH**2))
     added = slope - (curve(t, 1) - t)
     trend = np.cov(added, t)[0, 1] / t.var(ddof=1)
     level = added.mean() - trend * t.mean()
     scatter = float(np.var(added - trend * t))
-    near = np.clip(FINE_RAY, -REACH, REACH)
-    return on_ray + level * near + (trend + min(scatter, 0.5)) * near**2 / 2, np.sqrt(scatter)
+    bend, near = trend + min(scatter, 0.5), np.clip(FINE_RAY, -REACH, REACH)
+    beyond = np.minimum((level + bend * near) * (FINE_RAY - near), 0)
+    on_ray = curve(FINE_RAY) - np.minimum(FINE_RAY**2 / 2, REACH**2)
+    return on_ray + level * near + bend * near**2 / 2 + beyond, np.sqrt(scatter)
 
 
 def ray_errors(
@@ -80,6 +83,8 @@ def ray_errors(
     ):
         logp, scatter = _log_marginal(ray, t, slope)
         doubt[i] = COUPLING * scatter + 1e-3  # the latter for interpolation along the ray
+        if abs(FINE_RAY[np.argmax(logp)]) > REACH / 2:  # the draws were not where the mass is
+            doubt[i] = 1.0
         if not yardstick.general[i]:
             k = yardstick.coordinates[i]
             at = (yardstick.knots[i] - frame.mean[k]) / frame.sd[k]

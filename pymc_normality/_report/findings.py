@@ -60,7 +60,7 @@ def _other_modes(landscape: Landscape, names: Sequence[str]) -> list[str]:
     if landscape.mode is None or (landscape.complete and landscape.shares[0] > 0.99):
         return []
     top = landscape.mode.normal
-    gaps = np.max([np.abs(mode.point - top.mean) / top.sd for mode in landscape.modes], axis=0)
+    gaps = np.abs(np.array([mode.point for mode in landscape.modes]) - top.mean).max(0) / top.sd
     differing = [names[i] for i in np.argsort(-gaps) if gaps[i] >= min(1.0, gaps.max())]
     return [reasons.modes_reason(landscape.shares, differing, landscape.complete)]
 

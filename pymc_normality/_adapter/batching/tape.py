@@ -52,7 +52,7 @@ class Step:
     result: Slot
 
 
-def _identity(arg: Any) -> Hashable:
+def _identity(arg: Any) -> Any:
     if isinstance(arg, np.ndarray) and arg.size == 1:
         return (arg.shape, arg.dtype, arg.item())
     if isinstance(arg, tuple):

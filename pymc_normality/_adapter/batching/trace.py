@@ -56,7 +56,7 @@ class Graph:
         return [value(out) for out in self.outputs]
 
     def _apply(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
-        kind, rule = _rule(type(node.op))
+        kind, rule = _rule(node.op.__class__)
         try:
             if kind == "OpFromGraph":
                 inputs = dict(zip(node.op.inner_inputs, args, strict=True))

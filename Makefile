@@ -1,0 +1,31 @@
+# Each target first sets up a virtual environment for $(PYTHON). On Python 3.11 that gets PyMC 5,
+# and on 3.12 or later PyMC 6.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint develop
+
+demo: $(VENV)/.package
+	$(VENV)/bin/python examples/leukaemia.py
+
+test: develop
+	$(VENV)/bin/python -m pytest -q $(PYTEST_ARGS)
+
+lint: develop
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+develop: $(VENV)/.tools
+
+$(VENV)/.package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --upgrade pymc --editable .
+	touch $@
+
+# PyMC is held at its newest version, or pymc-extras and Bambi would pull it back to theirs.
+$(VENV)/.tools: $(VENV)/.package
+	$(VENV)/bin/python -m pip freeze | grep -i '^pymc==' > $(VENV)/pymc.txt
+	$(PIP) --constraint $(VENV)/pymc.txt --editable '.[test,lint]'
+	touch $@

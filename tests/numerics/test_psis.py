@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from pymc_normality._numerics.psis import smooth
+
+
+@pytest.mark.parametrize("k", [0.2, 0.75])
+def test_khat_of_pareto_weights(k):
+    log_weights = -k * np.log(np.random.default_rng(0).random(200_000))
+    assert smooth(log_weights).khat == pytest.approx(k, abs=0.08)
+
+
+def test_equal_weights_are_perfect():
+    weights = smooth(np.full(1000, 3.0))
+    assert weights.reliable
+    assert weights.ess == pytest.approx(1000)
+
+
+def test_a_few_heavy_draws_keep_their_weight():
+    log_weights = np.random.default_rng(0).normal(0, 0.3, 20_000)
+    log_weights[:4] = np.log(1000)
+    raw = np.exp(log_weights) / np.exp(log_weights).sum()
+    assert smooth(log_weights).values[:4].sum() == pytest.approx(raw[:4].sum())
+
+
+def test_draws_outside_the_support_have_no_weight():
+    log_weights = np.r_[np.full(500, -np.inf), np.random.default_rng(0).normal(0, 0.1, 500)]
+    assert not smooth(log_weights).values[:500].any()
+    assert not smooth(np.full(500, -np.inf)).reliable

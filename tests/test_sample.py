@@ -1,0 +1,104 @@
+"""``Report.sample``."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_normality as pmn
+from benchmarks.corpus import CASES
+from tests.zoo import MODELS
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model(coords={"shop": ["north", "south"]}) as model:
+        rate = pm.Gamma("rate", pm.Data("shape", 1.0), 1, dims="shop")
+        pm.Normal("level")
+        pm.Deterministic("total", rate.sum())
+        pm.Deterministic("ahead", rate[0] > rate[1])
+        pm.Poisson("sales", rate, observed=[0, 400], dims="shop")
+    return model
+
+
+@pytest.fixture(scope="module")
+def report(model):
+    return pmn.diagnose(model, random_seed=0)
+
+
+def test_corrected_draws_follow_the_exact_posterior(report):
+    posterior = report.sample(4000, random_seed=0)["posterior"]
+    north = posterior["rate"].sel(shop="north").values[0]
+    assert stats.kstest(north, stats.expon(scale=0.5).cdf).statistic < 0.03
+    assert np.allclose(posterior["total"], posterior["rate"].sum("shop"))
+    assert posterior["ahead"].dtype == bool
+    record, repeats = posterior.attrs, np.unique(north, return_counts=True)[1]
+    assert (record["method"], record["laplace_verdict"]) == ("corrected", "inadequate")
+    assert record["khat"] < 0.7
+    assert record["ess"] == pytest.approx(4000**2 / np.sum(repeats**2))
+    assert len(repeats) > 3600
+
+
+def test_laplace_draws_follow_the_normal(report):
+    north = report.sample(4000, method="laplace", random_seed=0)["posterior"]["rate"].values[
+        0, :, 0
+    ]
+    assert stats.kstest(np.log(north), stats.norm(np.log(0.5), 1).cdf).statistic < 0.03
+
+
+def test_auto_takes_the_normal_only_if_it_serves_every_variable(model):
+    assert pmn.diagnose(MODELS["data"]()).sample()["posterior"].attrs["method"] == "laplace"
+    partial = pmn.diagnose(model, var_names="level", random_seed=0)
+    assert partial.verdict == "adequate"
+    assert partial.sample(random_seed=0)["posterior"].attrs["method"] == "corrected"
+
+
+def test_auto_stays_in_the_support():
+    with pm.Model():
+        pm.Beta("p", 3, 3)
+        report = pmn.diagnose(scale="natural", tolerance=0.2, random_seed=0)
+    assert report.sample(method="laplace", random_seed=0)["posterior"]["p"].min() < 0
+    assert report.sample(random_seed=0)["posterior"]["p"].min() > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_draws_serve_arviz_and_pymc(model, report):
+    idata = report.sample(200, random_seed=0)
+    assert "rate[south]" in az.summary(idata, var_names=["rate"]).index
+    predictive = pm.sample_posterior_predictive(
+        idata, model, progressbar=False, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    sales = predictive["posterior_predictive"]["sales"].sel(shop="south")
+    assert float(sales.mean()) == pytest.approx(200.5, rel=0.03)
+    assert list(idata["observed_data"]["sales"].values) == [0, 400]
+
+
+def test_the_same_seed_gives_the_same_draws(report):
+    first, second = (report.sample(50, random_seed=5)["posterior"]["rate"] for _ in range(2))
+    assert first.equals(second)
+
+
+@pytest.mark.parametrize("method", ["auto", "corrected"])
+@pytest.mark.parametrize("name", ["ridge", "separation_flat", "lasso_kink"])
+def test_no_mode_no_draws(name, method):
+    with pytest.raises(pmn.NormalityError, match="Run MCMC"):
+        pmn.diagnose(CASES[name](), random_seed=0).sample(method=method)
+
+
+def test_collapsed_weights_are_refused():
+    with pm.Model():
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3, shape=30)))
+        report = pmn.diagnose(random_seed=0, progressbar=False)
+    assert (report.verdict, report.advice) == ("inadequate", "mcmc")
+    with pytest.raises(pmn.NormalityError, match=r"k-hat.*Run MCMC"):
+        report.sample()
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [({"draws": 0}, ValueError), ({"draws": 1e3}, TypeError), ({"method": "nuts"}, ValueError)],
+)
+def test_bad_arguments(report, options, error):
+    with pytest.raises(error, match=next(iter(options))):
+        report.sample(**options)
