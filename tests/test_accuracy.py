@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_normality as pmn
 from benchmarks import corpus
-from tests.exact import EXACT, largest_gap, true_errors
+from benchmarks.exact import EXACT, largest_gap, true_errors
 
 NOISE = 0.012  # of a Kolmogorov distance between 20,000 and 40,000 draws, at its 5% point
 NO_MODE = {"change_point", "few_noisy_groups"}
