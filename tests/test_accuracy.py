@@ -32,13 +32,7 @@ def test_exact_posteriors(name):
         assert max(largest_gap(draws[x].values[0], truth[x]).max() for x in truth) < 0.05
 
 
-def constructed():
-    for name, build in corpus.CASES.items():
-        if "load" not in build.__code__.co_names:
-            yield name
-
-
-@pytest.mark.parametrize("name", list(constructed()))
+@pytest.mark.parametrize("name", corpus.available(None))
 def test_traps_of_the_corpus(name):
     report, truth = pmn.diagnose(corpus.CASES[name](), random_seed=0), corpus.TRUTH[name]
     assert report.verdict == truth["label"]

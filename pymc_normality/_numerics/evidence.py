@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pymc_normality._numerics.adaptation import adapt, fit_normal
+from pymc_normality._numerics.adaptation import GOOD_EFFICIENCY, adapt, fit_normal
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.importance import (
     BATCH_ELEMENTS,
@@ -183,7 +183,8 @@ def gather(
             and (hopeless or count >= refining)
             and (size >= MANY_PARAMETERS or not weights.reliable)
         ):
-            frame = fitted or fit_normal(density, centre, rng, steps=6)
+            fits = weights.reliable and weights.efficiency >= GOOD_EFFICIENCY
+            frame = fitted or (centre if fits else fit_normal(density, centre, rng, steps=6))
             rays, tried_rays = (
                 ray_errors(density, frame, yardstick, needs > 0, rng, other_modes),
                 True,

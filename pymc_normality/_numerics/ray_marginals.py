@@ -36,20 +36,27 @@ def _directions(frame: Normal, yardstick: Yardstick, chosen: Array) -> Array:
     return directions / np.linalg.norm(directions, axis=1)[:, None]
 
 
-def _log_marginal(ray: Array, t: Array, slope: Array) -> tuple[Array, float]:
-    """The log marginal on FINE_RAY, and the scatter of the slope about its line."""
-    ray = ray - ray[RAY == 0]
+def _log_marginals(rays: Array, t: Array, slopes: Array) -> tuple[Array, Array]:
+    """Each row's log marginal on FINE_RAY, and the scatter of its slope about the line."""
+    rays = rays - rays[:, RAY == 0]
     # Interpolate only the departure from a parabola, above a floor that stands in for -inf.
-    floor = -200 - 10 * abs(np.nan_to_num(ray[RAY == 1][0], neginf=0))
-    curve = PchipInterpolator(RAY, np.maximum(ray, floor) + np.minimum(RAY**2 / 2, REACH**2))
-    added = slope - (curve(t, 1) - t)
-    trend = np.cov(added, t)[0, 1] / t.var(ddof=1)
-    level = added.mean() - trend * t.mean()
-    scatter = float(np.var(added - trend * t))
-    bend, near = trend + min(scatter, 0.5), np.clip(FINE_RAY, -REACH, REACH)
+    floor = -200 - 10 * np.abs(np.nan_to_num(rays[:, RAY == 1], neginf=0))
+    departure = np.maximum(rays, floor) + np.minimum(RAY**2 / 2, REACH**2)
+    curves = PchipInterpolator(RAY, departure, axis=1)
+    pairs = zip(t, curves(FINE_RAY, 1), strict=True)
+    added = slopes + t - [np.interp(row, FINE_RAY, slope) for row, slope in pairs]
+
+    def mean(x: Array) -> Array:
+        return x.mean(axis=1, keepdims=True)
+
+    centred = t - mean(t)
+    trend = mean(added * centred) / mean(centred**2)
+    level = mean(added) - trend * mean(t)
+    variance = mean((added - level - trend * t) ** 2)
+    bend, near = trend + np.minimum(variance, 0.5), np.clip(FINE_RAY, -REACH, REACH)
     beyond = np.minimum((level + bend * near) * (FINE_RAY - near), 0)
-    on_ray = curve(FINE_RAY) - np.minimum(FINE_RAY**2 / 2, REACH**2)
-    return on_ray + level * near + bend * near**2 / 2 + beyond, np.sqrt(scatter)
+    on_rays = curves(FINE_RAY) - np.minimum(FINE_RAY**2 / 2, REACH**2)
+    return on_rays + level * near + bend * near**2 / 2 + beyond, np.sqrt(variance[:, 0])
 
 
 def ray_errors(
@@ -77,11 +84,10 @@ def ray_errors(
         bins = yardstick.bins(frame.points(yardstick.base))
 
     cdf, doubt = yardstick.nominal.copy(), np.full(chosen.size, np.inf)
-    ts, slopes = directions @ z.T, directions @ gradient.T
-    for i, direction, ray, t, slope in zip(
-        np.flatnonzero(chosen), directions, rays, ts, slopes, strict=True
+    logps, scatters = _log_marginals(rays, directions @ z.T, directions @ gradient.T)
+    for i, direction, logp, scatter in zip(
+        np.flatnonzero(chosen), directions, logps, scatters, strict=True
     ):
-        logp, scatter = _log_marginal(ray, t, slope)
         doubt[i] = COUPLING * scatter + 1e-3  # the latter for interpolation along the ray
         if abs(FINE_RAY[np.argmax(logp)]) > REACH / 2:  # the draws were not where the mass is
             doubt[i] = 1.0

@@ -158,15 +158,22 @@ class _Search:
         if not len(starts):
             return True
         basis = top.normal.factor if top else np.eye(size)
-        points, logp = climb(
-            self.density,
-            starts,
-            basis,
-            iterations=60,
-            first_step=0.3 * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0,
-            tolerance=1e-5,
-            arrived=lambda points, logp: _near(self.modes, points, logp),
-        )
+
+        def ascend(
+            starts: Array, iterations: int, first_step: Array | float = 1.0
+        ) -> tuple[Array, Array]:
+            return climb(
+                self.density,
+                starts,
+                basis,
+                iterations=iterations,
+                first_step=first_step,
+                tolerance=1e-5,
+                arrived=lambda points, logp: _near(self.modes, points, logp),
+            )
+
+        reach = 0.3 * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
+        points, logp = ascend(starts, 60, reach)
         pending, failures = np.ones(len(points), dtype=bool), 0
         for _ in range(MAX_POLISHED):
             floor = max((mode.logp for mode in self.modes), default=-np.inf) - DEPTH - size
@@ -179,7 +186,10 @@ class _Search:
             order = -logp if self.modes or not self.only_funnels() else logp
             best = int(np.argmin(np.where(pending, order, np.inf)))
             pending[best] = False
-            found = polish(self.density, points[best], basis)
+            point, height = ascend(points[[best]], iterations=200 if top else 0)
+            if _near(self.modes, point, height)[0]:  # it was only slow: spare the Hessians
+                continue
+            found = polish(self.density, point[0], basis)
             failures += isinstance(found, DeadEnd)
             self.record(found)
         return not pending.any() or len(self.weighty_modes()) <= 1

@@ -1,0 +1,51 @@
+"""Time and memory of ``diagnose`` on large logistic regressions.
+
+    python -m benchmarks.large [ROWSxCOLUMNS ...]
+
+Time is also given in single calls of PyMC's own compiled gradient. Each size runs in a new
+process, whose peak memory is read before anything is compiled.
+"""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit
+
+import pymc_normality as pmn
+from benchmarks._shared import seconds, setting
+
+SIZES = "5000x50 50000x50 500000x50 50000x100 50000x500 50000x1000"
+
+
+def peak_gib() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def measure(rows: int, columns: int) -> str:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, columns))
+    y = rng.binomial(1, expit(x @ rng.normal(0, columns**-0.5, columns)))
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.math.dot(x, pm.Normal("beta", shape=columns)), observed=y)
+    before, reports = peak_gib(), []
+    took = seconds(lambda: reports.append(pmn.diagnose(model, random_seed=0, progressbar=False)))
+    peak, point = peak_gib(), {"beta": reports[0].laplace.mean}
+    gradient = model.compile_dlogp()
+    single = np.median([seconds(lambda: gradient(point)) for _ in range(31)])
+    return (
+        f"{rows:>7} x {columns:<4} {took:6.1f} s = {took / single:6,.0f} gradients of "
+        f"{1e3 * single:.2f} ms; peak {peak:.2f} GiB ({before:.2f} before); {reports[0].verdict}, "
+        f"cdf_error {reports[0].cdf_error:.3f}"
+    )
+
+
+if __name__ == "__main__":
+    print(setting())
+    for size in sys.argv[1:] or SIZES.split():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(measure, *map(int, size.split("x"))).result(), flush=True)
