@@ -69,11 +69,11 @@ def main() -> None:
     parser.add_argument("folder", nargs="?")
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--limit", type=int, default=40)
-    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
-        corpus.use_data(args.child[-1])
-        return run(args.child[0], args.only[0])
+        corpus.available(args.folder)
+        return run(args.child, args.only[0])
 
     print(setting())
     rows = {}
