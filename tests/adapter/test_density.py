@@ -1,5 +1,7 @@
 """Both backends against PyMC's own log density and gradient."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -19,10 +21,11 @@ from tests.zoo import MODELS
 PYTHON = Mode("py", "fast_run").excluding("fusion", "cxx_only", "numba", "inplace", "BlasOpt")
 
 
-def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8):
+def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, reach=0.3):
     posteriors = [Posterior(ModelGraphs(model, backend)) for backend in backends]
-    start = posteriors[0].initial_point
-    points = start + np.random.default_rng(0).uniform(-0.3, 0.3, (3, start.size))
+    # PyMC starts a truncated prior on its bound, which is at infinity once transformed.
+    start = np.nan_to_num(posteriors[0].initial_point, neginf=0)
+    points = start + np.random.default_rng(0).uniform(-reach, reach, (3, start.size))
     outputs = [model.logp(jacobian=jacobian), model.dlogp(jacobian=jacobian)]
     theirs = pm.pytensorf.compile(model.value_vars, outputs, mode=PYTHON, on_unused_input="ignore")
     expected = []
@@ -42,14 +45,40 @@ def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8):
 
 @pytest.mark.parametrize("name", CASES)
 def test_corpus_on_both_backends(name, monkeypatch):
-    # PyTensor folds the logarithm of a small integer in float32.
-    assert_equals_pymc(corpus_model(name, monkeypatch), ["numpy", "compiled"], rtol=1e-7)
+    """Machine code for all takes five minutes, so most link to Python unless NATIVE is set."""
+    native = name in ("kidiq_momhs", "garch11") or os.environ.get("NATIVE")
+    with pytensor.config.change_flags(mode=pytensor.config.mode if native else PYTHON):
+        # PyTensor folds the logarithm of a small integer in float32.
+        assert_equals_pymc(corpus_model(name, monkeypatch), ["numpy", "compiled"], rtol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_models_as_people_write_them(name):
-    assert_equals_pymc(MODELS[name](), ["numpy"], rtol=1e-4 if name == "float32" else 1e-7)
+    # Further out, with a predictor in millions, PyMC 5's own gradient overflows to NaN.
+    reach = 1e-5 if name == "scales_differ" else 0.3
+    rtol = 1e-4 if name == "float32" else 1e-7
+    assert_equals_pymc(MODELS[name](), ["numpy"], rtol=rtol, reach=reach)
+
+
+@pytest.mark.parametrize("link", [pt.sigmoid, lambda eta: 1 / (1 + pt.exp(-eta))])
+def test_logistic_tails_against_the_closed_form(link):
+    with pm.Model() as model:
+        pm.Bernoulli("y", link(pm.Flat("b") * np.ones(3)), observed=[0, 0, 1])
+    logp, gradient = Posterior(ModelGraphs(model)).density().logp_and_gradient(np.c_[[500.0, -500]])
+    assert_allclose([logp, gradient[:, 0]], [[-1000, -500], [-2, 1]])
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_branch_that_is_not_taken_leaves_the_gradient_finite(fixed):
+    data = np.array([0.0, np.e])
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        if fixed:
+            pm.Potential("term", pt.switch(data > 0, x * pt.log(data), 2 * x))
+        else:
+            pm.Potential("term", pt.switch(x > 0, pt.sqrt(x), 3 * x))
+    assert_allclose(Posterior(ModelGraphs(model)).density().gradient(np.array([[-1.0]])), 3)
 
 
 def test_without_the_jacobian():

@@ -5,18 +5,26 @@ values. PyTensor gives the operands of an elementwise op equal rank, so fixed ar
 against batched ones as they are; axes are counted from the end for the same reason.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from scipy import special
 
-from pymc_normality._adapter.batching.scalar import is_associative, scalar_function, working_dtype
+from pymc_normality._adapter.batching.scalar import (
+    is_associative,
+    scalar_function,
+    sigmoid,
+    softplus,
+    working_dtype,
+)
 from pymc_normality._adapter.batching.shapes import broadcast, from_end, reshape
-from pymc_normality._adapter.batching.tape import Slot, Tape
+from pymc_normality._adapter.batching.tape import Slot, Tape, select
 from pymc_normality._numerics.density import Array
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
+_SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
 _POWERS = {2.0: np.square, 0.5: np.sqrt, -1.0: np.reciprocal}
 
 
@@ -56,15 +64,29 @@ def _fold(tape: Tape, name: str, function: Any, args: list[Any]) -> Any:
     return result
 
 
+def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
+    """Where the data pick the branch, as for a Bernoulli, do the branches' common work once."""
+    if not isinstance(condition, Slot):
+        if condition.all() or not condition.any():
+            return yes if condition.all() else no
+        (f, a), (g, b) = tape.origin(yes), tape.origin(no)
+        if f is g and f in (np.negative, np.log, softplus):
+            return tape.call(f, _switch(tape, condition, a[0], b[0]))
+        if f is np.negative and a[0] is no:
+            return tape.call(np.multiply, np.where(condition, -1, 1).astype(no.dtype), no)
+        if g is np.negative and b[0] is yes:
+            return tape.call(np.multiply, np.where(condition, 1, -1).astype(yes.dtype), yes)
+    return tape.call(np.where, condition, yes, no)
+
+
 def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
     name, function = type(op).__name__, scalar_function(op)
     if name in ("Second", "Cast", "Identity"):
         return args[-1]
     if name == "Switch":
-        condition, yes, no = args
-        if not isinstance(condition, Slot) and (condition.all() or not condition.any()):
-            return yes if condition.all() else no
-        return tape.call(function, condition, cast(tape, yes, dtype), cast(tape, no, dtype))
+        return _switch(tape, args[0], cast(tape, args[1], dtype), cast(tape, args[2], dtype))
+    if tape.origin(args[0])[0] is sigmoid and (name, _single_value(args[-1])) in _SIGMOID_BOUNDS:
+        return np.asarray(True)
     if dtype.kind != "b":
         common = np.result_type(dtype, *(arg.dtype for arg in args))
         args = [cast(tape, arg, common) for arg in args]
@@ -94,6 +116,8 @@ def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
 
 
 def _reduce(x: Array, ufunc: np.ufunc, axes: tuple[int, ...]) -> Array:
+    if axes == (-1,) and 1 < x.shape[-1] <= 8:  # NumPy is slow along a short last axis
+        return reduce(ufunc, np.moveaxis(x, -1, 0))
     return ufunc.reduce(x, axis=axes)
 
 
@@ -134,17 +158,13 @@ def softmax_gradient(tape: Tape, node: Any, cotangent: Any, p: Any) -> Any:
     return tape.call(_softmax_gradient, cotangent, p, from_end(node.op.axis, p.ndim))
 
 
-def _where(condition: Array, yes: Array, no: Array, ndim: int) -> Array:
-    return np.where(condition.reshape(-1, *[1] * ndim), yes, no)
-
-
 def check(tape: Tape, node: Any, x: Any, *conditions: Any) -> Any:
     """A failed parameter check means zero density, as in PyMC; another marks the point NaN."""
     is_parameter = isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
     for condition in conditions:
         if isinstance(condition, Slot):
             if x.dtype.kind == "f":
-                x = tape.call(_where, condition, x, -np.inf if is_parameter else np.nan, x.ndim)
+                x = tape.call(select, condition, x, -np.inf if is_parameter else np.nan, x.ndim)
         elif not condition:
             if not is_parameter:
                 raise ValueError(node.op.msg)
@@ -157,4 +177,4 @@ def if_else(tape: Tape, node: Any, condition: Any, *branches: Any) -> list[Any]:
     if not isinstance(condition, Slot):
         return list(branches[:count] if condition else branches[count:])
     pairs = zip(branches[:count], branches[count:], strict=True)
-    return [tape.call(_where, condition, yes, no, yes.ndim) for yes, no in pairs]
+    return [tape.call(select, condition, yes, no, yes.ndim) for yes, no in pairs]

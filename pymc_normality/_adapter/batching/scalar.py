@@ -10,19 +10,29 @@ from scipy import special
 
 from pymc_normality._numerics.density import Array
 
+# A series that has not converged by then is NaN. This serves gamma shapes up to about 10,000,
+# and keeps an absurd starting point from taking PyTensor's 100,000 terms.
+MAX_TERMS = 1000
+
 
 def working_dtype(dtype: Any) -> np.dtype:
     """The dtype in which we hold values that PyTensor types as ``dtype``."""
     return np.dtype("float64" if np.dtype(dtype).kind == "f" else dtype)
 
 
-def _softplus(x: Array) -> Array:
+def softplus(x: Array) -> Array:
     # Several times faster than np.logaddexp, which has no SIMD loop.
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+    y = np.asarray(np.copysign(x, -1.0))
+    np.log1p(np.exp(y, out=y), out=y)
+    y += np.maximum(x, 0.0)
+    return y
 
 
-def _sigmoid(x: Array) -> Array:
-    return 1.0 / (1.0 + np.exp(-x))
+def sigmoid(x: Array) -> Array:
+    y = np.asarray(-x)
+    np.exp(y, out=y)
+    y += 1.0
+    return np.reciprocal(y, out=y)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -43,8 +53,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Identity": np.asarray,
     "Log1mexp": _log1mexp,
     "Second": _second,
-    "Sigmoid": _sigmoid,
-    "Softplus": _softplus,
+    "Sigmoid": sigmoid,
+    "Softplus": softplus,
     "TriGamma": partial(special.polygamma, 1),
     "XlogX": lambda x: special.xlogy(x, x),
     "XlogY0": special.xlogy,
@@ -119,7 +129,7 @@ def _loop(op: Any, run: Callable[..., list[Array]], *args: Array) -> Array:
     done = np.zeros(steps.size)
     active = np.flatnonzero((steps > 0) & ~np.isnan(state).any(axis=0))
     count = 0
-    while active.size:
+    while active.size and count < MAX_TERMS:
         new = run(*(x[active] for x in state))
         count += 1
         going = steps[active] > count
@@ -130,4 +140,6 @@ def _loop(op: Any, run: Callable[..., list[Array]], *args: Array) -> Array:
             done[active] = new[-1]
             going &= done[active] == 0
         active = active[going]
+    for unfinished in state[:carried]:
+        unfinished[active] = np.nan
     return _one_or_all([x.reshape(shape) for x in state[:carried] + [done] * op.is_while])

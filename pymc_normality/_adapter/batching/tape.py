@@ -60,10 +60,28 @@ def _identity(arg: Any) -> Any:
     return (type(arg), arg) if isinstance(arg, int | float | str) else id(arg)
 
 
+def select(condition: Array, yes: Array, no: Array, ndim: int) -> Array:
+    """Choose between whole arrays, point by point. A check that all points pass costs nothing."""
+    if yes.ndim > ndim and condition.all():
+        return yes
+    return np.where(condition.reshape(-1, *[1] * ndim), yes, no)
+
+
+def _absorbing_product(a: Array, b: Array) -> Array:
+    return np.where((a == 0) | (b == 0), False, a * b)
+
+
+def _absorbing_quotient(a: Array, b: Array) -> Array:
+    return np.where(a == 0, False, a / b)
+
+
+_ABSORBING: dict[Any, Any] = {np.multiply: _absorbing_product, np.divide: _absorbing_quotient}
+
+
 def _effort(step: Step) -> float:
     """The rough cost of one element of the result, in additions."""
     name = getattr(step.function, "__name__", "")
-    if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose"):
+    if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "select"):
         return 0.0
     if name in ("", "loop", "power") or getattr(special, name, None) is step.function:
         return 20.0
@@ -71,15 +89,20 @@ def _effort(step: Step) -> float:
 
 
 class Tape:
-    """Records the calls that lead from ``points``, of shape ``(batch, size)``, to the outputs."""
+    """Records the calls that lead from ``points``, of shape ``(batch, size)``, to the outputs.
 
-    def __init__(self, example: Array) -> None:
-        self.points = Slot(0, example[None])
+    With ``absorbing``, zero times or over anything is zero, even infinity and NaN.
+    """
+
+    def __init__(self, example: Array, absorbing: bool = False) -> None:
+        self.points, self._absorbing = Slot(0, example[None]), absorbing
         self.steps: list[Step] = []
         self._seen: dict[Hashable, Slot] = {}
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Record ``function(*args)``, or just compute it if no argument depends on the point."""
+        if self._absorbing:
+            function = _ABSORBING.get(function, function)
         if not any(isinstance(arg, Slot) for arg in args):
             return np.asarray(function(*args))
         key = (function, *map(_identity, args))
@@ -88,6 +111,13 @@ class Tape:
             self._seen[key] = Slot(len(self.steps) + 1, example)
             self.steps.append(Step(function, args, self._seen[key]))
         return self._seen[key]
+
+    def origin(self, value: Any) -> tuple[Callable[..., Any] | None, tuple[Any, ...]]:
+        """The function and arguments that made a value; None if it is fixed or the points."""
+        if not isinstance(value, Slot) or value is self.points:
+            return None, ()
+        step = self.steps[value.index - 1]
+        return step.function, step.args
 
 
 class Replay:
@@ -109,7 +139,8 @@ class Replay:
             for step, _ in steps
             if not isinstance(step.function, np.ufunc)
             for arg in step.args
-            if isinstance(arg, Slot) and np.may_share_memory(arg.example, step.result.example)
+            if isinstance(arg, Slot)
+            and (step.function is select or np.may_share_memory(arg.example, step.result.example))
         }
         owned = {s.result.index for s, _ in steps if isinstance(s.function, np.ufunc)} - viewed
 
