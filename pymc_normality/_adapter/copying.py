@@ -62,6 +62,8 @@ def copy_model(
     *,
     priors: Mapping[Any, Callable[[Any], Any]] | None = None,
     transforms: Mapping[Any, Any] | None = None,
+    data: Mapping[Any, Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
 ) -> Any:
     """An independent ``pm.Model`` with the same names, order, dims, data and initial values.
 
@@ -76,15 +78,21 @@ def copy_model(
     transforms : mapping, optional
         For some free variables of ``model``, the transform to use in place of the whole present
         one; None for no transform.
+    data, coords : mapping, optional
+        A ``Posterior``'s snapshot, in place of the model's present data and coords.
     """
     _check_self_contained(model)
     copies, transforms = _clone(model, priors or {}), transforms or {}
+
+    for x, value in (data or {}).items():
+        if x in copies:
+            copies[x].set_value(value)
 
     def copied(x: Any) -> Any:
         return copies.get(x, x) if isinstance(x, Variable) else x
 
     new = pm.Model(model.prefix, check_bounds=model.check_bounds, model=None)
-    new.coords.update(model.coords)
+    new.coords.update({**model.coords, **(coords or {})})
     new.dim_lengths.update({dim: copied(length) for dim, length in model.dim_lengths.items()})
     for old in model.free_RVs:
         rv, transform = copies[old], transforms.get(old, model.rvs_to_transforms[old])

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import clone_replace
 
 from pymc_normality._adapter import checks
 from pymc_normality._adapter.function import BatchFunction, GraphFunction, flatten
 from pymc_normality._adapter.observations import Observations, slopes
 from pymc_normality._adapter.posterior import Posterior
+from pymc_normality._adapter.rewriting import stabilised
 from pymc_normality._adapter.risk_sets import logp_of_kept
 from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array, Density
@@ -175,7 +174,7 @@ class FittedCells:
                 else:
                     [logp] = self._scale.from_values(model.logp([observed.rv], sum=False))
                     total += pt.switch(mask > 0, logp.ravel(), 0.0).sum()
-            return rewrite_pregrad(clone_replace(total)), masks
+            return stabilised(total), masks
 
         logp, masks = self._graphs.keep(("kept", *(x.variable.name for x in terms)), build)
         data = {mask: flatten([x]) for mask, x in zip(masks, kept, strict=True)}

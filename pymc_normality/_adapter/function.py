@@ -51,7 +51,9 @@ class GraphFunction:
         self.shared = [x for x in graph_inputs(self.outputs) if isinstance(x, SharedVariable)]
         self._graph = Graph(self.outputs, STEP_LIMIT if backend == "auto" else inf)
 
-    def bind(self, example: Sequence[Array], data: Mapping[Any, Any]) -> BatchFunction:
+    def bind(
+        self, example: Sequence[Array], data: Mapping[Any, Any], absorbing: bool = False
+    ) -> BatchFunction:
         """The function of points that join the raveled inputs.
 
         Parameters
@@ -60,13 +62,15 @@ class GraphFunction:
             A value of each input, which fixes its shape.
         data : mapping
             Values of shared variables; those left out keep their current value.
+        absorbing : bool
+            On NumPy, take zero times infinity or NaN as zero.
         """
         values = [data[x] if x in data else x.get_value(borrow=True) for x in self.shared]
         try:
             with np.errstate(all="ignore"):
                 if self.backend != "compiled":
                     try:
-                        return self._on_numpy(example, values)
+                        return self._on_numpy(example, values, absorbing)
                     except NotBatchableError as error:
                         if self.backend == "numpy":
                             raise NormalityError(
@@ -85,8 +89,10 @@ class GraphFunction:
                 f"the shapes and indices of its data agree{f' ({sizes})' if sizes else ''}."
             ) from error
 
-    def _on_numpy(self, example: Sequence[Array], values: Sequence[Any]) -> BatchFunction:
-        tape = Tape(flatten(example))
+    def _on_numpy(
+        self, example: Sequence[Array], values: Sequence[Any], absorbing: bool
+    ) -> BatchFunction:
+        tape = Tape(flatten(example), absorbing)
         known = dict(zip(self.shared, map(as_value, values), strict=True))
         for variable, x, part in zip(self.inputs, example, slices(example), strict=True):
             known[variable] = shapes.reshape(

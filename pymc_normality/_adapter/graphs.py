@@ -8,7 +8,6 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -17,6 +16,7 @@ from pytensor.tensor.type import TensorType
 
 from pymc_normality._adapter import checks
 from pymc_normality._adapter.function import BACKENDS, GraphFunction
+from pymc_normality._adapter.rewriting import stabilised
 
 SCALES = ("unconstrained", "natural")
 _BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
@@ -167,7 +167,7 @@ class ModelGraphs:
             [logp] = self.scale(scale).from_values([logp])
             if scale == "natural":
                 logp = pt.switch(self.scale(scale).in_support(), logp, -float("inf"))
-            logp = rewrite_pregrad(clone_replace(logp))
+            logp = stabilised(logp)
             checks.check_not_random(self.model, logp)
             return logp
 
@@ -186,7 +186,7 @@ class ModelGraphs:
             variables = [self.model.named_vars[name] for name in names]
             outputs = self.scale(scale).express(variables)
             if any(variable not in self.free for variable in variables):
-                outputs = rewrite_pregrad(outputs)
+                outputs = stabilised(outputs)
                 for name, output in zip(names, outputs, strict=True):
                     checks.check_not_random(self.model, output, f"The Deterministic '{name}'")
             return self.function(outputs, scale)

@@ -4,12 +4,9 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
+from pymc_normality._adapter.rewriting import operation
+
 _SPREADING = ("Exp", "Softplus")  # these make a scale of a real variable
-
-
-def _kind(variable: Any) -> str:
-    op = variable.owner.op if variable.owner else None
-    return type(getattr(op, "scalar_op", op)).__name__
 
 
 def group_scales(model: Any) -> dict[str, str]:
@@ -21,7 +18,7 @@ def group_scales(model: Any) -> dict[str, str]:
 
     def scales(graphs: Any) -> set[Any]:
         names = {rv: getattr(model.rvs_to_transforms[rv], "name", "") for rv in parents(graphs)}
-        spread = [x for x in ancestors(graphs, blockers=free) if _kind(x) in _SPREADING]
+        spread = [x for x in ancestors(graphs, blockers=free) if operation(x) in _SPREADING]
         bounded = {rv for rv, x in names.items() if x.removesuffix("warp") in ("log", "interval")}
         return bounded | parents(spread)
 
@@ -30,7 +27,7 @@ def group_scales(model: Any) -> dict[str, str]:
         if effects.ndim:
             found |= {scale.name: effects.name for scale in scales(effects.owner.inputs)}
     for product in ancestors(model.observed_RVs + model.potentials):  # non-centred: scale * effects
-        if _kind(product) == "Mul" and len(factors := product.owner.inputs) == 2:
+        if operation(product) == "Mul" and len(factors := product.owner.inputs) == 2:
             for one, other in (factors, factors[::-1]):
                 scale, effects = scales([one]), parents([other])
                 if len(parents([one])) == len(scale) == len(effects) == 1 and scale != effects:

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._adapter import checks, starts
@@ -17,7 +15,7 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.layout import Layout, Variable
 
-OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and no rewrite helps
+OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
 
 
 def resolve_model(model: Any) -> Any:
@@ -203,22 +201,21 @@ class Posterior:
         """The density whose logarithm is this scalar graph of the scale's inputs."""
         graphs = self.graphs
 
-        def bound(kind: str, outputs: Callable[[], Sequence[Any]]) -> BatchFunction:
-            function = graphs.keep((kind, logp), lambda: graphs.function(outputs(), scale))
-            return self.bind(function, scale, data)
-
-        def both() -> list[Any]:
-            return graphs.keep(("gradient", logp), lambda: [logp, *graphs.gradient(logp, scale)])
+        both = graphs.keep(
+            ("gradient", logp),
+            lambda: graphs.function([logp, *graphs.gradient(logp, scale)], scale),
+        )
 
         @cache
         def careful() -> BatchFunction:
-            # The gradient of a branch that is not taken can be NaN, and the plain graph multiplies
-            # it by zero. PyTensor's rewrites cure that, but take longer than most diagnoses.
-            steps = ("canonicalize", "stabilize", "local_mul_switch_sink", "local_div_switch_sink")
-            return bound("careful", lambda: rewrite_graph(clone_replace(both()), include=steps))
+            # The gradient of a branch that is not taken can be NaN, and the graph multiplies it
+            # by zero. PyTensor's rewrites for that take longer than most diagnoses, or never end.
+            return both.bind(self.example(scale), {**self.data, **(data or {})}, absorbing=True)
 
-        plain = bound("plain", both)
-        value = plain if plain.compiled else bound("value", lambda: [logp])
+        value = plain = self.bind(both, scale, data)
+        if not plain.compiled:
+            alone = graphs.keep(("value", logp), lambda: graphs.function([logp], scale))
+            value = self.bind(alone, scale, data)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             values, *parts = plain(points)

@@ -122,5 +122,5 @@ def prior_draws(
     try:
         function = graphs.keep("prior", build)
         return [flatten(_evaluate(function, data, rng)) for _ in range(count)]
-    except (NormalityError, NotImplementedError, TypeError):
+    except (NormalityError, NotImplementedError, TypeError, ArithmeticError):
         return []  # these are only extra starting points

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 
 from pymc_normality._adapter import checks
 from pymc_normality._adapter.posterior import Posterior
+from pymc_normality._adapter.rewriting import stabilised
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.layout import Variable as Labelled
 
@@ -27,7 +27,7 @@ class Tilting:
         if function is None:
             parts, self.labels = graphs.scale(scale).inputs, posterior.layout(scale).labels
         elif isinstance(function, Variable):
-            parts, name = rewrite_pregrad(graphs.scale(scale).express([function])), function.name
+            parts, name = stabilised(graphs.scale(scale).express([function])), function.name
             checks.check_not_random(model, parts[0], "The function")
             bound = posterior.bind(graphs.function(parts, scale), scale)
             shape = bound(np.empty((0, posterior.initial_point.size)))[0].shape[1:]

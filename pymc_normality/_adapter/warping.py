@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph.traversal import ancestors
 
 from pymc_normality._adapter.copying import copy_model
 from pymc_normality._adapter.graphs import ModelGraphs, as_tensor, is_labelled, typed_like
@@ -23,6 +24,12 @@ def _filled(at: list[int], stack: Warp, shape: tuple[int, ...]) -> tuple[Array, 
     return mask, type(stack)(*(column[source] for column in vars(stack).values()))
 
 
+def _core_dims(rv: Any) -> tuple[str, ...]:
+    """The dims over which a ``pymc.dims`` variable is multivariate; they need not come last."""
+    ops = (x.owner.op for x in ancestors([rv]) if x.owner)
+    return next(op.core_dims[1] for op in ops if type(op).__name__ == "XRV")
+
+
 class Warped(Transform):
     """A variable's own transform, if it has one, and then a warp of some elements of the result.
 
@@ -37,6 +44,9 @@ class Warped(Transform):
         self.name = getattr(self.base, "name", "").replace("_", "").removesuffix("warp") + "warp"
         self.is_monotone = graphs.is_elementwise(rv)
         self.ndim_supp = len(shape) - graphs.model.logp([rv], sum=False)[0].ndim
+        self.core: Any = tuple(range(len(shape) - self.ndim_supp, len(shape)))
+        if is_labelled(rv) and self.ndim_supp:
+            self.core = _core_dims(rv)
         self.parts = [_filled(at, stack, shape) for at, stack in stacked(warps)]
 
     def _merged(self, value: Any, rest: Any, parts: list[Any]) -> Any:
@@ -61,20 +71,8 @@ class Warped(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         old, own = self._unwarped(value)
-        axes = own.dims if is_labelled(own) else tuple(range(own.ndim))
-        own = own.sum(axes[-self.ndim_supp :]) if self.ndim_supp else own
+        own = own.sum(self.core) if self.core else own
         return own if self.base is None else own + self.base.log_jac_det(old, *inputs)
-
-
-def _restore_data(posterior: Posterior, copy: Any) -> None:
-    """Give the copy the posterior's data, which the model may since have replaced."""
-    model = posterior.model
-    pairs = [(x, copy.named_vars[name]) for name, x in model.named_vars.items()]
-    pairs += [(x, copy.dim_lengths[dim]) for dim, x in model.dim_lengths.items()]
-    for old, new in pairs:
-        if old in posterior.data:
-            new.set_value(posterior.data[old])
-    copy.coords.update(posterior.coords)
 
 
 def warped_posterior(posterior: Posterior, warps: dict[int, Warp]) -> Posterior:
@@ -85,8 +83,7 @@ def warped_posterior(posterior: Posterior, warps: dict[int, Warp]) -> Posterior:
         place = layout.slices[variable.name]
         if own := {i - place.start: x for i, x in warps.items() if place.start <= i < place.stop}:
             transforms[rv] = Warped(graphs, rv, own, variable.shape)
-    copy = copy_model(model, transforms=transforms)
-    _restore_data(posterior, copy)
+    copy = copy_model(model, transforms=transforms, data=posterior.data, coords=posterior.coords)
     new = Posterior(ModelGraphs(copy, graphs.backend), posterior.data)
     new.initial_point = posterior.initial_point.copy()
     for at, stack in stacked(warps):

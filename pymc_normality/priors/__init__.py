@@ -10,6 +10,7 @@ from pymc_normality._numerics.conjugate.tables import TableTest, table_test
 from pymc_normality._numerics.conjugate.weights import design_weights
 from pymc_normality.priors._distributions import ConjugatePrior, DispersionPrior, ReferencePrior
 from pymc_normality.priors._estimate import PosteriorMode, posterior_mode
+from pymc_normality.priors._jeffreys import with_jeffreys
 
 __all__ = [
     "ConjugateParameters",
@@ -25,4 +26,5 @@ __all__ = [
     "posterior_mode",
     "quadratic_family",
     "table_test",
+    "with_jeffreys",
 ]

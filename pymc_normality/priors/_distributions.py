@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import convert_dims
+from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
@@ -50,7 +50,7 @@ class CoefficientRV(RandomVariable):
 
 @_support_point.register(CoefficientRV)
 def _start(op: CoefficientRV, rv: Any, rng: Any, size: Any, start: Any) -> Any:
-    return pt.broadcast_to(start, rv.shape)
+    return start if rv_size_is_none(size) else pt.broadcast_to(start, (*size, *op.prior.shape))
 
 
 @_logprob.register(CoefficientRV)
@@ -268,7 +268,7 @@ class DispersionPrior(PositiveContinuous):
         return super().dist([], **kwargs)
 
     def support_point(rv: Any, size: Any) -> Any:
-        return pt.ones(rv.shape)
+        return pt.ones(() if rv_size_is_none(size) else size)
 
     def logp(value: Any) -> Any:
         return pt.switch(value > 0, -pt.log(value), -np.inf)

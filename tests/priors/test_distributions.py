@@ -4,6 +4,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pymc.distributions.distribution import support_point
+from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pymc_normality as pmn
@@ -12,7 +14,7 @@ from pymc_normality.priors import ConjugatePrior, DispersionPrior, ReferencePrio
 from tests.priors.cases import FAMILIES, INGOT_X, INGOTS, MINER_X, MINERS, laplace
 
 RNG = np.random.default_rng(0)
-X = np.c_[np.ones(40), RNG.uniform(-20, 30, 40)]
+X = np.c_[np.ones(40), RNG.uniform(-4, 6, 40)]
 GROUPS = np.array([[1, 0], [1, 0], [1, 0], [1, 1], [1, 1]])
 
 
@@ -126,6 +128,13 @@ class TestDraws:
     def test_other_priors_say_why_not(self, design, family, message):
         with pytest.raises(pmn.NormalityError, match=message):
             draws(ReferencePrior.dist(design, family=family))
+
+    def test_the_start_needs_no_draw(self):
+        with pm.Model() as model:
+            ReferencePrior("beta", X, family="poisson")
+            DispersionPrior("sigma", shape=2)
+        starts = [support_point(rv) for rv in model.free_RVs]
+        assert set(ancestors(starts)).isdisjoint(model.free_RVs)
 
     def test_through_pymc(self):
         beta = ReferencePrior.dist(GROUPS, family="binomial")

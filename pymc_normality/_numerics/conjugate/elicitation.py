@@ -275,5 +275,5 @@ def from_quantiles(
         distinct, row = np.unique(ends, axis=1, return_inverse=True)
         kappa, lam, tails = _solve(form.standard.name, distinct[0], distinct[1], tail)
     row = row.reshape(lower.shape)
-    require((np.abs(tails / tail - 1) < TAIL_ERROR).all(axis=0)[row], _UNREACHABLE, lower, upper)
+    require(np.abs(tails / tail - 1).max(axis=0)[row] < TAIL_ERROR, _UNREACHABLE, lower, upper)
     return ConjugateParameters(*form.from_parameters(kappa[row], lam[row]))

@@ -13,7 +13,7 @@ from pymc_normality._numerics.conjugate.families import Family, MultinomialFamil
 from pymc_normality._numerics.density import Array
 
 SMALLEST_WEIGHT = 1e-10  # an adjusted weight below this is a rounded zero
-DEEPEST_START = 200.0  # exp(-200) squared is still a normal double
+DEEPEST_START = 10.0  # room for the jitter of a few standardised columns, yet near any mode
 
 _INDIRECT = (
     "This prior is proper, but cannot be drawn from directly, because {}. For a prior predictive "
@@ -127,11 +127,8 @@ class CoefficientPrior:
         if self.family._bounds != (-np.inf, 0):
             return beta
         # Samplers move each coefficient of the start by up to 1, so leave room for that.
-        assert isinstance(self.family, QuadraticFamily)
         matrix = self.design.matrix
-        room = np.abs(matrix).sum(axis=1)
-        if self.family._form.standard.name == "geometric":
-            room = np.minimum(room, DEEPEST_START / self.family._form.rate)
+        room = np.minimum(np.abs(matrix).sum(axis=1), DEEPEST_START)
         for direction in (self.design.least_squares(-np.ones(len(matrix))), beta):
             if ((slopes := matrix @ direction) < 0).all():
                 needed = (self.offset + matrix @ beta + room) / -slopes

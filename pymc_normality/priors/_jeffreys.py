@@ -1,0 +1,120 @@
+"""The exact Jeffreys prior, read from the user's own model."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_normality._adapter import jeffreys
+from pymc_normality._adapter.checks import quoted
+from pymc_normality._adapter.flattening import with_flat_priors
+from pymc_normality._adapter.posterior import Posterior
+from pymc_normality._errors import InputError
+from pymc_normality._fit import posterior_of
+from pymc_normality._numerics.conjugate.design import dependent_columns
+from pymc_normality._numerics.density import Array
+from pymc_normality._numerics.search import NoStartError, first_start
+from pymc_normality._report.reasons import listed
+
+NAME = "jeffreys"
+SINGULAR = 1e-7  # the information squares this ratio of singular values, down to rounding error
+NUDGES = (0, 0.1, 0.1, 1, 1, 1e-2, 1e-3, 1e-5)  # for coefficients of predictors of any usual size
+
+
+def _regular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Array:
+    """The model's start, or a point near it at which the information is not singular."""
+    rng, density = np.random.default_rng(0), posterior.density()
+    try:
+        with np.errstate(all="ignore"):
+            start = first_start(
+                density, posterior.initial_point, lambda n: posterior.prior_draws(rng, n), rng
+            )
+    except NoStartError:
+        raise posterior.zero_density_error() from None
+    for block in blocks:
+        places = jeffreys.coordinates(posterior, block)
+        points = np.tile(start, (len(NUDGES), 1))
+        points[:, places] += np.c_[list(NUDGES)] * rng.uniform(-1, 1, (len(NUDGES), places.size))
+        points, culprits = points[np.isfinite(density.logp(points))], places
+        for point, root in zip(points, jeffreys.root_values(posterior, block, points), strict=True):
+            if np.isfinite(root).all():
+                culprits = min(places[dependent_columns(root, SINGULAR)], culprits, key=len)
+            if not culprits.size:
+                start = point
+                break
+        else:
+            raise InputError(
+                f"The Fisher information is singular in "
+                f"{listed([posterior.names[i] for i in culprits], shown=12)}: the likelihood does "
+                "not identify them, so there is no Jeffreys prior. Drop a redundant predictor, "
+                "centre nearly collinear ones, or keep some priors by giving var_names. If it is "
+                "singular only near the initial point, set initval."
+            )
+    return start
+
+
+def with_jeffreys(
+    model: Any = None, *, var_names: str | Sequence[str] | None = None, joint: bool = False
+) -> Any:
+    """A copy of the model with Jeffreys' prior in place of its priors.
+
+    The log prior is half the log determinant of the Fisher information (Eaves and Chang 1992,
+    equation 4.1), for any link or nonlinear predictor. Each variable keeps its name, dims,
+    support and transform; the density itself is a ``pm.Potential`` named ``"jeffreys"``.
+
+    The variables that move the means get one prior, and those that move only a dispersion get
+    another, independent one: dσ/σ for a normal's σ. Each is computed with all other variables
+    held at their initial values. A negative binomial's shape, and any variable that does not
+    enter the likelihood, keep their own priors.
+
+    Parameters
+    ----------
+    model : Model or Report, optional
+        With Normal, Bernoulli, Binomial, Poisson, Exponential, Gamma, NegativeBinomial,
+        Categorical, Multinomial or `MatchedCaseControl` observations. It is not changed.
+    var_names : str or list of str, optional
+        The variables whose priors to replace. A hierarchical model needs this.
+    joint : bool
+        Take one determinant over means and dispersions together. For a normal regression with d
+        coefficients that is 1/σ^(d+1), which gives narrower intervals than the classical t.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_normality as pmn
+    >>> dose = np.arange(1, 11)
+    >>> with pm.Model() as separated:
+    ...     logit = pm.Flat("intercept") + pm.Flat("slope") * dose
+    ...     y = pm.Bernoulli("y", logit_p=logit, observed=dose >= 7)
+    >>> report = pmn.diagnose(pmn.priors.with_jeffreys(separated), random_seed=0)
+    >>> report.laplace.mean.round(2)
+    array([-6.27,  0.97])
+    """
+    posterior = posterior_of(model)
+    model = posterior.model
+    if model.name_for(NAME) in model.named_vars:
+        raise InputError(
+            f"The model already has a variable named '{NAME}'. Pass the model as it was before "
+            "with_jeffreys, or rename that variable."
+        )
+    means, dispersions = jeffreys.blocks(
+        posterior, [var_names] if isinstance(var_names, str) else var_names
+    )
+    blocks = list(filter(None, [means + dispersions] if joint else [means, dispersions]))
+    start = jeffreys.natural_values(posterior, _regular_start(posterior, blocks))
+    copy = with_flat_priors(posterior, {rv: start[rv.name] for rv in means + dispersions})
+    if model.potentials:
+        warnings.warn(
+            f"{quoted(model.potentials)} (a pm.Potential) is kept, and adds nothing to the Fisher "
+            "information. Remove it if it is a prior; if it is part of the likelihood, write it "
+            "with observed=.",
+            stacklevel=2,
+        )
+    terms = [jeffreys.log_density(copy, [rv.name for rv in block], start) for block in blocks]
+    pm.Potential(NAME, sum(terms[1:], terms[0]), model=copy)
+    return copy
