@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_normality._numerics.irregular import Cause, Irregularity
 from pymc_normality._numerics.mode import STEP
 from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.proposal import Proposal, first_proposal
+from pymc_normality._numerics.slices import sliced_proposals
 from pymc_normality._numerics.third_order import ThirdOrder, scalar_moments, third_order
 from pymc_normality._numerics.yardstick import Chart, Yardstick, yardstick
 from pymc_normality._report import findings
@@ -116,16 +118,14 @@ def _laplace(judged: Judged) -> Laplace | None:
 def _evidence(
     judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator
 ) -> Evidence:
-    fit, landscape = judged.fit, judged.fit.landscape
-    others: list[tuple[float, Normal]] = []
+    fit, landscape, density = judged.fit, judged.fit.landscape, judged.fit.landscape.density
+    ruler, need = yardstick_of(judged, names, rng), partial(needs, tolerance=tolerance)
     if landscape.mode is None:
         frame = carry(fit.posterior, judged.require_normal(), fit.scale, "unconstrained")
-        proposal = Proposal.around(frame)
-    else:
-        proposal = first_proposal(landscape, rng)
-        others = [*zip(landscape.shares, (x.normal for x in landscape.modes), strict=True)][1:]
-    ruler = yardstick_of(judged, names, rng)
-    return gather(landscape.density, proposal, ruler, rng, lambda e: needs(e, tolerance), others)
+        return gather(density, Proposal.around(frame), ruler, rng, need)
+    others = [*zip(landscape.shares, (x.normal for x in landscape.modes), strict=True)][1:]
+    alternatives = sliced_proposals(density, landscape.mode)
+    return gather(density, first_proposal(landscape, rng), ruler, rng, need, others, alternatives)
 
 
 def assess(

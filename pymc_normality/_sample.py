@@ -8,7 +8,7 @@ import numpy as np
 from pymc_normality._assess import Assessment, assess
 from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array
-from pymc_normality._numerics.importance import MIN_EFFICIENCY, resample
+from pymc_normality._numerics.resampling import resample
 from pymc_normality._report.containers import container, dataset
 from pymc_normality._report.verdict import Verdict
 
@@ -30,7 +30,7 @@ def _corrected(
     if assessment.can_correct:
         chosen = resample(assessment.judged.fit.landscape.density, evidence.proposal, rng, draws)
         weights = chosen.weights
-        if weights.reliable and weights.efficiency >= MIN_EFFICIENCY / 2:
+        if chosen.trusted:
             record = {"khat": weights.khat, "ess": chosen.ess, "proposals": weights.values.size}
             return chosen.points, {"method": "corrected", **record}
     raise _refusal(

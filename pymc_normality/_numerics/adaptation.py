@@ -1,5 +1,7 @@
 """Improve a proposal that fits the posterior badly."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pymc_normality._numerics.density import Array, Density
@@ -108,7 +110,7 @@ def _clusters(z: Array, weights: Array, count: int, rng: np.random.Generator) ->
     return parts
 
 
-def _refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator) -> Proposal:
+def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator) -> Proposal:
     """A proposal with the moments of the weighted draws, and their clusters if there are enough."""
     old, size = proposal.reference, draws.points.shape[1]
     weights = _clipped(draws, 4 * size + 20)
@@ -138,17 +140,37 @@ def _found_more_mass(new: WeightedDraws, old: WeightedDraws) -> bool:
     return bool(totals[0] > totals[1] + np.log(2 if new.weights.ess >= 30 else 30))
 
 
+def _is_better(new: WeightedDraws, old: WeightedDraws) -> bool:
+    return _found_more_mass(new, old) or (
+        _merit(new) > _merit(old) and not _found_more_mass(old, new)
+    )
+
+
 def adapt(
     density: Density,
     proposal: Proposal,
     draws: WeightedDraws,
     rng: np.random.Generator,
     *,
+    alternatives: Iterable[Proposal],
     count: int,
     rounds: int,
 ) -> tuple[Proposal, WeightedDraws, Normal | None]:
-    """The best proposal found, its draws, and the variational normal if one was fitted."""
-    best, fitted, least = (proposal, draws), None, 4 * density.size + 20
+    """The best proposal found, its draws, and a normal fitted to the bulk if one was needed.
+
+    The ``alternatives`` are tried before any refitting, until one is good.
+    """
+    first, fitted, least = proposal, None, 4 * density.size + 20
+    for alternative in alternatives if _merit(draws) < GOOD_EFFICIENCY else ():
+        # What earlier proposals reached, other modes above all, must stay within reach.
+        new = alternative.mixed(first.components, 0.2)
+        trial = weighted_draws(density, new, rng, count // 2)
+        if _is_better(trial, draws):
+            proposal, draws = new, trial
+            fitted = new.reference if trial.weights.reliable else None
+        if _merit(draws) >= GOOD_EFFICIENCY:
+            break
+    best = proposal, draws
     for _ in range(rounds):
         if _merit(best[1]) >= GOOD_EFFICIENCY:
             break
@@ -158,16 +180,13 @@ def adapt(
                 fitted = fit_normal(density, proposal.reference, rng, steps=4 * rounds)
                 new = Proposal.around(fitted, proposal.shape)
             elif usable >= 4 * least:
-                new = _refitted(proposal, draws, rng)
+                new = refitted(proposal, draws, rng)
             else:
                 break
         except np.linalg.LinAlgError:  # weights so far out that their moments are all rounding
             break
-        # What earlier proposals reached, other modes above all, must stay within reach.
         proposal = new.mixed(proposal.components, 0.2)
         draws = weighted_draws(density, proposal, rng, count)
-        if _found_more_mass(draws, best[1]) or (
-            _merit(draws) > _merit(best[1]) and not _found_more_mass(best[1], draws)
-        ):
+        if _is_better(draws, best[1]):
             best = proposal, draws
     return *best, fitted

@@ -22,7 +22,7 @@ class RiskSets:
     """The sets at each distinct time of death, from each person's log risk and its gradient."""
 
     def __init__(self, log_risk: Array, gradient: Array, time: Array, event: Array) -> None:
-        check_room(*gradient.shape, "A Cox regression")
+        check_room(gradient.shape, "A Cox regression")
         self.log_risk, self.event = log_risk - log_risk.max(), event > 0
         times, self.deaths = np.unique(time[self.event], return_counts=True)
         self.last = np.searchsorted(times, time, side="right") - 1  # -1 for one who is in no set

@@ -10,6 +10,7 @@ from pymc_normality._numerics.density import Array
 from pymc_normality._numerics.surface import Surface, check_room, sums
 
 LEVEL = 0.95  # of the confidence region behind the guide, as in both papers
+SINGULAR = 1e-10  # a relative size; the search for a mode gives up at about 1e-9
 STARTS = 48  # of the search for the most curved direction; a few suffice for two parameters
 
 
@@ -17,21 +18,30 @@ STARTS = 48  # of the search for the most curved direction; a few suffice for tw
 class Frame:
     """Coordinates φ in which the information is the identity: θ = θ̂ + ``basis`` φ.
 
-    ``factor`` is the paper's L = R₁⁻¹, the rows of ``basis`` for the parameters under study, and
-    ``tangent`` is the first m columns of its Q.
+    ``tangent`` is the first m columns of the paper's Q.
     """
 
     basis: Array
-    factor: Array
     tangent: Array
 
 
-def frame_of(surface: Surface, directions: Array, parameters: Array) -> Frame:
+def frame_of(surface: Surface, directions: Array) -> Frame:
     """The frame of Kass and Slate's (2.15), from one direction along each parameter's axis."""
     tangent, upper = np.linalg.qr(surface.root[:, None] * surface.gradient(directions))
     signs = np.sign(np.diag(upper))
-    basis = solve_triangular(upper.T * signs, directions.T, lower=True).T
-    return Frame(basis, basis[parameters], tangent * signs)
+    return Frame(solve_triangular(upper.T * signs, directions.T, lower=True).T, tangent * signs)
+
+
+def independent(rows: Array) -> list[int]:
+    """The rows that no earlier ones determine, as the last entry of a simplex is determined."""
+    chosen, span = [], np.zeros((0, rows.shape[1]))
+    for i, row in enumerate(rows / np.linalg.norm(rows, axis=1, keepdims=True)):
+        for _ in range(2):  # one pass of Gram-Schmidt leaves rounding error behind
+            row = row - (span @ row) @ span
+        if (length := np.linalg.norm(row)) > SINGULAR:
+            chosen.append(i)
+            span = np.vstack([span, row / length])
+    return chosen
 
 
 def arrays(surface: Surface, frame: Frame, alpha: float) -> tuple[Array, Array]:
@@ -41,7 +51,7 @@ def arrays(surface: Surface, frame: Frame, alpha: float) -> tuple[Array, Array]:
     m(m + 1)/2 vanish. That avoids the n × n matrix Q.
     """
     cells, size = frame.tangent.shape
-    check_room(cells, size, "The curvature")
+    check_room((cells, size), "The curvature")
     rows, columns = np.triu_indices(size)
     gradient = surface.gradient(frame.basis)
     faces = surface.hessian(frame.basis)[:, rows, columns]
@@ -104,19 +114,20 @@ def guide(size: int, degrees_of_freedom: float) -> float:
     return float(special.fdtri(size, degrees_of_freedom, LEVEL) ** -0.5)
 
 
-def rotation(factor: Array, chosen: list[int]) -> tuple[Array, Array]:
-    """The axes of φ that would come from putting the chosen parameters last: those, and the rest.
+def rotation(rows: Array) -> tuple[Array, Array]:
+    """The axes of φ that would come from putting some parameters last: those, and the rest.
 
+    ``rows`` are those parameters' rows of L = R₁⁻¹, their derivatives in φ.
     The very last axis is the only one along which the last parameter moves.
     """
-    vectors, upper = np.linalg.qr(factor[chosen[::-1]].T, mode="complete")
-    own = vectors[:, : len(chosen)] * np.sign(np.diag(upper))
-    return own[:, ::-1], vectors[:, len(chosen) :]
+    vectors, upper = np.linalg.qr(rows[::-1].T, mode="complete")
+    own = vectors[:, : len(rows)] * np.sign(np.diag(upper))
+    return own[:, ::-1], vectors[:, len(rows) :]
 
 
-def subset(tangential: Array, factor: Array, chosen: list[int]) -> tuple[float, float, float]:
+def subset(tangential: Array, rows: Array) -> tuple[float, float, float]:
     """Cook and Goldberg's parameter-effects, intrinsic and total curvature of some parameters."""
-    own, others = rotation(factor, chosen)
+    own, others = rotation(rows)
     mixed = np.einsum("fj,fak->jak", own, tangential @ own)
     effects = np.einsum("jak,al->jlk", mixed, own)
     intrinsic = 2 * np.einsum("jak,ai->ijk", mixed, others)

@@ -1,6 +1,6 @@
 """Estimate each scalar's errors, drawing no more than it takes to settle the verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -149,7 +149,8 @@ def gather(
     yardstick: Yardstick,
     rng: np.random.Generator,
     need: Callable[[Errors], Array],
-    other_modes: list[tuple[float, Normal]],
+    other_modes: Sequence[tuple[float, Normal]] = (),
+    alternatives: Iterable[Proposal] = (),
 ) -> Evidence:
     """Adapt the proposal, then sample until ``need`` is met for each scalar or the budget spent."""
     size, centre = density.size, proposal.reference
@@ -163,6 +164,7 @@ def gather(
         proposal,
         draws,
         rng,
+        alternatives=alternatives,
         count=min(refining, 4 * FIRST_DRAWS),
         rounds=6 if refining > 2 * FIRST_DRAWS else 3,
     )

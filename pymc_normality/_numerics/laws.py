@@ -82,7 +82,12 @@ class Product:
 
 def along_rays(density: Density, centre: Array, directions: Array, distances: Array) -> Array:
     """The log density at each distance (columns) along each direction (rows)."""
-    return np.column_stack([density.logp(centre + r * directions) for r in distances])
+    groups = np.array_split(
+        distances, min(len(distances), 1 + distances.size * directions.size // 2**20)
+    )
+    points = (centre + group[:, None, None] * directions for group in groups)
+    logp = np.concatenate([density.logp(x.reshape(-1, centre.size)) for x in points])
+    return logp.reshape(len(distances), -1).T
 
 
 def cumulative(logp: Array, grid: Array) -> Array:

@@ -13,8 +13,8 @@ import pandas as pd
 from pymc_normality._numerics.density import Array
 
 
-def _as_xarray_prints(labels: Sequence[Any]) -> list[str]:
-    """xarray holds times as NumPy's, which print differently from Python's."""
+def label_texts(labels: Sequence[Any]) -> list[str]:
+    """Coords as ArviZ prints them. It holds times as NumPy's, which print unlike Python's."""
     if len(labels) and isinstance(labels[0], date | timedelta):
         labels = pd.Index(list(labels)).to_numpy()
     return [str(label) for label in labels]
@@ -52,7 +52,7 @@ class Variable:
         """The rows of ``az.summary``: ``sigma``, ``beta[age]``, ``w[0, 1]``."""
         if not self.shape:
             return [self.name]
-        axes = map(_as_xarray_prints, self.coords)
+        axes = map(label_texts, self.coords)
         return [f"{self.name}[{', '.join(at)}]" for at in product(*axes)]
 
 

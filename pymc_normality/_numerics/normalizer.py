@@ -10,8 +10,9 @@ from scipy.special import expit
 from pymc_normality._numerics.chains import Chains
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.importance import BATCH_ELEMENTS, weighted_draws
+from pymc_normality._numerics.laws import Gaussian
 from pymc_normality._numerics.normal import Normal
-from pymc_normality._numerics.proposal import Proposal
+from pymc_normality._numerics.proposal import Component, Proposal
 from pymc_normality._numerics.psis import smooth
 
 WANTED_ERROR = 3e-4  # three of these move a 95% probability by under 0.001
@@ -73,17 +74,21 @@ def _bridge(
 def by_bridge(
     density: Density, chains: Chains, proposals: Sequence[Proposal], rng: np.random.Generator
 ) -> Constant:
-    """Bridge sampling to whichever does best: a proposal, or a normal fitted to the draws.
+    """Bridge sampling to whichever does best: a proposal, its normal, or that of the draws.
 
-    The normal is fitted to one half and used on the other, or the estimate would be biased.
+    The last is fitted to one half and used on the other, or the estimate would be biased.
     """
     earlier, later = chains.halves()
-    candidates, later = list(proposals), later.thinned(BRIDGE_DRAWS)
+    normals, later = [x.reference for x in proposals], later.thinned(BRIDGE_DRAWS)
     mean, (count, size) = earlier.points.mean(axis=0), earlier.points.shape
     if count > 2 * size:
         upper = np.linalg.qr((earlier.points - mean) / np.sqrt(count), mode="r")
         if np.diag(upper).all():
-            candidates.append(Proposal.around(Normal(mean, upper.T * np.sign(np.diag(upper)))))
+            normals.append(Normal(mean, upper.T * np.sign(np.diag(upper))))
+    candidates = [
+        *proposals,
+        *(Proposal([Component(1, x, Gaussian())], x, Gaussian()) for x in normals),
+    ]
     logp = density.logp(later.points)
     if not candidates or not np.isfinite(logp).all():
         return Constant(np.nan, np.inf, trusted=False)

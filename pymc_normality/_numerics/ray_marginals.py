@@ -8,6 +8,8 @@ and the variance about that line adds to the marginal's curvature. So the result
 independent parameters, however many, and that variance says how far to trust it otherwise.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
@@ -65,7 +67,7 @@ def ray_errors(
     yardstick: Yardstick,
     chosen: Array,
     rng: np.random.Generator,
-    other_modes: list[tuple[float, Normal]],
+    other_modes: Sequence[tuple[float, Normal]],
 ) -> Errors | None:
     """The errors of the chosen scalars; the others get infinite uncertainty.
 

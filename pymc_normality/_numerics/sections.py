@@ -14,7 +14,8 @@ DISTANCES = np.linspace(-4, 4, 81)  # in standard deviations of the normal
 PROBES = np.array([-3.0, -1.5, 1.5, 3.0])
 RANDOM_RAYS = 64  # under 3 degrees apart on average in a plane
 MIXED, TO_MODE = -1, -2
-GRID = 61
+COARSE, FINE = 41, 121  # points along a side of the grid
+GRID_WORK = 2e8  # array elements, at about a nanosecond each
 REACHES = (4.5, 9.0, 18.0)
 
 
@@ -78,7 +79,9 @@ def _mixed_ray(density: Density, normal: Normal, skew: Array | None) -> Array:
     if skew is not None and np.isfinite(skew).all() and np.linalg.norm(skew) > 1e-6:
         directions[0] = skew
     directions = _unit(directions)
-    return directions[np.argmax(_departure(density, normal, directions))]
+    worst = directions[np.argmax(_departure(density, normal, directions))]
+    moves = normal.factor @ worst / normal.sd
+    return worst * np.sign(moves[np.argmax(np.abs(moves))])  # as a parameter's own ray runs
 
 
 def worst_rays(
@@ -130,8 +133,10 @@ def plane(
     foci = np.zeros((1, 2))
     if other_mode is not None:
         foci = np.vstack([foci, normal.whiten(other_mode) @ span])
+    affordable = np.sqrt(GRID_WORK / (density.cost + density.size)) / len(foci)
+    even = np.linspace(-1, 1, int(np.clip(affordable, COARSE, FINE)) | 1)
     for reach in REACHES:
-        side = np.sinh(np.linspace(-1, 1, GRID) * np.arcsinh(reach / 2)) * 2  # finest in the middle
+        side = 2 * np.sinh(even * np.arcsinh(reach / 2))  # finest in the middle
         z = np.stack(np.meshgrid(*(np.unique(side + x[:, None]) for x in foci.T)), axis=-1)
         fall = centre - np.array([density.logp(normal.mean + row @ steps) for row in z])
         if min(fall[[0, -1]].min(), fall[:, [0, -1]].min()) > chdtri(2, 0.01) / 2:

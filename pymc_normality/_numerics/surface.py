@@ -33,7 +33,8 @@ def outer(rows: Array) -> Array:
     return rows[:, :, None] * rows[:, None, :]
 
 
-def check_room(cells: int, parameters: int, what: str) -> None:
+def check_room(shape: tuple[int, ...], what: str) -> None:
+    cells, parameters = shape
     if cells * parameters**2 > MAX_ELEMENTS:
         raise NormalityError(
             f"{what} needs a {parameters} × {parameters} matrix for each of {cells:,} "

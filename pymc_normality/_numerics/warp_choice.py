@@ -45,7 +45,7 @@ class Marginal:
     def spread(self) -> float:
         """The standard deviation of a normal with the same quartiles."""
         low, high = np.interp([0.25, 0.75], self.cdf, self.knots)
-        return float(max((high - low) / (2 * ndtri(0.75)), self.knots[1] - self.knots[0]))
+        return float(max((high - low) / (2 * ndtri(0.75)), np.diff(self.knots).min()))
 
     @cached_property
     def centre(self) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.evidence import Need, gather
@@ -17,12 +18,12 @@ from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.proposal import Proposal
 from pymc_normality._numerics.warp_choice import Marginal, Profile, choose
 from pymc_normality._numerics.warps import Warp, stacked
-from pymc_normality._numerics.yardstick import Errors, yardstick
+from pymc_normality._numerics.yardstick import SCORES, Errors, yardstick
 
 # As shares of the tolerance: the error that is left alone, and that at which a power will do.
 # Both are below one, because "adequate" must clear the tolerance by its Monte Carlo error.
 OFFENDING, ENOUGH = 0.8, 0.7
-WIDENING = 2.5  # knots out to ten standard deviations, where heavy tails have their 95% interval
+KNOTS = np.sinh(SCORES)  # out to 25 standard deviations, past the 95% interval of a Cauchy
 DISTANCES = RAY[np.abs(RAY) <= 3]
 MAX_FALL = 30.0  # no mode moves this far down, and a spline through a cliff would ripple
 CORRELATED = 0.3
@@ -31,17 +32,23 @@ WORK, MIN_TRIALS, MAX_TRIALS = 3e9, 4, 40
 
 
 def true_marginals(
-    density: Density, proposal: Proposal, tolerance: float, rng: np.random.Generator
+    density: Density, normal: Normal, proposal: Proposal, tolerance: float, rng: np.random.Generator
 ) -> list[Marginal]:
     """Each coordinate's marginal, more widely and more precisely than a verdict needs it."""
-    frame = Normal(proposal.reference.mean, WIDENING * proposal.reference.factor)
-    ruler = yardstick(frame, np.arange(density.size), lambda points: points, rng)
+    bulk = proposal.reference  # its moments are wild where the tails are very heavy
+    mean = np.clip(bulk.mean, normal.mean - 3 * normal.sd, normal.mean + 3 * normal.sd)
+    sd = np.minimum(bulk.sd, 2 * normal.sd)
+    ruler = replace(
+        yardstick(bulk, np.arange(density.size), lambda points: points, rng),
+        knots=mean[:, None] + np.outer(sd, KNOTS),
+        nominal=np.tile(ndtr(KNOTS), (density.size, 1)),
+    )
 
     def need(errors: Errors) -> Array:
         noise = errors.cdf_error_mcse / tolerance
         return np.select([noise > 1 / 15, noise > 1 / 50], [Need.DECIDING, Need.REFINING])
 
-    cdf = gather(density, proposal, ruler, rng, need, []).errors.cdf
+    cdf = gather(density, proposal, ruler, rng, need).errors.cdf
     return [Marginal(*pair) for pair in zip(ruler.knots, cdf, strict=True)]
 
 

@@ -10,7 +10,7 @@ from scipy.special import chdtri, gammaincinv, gammaln, xlogy
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.hodges.whiten import on_rays
 
-PANEL_WIDTH = 3.0  # in any dimension, the normal's radius has a standard deviation of about 0.7
+PANEL_WIDTH = 4.0  # in any dimension, the normal's radius has a standard deviation of about 0.7
 # On the gap between the rules of 9 and 17 nodes. The error of the latter is about its square if
 # the density is smooth, and about itself at a jump.
 ROUGH, FINE = 1e-3, 1e-7
@@ -86,7 +86,7 @@ class Shell:
         if outer == 1:
             self._edges = np.r_[self._edges, 2 * self._fold]
         self.radius = radius_of(inner + 0.9 * (outer - inner), size)
-        self.evaluations = _NODES.size * self._edges.size
+        self.evaluations = _NODES.size * (self._edges.size - 1)
 
     def _integrand(self, directions: Array, rays: Array, u: Array) -> tuple[Array, Array]:
         """The radii, and the log integrand; a row of ``u`` belongs to each of ``rays``."""

@@ -10,7 +10,7 @@ from pymc_normality._numerics.hodges.rays import Measure, Ray, Reading
 from pymc_normality._numerics.mode import differences
 from pymc_normality._numerics.normal import Normal
 
-WORK = 5e8  # array elements, at about a nanosecond each, for each stage of one search
+WORK = 2e8  # array elements, at about a nanosecond each, for each stage of one search
 AXES_KEPT = 8  # of the axes along which the density is highest, and of those where it is lowest
 STEP = 0.1  # standard deviations; the differences only suggest starts, so they may be crude
 
@@ -39,9 +39,9 @@ def unit(vectors: Array) -> Array:
     return scaled[np.isfinite(scaled).all(axis=1) & scaled.any(axis=1)]
 
 
-def _affordable(measure: Measure, work: float) -> float:
+def _affordable(measure: Measure) -> float:
     density = measure.density
-    return work / (measure.evaluations * (density.cost + 200 + 20 * density.size))
+    return WORK / (measure.evaluations * (density.cost + 200 + 20 * density.size))
 
 
 def promising(measure: Measure, normal: Normal) -> Array:
@@ -61,13 +61,13 @@ def promising(measure: Measure, normal: Normal) -> Array:
     return np.vstack([special, -special, axes])
 
 
-def survey(measure: Measure, starts: Array, rng: np.random.Generator, work: float = WORK) -> Survey:
+def survey(measure: Measure, starts: Array, rng: np.random.Generator) -> Survey:
     """Read the measure in random directions and at the starts. A line has just two directions."""
     size = measure.density.size
     if size == 1:
         both = np.array([[1.0], [-1.0]])
         return Survey(both, measure(both, fine=True), 2)
-    half = unit(rng.standard_normal((int(np.clip(_affordable(measure, work) / 2, 32, 256)), size)))
+    half = unit(rng.standard_normal((int(np.clip(_affordable(measure) / 2, 32, 256)), size)))
     directions = np.vstack([half, -half, starts])
     return Survey(directions, measure(directions), 2 * len(half))
 
@@ -87,7 +87,7 @@ def _ascend(measure: Measure, starts: Array, sign: float, iterations: int) -> Ar
     on_sphere = Density(lambda x: objective(x)[0], objective, measure.density.names)
     basis = np.eye(starts.shape[1])
     return unit(
-        climb(on_sphere, starts, basis, iterations=iterations, first_step=0.2, tolerance=1e-8)[0]
+        climb(on_sphere, starts, basis, iterations=iterations, first_step=0.2, tolerance=1e-7)[0]
     )
 
 
@@ -106,15 +106,13 @@ def _best(measure: Measure, directions: Array, sign: float) -> Extreme:
     return Extreme(directions[i], float(reading.values[i]), Ray(reading.status[i]))
 
 
-def extreme(
-    measure: Measure, surveyed: Survey, sign: float, rng: np.random.Generator, work: float = WORK
-) -> Extreme:
+def extreme(measure: Measure, surveyed: Survey, sign: float, rng: np.random.Generator) -> Extreme:
     """The greatest value that a search finds if ``sign`` is 1, and the least if it is -1."""
     directions = surveyed.directions
     if directions.shape[1] == 1:
         return _best(measure, directions, sign)
-    rays = _affordable(measure, work)
-    count = int(np.clip(rays / 60, 3, 12))
+    rays = _affordable(measure)
+    count = int(np.clip(rays / 30, 2, 12))
     # The best directions are often neighbours, so each start must lie apart from those before it.
     pending, chosen = np.argsort(-sign * surveyed.reading.values), list[int]()
     while pending.size and len(chosen) < count:
@@ -126,3 +124,9 @@ def extreme(
         groped = _grope(measure, best.direction, sign, rng)
         best = _best(measure, np.vstack([best.direction, groped]), sign)
     return best
+
+
+def followed(measure: Measure, starts: Array, sign: float) -> Extreme:
+    """The extreme near those of a similar measure, for a small part of the cost of a search."""
+    start = _best(measure, starts, sign).direction[None]
+    return _best(measure, _ascend(measure, start, sign, 10), sign)
