@@ -13,7 +13,7 @@ from pymc_normality._assess import Assessment, assess, variable_names, yardstick
 from pymc_normality._diagnosis import Report
 from pymc_normality._errors import InputError
 from pymc_normality._fit import Fit, generator
-from pymc_normality._hodges import integrals_of, judged_of, subject_of
+from pymc_normality._hodges import bounds_like, integrals_of, judged_of, subject_of
 from pymc_normality._numerics import balance
 from pymc_normality._numerics.chains import Chains, convergence
 from pymc_normality._numerics.draw_errors import ellipsoid_shares, four_r, marginal_errors
@@ -27,7 +27,6 @@ from pymc_normality._report.verdict import Verdict, check_tolerance, worst
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 QUOTED = 0.95
-SIDE_EFFORT = 0.1  # of the search's budget, for the levels that only fill the table
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +130,9 @@ def _joint(
         if np.isfinite(constant.log):
             subject = subject_of(judged, normalization, constant)
             integrals = integrals_of(subject, 0.0, QUOTED, rng)
-            for level in LEVELS if constant.trusted else ():
-                bounds = integrals
-                if level != QUOTED:
-                    bounds = integrals_of(subject, 0.0, level, rng, SIDE_EFFORT)
-                table.loc[level, ["lower", "upper"]] = bounds.lower, bounds.upper
+            table.loc[QUOTED, ["lower", "upper"]] = integrals.lower, integrals.upper
+            for level in LEVELS[LEVELS != QUOTED] if constant.trusted else ():
+                table.loc[level, ["lower", "upper"]] = bounds_like(subject, integrals, level)
     return {
         "four_r": distance[0],
         "four_r_mcse": distance[1],
@@ -185,7 +182,7 @@ def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> Dra
         verdict=[str(verdict) for verdict in verdicts],
         screening_verdict=results._columns["verdict"],
     )
-    largest = {
+    largest: dict[str, Any] = {
         error + suffix: float(found.columns[error + suffix][np.argmax(found.columns[error])])
         for error in ("cdf_error", "coverage_error")
         for suffix in ("", "_mcse")

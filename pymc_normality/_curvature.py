@@ -14,8 +14,6 @@ from pymc_normality._report.curvature import ALPHAS, Curvature, Geometry, measur
 from pymc_normality._report.reasons import listed
 from pymc_normality._surface_fit import PLACES, SurfaceFit, surface_fit
 
-SINGULAR = 1e-10  # of the largest singular value; the search for a mode gives up at about 1e-9
-
 
 def _checked_alpha(alpha: Any) -> float:
     message = f"alpha must be a finite number, or one of {list(ALPHAS)}, not {alpha!r}."
@@ -30,15 +28,55 @@ def _checked_alpha(alpha: Any) -> float:
 def _check_rank(fit: SurfaceFit) -> None:
     rows = fit.surface.root[:, None] * fit.surface.gradient(fit.axes(fit.in_mean))
     _, values, vectors = np.linalg.svd(np.linalg.qr(rows / np.linalg.norm(rows, axis=0), mode="r"))
-    rank = np.sum(values > SINGULAR * values[0])
+    rank = np.sum(values > numerics.SINGULAR * values[0])
     if rank < len(vectors):
-        involved = np.linalg.norm(vectors[rank:], axis=0) > 1e-3
-        names = [x for x, yes in zip(fit.labels(fit.in_mean), involved, strict=True) if yes]
+        involved = fit.in_mean.copy()
+        involved[fit.in_mean] = np.linalg.norm(vectors[rank:], axis=0) > 1e-3
+        names = fit.labels(involved)
         raise NormalityError(
             f"The data alone do not identify {listed(names)}: the Fisher information is singular, "
             "so the curvature is undefined. Remove the redundancy (with a reference level or "
             "pm.ZeroSumNormal, say), or use pmn.diagnose, which counts the priors."
         )
+
+
+def _notes(fit: SurfaceFit, freedom: float) -> list[str]:
+    notes = list(fit.notes)
+    if transformed := fit.labels(fit.in_mean & fit.cells.posterior.transformed):
+        notes.append(
+            f"This is the natural scale of {listed(transformed)}; by default pmn.diagnose judges "
+            "PyMC's transformed one."
+        )
+    if held := fit.labels(fit.held):
+        how = f" (s² on {freedom:.6g} degrees of freedom)" if np.isfinite(freedom) else ""
+        notes.append(f"Held at the estimate, as a dispersion: {listed(held)}{how}.")
+    if unused := fit.labels(~fit.held & ~fit.in_mean):
+        notes.append(f"Left out, as no mean depends on them directly: {listed(unused)}.")
+    return notes
+
+
+def _geometry(fit: SurfaceFit, at: str) -> Geometry:
+    """The frame whose parameters are the user's own scalars, less any that the rest determine."""
+    moved, axes = fit.moved_by(fit.in_mean), fit.axes(fit.in_mean)
+    free = numerics.independent(fit.scalars[moved])
+    mixtures = np.linalg.inv(fit.scalars[moved[free]] @ axes)
+    axes = axes @ (mixtures / np.linalg.norm(mixtures, axis=0))
+    leverage = np.sum(numerics.frame_of(fit.surface, axes).tangent ** 2, axis=1)
+    surface, freedom = fit.with_residual_variance(leverage)
+    frame = numerics.frame_of(surface, axes)
+    return Geometry(
+        layout=fit.layout,
+        scalars=moved,
+        estimate=fit.estimate[moved],
+        factor=fit.scalars[moved] @ frame.basis,
+        free=free,
+        surface=surface,
+        frame=frame,
+        degrees_of_freedom=freedom,
+        observations=sum(term.variable.size for term in fit.terms),
+        place=PLACES[at],
+        notes=_notes(fit, freedom),
+    )
 
 
 def curvature(
@@ -110,17 +148,4 @@ def curvature(
             )
     fit = surface_fit(model, cells, at, rng)
     _check_rank(fit)
-
-    axes, parameters = fit.axes(fit.in_mean), np.flatnonzero(fit.in_mean)
-    leverage = np.sum(numerics.frame_of(fit.surface, axes, parameters).tangent ** 2, axis=1)
-    surface, freedom = fit.with_residual_variance(leverage)
-    frame = numerics.frame_of(surface, axes, parameters)
-    notes = list(fit.notes)
-    if held := fit.labels(fit.held):
-        how = f" (s² on {freedom:.6g} degrees of freedom)" if np.isfinite(freedom) else ""
-        notes.insert(0, f"Held at the estimate, as a dispersion: {listed(held)}{how}.")
-    if unused := fit.labels(~fit.held & ~fit.in_mean):
-        notes.append(f"Left out, as no mean depends on them directly: {listed(unused)}.")
-    count = sum(term.variable.size for term in fit.terms)
-    geometry = Geometry(fit.layout, parameters, surface, frame, count, PLACES[at], notes)
-    return measure(geometry, alpha, freedom)
+    return measure(_geometry(fit, at), alpha)

@@ -90,7 +90,7 @@ class Deleter:
     def newton(self, score: Array) -> Array:
         """The same step with the observed information of the remaining data."""
         units, surface, gradient = self._unit_of_cell, self.surface, self._gradient
-        check_room(*gradient.shape, "The Newton-Raphson step")
+        check_room(gradient.shape, "The Newton-Raphson step")
         hessian, slope = surface.hessian(self.basis), surface.root * surface.residual
         observed = (surface.root**2 - slope * surface.bend)[:, None, None] * outer(gradient)
         observed -= slope[:, None, None] * hessian
@@ -107,11 +107,12 @@ class Deleter:
         return numerics.newton(total, lost, score)
 
     def refit(self, unit: int) -> Array:
-        """The exact change in the parameters, or NaN if no regular mode is left nearby."""
+        """The exact change along the axes of ``basis``, or NaN if no regular mode is near."""
         point, held = self.surface.point, self.fit.held
         kept = [members != unit for members in self.units.members]
         density = self.fit.cells.posterior_of_kept(self.fit.terms, kept)
         density = density.given(np.flatnonzero(held).tolist(), point[held])
         upper = np.linalg.qr(self.basis[~held].T, mode="r")
         found = polish(density, point[~held], upper.T * np.sign(np.diag(upper)))
-        return point[~held] - (found.point if isinstance(found, Mode) else np.nan)
+        change = point[~held] - (found.point if isinstance(found, Mode) else np.nan)
+        return np.linalg.solve(self.basis[~held], change)

@@ -17,10 +17,10 @@ from pymc_normality._fit import fit_of, generator
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.hodges.rays import Contour, Measure, Ray, Shell, radius_of
 from pymc_normality._numerics.hodges.sphere import (
-    WORK,
     Extreme,
     Survey,
     extreme,
+    followed,
     promising,
     survey,
     unit,
@@ -125,7 +125,7 @@ def _subject(
     if isinstance(normalization, bool) or not isinstance(normalization, str | Real):
         raise TypeError(f"{choices}, not {normalization!r}.")
     known = not isinstance(normalization, str)
-    if not (np.isfinite(normalization) if known else normalization in ("evidence", "mode")):
+    if not (np.isfinite(float(normalization)) if known else normalization in ("evidence", "mode")):
         raise ValueError(f"{choices}, not {normalization!r}.")
     judged = judged_of(model, approximation, rng)
     judged.require_normal()
@@ -178,16 +178,28 @@ def _quantiles(surveyed: Survey) -> Array:
     return np.exp(np.quantile(values, SPREAD, method="nearest"))
 
 
+def _bounds(subject: Subject, nominal: float, least: Extreme, greatest: Extreme) -> list[float]:
+    logs = [least.value - subject.margin, greatest.value + subject.margin]
+    return np.fmin(nominal * np.exp(logs), 1.0).tolist()
+
+
+def bounds_like(subject: Subject, known: HodgesIntegrals, level: float) -> list[float]:
+    """The bounds on another ellipsoid, by following the extreme directions that are known."""
+    shell = Shell(subject.density, 0.0, level)
+    found = np.vstack([known.min_direction, known.max_direction]) @ subject.normal.inverse_factor.T
+    starts = unit(np.vstack([found, -found, subject.leads]))
+    return _bounds(subject, level, followed(shell, starts, -1), followed(shell, starts, 1))
+
+
 def integrals_of(
-    subject: Subject, inner: float, outer: float, rng: np.random.Generator, effort: float = 1.0
+    subject: Subject, inner: float, outer: float, rng: np.random.Generator
 ) -> HodgesIntegrals:
-    """Hodges' integrals over one shell. ``effort`` scales the budget of the search."""
-    shell, work = Shell(subject.density, inner, outer), effort * WORK
-    surveyed = survey(shell, _starts(subject, shell), rng, work)
-    least, greatest = (extreme(shell, surveyed, sign, rng, work) for sign in (-1, 1))
+    """Hodges' integrals over one shell."""
+    shell = Shell(subject.density, inner, outer)
+    surveyed = survey(shell, _starts(subject, shell), rng)
+    least, greatest = (extreme(shell, surveyed, sign, rng) for sign in (-1, 1))
     low, high, nominal = float(np.exp(least.value)), float(np.exp(greatest.value)), outer - inner
-    bounds = nominal * np.exp([least.value - subject.margin, greatest.value + subject.margin])
-    lower, upper = np.fmin(bounds, 1.0).tolist()
+    lower, upper = _bounds(subject, nominal, least, greatest)
     return HodgesIntegrals(
         lower=lower,
         upper=upper,

@@ -128,7 +128,8 @@ def influence(
     fit = surface_fit(model, cells, "mode", rng)
     units = units_of(fit.terms, cells.posterior, groups, controls)
     chosen, deleter = _chosen(exact, units), Deleter(fit, units)
-    found, basis = deleter.one_step(), deleter.basis[~fit.held]
+    found, moved = deleter.one_step(), fit.moved_by(~fit.held)
+    basis = fit.scalars[moved] @ deleter.basis
 
     columns = {
         "delta": found.delta @ basis.T,
@@ -142,14 +143,13 @@ def influence(
     if chosen:
         changes = np.full_like(found.delta, np.nan)
         changes[chosen] = [deleter.refit(unit) for unit in chosen]
-        distance = np.linalg.norm(changes @ np.linalg.inv(basis).T, axis=1)
-        columns |= {"exact": changes, "exact_distance": distance}
+        columns |= {"exact": changes @ basis.T, "exact_distance": np.linalg.norm(changes, axis=1)}
     if deleter.prior_share > FLAT:
         notes.append("The information of the prior is added to that of the data.")
     if held := fit.labels(fit.held):
         notes.append(f"Held at the estimate, as a dispersion: {listed(held)}.")
 
-    estimate, sd = fit.surface.point[~fit.held], np.linalg.norm(basis, axis=1)
+    estimate, sd = fit.estimate[moved], np.linalg.norm(basis, axis=1)
     result = labelled(columns, units.axes, fit.labels(~fit.held), estimate, sd)
     result.attrs["unit"] = units.noun
     result.attrs["summary"] = describe(result, chosen, notes)

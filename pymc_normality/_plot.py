@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._numerics.density import Array
 from pymc_normality._numerics.layout import Layout
+from pymc_normality._numerics.normalizer import by_importance
 from pymc_normality._numerics.sections import plane, worst_coordinates, worst_rays
 from pymc_normality._report.canvas import pyplot
 from pymc_normality._report.draws_check import DrawsCheck
@@ -26,6 +28,8 @@ KINDS = ("errors", "marginals", "rays", "contours", "coverage")
 MARGINALS, MAX_MARGINALS = 3, 12
 RAYS, MAX_RAYS = 3, 6
 INTERVALS, MAX_INTERVALS = 1, 4
+# With more parameters Hodges' search would take far longer than all the other plots together.
+MAX_BOUNDED = 100
 
 Names = str | Sequence[str] | None
 
@@ -112,15 +116,45 @@ def _contours(report: "Report", var_names: Names, ax: Any) -> Any:
 
 def checked(report: "Report", idata: Any, rng: np.random.Generator) -> DrawsCheck | None:
     """The check of the report's normal against the user's draws, unless they bring it."""
+    from pymc_normality._check_draws import check_draws  # it imports Report, which imports us
+
     if idata is None:
         return None
     if not isinstance(idata, DrawsCheck):
-        raise NotImplementedError
+        if report._assessment is None:
+            raise NormalityError(
+                "This report was read back from storage, so it has no model to check the draws "
+                "against. Pass idata=pmn.check_draws(idata, model)."
+            )
+        return check_draws(idata, report, random_seed=rng)
+    same = all(getattr(idata, x) == getattr(report, x) for x in ("source", "scale", "jacobian"))
+    if not same or set(report._layout.labels).isdisjoint(idata.summary().index):
+        raise InputError(
+            "This check is of another normal or other variables than the report. Make it with "
+            "pmn.check_draws(idata, report)."
+        )
     return idata
 
 
-def _bounds(report: "Report", rng: np.random.Generator) -> pd.DataFrame | None:
-    return None
+def _bounds(report: "Report", rng: np.random.Generator) -> pd.DataFrame | str:
+    """Hodges' bounds without draws, or why there are none."""
+    from pymc_normality._check_draws import LEVELS, QUOTED
+    from pymc_normality._hodges import bounds_like, integrals_of, subject_of
+
+    untrusted = "the importance weights cannot be trusted"
+    if (live := report._assessment) is None:
+        return "a stored report has no density"
+    if report._fit.target.size > MAX_BOUNDED:
+        return f"with over {MAX_BOUNDED} parameters, see hodges_integrals"
+    if live.evidence is None or not live.can_correct:
+        return untrusted
+    constant = by_importance(report._fit.landscape.density, live.evidence.proposal, rng)
+    if not constant.trusted:
+        return untrusted
+    subject = subject_of(live.judged, "evidence", constant)
+    searched = integrals_of(subject, 0.0, QUOTED, rng)
+    rows = [(level, *bounds_like(subject, searched, level)) for level in LEVELS]
+    return pd.DataFrame(rows, columns=["nominal", "lower", "upper"])
 
 
 def draw(
@@ -139,12 +173,12 @@ def draw(
         room = None if ax is None else np.size(ax)
         rows = _rows(report, var_names, room or MARGINALS, room or MAX_MARGINALS)
         return plot_marginals(report, rows, ax)
-    if kind == "coverage":
+    with np.errstate(all="ignore"):  # far points overflow, and then count as outside the support
+        if kind != "coverage":
+            return (_rays if kind == "rays" else _contours)(report, var_names, ax)
         rows = _rows(report, var_names, INTERVALS, MAX_INTERVALS)
         bounds = check.ellipsoids if check else _bounds(report, rng)
-        return plot_coverage(report, rows, bounds, check, ax)
-    with np.errstate(all="ignore"):  # far points overflow, and then count as outside the support
-        return (_rays if kind == "rays" else _contours)(report, var_names, ax)
+    return plot_coverage(report, rows, bounds, check, ax)
 
 
 def plot(

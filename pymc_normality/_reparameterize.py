@@ -77,14 +77,14 @@ def _is_reusable(given: Any, posterior: Posterior, names: list[str], tolerance: 
 def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
     fit, evidence, names = report._fit, report._live.evidence, _judged_names(report)
     assert evidence is not None
-    posterior, density = fit.posterior, fit.landscape.density
+    posterior, density, normal = fit.posterior, fit.landscape.density, fit.require_mode().normal
     if not set(names) <= set(posterior.free_names):  # a Deterministic may depend on any of them
         names = posterior.free_names
     with np.errstate(all="ignore"):  # a candidate that overflows is simply not chosen
-        marginals = true_marginals(density, evidence.proposal, report.tolerance, rng)
+        marginals = true_marginals(density, normal, evidence.proposal, report.tolerance, rng)
         chosen = posterior.named_layout.select(names)
         aims = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
-        return search_warps(density, fit.require_mode().normal, aims, report.tolerance)
+        return search_warps(density, normal, aims, report.tolerance)
 
 
 def _described(posterior: Posterior, warps: dict[int, Warp]) -> dict[str, Transformation]:

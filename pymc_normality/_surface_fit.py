@@ -32,6 +32,9 @@ class SurfaceFit:
     ----------
     normal : Normal
         Laplace's approximation there, which serves only to size steps.
+    layout, estimate, scalars
+        The scalars of the free variables, their values, and their (constant) derivatives in the
+        coordinates. They differ from the coordinates only for a simplex or a zero-sum variable.
     in_mean, held : array of bool
         The coordinates that move a mean, and those that are only dispersions.
     noise : array
@@ -44,17 +47,20 @@ class SurfaceFit:
     terms: list[Term]
     surface: Surface
     normal: Normal
+    layout: Layout
+    estimate: Array
+    scalars: Array
     in_mean: Array
     held: Array
     noise: Array
     notes: list[str]
 
-    @property
-    def layout(self) -> Layout:
-        return self.cells.posterior.layout("natural")
+    def moved_by(self, chosen: Array) -> Array:
+        """The positions of the scalars that depend on the chosen coordinates."""
+        return np.flatnonzero(self.scalars[:, chosen].any(axis=1))
 
     def labels(self, chosen: Array) -> list[str]:
-        return [self.layout.labels[i] for i in np.flatnonzero(chosen)]
+        return [self.layout.labels[i] for i in self.moved_by(chosen)]
 
     def axes(self, chosen: Array) -> Array:
         """A column along each chosen coordinate, one conditional standard deviation long."""
@@ -111,8 +117,8 @@ def _maximum(model: Any, cells: FittedCells, at: str, rng: np.random.Generator) 
     reason = irregular_reason(found.irregularity, cells.posterior.names)
     if at == "mle":
         raise NormalityError(
-            f"The likelihood alone has no regular maximum. {reason} Priors count only if you pass "
-            "at='mode'. If a maximum should exist, pass initvals near it."
+            "The likelihood alone has no regular maximum; pass at='mode' to count the priors, or "
+            f"initvals near a maximum that the search missed. With all priors flat: {reason}"
         )
     raise NormalityError(
         "This method needs a mode of the posterior on the natural scale of the parameters, with "
@@ -147,8 +153,7 @@ def _noise_labels(terms: list[Term], spread: Array) -> Array:
 
 def surface_fit(model: Any, cells: FittedCells, at: str, rng: np.random.Generator) -> SurfaceFit:
     """Find the estimate, and sort the parameters by what they do there."""
-    posterior, notes = cells.posterior, []
-    labels = np.array(posterior.layout("natural").labels, dtype=object)
+    posterior, notes = cells.posterior, list[str]()
     found = _maximum(model, cells, at, rng)
     normal = carry(posterior, found.modes[0].normal, "unconstrained", "natural")
     terms, fields = cells.at(normal.mean)
@@ -165,9 +170,16 @@ def surface_fit(model: Any, cells: FittedCells, at: str, rng: np.random.Generato
     spread = np.abs(cells.slopes("log_dispersion")(normal.mean, axes)) > NO_EFFECT
     held = spread.any(axis=1) & ~in_mean
 
+    layout, natural = posterior.variables(posterior.free_names, "natural")
+    values = natural(np.vstack([normal.mean, np.zeros(held.size), np.eye(held.size)]))
+    scalars, noise = (values[2:] - values[1]).T, _noise_labels(terms, spread[held])
+    fit = SurfaceFit(
+        cells, terms, surface, normal, layout, values[0], scalars, in_mean, held, noise, notes
+    )
+
     if (both := spread.any(axis=1) & in_mean).any():
         notes.append(
-            f"The dispersion also depends on {listed(list(labels[both]))}, but is treated as known "
+            f"The dispersion also depends on {listed(fit.labels(both))}, but is treated as known "
             "at its fitted values, so the figures are approximate. They are exact when σ, or the "
             "shape of a gamma or negative binomial, has parameters of its own."
         )
@@ -177,5 +189,4 @@ def surface_fit(model: Any, cells: FittedCells, at: str, rng: np.random.Generato
     if at == "mle" and posterior.model.potentials:
         potentials = checks.quoted(posterior.model.potentials)
         notes.append(f"A pm.Potential counts as part of the prior, so {potentials} is left out.")
-    noise = _noise_labels(terms, spread[held])
-    return SurfaceFit(cells, terms, surface, normal, in_mean, held, noise, notes)
+    return fit

@@ -62,7 +62,7 @@ def _controls(term: Term) -> tuple[Variable, Array]:
     variable, chosen = term.variable, term.counts == 0
     if term.family != MATCHED:
         return _along(variable.name, "", []), np.full(variable.size, -1)
-    labels = [variable.coords[0][i] for i in np.flatnonzero(chosen)]
+    labels = [variable.coords[0][i] for i in np.flatnonzero(chosen).tolist()]
     members = np.where(chosen, np.cumsum(chosen) - 1, -1)
     return _along(variable.name, variable.dims[0], labels), members
 

@@ -101,18 +101,17 @@ class StoredLabels(Sequence[str]):
         return self.texts[index]
 
 
-def _unused(name: str, taken: Container[str]) -> str:
-    """The name, numbered if it is taken."""
-    numbered, count = name, 1
+def _unused(name: str, taken: Container[str], number: int = 2) -> str:
+    """The name, numbered from ``number`` on if it is taken."""
+    numbered = name
     while numbered in taken:
-        count += 1
-        numbered = f"{name} ({count})"
+        numbered, number = f"{name} ({number})", number + 1
     return numbered
 
 
 def storable(text: object) -> str:
-    """Text without what HDF5 cannot hold: NUL, and the stray bytes of a wrong decoding."""
-    return str(text).replace("\0", r"\x00").encode(errors="backslashreplace").decode()
+    """Text without NUL, which HDF5 cannot hold."""
+    return str(text).replace("\0", r"\x00")
 
 
 def coordinate(labels: Sequence[Any]) -> Array:
@@ -124,13 +123,16 @@ def coordinate(labels: Sequence[Any]) -> Array:
     if isinstance(labels, StoredLabels):
         return labels.array
     index = pd.Index(list(labels), tupleize_cols=False)
-    if index.to_numpy().dtype.kind in "biufMm" and index.is_unique and not index.hasnans:
-        return index.to_numpy()
+    array = index.to_numpy()
+    typed = array.dtype.kind in "biufMm" and index.is_unique and not index.hasnans
+    # xarray would write other years, but then refuse to open the file.
+    if typed and (array.dtype.kind != "M" or ((index.year > 1677) & (index.year < 2262)).all()):
+        return array
     texts = [storable(label) for label in labels]
     taken, counts, unique = set(texts), dict.fromkeys(texts, 0), []
     for text in texts:
         counts[text] += 1
-        unique.append(text if counts[text] == 1 else _unused(f"{text} ({counts[text]})", taken))
+        unique.append(text if counts[text] == 1 else _unused(text, taken, counts[text]))
         taken.add(unique[-1])
     return np.array(unique, dtype=object if unique else str)
 
@@ -148,7 +150,8 @@ def dataset(layout: Layout, arrays: Mapping[str, Array], leading: Sequence[str] 
 
     names = [claimed(variable.name) for variable in layout.variables]
     known: dict[tuple[str, int, int], str] = {}
-    data, coords = {}, {}
+    coords: dict[str, Array] = {}
+    data = {}
     for name, variable in zip(names, layout.variables, strict=True):
         array, dims = arrays[variable.name], list(leading)
         coords |= dict(zip(leading, map(np.arange, array.shape), strict=False))

@@ -4,6 +4,7 @@ import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,25 +37,34 @@ def _paragraphs(texts: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The surface behind a result. ``parameters`` are the coordinates of ``layout`` under study."""
+    """The surface behind a result.
+
+    ``scalars`` are the positions in ``layout`` of those under study. Each has an ``estimate`` and
+    a row of ``factor``, the paper's L. Those at ``free`` determine the rest.
+    """
 
     layout: Layout
-    parameters: Array
+    scalars: Array
+    estimate: Array
+    factor: Array
+    free: list[int]
     surface: Surface
     frame: numerics.Frame
+    degrees_of_freedom: float
     observations: int
     place: str
     notes: list[str]
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
-        return [self.layout.labels[i] for i in self.parameters]
+        return [self.layout.labels[i] for i in self.scalars]
 
     def select(self, names: str | Sequence[str]) -> list[int]:
-        """The positions among ``parameters`` of some variables or scalars."""
-        places = {int(coordinate): i for i, coordinate in enumerate(self.parameters)}
+        """The positions among ``scalars`` of some variables or scalars."""
+        places = {int(coordinate): i for i, coordinate in enumerate(self.scalars)}
         chosen: list[int] = []
-        for name in [names] if isinstance(names, str) else list(names) or [[]]:
+        self.layout.select(names)  # refuses unknown names, and none at all
+        for name in [names] if isinstance(names, str) else names:
             found = [places[i] for i in self.layout.select(name) if i in places]
             if not found:
                 raise ValueError(
@@ -104,7 +114,8 @@ class Curvature:
     Attributes
     ----------
     labels : list of str
-        The parameters, in the order of the arrays.
+        The parameters, in the order of the arrays. The last entry of a simplex or a zero-sum
+        variable is not among them, though `subset` and `summary` know it.
     estimate : array
         Where the curvature was measured.
     alpha : float
@@ -182,15 +193,16 @@ class Curvature:
         """
         geometry = self._geometry
         if var_names is None:
-            chosen = sorted(np.argsort(self._table()["total"].to_numpy())[-2:].tolist())
+            chosen = sorted(sorted(geometry.free, key=lambda i: self._subset([i]).total)[-2:])
         else:
             chosen = geometry.select(var_names)
-        names = [self.labels[i] for i in chosen]
+        chosen = [chosen[i] for i in numerics.independent(geometry.factor[chosen])]
+        names = [geometry.labels[i] for i in chosen]
         if len(chosen) != 2:
             raise ValueError(
                 f"The plot needs exactly two parameters, not {len(chosen)} ({listed(names)})."
             )
-        plane = numerics.rotation(geometry.frame.factor, chosen)[0]
+        plane = numerics.rotation(geometry.factor[chosen])[0]
 
         def project(phi: Array) -> Array:
             surface, frame = geometry.surface, geometry.frame
@@ -200,15 +212,18 @@ class Curvature:
         return plot_tangent_plane(project, radius, names, f"alpha = {self._alpha_name()}", ax)
 
     def _subset(self, chosen: list[int]) -> SubsetCurvature:
+        rows = self._geometry.factor[chosen]
+        rows = rows[numerics.independent(rows)]
         return SubsetCurvature(
-            [self.labels[i] for i in chosen],
-            *numerics.subset(self.tangential, self._geometry.frame.factor, chosen),
-            numerics.guide(len(chosen), self.degrees_of_freedom),
+            [self._geometry.labels[i] for i in chosen],
+            *numerics.subset(self.tangential, rows),
+            numerics.guide(len(rows), self.degrees_of_freedom),
         )
 
     def _table(self) -> pd.DataFrame:
-        rows = [vars(self._subset([i])) for i in range(len(self.labels))]
-        return pd.DataFrame(rows, index=self.labels).drop(columns="labels")
+        labels = self._geometry.labels
+        rows = [vars(self._subset([i])) for i in range(len(labels))]
+        return pd.DataFrame(rows, index=labels).drop(columns="labels")
 
     def _caveat(self) -> str | None:
         if self.max_intrinsic <= NEGLIGIBLE * self.guide:
@@ -237,14 +252,14 @@ class Curvature:
             ]
         texts = []
         if effects != "small":
-            worst = table["parameter_effects"].sort_values(ascending=False)
-            worst = worst[worst > max(SMALL * table["guide"].iloc[0], worst.iloc[0] / 2)]
-            where = f", above all in {listed(list(worst.index))}" if len(worst) else ""
+            worst = table["total"][table["total"] > SMALL * table["guide"]]
+            worst = worst[worst > worst.max() / 2].sort_values(ascending=False)
+            where = f", felt most in {listed(list(worst.index))}" if len(worst) else ""
             texts.append(
                 f"The parameterization {'is' if effects == 'large' else 'may be'} a source of "
                 f"non-normality{where}. A change of variables can reduce that part: try "
                 "pmn.reparameterize."
-                + ("" if len(worst) else " It lies in how the parameters combine, not in any one.")
+                + ("" if len(worst) else " It affects joint regions more than single intervals.")
             )
         if intrinsic == "small":
             return [*texts, "The model itself is nearly flat."]
@@ -257,8 +272,8 @@ class Curvature:
 
     def __repr__(self) -> str:
         geometry, table, size = self._geometry, self._table(), len(self.labels)
-        shown = table.nlargest(ROWS_SHOWN, "total") if size > ROWS_SHOWN else table
-        title = f"The {ROWS_SHOWN} most curved" if size > ROWS_SHOWN else "Single parameters"
+        shown = table.nlargest(ROWS_SHOWN, "total") if len(table) > ROWS_SHOWN else table
+        title = f"The {ROWS_SHOWN} most curved" if len(table) > ROWS_SHOWN else "Single parameters"
         heading = f"{title} (guide {table['guide'].iloc[0]:.3f})"
         width = max(len(heading), *(len(label) + 2 for label in shown.index))
         lines = [
@@ -282,12 +297,12 @@ class Curvature:
         return "\n".join([*lines, "", *_paragraphs(texts)])
 
 
-def measure(geometry: Geometry, alpha: float, degrees_of_freedom: float) -> Curvature:
+def measure(geometry: Geometry, alpha: float) -> Curvature:
     """The array and all its summaries."""
     tangential, normal = numerics.arrays(geometry.surface, geometry.frame, alpha)
     return Curvature(
-        geometry.labels,
-        geometry.surface.point[geometry.parameters],
+        [geometry.labels[i] for i in geometry.free],
+        geometry.estimate[geometry.free],
         alpha,
         tangential,
         normal,
@@ -295,7 +310,7 @@ def measure(geometry: Geometry, alpha: float, degrees_of_freedom: float) -> Curv
         *numerics.summaries(normal),
         numerics.largest(tangential),
         numerics.largest(normal),
-        numerics.guide(len(tangential), degrees_of_freedom),
-        degrees_of_freedom,
+        numerics.guide(len(tangential), geometry.degrees_of_freedom),
+        geometry.degrees_of_freedom,
         geometry,
     )

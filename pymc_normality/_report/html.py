@@ -17,7 +17,7 @@ NOTEBOOK_ROWS, PAGE_ROWS = 10, 20
 
 # All under one class and without a colour of text, so that a notebook keeps its own theme.
 _STYLE = """
-.pmn {line-height: 1.45; overflow-wrap: anywhere}
+.pmn {line-height: 1.45; overflow-wrap: break-word}
 .pmn .pmn-scroll {overflow-x: auto}
 .pmn table {border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9em;
   margin: 0.5em 0; table-layout: auto}
@@ -39,7 +39,8 @@ summary {cursor: pointer}
 figure {margin: 1em 0; break-inside: avoid}
 img {max-width: 100%}
 .pmn-beside {display: flex; flex-wrap: wrap; gap: 0 2rem}
-.pmn-beside > * {flex: 1 1 22rem; min-width: 0; max-width: 36rem}
+.pmn-beside > figure {flex: 1 1 22rem; max-width: 30rem}
+.pmn-beside > * {min-width: 0}
 """
 _CAPTIONS = {
     "errors": "Each scalar's errors against the thresholds. Colours are verdicts.",
@@ -47,7 +48,8 @@ _CAPTIONS = {
     "An arrow gives the mass beyond an edge.",
     "rays": "The log density along the rays where it is least like the normal's parabola.",
     "contours": "Contours of the posterior against the normal's ellipses. Any other parameters "
-    "are at their mean under the normal, given these two.",
+    "are at their mean under the normal, given these two, so a marginal can be worse than "
+    "this looks.",
     "coverage": "What the normal's regions really hold. Below the diagonal they hold too little.",
 }
 _GLOSSARY = (
@@ -61,7 +63,7 @@ class _Markup(str):
     """HTML that is escaped already."""
 
 
-def _tag(name: str, *children: object, **attributes: str) -> _Markup:
+def _tag(name: str, /, *children: object, **attributes: str) -> _Markup:
     """An element. ``class_`` is its class, and children that are not markup are text."""
     opening = name + "".join(f' {k.rstrip("_")}="{escape(v)}"' for k, v in attributes.items())
     inner = "".join(x if isinstance(x, _Markup) else escape(str(x)) for x in children)
@@ -137,7 +139,7 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
             row.Index,
             _location(row.mode, row.sd),
             _location(row.mean, row.sd),
-            _number(row.sd, ".3g"),
+            _location(row.sd, row.sd),
             _number(round(row.four_r_star, 3), ".3g"),
             *_errors(row),
             _badge(row.verdict),
@@ -203,17 +205,12 @@ def _convergence(check: DrawsCheck) -> _Markup:
         for x in table.itertuples()
     ]
     divergences = "" if check.divergences is None else f", {check.divergences:,} divergent"
-    state = (
-        f"{check.chains} × {check.draws:,} draws{divergences}: "
-        f"{'converged' if check.converged else 'not converged'}."
-    )
+    state = f"{check.chains} × {check.draws:,} draws{divergences}."
     header = ("scalar", "ess_bulk", "ess_tail", "r_hat")
     return _tag("div", _tag("h3", "Convergence, by ArviZ"), _folded(header, rows), _note(state))
 
 
 def _ellipsoids(check: DrawsCheck) -> list[_Markup]:
-    if not len(check.ellipsoids):
-        return []
     rows = [
         [
             f"{100 * x.nominal:g}%",
@@ -233,12 +230,15 @@ def _ellipsoids(check: DrawsCheck) -> list[_Markup]:
 
 
 def _check(check: DrawsCheck) -> list[str]:
+    """Figures from chains that cannot be believed are left out, as in the printout."""
+    measured = check.converged and len(check.ellipsoids) > 0
+    tables = [_against_draws(check)] if measured else []
     return [
         _tag("h2", "Check against MCMC draws"),
         _tag("p", *_agreement(check)),
         _bullets(check.reasons),
-        _tag("div", _against_draws(check), _convergence(check), class_="pmn-beside"),
-        *_ellipsoids(check),
+        _tag("div", *tables, _convergence(check), class_="pmn-beside"),
+        *(_ellipsoids(check) if measured else []),
     ]
 
 

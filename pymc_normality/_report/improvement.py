@@ -9,7 +9,7 @@ from pymc_normality._report.reasons import listed
 from pymc_normality._report.results import Results, worst_first
 from pymc_normality._report.text import wrapped
 from pymc_normality._report.transformations import Transformation
-from pymc_normality._report.verdict import Verdict
+from pymc_normality._report.verdict import Advice, Verdict
 
 TRANSFORMS_SHOWN = 8
 # With this cdf_error the mode is 2.6 standard deviations from the median or more, and a change of
@@ -28,6 +28,12 @@ FAR_MODE = (
     "it. That is typical of a scale beside many effects or coefficients: marginalise them, or "
     "change their centring."
 )
+
+_ADVICE = {
+    Advice.LAPLACE: "Advice: use the Laplace approximation; .report.sample() draws from it.",
+    Advice.CORRECTED: "Advice: use the corrected draws, .report.sample(). Details are in .report.",
+    Advice.MCMC: "Advice: run MCMC on .model. Details are in .report.",
+}
 
 
 def sizes(results: Results) -> tuple[Array, Array]:
@@ -95,7 +101,7 @@ def printout(
     notes = [wrapped(reason, "- ") for reason in reasons]
     if not transforms:
         lines = [f"Kept the original parameterization: {before.verdict}.", *notes]
-        return "\n".join([*lines, "Details and advice: .report."])
+        return "\n".join([*lines, _ADVICE[before.advice]])
     count = len(transforms)
     lines = [
         f"Transformed {count:,} scalar{'s' * (count > 1)}: {before.verdict} -> {after.verdict}.",
@@ -114,8 +120,4 @@ def printout(
     if (old := before.third_order) and (new := after.third_order):
         figures.append(f"4R* {old.four_r_star:.3f} -> {new.four_r_star:.3f}")
     lines += ["", *notes, f"Checks: {'; '.join(figures)}."]
-    if after.verdict == Verdict.ADEQUATE:
-        return "\n".join(
-            [*lines, "Advice: use the Laplace approximation of .model: .report.sample()."]
-        )
-    return "\n".join([*lines, "Details and advice: .report."])
+    return "\n".join([*lines, _ADVICE[after.advice]])

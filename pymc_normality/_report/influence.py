@@ -65,6 +65,7 @@ def _named(result: xr.Dataset, positions: Array) -> str:
 
 def _table(result: xr.Dataset, positions: Array) -> list[str]:
     shifts = by_unit(result, "delta")[positions] / result["sd"].values
+    noun = result.attrs["unit"]
     titles = {
         "distance": "distance",
         "exact_distance": "exact",
@@ -73,6 +74,7 @@ def _table(result: xr.Dataset, positions: Array) -> list[str]:
     }
     columns = {title: by_unit(result, x)[positions] for x, title in titles.items() if x in result}
     heading, labels = ", ".join(result["distance"].dims), [unit_label(result, i) for i in positions]
+    heading = noun if "_dim_" in heading else heading
     width = max(map(len, [heading, *labels]))
     lines = [f"{heading:<{width}}{''.join(f'{x:>11}' for x in columns)}  largest delta"]
     for row, (label, shift) in enumerate(zip(labels, shifts, strict=True)):

@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_normality._errors import InputError
 from pymc_normality._numerics.density import Array
-from pymc_normality._numerics.layout import Layout, Variable
+from pymc_normality._numerics.layout import Layout, Variable, label_texts
 from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.third_order import ThirdOrder
 from pymc_normality._numerics.yardstick import Marginals
@@ -37,7 +37,7 @@ _MARGINALS = {"values": "knots", "approximate": "normal_cdf", "true": "true_cdf"
 
 def _describe_axis(dim: str, labels: Any) -> dict[str, Any]:
     array = coordinate(labels)
-    axis: dict[str, Any] = {"dim": str(dim), "labels": [str(label) for label in labels]}
+    axis: dict[str, Any] = {"dim": str(dim), "labels": label_texts(labels)}
     if array.dtype.kind in "biufMm":
         plain = array.astype("int64") if array.dtype.kind in "Mm" else array
         axis |= {"dtype": str(array.dtype), "values": plain.tolist()}
@@ -81,6 +81,7 @@ def _record(results: Results) -> xr.Dataset:
         "importance_draws": int(results.importance_draws),
         "mode_shares": [float(share) for share in results.mode_shares],
         "scalars": _describe_layout(results._layout),
+        "knots": 0,
         "laplace": None,
         "third_order": None,
     } | {name: float(getattr(results, name)) for name in _FIGURES}
@@ -95,6 +96,7 @@ def _record(results: Results) -> xr.Dataset:
         arrays[f"{prefix}_factor"] = (parameter, "normality_axis"), normal.factor
 
     if (marginals := results._marginals) is not None:
+        manifest["knots"] = marginals.values.shape[1]
         for field, name in _MARGINALS.items():
             arrays[name] = (scalar, "normality_knot"), getattr(marginals, field)
     if laplace := results.laplace:
@@ -105,7 +107,7 @@ def _record(results: Results) -> xr.Dataset:
         }
     if third := results.third_order:
         arrays["posterior_mean"] = parameter, third.posterior_mean
-        if laplace is None or third._normal is not laplace._normal:
+        if results.source != "mode":
             add_normal("at_mode", third._normal)
         manifest["third_order"] = {name: float(getattr(third, name)) for name in _THIRD_ORDER}
         manifest["third_order"]["namings"] = [_describe_layout(x) for x in third._layouts]
@@ -131,16 +133,17 @@ def _results(record: xr.Dataset) -> Results:
         layout = _read_layout(described["parameters"], judged.mean.size)
         laplace = Laplace(described["log_evidence"], judged, layout)
     if described := manifest["third_order"]:
-        own = laplace is None or manifest["source"] != "mode" or "at_mode_mean" in record
-        at_mode = normal("at_mode") if own else judged
+        at_mode = judged if manifest["source"] == "mode" else normal("at_mode")
         third = ThirdOrder(
             posterior_mean=numbers("posterior_mean"),
             _normal=at_mode,
             _layouts=tuple(_read_layout(x, at_mode.mean.size) for x in described["namings"]),
             **{name: described[name] for name in _THIRD_ORDER},
         )
-    if manifest["importance_draws"]:
+    if manifest["knots"]:
         marginals = Marginals(**{field: numbers(name) for field, name in _MARGINALS.items()})
+        if marginals.values.shape[1:] != (manifest["knots"],):
+            raise ValueError("some knots are missing")
     return Results(
         verdict=Verdict(manifest["verdict"]),
         advice=Advice(manifest["advice"]),

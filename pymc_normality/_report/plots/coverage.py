@@ -30,14 +30,17 @@ def _intervals(ax: Any, results: Results, rows: Sequence[int]) -> None:
 def plot_coverage(
     results: Results,
     rows: Sequence[int],
-    bounds: pd.DataFrame | None,
+    bounds: pd.DataFrame | str,
     check: DrawsCheck | None,
     ax: Any,
 ) -> Any:
-    """Draw whatever is known. ``bounds`` has the columns nominal, lower and upper."""
+    """Draw whatever is known. ``bounds`` has nominal, lower and upper, or says why it is absent."""
     ax = axes_or_new(ax, SQUARE)
     ax.plot([0, 1], [0, 1], label="actual = nominal", **NORMAL)
-    if bounds is not None and len(bounds := bounds.dropna(subset=["lower", "upper"])):
+    if isinstance(bounds, str):
+        note = f"No Hodges' bounds: {bounds}."
+        ax.text(0.98, 0.02, note, ha="right", size="x-small", transform=ax.transAxes)
+    elif len(bounds):
         lower, upper = (bounds[side].clip(0, 1).to_numpy() for side in ("lower", "upper"))
         name = "ellipsoids: Hodges' bounds" + " (vacuous)" * bool(np.min(upper - lower) > VACUOUS)
         ax.fill_between(bounds["nominal"], lower, upper, color=TRUE, alpha=0.18, label=name)
@@ -61,7 +64,7 @@ def plot_coverage(
             fmt="o",
             color=TRUE,
             markersize=4,
-            label="ellipsoids: share of the draws" + " (not converged)" * (not check.converged),
+            label="ellipsoids: share of the draws" + " (unreliable)" * (not check.converged),
         )
     ax.set_xlim(0, 1.02)
     ax.set_ylim(0, 1.02)

@@ -92,7 +92,7 @@ def plot_errors(results: Results, ranked: Sequence[int], ax: Any) -> Any:
     _bands(ax, results.tolerance, largest)
     ax.set_yticks(rows, names)
     ax.set_ylim(rows[-1] + (1.3 if rest else 0.6), -0.6)
-    ax.set_xlabel("● cdf_error    ◇ 2 × coverage_error    (± 2 mcse)", size="small")
+    ax.set_xlabel("● cdf_error,  ◇ 2 × coverage_error  (± 2 mcse)", size="small")
     whole = len(ranked) == results._layout.size
     verdict = results.verdict if whole else worst(map(Verdict, columns["verdict"][list(ranked)]))
     ax.set_title(

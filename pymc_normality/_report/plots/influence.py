@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_normality._numerics.density import Array
-from pymc_normality._report.canvas import axes_or_new, plain
+from pymc_normality._report.canvas import axes_or_new
 from pymc_normality._report.influence import by_unit, unit_label, worst_first
+from pymc_normality._report.plots.style import SERIES, label
 from pymc_normality._report.reasons import listed
 
 KINDS = ("leverage", "change")
@@ -31,7 +32,7 @@ def _check(result: Any, kind: str, parameter: str | None, worst: int) -> None:
 
 def _leverage(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> tuple[Array, Array, Array]:
     x, y = by_unit(result, "leverage"), by_unit(result, "squared_residual")
-    ax.plot(x, y, "o", alpha=0.7, **style)
+    ax.plot(x, y, "o", color=SERIES[0], alpha=0.7, **style)
     ax.axvline(x.mean(), color="0.6", linestyle=":", label="average")
     ax.axhline(y.mean(), color="0.6", linestyle=":")
     ax.set(xlabel="leverage", ylabel="squared residual")
@@ -48,13 +49,13 @@ def _change(
     y = by_unit(result, next(iter(shown)))
     x = np.arange(y.size)
     ax.vlines(x, 0, y, color="0.8", linewidth=0.8, rasterized=style["rasterized"])
-    for (name, label), marker in zip(shown.items(), "ox+", strict=False):
+    for (name, title), marker, colour in zip(shown.items(), "ox+", SERIES, strict=False):
         if name in result:
-            ax.plot(x, by_unit(result, name), marker, label=label, **style)
+            ax.plot(x, by_unit(result, name), marker, color=colour, label=title, **style)
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_xlabel(f"index of the {result.attrs.get('unit', 'observation')}")
-    change = f"{plain(parameter)}: with all data minus without"
+    change = f"{label(parameter)}: with all data minus without"
     ax.set_ylabel("distance moved (sds)" if parameter is None else change)
     return x, y, np.abs(y)
 
@@ -107,9 +108,9 @@ def plot_influence(
         x, y, size = _change(result, ax, style, parameter)
         marked = list(worst_first(size)[:worst])
     for i in dict.fromkeys(marked):
-        label = plain(unit_label(result, i)) + ("" if np.isfinite(size[i]) else " (essential)")
+        text = label(unit_label(result, int(i))) + ("" if np.isfinite(size[i]) else " (essential)")
         place = (x[i], np.nan_to_num(y[i]))
-        ax.annotate(label, place, xytext=(4, 3), textcoords="offset points", fontsize="small")
+        ax.annotate(text, place, xytext=(4, 3), textcoords="offset points", fontsize="small")
     ax.margins(0.08)
     ax.legend(fontsize="small")
     return ax

@@ -29,7 +29,7 @@ def _direction(coordinate: int, moves: Array, names: Sequence[str]) -> str:
 def plot_rays(rays: Rays, names: Sequence[str], ax: Any) -> Any:
     ax = axes_or_new(ax)
     # Later curves are thinner, so that all show where they coincide.
-    distances, widths = rays.distances, np.linspace(1.2, 3.2, len(rays.coordinates))[::-1]
+    distances, widths = rays.distances, np.linspace(3.0, 1.4, len(rays.coordinates))
     for i, curve in enumerate(rays.log_density):
         name = _direction(rays.coordinates[i], rays.moves[i], names)
         name += " (leaves the support)" * bool(np.isneginf(curve).any())
@@ -38,7 +38,7 @@ def plot_rays(rays: Rays, names: Sequence[str], ax: Any) -> Any:
     ax.plot(distances, -(distances**2) / 2, label="the normal", **NORMAL)
     ax.set_xlim(distances[0], distances[-1])
     ax.set_ylim(FLOOR, min(rays.log_density.max(), -FLOOR) + 0.5)
-    ax.set_xlabel("distance from the centre, in the normal's standard deviations")
+    ax.set_xlabel("distance from the centre, in the normal's sds")
     ax.set_ylabel("log density, less that at the centre")
     ax.set_title("The log density along rays")
     ax.legend(loc="lower center", fontsize="small", framealpha=0.9)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._numerics.density import Array
-from pymc_normality._report.canvas import axes_or_new, plain
+from pymc_normality._report.canvas import axes_or_new
+from pymc_normality._report.plots.style import NORMAL, SERIES, label
 
 CURVES, POINTS = 9, 33  # in each direction, and along each curve
 VIEW = 1.6  # radii; a badly curved grid runs far beyond the region that matters
@@ -17,16 +18,16 @@ def plot_tangent_plane(
 ) -> Any:
     """Draw the image under ``project`` of the square grid that encloses the 95% circle."""
     ax = axes_or_new(ax, (5.4, 5.8))
-    along, first, second = np.linspace(-radius, radius, POINTS), *map(plain, names)
-    for axis, label in enumerate([f"{first} varies", f"{second} varies, {first} follows"]):
+    along, first, second = np.linspace(-radius, radius, POINTS), *map(label, names)
+    for axis, title in enumerate([f"{first} varies", f"{second} varies, {first} follows"]):
         for i, level in enumerate(np.linspace(-radius, radius, CURVES)):
             phi = np.full((POINTS, 2), level)
             phi[:, axis] = along
             curve = project(phi)
             curve[~(np.abs(curve) < 1e3 * radius).all(axis=1)] = np.nan
-            ax.plot(*curve.T, color=f"C{axis}", linewidth=0.9, label=None if i else label)
+            ax.plot(*curve.T, color=SERIES[axis], linewidth=0.9, label=None if i else title)
     angle = np.linspace(0, 2 * np.pi, 121)
-    ax.plot(radius * np.cos(angle), radius * np.sin(angle), "k--", label="linear 95% region")
+    ax.plot(radius * np.cos(angle), radius * np.sin(angle), label="linear 95% region", **NORMAL)
     limits = (-VIEW * radius, VIEW * radius)
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.set(xlabel=f"{first}, given {second} (sds)", ylabel=f"{second} (sds)")

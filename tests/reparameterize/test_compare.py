@@ -1,0 +1,91 @@
+"""compare, against Kass and Slate's Example 1 as recomputed with the observed information."""
+
+import pickle
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_normality as pmn
+from tests.explain.models import table
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def leukaemia(parameterization):
+    """Flat in the given parameters. Wide bounds make the posterior of beta proper."""
+    data = table("leukaemia_ag_positive")
+    x = np.log10(data.wbc.to_numpy()) - np.log10(data.wbc).mean()
+    with pm.Model() as model:
+        if parameterization == "beta":
+            log_mean = (pm.math.log(pm.Uniform("level", 0, 500)) - x) * pm.Uniform("slope", 0, 5)
+        elif parameterization == "theta":
+            log_mean = pm.math.log(pm.HalfFlat("level")) - pm.Flat("slope") * x
+        else:
+            log_mean = pm.Flat("level") - pm.Flat("slope") * x
+        pm.Exponential("weeks", pm.math.exp(-log_mean), observed=data.weeks)
+    return model
+
+
+@pytest.fixture(scope="module")
+def reports():
+    with pm.Model() as model:
+        pm.Deterministic("square", pm.LogNormal("x", 0, 0.5) ** 2)
+    return {
+        scale: pmn.diagnose(model, scale=scale, **QUIET) for scale in ("natural", "unconstrained")
+    }
+
+
+def test_lambda_theta_and_beta():
+    models = {name: leukaemia(name) for name in ("beta", "lambda", "theta")}
+    found = pmn.compare(models, scale="natural", **QUIET)
+    assert list(found.index) == ["lambda", "theta", "beta"]
+    assert list(found["rank"]) == [0, 1, 2]
+    assert_allclose(found["four_r_star"], [0.236957, 1.47225, 198.158], rtol=1e-3)
+    assert_allclose(found["b2"], [0.236957, 1.11931, 523.282], rtol=1e-3)
+    assert found.loc["lambda", "ellipsoid_probability"] == pytest.approx(0.935598, abs=0.015)
+    assert list(found["verdict"]) == ["borderline", "inadequate", "inadequate"]
+    assert set(found["worst"]) == {"level"}
+
+
+def test_reports_are_taken_as_they_are_even_from_storage(reports):
+    found = pmn.compare(pickle.loads(pickle.dumps(reports)), tolerance=0.05)
+    assert list(found.index) == list(found["scale"]) == ["unconstrained", "natural"]
+    assert found.loc["natural", "cdf_error"] == reports["natural"].cdf_error
+
+
+def test_options_reach_reports_which_keep_the_rest(reports):
+    found = pmn.compare(reports, scale="unconstrained", **QUIET)
+    assert set(found["verdict"]) == {"adequate"}
+    found = pmn.compare(reports, var_names="square", **QUIET)
+    assert set(found["worst"]) == {"square"}
+    assert list(found["verdict"]) == ["adequate", "inadequate"]
+
+
+def test_a_given_normal_stays_the_one_that_is_judged(reports):
+    given = pmn.diagnose(reports["unconstrained"], approximation=([0.5], [[0.25]]), **QUIET)
+    found = pmn.compare({"given": given}, tolerance=0.1, **QUIET)
+    assert found.loc["given", "cdf_error"] == pytest.approx(0.3829, abs=0.01)  # 2 Φ(1/2) - 1
+
+
+def test_a_model_without_a_mode_comes_last(reports):
+    with pm.Model() as kink:
+        pm.Laplace("x", 0, 1)
+    found = pmn.compare({"kink": kink, **reports}, **QUIET)
+    assert found.index[-1] == "kink"
+    assert found.loc["kink", ["worst", "cdf_error", "four_r_star"]].isna().all()
+
+
+def test_bad_arguments(reports):
+    with pytest.raises(TypeError, match="dict"):
+        pmn.compare(list(reports.values()))
+    with pytest.raises(ValueError, match="empty"):
+        pmn.compare({})
+    with pytest.raises(TypeError, match=r"models\['b'\]"):
+        pmn.compare({"a": reports["natural"], "b": None})
+    with pytest.raises(ValueError, match="scale must be"):
+        pmn.compare(reports, scale="log")
+    loose = pmn.diagnose(reports["natural"], tolerance=0.2, **QUIET)
+    with pytest.raises(ValueError, match="tolerance="):
+        pmn.compare({"loose": loose, **reports})
