@@ -14,7 +14,6 @@ from pymc_normality._fit import carry
 from pymc_normality._numerics.evidence import Evidence, gather
 from pymc_normality._numerics.irregular import Cause, Irregularity
 from pymc_normality._numerics.mode import STEP
-from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.proposal import Proposal, first_proposal
 from pymc_normality._numerics.slices import sliced_proposals
 from pymc_normality._numerics.third_order import ThirdOrder, scalar_moments, third_order

@@ -10,7 +10,7 @@ from pymc_normality._numerics.cox import RiskSets
 from pymc_normality._numerics.density import Array
 from pymc_normality._numerics.influence import Deletions
 from pymc_normality._numerics.mode import Mode, polish
-from pymc_normality._numerics.normal import covariance_factor
+from pymc_normality._numerics.normal import covariance_factor, gram_factor
 from pymc_normality._numerics.surface import central_difference, check_room, outer, sums
 from pymc_normality._surface_fit import SurfaceFit
 from pymc_normality._units import COX, Units
@@ -39,8 +39,8 @@ class Deleter:
         self._predictor = fit.surface.predictor(fit.surface.point[None])[0]
 
         # Starting from Laplace's whitening keeps the information well conditioned.
-        upper = np.linalg.qr(fit.normal.inverse_factor[:, ~fit.held], mode="r")
-        self.basis = solve_triangular(upper.T, np.eye(fit.held.size)[~fit.held], lower=True).T
+        lower = gram_factor(fit.normal.inverse_factor[:, ~fit.held])
+        self.basis = solve_triangular(lower, np.eye(fit.held.size)[~fit.held], lower=True).T
         self._gradient = self.surface.gradient(self.basis)
         prior = fit.cells.prior()
         slopes = central_difference(lambda h: prior.gradient(fit.surface.point + h * self.basis.T))
@@ -112,7 +112,6 @@ class Deleter:
         kept = [members != unit for members in self.units.members]
         density = self.fit.cells.posterior_of_kept(self.fit.terms, kept)
         density = density.given(np.flatnonzero(held).tolist(), point[held])
-        upper = np.linalg.qr(self.basis[~held].T, mode="r")
-        found = polish(density, point[~held], upper.T * np.sign(np.diag(upper)))
+        found = polish(density, point[~held], gram_factor(self.basis[~held].T))
         change = point[~held] - (found.point if isinstance(found, Mode) else np.nan)
         return np.linalg.solve(self.basis[~held], change)

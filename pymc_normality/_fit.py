@@ -12,7 +12,7 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.irregular import Irregularity, explain
 from pymc_normality._numerics.mode import DeadEnd, Mode, polish
-from pymc_normality._numerics.normal import Normal
+from pymc_normality._numerics.normal import Normal, gram_factor
 from pymc_normality._numerics.search import Landscape, NoStartError, search
 from pymc_normality._report.reasons import irregular_reason
 
@@ -93,8 +93,7 @@ def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Nor
     step, size = 1e-4, normal.mean.size
     z = np.vstack([np.zeros(size), step * np.eye(size), -step * np.eye(size)])
     points = posterior.convert(normal.points(z), source, target)
-    upper = np.linalg.qr((points[1 : size + 1] - points[size + 1 :]) / (2 * step), mode="r")
-    return Normal(points[0], upper.T * np.sign(np.diag(upper)))
+    return Normal(points[0], gram_factor((points[1 : size + 1] - points[size + 1 :]) / (2 * step)))
 
 
 def natural_mode(

@@ -24,7 +24,7 @@ def containers(model: Any) -> dict[str, Any]:
 
 def _array(name: str, container: Any, values: Any) -> Array:
     try:
-        numbers = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+        numbers: Array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The values for '{name}' are not an array of numbers: {error}") from None
     if numbers.ndim != container.ndim or any(

@@ -68,7 +68,7 @@ def arrays(surface: Surface, frame: Frame, alpha: float) -> tuple[Array, Array]:
     faces *= surface.root[:, None]
     tangential = frame.tangent.T @ faces
     faces -= frame.tangent @ tangential
-    normal = np.linalg.qr(faces, mode="r") if cells > rows.size else faces
+    normal = np.asarray(np.linalg.qr(faces, mode="r")) if cells > rows.size else faces
     place = np.empty((size, size), dtype=int)
     place[rows, columns] = place[columns, rows] = np.arange(rows.size)
     return tangential[:, place], normal[:, place]

@@ -17,6 +17,12 @@ def invert_lower(factor: Array) -> Array:
     return np.full_like(factor, np.nan) if singular else inverse
 
 
+def gram_factor(rows: Array) -> Array:
+    """The lower Cholesky factor of ``rows.T @ rows``, without squaring the condition number."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper.T * np.sign(np.diag(upper))
+
+
 def covariance_factor(precision: Array) -> Array:
     """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]

@@ -11,7 +11,7 @@ from pymc_normality._numerics.chains import Chains
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.importance import BATCH_ELEMENTS, weighted_draws
 from pymc_normality._numerics.laws import Gaussian
-from pymc_normality._numerics.normal import Normal
+from pymc_normality._numerics.normal import Normal, gram_factor
 from pymc_normality._numerics.proposal import Component, Proposal
 from pymc_normality._numerics.psis import smooth
 
@@ -82,9 +82,9 @@ def by_bridge(
     normals, later = [x.reference for x in proposals], later.thinned(BRIDGE_DRAWS)
     mean, (count, size) = earlier.points.mean(axis=0), earlier.points.shape
     if count > 2 * size:
-        upper = np.linalg.qr((earlier.points - mean) / np.sqrt(count), mode="r")
-        if np.diag(upper).all():
-            normals.append(Normal(mean, upper.T * np.sign(np.diag(upper))))
+        factor = gram_factor((earlier.points - mean) / np.sqrt(count))
+        if np.diag(factor).all():
+            normals.append(Normal(mean, factor))
     candidates = [
         *proposals,
         *(Proposal([Component(1, x, Gaussian())], x, Gaussian()) for x in normals),

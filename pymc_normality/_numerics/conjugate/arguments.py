@@ -25,7 +25,7 @@ def numbers(value: Any, name: str) -> Array:
             value = value.astype(float)  # turns the NA of pandas into NaN
         if np.iscomplexobj(value) or value is None:
             raise TypeError("they are not real")
-        array = np.ma.filled(np.ma.array(value, dtype=float, copy=True), np.nan)
+        array: Array = np.ma.filled(np.ma.array(value, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must hold fixed numbers, not text or variables of a model ({error})."

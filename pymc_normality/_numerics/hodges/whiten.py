@@ -7,7 +7,7 @@ import numpy as np
 from pymc_normality._numerics.climb import climb
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.importance import BATCH_ELEMENTS
-from pymc_normality._numerics.normal import Normal
+from pymc_normality._numerics.normal import Normal, gram_factor
 
 PROFILE_ITERATIONS = 100
 PROFILE_COST = 40  # two climbs of some twenty steps each
@@ -43,8 +43,7 @@ def profile(density: Density, normal: Normal, kept: Sequence[int]) -> tuple[Dens
     """
     kept, count = list(kept), len(kept)
     order = np.r_[kept, np.setdiff1d(np.arange(density.size), kept)].astype(int)
-    upper = np.linalg.qr(normal.factor[order].T, mode="r")
-    factor = (upper.T * np.sign(np.diag(upper)))[np.argsort(order)]
+    factor = gram_factor(normal.factor[order].T)[np.argsort(order)]
     margin = Normal(normal.mean[kept], factor[kept, :count])
 
     def maximise(points: Array) -> tuple[Array, Array]:
