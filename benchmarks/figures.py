@@ -1,4 +1,4 @@
-"""Redraw the pictures in docs/images: ``python benchmarks/figures.py``."""
+"""Redraw the pictures in docs/images: ``python -m benchmarks.figures``."""
 
 import runpy
 from pathlib import Path

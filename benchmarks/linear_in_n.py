@@ -1,6 +1,6 @@
 """Time and peak memory of curvature and influence at 10,000 and 100,000 observations.
 
-Run ``python benchmarks/linear_in_n.py``. Each figure includes the search for the mode. Memory is
+Run ``python -m benchmarks.linear_in_n``. Each figure includes the search for the mode. Memory is
 the peak that tracemalloc sees, which covers NumPy's arrays, in a second run that is not timed.
 """
 
