@@ -33,6 +33,9 @@ print(pmn.diagnose(reference, random_seed=0))
 
 print("\n4. The exact Jeffreys prior, read from the first model, tells the same story.\n")
 jeffreys = pmn.priors.with_jeffreys(flat)
-print(pmn.diagnose(jeffreys, random_seed=0).summary()[["mode", "cdf_error", "verdict"]].round(3))
+report = pmn.diagnose(jeffreys, random_seed=0)
+print(report.summary()[["mode", "cdf_error", "verdict"]].round(3))
 
-print("\nBoth posteriors are proper, so take intervals from pm.sample(model=jeffreys).")
+print("\n5. So take the intervals from corrected draws.\n")
+draws = report.sample(4000, random_seed=0)["posterior"]["beta"]
+print(draws.quantile([0.025, 0.5, 0.975], dim=("chain", "draw")).to_pandas().round(2))
