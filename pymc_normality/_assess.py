@@ -1,7 +1,7 @@
 """Judge one normal against the true posterior: gather the evidence and fill in the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from pymc_normality._numerics.evidence import Evidence, gather
 from pymc_normality._numerics.irregular import Cause, Irregularity
 from pymc_normality._numerics.mode import STEP
 from pymc_normality._numerics.proposal import Proposal, first_proposal
-from pymc_normality._numerics.slices import sliced_proposals
+from pymc_normality._numerics.slices import SlicedProposals
 from pymc_normality._numerics.third_order import ThirdOrder, scalar_moments, third_order
 from pymc_normality._numerics.yardstick import Chart, Yardstick, yardstick
 from pymc_normality._report import findings
@@ -123,8 +123,9 @@ def _evidence(
         frame = carry(fit.posterior, judged.require_normal(), fit.scale, "unconstrained")
         return gather(density, Proposal.around(frame), ruler, rng, need)
     others = [*zip(landscape.shares, (x.normal for x in landscape.modes), strict=True)][1:]
-    alternatives = sliced_proposals(density, landscape.mode)
-    return gather(density, first_proposal(landscape, rng), ruler, rng, need, others, alternatives)
+    sliced = SlicedProposals(density, landscape.mode)
+    evidence = gather(density, first_proposal(landscape, rng), ruler, rng, need, others, sliced)
+    return replace(evidence, endless=sliced.endless)
 
 
 def assess(

@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
+from tests.hodges.models import fieller_creasy
 from tests.zoo import MODELS
 
 
@@ -102,3 +103,12 @@ def test_collapsed_weights_are_refused():
 def test_bad_arguments(report, options, error):
     with pytest.raises(error, match=next(iter(options))):
         report.sample(**options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_improper_tail_is_not_cut_off_and_resampled(seed):
+    """The marginal of a ratio of two means falls as 1 / |ratio| under flat priors."""
+    report = pmn.diagnose(fieller_creasy(), random_seed=seed)
+    assert report.advice == "mcmc"
+    with pytest.raises(pmn.NormalityError, match="Run MCMC"):
+        report.sample(random_seed=seed)

@@ -80,7 +80,7 @@ def test_fully_exponential_mean_that_diverges(leukaemia):
 
 def gamma(a):
     with pm.Model() as model:
-        pm.Gamma("x", np.float64(a), 3.0)  # PyTensor 2 would take 200.0 for a float32
+        pm.Gamma("x", *np.float64([a, 3]))  # PyTensor 2 would take Python floats for float32
     return model
 
 

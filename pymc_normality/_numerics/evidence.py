@@ -50,6 +50,8 @@ class Evidence:
         The probability of the judged normal's 95% ellipsoid, and its Monte Carlo error.
     far_share : float
         The share of the weight far outside the normal that was fitted to the bulk.
+    endless : sequence of int
+        Parameters whose marginal was followed far out and still held mass there.
     """
 
     errors: Errors
@@ -60,6 +62,7 @@ class Evidence:
     far_share: float
     proposal: Proposal
     yardstick: Yardstick
+    endless: Sequence[int] = ()
 
     @property
     def can_resample(self) -> bool:

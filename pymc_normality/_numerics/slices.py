@@ -5,7 +5,7 @@ the scale they are nearly normal, and Laplace's method gives its marginal (Tiern
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import pairwise
 
@@ -20,7 +20,9 @@ from pymc_normality._numerics.proposal import MAX_SHIFT, Component, Proposal
 from pymc_normality._numerics.third_order import mean_shift
 
 MAX_STRIDES, MAX_HALVINGS = 24, 20
-DEPTH = 11.0  # a marginal that has fallen this far has about 1e-5 of its mass beyond
+DEPTH = 11.0  # a light tail that has fallen this far has about 1e-5 of its mass beyond
+TAIL_DEPTH = 7.0  # the fall in height times distance that leaves 0.1% in a polynomial tail
+FAR = 1000  # first strides; mass that is still not thinning out there may never do so
 WORK = 3e9  # array elements, at about a nanosecond each
 CELLS = 8  # between two slices; the marginal is level within each
 WIDE_SHARE, WIDE = 0.15, Student(8)
@@ -75,14 +77,25 @@ def _guess(a: _Slice, b: _Slice, value: float) -> Normal:
     return Normal(b.mode + reach * (b.mode - a.mode), factor)
 
 
+class _EndlessError(Exception):
+    """A marginal holds mass as far out as it was followed."""
+
+
 def _walk(density: Density, axis: int, behind: _Slice, first: _Slice) -> list[_Slice] | None:
     """Slices onward from the first, in growing strides, to where they hold no mass or fail.
 
-    None if the marginal never falls: it may be improper, and even weights would hide that.
+    None if the strides run out first, since even weights would then hide the mass beyond.
     """
     found, step, failures = [behind, first], first.value - behind.value, 0
-    while failures < 3 and found[-1].log_mass > max(x.log_mass for x in found[1:]) - DEPTH:
+    while failures < 3:
+        fall = max(x.log_mass for x in found[1:]) - found[-1].log_mass
+        distance = (found[-1].value - behind.value) / (first.value - behind.value)
+        heavy = fall - np.log(distance) < TAIL_DEPTH
+        if fall > DEPTH and not heavy:
+            break
         if len(found) > MAX_STRIDES:
+            if heavy and distance > FAR:
+                raise _EndlessError
             return None
         value = found[-1].value + step
         if new := _slice(density, axis, value, _guess(found[-2], found[-1], value)):
@@ -108,7 +121,8 @@ def _refined(density: Density, axis: int, slices: list[_Slice]) -> list[_Slice]:
             break
         slices.insert(i + 1, new)
     logs = np.array([x.log_mass for x in slices])
-    heavy = np.flatnonzero(logs > logs.max() - DEPTH)
+    masses = logs + np.log(np.gradient([x.value for x in slices]))
+    heavy = np.flatnonzero((logs > logs.max() - DEPTH) | (masses > masses.max() - DEPTH))
     return slices[max(heavy[0] - 1, 0) : heavy[-1] + 2]
 
 
@@ -187,15 +201,27 @@ def _proposal(density: Density, frame: Normal, axis: int) -> Proposal | None:
     return Proposal.around(_moments(axis, slices)).mixed([law], 0.8)
 
 
-def sliced_proposals(density: Density, mode: Mode) -> Iterator[Proposal]:
-    """Along each of the two parameters whose own R* is largest, built only when asked for."""
-    size, frame = density.size, mode.normal
-    if size < 2 or 100 * size * (density.cost + 60 * size + size**2 / 8) > WORK:
-        return
-    for axis in np.argsort(-np.abs(frame.factor @ mean_shift(mode)) / frame.sd)[:2].tolist():
-        try:
-            proposal = _proposal(density, frame, axis)
-        except (np.linalg.LinAlgError, ValueError):  # overflow, or steps lost in rounding
-            continue
-        if proposal:
-            yield proposal
+@dataclass(frozen=True, eq=False)
+class SlicedProposals:
+    """Along each of the two parameters whose own R* is largest, built only when asked for.
+
+    ``endless`` collects the parameters whose marginal proved to have no end in sight.
+    """
+
+    density: Density
+    mode: Mode
+    endless: list[int] = field(default_factory=list)
+
+    def __iter__(self) -> Iterator[Proposal]:
+        size, frame = self.density.size, self.mode.normal
+        if size < 2 or 100 * size * (self.density.cost + 60 * size + size**2 / 8) > WORK:
+            return
+        shifts = np.abs(frame.factor @ mean_shift(self.mode)) / frame.sd
+        for axis in np.argsort(-shifts)[:2].tolist():
+            try:
+                if proposal := _proposal(self.density, frame, axis):
+                    yield proposal
+            except _EndlessError:
+                self.endless.append(axis)
+            except (np.linalg.LinAlgError, ValueError):  # overflow, or steps lost in rounding
+                continue

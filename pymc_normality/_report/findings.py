@@ -96,6 +96,8 @@ def from_evidence(
     """Judge each scalar, calling none adequate while some of the mass is unaccounted for."""
     names, verdicts = landscape.density.names, judge(evidence.errors, tolerance)
     unseen = _unseen_mass(landscape, names, tolerance)
+    if evidence.endless and not unseen:
+        unseen.append(reasons.endless_reason([names[i] for i in evidence.endless]))
     if not evidence.weights.reliable and evidence.far_share > 0.99 and not unseen:
         unseen.append(reasons.far_mass_reason())
     sentences = unseen + _other_modes(landscape, names)

@@ -134,6 +134,13 @@ def far_mass_reason() -> str:
     )
 
 
+def endless_reason(names: Sequence[str]) -> str:
+    return (
+        f"The tail of {listed(names)} still holds mass thousands of standard deviations from the "
+        "mode, so the posterior may be improper. Use proper priors, or tighter ones."
+    )
+
+
 def plateau_reason(stray: Irregularity, names: Sequence[str]) -> str:
     return (
         f"Far from the mode, along {listed([names[i] for i in stray.coordinates])}, the density "

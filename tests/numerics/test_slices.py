@@ -10,7 +10,7 @@ from pymc_normality._numerics.mode import polish
 from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.proposal import Proposal
 from pymc_normality._numerics.resampling import resample
-from pymc_normality._numerics.slices import sliced_proposals
+from pymc_normality._numerics.slices import SlicedProposals
 
 
 def funnel(size, sd):
@@ -30,7 +30,7 @@ def funnel(size, sd):
 
 def test_slices_fit_a_funnel_and_are_normalised():
     density = funnel(6, 1.0)
-    proposal = next(sliced_proposals(density, polish(density, np.zeros(6))))
+    proposal = next(iter(SlicedProposals(density, polish(density, np.zeros(6)))))
     draws = weighted_draws(density, proposal, np.random.default_rng(0), 40_000)
     assert np.exp(draws.log_weights).mean() == pytest.approx(1, abs=0.02)
     assert draws.weights.efficiency > 0.5
@@ -46,8 +46,10 @@ def test_a_marginal_that_never_falls_gets_no_slices():
         return logp(x), np.column_stack([share * (1 - np.exp(x[:, 0])), -x[:, 1]])
 
     density = Density(logp, both, ["level", "normal"])
+    sliced = SlicedProposals(density, polish(density, np.zeros(2)))
     with np.errstate(all="ignore"):
-        proposals = list(sliced_proposals(density, polish(density, np.zeros(2))))
+        proposals = list(sliced)
+    assert sliced.endless == [0]
     assert 0 not in [getattr(c.law, "axis", None) for p in proposals for c in p.components]
 
 
