@@ -146,3 +146,27 @@ def test_a_given_normal_needs_no_hessian():
         pm.Normal("y", pm.Laplace("b", 0, 2), 1, observed=0.0)
         report = pmn.diagnose(approximation=(0.0, 0.67), random_seed=0)
     assert (report.verdict, report.third_order) == ("adequate", None)
+
+
+def waves(count):
+    """Sinusoids of unknown frequency, fitted to a strong wave at 4.4 and a weaker one at 2.9."""
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 300, (500, 1))
+    y = np.sin(t * [4.4, 2.9]) @ [1, 0.7] + rng.normal(size=500)
+    with pm.Model() as model:
+        angle = pm.Uniform("frequency", 0.2, 6, shape=count) * t
+        a, b = pm.Normal("a", shape=count), pm.Normal("b", shape=count)
+        pm.Normal("y", (a * pm.math.sin(angle) + b * pm.math.cos(angle)).sum(axis=1), observed=y)
+    return model
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_highest_of_hundreds_of_narrow_peaks_is_found(seed):
+    report = pmn.diagnose(waves(1), random_seed=seed, progressbar=False)
+    assert report.summary().loc["frequency[0]", "mode"] == pytest.approx(4.4, abs=0.003)
+
+
+def test_two_rugged_parameters_cannot_be_searched():
+    report = pmn.diagnose(waves(2), random_seed=0, progressbar=False)
+    assert report.advice == "mcmc"
+    assert "too many peaks along frequency" in report.reasons[0]

@@ -10,11 +10,13 @@ from pymc_normality._numerics.climb import climb
 from pymc_normality._numerics.density import Array, Density
 from pymc_normality._numerics.irregular import Cause, Irregularity, explain
 from pymc_normality._numerics.mode import DeadEnd, Mode, polish
+from pymc_normality._numerics.rugged import rugged_coordinates, scan
 
 BASIN = 2.0  # standard deviations; importance sampling sees any mode nearer than this anyway
 DEPTH = 30.0  # a point this far (plus one per parameter) below the top is not followed up
 MAX_POLISHED = 6  # in each sweep
 MAX_SWEEPS = 4
+MIN_STRANDED = 4  # climbs that end away from the highest mode, before ruggedness is looked for
 NEGLIGIBLE = 1e-4  # a mode with a smaller share of the mass changes no probability we report
 
 
@@ -38,6 +40,8 @@ class Landscape:
         False if new modes were still turning up when the search stopped.
     density : Density
         The density that was searched, fenced where its coordinates wrap round or overflow.
+    unscanned : list of int
+        Coordinates with so many peaks that the search cannot have seen them all.
     """
 
     modes: list[Mode]
@@ -45,6 +49,7 @@ class Landscape:
     strays: list[Irregularity]
     complete: bool
     density: Density
+    unscanned: list[int]
 
     @property
     def mode(self) -> Mode | None:
@@ -136,6 +141,8 @@ class _Search:
         self.transformed, self.periodic = transformed, periodic
         self.modes: list[Mode] = []
         self.dead_ends: list[Irregularity] = []
+        self.stranded = np.empty((0, start.size))  # where climbs ended away from the highest mode
+        self.unscanned: list[int] = []
 
     def record(self, found: Mode | DeadEnd) -> None:
         if isinstance(found, DeadEnd):
@@ -151,8 +158,11 @@ class _Search:
         floor = max((mode.log_mass for mode in self.modes), default=0) + np.log(NEGLIGIBLE)
         return self.modes[:1] + [mode for mode in self.modes[1:] if mode.log_mass > floor]
 
-    def sweep(self, starts: Array) -> bool:
-        """Climb from the starts and polish the best new ends; say if all were accounted for."""
+    def sweep(self, starts: Array, stride: float = 0.3) -> bool:
+        """Climb from the starts and polish the best new ends; say if all were accounted for.
+
+        The first step goes at most ``stride`` of the distance to the highest mode.
+        """
         size, top = self.start.size, self.modes[0] if self.modes else None
         starts, _ = _usable(self.density, starts, top.point if top else self.start)
         if not len(starts):
@@ -172,8 +182,9 @@ class _Search:
                 arrived=lambda points, logp: _near(self.modes, points, logp),
             )
 
-        reach = 0.3 * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
+        reach = stride * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
         points, logp = ascend(starts, 60, reach)
+        self.stranded = np.vstack([self.stranded, points[~_near(self.modes[:1], points, logp)]])
         pending, failures = np.ones(len(points), dtype=bool), 0
         for _ in range(MAX_POLISHED):
             floor = max((mode.logp for mode in self.modes), default=-np.inf) - DEPTH - size
@@ -194,6 +205,17 @@ class _Search:
             self.record(found)
         return not pending.any() or len(self.weighty_modes()) <= 1
 
+    def comb(self) -> bool:
+        """Sweep from the peaks along any rugged coordinates, with the same answer as ``sweep``."""
+        if not self.modes or len(self.stranded) < MIN_STRANDED:
+            return True
+        top, visited = self.modes[0], np.vstack([self.stranded, self.modes[0].point])
+        axes = rugged_coordinates(self.density, top, visited)
+        scans = [scan(self.density, top, visited, axis) for axis in axes]
+        # Lines through the mode cover one coordinate's range, but not the plane of two.
+        self.unscanned = [] if len(axes) == 1 and scans[0][1] else axes
+        return not axes or self.sweep(np.vstack([starts for starts, _ in scans]), stride=1e-5)
+
     def only_funnels(self) -> bool:
         return all(end.cause == Cause.FUNNEL for end in self.dead_ends)
 
@@ -205,7 +227,9 @@ class _Search:
             higher = [e for e in ends if e.logp > self.modes[0].logp and e.cause != Cause.FUNNEL]
             worst = higher[0] if higher else None
         strays = [end for end in ends if end is not worst]
-        return Landscape(self.weighty_modes(), worst, strays, complete, self.density)
+        return Landscape(
+            self.weighty_modes(), worst, strays, complete, self.density, self.unscanned
+        )
 
 
 def search(
@@ -238,10 +262,11 @@ def search(
         )
         state.record(polish(density, start))
         for sweep in range(MAX_SWEEPS):
-            known, breadth = len(state.weighty_modes()), 3 * 3 ** min(sweep, 2)
+            known, breadth = state.weighty_modes(), 3 * 3 ** min(sweep, 2)
             starts = [_jittered(start, rng, breadth), prior(breadth + 1)]
             starts += [_scattered(mode, state.transformed, rng) for mode in state.modes[:3]]
-            if state.sweep(np.vstack(starts)) and len(state.weighty_modes()) == known:
+            accounted = [state.sweep(np.vstack(starts)), state.comb()]
+            if all(accounted) and state.weighty_modes() == known:
                 return state.landscape(complete=True)
         return state.landscape(complete=False)
 

@@ -50,6 +50,8 @@ def _unseen_mass(landscape: Landscape, names: Sequence[str], tolerance: float) -
         if stray.cause in (Cause.RIDGE, Cause.SEPARATION)
         and stray.logp > landscape.mode.logp - PLATEAU_DEPTH
     ][:1]
+    if landscape.unscanned:
+        found.append(reasons.rugged_reason([names[i] for i in landscape.unscanned]))
     if (share := funnel_share(landscape)) > tolerance / 5:
         funnel = next(stray for stray in landscape.strays if stray.cause == Cause.FUNNEL)
         found.append(reasons.hidden_funnel_reason(names[funnel.coordinates[0]], share))

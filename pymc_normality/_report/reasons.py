@@ -119,11 +119,23 @@ def undecided_reason(labels: Sequence[str], error: float, mcse: float, evidence:
 
 def modes_reason(shares: Array, names: Sequence[str], complete: bool) -> str:
     """That there are several modes, the judged one first."""
+    if len(shares) == 1:
+        return (
+            "Higher modes were still turning up when the search stopped, so there may be more. "
+            "Start near the one you expect, with initvals."
+        )
     return (
         f"The posterior has {'' if complete else 'at least '}{len(shares)} modes, which differ in "
         f"{listed(names)}. The normal covers only the highest, which holds about "
         f"{percent(shares[0])} of their mass. If they are relabellings or sign flips of one "
         "another, add a constraint such as an ordering."
+    )
+
+
+def rugged_reason(names: Sequence[str]) -> str:
+    return (
+        f"The density has too many peaks along {listed(names)} to search them all, so a higher "
+        "one may have been missed, as it may be by MCMC. Narrow the priors to the peak you mean."
     )
 
 
