@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_normality._adapter.draws import Draws, groups_of, read_draws
+from pymc_normality._adapter.draws import Draws, read_draws
 from pymc_normality._approximation import Judged
 from pymc_normality._assess import Assessment, assess, variable_names, yardstick_of
 from pymc_normality._diagnosis import Report
@@ -21,6 +21,7 @@ from pymc_normality._numerics.normal import Normal
 from pymc_normality._numerics.normalizer import Constant, by_bridge, by_importance
 from pymc_normality._progress import progress
 from pymc_normality._report import draws_reasons
+from pymc_normality._report.containers import sampled_groups
 from pymc_normality._report.draws_check import DrawsCheck
 from pymc_normality._report.results import ERRORS
 from pymc_normality._report.verdict import Verdict, check_tolerance, worst
@@ -260,7 +261,7 @@ def check_draws(
     """
     if tolerance is not None:
         check_tolerance(tolerance)
-    groups, rng = groups_of(idata), generator(random_seed)
+    groups, rng = sampled_groups(idata), generator(random_seed)
     with progress("Checking the draws", 3, progressbar) as bar, np.errstate(all="ignore"):
         judged = judged_of(model, approximation, rng)
         draws = read_draws(groups, judged.fit.posterior)

@@ -1,8 +1,6 @@
 """Read MCMC output as unconstrained points of a model: aligned by name, or refused by name."""
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +18,6 @@ from pymc_normality._numerics.chains import MIN_DRAWS, Chains
 from pymc_normality._numerics.density import Array
 from pymc_normality._numerics.layout import Variable
 
-_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "fit")
 _SAMPLE = ("chain", "draw")
 _REMEDY = "Pass the draws of this very model."
 SINGLE = 1e-5  # relative differences that storing in float32 can explain
@@ -33,39 +30,6 @@ class Draws:
     chains: Chains
     divergences: int | None
     from_normal: bool
-
-
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """The groups that we read, from either ArviZ container, a netCDF file or a bare posterior."""
-    if isinstance(idata, str | os.PathLike):
-        path = Path(idata).expanduser()
-        if not path.is_file():
-            raise FileNotFoundError(f"There is no file {str(path)!r} to read the draws from.")
-        try:
-            with xr.open_datatree(path) as tree:
-                return {name: group.load() for name, group in groups_of(tree).items()}
-        except InputError:
-            raise
-        except (OSError, ValueError, ImportError) as error:
-            raise InputError(
-                f"{str(path)!r} cannot be read as netCDF. Write it with idata.to_netcdf(path); to "
-                "read it, install pymc-normality[netcdf]."
-            ) from error
-    if isinstance(idata, xr.DataTree):
-        found = {name: node.to_dataset() for name, node in idata.children.items()}
-        found = found or {"posterior": idata.to_dataset()} if idata.name == "posterior" else found
-    elif isinstance(idata, xr.Dataset):
-        found = {"posterior": idata}
-    elif callable(getattr(idata, "groups", None)):
-        found = {name: idata[name] for name in idata.groups()}
-    else:
-        raise TypeError(
-            "idata must be what pm.sample returns (InferenceData or DataTree) or the path of a "
-            f"netCDF file, not {type(idata).__name__}. The draws come first, then the model."
-        )
-    if "posterior" not in found:
-        raise InputError(f"idata has no posterior group, only {list(found)}. Run pm.sample().")
-    return {name: group for name, group in found.items() if name in _GROUPS}
 
 
 def _order(variable: Variable, axis: int, array: xr.DataArray, dim: Any) -> Array:

@@ -19,6 +19,7 @@ from pymc_normality._numerics.layout import Layout
 
 USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
 SLASH = "\N{DIVISION SLASH}"  # stands in for "/", which separates groups in netCDF and DataTree
+_SAMPLED = ("posterior", "sample_stats", "observed_data", "constant_data", "fit")
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -50,7 +51,7 @@ def _open(path: Path) -> xr.DataTree:
 
 
 @contextmanager
-def opened(idata: Any) -> Iterator[Any]:
+def opened(idata: Any, advice: str = "") -> Iterator[Any]:
     """The container itself, or that of a netCDF file, which is read lazily and then closed."""
     if isinstance(idata, str | os.PathLike):
         with _open(Path(idata).expanduser()) as tree:
@@ -60,7 +61,7 @@ def opened(idata: Any) -> Iterator[Any]:
     else:
         raise TypeError(
             "idata must be an InferenceData, a DataTree or the path of a netCDF file, not "
-            f"{type(idata).__name__}."
+            f"{type(idata).__name__}.{advice}"
         )
 
 
@@ -69,6 +70,20 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     if _is_inference_data(idata):
         return dict(idata.items())
     return {name: node.to_dataset() for name, node in idata.children.items()}
+
+
+def sampled_groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups that describe draws, from a container, a netCDF file or a bare posterior."""
+    if isinstance(idata, xr.DataTree) and idata.name == "posterior" and not idata.children:
+        idata = idata.to_dataset()
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    with opened(idata, advice=" The draws come first, then the model.") as source:
+        found = groups_of(source)
+        if "posterior" not in found:
+            raise InputError(f"idata has no posterior group, only {list(found)}. Run pm.sample().")
+        wanted = {name: found[name] for name in _SAMPLED if name in found}
+        return wanted if source is idata else {name: x.load() for name, x in wanted.items()}
 
 
 def with_groups(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:

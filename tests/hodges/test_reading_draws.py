@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import pymc_normality as pmn
-from pymc_normality._adapter.draws import groups_of, read_draws
+from pymc_normality._adapter.draws import read_draws
 from pymc_normality._fit import posterior_of
-from pymc_normality._report.containers import container, dataset
+from pymc_normality._report.containers import container, dataset, sampled_groups
 from tests.hodges.models import QUIET, posterior
 from tests.zoo import MODELS
 
@@ -41,7 +41,7 @@ def draws():
 
 def points(idata, report):
     with np.errstate(all="ignore"):
-        return read_draws(groups_of(idata), report._fit.posterior).chains.by_chain
+        return read_draws(sampled_groups(idata), report._fit.posterior).chains.by_chain
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_bad_arguments(report, draws, tmp_path):
     with pytest.raises(FileNotFoundError, match="absent"):
         pmn.check_draws(tmp_path / "absent.nc", report)
     (path := tmp_path / "draws.csv").write_text("effect,p\n1,2\n")
-    with pytest.raises(pmn.NormalityError, match="cannot be read as netCDF"):
+    with pytest.raises(pmn.NormalityError, match="cannot be read as a netCDF file"):
         pmn.check_draws(path, report)
 
 
