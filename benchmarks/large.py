@@ -18,7 +18,7 @@ from scipy.special import expit
 import pymc_normality as pmn
 from benchmarks._shared import seconds, setting
 
-SIZES = "5000x50 50000x50 500000x50 50000x100 50000x500 50000x1000"
+SIZES = "5000x50 50000x50 500000x50 2000000x50 50000x500 10000x100 10000x500 10000x1000 10000x2000"
 
 
 def peak_gib() -> float:
