@@ -1,27 +1,28 @@
 """The main entry point."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from pymc_normality._approximation import judged_normal
-from pymc_normality._assess import assess, variable_names
-from pymc_normality._diagnosis import Report
-from pymc_normality._fit import check_scale, fit_for, generator, posterior_of
+from pymc_normality._core.arguments import InitVals, Seed
+from pymc_normality._judging.approximation import Approximation, judged_normal
+from pymc_normality._judging.assess import assess, variable_names
+from pymc_normality._judging.diagnosis import ModelOrReport, fit_for, posterior_of
+from pymc_normality._judging.fit import check_scale, generator
+from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._progress import progress
-from pymc_normality._report.verdict import check_tolerance
+from pymc_normality._report.report import Report
 
 
 def diagnose(
-    model: Any = None,
+    model: ModelOrReport | None = None,
     *,
     var_names: str | Sequence[str] | None = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
-    approximation: Any = None,
+    approximation: Approximation = None,
     tolerance: float = 0.05,
-    initvals: Mapping[Any, Any] | None = None,
+    initvals: InitVals = None,
     backend: str = "auto",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Report:
     """Say whether the Laplace approximation of a model is good enough, without MCMC.

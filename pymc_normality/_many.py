@@ -7,29 +7,35 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_normality._adapter.datasets import containers, read_dataset, shared_values
-from pymc_normality._adapter.graphs import ModelGraphs
-from pymc_normality._adapter.posterior import Posterior, resolve_model
-from pymc_normality._approximation import judged_normal
-from pymc_normality._assess import assess, selected_names
-from pymc_normality._diagnosis import Report
+from pymc_normality._core.arguments import Seed
+from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
-from pymc_normality._fit import check_scale, fit_posterior, generator
-from pymc_normality._numerics.density import Array
+from pymc_normality._judging.approximation import judged_normal
+from pymc_normality._judging.assess import assess, selected_names
+from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._judging.fit import check_scale, fit_posterior, generator
+from pymc_normality._judging.results import worst_first
+from pymc_normality._judging.verdict import Verdict, check_tolerance
+from pymc_normality._model.datasets import containers, read_dataset, shared_values
+from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.posterior import Posterior, resolve_model
 from pymc_normality._progress import Progress, progress
-from pymc_normality._report.results import worst_first
-from pymc_normality._report.verdict import Verdict, check_tolerance
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _NUMBERS = ("cdf_error", "coverage_error", "four_r_star", "khat")
 _COLUMNS = ("verdict", "advice", "worst", *_NUMBERS, "reason", "error")
 _QUEUED = 4  # data sets in flight for each worker: enough to keep it busy, few enough to be lazy
 
+DataSet: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
 _Row = dict[str, Any]
 _Task = tuple[int, dict[str, Array]]
 
@@ -160,16 +166,16 @@ def _run_on(executor: Any, job: _Job, tasks: Iterator[_Task], table: _Table) -> 
 
 
 def diagnose_many(
-    model: Any,
-    datasets: Mapping[Any, Any] | Iterable[Any],
+    model: ModelOrReport | None,
+    datasets: Mapping[Hashable, DataSet] | Iterable[DataSet | tuple[Hashable, DataSet]],
     *,
-    executor: Any = None,
+    executor: "Executor | Client | None" = None,
     var_names: str | Sequence[str] | None = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
     tolerance: float = 0.05,
     backend: str = "auto",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
     """Diagnose one model on many data sets, building its graphs once for each worker.
@@ -212,7 +218,8 @@ def diagnose_many(
         executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
     ):
         raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client.")
-    earlier = model._fit.posterior if isinstance(model, Report) else None
+    lent = assessment_of(model)
+    earlier = lent.judged.fit.posterior if lent else None
     graphs = ModelGraphs(earlier.model if earlier else resolve_model(model), backend)
     known = containers(graphs.model)
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):

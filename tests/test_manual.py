@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -65,3 +67,13 @@ def test_the_public_names_are_the_documented_ones(module):
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert sorted(name for name in vars(module) if name[0] != "_") == sorted(module.__all__)
     assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_the_import_loads_nothing_heavy_that_pymc_does_not():
+    code = (
+        "import sys, pymc; before = set(sys.modules); import pymc_normality as pmn;"
+        "print(pmn.__version__, *set(sys.modules) - before)"
+    )
+    version, *loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert re.fullmatch(r"\d+\.\d+\.\d+", version)
+    assert not {"matplotlib", "arviz", "arviz_stats", "scipy.stats", "scipy.optimize"} & set(loaded)

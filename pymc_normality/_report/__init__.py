@@ -1,1 +1,5 @@
-"""Verdicts, text, HTML, plots and ArviZ groups, made from the results of the numerics."""
+"""``Report``, and what it turns into.
+
+Read ``report``; then ``sample``, ``export`` with ``storage``, ``page`` with ``html``, and
+``plots``.
+"""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_normality._report import text
-from pymc_normality._report.draws_check import DrawsCheck
+from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._judging import printout
+from pymc_normality._judging.results import Results, worst_first
+from pymc_normality._judging.verdict import Verdict
 from pymc_normality._report.plots.style import COLOURS
-from pymc_normality._report.results import Results, worst_first
-from pymc_normality._report.verdict import Verdict
 
 NOTEBOOK_ROWS, PAGE_ROWS = 10, 20
 
@@ -151,9 +151,9 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
 def _findings(results: Results, heading: str) -> list[str]:
     return [
         _tag(heading, "Laplace approximation: ", _badge(results.verdict)),
-        _note(f"Judged {text.judged(results)}; tolerance {results.tolerance:g}."),
+        _note(f"Judged {printout.judged(results)}; tolerance {results.tolerance:g}."),
         _bullets(results.reasons),
-        _tag("p", _tag("strong", text.advice(results))),
+        _tag("p", _tag("strong", printout.advice(results))),
     ]
 
 
@@ -169,7 +169,7 @@ def notebook_view(results: Results) -> str:
         parts.append(_table(_HEADER, _scalars(results, NOTEBOOK_ROWS, NOTEBOOK_ROWS)))
         if count > NOTEBOOK_ROWS:
             parts.append(_note(f"The worst {NOTEBOOK_ROWS} of {count:,}; summary() has them all."))
-    parts += map(_note, filter(None, [text.checks(results)]))
+    parts += map(_note, filter(None, [printout.checks(results)]))
     return str(_wrapper("div", _tag("style", _Markup(_STYLE)), *parts))
 
 
@@ -263,7 +263,7 @@ def page(results: Results, images: Mapping[str, str], note: str, check: DrawsChe
     parts += [
         _tag("h2", "Scalars"),
         _folded(_HEADER, _scalars(results, PAGE_ROWS)),
-        *map(_note, filter(None, [_GLOSSARY.format(t, t / 2, 2 * t, t), text.checks(results)])),
+        *map(_note, filter(None, [_GLOSSARY.format(t, t / 2, 2 * t, t), printout.checks(results)])),
         _tag("h2", "Plots"),
         *_plots(images),
         *map(_note, filter(None, [note])),

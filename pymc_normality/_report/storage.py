@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_normality._core.containers import StoredLabels, coordinate, dataset, storable
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Layout, Variable, label_texts
+from pymc_normality._core.normal import Normal
 from pymc_normality._errors import InputError
-from pymc_normality._numerics.density import Array
-from pymc_normality._numerics.layout import Layout, Variable, label_texts
-from pymc_normality._numerics.normal import Normal
-from pymc_normality._numerics.third_order import ThirdOrder
-from pymc_normality._numerics.yardstick import Marginals
-from pymc_normality._report.containers import StoredLabels, coordinate, dataset, storable
-from pymc_normality._report.results import Laplace, Results
-from pymc_normality._report.verdict import Advice, Verdict
+from pymc_normality._judging.judged_marginals import Marginals
+from pymc_normality._judging.results import Laplace, Results
+from pymc_normality._judging.verdict import Advice, Verdict
+from pymc_normality._modes.third_order import ThirdOrder
 
 FORMAT_VERSION = 1
 LIBRARY = "pymc_normality"
 GROUPS = TABLE, VERDICTS, RECORD = "normality", "normality_verdict", "normality_record"
+
+Record = dict[str, tuple[Any, Array]]  # the dims and the values of each stored array
 
 _STATISTICS = (
     *("mode", "mean", "sd", "four_r_star"),
@@ -69,7 +71,7 @@ def _read_layout(described: list[dict[str, Any]], size: int) -> Layout:
     return layout
 
 
-def _record(results: Results) -> xr.Dataset:
+def to_record(results: Results) -> Record:
     """Everything, under fixed names that none of the model's own can clash with."""
     manifest: dict[str, Any] = {
         "verdict": str(results.verdict),
@@ -86,7 +88,7 @@ def _record(results: Results) -> xr.Dataset:
         "third_order": None,
     } | {name: float(getattr(results, name)) for name in _FIGURES}
     scalar, parameter = "normality_scalar", "normality_parameter"
-    arrays: dict[str, tuple[Any, Array]] = {
+    arrays: Record = {
         name: (scalar, results._columns[name].astype(object if name in _WORDS else float))
         for name in _STATISTICS + _WORDS
     }
@@ -112,21 +114,22 @@ def _record(results: Results) -> xr.Dataset:
         manifest["third_order"] = {name: float(getattr(third, name)) for name in _THIRD_ORDER}
         manifest["third_order"]["namings"] = [_describe_layout(x) for x in third._layouts]
     arrays["manifest"] = (), np.array(json.dumps(manifest), dtype=object)
-    return xr.Dataset({name: (dims, array.copy()) for name, (dims, array) in arrays.items()})
+    return {name: (dims, array.copy()) for name, (dims, array) in arrays.items()}
 
 
-def _results(record: xr.Dataset) -> Results:
-    manifest = json.loads(record["manifest"].values.item())
+def from_record(record: Record) -> Results:
+    """The inverse of ``to_record``."""
+    manifest = json.loads(record["manifest"][1].item())
 
     def numbers(name: str) -> Array:
-        return np.array(record[name].values, dtype=float)
+        return np.array(record[name][1], dtype=float)
 
     def normal(prefix: str) -> Normal:
         mean, factor = numbers(f"{prefix}_mean"), numbers(f"{prefix}_factor")
         return Normal(mean, factor.reshape(mean.size, mean.size))
 
     columns = {name: numbers(name) for name in _STATISTICS}
-    columns |= {name: np.array(record[name].values.tolist(), dtype=str) for name in _WORDS}
+    columns |= {name: np.array(record[name][1].tolist(), dtype=str) for name in _WORDS}
     laplace = third = marginals = None
     if described := manifest["laplace"]:
         judged = normal("laplace")
@@ -176,7 +179,7 @@ def to_groups(results: Results) -> dict[str, xr.Dataset]:
         "coverage_error": results.coverage_error,
     }
     verdicts = dataset(layout, layout.unravel(columns["verdict"].astype(object)))
-    groups = {TABLE: table, VERDICTS: verdicts, RECORD: _record(results)}
+    groups = {TABLE: table, VERDICTS: verdicts, RECORD: xr.Dataset(to_record(results))}
     for group in groups.values():
         group.attrs |= {"inference_library": LIBRARY, "format_version": FORMAT_VERSION}
     return groups
@@ -190,11 +193,10 @@ def check_replaceable(groups: Mapping[str, xr.Dataset]) -> None:
                 f"idata has a group {name!r} of its own, which the report would overwrite. "
                 "Rename that group, or call to_arviz() without idata."
             )
-        _check_version(groups[name])
+        check_version(groups[name].attrs.get("format_version"))
 
 
-def _check_version(group: xr.Dataset) -> None:
-    version = group.attrs.get("format_version")
+def check_version(version: object) -> None:
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(
             f"The stored report has no valid format_version (it is {version!r}), so it was changed "
@@ -212,16 +214,16 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> Results:
     # Any group may be the one that tells of a newer format, in which the others need not exist.
     for name in GROUPS:
         if name in groups and (name == RECORD or "format_version" in groups[name].attrs):
-            _check_version(groups[name])
+            check_version(groups[name].attrs.get("format_version"))
     if RECORD not in groups:
         raise InputError(
             f"There is no stored report here: the groups are {list(groups)}, without {RECORD!r}. "
             "Store one with report.to_arviz(idata), which returns a new container."
         )
     try:
-        return _results(groups[RECORD])
+        return from_record({name: (x.dims, x.values) for name, x in groups[RECORD].items()})
     except (KeyError, TypeError, ValueError) as error:
-        fault = str(error).split(". ")[0].strip("\"'")
+        fault = f"No variable named {error}" if isinstance(error, KeyError) else error
         raise InputError(
             f"The group {RECORD!r} was changed after it was written ({fault}). Use the container "
             "as report.to_arviz() returned it, or call pmn.diagnose(model) again."

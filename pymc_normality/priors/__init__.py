@@ -1,13 +1,13 @@
 """Priors that keep estimates finite with sparse or separated data: Eaves and Chang (1992)."""
 
-from pymc_normality._numerics.conjugate.elicitation import (
+from pymc_normality.priors._conjugate.elicitation import (
     ConjugateParameters,
     from_moments,
     from_quantiles,
 )
-from pymc_normality._numerics.conjugate.families import family, quadratic_family
-from pymc_normality._numerics.conjugate.tables import TableTest, table_test
-from pymc_normality._numerics.conjugate.weights import design_weights
+from pymc_normality.priors._conjugate.families import family, quadratic_family
+from pymc_normality.priors._conjugate.tables import TableTest, table_test
+from pymc_normality.priors._conjugate.weights import design_weights
 from pymc_normality.priors._distributions import ConjugatePrior, DispersionPrior, ReferencePrior
 from pymc_normality.priors._estimate import PosteriorMode, posterior_mode
 from pymc_normality.priors._jeffreys import with_jeffreys

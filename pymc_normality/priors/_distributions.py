@@ -7,19 +7,21 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._errors import InputError
-from pymc_normality._numerics.conjugate import families
-from pymc_normality._numerics.conjugate.design import Design
-from pymc_normality._numerics.conjugate.families import Family
-from pymc_normality._numerics.conjugate.prior import CoefficientPrior, NoDrawsError
+from pymc_normality.priors._conjugate import families
+from pymc_normality.priors._conjugate.design import Design
+from pymc_normality.priors._conjugate.families import Family
+from pymc_normality.priors._conjugate.prior import CoefficientPrior, NoDrawsError
 
 
 def _fixed(value: Any) -> Any:
@@ -77,7 +79,7 @@ def _lengths(dims: Sequence[Any], model: Any) -> list[int | None]:
 
 def _variable(
     name: str,
-    X: Any,
+    X: ArrayLike,
     family: str | Family,
     parameters: tuple[Any, Any] | None,
     trials: Any,
@@ -168,14 +170,14 @@ class ReferencePrior(_Coefficients):
     @classmethod
     def dist(
         cls,
-        X: Any,
+        X: ArrayLike,
         *,
         family: str | Family,
-        trials: Any = None,
-        offset: Any = None,
+        trials: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         categories: int | None = None,
-        shape: Any = None,
-    ) -> Any:
+        shape: int | Sequence[int] | None = None,
+    ) -> TensorVariable:
         """The same variable outside a model."""
         return _variable("ReferencePrior", X, family, None, trials, offset, categories, shape)
 
@@ -210,16 +212,16 @@ class ConjugatePrior(_Coefficients):
     @classmethod
     def dist(
         cls,
-        X: Any,
+        X: ArrayLike,
         *,
         family: str | Family,
-        kappa: Any,
-        lam: Any,
-        trials: Any = None,
-        offset: Any = None,
+        kappa: ArrayLike,
+        lam: ArrayLike,
+        trials: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         categories: int | None = None,
-        shape: Any = None,
-    ) -> Any:
+        shape: int | Sequence[int] | None = None,
+    ) -> TensorVariable:
         """The same variable outside a model."""
         parameters = _fixed(kappa), _fixed(lam)
         return _variable("ConjugatePrior", X, family, parameters, trials, offset, categories, shape)

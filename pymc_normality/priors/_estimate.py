@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError
-from pymc_normality._numerics.conjugate import estimator, families
-from pymc_normality._numerics.conjugate.arguments import numbers, probability, require
-from pymc_normality._numerics.conjugate.design import Design
-from pymc_normality._numerics.conjugate.families import Family, MultinomialFamily
-from pymc_normality._numerics.conjugate.prior import CoefficientPrior
-from pymc_normality._numerics.density import Array
+from pymc_normality.priors._conjugate import estimator, families
+from pymc_normality.priors._conjugate.arguments import numbers, probability, require
+from pymc_normality.priors._conjugate.design import Design
+from pymc_normality.priors._conjugate.families import Family, MultinomialFamily
+from pymc_normality.priors._conjugate.prior import CoefficientPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +107,14 @@ def _known_dispersion(dispersion: Any, family: Family) -> float | None:
 
 
 def posterior_mode(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     family: str | Family,
-    kappa: Any = None,
-    lam: Any = None,
-    trials: Any = None,
-    offset: Any = None,
+    kappa: ArrayLike | None = None,
+    lam: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     dispersion: float | str | None = None,
 ) -> PosteriorMode:
     """Estimates, standard errors and intervals under a reference or conjugate prior, with no MCMC.

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_normality._adapter import jeffreys
-from pymc_normality._adapter.checks import quoted
-from pymc_normality._adapter.flattening import with_flat_priors
-from pymc_normality._adapter.posterior import Posterior
+from pymc_normality._core.density import Array
+from pymc_normality._core.words import listed
 from pymc_normality._errors import InputError
-from pymc_normality._fit import posterior_of
-from pymc_normality._numerics.conjugate.design import dependent_columns
-from pymc_normality._numerics.density import Array
-from pymc_normality._numerics.search import NoStartError, first_start
-from pymc_normality._report.reasons import listed
+from pymc_normality._judging.diagnosis import ModelOrReport, posterior_of
+from pymc_normality._model.checks import quoted
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.search import NoStartError, first_start
+from pymc_normality.priors import _information
+from pymc_normality.priors._conjugate.design import dependent_columns
+from pymc_normality.priors._flattening import with_flat_priors
 
 NAME = "jeffreys"
 SINGULAR = 1e-7  # the information squares this ratio of singular values, down to rounding error
@@ -34,11 +34,13 @@ def _regular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Arr
     except NoStartError:
         raise posterior.zero_density_error() from None
     for block in blocks:
-        places = jeffreys.coordinates(posterior, block)
+        places = _information.coordinates(posterior, block)
         points = np.tile(start, (len(NUDGES), 1))
         points[:, places] += np.c_[list(NUDGES)] * rng.uniform(-1, 1, (len(NUDGES), places.size))
         points, culprits = points[np.isfinite(density.logp(points))], places
-        for point, root in zip(points, jeffreys.root_values(posterior, block, points), strict=True):
+        for point, root in zip(
+            points, _information.root_values(posterior, block, points), strict=True
+        ):
             if np.isfinite(root).all():
                 culprits = min(places[dependent_columns(root, SINGULAR)], culprits, key=len)
             if not culprits.size:
@@ -56,8 +58,11 @@ def _regular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Arr
 
 
 def with_jeffreys(
-    model: Any = None, *, var_names: str | Sequence[str] | None = None, joint: bool = False
-) -> Any:
+    model: ModelOrReport | None = None,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    joint: bool = False,
+) -> pm.Model:
     """A copy of the model with Jeffreys' prior in place of its priors.
 
     The log prior is half the log determinant of the Fisher information (Eaves and Chang 1992,
@@ -102,11 +107,11 @@ def with_jeffreys(
             f"The model already has a variable named '{NAME}'. Pass the model as it was before "
             "with_jeffreys, or rename that variable."
         )
-    means, dispersions = jeffreys.blocks(
+    means, dispersions = _information.blocks(
         posterior, [var_names] if isinstance(var_names, str) else var_names
     )
     blocks = list(filter(None, [means + dispersions] if joint else [means, dispersions]))
-    start = jeffreys.natural_values(posterior, _regular_start(posterior, blocks))
+    start = _information.natural_values(posterior, _regular_start(posterior, blocks))
     copy = with_flat_priors(posterior, {rv: start[rv.name] for rv in means + dispersions})
     if model.potentials:
         warnings.warn(
@@ -115,6 +120,6 @@ def with_jeffreys(
             "with observed=.",
             stacklevel=2,
         )
-    terms = [jeffreys.log_density(copy, [rv.name for rv in block], start) for block in blocks]
+    terms = [_information.log_density(copy, [rv.name for rv in block], start) for block in blocks]
     pm.Potential(NAME, sum(terms[1:], terms[0]), model=copy)
     return copy

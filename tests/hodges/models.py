@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_normality._report.containers import container
-from tests.explain.models import table
+from pymc_normality._core.containers import container
+from tests.published import table
 
 QUIET = {"random_seed": 1, "progressbar": False}
 VARIANCE = 6 / 5.99147  # of each group's mean in the Fieller-Creasy problem

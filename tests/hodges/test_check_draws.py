@@ -11,11 +11,11 @@ from scipy.special import digamma
 
 import pymc_normality as pmn
 from benchmarks.exact import EXACT
-from pymc_normality._adapter.draws import read_draws
-from pymc_normality._fit import posterior_of
-from pymc_normality._numerics.balance import imbalance
-from pymc_normality._numerics.chains import Chains
-from pymc_normality._numerics.draw_errors import marginal_errors
+from pymc_normality._hodges.draws.errors import marginal_errors
+from pymc_normality._hodges.draws.reading import read_draws
+from pymc_normality._hodges.draws.stationarity import imbalance
+from pymc_normality._judging.diagnosis import posterior_of
+from pymc_normality._sampling.chains import Chains
 from tests.hodges.models import QUIET, autocorrelated, inference_data, posterior
 
 SHAPES = np.array([400.0, 3.0, 1.0])  # adequate, borderline and inadequate
@@ -126,7 +126,7 @@ def test_a_given_normal(white):
 
 def test_monte_carlo_errors_match_the_scatter_of_autocorrelated_chains(rates):
     live, rng, found = rates._live, np.random.default_rng(0), []
-    options = live.evidence.yardstick, live.evidence.proposal.reference, rng
+    options = live.evidence.judged_cdfs, live.evidence.proposal.reference, rng
     for _ in range(40):
         uniform = stats.norm.cdf(autocorrelated(rng, (500, 4, 3), 0.6)).swapaxes(0, 1)
         chains = Chains(np.log(stats.gamma.ppf(uniform, SHAPES)))

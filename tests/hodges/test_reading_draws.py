@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import pymc_normality as pmn
-from pymc_normality._adapter.draws import read_draws
-from pymc_normality._fit import posterior_of
-from pymc_normality._report.containers import container, dataset, sampled_groups
+from pymc_normality._core.containers import container, dataset, sampled_groups
+from pymc_normality._hodges.draws.reading import read_draws
+from pymc_normality._judging.diagnosis import posterior_of
 from tests.hodges.models import QUIET, posterior
 from tests.zoo import MODELS
 

@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import pymc_normality as pmn
-from pymc_normality._numerics.density import Density
-from pymc_normality._numerics.hodges.rays import Contour, Shell
-from pymc_normality._numerics.hodges.sphere import unit
+from pymc_normality._core.density import Density
+from pymc_normality._hodges.rays import Contour, Shell
+from pymc_normality._hodges.sphere import unit
 from tests.hodges.models import QUIET, leukaemia
 
 Z95 = stats.norm.ppf(0.975)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_normality as pmn
-from tests.explain.models import table
+from tests.published import table
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

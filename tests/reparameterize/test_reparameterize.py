@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymc_normality as pmn
-from pymc_normality._report.improvement import objection
-from tests.explain.models import grasshoppers
+from pymc_normality._reparameterize.improvement import objection
+from tests.published import grasshoppers
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from pymc_normality._numerics.warp_choice import Marginal, Profile, choose
-from pymc_normality._numerics.warps import Power, SinhArcsinh
-from pymc_normality._report.transformations import describe
+from pymc_normality._reparameterize.transformations import describe
+from pymc_normality._reparameterize.warp_choice import Marginal, Profile, choose
+from pymc_normality._reparameterize.warps import Power, SinhArcsinh
 
 
 def random_warp(seed):

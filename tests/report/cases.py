@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_normality as pmn
-from pymc_normality._report.containers import container, dataset
+from pymc_normality._core.containers import container, dataset
 from pymc_normality._report.storage import FORMAT_VERSION
 
 STORED = Path(__file__).parents[1] / "data" / "stored"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pymc_normality as pmn
-from pymc_normality._numerics.layout import Layout, Variable
+from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._report.html import page
 from tests.report import cases
 
@@ -120,7 +120,7 @@ class TestFile:
         (path := tmp_path / "page.html").write_text("old")
         return path
 
-    @pytest.mark.parametrize("failing", ["os.fsync", "pymc_normality._page.page"])
+    @pytest.mark.parametrize("failing", ["os.fsync", "pymc_normality._report.page.page"])
     def test_a_failure_leaves_the_old_page_alone(self, old, failing, monkeypatch):
         def fail(*arguments):
             raise OSError("No space left on device")

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._numerics.layout import Layout, Variable
-from pymc_normality._plot import KINDS
+from pymc_normality._core.layout import Layout, Variable
+from pymc_normality._report.plots.choice import KINDS
 from tests.report import cases
 
 SHAPES = cases.SHAPES.ravel()

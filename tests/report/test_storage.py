@@ -12,15 +12,9 @@ import pytest
 import xarray as xr
 
 import pymc_normality as pmn
-from pymc_normality._numerics.layout import Layout, Variable
-from pymc_normality._report.containers import (
-    USES_DATATREE,
-    container,
-    coordinate,
-    dataset,
-    groups_of,
-)
-from pymc_normality._report.results import Results
+from pymc_normality._core.containers import USES_DATATREE, container, coordinate, dataset, groups_of
+from pymc_normality._core.layout import Layout, Variable
+from pymc_normality._judging.results import Results
 from pymc_normality._report.storage import FORMAT_VERSION, GROUPS
 from tests.report import cases
 
@@ -286,3 +280,16 @@ class TestBadInput:
     def test_draws(self, draws, error):
         with pytest.raises(error, match="draws must be"):
             cases.single().to_arviz(draws=draws)
+
+
+@pytest.mark.parametrize("path", sorted(cases.STORED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_pickles_of_earlier_releases_load_whole(path):
+    report = pickle.loads(path.read_bytes())
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert cases.contents(report) == expected
+    assert cases.contents(pickle.loads(pickle.dumps(report))) == expected
+    assert repr(report).startswith(f"Laplace approximation: {expected['verdict']}")
+
+
+def test_a_pickle_names_no_private_module():
+    assert b"pymc_normality." not in pickle.dumps(cases.gammas())

@@ -1,0 +1,186 @@
+"""ArviZ's container on either generation: InferenceData before 1.0, and DataTree since."""
+
+import os
+from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Layout
+from pymc_normality._errors import InputError
+
+USES_DATATREE = int(version("arviz").split(".")[0]) >= 1
+SLASH = "\N{DIVISION SLASH}"  # stands in for "/", which separates groups in netCDF and DataTree
+_SAMPLED = ("posterior", "sample_stats", "observed_data", "constant_data", "fit")
+
+
+def _inference_data() -> Any:
+    from arviz import InferenceData  # ArviZ loads matplotlib, so only when it is needed
+
+    return InferenceData
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The installed ArviZ's container, holding these groups."""
+    return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else _inference_data()(**groups)
+
+
+def _is_inference_data(idata: Any) -> bool:
+    return not USES_DATATREE and isinstance(idata, _inference_data())
+
+
+def _open(path: Path) -> xr.DataTree:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    if not (find_spec("netCDF4") or (find_spec("h5netcdf") and find_spec("h5py"))):
+        raise ImportError(
+            "Reading a netCDF file needs h5netcdf. Install it with `pip install h5netcdf h5py`, "
+            "or install this package with its 'netcdf' extra."
+        )
+    try:
+        return xr.open_datatree(path, engine="h5netcdf" if find_spec("h5netcdf") else "netcdf4")
+    except PermissionError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{str(path)!r} cannot be read as a netCDF file, such as idata.to_netcdf(path) "
+            f"writes: {error}"
+        ) from error
+
+
+@contextmanager
+def opened(idata: Any, advice: str = "") -> Iterator[Any]:
+    """The container itself, or that of a netCDF file, which is read lazily and then closed."""
+    if isinstance(idata, str | os.PathLike):
+        with _open(Path(idata).expanduser()) as tree:
+            yield tree
+    elif isinstance(idata, xr.DataTree) or _is_inference_data(idata):
+        yield idata
+    else:
+        raise TypeError(
+            "idata must be an InferenceData, a DataTree or the path of a netCDF file, not "
+            f"{type(idata).__name__}.{advice}"
+        )
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The top-level groups of either container."""
+    if _is_inference_data(idata):
+        return dict(idata.items())
+    return {name: node.to_dataset() for name, node in idata.children.items()}
+
+
+def sampled_groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups that describe draws, from a container, a netCDF file or a bare posterior."""
+    if isinstance(idata, xr.DataTree) and idata.name == "posterior" and not idata.children:
+        idata = idata.to_dataset()
+    if isinstance(idata, xr.Dataset):
+        return {"posterior": idata}
+    with opened(idata, advice=" The draws come first, then the model.") as source:
+        found = groups_of(source)
+        if "posterior" not in found:
+            raise InputError(f"idata has no posterior group, only {list(found)}. Run pm.sample().")
+        wanted = {name: found[name] for name in _SAMPLED if name in found}
+        return wanted if source is idata else {name: x.load() for name, x in wanted.items()}
+
+
+def with_groups(idata: Any, groups: Mapping[str, xr.Dataset]) -> Any:
+    """A copy of a container or of a file's contents, with these groups set."""
+    with opened(idata) as source:
+        copy = source.copy() if _is_inference_data(source) else source.copy(deep=True)
+        if source is not idata:
+            copy.load()
+            # InferenceData has no place for nested groups or for variables at the root.
+            if not USES_DATATREE and copy.depth <= 1 and not copy.has_data:
+                copy = _inference_data()(attrs=copy.attrs, **groups_of(copy))
+    for name, group in groups.items():
+        if _is_inference_data(copy) and name in copy:
+            del copy[name]
+        copy[name] = group
+    return copy
+
+
+@dataclass(frozen=True, eq=False)
+class StoredLabels(Sequence[str]):
+    """Coords read back from storage: the text of each, and the array that ArviZ gets."""
+
+    texts: tuple[str, ...]
+    array: Array
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.texts[index]
+
+
+def _unused(name: str, taken: Container[str], number: int = 2) -> str:
+    """The name, numbered from ``number`` on if it is taken."""
+    numbered = name
+    while numbered in taken:
+        numbered, number = f"{name} ({number})", number + 1
+    return numbered
+
+
+def storable(text: object) -> str:
+    """Text without NUL, which HDF5 cannot hold."""
+    return str(text).replace("\0", r"\x00")
+
+
+def coordinate(labels: Sequence[Any]) -> Array:
+    """Coords that ArviZ can index and netCDF can hold.
+
+    Distinct numbers, booleans, times and durations keep their type. Anything else becomes its
+    text, and repeats are numbered, since ``az.summary`` fails on them.
+    """
+    if isinstance(labels, StoredLabels):
+        return labels.array
+    index = pd.Index(list(labels), tupleize_cols=False)
+    array = index.to_numpy()
+    typed = array.dtype.kind in "biufMm" and index.is_unique and not index.hasnans
+    # xarray would write other years, but then refuse to open the file.
+    if typed and (array.dtype.kind != "M" or ((index.year > 1677) & (index.year < 2262)).all()):
+        return array
+    texts = [storable(label) for label in labels]
+    taken, counts, unique = set(texts), dict.fromkeys(texts, 0), []
+    for text in texts:
+        counts[text] += 1
+        unique.append(text if counts[text] == 1 else _unused(text, taken, counts[text]))
+        taken.add(unique[-1])
+    return np.array(unique, dtype=object if unique else str)
+
+
+def dataset(layout: Layout, arrays: Mapping[str, Array], leading: Sequence[str] = ()) -> xr.Dataset:
+    """The arrays with the layout's dims and coords, after any ``leading`` dims of their own.
+
+    A name that would clash in one Dataset, such as a dim used twice by a matrix, is numbered.
+    """
+    taken = set(leading)
+
+    def claimed(name: str) -> str:
+        taken.add(free := _unused(storable(name).replace("/", SLASH), taken))
+        return free
+
+    names = [claimed(variable.name) for variable in layout.variables]
+    known: dict[tuple[str, int, int], str] = {}
+    coords: dict[str, Array] = {}
+    data = {}
+    for name, variable in zip(names, layout.variables, strict=True):
+        array, dims = arrays[variable.name], list(leading)
+        coords |= dict(zip(leading, map(np.arange, array.shape), strict=False))
+        for axis, (dim, labels) in enumerate(zip(variable.dims, variable.coords, strict=True)):
+            key = dim, len(labels), variable.dims[:axis].count(dim)
+            if key not in known:
+                known[key] = claimed(dim)
+                coords[known[key]] = coordinate(labels)
+            dims.append(known[key])
+        data[name] = dims, array
+    return xr.Dataset(data, coords)

@@ -1,0 +1,76 @@
+"""A multivariate normal, held by its Cholesky factor so that it may be badly conditioned."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_normality._core.density import Array
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
+    inverse, singular = lapack.dtrtri(factor, lower=True)
+    return np.full_like(factor, np.nan) if singular else inverse
+
+
+def gram_factor(rows: Array) -> Array:
+    """The lower Cholesky factor of ``rows.T @ rows``, without squaring the condition number."""
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
+    return upper.T * np.sign(np.diag(upper))
+
+
+def covariance_factor(precision: Array) -> Array:
+    """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
+    upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
+    return invert_lower(upper.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """The law of ``mean + factor @ z`` for standard normal z; ``factor`` is lower triangular."""
+
+    mean: Array
+    factor: Array
+
+    @cached_property
+    def inverse_factor(self) -> Array:
+        return invert_lower(self.factor)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.factor @ self.factor.T
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.linalg.norm(self.factor, axis=1)
+
+    @cached_property
+    def conditional_sd(self) -> Array:
+        """The standard deviation of each coordinate with all others held fixed."""
+        return 1 / np.linalg.norm(self.inverse_factor, axis=0)
+
+    @property
+    def log_det(self) -> float:
+        """The log determinant of ``factor``."""
+        return float(np.log(np.diag(self.factor)).sum())
+
+    @property
+    def log_volume(self) -> float:
+        """Minus the log density at the mean."""
+        return self.log_det + self.mean.size * LOG_2PI / 2
+
+    def points(self, z: Array) -> Array:
+        """The points whose whitened coordinates are the rows of ``z``."""
+        return self.mean + z @ self.factor.T
+
+    def whiten(self, points: Array) -> Array:
+        """The inverse of ``points``."""
+        return (points - self.mean) @ self.inverse_factor.T
+
+    def logpdf(self, points: Array) -> Array:
+        z = self.whiten(points)
+        return -np.einsum("...i,...i->...", z, z) / 2 - self.log_volume

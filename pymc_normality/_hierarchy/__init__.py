@@ -1,0 +1,1 @@
+"""Proposals that follow the scale of a hierarchy: ``slices``."""

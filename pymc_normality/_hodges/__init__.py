@@ -1,0 +1,4 @@
+"""Hodges' (1987) comparison of a density with a normal, ray by ray.
+
+Read ``whiten``, ``rays`` and ``sphere`` for the formulas, then ``bounds`` and ``results``.
+"""

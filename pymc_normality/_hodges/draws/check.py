@@ -1,0 +1,280 @@
+"""Ask MCMC draws whether the normal approximation would have done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_normality._core.arguments import ContainerOrPath, Seed
+from pymc_normality._core.containers import sampled_groups
+from pymc_normality._core.normal import Normal
+from pymc_normality._errors import InputError
+from pymc_normality._hodges.bounds import bounds_like, integrals_of, judged_of, subject_of
+from pymc_normality._hodges.draws import reasons, stationarity
+from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, marginal_errors
+from pymc_normality._hodges.draws.reading import Draws, read_draws
+from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._judging.approximation import Approximation, Judged
+from pymc_normality._judging.assess import Assessment, assess, marginals_of, variable_names
+from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._judging.fit import Fit, generator
+from pymc_normality._judging.results import ERRORS
+from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
+from pymc_normality._progress import progress
+from pymc_normality._sampling.chains import Chains, convergence
+from pymc_normality._sampling.log_evidence import Constant, by_bridge, by_importance
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
+QUOTED = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class _Marginals:
+    """For each scalar, the columns ERRORS and the verdict; and the reasons for them."""
+
+    columns: dict[str, Any]
+    verdicts: list[Verdict]
+    reasons: list[str]
+
+
+def _on_one_turn(chains: Chains, fit: Fit) -> Chains:
+    """Each angle within half a turn of the mode, as the normal has it."""
+    periodic = fit.posterior.periodic
+    if not (periodic.any() and fit.landscape.modes):
+        return chains
+    centre = fit.landscape.modes[0].point
+    turned = centre + (chains.by_chain - centre + np.pi) % (2 * np.pi) - np.pi
+    return Chains(np.where(periodic, turned, chains.by_chain))
+
+
+def _scalars(fit: Fit, chains: Chains, names: Sequence[str]) -> pd.DataFrame:
+    """The mean, sd and ArviZ's diagnostics of the named variables; a constant has no R-hat."""
+    layout, values = fit.posterior.variables(names)
+    flat = values(chains.points)
+    table = pd.DataFrame(convergence(flat.reshape(*chains.by_chain.shape[:2], -1)), layout.labels)
+    table[np.isclose(flat.min(axis=0), flat.max(axis=0), rtol=1e-13, atol=0)] = np.nan
+    return table.assign(mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1))
+
+
+def _objections(draws: Draws, fit: Fit, table: pd.DataFrame, tolerance: float) -> list[str]:
+    """Why the draws may not be those of the posterior. Plainly foreign ones are refused."""
+    if draws.from_normal:
+        return [reasons.FROM_NORMAL]
+    chains, landscape, names = draws.chains, fit.landscape, fit.posterior.names
+    stuck = np.flatnonzero((np.ptp(chains.by_chain, axis=1) == 0).any(axis=0))
+    found = reasons.mixing_reasons(table, len(chains.by_chain), [names[i] for i in stuck])
+    if draws.divergences and (draws.divergences > reasons.STRAY_DIVERGENCES * len(chains.points)):
+        found.append(reasons.divergence_reason(draws.divergences, len(chains.points)))
+    # With no mode an angle is not fenced to one turn, and a stretch of it is no valid move.
+    if found or (fit.posterior.periodic.any() and not landscape.modes):
+        return found
+    if imbalance := stationarity.imbalance(landscape.density, chains):
+        if imbalance.size > stationarity.GROSS:
+            raise InputError(reasons.foreign_reason(imbalance, names))
+        return [reasons.foreign_reason(imbalance, names)]
+    missed = stationarity.missed_mass(landscape.modes, landscape.shares, chains.points)
+    return [reasons.missed_mode_reason(missed)] if missed > tolerance / 2 else []
+
+
+def _marginals(screening: Assessment, chains: Chains, rng: np.random.Generator) -> _Marginals:
+    judged, results, layout = screening.judged, screening.results, screening.results._layout
+    if judged.normal is None:
+        columns = {name: np.full(layout.size, np.nan) for name in ERRORS}
+        return _Marginals(columns, [results.verdict] * layout.size, results.reasons)
+    if screening.evidence:
+        judged_cdfs, reference = (
+            screening.evidence.judged_cdfs,
+            screening.evidence.proposal.reference,
+        )
+    else:
+        judged_cdfs = marginals_of(judged, list(layout.slices), rng)
+        sd = np.maximum(chains.points.std(axis=0), 1e-100)
+        reference = Normal(chains.points.mean(axis=0), np.diag(sd))
+    errors = marginal_errors(judged.fit.landscape.density, chains, judged_cdfs, reference, rng)
+    verdicts = reasons.verdicts_of(errors, results.tolerance)
+    curves = judged_cdfs.natural(errors.cdf, chains.points[0])
+    return _Marginals(
+        {name: getattr(errors, name) for name in ERRORS},
+        verdicts,
+        reasons.error_reasons(verdicts, errors, curves, layout, results.tolerance),
+    )
+
+
+def _constant(
+    screening: Assessment, chains: Chains, converged: bool, rng: np.random.Generator
+) -> tuple[str, Constant]:
+    """The evidence from the draws; without them, if they cannot be believed and the weights can."""
+    density = screening.judged.fit.landscape.density
+    proposals = [screening.evidence.proposal] if screening.evidence else []
+    bridged = by_bridge(density, chains, proposals, rng)
+    if converged and bridged.trusted:
+        return "draws", bridged
+    if screening.can_correct:
+        return "evidence", by_importance(density, proposals[0], rng)
+    return "draws", replace(bridged, trusted=False)
+
+
+def _joint(
+    screening: Assessment, chains: Chains, converged: bool, rng: np.random.Generator
+) -> dict[str, Any]:
+    """The fields of the result that concern all parameters together."""
+    judged, third = screening.judged, screening.results.third_order
+    table = pd.DataFrame(np.nan, LEVELS, ["actual", "mcse", "lower", "upper"])
+    integrals, distance = None, (np.nan, np.nan)
+    if judged.normal is not None:
+        points = judged.fit.posterior.convert(chains.points, "unconstrained", judged.fit.scale)
+        z = judged.normal.whiten(points)
+        table["actual"], table["mcse"] = ellipsoid_shares(chains, z, LEVELS)
+        distance, table[["lower", "upper"]] = four_r(chains, z), (0.0, 1.0)
+        normalization, constant = _constant(screening, chains, converged, rng)
+        if np.isfinite(constant.log):
+            subject = subject_of(judged, normalization, constant)
+            integrals = integrals_of(subject, 0.0, QUOTED, rng)
+            table.loc[QUOTED, ["lower", "upper"]] = integrals.lower, integrals.upper
+            for level in LEVELS[LEVELS != QUOTED] if constant.trusted else ():
+                table.loc[level, ["lower", "upper"]] = bounds_like(subject, integrals, level)
+    return {
+        "four_r": distance[0],
+        "four_r_mcse": distance[1],
+        "four_r_star": third.four_r_star if third else np.nan,
+        "ellipsoid_probability": float(table.loc[QUOTED, "actual"]),
+        "ellipsoid_probability_mcse": float(table.loc[QUOTED, "mcse"]),
+        "ellipsoids": table.dropna().reset_index(names="nominal"),
+        "integrals": integrals,
+    }
+
+
+def _screening(
+    model: ModelOrReport | None,
+    judged: Judged,
+    var_names: Any,
+    tolerance: float | None,
+    rng: np.random.Generator,
+) -> Assessment:
+    """What ``diagnose`` says. A report is reused if it answers the same question."""
+    names = variable_names(judged.fit.posterior, var_names)
+    if old := assessment_of(model):
+        names = list(old.results._layout.slices) if var_names is None else names
+        tolerance = tolerance or old.results.tolerance
+    question = judged, names, tolerance or 0.05
+    if old and question == (old.judged, list(old.results._layout.slices), old.results.tolerance):
+        return old
+    return assess(*question, rng)
+
+
+def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> DrawsCheck:
+    results, fit, chains = screening.results, screening.judged.fit, draws.chains
+    names = list(results._layout.slices)
+    table = _scalars(fit, chains, list(dict.fromkeys(names + fit.posterior.free_names)))
+    diagnostics = table.drop(columns=["mean", "sd"])
+    objections = _objections(draws, fit, diagnostics, results.tolerance)
+    found = _marginals(screening, chains, rng)
+    verdicts, sentences = found.verdicts, found.reasons
+    if draws.divergences and not objections:
+        stray = [reasons.divergence_reason(draws.divergences, len(chains.points))]
+        if worst(verdicts) == Verdict.INADEQUATE:
+            sentences = sentences + stray
+        else:
+            objections = stray
+    if objections:
+        verdicts = [Verdict.INCONCLUSIVE] * len(verdicts)
+        sentences = objections + (sentences if screening.judged.normal is None else [])
+
+    summary = table[["mean", "sd"]].iloc[: len(verdicts)]
+    summary = summary.assign(
+        **found.columns,
+        verdict=[str(verdict) for verdict in verdicts],
+        screening_verdict=results._columns["verdict"],
+    )
+    largest: dict[str, Any] = {
+        error + suffix: float(found.columns[error + suffix][np.argmax(found.columns[error])])
+        for error in ("cdf_error", "coverage_error")
+        for suffix in ("", "_mcse")
+    }
+    return DrawsCheck(
+        verdict=worst(verdicts),
+        reasons=list(sentences),
+        screening_verdict=results.verdict,
+        converged=not objections,
+        convergence=diagnostics,
+        divergences=draws.divergences,
+        chains=chains.by_chain.shape[0],
+        draws=chains.by_chain.shape[1],
+        tolerance=results.tolerance,
+        jacobian=results.jacobian,
+        scale=results.scale,
+        source=results.source,
+        _summary=summary,
+        **largest,
+        **_joint(screening, chains, not objections, rng),
+    )
+
+
+def check_draws(
+    idata: ContainerOrPath | xr.Dataset,
+    model: ModelOrReport | None = None,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    approximation: Approximation = None,
+    tolerance: float | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> DrawsCheck:
+    """Say from MCMC draws whether the Laplace approximation would have done.
+
+    Measures each scalar's errors as ``diagnose`` defines them, the share of the draws in the
+    normal's ellipsoids beside Hodges' (1987) bounds, and Kass and Slate's (1994) exact 4R.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or path
+        The result of any PyMC sampler, or a netCDF file of it, with all free variables. Dims and
+        coords are aligned with the model's by name.
+    model : Model or Report, optional
+        By default that of the enclosing ``with`` block. A report lends the normal that it judged,
+        its data, and the defaults for ``var_names`` and ``tolerance``.
+    var_names : str or sequence of str, optional
+        The free variables or Deterministics to judge; by default all free variables.
+    approximation : (mean, covariance) or result of ``pymc_extras.fit_laplace``, optional
+        Judge this normal instead. A pair is unconstrained, or on the report's scale.
+    tolerance : float, optional
+        As in ``diagnose``; by default 0.05.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    DrawsCheck
+
+    Raises
+    ------
+    NormalityError
+        If the draws are plainly not of this model and its data. It is also a ValueError.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     p = pm.Beta("p", 1, 1)
+    ...     y = pm.Binomial("y", n=90, p=p, observed=60)
+    >>> exact = np.random.default_rng(1).beta(61, 31, size=(4, 1000))  # in place of pm.sample()
+    >>> check = pmn.check_draws(xr.Dataset({"p": (("chain", "draw"), exact)}), model, random_seed=1)
+    >>> print(check.verdict, check.agrees)
+    adequate True
+    """
+    if tolerance is not None:
+        check_tolerance(tolerance)
+    groups, rng = sampled_groups(idata), generator(random_seed)
+    with progress("Checking the draws", 3, progressbar) as bar, np.errstate(all="ignore"):
+        judged = judged_of(model, approximation, rng)
+        draws = read_draws(groups, judged.fit.posterior)
+        draws = replace(draws, chains=_on_one_turn(draws.chains, judged.fit))
+        bar.advance()
+        screening = _screening(model, judged, var_names, tolerance, rng)
+        bar.advance()
+        result = _check(screening, draws, rng)
+        bar.advance()
+    return result

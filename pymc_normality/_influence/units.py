@@ -1,0 +1,153 @@
+"""What ``influence`` deletes, one at a time: observations, groups, matched sets or controls."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Variable
+from pymc_normality._errors import InputError
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._surface.cells import Term
+
+MATCHED, COX = "MatchedCaseControl", "CoxRegression"
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The things to delete.
+
+    Attributes
+    ----------
+    noun : str
+        What one of them is called.
+    axes : Variable
+        Their dims and coords.
+    members : list of arrays
+        For each observed variable, the unit of each observation, or -1 if it is never deleted.
+    """
+
+    noun: str
+    axes: Variable
+    members: list[Array]
+
+
+def _along(name: str, dim: str, labels: Sequence[Any]) -> Variable:
+    return Variable(name, (len(labels),), (dim,), (labels,))
+
+
+def factorize(labels: Any, what: str) -> tuple[Array, list[Any]]:
+    """A number for each label, and the distinct labels in order."""
+    codes, distinct = pd.factorize(pd.Index(labels).infer_objects(), sort=True)
+    if (codes < 0).any():
+        raise InputError(
+            f"{what} has a missing label at index {np.argmax(codes < 0)}. Fill it in, or drop "
+            "that row."
+        )
+    return codes, list(distinct)
+
+
+def _own_units(term: Term, posterior: Posterior) -> tuple[Variable, Array]:
+    name = term.variable.name
+    if term.family != MATCHED:
+        return term.variable, np.arange(term.variable.size)
+    sets = term.index.astype(int)
+    return _along(name, "set", posterior.coords.get(f"{name}_set") or range(sets.max() + 1)), sets
+
+
+def _controls(term: Term) -> tuple[Variable, Array]:
+    variable, chosen = term.variable, term.counts == 0
+    if term.family != MATCHED:
+        return _along(variable.name, "", []), np.full(variable.size, -1)
+    labels = [variable.coords[0][i] for i in np.flatnonzero(chosen).tolist()]
+    members = np.where(chosen, np.cumsum(chosen) - 1, -1)
+    return _along(variable.name, variable.dims[0], labels), members
+
+
+def _joined(noun: str, parts: list[tuple[Variable, Array]]) -> Units:
+    """Several variables' units along one axis, unless only one of them has any."""
+    variables = [variable for variable, _ in parts if variable.size]
+    starts = np.cumsum([0, *(variable.size for variable, _ in parts)])
+    members = [np.where(x < 0, -1, x + start) for (_, x), start in zip(parts, starts, strict=False)]
+    if len(variables) == 1 and variables[0].shape:
+        return Units(noun, variables[0], members)
+    labels = [label for variable in variables for label in variable.labels]
+    return Units(noun, _along("", "observation", labels), members)
+
+
+def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Array:
+    """The labels that a dim or a data container gives to a variable's observations."""
+    if name in variable.dims:
+        axis = variable.dims.index(name)
+        labels = pd.Index(list(variable.coords[axis]), tupleize_cols=False).to_numpy()
+        return labels[np.indices(variable.shape)[axis]]
+    if (container := posterior.model.named_vars.get(name)) in posterior.data:
+        return np.asarray(posterior.data[container])
+    raise ValueError(
+        f"groups={name!r} is neither a dim of '{variable.name}' (it has {list(variable.dims)}) "
+        "nor a pm.Data of the model. Pass one of those, or a label for each observation."
+    )
+
+
+def _labels(groups: Any, variable: Variable, posterior: Posterior) -> Array:
+    """One label for each of a variable's observations, raveled."""
+    if isinstance(groups, str):
+        groups = _named_labels(groups, variable, posterior)
+    if hasattr(groups, "dims") and set(groups.dims) == set(variable.dims):
+        groups = groups.transpose(*variable.dims)
+    is_list = isinstance(groups, list | tuple)  # NumPy would turn a NaN among strings into text
+    labels = groups.to_numpy() if hasattr(groups, "to_numpy") else groups
+    labels = np.asarray(labels, dtype=object if is_list else None)
+    if labels.ndim == 1 and labels.shape == variable.shape[:1]:
+        return np.repeat(labels, variable.size // len(labels))
+    if labels.shape not in (variable.shape, (variable.size,)):
+        raise InputError(
+            f"groups has shape {labels.shape}, but the observations of '{variable.name}' have "
+            f"shape {variable.shape}. Give a label for each observation; with several observed "
+            "variables, a dict of such labels by name."
+        )
+    return labels.ravel()
+
+
+def _groups(groups: Any, terms: list[Term], posterior: Posterior) -> Units:
+    by_name = {term.variable.name: term for term in terms}
+    given = dict(groups) if isinstance(groups, Mapping) else dict.fromkeys(by_name, groups)
+    if not given or not given.keys() <= by_name.keys():
+        raise ValueError(
+            f"The keys of groups must be observed variables, {list(by_name)}, not {list(given)}."
+        )
+    labels = [_labels(x, by_name[name].variable, posterior) for name, x in given.items()]
+    alike = len({x.dtype for x in labels}) == 1
+    codes, distinct = factorize(np.concatenate(labels, dtype=None if alike else object), "groups")
+    members = {name: np.full(term.variable.size, -1) for name, term in by_name.items()}
+    parts = np.split(codes, np.cumsum([len(x) for x in labels])[:-1])
+    for name, own in zip(given, parts, strict=True):
+        term, members[name] = by_name[name], own
+        if term.family == COX:
+            raise ValueError(
+                f"'{name}' is a Cox regression, from which only individuals can be deleted. "
+                "Leave it out of groups."
+            )
+        if term.family == MATCHED and len(set(zip(term.index, own, strict=True))) > len(
+            set(term.index)
+        ):
+            raise InputError(
+                f"groups splits a matched set of '{name}'. Give all members of a set the same "
+                "label, or pass controls=True to delete single controls."
+            )
+    dim = groups if isinstance(groups, str) else "group"
+    return Units("group", _along("", dim, distinct), list(members.values()))
+
+
+def units_of(terms: list[Term], posterior: Posterior, groups: Any, controls: bool) -> Units:
+    """The units that the arguments of ``influence`` ask for."""
+    if groups is not None:
+        return _groups(groups, terms, posterior)
+    if controls:
+        return _joined("control", [_controls(term) for term in terms])
+    nouns = {{MATCHED: "matched set", COX: "individual"}.get(term.family) for term in terms}
+    noun = (nouns.pop() if len(nouns) == 1 else None) or "observation"
+    return _joined(noun, [_own_units(term, posterior) for term in terms])

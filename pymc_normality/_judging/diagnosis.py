@@ -1,0 +1,71 @@
+"""What the entry points take, a model or a report, and the one place that tells them apart."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from pymc import Model
+
+from pymc_normality._core.arguments import InitVals
+from pymc_normality._errors import NormalityError
+from pymc_normality._judging.assess import Assessment
+from pymc_normality._judging.fit import Fit, fit_posterior
+from pymc_normality._judging.results import Results
+from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.posterior import Posterior, resolve_model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Results):
+    """Results and, unless they were stored, the live objects behind them: a bare ``Report``."""
+
+    _assessment: Assessment | None = None
+
+    @property
+    def _live(self) -> Assessment:
+        if self._assessment is None:
+            raise NormalityError(
+                "This report was read back from storage, so it has its results but not its model. "
+                "Call pmn.diagnose(model) again for this."
+            )
+        return self._assessment
+
+    @property
+    def _fit(self) -> Fit:
+        return self._live.judged.fit
+
+
+ModelOrReport: TypeAlias = Model | Diagnosis
+
+
+def assessment_of(model: ModelOrReport | None) -> Assessment | None:
+    """What lies behind a report; None for a model."""
+    return model._live if isinstance(model, Diagnosis) else None
+
+
+def posterior_of(
+    model: ModelOrReport | None, *, initvals: InitVals = None, backend: str = "auto"
+) -> Posterior:
+    """The posterior of a model, of the enclosing ``with`` block, or behind a report."""
+    if (earlier := assessment_of(model)) is None:
+        return Posterior(ModelGraphs(resolve_model(model), backend), initvals=initvals)
+    old = earlier.judged.fit.posterior
+    if initvals is None and backend in ("auto", old.graphs.backend):
+        return old
+    return Posterior(ModelGraphs(old.model, backend), old.data, initvals=initvals)
+
+
+def lent_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
+    """The fit of ``model``, if that is a report on this very posterior."""
+    earlier = assessment_of(model)
+    return earlier.judged.fit if earlier and earlier.judged.fit.posterior is posterior else None
+
+
+def fit_for(posterior: Posterior, model: ModelOrReport | None, rng: np.random.Generator) -> Fit:
+    """The fit that a report lends, or else the default one."""
+    return lent_fit(posterior, model) or fit_posterior(posterior, rng)
+
+
+def fit_of(model: ModelOrReport | None, rng: np.random.Generator) -> Fit:
+    """A report's own fit, or the default fit of a model."""
+    return fit_for(posterior_of(model), model, rng)

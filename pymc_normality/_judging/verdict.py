@@ -1,0 +1,114 @@
+"""The rule that turns estimated errors into verdicts."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from numbers import Real
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._judging.evidence import Need
+from pymc_normality._judging.judged_marginals import Errors
+
+
+class Verdict(StrEnum):
+    """How good the normal approximation is, with tolerance t. Listed from best to worst.
+
+    Attributes
+    ----------
+    ADEQUATE
+        ``cdf_error`` is at most t, and ``coverage_error`` at most t/2.
+    BORDERLINE
+        Between adequate and inadequate.
+    INCONCLUSIVE
+        The evidence does not decide.
+    INADEQUATE
+        ``cdf_error`` is at least 2t or ``coverage_error`` at least t; or there is no regular mode.
+    """
+
+    ADEQUATE = "adequate"
+    BORDERLINE = "borderline"
+    INCONCLUSIVE = "inconclusive"
+    INADEQUATE = "inadequate"
+
+
+class Advice(StrEnum):
+    """What to do next.
+
+    Attributes
+    ----------
+    LAPLACE
+        Use the normal approximation.
+    CORRECTED
+        Use the corrected draws of ``Report.sample``.
+    MCMC
+        Run MCMC.
+    """
+
+    LAPLACE = "laplace"
+    CORRECTED = "corrected"
+    MCMC = "mcmc"
+
+
+_GRADES = (Verdict.ADEQUATE, Verdict.BORDERLINE, Verdict.INADEQUATE)
+
+
+def check_tolerance(tolerance: float) -> None:
+    if not isinstance(tolerance, Real) or isinstance(tolerance, bool):
+        raise TypeError(f"tolerance must be a number, such as 0.05, not {tolerance!r}.")
+    if not 0 < tolerance < 0.5:
+        raise ValueError(f"tolerance is a probability between 0 and 0.5, not {tolerance!r}.")
+
+
+def worst(verdicts: Iterable[Verdict]) -> Verdict:
+    return max(verdicts, key=list(Verdict).index)
+
+
+def severity(errors: Errors, standard_errors: float = 0.0) -> Array:
+    """The larger of the two errors on the scale of the first, moved by some standard errors."""
+    return np.maximum(
+        errors.cdf_error + standard_errors * errors.cdf_error_mcse,
+        2 * (errors.coverage_error + standard_errors * errors.coverage_error_mcse),
+    )
+
+
+def _grade(errors: Errors, tolerance: float, standard_errors: float) -> Array:
+    """Each scalar's place in _GRADES."""
+    size = severity(errors, standard_errors)
+    return np.where(size <= tolerance, 0, np.where(size < 2 * tolerance, 1, 2))
+
+
+def _uncertainty(errors: Errors) -> Array:
+    return np.maximum(errors.cdf_error_mcse, 2 * errors.coverage_error_mcse)
+
+
+def judge(errors: Errors, tolerance: float) -> list[Verdict]:
+    """The verdict on each scalar.
+
+    If two standard errors either way give the same grade, that is the verdict. If not, and the
+    standard error is at most a fifth of the tolerance, only a neighbouring grade is at stake: the
+    estimate decides, but must clear the tolerance by one standard error to be adequate.
+    """
+    settled = _grade(errors, tolerance, -2) == _grade(errors, tolerance, 2)
+    decided = settled | (_uncertainty(errors) <= tolerance / 5)
+    grades = np.maximum(_grade(errors, tolerance, 0), np.minimum(_grade(errors, tolerance, 1), 1))
+    return [
+        _GRADES[grade] if known else Verdict.INCONCLUSIVE
+        for grade, known in zip(grades, decided, strict=True)
+    ]
+
+
+def needs(errors: Errors, tolerance: float) -> Array:
+    """What more evidence on each scalar would be for.
+
+    Three standard errors are asked for here, because the question is put after every batch.
+    """
+    low, high = _grade(errors, tolerance, -3), _grade(errors, tolerance, 3)
+    uncertainty, size = _uncertainty(errors), severity(errors)
+    deciding = (high > low.max()) & (uncertainty > tolerance / 30)
+    # The largest error is the figure that gets quoted, so it should be good to a few per cent.
+    quoted = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
+        errors.cdf_error_mcse > np.maximum(tolerance / 16, size / 50)
+    )
+    refining = quoted | ((low != high) & (uncertainty > tolerance / 10))
+    return np.where(deciding, Need.DECIDING, np.where(refining, Need.REFINING, Need.NOTHING))

@@ -1,0 +1,51 @@
+"""The posterior multiplied by one scalar of a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.layout import Variable as Labelled
+from pymc_normality._model import checks
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._model.rewriting import stabilised
+
+
+class TiltedPosterior:
+    """A function of the parameters: a variable's name, an expression, or None for themselves."""
+
+    def __init__(self, posterior: Posterior, function: Any, scale: str) -> None:
+        graphs, model = posterior.graphs, posterior.model
+        if isinstance(function, str):
+            if function not in model.named_vars:
+                raise ValueError(f"The model has no {function!r}; it has {list(model.named_vars)}.")
+            function = model.named_vars[function]
+        if function is None:
+            parts, self.labels = graphs.scale(scale).inputs, posterior.layout(scale).labels
+        elif isinstance(function, Variable):
+            parts, name = stabilised(graphs.scale(scale).express([function])), function.name
+            checks.check_not_random(model, parts[0], "The function")
+            bound = posterior.bind(graphs.function(parts, scale), scale)
+            shape = bound(np.empty((0, posterior.initial_point.size)))[0].shape[1:]
+            dims = model.named_vars_to_dims.get(name, ())
+            self.labels = Labelled.from_model(name or "g", shape, dims, posterior.coords).labels
+        else:
+            raise TypeError(
+                "function must be a variable's name or a PyTensor expression of the model's "
+                f"variables, such as model['a'] / model['b'], not {type(function).__name__}."
+            )
+        flat = pt.concatenate([x.ravel() for x in parts])
+        evaluate = posterior.bind(graphs.function([flat], scale), scale)
+        self.values: Callable[[Array], Array] = lambda points: evaluate(points)[0]
+        self._posterior, self._scale = posterior, scale
+        self._index, self._sign = pytensor.shared(np.asarray(0)), pytensor.shared(np.asarray(1.0))
+        self._logp = graphs.log_density(True, scale) + pt.log(self._sign * flat[self._index])
+
+    def density(self, index: int, sign: float) -> Density:
+        """The posterior times ``sign`` times that scalar; zero where the product is negative."""
+        data = {self._index: np.asarray(index), self._sign: np.asarray(sign)}
+        return self._posterior.density_of(self._logp, self._scale, data)

@@ -1,0 +1,180 @@
+"""Batching rules for elementwise operations, reductions and checks.
+
+A rule takes the tape, the node and its input values, and returns the node's output value or
+values. PyTensor gives the operands of an elementwise op equal rank, so fixed arrays broadcast
+against batched ones as they are; axes are counted from the end for the same reason.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from pymc.logprob.utils import CheckParameterValue
+from scipy import special
+
+from pymc_normality._core.density import Array
+from pymc_normality._model.batching.scalar import (
+    is_associative,
+    scalar_function,
+    sigmoid,
+    softplus,
+    working_dtype,
+)
+from pymc_normality._model.batching.shapes import broadcast, from_end, reshape
+from pymc_normality._model.batching.tape import Slot, Tape, select
+
+_NEUTRAL = {"Add": 0, "Mul": 1}
+_SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
+_POWERS = {2.0: np.square, 0.5: np.sqrt, -1.0: np.reciprocal}
+
+
+def cast(tape: Tape, x: Any, dtype: Any) -> Any:
+    dtype = working_dtype(dtype)
+    return x if x.dtype == dtype else tape.call(np.asarray, x, dtype.name)
+
+
+def _compact(x: Any) -> Any:
+    """A fixed array without the copies of itself that broadcasting made."""
+    if isinstance(x, Slot) or x.size <= 1:
+        return x
+    return x[tuple(slice(None) if stride else slice(1) for stride in x.strides)]
+
+
+def _single_value(x: Any) -> Any:
+    return x.item() if not isinstance(x, Slot) and x.size == 1 else None
+
+
+def _output_shape(node: Any, args: Any) -> tuple[int, ...]:
+    shape = np.broadcast_shapes(*(arg.shape for arg in args))
+    for variable, arg in zip(node.inputs, args, strict=True):
+        if arg.shape != shape and any(
+            length != full and static != 1
+            for length, full, static in zip(arg.shape, shape, variable.type.shape, strict=True)
+        ):
+            raise ValueError(f"shapes {arg.shape} and {shape} do not match")
+    return shape
+
+
+def _fold(tape: Tape, name: str, function: Any, args: list[Any]) -> Any:
+    """Combine fixed operands first and small ones next, so that few steps touch large arrays."""
+    result, *rest = sorted(args, key=lambda arg: (isinstance(arg, Slot), arg.size))
+    for arg in rest:
+        neutral = name in _NEUTRAL and _single_value(result) == _NEUTRAL[name]
+        result = arg if neutral else tape.call(function, result, arg)
+    return result
+
+
+def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
+    """Where the data pick the branch, as for a Bernoulli, do the branches' common work once."""
+    if not isinstance(condition, Slot):
+        if condition.all() or not condition.any():
+            return yes if condition.all() else no
+        (f, a), (g, b) = tape.origin(yes), tape.origin(no)
+        if f is g and f in (np.negative, np.log, softplus):
+            return tape.call(f, _switch(tape, condition, a[0], b[0]))
+        if f is np.negative and a[0] is no:
+            return tape.call(np.multiply, np.where(condition, -1, 1).astype(no.dtype), no)
+        if g is np.negative and b[0] is yes:
+            return tape.call(np.multiply, np.where(condition, 1, -1).astype(yes.dtype), yes)
+    return tape.call(np.where, condition, yes, no)
+
+
+def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
+    name, function = type(op).__name__, scalar_function(op)
+    if name in ("Second", "Cast", "Identity"):
+        return args[-1]
+    if name == "Switch":
+        return _switch(tape, args[0], cast(tape, args[1], dtype), cast(tape, args[2], dtype))
+    if tape.origin(args[0])[0] is sigmoid and (name, _single_value(args[-1])) in _SIGMOID_BOUNDS:
+        return np.asarray(True)
+    if dtype.kind != "b":
+        common = np.result_type(dtype, *(arg.dtype for arg in args))
+        args = [cast(tape, arg, common) for arg in args]
+    if is_associative(op):
+        return _fold(tape, name, function, args)
+    if name in ("Pow", "TrueDiv") and _single_value(args[1]) == 1:
+        return args[0]
+    if name == "Sub" and _single_value(args[1]) == 0:
+        return args[0]
+    if name == "Pow" and dtype.kind == "f" and _single_value(args[1]) in _POWERS:
+        return tape.call(_POWERS[_single_value(args[1])], args[0])
+    return tape.call(function, *args)
+
+
+def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
+    shape = _output_shape(node, args)
+    dtypes = [working_dtype(out.dtype) for out in node.outputs]
+    result = _apply(tape, node.op.scalar_op, [_compact(arg) for arg in args], dtypes[0])
+    if len(dtypes) == 1:
+        results = [result]
+    else:
+        results = [tape.call(np.take, result, i, -1) for i in range(len(dtypes))]
+    return [
+        broadcast(tape, cast(tape, x, dtype), shape)
+        for x, dtype in zip(results, dtypes, strict=True)
+    ]
+
+
+def _reduce(x: Array, ufunc: np.ufunc, axes: tuple[int, ...]) -> Array:
+    if axes == (-1,) and 1 < x.shape[-1] <= 8:  # NumPy is slow along a short last axis
+        return reduce(ufunc, np.moveaxis(x, -1, 0))
+    return ufunc.reduce(x, axis=axes)
+
+
+def _sum_last(x: Array) -> Array:
+    # BLAS is many times faster than add.reduce over a short axis.
+    return (x.reshape(-1, x.shape[-1]) @ np.ones(x.shape[-1])).reshape(x.shape[:-1])
+
+
+def careduce(tape: Tape, node: Any, x: Any) -> Any:
+    axes, dtype = from_end(node.op.axis, x.ndim), node.outputs[0].dtype
+    x, ufunc = cast(tape, x, dtype), scalar_function(node.op.scalar_op)
+    if all(x.shape[axis] == 1 for axis in axes):
+        return reshape(tape, x, [n for i, n in enumerate(x.shape) if i - x.ndim not in axes])
+    if not isinstance(ufunc, np.ufunc):
+        raise NotImplementedError
+    if ufunc is np.add and axes == (-1,) and x.dtype.kind == "f" and 0 < x.shape[-1] < 64:
+        return tape.call(_sum_last, x)
+    return cast(tape, tape.call(_reduce, x, ufunc, axes), dtype)
+
+
+def cumulative(tape: Tape, node: Any, x: Any) -> Any:
+    if node.op.axis is None:
+        x = reshape(tape, x, (x.size,))
+    axis = from_end(node.op.axis, x.ndim)[0]
+    return tape.call(np.cumsum if node.op.mode == "add" else np.cumprod, x, axis)
+
+
+def softmax(tape: Tape, node: Any, x: Any) -> Any:
+    function = special.softmax if type(node.op).__name__ == "Softmax" else special.log_softmax
+    return tape.call(function, cast(tape, x, float), from_end(node.op.axis, x.ndim))
+
+
+def _softmax_gradient(cotangent: Array, p: Array, axes: tuple[int, ...]) -> Array:
+    return p * (cotangent - np.sum(cotangent * p, axis=axes, keepdims=True))
+
+
+def softmax_gradient(tape: Tape, node: Any, cotangent: Any, p: Any) -> Any:
+    return tape.call(_softmax_gradient, cotangent, p, from_end(node.op.axis, p.ndim))
+
+
+def check(tape: Tape, node: Any, x: Any, *conditions: Any) -> Any:
+    """A failed parameter check means zero density, as in PyMC; another marks the point NaN."""
+    is_parameter = isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
+    for condition in conditions:
+        if isinstance(condition, Slot):
+            if x.dtype.kind == "f":
+                x = tape.call(select, condition, x, -np.inf if is_parameter else np.nan, x.ndim)
+        elif not condition:
+            if not is_parameter:
+                raise ValueError(node.op.msg)
+            x = broadcast(tape, np.asarray(-np.inf), x.shape)
+    return x
+
+
+def if_else(tape: Tape, node: Any, condition: Any, *branches: Any) -> list[Any]:
+    count = len(node.outputs)
+    if not isinstance(condition, Slot):
+        return list(branches[:count] if condition else branches[count:])
+    pairs = zip(branches[:count], branches[count:], strict=True)
+    return [tape.call(select, condition, yes, no, yes.ndim) for yes, no in pairs]

@@ -1,0 +1,194 @@
+"""A recording of NumPy calls on batched arrays, and its replay."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_normality._core.density import Array
+
+CACHE_ELEMENTS = 2**15  # 256 KiB of doubles: a few such arrays stay in a core's L2 cache
+CALL_ELEMENTS = 2**12  # arithmetic on this many elements outweighs the Python call
+MEMORY_ELEMENTS = 2**24  # 128 MiB of doubles: no array of a chunk of points grows past this
+MATRIX_REUSE = 64  # points per pass over a data matrix at which BLAS stops waiting for memory
+
+_KEYWORD_OUT = (np.maximum, np.minimum)  # NumPy deprecates their positional output argument
+
+
+class NotBatchableError(Exception):
+    """The graph has to be compiled."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """An array that depends on the point. ``example`` is its value for a batch of one."""
+
+    index: int
+    example: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.example.shape[1:]
+
+    @property
+    def ndim(self) -> int:
+        return self.example.ndim - 1
+
+    @property
+    def size(self) -> int:
+        return self.example.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.example.dtype
+
+
+@dataclass(frozen=True)
+class Step:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    result: Slot
+
+
+def _identity(arg: Any) -> Any:
+    if isinstance(arg, np.ndarray) and arg.size == 1:
+        return (arg.shape, arg.dtype, arg.item())
+    if isinstance(arg, tuple):
+        return tuple(map(_identity, arg))
+    return (type(arg), arg) if isinstance(arg, int | float | str) else id(arg)
+
+
+def select(condition: Array, yes: Array, no: Array, ndim: int) -> Array:
+    """Choose between whole arrays, point by point. A check that all points pass costs nothing."""
+    if yes.ndim > ndim and condition.all():
+        return yes
+    return np.where(condition.reshape(-1, *[1] * ndim), yes, no)
+
+
+def _absorbing_product(a: Array, b: Array) -> Array:
+    return np.where((a == 0) | (b == 0), False, a * b)
+
+
+def _absorbing_quotient(a: Array, b: Array) -> Array:
+    return np.where(a == 0, False, a / b)
+
+
+_ABSORBING: dict[Any, Any] = {np.multiply: _absorbing_product, np.divide: _absorbing_quotient}
+
+
+def _effort(step: Step) -> float:
+    """The rough cost of one element of the result, in additions."""
+    name = getattr(step.function, "__name__", "")
+    if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "select"):
+        return 0.0
+    if name in ("", "loop", "power") or getattr(special, name, None) is step.function:
+        return 20.0
+    return 1.0 if isinstance(step.function, np.ufunc) else 3.0
+
+
+class Tape:
+    """Records the calls that lead from ``points``, of shape ``(batch, size)``, to the outputs.
+
+    With ``absorbing``, zero times or over anything is zero, even infinity and NaN.
+    """
+
+    def __init__(self, example: Array, absorbing: bool = False) -> None:
+        self.points, self._absorbing = Slot(0, example[None]), absorbing
+        self.steps: list[Step] = []
+        self._seen: dict[Hashable, Slot] = {}
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Record ``function(*args)``, or just compute it if no argument depends on the point."""
+        if self._absorbing:
+            function = _ABSORBING.get(function, function)
+        if not any(isinstance(arg, Slot) for arg in args):
+            return np.asarray(function(*args))
+        key = (function, *map(_identity, args))
+        if key not in self._seen:
+            example = function(*(arg.example if isinstance(arg, Slot) else arg for arg in args))
+            self._seen[key] = Slot(len(self.steps) + 1, example)
+            self.steps.append(Step(function, args, self._seen[key]))
+        return self._seen[key]
+
+    def origin(self, value: Any) -> tuple[Callable[..., Any] | None, tuple[Any, ...]]:
+        """The function and arguments that made a value; None if it is fixed or the points."""
+        if not isinstance(value, Slot) or value is self.points:
+            return None, ()
+        step = self.steps[value.index - 1]
+        return step.function, step.args
+
+
+class Replay:
+    """The steps of a tape that the outputs need, run on chunks of points that fit the cache."""
+
+    def __init__(self, tape: Tape, outputs: Sequence[Any]) -> None:
+        kept = {out.index for out in outputs if isinstance(out, Slot)}
+        needed, steps = set(kept), []
+        for step in reversed(tape.steps):
+            if step.result.index in needed:
+                inputs = {arg.index for arg in step.args if isinstance(arg, Slot)}
+                steps.append((step, inputs - needed))
+                needed |= inputs
+        steps.reverse()
+
+        # A ufunc may overwrite an array at its last use, unless some view of it may be alive.
+        viewed = {
+            arg.index
+            for step, _ in steps
+            if not isinstance(step.function, np.ufunc)
+            for arg in step.args
+            if isinstance(arg, Slot)
+            and (step.function is select or np.may_share_memory(arg.example, step.result.example))
+        }
+        owned = {s.result.index for s, _ in steps if isinstance(s.function, np.ufunc)} - viewed
+
+        self._memory: list[Any] = [None] * (len(tape.steps) + 1)
+        self._steps = []
+        for step, dying in steps:
+            places = [self._place(arg) for arg in step.args]
+            if isinstance(step.function, np.ufunc) and step.function not in _KEYWORD_OUT:
+                places += [
+                    arg.index
+                    for arg in step.args
+                    if isinstance(arg, Slot)
+                    and arg.index in dying & owned
+                    and (arg.shape, arg.dtype) == (step.result.shape, step.result.dtype)
+                ][:1]
+            self._steps.append((step.function, places, step.result.index, tuple(dying)))
+        self._outputs = [(self._place(out), np.shape(out)) for out in outputs]
+
+        sizes = [step.result.size for step, _ in steps] or [1]
+        matrix = max(
+            (a.size for s, _ in steps for a in s.args if isinstance(a, np.ndarray)), default=0
+        )
+        widest = max(*sizes, 1)
+        wanted = max(
+            CACHE_ELEMENTS // widest,
+            CALL_ELEMENTS * len(sizes) // max(sum(sizes), 1),
+            min(MATRIX_REUSE, matrix // widest) if matrix > CACHE_ELEMENTS else 1,
+        )
+        self._chunk = max(1, min(wanted, MEMORY_ELEMENTS // widest))
+        # A multiply-add in BLAS is some 16 times cheaper than an element of a simple ufunc.
+        self.cost = sum(s.result.size * _effort(s) for s, _ in steps) + matrix / 16
+
+    def _place(self, value: Any) -> int:
+        if isinstance(value, Slot):
+            return value.index
+        self._memory.append(value)
+        return len(self._memory) - 1
+
+    def __call__(self, points: Array) -> list[Array]:
+        results = [np.empty((len(points), *shape)) for _, shape in self._outputs]
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), self._chunk):
+                memory = self._memory.copy()
+                memory[0] = points[start : start + self._chunk]
+                for function, places, index, dying in self._steps:
+                    memory[index] = function(*[memory[place] for place in places])
+                    for place in dying:
+                        memory[place] = None
+                for result, (place, _) in zip(results, self._outputs, strict=True):
+                    result[start : start + self._chunk] = memory[place]
+        return results

@@ -1,0 +1,112 @@
+"""Copy a model, with other priors or transforms if asked, and leave the original alone.
+
+PyMC's ``clone_model`` refuses initial values and sub-models, and warns about Gaussian processes.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pymc as pm
+from pymc.model.fgraph import deepcopy_shared_variable
+from pymc.pytensorf import find_rng_nodes
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_normality._errors import NormalityError
+from pymc_normality._model.checks import quoted
+
+
+def _roots(model: Any) -> list[Any]:
+    """Everything that refers to a graph, so that each node is copied once."""
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    others = [*model.dim_lengths.values(), *model.rvs_to_initial_values.values()]
+    return [x for x in (*model.named_vars.values(), *observed, *others) if isinstance(x, Variable)]
+
+
+def _check_self_contained(model: Any) -> None:
+    outside = set(model.root.basic_RVs).difference(model.basic_RVs)
+    if borrowed := [x for x in ancestors(model.named_vars.values()) if x in outside]:
+        raise NormalityError(
+            f"The sub-model '{model.name}' uses {quoted(borrowed)} of the model around it. Pass "
+            "the whole model, which is its .root."
+        )
+
+
+def _check_transform(rv: Any, transform: Any, original: Any) -> None:
+    if transform is None:
+        return
+    used = set(ancestors([transform.forward(rv, *rv.owner.inputs)]))
+    if stale := [x for x in original.basic_RVs if x in used]:
+        raise NormalityError(
+            f"The transform of '{rv.name}' holds on to {quoted(stale)}, so the model cannot be "
+            "copied. Make the bound a parameter of the distribution, as in pm.Truncated."
+        )
+
+
+def _clone(model: Any, priors: Mapping[Any, Callable[[Any], Any]]) -> dict[Any, Any]:
+    """The copy of each variable in the model's graphs. Constants are their own copies."""
+    roots = _roots(model)
+    owned = [*model.root.named_vars.values(), *model.dim_lengths.values(), *find_rng_nodes(roots)]
+    copies = {x: deepcopy_shared_variable(x) for x in owned if isinstance(x, SharedVariable)}
+    for node in toposort(roots):
+        new = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
+        for old, copy in zip(node.outputs, new.outputs, strict=True):
+            copies[old] = priors[old](copy) if old in priors else copy
+            copies[old].name = old.name
+    return copies
+
+
+def copy_model(
+    model: Any,
+    *,
+    priors: Mapping[Any, Callable[[Any], Any]] | None = None,
+    transforms: Mapping[Any, Any] | None = None,
+    data: Mapping[Any, Any] | None = None,
+    coords: Mapping[str, Any] | None = None,
+) -> Any:
+    """An independent ``pm.Model`` with the same names, order, dims, data and initial values.
+
+    A frozen model or a self-contained sub-model becomes an ordinary one.
+
+    Parameters
+    ----------
+    model : Model
+    priors : mapping, optional
+        For some free variables of ``model``, a function from the variable's copy to an unnamed
+        random variable of the same shape, which takes its place.
+    transforms : mapping, optional
+        For some free variables of ``model``, the transform to use in place of the whole present
+        one; None for no transform.
+    data, coords : mapping, optional
+        A ``Posterior``'s snapshot, in place of the model's present data and coords.
+    """
+    _check_self_contained(model)
+    copies, transforms = _clone(model, priors or {}), transforms or {}
+
+    for x, value in (data or {}).items():
+        if x in copies:
+            copies[x].set_value(value)
+
+    def copied(x: Any) -> Any:
+        return copies.get(x, x) if isinstance(x, Variable) else x
+
+    new = pm.Model(model.prefix, check_bounds=model.check_bounds, model=None)
+    new.coords.update({**model.coords, **(coords or {})})
+    new.dim_lengths.update({dim: copied(length) for dim, length in model.dim_lengths.items()})
+    for old in model.free_RVs:
+        rv, transform = copies[old], transforms.get(old, model.rvs_to_transforms[old])
+        _check_transform(rv, transform, model)
+        new.free_RVs.append(rv)
+        new.create_value_var(rv, transform=transform, default_transform=None)
+        new.rvs_to_initial_values[rv] = copied(model.rvs_to_initial_values[old])
+    for old in model.observed_RVs:
+        new.observed_RVs.append(rv := copies[old])
+        value = copied(model.rvs_to_values[old])
+        new.create_value_var(rv, transform=None, default_transform=None, value_var=value)
+        rv.tag.observations = value
+    for group in ("deterministics", "potentials", "data_vars"):
+        getattr(new, group).extend([copied(x) for x in getattr(model, group)])
+    for name, old in model.named_vars.items():
+        new.add_named_variable(copied(old), model.named_vars_to_dims.get(name))
+    return new

@@ -1,0 +1,77 @@
+"""Turn a user's data set into values for a model's ``pm.Data``, leaving the model alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.compile.sharedvalue import SharedVariable
+
+from pymc_normality._core.density import Array
+from pymc_normality._errors import InputError, NormalityError
+
+
+def containers(model: Any) -> dict[str, Any]:
+    """The model's ``pm.Data`` variables, by name."""
+    found = {x.name: x for x in model.data_vars if isinstance(x, SharedVariable)}
+    if not found:
+        raise NormalityError(
+            "The model has no pm.Data that a data set could replace. Wrap its predictors and "
+            "observations in pm.Data('x', x), and do not freeze the model."
+        )
+    return found
+
+
+def _array(name: str, container: Any, values: Any) -> Array:
+    try:
+        numbers: Array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The values for '{name}' are not an array of numbers: {error}") from None
+    if numbers.ndim != container.ndim or any(
+        fixed not in (None, n) for fixed, n in zip(container.type.shape, numbers.shape, strict=True)
+    ):
+        raise InputError(
+            f"The values for '{name}' have shape {numbers.shape}, but the model's have shape "
+            f"{container.get_value(borrow=True).shape}."
+        )
+    if np.isnan(numbers).any():
+        where = np.argwhere(np.isnan(numbers))[0].tolist()
+        raise InputError(f"'{name}' has NaN at index {where}. Drop or fill in those rows.")
+    with np.errstate(all="ignore"):
+        array = numbers.astype(container.dtype)
+    if array.dtype.kind != "f" and not np.array_equal(array, numbers):
+        raise InputError(
+            f"The model's '{name}' holds {container.dtype}, which cannot take these values. "
+            "Build the model with float data there."
+        )
+    return array
+
+
+def read_dataset(known: Mapping[str, Any], dataset: Any) -> dict[str, Array]:
+    """Copies of the data set's arrays, checked. A DataFrame may have columns to spare."""
+    if isinstance(dataset, pd.DataFrame) and any(name in dataset for name in known):
+        dataset = {name: dataset[name] for name in known if name in dataset}
+    if not isinstance(dataset, Mapping | pd.DataFrame):
+        raise InputError(
+            f"A data set must map the names {list(known)} to values, as for pm.set_data; "
+            f"this is a {type(dataset).__name__}."
+        )
+    if unknown := [name for name in dataset if name not in known]:
+        raise InputError(f"The model has no pm.Data named {unknown[0]!r}; it has {list(known)}.")
+    return {name: _array(name, known[name], dataset[name]) for name in dataset}
+
+
+def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:
+    """The arrays by shared variable, with the lengths of the dimensions that they resize."""
+    values: dict[Any, Any] = {model.named_vars[name]: array for name, array in arrays.items()}
+    for name, array in arrays.items():
+        for dim, n in zip(model.named_vars_to_dims.get(name, ()), array.shape, strict=False):
+            length = model.dim_lengths.get(dim)
+            if not isinstance(length, SharedVariable):
+                continue
+            if values.setdefault(length, np.asarray(n, length.dtype)) != n:
+                raise InputError(
+                    f"'{name}' has {n} values along '{dim}', but other data in this set have "
+                    f"{values[length]}."
+                )
+    return values

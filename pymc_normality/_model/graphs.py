@@ -1,0 +1,218 @@
+"""A model's graphs, built once and independent of the values of its data."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from threading import RLock
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.type import TensorType
+
+from pymc_normality._model import checks
+from pymc_normality._model.function import BACKENDS, GraphFunction
+from pymc_normality._model.rewriting import stabilised
+
+SCALES = ("unconstrained", "natural")
+_BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
+_LINEAR_TRANSFORMS = ("zerosum", "sumto1")
+_MONOTONE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1")
+
+
+def is_labelled(variable: Any) -> bool:
+    """Whether this is a ``pymc.dims`` variable rather than a plain tensor."""
+    return type(getattr(variable, "type", None)).__name__ == "XTensorType"
+
+
+def as_tensor(variable: Any) -> Any:
+    return variable.values if is_labelled(variable) else pt.as_tensor_variable(variable)
+
+
+def lowered(outputs: Sequence[Any]) -> list[Any]:
+    """A copy of the graphs in plain tensor operations, safe to rewrite in place."""
+    copies = clone_replace([as_tensor(x) for x in outputs])
+    if any(is_labelled(x) for x in ancestors(copies)):
+        return rewrite_graph(copies, include=("lower_xtensor",))
+    return copies
+
+
+def typed_like(variable: Any, tensor: Any) -> Any:
+    if is_labelled(variable):
+        from pytensor.xtensor import as_xtensor  # warns on import in PyTensor 2
+
+        return as_xtensor(tensor, dims=variable.type.dims)
+    return tensor
+
+
+def _new_input(variable: Any) -> Any:
+    return TensorType(variable.type.dtype, variable.type.shape)(variable.name)
+
+
+class Scale:
+    """One system of coordinates for the free variables.
+
+    Attributes
+    ----------
+    inputs : list
+        A plain tensor of coordinates for each free variable.
+    definitions : list
+        The same coordinates as expressions in the model's own variables.
+    """
+
+    def __init__(self, model: Any, name: str) -> None:
+        self.model, self.name = model, name
+        self.inputs: list[Any] = []
+        self.definitions: list[Any] = []
+        self._naturals = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        self._values: dict[Any, Any] = {}
+        for rv in model.free_RVs:
+            (self._add_natural if name == "natural" else self._add_unconstrained)(rv)
+        if name == "natural":
+            values = self._in_naturals(list(self._values.values()))
+            self._values = dict(zip(self._values, values, strict=True))
+
+    def _add_unconstrained(self, rv: Any) -> Any:
+        value = self.model.rvs_to_values[rv]
+        self.inputs.append(_new_input(value))
+        self.definitions.append(value)
+        self._values[value] = typed_like(value, self.inputs[-1])
+        return self._values[value]
+
+    def _add_natural(self, rv: Any) -> None:
+        transform = self.model.rvs_to_transforms[rv]
+        if transform is None:
+            self._naturals[rv] = self._add_unconstrained(rv)
+            return
+        if transform.name in _LINEAR_TRANSFORMS:  # the normal is the same on both scales
+            natural = transform.backward(self._add_unconstrained(rv), *rv.owner.inputs)
+            self._naturals[rv] = rv.type.filter_variable(natural, allow_convert=True)
+            return
+        if transform.name == "simplex" and not is_labelled(rv):
+            self.definitions.append(rv[..., :-1])
+            free = _new_input(self.definitions[-1])
+            natural = pt.concatenate([free, 1 - free.sum(-1, keepdims=True)], axis=-1)
+        else:
+            self.definitions.append(rv)
+            free = _new_input(rv)
+            natural = typed_like(rv, free)
+        self.inputs.append(free)
+        self._naturals[rv] = natural = rv.type.filter_variable(natural, allow_convert=True)
+        value = self.model.rvs_to_values[rv]
+        forward = transform.forward(natural, *rv.owner.inputs).astype(value.dtype)
+        self._values[value] = value.type.filter_variable(forward, allow_convert=True)
+
+    def _in_naturals(self, graphs: Sequence[Any]) -> list[Any]:
+        return replace_rvs_by_values(graphs, rvs_to_values=self._naturals)
+
+    def express(self, graphs: Sequence[Any]) -> list[Any]:
+        """Graphs of the model's random or value variables, as tensors of ``inputs``."""
+        if self.name == "natural":
+            return self.from_values(self._in_naturals(graphs))
+        return self.from_values(self.model.replace_rvs_by_values(graphs))
+
+    def from_values(self, graphs: Sequence[Any]) -> list[Any]:
+        """As ``express``, for graphs with no random variables left in them."""
+        return lowered(clone_replace(list(graphs), self._values))
+
+    def in_support(self) -> Any:
+        """Whether the inputs can be transformed, as an ordered vector must ascend."""
+        values = self.from_values(list(self._values))
+        return pt.all([pt.all(pt.abs(value) < float("inf")) for value in values])
+
+
+class ModelGraphs:
+    """Builds each graph of a model when it is first asked for, and keeps it."""
+
+    def __init__(self, model: Any, backend: str = "auto") -> None:
+        if backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
+        checks.check_variables(model)
+        self.model, self.backend = model, backend
+        self.free = list(model.free_RVs)
+        self._kept: dict[Hashable, Any] = {}
+
+    def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """``build()``, made only the first time that this key is asked for."""
+        if key not in self._kept:
+            with _BUILDING:
+                self._kept[key] = build()
+        return self._kept[key]
+
+    def scale(self, name: str) -> Scale:
+        return self.keep(("scale", name), lambda: Scale(self.model, name))
+
+    def function(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
+        """A function of the scale's inputs; the outputs are already expressed in them."""
+        return GraphFunction(self.scale(scale).inputs, outputs, self.backend)
+
+    @cached_property
+    def shared(self) -> list[Any]:
+        """The model's data containers and dimension lengths."""
+        model = self.model
+        roots = [*model.named_vars.values(), *model.rvs_to_values.values()]
+        roots += model.dim_lengths.values()
+        return [x for x in graph_inputs(roots) if isinstance(x, SharedVariable)]
+
+    def log_density(self, jacobian: bool, scale: str, terms: Sequence[Any] | None = None) -> Any:
+        """The log density (or the sum of some terms), stabilised and ready to differentiate."""
+
+        def build() -> Any:
+            with_jacobian = jacobian and scale == "unconstrained"
+            logp = self.model.logp(None if terms is None else list(terms), jacobian=with_jacobian)
+            [logp] = self.scale(scale).from_values([logp])
+            if scale == "natural":
+                logp = pt.switch(self.scale(scale).in_support(), logp, -float("inf"))
+            logp = stabilised(logp)
+            checks.check_not_random(self.model, logp)
+            return logp
+
+        return self.keep(("logp", jacobian, scale, terms and tuple(terms)), build)
+
+    def gradient(self, logp: Any, scale: str) -> list[Any]:
+        """The gradient of a scalar with respect to each of the scale's inputs."""
+        inputs = self.scale(scale).inputs
+        with checks.naming_missing_gradient(self.model, logp, inputs):
+            return pytensor.grad(logp, inputs, disconnected_inputs="ignore")
+
+    def variables(self, names: Sequence[str], scale: str) -> GraphFunction:
+        """The natural values of free variables and Deterministics."""
+
+        def build() -> GraphFunction:
+            variables = [self.model.named_vars[name] for name in names]
+            outputs = self.scale(scale).express(variables)
+            if any(variable not in self.free for variable in variables):
+                outputs = stabilised(outputs)
+                for name, output in zip(names, outputs, strict=True):
+                    checks.check_not_random(self.model, output, f"The Deterministic '{name}'")
+            return self.function(outputs, scale)
+
+        return self.keep(("variables", tuple(names), scale), build)
+
+    def conversion(self, source: str, target: str) -> GraphFunction:
+        """The coordinates on one scale from those on the other."""
+        return self.keep(
+            ("conversion", source, target),
+            lambda: self.function(
+                self.scale(source).express(self.scale(target).definitions), source
+            ),
+        )
+
+    def is_elementwise(self, rv: Any) -> bool:
+        """Whether each scalar of a free variable is monotone in its own coordinate alone."""
+
+        def build() -> bool:
+            transform = self.model.rvs_to_transforms[rv]
+            if transform is None:
+                return True
+            if not getattr(transform, "is_monotone", transform.name in _MONOTONE_TRANSFORMS):
+                return False
+            scale = self.scale("unconstrained")
+            used = set(graph_inputs(scale.express([rv])))
+            return len(used.intersection(scale.inputs)) == 1
+
+        return self.keep(("elementwise", rv), build)

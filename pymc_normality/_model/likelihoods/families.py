@@ -1,0 +1,158 @@
+"""Each supported likelihood as an exponential family, cell by cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_normality._errors import NormalityError
+from pymc_normality._model.likelihoods.logs import log_abs, log_failures, log_probabilities
+from pymc_normality._model.likelihoods.risk_sets import CoxRV, MatchedRV
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Graphs that describe one observed variable, each up to broadcasting.
+
+    A cell is one observation, or one category of it. With natural parameter η and cumulants κ₂
+    and κ₃, everything is stated for a predictor ξ that determines η when the dispersion is held.
+    That keeps the figures finite where η or κ₂ would overflow.
+
+    Attributes
+    ----------
+    predictor
+        ξ: the mean of a normal, the logit of a binomial, and otherwise the log of the mean.
+    log_weight
+        The log of the Fisher information for ξ, which is κ₂ η'².
+    score
+        The slope of the log likelihood in ξ, which is (y - mean) η'.
+    bend, skew
+        η''/η' and η' κ₃/κ₂.
+    log_dispersion
+        The log of the normal's σ, or of the shape of a gamma or negative binomial.
+    dispersion_weight
+        The Fisher information for ``log_dispersion``, if it has a closed form.
+    rate
+        The parameter that, with the dispersion, defines a gamma or negative binomial in PyMC.
+    share, bend_fall, skew_fall
+        How ``bend`` and ``skew`` move with ξ: each falls by its multiple of a share whose logit
+        is ξ plus a constant.
+    index, counts
+        A person's matched set or survival time, and whether they are a case or had the event.
+    """
+
+    predictor: Any
+    log_weight: Any
+    score: Any
+    bend: Any = 0.0
+    skew: Any = 1.0
+    log_dispersion: Any = 0.0
+    dispersion_weight: Any = None
+    rate: Any = None
+    share: Any = 0.0
+    bend_fall: Any = 0.0
+    skew_fall: Any = 0.0
+    index: Any = 0.0
+    counts: Any = 0.0
+
+
+def _normal(y: Any, mu: Any, sigma: Any) -> Cells:
+    log_sigma = log_abs(sigma)
+    return Cells(mu, -2 * log_sigma, (y - mu) / sigma**2, 0.0, 0.0, log_sigma, 2.0)
+
+
+def _binomial(y: Any, n: Any, p: Any) -> Cells:
+    log_p, log_q, logit = log_probabilities(p)
+    p, q = pt.exp(log_p), pt.exp(log_q)
+    log_weight = log_abs(n) + log_p + log_q
+    return Cells(logit, log_weight, y * q - (n - y) * p, skew=q - p, share=p, skew_fall=2.0)
+
+
+def _bernoulli(y: Any, p: Any) -> Cells:
+    return _binomial(y, pt.constant(1), p)
+
+
+def _poisson(y: Any, mu: Any) -> Cells:
+    log_mu = log_abs(mu)
+    return Cells(log_mu, log_mu, y - mu)
+
+
+def _gamma(y: Any, shape: Any, scale: Any) -> Cells:
+    log_mu, log_shape, shape = log_abs(shape * scale), log_abs(shape), shape.astype("float64")
+    score, weight = shape * (y * pt.exp(-log_mu) - 1), shape**2 * pt.polygamma(1, shape) - shape
+    return Cells(log_mu, log_shape, score, -1.0, 2.0, log_shape, weight, scale)
+
+
+def _exponential(y: Any, scale: Any) -> Cells:
+    log_mu = log_abs(scale)
+    return Cells(log_mu, 0.0, y * pt.exp(-log_mu) - 1, -1.0, 2.0)
+
+
+def _negative_binomial(y: Any, n: Any, p: Any) -> Cells:
+    log_mu, log_n = log_failures(n, p), log_abs(n)
+    log_weight = log_n - pt.softplus(log_n - log_mu)
+    cells = Cells(log_mu, log_weight, y * p - pt.exp(log_weight), p - 1, 2 - p, log_n, rate=p)
+    return replace(cells, share=1 - p, bend_fall=1.0, skew_fall=-1.0)
+
+
+def _multinomial(y: Any, n: Any, p: Any) -> Cells:
+    # The probabilities sum to one, so the information is that of independent Poisson counts.
+    log_p = log_abs(p)
+    log_mean = pt.shape_padright(log_abs(n)) + log_p
+    return Cells(log_p, log_mean, y - pt.shape_padright(n) * p)
+
+
+def _categorical(y: Any, p: Any) -> Cells:
+    counts = pt.eq(pt.shape_padright(y), pt.arange(p.shape[-1])).astype("float64")
+    return _multinomial(counts, pt.constant(1), p)
+
+
+def _matched(y: Any, log_p: Any, sets: Any) -> Cells:
+    return Cells(log_p, log_p, y - pt.exp(log_p), index=sets, counts=y)
+
+
+def _cox(y: Any, log_risk: Any, log_total: Any, time: Any) -> Cells:
+    # Its cells are pairs of a person and a death, too many to list; see _numerics.cox.
+    return Cells(log_risk, 0.0, pt.zeros_like(y), index=time, counts=y)
+
+
+_FAMILIES: dict[str, tuple[type, Callable[..., Cells]]] = {
+    "Normal": (pm.Normal, _normal),
+    "Bernoulli": (pm.Bernoulli, _bernoulli),
+    "Binomial": (pm.Binomial, _binomial),
+    "Poisson": (pm.Poisson, _poisson),
+    "Exponential": (pm.Exponential, _exponential),
+    "Gamma": (pm.Gamma, _gamma),
+    "NegativeBinomial": (pm.NegativeBinomial, _negative_binomial),
+    "Categorical": (pm.Categorical, _categorical),
+    "Multinomial": (pm.Multinomial, _multinomial),
+    "MatchedCaseControl": (MatchedRV, _matched),
+    "CoxRegression": (CoxRV, _cox),
+}
+SUPPORTED = (
+    f"{', '.join(list(_FAMILIES)[:-2])}, pmn.MatchedCaseControl and (for influence) "
+    "pmn.CoxRegression"
+)
+
+
+def family_of(rv: Any) -> str:
+    """The name of an observed variable's family, or an error that lists the supported ones."""
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    for name, (kind, _) in _FAMILIES.items():
+        if isinstance(op, kind):
+            return name
+    name = getattr(op, "_print_name", [type(op).__name__.removesuffix("RV")])[0]
+    if name == "Unknown" or not name:
+        name = type(op).__name__.removesuffix("RV")
+    raise NormalityError(
+        f"'{rv.name}' has a {name} likelihood, but this method needs an exponential family. "
+        f"The supported likelihoods are {SUPPORTED}. pmn.diagnose takes any likelihood."
+    )
+
+
+def cells_of(family: str, observed: Any, parameters: list[Any]) -> Cells:
+    """The cells of a family, from its data and the parameters of its PyTensor operation."""
+    return _FAMILIES[family][1](observed.astype(np.float64), *parameters)

@@ -1,0 +1,219 @@
+"""Polish one start into a mode, and find out whether that mode is regular.
+
+Rounds of L-BFGS alternate with Hessians from differences of gradients. Each Hessian whitens the
+coordinates of the next round, so the result depends on neither the start nor the units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._modes.climb import climb
+
+# In standard deviations. After Richardson's extrapolation the truncation error is of order
+# STEP**4, while rounding in a third derivative is still only about 1e-11.
+STEP = 4e-3
+STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
+FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
+MAX_ROUNDS = 40
+MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
+MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A regular maximum.
+
+    Attributes
+    ----------
+    normal : Normal
+        Centred at the maximum, with the inverse negative Hessian as covariance.
+    logp : float
+    third : array
+        Row k is the whitened third derivative t(e_k, e_k, ·).
+    third_is_stable : bool
+        Whether ``third`` stayed the same when the step was doubled.
+    step : float
+        A safe step for differences, in standard deviations.
+    """
+
+    normal: Normal
+    logp: float
+    third: Array
+    third_is_stable: bool
+    step: float
+
+    @property
+    def point(self) -> Array:
+        return self.normal.mean
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to the log integral around this mode."""
+        return self.logp + self.normal.log_volume
+
+
+@dataclass(frozen=True, eq=False)
+class DeadEnd:
+    """Where an ascent from ``start`` ended without a regular maximum, and its last whitening."""
+
+    start: Array
+    frame: Normal
+    logp: float
+    still_rising: bool
+
+    @property
+    def point(self) -> Array:
+        return self.frame.mean
+
+
+def differences(
+    density: Density, point: Array, directions: Array, step: float
+) -> tuple[Array, Array, Array]:
+    """The gradient, and its first and second derivatives along each row of ``directions``."""
+    offsets = step * directions
+    gradients = density.gradient(point + np.vstack([np.zeros_like(point), offsets, -offsets]))
+    centre, (ahead, behind) = gradients[0], np.split(gradients[1:], 2)
+    return centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
+
+
+def whitened_derivatives(
+    density: Density, frame: Normal, step: float
+) -> tuple[Array, Array, Array]:
+    """The gradient, the negative Hessian and the rows t(e_k, e_k, ·), whitened by the frame."""
+    gradient, first, second = (
+        x @ frame.factor for x in differences(density, frame.mean, frame.factor.T, step)
+    )
+    return gradient, -first, second
+
+
+def resolution(frame: Normal) -> float:
+    """The spacing of floating-point numbers at the centre, in standard deviations."""
+    return float(np.max(np.spacing(np.abs(frame.mean)) / frame.conditional_sd))
+
+
+def _step(frame: Normal) -> float:
+    return float(np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1))
+
+
+def _measure(density: Density, frame: Normal) -> tuple[Normal, tuple[Array, Array, Array] | None]:
+    """Derivatives in the frame, after shortening any axis along which a step leaves the support."""
+    for _ in range(7):
+        gradient, hessian, third = whitened_derivatives(density, frame, _step(frame))
+        outside = ~(np.abs(hessian) < 1e100).all(axis=1)
+        if not outside.any() and np.isfinite(gradient).all():
+            return frame, (gradient, (hessian + hessian.T) / 2, third)
+        frame = Normal(frame.mean, frame.factor * np.where(outside, 1e-2, 1.0))
+    return frame, None
+
+
+def _whitening(hessian: Array) -> tuple[Array, Array | None]:
+    """A factor that whitens the Hessian's absolute value, and a direction of upward curvature.
+
+    This only steers the search. The Hessian that is reported has passed ``_accept`` unaltered.
+    """
+    unit = np.maximum(np.abs(np.diag(hessian)), 1e-8) ** -0.5
+    scaled = hessian * unit * unit[:, None]
+    try:
+        factor = covariance_factor(scaled)
+        if np.abs(factor).max() < 1e4:
+            return unit[:, None] * factor, None
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(scaled)
+    floor = 1e-8 * max(np.abs(values).max(), 1e-30)
+    sizes = np.maximum(np.abs(values), floor if hessian.any() and floor > 1e-10 else 1.0)
+    upward = unit * vectors[:, 0] / np.sqrt(sizes[0]) if values[0] < -floor else None
+    return unit[:, None] * covariance_factor((vectors * sizes) @ vectors.T), upward
+
+
+def _accept(
+    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], last: bool
+) -> Mode | None:
+    """The mode, if the Hessian is the same at twice the step.
+
+    The trace of the third derivatives is only as good as the whitening, so unless this is to be
+    the ``last`` pass they are measured again in the extrapolated frame.
+    """
+    (gradient, hessian, third), step = derivatives, _step(frame)
+    _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
+    change = (wide + wide.T - hessian - hessian.T) / 2
+    if not np.linalg.norm(change, axis=1).max() < STABILITY:
+        return None
+    update = covariance_factor((hessian + hessian.T) / 2 - change / 3)
+    frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
+    if not last:
+        return _accept(density, frame, whitened_derivatives(density, frame, step), last=True)
+    stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
+    logp = float(density.logp(frame.mean[None])[0])
+    return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
+
+
+def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
+    """The coordinates in which the slightest step uphill leaves the support."""
+    uphill = np.sign(np.nan_to_num(density.gradient(point[None])[0]))
+    steps = np.diag(uphill * 1e-6 * np.maximum(np.abs(point), scale))
+    return np.isneginf(density.logp(point + steps))
+
+
+def _escape(density: Density, point: Array, direction: Array) -> Array:
+    """The best point either way along a direction of upward curvature."""
+    lengths = 4.0 ** np.arange(-6, 2)
+    trials = point + np.outer(np.r_[0, lengths, -lengths], direction)
+    return trials[np.argmax(density.logp(trials))]
+
+
+def polish(density: Density, start: Array, basis: Array | None = None) -> Mode | DeadEnd:
+    """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first."""
+    with np.errstate(all="ignore"):
+        return _polish(density, start, np.eye(start.size) if basis is None else basis)
+
+
+def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
+    size, point = start.size, start
+    logp, idle, close = float(density.logp(start[None])[0]), 0, False
+    frame = Normal(point, basis)
+    whiteness = 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
+    for done in range(MAX_ROUNDS):
+        if not close:
+            point = climb(density, point[None], frame.factor, iterations=min(15 + size, 300))[0][0]
+        previous, logp = logp, float(density.logp(point[None])[0])
+        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) else 0
+
+        tried = Normal(point, frame.factor)
+        frame, derivatives = _measure(density, tried)
+        if derivatives is None or not np.array_equal(frame.factor, tried.factor):
+            # Against a wall: slide along it, since the maximum may yet lie inside.
+            blocked = blocked_coordinates(density, point, np.minimum(tried.conditional_sd, 1.0))
+            if blocked.any() or derivatives is None:
+                frame, close = Normal(point, np.diag(tried.conditional_sd)), False
+                if idle >= 2:
+                    break
+                point = climb(density, point[None], frame.factor * ~blocked, iterations=50)[0][0]
+                continue
+
+        gradient, hessian, _ = derivatives
+        departure, slope = np.abs(hessian - np.eye(size)).max(), np.linalg.norm(gradient)
+        slack = 100 if idle >= 4 else 1  # rounding in the model's own arithmetic sets a floor
+        if departure < min(slack * whiteness, 0.1) and slope < max(
+            slack * 1e-5, 10 * resolution(frame)
+        ):
+            if mode := _accept(density, frame, derivatives, last=size > FEW_PARAMETERS):
+                return mode
+            break
+
+        update, upward = _whitening(hessian)
+        newton = gradient @ update
+        close = upward is None and departure < 0.5 and bool(np.linalg.norm(newton) < 1e-2)
+        if upward is not None:
+            point = _escape(density, point, frame.factor @ upward)
+        elif close:  # gains this small are lost in the rounding of the density, not of its slope
+            point = frame.points(update @ newton)
+        frame = Normal(point, frame.factor @ update)
+        collinear = not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
+        exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
+        if idle >= MAX_IDLE_ROUNDS or (idle and collinear) or exhausted:
+            break
+    return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=idle == 0)

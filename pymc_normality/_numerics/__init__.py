@@ -1,1 +1,0 @@
-"""The methods themselves: functions of arrays and a density, with no modelling library."""

@@ -1,1 +1,0 @@
-"""Conjugate priors for generalised linear models: Eaves and Chang (1992)."""

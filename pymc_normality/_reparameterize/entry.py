@@ -1,0 +1,178 @@
+"""Search for a parameterization in which the Laplace approximation is better."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pymc import Model
+
+from pymc_normality._core.arguments import InitVals, Seed
+from pymc_normality._judging.approximation import judged_normal
+from pymc_normality._judging.assess import assess, variable_names
+from pymc_normality._judging.diagnosis import ModelOrReport, fit_for, posterior_of
+from pymc_normality._judging.fit import Fit, fit_posterior, generator
+from pymc_normality._judging.verdict import check_tolerance
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._progress import progress
+from pymc_normality._reparameterize import improvement
+from pymc_normality._reparameterize.transformations import Transformation, describe
+from pymc_normality._reparameterize.warp_search import search_warps, true_marginals
+from pymc_normality._reparameterize.warping import supports, warped_posterior
+from pymc_normality._reparameterize.warps import Warp
+from pymc_normality._report.report import Report
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reparameterization:
+    """An equivalent model whose Laplace approximation is better, or else the original.
+
+    Made by ``reparameterize``; print it.
+
+    Attributes
+    ----------
+    model : Model
+        A copy with the same variables, data and posterior, in which only the transforms differ.
+        If nothing helped, the very model that was given.
+    report : Report
+        The diagnosis of ``model``, from draws that had no part in the search.
+    original_report : Report
+        That of the model that was given.
+    transforms : dict of str to Transformation
+        For each scalar that was transformed, the formula and its numbers. Empty if none was.
+    reasons : list of str
+        Why the original was kept, or what is still not adequate.
+    """
+
+    model: Model
+    report: Report
+    original_report: Report
+    transforms: dict[str, Transformation]
+    reasons: list[str]
+
+    def __repr__(self) -> str:
+        return improvement.printout(
+            self.original_report, self.report, self.transforms, self.reasons
+        )
+
+
+def _judged_names(report: Report) -> list[str]:
+    return list(report._layout.slices)
+
+
+def _diagnosed(
+    fit: Fit, names: Sequence[str], tolerance: float, rng: np.random.Generator
+) -> Report:
+    assessment = assess(judged_normal(fit, None, True, "unconstrained", rng), names, tolerance, rng)
+    return Report._of(assessment.results, assessment)
+
+
+def _is_reusable(given: Report, posterior: Posterior, names: list[str], tolerance: float) -> bool:
+    """Whether this is the very report that ``_diagnosed`` would make."""
+    return (
+        given._fit.posterior is posterior
+        and (given.source, given.jacobian) == ("mode", True)
+        and (_judged_names(given), given.tolerance) == (names, tolerance)
+    )
+
+
+def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
+    fit, evidence, names = report._fit, report._live.evidence, _judged_names(report)
+    assert evidence is not None
+    posterior, density, normal = fit.posterior, fit.landscape.density, fit.require_mode().normal
+    if not set(names) <= set(posterior.free_names):  # a Deterministic may depend on any of them
+        names = posterior.free_names
+    with np.errstate(all="ignore"):  # a candidate that overflows is simply not chosen
+        marginals = true_marginals(density, normal, evidence.proposal, report.tolerance, rng)
+        chosen = posterior.named_layout.select(names)
+        aims = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
+        return search_warps(density, normal, aims, report.tolerance)
+
+
+def _described(posterior: Posterior, warps: dict[int, Warp]) -> dict[str, Transformation]:
+    """In terms of the scalar itself where its bounds are fixed, and else of PyMC's coordinate."""
+    bounds, coordinates, found = supports(posterior), posterior.layout().labels, {}
+    for i, warp in warps.items():
+        label = posterior.names[i] if i in bounds else coordinates[i]
+        found[posterior.names[i]] = describe(warp, label, *bounds.get(i, (-np.inf, np.inf)))
+    return found
+
+
+def reparameterize(
+    model: ModelOrReport | None = None,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    tolerance: float | None = None,
+    initvals: InitVals = None,
+    backend: str = "auto",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Reparameterization:
+    """Transform the offending scalars, so that the Laplace approximation fits them better.
+
+    Each gets a power, or a sinh-arcsinh map that also changes its tails, chosen to minimise the
+    errors on which the verdict rests. The new model is diagnosed afresh, and returned only if it
+    is better and no scalar's verdict is worse. Kass and Slate (1994, Section 5) ask for such a
+    procedure, and make one such choice by hand.
+
+    Parameters
+    ----------
+    model : Model or Report, optional
+        By default that of the enclosing ``with`` block. It is not changed.
+    var_names : str or sequence of str, optional
+        The variables to judge, as in ``diagnose``; by default those of the report, or all free
+        ones. Only these are transformed, unless a Deterministic is among them.
+    tolerance : float, optional
+        As in ``diagnose``; by default that of the report, or 0.05.
+    initvals, backend, random_seed, progressbar
+        As in ``diagnose``.
+
+    Returns
+    -------
+    Reparameterization
+
+    Notes
+    -----
+    The approximation that is improved is the default one of ``diagnose``: unconstrained, with the
+    Jacobian. Draw from it with ``result.report.sample()``. ``pymc_extras.fit_laplace`` leaves the
+    Jacobian out, so no transformation moves its mode, and the new verdict does not apply to it.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     rate = pm.Gamma("rate", 1.3, 1.0)
+    >>> result = pmn.reparameterize(model, random_seed=1)
+    >>> print(result.original_report.verdict, result.report.verdict)
+    inadequate adequate
+    >>> round(result.transforms["rate"].power, 1)
+    0.3
+    """
+    if isinstance(model, Report):
+        var_names = _judged_names(model) if var_names is None else var_names
+        tolerance = model.tolerance if tolerance is None else tolerance
+    check_tolerance(tolerance := 0.05 if tolerance is None else tolerance)
+    rng = generator(random_seed)
+    with progress("Reparameterizing", 3, progressbar) as bar:
+        posterior = posterior_of(model, initvals=initvals, backend=backend)
+        names = variable_names(posterior, var_names)
+        if isinstance(model, Report) and _is_reusable(model, posterior, names, tolerance):
+            before = model
+        else:
+            before = _diagnosed(fit_for(posterior, model, rng), names, tolerance, rng)
+        bar.advance()
+        if reason := improvement.obstacle(before):
+            return Reparameterization(posterior.model, before, before, {}, [reason])
+        warps = _search(before, rng)
+        bar.advance()
+        if not warps:
+            return Reparameterization(
+                posterior.model, before, before, {}, improvement.unmended(before)
+            )
+        new = warped_posterior(posterior, warps)
+        after = _diagnosed(fit_posterior(new, rng), names, tolerance, rng)
+        bar.advance()
+    if reason := improvement.objection(before, after):
+        reasons = [reason, *improvement.unmended(before)]
+        return Reparameterization(posterior.model, before, before, {}, reasons)
+    transforms = _described(posterior, warps)
+    return Reparameterization(new.model, after, before, transforms, improvement.unmended(after))

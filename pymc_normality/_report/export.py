@@ -1,0 +1,54 @@
+"""A report as an ArviZ container: its own groups, beside the user's or beside draws."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_normality._core.containers import container, groups_of, opened, with_groups
+from pymc_normality._errors import NormalityError
+from pymc_normality._judging.assess import Assessment
+from pymc_normality._judging.results import Results
+from pymc_normality._judging.verdict import Verdict
+from pymc_normality._report.sample import sample
+from pymc_normality._report.storage import check_replaceable, to_groups
+
+
+def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """The groups of the best draws to be had, which say so if that is not good enough."""
+    with suppress(NormalityError):
+        return groups_of(sample(assessment, draws, "auto", rng))
+    if assessment.judged.normal is None:
+        return {}
+    groups = groups_of(sample(assessment, draws, "laplace", rng))
+    verdict = assessment.results.verdict
+    if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
+        fault = "is adequate only for the variables in the 'normality' group"
+    else:
+        fault = f"was judged {verdict}"
+    groups["posterior"].attrs["warning"] = (
+        f"These draws are from a normal approximation that {fault}, and they could not be "
+        "corrected. Do not use them for inference: run MCMC."
+    )
+    return groups
+
+
+def to_arviz(
+    results: Results,
+    assessment: Assessment | None,
+    idata: Any,
+    draws: int,
+    rng: np.random.Generator,
+) -> Any:
+    """See ``Report.to_arviz``."""
+    if not isinstance(draws, int | np.integer) or isinstance(draws, bool):
+        raise TypeError(f"draws must be a whole number, not {draws!r}.")
+    if draws < 0:
+        raise ValueError(f"draws must be 0 or more, not {draws}.")
+    groups = to_groups(results)
+    if idata is None:
+        return container((_draws(assessment, draws, rng) if assessment and draws else {}) | groups)
+    with opened(idata) as source:
+        check_replaceable(groups_of(source))
+    return with_groups(idata, groups)

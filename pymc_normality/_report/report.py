@@ -1,0 +1,284 @@
+"""The object that ``diagnose`` returns: its results, and follow-up work as methods."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pymc_normality._core.arguments import Container, ContainerOrPath, Seed
+from pymc_normality._core.containers import groups_of, opened
+from pymc_normality._core.density import Array
+from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._judging.assess import Assessment
+from pymc_normality._judging.diagnosis import Diagnosis
+from pymc_normality._judging.fit import generator
+from pymc_normality._judging.printout import printout
+from pymc_normality._judging.results import Results
+from pymc_normality._progress import progress
+from pymc_normality._report.export import to_arviz
+from pymc_normality._report.html import notebook_view
+from pymc_normality._report.page import to_html
+from pymc_normality._report.plots.choice import plot
+from pymc_normality._report.sample import sample
+from pymc_normality._report.storage import (
+    FORMAT_VERSION,
+    Record,
+    check_version,
+    from_groups,
+    from_record,
+    to_record,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Diagnosis):
+    """Whether a normal approximation can be trusted, for which scalars, and what to do if not.
+
+    Made by ``diagnose``; print it. It can be passed wherever a model can, which reuses its mode
+    and its data as they were. A pickled or stored report keeps its results but not its model.
+
+    Attributes
+    ----------
+    verdict : Verdict
+        That of the worst scalar.
+    advice : Advice
+        Use the Laplace approximation, use the corrected draws, or run MCMC.
+    reasons : list of str
+        Sentences that name the variable, the cause and the remedy.
+    cdf_error, coverage_error : float
+        The largest over the scalars; NaN where there is no approximation.
+    cdf_error_mcse, coverage_error_mcse : float
+        Their Monte Carlo standard errors.
+    tolerance : float
+        The tolerance that judged them.
+    source : {"mode", "given", "fit_laplace"}
+        Where the normal came from; ``jacobian`` and ``scale`` say the rest.
+    laplace : Laplace or None
+        That normal. None if it is the one at the mode and there is no regular mode.
+    third_order : ThirdOrder or None
+        Kass and Slate's measures at the mode.
+    ellipsoid_probability, ellipsoid_probability_mcse : float
+        The true probability of the normal's 95% ellipsoid; NaN if the weights cannot be trusted.
+    khat, ess : float
+        The Pareto k-hat and the effective size of the ``importance_draws`` weighted draws. They
+        rate the evidence, not the normal: the draws come from a proposal that was adapted.
+    mode_shares : list of float
+        The share of the mass in each mode found, the highest first.
+    """
+
+    @classmethod
+    def _of(cls, results: Results, assessment: Assessment | None = None) -> "Report":
+        values = {field.name: getattr(results, field.name) for field in fields(Results)}
+        return cls(**values, _assessment=assessment)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (FORMAT_VERSION, to_record(self))
+
+    def __repr__(self) -> str:
+        return printout(self)
+
+    def _repr_html_(self) -> str:
+        return notebook_view(self)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        method: str = "auto",
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> Container:
+        """Draw from the posterior without MCMC.
+
+        Parameters
+        ----------
+        draws : int
+        method : {"auto", "laplace", "corrected"}
+            "laplace" draws from the normal that was judged, whatever the verdict. "corrected"
+            resamples a proposal adapted to the posterior, by Pareto-smoothed weights. "auto"
+            takes the normal if it is adequate for every free variable, and corrects it if not.
+        random_seed : int or Generator, optional
+        progressbar : bool
+
+        Returns
+        -------
+        InferenceData or DataTree
+            One chain of all free variables and Deterministics, with the model's data. The
+            ``posterior`` group's ``attrs`` hold ``method``, ``khat``, ``proposals`` and ``ess``.
+            Trust that ``ess`` over ArviZ's, which cannot see that shuffled draws repeat.
+
+        Raises
+        ------
+        NormalityError
+            If the correction cannot be trusted. Run MCMC then.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_normality as pmn
+        >>> with pm.Model():
+        ...     rate = pm.Gamma("rate", 1.0, 1.0)
+        ...     idata = pmn.diagnose(random_seed=1).sample(4000, random_seed=1)
+        >>> idata["posterior"].attrs["method"], round(float(idata["posterior"]["rate"].mean()), 1)
+        ('corrected', 1.0)
+        """
+        with progress("Drawing", 1, progressbar) as bar:
+            idata = sample(self._live, draws, method, generator(random_seed))
+            bar.advance()
+        return idata
+
+    def plot(
+        self,
+        kind: str = "errors",
+        *,
+        var_names: str | Sequence[str] | None = None,
+        idata: ContainerOrPath | DrawsCheck | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        random_seed: Seed = None,
+    ) -> "Axes | Array":
+        """Draw the evidence with matplotlib. If there is none, the axes say why.
+
+        Parameters
+        ----------
+        kind : {"errors", "marginals", "rays", "contours", "coverage"}
+            "errors": each scalar's errors against the thresholds. "marginals": true marginals
+            with the normal's over them. "rays": the log density along the worst rays against the
+            parabola (Hodges 1987). "contours": true contours of a pair against the ellipse (Kass
+            and Slate 1994, Figure 3). "coverage": nominal against actual probabilities, with
+            Hodges' bounds. A stored report has no density for "rays", "contours" or the bounds.
+        var_names : str or sequence of str, optional
+            Variables (``"beta"``) or scalars (``"beta[age]"``); by default the worst.
+            ``"~name"`` leaves one out. "contours" takes two scalars, or else picks the worst two.
+        idata : InferenceData, DataTree, path or DrawsCheck, optional
+            For "coverage": MCMC draws of the model, or what ``check_draws`` made of them.
+        ax : Axes, optional
+            For "marginals" also an array of them, with a scalar drawn on each.
+        random_seed : int or Generator, optional
+            For Hodges' bounds in "coverage"; the other kinds draw nothing at random.
+
+        Returns
+        -------
+        Axes
+            ``ax``, if it was given. If not, "marginals" returns an array of them.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt, pymc as pm, pymc_normality as pmn
+        >>> with pm.Model():
+        ...     rate = pm.Gamma("rate", 0.5, 1.0)
+        ...     ax = pmn.diagnose(random_seed=1).plot()
+        >>> ax.get_title()
+        'Laplace approximation: inadequate'
+        >>> plt.close(ax.figure)
+        """
+        return plot(self, kind, var_names, idata, ax, generator(random_seed))
+
+    def to_arviz(
+        self, idata: ContainerOrPath | None = None, *, draws: int = 1000, random_seed: Seed = None
+    ) -> Container:
+        """The report as ArviZ groups, which ``from_arviz`` reads back, also from netCDF.
+
+        Parameters
+        ----------
+        idata : InferenceData, DataTree or path, optional
+            Add the groups to a copy of this, in place of any earlier report. Nothing else in it
+            changes, and no draws are added.
+        draws : int
+            Without ``idata``, the size of the ``posterior`` group, which is as from ``sample``.
+            If no draws can be trusted it holds those of the normal, and its ``attrs`` have a
+            ``warning``. There is none if this is 0, or without a normal or a model.
+        random_seed : int or Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the groups ``normality`` (the numbers of ``summary``) and ``normality_verdict``,
+            both with the model's dims and coords, and ``normality_record``.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_normality as pmn
+        >>> with pm.Model(coords={"shop": ["north", "south"]}):
+        ...     rate = pm.Gamma("rate", [0.5, 500.0], 1.0, dims="shop")
+        ...     idata = pmn.diagnose(random_seed=1).to_arviz(random_seed=1)
+        >>> idata["normality_verdict"]["rate"].sel(shop="south").item()
+        'adequate'
+        """
+        return to_arviz(self, self._assessment, idata, draws, generator(random_seed))
+
+    def to_html(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        idata: ContainerOrPath | DrawsCheck | None = None,
+        random_seed: Seed = None,
+    ) -> Path:
+        """Write one self-contained page with the verdict, the table and the plots.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is there already is replaced only once the new page is complete.
+        idata : InferenceData, DataTree, path or DrawsCheck, optional
+            MCMC draws of the model, or what ``check_draws`` made of them. The page then has that
+            check, beside ArviZ's convergence summary.
+        random_seed : int or Generator, optional
+            For Hodges' bounds.
+
+        Returns
+        -------
+        Path
+            Where the page is.
+
+        Examples
+        --------
+        >>> import tempfile, pymc as pm, pymc_normality as pmn
+        >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+        ...     mu = pm.Normal("mu")
+        ...     page = pmn.diagnose(random_seed=1).to_html(f"{folder}/report.html")
+        ...     "adequate" in page.read_text(encoding="utf-8")
+        True
+        """
+        return to_html(self, path, idata, generator(random_seed))
+
+
+def from_arviz(idata: ContainerOrPath) -> Report:
+    """Read back a report that ``Report.to_arviz`` stored, without the model.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or path
+        The container, or a netCDF file of it that either generation of ArviZ wrote.
+
+    Returns
+    -------
+    Report
+        With all its results. What needs the model, such as ``sample``, raises an error.
+
+    Raises
+    ------
+    NormalityError
+        If there is no report in it, or one from a release with a newer format.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 0.5, 1.0)
+    ...     idata = pmn.diagnose(random_seed=1).to_arviz(draws=0)
+    >>> print(pmn.from_arviz(idata).verdict)
+    inadequate
+    """
+    with opened(idata) as source:
+        return Report._of(from_groups(groups_of(source)))
+
+
+def _restore(version: int, record: Record) -> Report:
+    check_version(version)
+    return Report._of(from_record(record))
+
+
+_restore.__module__ = "pymc_normality"  # the one name in a pickle, so it must never move

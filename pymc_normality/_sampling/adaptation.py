@@ -1,0 +1,192 @@
+"""Improve a proposal that fits the posterior badly."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._sampling.distributions import Student
+from pymc_normality._sampling.importance import WeightedDraws, weighted_draws
+from pymc_normality._sampling.proposal import Component, Proposal
+
+GOOD_EFFICIENCY = 0.25
+MAX_CLUSTERS = 6
+
+
+def _standardised_draws(rng: np.random.Generator, count: int, size: int) -> Array:
+    """Normal draws whose second moments are exact, so that a quadratic is fitted without noise."""
+    z = rng.standard_normal((count, size))
+    return z @ covariance_factor(z.T @ z / count)
+
+
+def _mean_curvature(z: Array, pull: Array) -> Array:
+    """The regression of minus the gradient on z, which by Stein's lemma is the mean curvature.
+
+    Among m² entries the noise adds up, and would couple parameters that are independent. So
+    entries that do not stand out are shrunk by the share of their variance that is noise.
+    """
+    count, identity = len(z), np.eye(z.shape[1])
+    excess = z.T @ (pull - z) / count
+    scatter = np.maximum(((pull - z) ** 2).mean(axis=0) - (excess**2).sum(axis=0), 0)
+    noise = (scatter + scatter[:, None]) / (4 * max(count - len(identity), 1)) + 1e-300
+    excess = (excess + excess.T) / 2
+    faint = (excess**2 < 16 * noise) & (identity == 0)
+    if faint.any():
+        excess[faint] *= max(0.0, 1 - 1.2 / max(np.mean(excess[faint] ** 2 / noise[faint]), 1))
+    return identity + excess
+
+
+def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps: int) -> Normal:
+    """Move a normal until the mean gradient under it vanishes and the mean curvature matches.
+
+    This is Gaussian variational inference by natural gradients. It needs no weights, so it still
+    works where they have collapsed.
+    """
+    size = density.size
+    z = _standardised_draws(rng, max(2 * size, 96), size)
+    best, bound, rate = frame, -np.inf, 1.0
+    slope, values, vectors = np.zeros(size), np.ones(size), np.eye(size)
+    for _ in range(steps):
+        logp, gradient = density.logp_and_gradient(frame.points(np.vstack([z, -z])))
+        usable = (np.isfinite(logp) & (np.abs(gradient) < 1e100).all(axis=1)).reshape(2, -1).all(0)
+        if usable.mean() > 0.5 and (new := logp[np.tile(usable, 2)].mean() + frame.log_det) > bound:
+            gain, best, bound, rate = new - bound, frame, new, min(1.0, 2 * rate)
+            ahead, behind = (gradient @ frame.factor).reshape(2, -1, size)[:, usable]
+            slope = (ahead + behind).mean(axis=0) / 2
+            values, vectors = np.linalg.eigh(_mean_curvature(z[usable], (behind - ahead) / 2))
+            if gain < 0.02 or slope @ slope + np.sum((values - 1) ** 2) / 2 < 0.04:
+                break
+        elif bound == -np.inf:
+            frame = Normal(frame.mean, frame.factor / 2)
+            continue
+        else:
+            rate /= 4
+        precision = np.clip(1 + rate * (values - 1), 0.25, 100)
+        move = rate * vectors @ (slope @ vectors / np.maximum(precision, rate * values))
+        update = covariance_factor((vectors * precision) @ vectors.T)
+        frame = Normal(best.points(move), best.factor @ update)
+    return best
+
+
+def _clipped(draws: WeightedDraws, least: int) -> Array:
+    """The weights, with the largest levelled if need be so that ``least`` draws have a say."""
+    weights = draws.weights.values
+    if draws.weights.ess < least:
+        logs = draws.log_weights
+        weights = np.exp(np.minimum(logs - np.sort(logs[np.isfinite(logs)])[-least], 0))
+    return weights / weights.sum()
+
+
+def _matched(z: Array, weights: Array, prior: Array) -> Normal:
+    """The weighted moments, the covariance drawn towards ``prior`` where draws are few."""
+    weights = weights / weights.sum()
+    mean, trust = weights @ z, 1 / (1 + z.shape[1] * np.sum(weights**2))
+    centred = z - mean
+    covariance = trust * (centred.T * weights) @ centred + (1 - trust) * prior
+    return Normal(mean, np.linalg.cholesky(covariance))
+
+
+def _clusters(z: Array, weights: Array, count: int, rng: np.random.Generator) -> list[Component]:
+    """A mixture fitted by weighted EM, to follow a curved or tapering posterior."""
+    size, law = z.shape[1], Student(8)
+    seeds = rng.choice(len(z), count, replace=False, p=weights)
+    parts = [Component(1 / count, Normal(z[i], 0.7 * np.eye(size)), law) for i in seeds]
+    for _ in range(12):
+        whitened = [c.frame.whiten(z) for c in parts]
+        logs = np.array(
+            [
+                np.log(c.share) + law.logpdf(x) - c.frame.log_det
+                for c, x in zip(parts, whitened, strict=True)
+            ]
+        )
+        shares = np.exp(logs - logs.max(axis=0))
+        shares *= weights / shares.sum(axis=0)
+        parts = [
+            Component(row.sum(), _matched(z, row, c.frame.covariance), law)
+            for c, row in zip(parts, shares, strict=True)
+            if row.sum() > 1e-3
+        ]
+    return parts
+
+
+def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator) -> Proposal:
+    """A proposal with the moments of the weighted draws, and their clusters if there are enough."""
+    old, size = proposal.reference, draws.points.shape[1]
+    weights = _clipped(draws, 4 * size + 20)
+    counted = weights > 1e-3 / weights.size
+    points, weights = draws.points[counted], weights[counted] / weights[counted].sum()
+
+    def within(outer: Normal, inner: Normal) -> Normal:
+        return Normal(outer.points(inner.mean), outer.factor @ inner.factor)
+
+    frame = within(old, _matched(old.whiten(points), weights, np.eye(size)))
+    new = Proposal.around(frame, proposal.shape)
+    count = min(int(1 / np.sum(weights**2) / (5 * size + 10)), MAX_CLUSTERS)
+    if count > 1:
+        parts = _clusters(frame.whiten(points), weights, count, rng)
+        new = new.mixed([Component(c.share, within(frame, c.frame), c.law) for c in parts], 0.75)
+    return new
+
+
+def _merit(draws: WeightedDraws) -> float:
+    return draws.weights.efficiency * (1.0 if draws.weights.reliable else 0.25)
+
+
+def _found_more_mass(new: WeightedDraws, old: WeightedDraws) -> bool:
+    """Even weights are no merit in a proposal that misses most of the posterior."""
+    totals = [np.logaddexp.reduce(d.log_weights) - np.log(len(d.points)) for d in (new, old)]
+    # A few lucky draws often double an estimate, but by Markov's inequality seldom make it 30-fold.
+    return bool(totals[0] > totals[1] + np.log(2 if new.weights.ess >= 30 else 30))
+
+
+def _is_better(new: WeightedDraws, old: WeightedDraws) -> bool:
+    return _found_more_mass(new, old) or (
+        _merit(new) > _merit(old) and not _found_more_mass(old, new)
+    )
+
+
+def adapt(
+    density: Density,
+    proposal: Proposal,
+    draws: WeightedDraws,
+    rng: np.random.Generator,
+    *,
+    alternatives: Iterable[Proposal],
+    count: int,
+    rounds: int,
+) -> tuple[Proposal, WeightedDraws, Normal | None]:
+    """The best proposal found, its draws, and a normal fitted to the bulk if one was needed.
+
+    The ``alternatives`` are tried before any refitting, until one is good.
+    """
+    first, fitted, least = proposal, None, 4 * density.size + 20
+    for alternative in alternatives if _merit(draws) < GOOD_EFFICIENCY else ():
+        # What earlier proposals reached, other modes above all, must stay within reach.
+        new = alternative.mixed(first.components, 0.2)
+        trial = weighted_draws(density, new, rng, count // 2)
+        if _is_better(trial, draws):
+            proposal, draws = new, trial
+            fitted = new.reference if trial.weights.reliable else None
+        if _merit(draws) >= GOOD_EFFICIENCY:
+            break
+    best = proposal, draws
+    for _ in range(rounds):
+        if _merit(best[1]) >= GOOD_EFFICIENCY:
+            break
+        usable = np.isfinite(draws.log_weights).sum()
+        try:
+            if draws.weights.ess < least and fitted is None:
+                fitted = fit_normal(density, proposal.reference, rng, steps=4 * rounds)
+                new = Proposal.around(fitted, proposal.shape)
+            elif usable >= 4 * least:
+                new = refitted(proposal, draws, rng)
+            else:
+                break
+        except np.linalg.LinAlgError:  # weights so far out that their moments are all rounding
+            break
+        proposal = new.mixed(proposal.components, 0.2)
+        draws = weighted_draws(density, proposal, rng, count)
+        if _is_better(draws, best[1]):
+            best = proposal, draws
+    return *best, fitted

@@ -1,0 +1,97 @@
+"""The normalising constant of a density, by importance sampling or with the help of its draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from scipy.special import expit
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, gram_factor
+from pymc_normality._sampling.chains import Chains
+from pymc_normality._sampling.distributions import Gaussian
+from pymc_normality._sampling.importance import BATCH_ELEMENTS, weighted_draws
+from pymc_normality._sampling.proposal import Component, Proposal
+from pymc_normality._sampling.psis import smooth
+
+WANTED_ERROR = 3e-4  # three of these move a 95% probability by under 0.001
+WORK = 3e8  # array elements, at about a nanosecond each
+MAX_DRAWS = 2**17
+BRIDGE_DRAWS = 8000
+MAX_BRIDGE_ERROR = 0.3  # the error formula is first-order, and fails when the overlap is slight
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The log of the integral, its Monte Carlo error, and whether both can be believed."""
+
+    log: float
+    mcse: float = 0.0
+    trusted: bool = True
+
+
+def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator) -> Constant:
+    """The mean weight, with the proposal's reference normal (of integral one) as a control."""
+    budget = np.clip(WORK / (density.cost + 500 + 60 * density.size), 4096, MAX_DRAWS)
+    batch = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192))
+    log_weights, controls = np.empty(0), np.empty(0)
+    while True:
+        draws = weighted_draws(density, proposal, rng, batch)
+        log_weights = np.r_[log_weights, draws.log_weights]
+        ratios = np.exp(proposal.reference.logpdf(draws.points) - draws.log_proposal)
+        controls, top = np.r_[controls, ratios], log_weights.max()
+        weights = np.exp(log_weights - top)
+        (_, shared), (_, variance) = np.cov(weights, controls)
+        adjusted = weights - shared / variance * (controls - 1)
+        error = float(adjusted.std() / adjusted.mean() / np.sqrt(adjusted.size))
+        if not error > WANTED_ERROR or adjusted.size >= budget:
+            trusted = error >= 0 and smooth(log_weights).reliable
+            return Constant(float(top + np.log(adjusted.mean())), error, trusted)
+
+
+def _bridge(
+    density: Density, chains: Chains, logp: Array, proposal: Proposal, rng: np.random.Generator
+) -> Constant:
+    """Meng and Wong's (1996) estimate from two samples of one size, and its first-order error."""
+    ours = logp - proposal.logpdf(chains.points)
+    theirs = weighted_draws(density, proposal, rng, logp.size).log_weights
+
+    def imbalance(log: float) -> float:
+        return float(expit(theirs - log).mean() - expit(log - ours).mean())
+
+    finite = np.r_[ours, theirs][np.isfinite(np.r_[ours, theirs])]
+    log = scipy.optimize.brentq(
+        imbalance, np.median(ours) - np.ptp(ours) - 50, finite.max() + 50, disp=False
+    )
+    inward, outward = expit(theirs - log), expit(log - ours)
+    error = np.hypot(
+        inward.std() / inward.mean() / np.sqrt(inward.size),
+        chains.mcse(outward[:, None])[0] / outward.mean(),
+    )
+    error = float(np.nan_to_num(error, nan=np.inf))
+    return Constant(float(log), error, error < MAX_BRIDGE_ERROR)
+
+
+def by_bridge(
+    density: Density, chains: Chains, proposals: Sequence[Proposal], rng: np.random.Generator
+) -> Constant:
+    """Bridge sampling to whichever does best: a proposal, its normal, or that of the draws.
+
+    The last is fitted to one half and used on the other, or the estimate would be biased.
+    """
+    earlier, later = chains.halves()
+    normals, later = [x.reference for x in proposals], later.thinned(BRIDGE_DRAWS)
+    mean, (count, size) = earlier.points.mean(axis=0), earlier.points.shape
+    if count > 2 * size:
+        factor = gram_factor((earlier.points - mean) / np.sqrt(count))
+        if np.diag(factor).all():
+            normals.append(Normal(mean, factor))
+    candidates = [
+        *proposals,
+        *(Proposal([Component(1, x, Gaussian())], x, Gaussian()) for x in normals),
+    ]
+    logp = density.logp(later.points)
+    if not candidates or not np.isfinite(logp).all():
+        return Constant(np.nan, np.inf, trusted=False)
+    return min((_bridge(density, later, logp, x, rng) for x in candidates), key=lambda x: x.mcse)

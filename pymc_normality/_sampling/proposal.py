@@ -1,0 +1,136 @@
+"""Mixture proposals for importance sampling, and the first one, which the modes suggest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.search import Landscape
+from pymc_normality._modes.third_order import mean_shift
+from pymc_normality._sampling.distributions import Distribution, Gaussian, Student, fit_axes
+
+MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
+_CONTROL = Gaussian()
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """``frame.points(z)`` with z from ``law``, taken with probability ``share``."""
+
+    share: float
+    frame: Normal
+    law: Distribution
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A mixture.
+
+    Attributes
+    ----------
+    components : list of Component
+    reference : Normal
+        A normal close to the bulk of the posterior. Its marginals are known, which makes it a
+        control variate.
+    shape : Distribution
+        The shape of the posterior in that normal's coordinates.
+    """
+
+    components: list[Component]
+    reference: Normal
+    shape: Distribution
+
+    @classmethod
+    def around(cls, frame: Normal, shape: Distribution | None = None) -> "Proposal":
+        """Mostly the shape and the normal; the rest looks for mass that they would miss.
+
+        The t with half a degree of freedom spreads over many orders of magnitude of distance.
+        """
+        shape = shape or Gaussian()
+        laws = [(0.5, shape), (0.3, _CONTROL), (0.15, Student(4)), (0.05, Student(0.5))]
+        return cls([Component(share, frame, law) for share, law in laws], frame, shape)
+
+    def mixed(self, others: Sequence[Component], share: float) -> "Proposal":
+        """This mixture, with ``share`` of its draws handed to the others."""
+        total = sum(c.share for c in others)
+        kept = [Component(c.share * (1 - share), c.frame, c.law) for c in self.components]
+        added = [Component(c.share * share / total, c.frame, c.law) for c in others]
+        return Proposal(kept + added, self.reference, self.shape)
+
+    def without_controls(self) -> "Proposal":
+        """For resampling, which has no use for draws that only serve the control variate."""
+        kept = [c for c in self.components if c.law is not _CONTROL]
+        total = sum(c.share for c in kept)
+        parts = [Component(c.share / total, c.frame, c.law) for c in kept]
+        return Proposal(parts, self.reference, self.shape)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Points, each component giving its share of them up to rounding."""
+        ends = np.cumsum([c.share for c in self.components])
+        counts = np.diff(np.r_[0, np.floor(count * ends / ends[-1] + rng.random())]).astype(int)
+        size = self.reference.mean.size
+        pairs = zip(self.components, counts, strict=True)
+        return np.vstack([c.frame.points(c.law.draw(rng, n, size)) for c, n in pairs])
+
+    def logpdf(self, points: Array) -> Array:
+        total, frame, z = np.full(len(points), -np.inf), None, points
+        for c in self.components:
+            if c.frame is not frame:
+                frame, z = c.frame, c.frame.whiten(points)
+            total = np.logaddexp(total, np.log(c.share) + c.law.logpdf(z) - c.frame.log_det)
+        return total
+
+
+def _around_mode(density: Density, mode: Mode) -> Proposal:
+    """Each axis as it is along its ray, moved by what the other axes add to its mean."""
+    shape, centre, sd = fit_axes(density, mode)
+    if mode.third_is_stable:
+        shift = mean_shift(mode)
+        shift[shape.axes] -= np.diag(mode.third)[shape.axes] / 2  # already in the ray's mean
+        centre = centre + np.clip(shift, -MAX_SHIFT, MAX_SHIFT)
+    return Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
+
+
+def _plateaus(density: Density, mode: Mode, rng: np.random.Generator) -> list[Component]:
+    """Wide, low plateaus of mass all round the mode, which have no maximum of their own.
+
+    Hodges' integrand r^m g(r h), along a few random rays h, has a second peak on such a plateau.
+    In many dimensions that peak is too thin for draws from a heavy-tailed proposal to hit.
+    """
+    size, found = mode.point.size, []
+    rays = rng.standard_normal((4, size))
+    rays *= np.sqrt(size) / np.linalg.norm(rays, axis=1)[:, None]
+    log_scales, step = np.linspace(0, 8, 33, retstep=True)
+    points = mode.normal.points((rays[:, None] * np.exp(log_scales)[:, None]).reshape(-1, size))
+    heights = density.logp(points).reshape(len(rays), -1) - mode.logp + size * (log_scales + 0.5)
+    before, here, after = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
+    for ray, i in np.argwhere((here > before) & (here > after) & (after > -np.inf)):
+        slope, bend = (after - before)[ray, i] / 2, (2 * here - before - after)[ray, i]
+        if (mass := here[ray, i] + slope**2 / bend / 2) > np.log(1e-3):
+            scale = np.exp(log_scales[i + 1] + step * slope / bend)
+            frame = Normal(mode.point, scale * mode.normal.factor)
+            found.append(Component((0.1 + np.exp(min(mass, 0))) / len(rays), frame, Student(30)))
+    return found
+
+
+def first_proposal(landscape: Landscape, rng: np.random.Generator) -> Proposal:
+    """A proposal over the modes by their mass, any irregular place nearly as high, and plateaus."""
+    top, *others = landscape.modes
+    proposal = _around_mode(landscape.density, top)
+    shares = landscape.shares + 0.02  # so that a light mode is still weighed well
+    extra = [
+        Component(share * c.share, c.frame, c.law)
+        for mode, share in zip(others, shares[1:], strict=True)
+        for c in _around_mode(landscape.density, mode).components
+    ]
+    extra += [
+        Component(0.05, Normal(stray.point, top.normal.factor), Student(2))
+        for stray in landscape.strays
+        if top.logp >= stray.logp > top.logp - 10
+    ]
+    extra += _plateaus(landscape.density, top, rng)
+    weight = sum(c.share for c in extra)
+    return proposal.mixed(extra, weight / (weight + shares[0])) if extra else proposal

@@ -1,0 +1,89 @@
+"""Pareto-smoothed importance weights (Vehtari et al. 2024).
+
+ArviZ has them too, but importing it takes longer than a diagnosis. The tests hold these to its.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_normality._core.density import Array
+
+KHAT_LIMIT = 0.7  # Vehtari et al.: above it, errors fall too slowly to be trusted
+MIN_ESS = 100.0  # as for MCMC: with fewer, the Monte Carlo error is itself unreliable
+MAX_SMOOTHED = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
+
+
+def _pareto_fit(excess: Array) -> tuple[float, float]:
+    """Shape and scale for ascending values (Zhang and Stephens 2009), with Vehtari's weak prior."""
+    count = excess.size
+    nodes = 30 + int(count**0.5)
+    rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * excess[int(count / 4 + 0.5) - 1])
+    rates += 1 / excess[-1]
+    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
+    rate = softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    shape = np.log1p(-rate * excess).mean()
+    return (count * shape + 5) / (count + 10), -shape / rate
+
+
+def pareto_smoothed(logs: Array) -> tuple[Array, float]:
+    """Log weights (at most zero) with a fitted tail in place of their own, and k-hat."""
+    count = int(min(logs.size / 5, 3 * np.sqrt(logs.size)))
+    order = np.argpartition(logs, -count - 1)[-count - 1 :]
+    order = order[np.argsort(logs[order])]
+    cutoff, smoothed = np.exp(logs[order[0]]), logs.copy()
+    shape, scale = _pareto_fit(np.exp(logs[order[1:]]) - cutoff)
+    excess = scale * np.expm1(-shape * np.log1p(-(np.arange(count) + 0.5) / count)) / shape
+    smoothed[order[1:]] = np.minimum(np.log(cutoff + excess), 0)
+    return smoothed, shape
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Smoothed weights that sum to one, and the Pareto shape of their tail."""
+
+    values: Array
+    khat: float
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        return float(1 / np.sum(self.values**2))
+
+    @property
+    def efficiency(self) -> float:
+        return self.ess / self.values.size
+
+    @property
+    def reliable(self) -> bool:
+        """Whether estimates and their Monte Carlo errors can be believed.
+
+        k-hat has no units, so it can be large for weights that are all nearly the same. A tail
+        in which no draw has any say is harmless whatever its shape.
+        """
+        no_say = self.values.max() <= max(1e-3, 4 / self.values.size)
+        return self.ess >= MIN_ESS and (self.khat <= KHAT_LIMIT or bool(no_say))
+
+
+def smooth(log_weights: Array) -> Weights:
+    """Smooth and normalise. A tail of equal weights, which cannot be fitted, has k-hat -inf."""
+    size, top = log_weights.size, log_weights.max()
+    if top == -np.inf:
+        return Weights(np.eye(1, size)[0], np.inf)
+    # The floor keeps zero weights, and underflow in the exponentials, out of the fit.
+    logs = np.maximum(log_weights - top, -600.0)
+    tail = np.sort(logs)[-int(min(size / 5, 3 * np.sqrt(size))) - 2 :]
+    if tail[0] > -1e-9:
+        khat = -np.inf
+    elif tail[len(tail) // 2] - tail[0] < 1e-12 or tail[0] < -100:
+        khat = np.inf  # a few draws tower over a flat or vanishing remainder
+    else:
+        with np.errstate(all="ignore"):
+            smoothed, shape = pareto_smoothed(logs)
+        khat = float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
+        # Smoothing must not hide the few heavy draws that are the only sign of some missed mass.
+        if np.abs(softmax(smoothed) - softmax(logs)).sum() / 2 <= MAX_SMOOTHED:
+            logs = smoothed
+    values = np.where(np.isneginf(log_weights), 0.0, np.exp(logs - logs.max()))
+    return Weights(values / values.sum(), khat)
