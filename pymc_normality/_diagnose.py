@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 
-from pymc_normality._core.arguments import InitVals, Seed
-from pymc_normality._judging.approximation import Approximation, judged_normal
+from pymc_normality._core.arguments import InitVals, Names, Seed
+from pymc_normality._judging.approximation import (
+    Approximation,
+    check_nestable,
+    judged_as_asked,
+)
 from pymc_normality._judging.assess import assess, variable_names
-from pymc_normality._judging.diagnosis import ModelOrReport, fit_for, posterior_of
+from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
 from pymc_normality._judging.fit import check_scale, generator
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._progress import progress
@@ -16,6 +20,7 @@ def diagnose(
     model: ModelOrReport | None = None,
     *,
     var_names: str | Sequence[str] | None = None,
+    marginalize: Names = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
     approximation: Approximation = None,
@@ -30,13 +35,19 @@ def diagnose(
     Parameters
     ----------
     model : Model or Report, optional
-        By default that of the enclosing ``with`` block. A report lends its data and modes.
+        By default that of the enclosing ``with`` block. A Bambi model or a built pymc-marketing
+        one will do too. A report lends its data and modes.
     var_names : str or sequence of str, optional
         The free variables or Deterministics to judge; by default all free variables.
         ``"~name"`` leaves one out.
+    marginalize : "auto", str or sequence of str, optional
+        Judge the nested approximation of lme4, TMB and INLA, in which these free variables are
+        integrated out by Laplace's method. "auto" finds the effects of a hierarchy. By default
+        the normal at the joint mode is judged.
     jacobian : bool
         Whether the mode is that of the unconstrained density with its Jacobian, as in Stan, or
-        without, as in ``pm.find_MAP`` and ``pymc_extras.fit_laplace``.
+        without, as in ``pm.find_MAP`` and ``pymc_extras.fit_laplace``. Effects that are
+        integrated out always keep theirs.
     scale : {"unconstrained", "natural"}
         Where the normal lives. "natural" is the textbook approximation of the variables
         themselves, which has no Jacobian.
@@ -62,8 +73,8 @@ def diagnose(
     Raises
     ------
     NormalityError
-        If the model has discrete or no free variables, more than 5,000 parameters, minibatches,
-        no gradient, or data that are NaN or impossible.
+        If the model has discrete or no free variables, minibatches, no gradient, data that are NaN
+        or impossible, or too many parameters: 5,000 if their Hessian is dense, and else 250,000.
 
     Examples
     --------
@@ -75,13 +86,22 @@ def diagnose(
     adequate
     """
     check_scale(jacobian, scale)
+    check_nestable(marginalize, scale, approximation)
     check_tolerance(tolerance)
     rng = generator(random_seed)
     with progress("Diagnosing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
         bar.advance()
-        judged = judged_normal(fit_for(posterior, model, rng), approximation, jacobian, scale, rng)
+        judged = judged_as_asked(
+            posterior,
+            rng,
+            marginalize=marginalize,
+            jacobian=jacobian,
+            scale=scale,
+            approximation=approximation,
+            lent=lent_fit(posterior, model),
+        )
         bar.advance()
         assessment = assess(judged, names, tolerance, rng)
         bar.advance()

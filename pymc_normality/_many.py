@@ -5,7 +5,7 @@ import threading
 import uuid
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,15 +14,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_normality._core.arguments import Seed
+from pymc_normality._core.arguments import Names, Seed
 from pymc_normality._core.density import Array
+from pymc_normality._core.words import name_list
 from pymc_normality._errors import NormalityError
-from pymc_normality._judging.approximation import judged_normal
+from pymc_normality._judging.approximation import (
+    check_nestable,
+    effects_named,
+    judged_as_asked,
+)
 from pymc_normality._judging.assess import assess, selected_names
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
-from pymc_normality._judging.fit import check_scale, fit_posterior, generator
+from pymc_normality._judging.fit import check_scale, generator
 from pymc_normality._judging.results import worst_first
 from pymc_normality._judging.verdict import Verdict, check_tolerance
+from pymc_normality._model.compat import BUILDING
 from pymc_normality._model.datasets import containers, read_dataset, shared_values
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior, resolve_model
@@ -32,7 +38,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _NUMBERS = ("cdf_error", "coverage_error", "four_r_star", "khat")
-_COLUMNS = ("verdict", "advice", "worst", *_NUMBERS, "reason", "error")
 _QUEUED = 4  # data sets in flight for each worker: enough to keep it busy, few enough to be lazy
 
 DataSet: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame
@@ -47,6 +52,7 @@ class _Job:
     graphs: ModelGraphs
     data: dict[Any, Any]
     names: list[str]
+    marginalize: Names
     jacobian: bool
     scale: str
     tolerance: float
@@ -57,9 +63,14 @@ class _Job:
         rng = np.random.default_rng([self.entropy, position])
         try:
             posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
-            fit = fit_posterior(posterior, rng)
-            judged = judged_normal(fit, None, self.jacobian, self.scale, rng)
-            results = assess(judged, self.names, self.tolerance, rng).results
+            judged = judged_as_asked(
+                posterior,
+                rng,
+                marginalize=self.marginalize,
+                jacobian=self.jacobian,
+                scale=self.scale,
+            )
+            results = assess(judged, self.names, self.tolerance, rng, brief=True).results
         except Exception as error:
             return _failed(error)
         has_errors = results._marginals is not None
@@ -71,6 +82,7 @@ class _Job:
             "coverage_error": results.coverage_error,
             "four_r_star": results.third_order.four_r_star if results.third_order else np.nan,
             "khat": results.khat,
+            "integration_error": results.integration_error,
             "reason": " ".join(results.reasons),
         }
 
@@ -88,7 +100,8 @@ _worker = threading.local()
 def _remote_row(token: str, job: bytes, position: int, arrays: dict[str, Array]) -> _Row:
     """Each worker thread unpacks a job once, and keeps its graphs until another job comes."""
     if getattr(_worker, "token", None) != token:
-        _worker.job, _worker.token = cloudpickle.loads(job), token
+        with BUILDING:
+            _worker.job, _worker.token = cloudpickle.loads(job), token
     return _worker.job.row(position, arrays)
 
 
@@ -98,7 +111,13 @@ class _Table:
     def __init__(self, bar: Progress) -> None:
         self.keys: list[Hashable] = []
         self.rows: dict[int, _Row] = {}
+        self.lost: list[BaseException] = []
         self._bar = bar
+
+    def lose(self, position: int, error: BaseException) -> None:
+        """The executor dropped this data set."""
+        self.lost.append(error)
+        self.add(position, _failed(NormalityError(f"Not diagnosed: the executor gave {error!r}.")))
 
     def add(self, position: int, row: _Row) -> None:
         self.rows[position] = row
@@ -122,11 +141,13 @@ class _Table:
             else:
                 yield position, arrays
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self, nested: bool) -> pd.DataFrame:
+        numbers = _NUMBERS + ("integration_error",) * nested
+        columns = ["verdict", "advice", "worst", *numbers, "reason", "error"]
         order = sorted(self.rows)
         index = pd.Index([self.keys[i] for i in order])
-        frame = pd.DataFrame([self.rows[i] for i in order], index, list(_COLUMNS))
-        return frame.astype({name: float if name in _NUMBERS else object for name in _COLUMNS})
+        frame = pd.DataFrame([self.rows[i] for i in order], index, columns)
+        return frame.astype({name: float if name in numbers else object for name in columns})
 
 
 def _run_on(executor: Any, job: _Job, tasks: Iterator[_Task], table: _Table) -> None:
@@ -140,18 +161,26 @@ def _run_on(executor: Any, job: _Job, tasks: Iterator[_Task], table: _Table) -> 
 
     def collect(leave: int) -> None:
         while (finished := [f for f in running if f.done()]) or len(running) > leave:
-            for future in finished or wait(running, return_when=FIRST_COMPLETED).done:
-                if not future.cancelled():
-                    if isinstance(error := future.exception(), KeyboardInterrupt):
-                        del running[future]
-                        raise error
-                    table.add(running[future], _failed(error) if error else future.result())
-                del running[future]
+            if not finished:  # with a timeout, since a cancelled future wakes nobody
+                wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            for future in finished:
+                position = running.pop(future)
+                error = CancelledError() if future.cancelled() else future.exception()
+                if isinstance(error, KeyboardInterrupt):
+                    raise error
+                if error is None:
+                    table.add(position, future.result())
+                else:  # a data set's own faults are caught in the worker, so this is the executor's
+                    table.lose(position, error)
 
     try:
         try:
             for task in tasks:
-                running[executor.submit(_remote_row, token, packed, *task)] = task[0]
+                try:
+                    running[executor.submit(_remote_row, token, packed, *task)] = task[0]
+                except Exception as error:
+                    table.lose(task[0], error)
+                    raise
                 collect(leave=_QUEUED * workers - 1)
         except Exception:
             collect(leave=0)
@@ -171,6 +200,7 @@ def diagnose_many(
     *,
     executor: "Executor | Client | None" = None,
     var_names: str | Sequence[str] | None = None,
+    marginalize: Names = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
     tolerance: float = 0.05,
@@ -191,7 +221,7 @@ def diagnose_many(
         only as they are needed.
     executor : concurrent.futures.Executor or distributed.Client, optional
         By default the work is done in this process. The results are the same either way.
-    var_names, jacobian, scale, tolerance, backend, random_seed, progressbar
+    var_names, marginalize, jacobian, scale, tolerance, backend, random_seed, progressbar
         As in ``diagnose``.
 
     Returns
@@ -199,9 +229,10 @@ def diagnose_many(
     DataFrame
         A row for each data set, in order, indexed by its key or position: ``verdict``,
         ``advice``, the ``worst`` scalar, ``cdf_error``, ``coverage_error``, ``four_r_star``,
-        ``khat`` and ``reason``. A data set that fails is ``inconclusive``, and ``error`` says
-        why. After an interrupt, or if the iterable or the executor breaks, the finished rows
-        are returned with a warning, and ``attrs["complete"]`` is False.
+        ``khat`` and ``reason``; with ``marginalize`` also ``integration_error``. A data set that
+        fails is ``inconclusive``, and ``error`` says why.
+        After an interrupt, or if the iterable breaks, work is cancelled or a worker dies, the
+        rows so far are returned with a warning, and ``attrs["complete"]`` is False.
 
     Examples
     --------
@@ -213,6 +244,7 @@ def diagnose_many(
     {'busy': 'adequate', 'quiet': 'inadequate'}
     """
     check_scale(jacobian, scale)
+    check_nestable(marginalize, scale)
     check_tolerance(tolerance)
     if not (
         executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
@@ -226,7 +258,12 @@ def diagnose_many(
         raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
     data = earlier.data if earlier else {x: x.get_value(borrow=True) for x in graphs.shared}
     names, entropy = selected_names(graphs.model, var_names), generator(random_seed).integers(2**63)
-    job = _Job(graphs, data, names, jacobian, scale, tolerance, int(entropy))
+    if marginalize is not None:
+        marginalize = (
+            marginalize if isinstance(marginalize, str) else name_list(marginalize, "marginalize")
+        )
+        effects_named(Posterior(graphs, data), marginalize)
+    job = _Job(graphs, data, names, marginalize, jacobian, scale, tolerance, int(entropy))
 
     stopped: BaseException | None = None
     total = len(datasets) if isinstance(datasets, Sized) else None
@@ -242,12 +279,14 @@ def diagnose_many(
             if not table.rows and isinstance(error, Exception):
                 raise
             stopped = error
-    frame = table.frame()
+    frame, stopped = table.frame(marginalize is not None), stopped or next(iter(table.lost), None)
     frame.attrs["complete"] = stopped is None
     if stopped is not None:
         warnings.warn(
-            f"diagnose_many was stopped by {stopped!r}; the table has the {len(frame):,} data sets "
-            "that were finished.",
+            f"diagnose_many was stopped by {stopped!r}; the table has the {len(frame) - len(table.lost):,} "
+            "data sets that were finished"
+            + f", and {len(table.lost):,} that the executor dropped" * bool(table.lost)
+            + ".",
             stacklevel=2,
         )
     return frame

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Container, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -37,16 +37,26 @@ def _is_inference_data(idata: Any) -> bool:
     return not USES_DATATREE and isinstance(idata, _inference_data())
 
 
+def _engine() -> str | None:
+    """The first netCDF engine all of whose packages import."""
+    for engine, packages in (("h5netcdf", ("h5netcdf", "h5py")), ("netcdf4", ("netCDF4",))):
+        with suppress(ImportError):
+            for package in packages:
+                import_module(package)
+            return engine
+    return None
+
+
 def _open(path: Path) -> xr.DataTree:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    if not (find_spec("netCDF4") or (find_spec("h5netcdf") and find_spec("h5py"))):
+    if (engine := _engine()) is None:
         raise ImportError(
             "Reading a netCDF file needs h5netcdf. Install it with `pip install h5netcdf h5py`, "
             "or install this package with its 'netcdf' extra."
         )
     try:
-        return xr.open_datatree(path, engine="h5netcdf" if find_spec("h5netcdf") else "netcdf4")
+        return xr.open_datatree(path, engine=engine)
     except PermissionError:
         raise
     except (OSError, ValueError) as error:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Density:
     """An unnormalised log density of ``size`` parameters.
 
@@ -26,12 +26,15 @@ class Density:
     cost : float
         Roughly the array elements touched per point. Budgets depend on this and never on the
         clock, so that a seed fixes the result.
+    overhead : float
+        The same for the Python calls of one batch, however small.
     """
 
     logp: Callable[[Array], Array]
     logp_and_gradient: Callable[[Array], tuple[Array, Array]]
     names: Sequence[str]
     cost: float = 0.0
+    overhead: float = 0.0
 
     @property
     def size(self) -> int:

@@ -8,6 +8,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_normality._core.density import Array
@@ -102,3 +103,21 @@ class Layout:
         if not chosen:
             raise ValueError(f"Name at least one of {list(self.slices)}.")
         return list(dict.fromkeys(chosen))
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """For each coordinate: what the user calls it, its transform's name, and if its prior is flat.
+
+    Advice consults these, so that it never tells users to do what their model already does.
+    """
+
+    names: Sequence[str]
+    transforms: Array
+    flat: Array
+
+    def of(self, coordinates: Sequence[int] | Array) -> "Traits":
+        """Those of some of the coordinates."""
+        coordinates = np.array(coordinates, dtype=int)
+        names = [self.names[i] for i in coordinates]
+        return Traits(names, self.transforms[coordinates], self.flat[coordinates])

@@ -1,7 +1,9 @@
 """A multivariate normal, held by its Cholesky factor so that it may be badly conditioned."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,6 +29,28 @@ def covariance_factor(precision: Array) -> Array:
     """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     return invert_lower(upper.T)
+
+
+class AnyNormal(Protocol):
+    """What a ``Normal`` shares with one that is too large to hold its factor."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def sd(self) -> Array: ...
+
+    @property
+    def log_volume(self) -> float: ...
+
+    def points(self, z: Array) -> Array: ...
+
+    def whiten(self, points: Array) -> Array: ...
+
+    def factor_rows(self, coordinates: Sequence[int]) -> Array: ...
+
+    def dense(self, purpose: str = ...) -> "Normal":
+        """The normal with its factor, or an error that says that ``purpose`` needs one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +90,14 @@ class Normal:
     def points(self, z: Array) -> Array:
         """The points whose whitened coordinates are the rows of ``z``."""
         return self.mean + z @ self.factor.T
+
+    def factor_rows(self, coordinates: Sequence[int]) -> Array:
+        """The derivatives of some coordinates in the whitened ones."""
+        return self.factor[list(coordinates)]
+
+    def dense(self, purpose: str = "") -> "Normal":
+        """Itself."""
+        return self
 
     def whiten(self, points: Array) -> Array:
         """The inverse of ``points``."""

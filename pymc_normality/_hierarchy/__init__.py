@@ -1,1 +1,6 @@
-"""Proposals that follow the scale of a hierarchy: ``slices``."""
+"""The nested Laplace approximation, on arrays.
+
+Read ``structure``, ``inner``, ``marginal`` and ``fit``, which ends in a ``sparse_normal``; then
+``blocks`` and ``sampler``, which correct it. ``elimination`` and ``cholesky`` factorise, and
+``skewness`` stands alone.
+"""

@@ -31,7 +31,7 @@ from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of, fit_of
 from pymc_normality._judging.fit import generator
 from pymc_normality._progress import progress
-from pymc_normality._sampling.log_evidence import Constant, by_importance
+from pymc_normality._sampling.log_evidence import Constant
 
 _WITHOUT_EVIDENCE = "To compare shapes all the same, pass normalization='mode'."
 
@@ -65,7 +65,7 @@ def subject_of(
     judged: Judged, normalization: str, constant: Constant, kept: Sequence[int] | None = None
 ) -> Subject:
     """What the rays are cast through. ``kept`` are the coordinates of a profile."""
-    fit, normal = judged.fit, judged.require_normal()
+    fit, normal = judged.fit, judged.require_normal().dense("Hodges' search")
     # The likelihood form is about the function that was maximised, with or without a Jacobian.
     density = fit.density if normalization == "mode" and not fit.jacobian else fit.target
     height = constant.log - normal.log_volume
@@ -95,10 +95,10 @@ def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Genera
     if assessment.evidence is None:
         why = assessment.results.reasons[-1]
         raise NormalityError(f"The evidence cannot be estimated. {why} {_WITHOUT_EVIDENCE}")
-    constant = by_importance(fit.landscape.density, assessment.evidence.proposal, rng)
+    constant = assessment.constant(rng)
     if not np.isfinite(constant.log):
         raise NormalityError(f"Importance sampling found no mass. {_WITHOUT_EVIDENCE}")
-    return replace(constant, trusted=constant.trusted and assessment.can_correct)
+    return constant
 
 
 def _kept(judged: Judged, var_names: str | Sequence[str] | None) -> list[int] | None:

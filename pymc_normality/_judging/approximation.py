@@ -1,20 +1,22 @@
 """Read a normal that the user brings: a (mean, covariance) pair or a pymc-extras fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
 
-from pymc_normality._core.arguments import Container
+from pymc_normality._core.arguments import Container, Names
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.normal import Normal
-from pymc_normality._core.words import listed
+from pymc_normality._core.normal import AnyNormal, Normal
+from pymc_normality._core.words import listed, name_list
 from pymc_normality._errors import InputError
-from pymc_normality._judging.fit import Fit, refit
+from pymc_normality._judging.fit import Fit, fit_marginalized, fit_posterior, refit
 from pymc_normality._judging.results import Laplace
+from pymc_normality._model.posterior import Posterior
 
 Approximation: TypeAlias = tuple[ArrayLike, ArrayLike] | Laplace | Container | None
 
@@ -28,11 +30,14 @@ class Judged:
     """
 
     fit: Fit
-    normal: Normal | None
+    normal: AnyNormal | None
     source: str
+    nothing_to_integrate: bool = False  # the nested normal was asked for, but there are no effects
 
-    def require_normal(self) -> Normal:
-        return self.normal or self.fit.require_mode().normal
+    def require_normal(self) -> AnyNormal:
+        if self.normal is None:
+            raise self.fit.no_mode_error()
+        return self.normal
 
 
 def _fit_group(approximation: Any) -> Any:
@@ -116,7 +121,7 @@ def judged_normal(
     """The normal that these arguments of ``diagnose`` ask for."""
     if approximation is None:
         fit = refit(fit, jacobian, scale, rng)
-        return Judged(fit, fit.mode.normal if fit.mode else None, "mode")
+        return Judged(fit, fit.normal, "mode")
     if (group := _fit_group(approximation)) is not None:
         if scale != "unconstrained":
             raise ValueError("fit_laplace works on the unconstrained scale; leave out scale=.")
@@ -132,3 +137,58 @@ def judged_normal(
         )
     normal = _checked(approximation[0], approximation[1], fit.posterior.layout(scale).labels)
     return Judged(refit(fit, jacobian, scale, rng), normal, "given")
+
+
+def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
+    """The free variables that ``marginalize`` asks to integrate out, in the model's order."""
+    free = posterior.free_names
+    if marginalize is None:
+        return []
+    if isinstance(marginalize, str) and marginalize == "auto":
+        return list(posterior.effects) if len(posterior.effects) < len(free) else []
+    names = name_list(marginalize, "marginalize")
+    for name in (name for name in names if name not in free):
+        hint = f'Choose from {free}, or pass "auto".'
+        if name in [x.name for x in posterior.model.deterministics]:
+            behind = set(ancestors([posterior.model[name]]))
+            made_of = [x for x in free if posterior.model[x] in behind]
+            hint = f"It is a Deterministic of {listed(made_of)}: name the effects among those."
+        raise InputError(
+            f"marginalize has {name!r}, which is no free variable of the model. {hint}"
+        )
+    if set(names) == set(free):
+        raise InputError(
+            f"marginalize names every free variable ({listed(free)}), which leaves no outer "
+            "parameter. Name only the effects, or leave it out to judge the joint normal."
+        )
+    return [name for name in free if name in names]
+
+
+def check_nestable(marginalize: Names, scale: str, approximation: Approximation = None) -> None:
+    """Refuse the options that do not apply to the nested normal."""
+    if marginalize is not None and (scale != "unconstrained" or approximation is not None):
+        other = "approximation=" if approximation is not None else f"scale={scale!r}"
+        raise ValueError(
+            f"{other} does not apply with marginalize=, which judges its own normal on the "
+            "unconstrained scale. Leave one of them out."
+        )
+
+
+def judged_as_asked(
+    posterior: Posterior,
+    rng: np.random.Generator,
+    *,
+    marginalize: Names,
+    jacobian: bool,
+    scale: str,
+    approximation: Approximation = None,
+    lent: Fit | None = None,
+) -> Judged:
+    """Fit the posterior, unless a report has ``lent`` its fit, and take the normal to judge."""
+    if effects := effects_named(posterior, marginalize):
+        fit = fit_marginalized(posterior, effects, jacobian, rng)
+        return Judged(fit, fit.normal, "mode")
+    default = jacobian and scale == "unconstrained" and approximation is None
+    fit = lent or fit_posterior(posterior, rng, sparse=default)
+    judged = judged_normal(fit, approximation, jacobian, scale, rng)
+    return judged if marginalize is None else replace(judged, nothing_to_integrate=True)

@@ -2,29 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Layout
 from pymc_normality._core.words import name_list
-from pymc_normality._hierarchy.slices import SlicedProposals
-from pymc_normality._judging import findings
+from pymc_normality._hierarchy.fit import NestedFit
+from pymc_normality._hierarchy.skewness import sparse_third_order
+from pymc_normality._hierarchy.sparse_normal import SparseNormal
+from pymc_normality._judging import findings, reasons
 from pymc_normality._judging.approximation import Judged
-from pymc_normality._judging.evidence import Evidence, gather
-from pymc_normality._judging.fit import carry
-from pymc_normality._judging.judged_marginals import Chart, JudgedMarginals, judged_marginals
-from pymc_normality._judging.reasons import mismatch_reason
-from pymc_normality._judging.results import ERRORS, MOMENTS, Laplace, Results
-from pymc_normality._judging.verdict import needs, worst
-from pymc_normality._model.hierarchy import group_scales
+from pymc_normality._judging.centring import centring_reasons, forms
+from pymc_normality._judging.evidence import Evidence
+from pymc_normality._judging.fit import Fit
+from pymc_normality._judging.gathering import weigh
+from pymc_normality._judging.judged_marginals import (
+    LOWER,
+    UPPER,
+)
+from pymc_normality._judging.moments import scalar_moments
+from pymc_normality._judging.results import ERRORS, INTERVALS, MOMENTS, Laplace, Results
+from pymc_normality._judging.verdict import Verdict, worst
+from pymc_normality._model.checks import MAX_PARAMETERS
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.mode import STEP
-from pymc_normality._modes.third_order import ThirdOrder, scalar_moments, third_order
-from pymc_normality._sampling.proposal import Proposal, first_proposal
+from pymc_normality._modes.third_order import B2_PROBES, ThirdOrder, third_order
+from pymc_normality._sampling.log_evidence import Constant, by_importance
+from pymc_normality._sampling.resampling import Corrector
 
-MAX_SCALARS = 50_000  # each keeps a byte for every draw and three tables of 113 numbers
+B2_WORK = 2e7  # array elements for the probes of B², which decides nothing
+MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +44,16 @@ class Assessment:
     results: Results
     judged: Judged
     evidence: Evidence | None
-    can_correct: bool
+    corrector: Corrector | None
+    nested: NestedFit | None = None
+
+    def constant(self, rng: np.random.Generator) -> Constant:
+        """The log of the posterior's integral, sharpened where a proposal makes that cheap."""
+        assert self.evidence is not None
+        found, proposal = self.evidence.constant, self.evidence.proposal
+        if proposal and "tempering" not in self.evidence.methods:
+            found = by_importance(self.judged.fit.landscape.density, proposal, rng)
+        return replace(found, trusted=found.trusted and self.corrector is not None)
 
 
 def selected_names(model: Any, var_names: str | Sequence[str] | None) -> list[str]:
@@ -68,43 +87,37 @@ def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) 
     return names
 
 
-def marginals_of(judged: Judged, names: Sequence[str], rng: np.random.Generator) -> JudgedMarginals:
-    """The quantiles of the named variables' scalars under the judged normal."""
-    posterior, scale, chart = judged.fit.posterior, judged.fit.scale, None
-    layout, values = posterior.variables(names)
-    if scale != "unconstrained":
-        chart = Chart(
-            lambda points: posterior.convert(points, "unconstrained", scale),
-            lambda points: posterior.convert(points, scale, "unconstrained"),
-            posterior.variables(names, scale)[1],
-        )
-    return judged_marginals(
-        judged.require_normal(), posterior.coordinates_of(layout), values, rng, chart
-    )
-
-
-def _obstacle(judged: Judged) -> Irregularity | None:
-    """What rules out a judgement. A normal of the user's own needs no Hessian, only a posterior."""
-    fit, truth = judged.fit, judged.fit.landscape.irregularity
-    if judged.source != "given":
-        return fit.irregularity or truth
-    proper = truth is None or truth.cause == Cause.KINK
-    at_wall = (
-        truth
-        and truth.cause == Cause.BOUNDARY
-        and not fit.posterior.transformed[truth.coordinates].any()
-    )
-    return None if proper or at_wall else truth
-
-
 def _third_order(judged: Judged, rng: np.random.Generator) -> ThirdOrder | None:
-    fit, omitted = judged.fit, None
+    """At the joint mode; for a nested normal, those of Laplace's marginal."""
+    fit, posterior, omitted = judged.fit, judged.fit.posterior, None
+    layouts = posterior.named_layout, posterior.layout(fit.scale)
+
+    def probes(work: float) -> int:
+        return int(np.clip(B2_WORK / (work + 1), 4, B2_PROBES))
+
+    if fit.outer and fit.nested and fit.structured:
+        _, landscape, mode = fit.outer.regular
+        if not fit.jacobian:
+            omitted = fit.nested.regular[1].density.gradient(mode.point[None])[0]
+        kept = [name in fit.outer_names for name in posterior.free_names]
+        named, flat = (Layout(tuple(compress(x.variables, kept))) for x in layouts)
+        return third_order(
+            landscape.density,
+            mode,
+            (named, flat),
+            rng,
+            omitted,
+            probes(fit.outer.regular[0].gradient_work(exact=True)),
+        )
+    if fit.nested and isinstance(fit.structured, SparseNormal):
+        return sparse_third_order(
+            fit.density, fit.nested.regular[0].hierarchy, fit.structured, layouts, rng
+        )
     if fit.mode is None:
         return None
     if not fit.jacobian and fit.scale == "unconstrained":
-        omitted = fit.posterior.density().gradient(fit.mode.point[None])[0]
-    layouts = fit.posterior.named_layout, fit.posterior.layout(fit.scale)
-    return third_order(fit.density, fit.mode, layouts, rng, omitted)
+        omitted = posterior.density().gradient(fit.mode.point[None])[0]
+    return third_order(fit.density, fit.mode, layouts, rng, omitted, probes(fit.density.cost / 20))
 
 
 def _laplace(judged: Judged) -> Laplace | None:
@@ -115,75 +128,120 @@ def _laplace(judged: Judged) -> Laplace | None:
     return Laplace(log_evidence, normal, fit.posterior.layout(fit.scale))
 
 
-def _evidence(
-    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator
-) -> Evidence:
-    fit, landscape, density = judged.fit, judged.fit.landscape, judged.fit.landscape.density
-    judged_cdfs, need = marginals_of(judged, names, rng), partial(needs, tolerance=tolerance)
-    if landscape.mode is None:
-        frame = carry(fit.posterior, judged.require_normal(), fit.scale, "unconstrained")
-        return gather(density, Proposal.around(frame), judged_cdfs, rng, need)
-    others = [*zip(landscape.shares, (x.normal for x in landscape.modes), strict=True)][1:]
-    sliced = SlicedProposals(density, landscape.mode)
-    evidence = gather(
-        density, first_proposal(landscape, rng), judged_cdfs, rng, need, others, sliced
-    )
-    return replace(evidence, endless=sliced.endless)
+def _moments(
+    judged: Judged, names: Sequence[str], third: ThirdOrder | None, rng: np.random.Generator
+) -> dict[str, Array]:
+    fit, normal = judged.fit, judged.require_normal()
+    layout, values = fit.posterior.variables(names, fit.scale)
+    mean = np.full(normal.mean.size, np.nan)
+    if third:
+        mean[fit.outer.regular[0].hierarchy.outer if fit.outer else slice(None)] = (
+            third.posterior_mean
+        )
+    step = fit.mode.step if fit.mode else STEP
+    return scalar_moments(values, fit.posterior.coordinates_of(layout), normal, mean, step, rng)
+
+
+def _integration_errors(fit: Fit, evidence: Evidence) -> dict[str, Array]:
+    """By outer variable; none for a joint normal, or if the weights cannot be trusted."""
+    if not fit.outer_names or evidence.integration is None:
+        return {}
+    places = fit.posterior.variables(fit.outer_names)[0].slices
+    return {name: evidence.integration[place] for name, place in places.items()}
 
 
 def assess(
-    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator
+    judged: Judged,
+    names: Sequence[str],
+    tolerance: float,
+    rng: np.random.Generator,
+    brief: bool = False,
 ) -> Assessment:
-    """Everything that ``diagnose`` does once the modes are known."""
+    """Everything that ``diagnose`` does once the modes are known.
+
+    If ``brief``, it draws only what the model's verdict and its worst scalar need.
+    """
     with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
-        return _assess(judged, names, tolerance, rng)
+        return _assess(judged, names, tolerance, rng, brief)
 
 
 def _assess(
-    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator
+    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator, brief: bool
 ) -> Assessment:
     fit, posterior, normal = judged.fit, judged.fit.posterior, judged.normal
-    layout, values = posterior.variables(names, fit.scale)
-    third = _third_order(judged, rng)
-    columns = {name: np.full(layout.size, np.nan) for name in MOMENTS + ERRORS}
+    layout, third = posterior.variables(names, fit.scale)[0], _third_order(judged, rng)
+    columns = {
+        name: np.full(layout.size, np.nan)
+        for name in (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
+    }
     columns["method"] = np.full(layout.size, "none")
     if normal is not None:
-        mean = third.posterior_mean if third else np.nan * normal.mean
-        columns |= scalar_moments(values, normal, mean, fit.mode.step if fit.mode else STEP)
-
-    evidence = None
-    sampled: dict[str, Any] = {}
-    if obstacle := _obstacle(judged):
-        found = findings.without_mode(obstacle, posterior.names, layout.size)
+        columns |= _moments(judged, names, third, rng)
+    weighed = weigh(judged, names, tolerance, brief, rng)
+    evidence, corrector = (weighed.evidence, weighed.corrector) if weighed else (None, None)
+    figures: dict[str, Any] = {}
+    if weighed is None or normal is None:
+        why = fit.irregularity or fit.landscape.irregularity
+        assert why is not None
+        verdicts, sentences = findings.without_mode(
+            why, posterior.traits, fit.jacobian, layout.size
+        )
+        sentences += weighed.doubts if weighed else []
     else:
-        evidence = _evidence(judged, names, tolerance, rng)
-        marginals = evidence.judged_cdfs.natural(
-            evidence.errors.cdf, evidence.proposal.reference.mean
+        evidence, marginals = weighed.evidence, weighed.evidence.marginals
+        verdicts, sentences = findings.from_evidence(
+            evidence, layout, tolerance, fit.marginalized or posterior.effects
         )
-        scales = posterior.graphs.keep("group scales", lambda: group_scales(posterior.model))
-        found = findings.from_evidence(
-            fit.landscape, evidence, marginals, layout, scales, tolerance
-        )
+        sentences = weighed.doubts + weighed.remarks + sentences
+        if weighed.doubts or not weighed.complete:
+            verdicts = [worst([v, Verdict.INCONCLUSIVE]) for v in verdicts]
         columns |= {name: getattr(evidence.errors, name) for name in ERRORS}
-        columns["method"] = np.where(evidence.by_ray, "ray", "importance")
-        sampled = {
+        columns["method"], general = evidence.methods, evidence.judged_cdfs.general
+        for name, knot in (("lower", LOWER), ("upper", UPPER)):
+            columns[name] = np.where(general, marginals.values[:, knot], columns[name])
+        figures |= {
             "_marginals": marginals,
-            "khat": evidence.weights.khat,
-            "ess": evidence.weights.ess,
-            "importance_draws": evidence.log_weights.size,
             "ellipsoid_probability": evidence.ellipsoid[0],
             "ellipsoid_probability_mcse": evidence.ellipsoid[1],
-            "mode_shares": fit.landscape.shares.tolist() if fit.landscape.mode else [],
         }
-    columns["verdict"] = np.array([str(verdict) for verdict in found.verdicts])
-
-    mismatch = None
-    if judged.source != "mode" and normal is not None and fit.mode is not None:
-        mismatch = mismatch_reason(normal, fit.mode.normal, posterior.names, judged.source)
+    if weighed:
+        evidence = weighed.evidence
+        figures |= {
+            "khat": evidence.khat,
+            "ess": evidence.ess,
+            "importance_draws": evidence.draws,
+            "mode_shares": weighed.mode_shares,
+        }
+    if weighed and evidence and weighed.complete and not weighed.doubts:
+        columns["true_lower"], columns["true_upper"] = evidence.interval
+        if evidence.constant.trusted and posterior.has_evidence:
+            figures |= {
+                "log_evidence": evidence.constant.log,
+                "log_evidence_mcse": evidence.constant.mcse,
+            }
+        if integration := _integration_errors(fit, evidence):
+            for name in set(integration) & set(layout.slices):
+                columns["integration_error"][layout.slices[name]] = integration[name]
+            errors = np.concatenate(list(integration.values()))
+            figures["integration_error"] = float(errors.max())
+            labels = posterior.variables(fit.outer_names)[0].labels
+            sentences = (
+                findings.of_the_integral(fit.marginalized, labels, errors, verdicts, tolerance)
+                + sentences
+            )
+    columns["verdict"] = np.array(verdicts, dtype=str)
+    sentences = _context(judged, worst(verdicts), sentences)
+    if (
+        weighed
+        and weighed.nested
+        and not (brief or weighed.doubts)
+        and (draws := weighed.evidence.outer_draws) is not None
+    ):
+        sentences += centring_reasons(forms(posterior, weighed.nested, draws))
     results = Results(
-        verdict=worst(found.verdicts),
-        advice=found.advice,
-        reasons=[mismatch, *found.reasons] if mismatch else found.reasons,
+        verdict=worst(verdicts),
+        advice=findings.advice(verdicts, corrector is not None),
+        reasons=sentences,
         tolerance=float(tolerance),
         jacobian=fit.jacobian,
         scale=fit.scale,
@@ -192,6 +250,26 @@ def _assess(
         third_order=third,
         _layout=layout,
         _columns=columns,
-        **sampled,
+        _marginalized=fit.marginalized,
+        **figures,
     )
-    return Assessment(results, judged, evidence, found.can_correct)
+    return Assessment(results, judged, evidence, corrector, weighed.nested if weighed else None)
+
+
+def _context(judged: Judged, verdict: Verdict, sentences: list[str]) -> list[str]:
+    """The sentences, with those on which normal this is and on what else could be judged."""
+    fit, posterior = judged.fit, judged.fit.posterior
+    if judged.source != "mode" and judged.normal is not None and fit.mode is not None:
+        mismatch = reasons.mismatch_reason(
+            judged.normal.dense(), fit.mode.normal, posterior.names, judged.source
+        )
+        sentences = [mismatch, *sentences] if mismatch else sentences
+    if judged.nothing_to_integrate:
+        return [reasons.NOTHING_TO_INTEGRATE, *sentences]
+    if (
+        not fit.marginalized
+        and verdict != Verdict.ADEQUATE
+        and 0 < len(posterior.effects) < len(posterior.free_names)
+    ):
+        sentences = [*sentences, reasons.hierarchy_reason(posterior.effects)]
+    return sentences

@@ -56,9 +56,10 @@ def posterior_of(
 
 
 def lent_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
-    """The fit of ``model``, if that is a report on this very posterior."""
-    earlier = assessment_of(model)
-    return earlier.judged.fit if earlier and earlier.judged.fit.posterior is posterior else None
+    """The fit of ``model``, if that is a report on this very posterior with its joint modes."""
+    fit = earlier.judged.fit if (earlier := assessment_of(model)) else None
+    joint = fit and not (fit.structured or fit.marginalized)
+    return fit if fit and joint and fit.posterior is posterior else None
 
 
 def fit_for(posterior: Posterior, model: ModelOrReport | None, rng: np.random.Generator) -> Fit:

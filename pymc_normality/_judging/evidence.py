@@ -1,24 +1,32 @@
 """Estimate each scalar's errors, drawing no more than it takes to settle the verdict."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
-from pymc_normality._judging.judged_marginals import LOWER, UPPER, Errors, JudgedMarginals, cumulate
+from pymc_normality._judging.judged_marginals import (
+    Errors,
+    JudgedMarginals,
+    Marginals,
+)
 from pymc_normality._judging.ray_marginals import ray_errors
-from pymc_normality._sampling.adaptation import GOOD_EFFICIENCY, adapt, fit_normal
+from pymc_normality._judging.tally import UNTRUSTED, ImportanceTally, Tally
+from pymc_normality._sampling.adaptation import GOOD_EFFICIENCY, adapt, fit_normal, is_better, merit
 from pymc_normality._sampling.importance import (
     BATCH_ELEMENTS,
     MIN_EFFICIENCY,
-    WeightedDraws,
     weighted_draws,
 )
+from pymc_normality._sampling.log_evidence import Constant
 from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._sampling.psis import Weights, smooth
+from pymc_normality._sampling.resampling import Corrector, resample
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
 MAX_DRAWS = 65_536
@@ -27,7 +35,9 @@ MAX_DRAWS = 65_536
 REFINING_WORK, DECIDING_WORK = 1e8, 6e8
 # Among fewer parameters, weights fail only because of something real, which a ray would miss.
 MANY_PARAMETERS = 10
-UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
+# Weights at least this good stay so when ``sample`` asks for more of them.
+SAFE_EFFICIENCY, SAFE_ESS = 0.05, 400
+INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
 
 
 class Need(IntEnum):
@@ -44,94 +54,69 @@ class Evidence:
 
     Attributes
     ----------
-    by_ray : boolean array
-        The scalars whose errors come from ``ray_errors`` and not from the weights.
+    methods : array
+        How each scalar's errors were found: "importance", "ray", "nested" or "tempering".
+    marginals, interval
+        Both CDFs on the natural scale, and the true central 95% intervals or NaN.
+    reliable : bool
+        Whether the weights can be believed.
     ellipsoid : tuple of float
         The probability of the judged normal's 95% ellipsoid, and its Monte Carlo error.
+    constant : Constant
+        The log of the density's integral.
+    corrector : callable or None
+        Makes draws of the posterior; None unless they can be promised.
+    proposal : Proposal or None
+        For all parameters together, if one was fitted.
     far_share : float
         The share of the weight far outside the normal that was fitted to the bulk.
-    endless : sequence of int
-        Parameters whose marginal was followed far out and still held mass there.
+    integration : array or None
+        For each scalar of the outer variables, the largest error of Laplace's marginal.
+    refitted : bool
+        Whether the first proposal would not do.
+    outer_draws : array or None
+        Some draws of a hierarchy's outer parameters.
     """
 
     errors: Errors
-    by_ray: Array
-    weights: Weights
-    log_weights: Array
-    ellipsoid: tuple[float, float]
-    far_share: float
-    proposal: Proposal
+    methods: Array
     judged_cdfs: JudgedMarginals
-    endless: Sequence[int] = ()
+    marginals: Marginals
+    interval: Array
+    reliable: bool
+    khat: float
+    ess: float
+    draws: int
+    ellipsoid: tuple[float, float]
+    constant: Constant
+    corrector: Corrector | None
+    proposal: Proposal | None = None
+    far_share: float = 0.0
+    integration: Array | None = None
+    refitted: bool = False
+    outer_draws: Array | None = None
 
-    @property
-    def can_resample(self) -> bool:
-        return self.weights.reliable and self.weights.efficiency >= MIN_EFFICIENCY
-
-
-class _Tally:
-    """Weighted draws, reduced to the bin that each scalar falls in."""
-
-    def __init__(self, proposal: Proposal, judged_cdfs: JudgedMarginals, centre: Normal) -> None:
-        self.reference, self.judged_cdfs, self.centre = proposal.reference, judged_cdfs, centre
-        self.reference_cdf = judged_cdfs.normal_cdf(proposal.reference)
-        self.bins = np.empty((judged_cdfs.coordinates.size, 0), dtype=np.uint8)
-        self.log_weights, self.controls, self.far = np.empty(0), np.empty(0), np.empty(0, bool)
-        self.in_ellipsoid = np.empty(0, bool)
-
-    def add(self, draws: WeightedDraws) -> None:
-        controls = np.exp(self.reference.logpdf(draws.points) - draws.log_proposal)
-        radius = np.linalg.norm(self.centre.whiten(draws.points), axis=1)
-        self.bins = np.hstack([self.bins, self.judged_cdfs.bins(draws.points)])
-        self.log_weights = np.r_[self.log_weights, draws.log_weights]
-        self.controls = np.r_[self.controls, controls]
-        self.far = np.r_[self.far, radius > 2 * np.sqrt(draws.points.shape[1]) + 8]
-        self.in_ellipsoid = np.r_[self.in_ellipsoid, self.judged_cdfs.in_ellipsoid(draws.points)]
-
-    def ellipsoid(self, weights: Weights) -> tuple[float, float]:
-        if not weights.reliable:
-            return np.nan, np.nan
-        probability = float(weights.values @ self.in_ellipsoid)
-        return probability, float(
-            np.linalg.norm(weights.values * (self.in_ellipsoid - probability))
-        )
-
-    def errors(self, weights: Weights) -> Errors:
-        """The reference normal's CDF, corrected by the difference of the two sets of weights."""
-        w, u = weights.values, self.controls / (self.controls.sum() + 1e-300)
-        share = float(np.clip(w @ u / (u @ u + 1e-300), 0, 1))
-        cdf = share * self.reference_cdf + cumulate(self.bins, w - share * u)
-        u = share * u
-
-        def mcse(inside: Array, p: Array, q: Array) -> Array:
-            """Of the sum of w (1 - p) - u (1 - q) over draws inside and -(w p - u q) outside."""
-            moments = np.column_stack([w * w, -2 * w * u, u * u])
-            within = np.array([row @ moments for row in inside])
-            beyond = moments.sum(axis=0) - within
-            variance = within.T * [(1 - p) ** 2, (1 - p) * (1 - q), (1 - q) ** 2]
-            variance += beyond.T * [p**2, p * q, q**2]
-            return np.sqrt(np.maximum(variance.sum(axis=0), 0))
-
-        rows, worst = np.arange(len(cdf)), self.judged_cdfs.worst_knots(cdf)
-        both = cdf, self.reference_cdf
-        at_worst = mcse(self.bins <= worst[:, None], *(x[rows, worst] for x in both))
-        central = (self.bins > LOWER) & (self.bins <= UPPER)
-        coverage = mcse(central, *(x[:, UPPER] - x[:, LOWER] for x in both))
-        errors = self.judged_cdfs.errors(cdf, at_worst, coverage)
-        if weights.reliable:
-            return errors
-        errors = errors.doubted(np.maximum(UNTRUSTED, 2 * errors.cdf_error_mcse))
-        # By Markov's inequality, far mass is overestimated 100-fold at most once in 100 runs. But
-        # short of that, a few heavy draws make any scalar look wrong.
-        if w @ self.far > 0.99:
-            return errors
-        least = np.full(len(cdf), 1 / np.sqrt(weights.ess))
-        return Errors(
-            errors.cdf,
-            errors.cdf_error,
-            np.maximum(errors.cdf_error_mcse, least),
-            errors.coverage_error,
-            np.maximum(errors.coverage_error_mcse, least),
+    @classmethod
+    def of(
+        cls,
+        tally: Tally,
+        errors: Errors,
+        weights: Array,
+        inside: Array,
+        reliable: bool,
+        **rest: Any,
+    ) -> "Evidence":
+        """What a tally says under these weights; ``inside`` is any point of the support."""
+        marginals, unknown = tally.judged_cdfs.natural(errors.cdf, inside), np.nan
+        interval = np.full((2, len(errors.cdf)), unknown)
+        return cls(
+            errors=errors,
+            judged_cdfs=tally.judged_cdfs,
+            marginals=marginals,
+            interval=tally.interval(marginals, weights, inside) if reliable else interval,
+            reliable=reliable,
+            ellipsoid=tally.ellipsoid(weights) if reliable else (unknown, unknown),
+            **rest,
         )
 
 
@@ -153,25 +138,34 @@ def gather(
     rng: np.random.Generator,
     need: Callable[[Errors], Array],
     other_modes: Sequence[tuple[float, Normal]] = (),
-    alternatives: Iterable[Proposal] = (),
+    intervals: bool = False,
+    alternative: Callable[[], Proposal] | None = None,
 ) -> Evidence:
-    """Adapt the proposal, then sample until ``need`` is met for each scalar or the budget spent."""
-    size, centre = density.size, proposal.reference
+    """Adapt the proposal, then sample until ``need`` is met for each scalar or the budget spent.
+
+    With ``intervals``, a cheap model also gets the draws that its true intervals need. The
+    ``alternative`` is tried if the proposal fits badly.
+    """
+    size, centre, first = density.size, proposal.reference, proposal
     work = density.cost + 500 + 60 * size + 30 * judged_cdfs.coordinates.size + size**2 / 8
     refining = int(np.clip(REFINING_WORK / work, 2 * FIRST_DRAWS, MAX_DRAWS))
     deciding = int(np.clip(DECIDING_WORK / work, 8 * FIRST_DRAWS, MAX_DRAWS))
 
     draws = weighted_draws(density, proposal, rng, FIRST_DRAWS)
+    if alternative and merit(draws) < GOOD_EFFICIENCY:
+        # What the first proposal reached, and its control variate, must stay within reach.
+        other = alternative().mixed(proposal.components, 0.2)
+        if is_better(trial := weighted_draws(density, other, rng, 2 * FIRST_DRAWS), draws):
+            proposal, draws = other, trial
     proposal, draws, fitted = adapt(
         density,
         proposal,
         draws,
         rng,
-        alternatives=alternatives,
         count=min(refining, 4 * FIRST_DRAWS),
         rounds=6 if refining > 2 * FIRST_DRAWS else 3,
     )
-    tally = _Tally(proposal, judged_cdfs, fitted or centre)
+    tally = ImportanceTally(proposal, judged_cdfs, fitted or centre)
     tally.add(draws)
     weights, rays, tried_rays = draws.weights, None, False
     while True:
@@ -181,6 +175,10 @@ def gather(
         needs, count = need(errors), tally.log_weights.size
         wanted = Need(max(needs.max(), Need.NOTHING if weights.reliable else Need.REFINING))
         budget = {Need.NOTHING: 0, Need.REFINING: refining, Need.DECIDING: deciding}[wanted]
+        if intervals and weights.reliable and weights.ess < INTERVAL_ESS:
+            budget = max(
+                budget, int(min(INTERVAL_WORK / work, 1.1 * INTERVAL_ESS / weights.efficiency))
+            )
         hopeless = weights.efficiency < MIN_EFFICIENCY / 4
         if (
             needs.any()
@@ -202,14 +200,21 @@ def gather(
                 tally.add(weighted_draws(density, proposal, rng, min(batch, more - start)))
             weights = smooth(tally.log_weights)
         else:
-            ellipsoid = tally.ellipsoid(weights)
-            return Evidence(
-                errors,
-                by_ray,
-                weights,
-                tally.log_weights,
-                ellipsoid,
-                far_share,
-                proposal,
-                judged_cdfs,
-            )
+            break
+    safe = weights.reliable and weights.efficiency >= SAFE_EFFICIENCY and weights.ess >= SAFE_ESS
+    return Evidence.of(
+        tally,
+        errors,
+        weights.values,
+        proposal.reference.mean,
+        weights.reliable,
+        methods=np.where(by_ray, "ray", "importance"),
+        khat=weights.khat,
+        ess=weights.ess,
+        draws=count,
+        constant=tally.constant(weights),
+        corrector=partial(resample, density, proposal) if safe else None,
+        proposal=proposal,
+        far_share=far_share,
+        refitted=proposal is not first,
+    )

@@ -1,20 +1,33 @@
 """The step that every entry point shares: from a model or a report to densities and modes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pymc.util import get_random_generator
 
 from pymc_normality._core.arguments import Seed
-from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, gram_factor
+from pymc_normality._core.density import Density
+from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
+from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
+from pymc_normality._hierarchy.fit import NestedFit, joint_mode, refit_nested
+from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._judging.reasons import irregular_reason
+from pymc_normality._judging.searching import check_dense, search_nested, search_posterior
 from pymc_normality._model.graphs import SCALES
+from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Irregularity, explain
 from pymc_normality._modes.mode import DeadEnd, Mode, polish
-from pymc_normality._modes.search import Landscape, NoStartError, search
+from pymc_normality._modes.search import Landscape
+
+MAX_DENSE_NESTED = 600  # parameters, up to which a hierarchy's normal is held with its factor
+MANY = 1200  # parameters, beyond which any model is tried for a sparse Hessian
+MAX_OUTER = (
+    150  # outer parameters; each Hessian of their marginal solves twice as many inner problems
+)
+NESTED_WORK = 2e7  # array elements for one Newton step, at which a thousand draws take a minute
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +45,15 @@ class Fit:
         Its centre and curvature, in the coordinates of ``scale``.
     irregularity : Irregularity or None
         Why there is no such mode.
+    nested : NestedFit or None
+        The true posterior with its effects integrated out, if that was tried.
+    structured : normal or None
+        The nested normal, or a joint one that is too large for a ``Mode``. The landscape then has
+        no modes, and ``mode`` is None.
+    marginalized : tuple of str
+        The effects, if the nested normal was asked for.
+    outer : NestedFit or None
+        The fit behind that normal, which is ``nested`` unless the Jacobian was left out.
     """
 
     posterior: Posterior
@@ -40,6 +62,23 @@ class Fit:
     scale: str
     mode: Mode | None
     irregularity: Irregularity | None
+    nested: NestedFit | None = None
+    structured: AnyNormal | None = None
+    marginalized: tuple[str, ...] = ()
+    outer: NestedFit | None = None
+
+    @property
+    def normal(self) -> AnyNormal | None:
+        return self.mode.normal if self.mode else self.structured
+
+    @property
+    def outer_names(self) -> list[str]:
+        """The variables that a nested normal keeps; none for a joint one."""
+        return (
+            [x for x in self.posterior.free_names if x not in self.marginalized]
+            if self.marginalized
+            else []
+        )
 
     @property
     def density(self) -> Density:
@@ -54,9 +93,14 @@ class Fit:
     def require_mode(self) -> Mode:
         """The mode, or an error that says why there is none."""
         if self.mode is None:
-            assert self.irregularity is not None
-            raise NormalityError(irregular_reason(self.irregularity, self.posterior.names))
+            raise self.no_mode_error()
         return self.mode
+
+    def no_mode_error(self) -> NormalityError:
+        assert self.irregularity is not None
+        return NormalityError(
+            irregular_reason(self.irregularity, self.posterior.traits, self.jacobian)
+        )
 
 
 def generator(random_seed: Seed) -> np.random.Generator:
@@ -67,23 +111,6 @@ def generator(random_seed: Seed) -> np.random.Generator:
         raise type(error)(
             f"random_seed must be a non-negative integer or a NumPy Generator, not {random_seed!r}."
         ) from error
-
-
-def search_posterior(
-    posterior: Posterior, density: Density, rng: np.random.Generator, start: Array | None = None
-) -> Landscape:
-    """Search any density of the posterior's unconstrained coordinates."""
-    try:
-        return search(
-            density,
-            posterior.initial_point if start is None else start,
-            rng,
-            prior=lambda count: posterior.prior_draws(rng, count),
-            transformed=posterior.transformed,
-            periodic=posterior.periodic,
-        )
-    except NoStartError:
-        raise posterior.zero_density_error() from None
 
 
 def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Normal:
@@ -114,10 +141,87 @@ def check_scale(jacobian: bool, scale: str) -> None:
         raise TypeError(f"jacobian must be True or False, not {jacobian!r}.")
 
 
-def fit_posterior(posterior: Posterior, rng: np.random.Generator) -> Fit:
-    """The default fit: unconstrained, with the Jacobian."""
-    found = search_posterior(posterior, posterior.density(), rng)
-    return Fit(posterior, found, True, "unconstrained", found.mode, found.irregularity)
+def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irregularity) -> Fit:
+    why, normal = (found, None) if isinstance(found, Irregularity) else (None, found)
+    landscape = Landscape([], why, [], True, posterior.density(), [])
+    return Fit(posterior, landscape, True, "unconstrained", None, why, nested, normal)
+
+
+def _too_dense(posterior: Posterior, names: Sequence[str]) -> NormalityError:
+    return NormalityError(
+        f"The model has {posterior.initial_point.size:,} parameters, and the Hessian of "
+        f"{listed([repr(x) for x in names])} is dense, for which the limit is {MAX_DENSE:,}. Use "
+        "fewer of them, or pm.sample."
+    )
+
+
+def _to_integrate(posterior: Posterior) -> list[str]:
+    """The effects; in a large model also any other long array, in case its Hessian is sparse."""
+    layout = posterior.named_layout
+    long = [v.name for v in layout.variables if v.size > MAX_OUTER] if layout.size > MANY else []
+    return [v.name for v in layout.variables if v.name in posterior.effects or v.name in long]
+
+
+def _nested_for(posterior: Posterior, rng: np.random.Generator) -> NestedFit | None:
+    """The nested fit that serves a joint normal, if the model has one and it is worth the work."""
+    names, size = _to_integrate(posterior), posterior.initial_point.size
+    outer = sum(v.size for v in posterior.named_layout.variables if v.name not in names)
+    if not names or outer > (MAX_OUTER if size <= MAX_DENSE else MAX_DENSE // 5):
+        return None
+    dense_work = size * (posterior.density().cost + size**2 / 16)  # of one dense Hessian
+    return search_nested(
+        posterior, names, rng, max(NESTED_WORK, dense_work / 20) if size <= MAX_DENSE else np.inf
+    )
+
+
+def fit_posterior(posterior: Posterior, rng: np.random.Generator, sparse: bool = False) -> Fit:
+    """The default fit: unconstrained, with the Jacobian. With ``sparse`` it need have no ``Mode``.
+
+    A hierarchy is searched in its outer parameters, which is where its mass is and far quicker.
+    """
+    size = posterior.initial_point.size
+    if not sparse:
+        check_dense(posterior)
+    nested = _nested_for(posterior, rng)
+    if nested and not nested.irregularity and (size > MAX_DENSE_NESTED or nested.has_one_mode):
+        with np.errstate(all="ignore"):
+            joint = joint_mode(nested, posterior.transformed)
+        if isinstance(joint, Irregularity) or (sparse and size > MAX_DENSE_NESTED):
+            return _structured(posterior, nested, joint)
+        if isinstance(
+            mode := polish(
+                posterior.density(), joint.mean, joint.dense().factor, near=True, frugal=True
+            ),
+            Mode,
+        ):
+            landscape = Landscape([mode], None, [], True, posterior.density(), [])
+            return Fit(posterior, landscape, True, "unconstrained", mode, None, nested)
+    if size > MAX_DENSE:
+        if nested is None or nested.irregularity is None:
+            raise _too_dense(posterior, _to_integrate(posterior) or posterior.free_names)
+        return _structured(posterior, nested, nested.irregularity)
+    found = search_posterior(posterior, posterior.density, rng)
+    return Fit(posterior, found, True, "unconstrained", found.mode, found.irregularity, nested)
+
+
+def fit_marginalized(
+    posterior: Posterior, names: Sequence[str], jacobian: bool, rng: np.random.Generator
+) -> Fit:
+    """The nested normal, with these effects integrated out."""
+    if (nested := search_nested(posterior, names, rng)) is None:
+        raise _too_dense(posterior, names)
+    outer = nested
+    if not nested.irregularity:
+        hierarchy = (
+            nested.regular[0].hierarchy if jacobian else hierarchy_of(posterior, names, False)[0]
+        )
+        with np.errstate(all="ignore"):
+            outer = refit_nested(nested, hierarchy, posterior.transformed)
+    found: AnyNormal | Irregularity = outer.irregularity or outer.normal
+    if not isinstance(found, Irregularity) and found.mean.size <= MAX_DENSE_NESTED:
+        found = found.dense()
+    fit = _structured(posterior, nested, found)
+    return replace(fit, jacobian=bool(jacobian), marginalized=tuple(names), outer=outer)
 
 
 def refit(fit: Fit, jacobian: bool, scale: str, rng: np.random.Generator) -> Fit:
@@ -129,7 +233,7 @@ def refit(fit: Fit, jacobian: bool, scale: str, rng: np.random.Generator) -> Fit
     posterior.example(scale)  # refuses a variable that has no density on this scale
     found = fit.landscape
     if not jacobian and posterior.has_transforms:
-        found = search_posterior(posterior, posterior.density(jacobian=False), rng)
+        found = search_posterior(posterior, lambda: posterior.density(jacobian=False), rng)
     mode, irregularity = found.mode, found.irregularity
     if scale == "natural" and mode is not None:
         mode, irregularity = natural_mode(posterior, posterior.density(scale=scale), mode)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import AnyNormal, Normal
+from pymc_normality._hierarchy.sparse_normal import SparseNormal
 
 # Normal scores of the knots. They include the ends of the central 95% interval, and are close
 # enough that the largest gap between two smooth CDFs is missed by under 0.1% of itself.
@@ -53,6 +55,22 @@ class Marginals:
     approximate: Array
     true: Array
 
+    def true_interval(self) -> Array:
+        """The true central 95% interval ``(2, scalars)``; NaN where the knots do not resolve it."""
+        ends, rows = [], np.arange(len(self.true))
+        for level in (0.025, 0.975):
+            above = np.clip((self.true < level).sum(axis=1), 1, self.true.shape[1] - 1)
+            (low, x), (high, y) = (
+                (self.true[rows, k], self.values[rows, k]) for k in (above - 1, above)
+            )
+            with np.errstate(all="ignore"):
+                end = x + (y - x) * (level - low) / (high - low)
+            resolved = (
+                (low < level) & (level <= high) & (high - low < 0.015) & (np.abs(end) < 1e290)
+            )
+            ends.append(np.where(resolved, end, np.nan))
+        return np.array(ends)
+
 
 @dataclass(frozen=True, eq=False)
 class JudgedMarginals:
@@ -89,22 +107,36 @@ class JudgedMarginals:
     def general(self) -> Array:
         return self.coordinates < 0
 
-    def measure(self, points: Array) -> Array:
+    def measure(self, points: Array, rows: Array | slice = slice(None)) -> Array:
         """The scalars at unconstrained points, one row each, on the scale of the knots."""
-        measured = points.T[self.coordinates]
-        if self.general.any():
-            measured[self.general] = self.values(points).T[self.general]
+        measured, general = points.take(self.coordinates[rows], 1).T, self.general[rows]
+        if general.any():
+            measured[general] = self.values(points).T[rows][general]
         return measured
 
     def bins(self, points: Array) -> Array:
         """For each scalar and point, the first knot that is not below it."""
         bins = np.empty((self.coordinates.size, len(points)), dtype=np.uint8)
-        step = max(1, DRAW_ELEMENTS // self.coordinates.size)
+        step, (spacing, uneven) = (
+            max(1, DRAW_ELEMENTS // 16 // self.coordinates.size),
+            self._spacing,
+        )
         for start in range(0, len(points), step):
             measured = self.measure(points[start : start + step])
-            for row, knots, x in zip(bins, self.knots, measured, strict=True):
-                row[start : start + step] = knots.searchsorted(x)
+            with np.errstate(all="ignore"):
+                places = np.ceil((measured - self.knots[:, :1]) / spacing)
+            for i in uneven:
+                places[i] = self.knots[i].searchsorted(measured[i])
+            bins[:, start : start + step] = np.fmin(places, SCORES.size, out=places).clip(0)
         return bins
+
+    @cached_property
+    def _spacing(self) -> tuple[Array, list[int]]:
+        """The gap between each scalar's knots, and the scalars whose knots are not evenly spaced."""
+        with np.errstate(all="ignore"):
+            gaps = np.diff(self.knots, axis=1)
+            even = (np.ptp(gaps, axis=1) < 1e-6 * gaps[:, 0]) & ~self.general
+        return gaps[:, :1].copy(), np.flatnonzero(~even).tolist()
 
     def normal_cdf(self, normal: Normal) -> Array:
         """Each scalar's CDF at its knots under a normal in the unconstrained coordinates."""
@@ -115,14 +147,18 @@ class JudgedMarginals:
             cdf[self.general] = cumulate(bins, np.full(len(self.base), 1 / len(self.base)))
         return cdf
 
+    def to_natural(self, measured: Array, inside: Array) -> Array:
+        """Values on the scale of the knots, a row for each scalar, on its natural scale."""
+        measured, own = measured.copy(), ~self.general
+        if own.any():
+            points = np.tile(inside, (measured.shape[1], 1))
+            points[:, self.coordinates[own]] = np.clip(measured[own], -1e300, 1e300).T
+            measured[own] = self.values(points).T[own]
+        return measured
+
     def natural(self, cdf: Array, inside: Array) -> "Marginals":
         """The knots and both CDFs on each scalar's natural scale; ``inside`` is any valid point."""
-        knots, nominal, cdf = self.knots.copy(), self.nominal.copy(), cdf.copy()
-        if not self.general.all():
-            own = ~self.general
-            points = np.tile(inside, (SCORES.size, 1))
-            points[:, self.coordinates[own]] = np.clip(knots[own], -1e300, 1e300).T
-            knots[own] = self.values(points).T[own]
+        knots, nominal, cdf = self.to_natural(self.knots, inside), self.nominal.copy(), cdf.copy()
         falling = knots[:, 0] > knots[:, -1]
         knots[falling] = knots[falling, ::-1]
         nominal[falling], cdf[falling] = 1 - nominal[falling, ::-1], 1 - cdf[falling, ::-1]
@@ -167,7 +203,7 @@ class Chart:
     values: Callable[[Array], Array]
 
 
-def _coordinate_knots(normal: Normal, chart: Chart | None) -> Array:
+def _coordinate_knots(normal: AnyNormal, chart: Chart | None) -> Array:
     """The normal's quantiles as unconstrained coordinates, infinite where they leave the range."""
     own = normal.mean + np.outer(SCORES, normal.sd)
     if chart is None:
@@ -178,8 +214,35 @@ def _coordinate_knots(normal: Normal, chart: Chart | None) -> Array:
     return np.sort(np.where(np.isnan(knots), beyond, knots), axis=0).T
 
 
+def _general_draws(
+    normal: AnyNormal, values: Callable[[Array], Array], general: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Standard normal rows, and the general scalars there. A sparse normal's rows are left empty."""
+    size = normal.mean.size
+    if not isinstance(normal, SparseNormal):
+        count = int(np.clip(DRAW_ELEMENTS // max(general.size, size), 2048, 16384))
+        base = rng.standard_normal((count, size))
+        return base, values(normal.points(base)).T[general]
+
+    def draws(count: int, effects: bool) -> Array:
+        if effects:
+            return values(normal.points(rng.standard_normal((count, size)))).T[general]
+        points = np.tile(normal.mean, (count, 1))
+        points[:, normal.outer] += (
+            rng.standard_normal((count, normal.outer.size)) @ normal.outer_factor.T
+        )
+        return values(points).T[general]
+
+    moved = np.tile(normal.mean, (2, 1))
+    moved[1, normal.inner] += (normal.sd * rng.standard_normal(size))[normal.inner]
+    effects = not np.array_equal(*values(moved)[:, general])
+    step, count = max(DRAW_ELEMENTS // 8 // size, 1), 2048 if effects and size > 8192 else 8192
+    found = np.hstack([draws(step, effects) for _ in range(0, count, step)])
+    return np.empty((found.shape[1], 0)), found
+
+
 def judged_marginals(
-    normal: Normal,
+    normal: AnyNormal,
     coordinates: Array,
     values: Callable[[Array], Array],
     rng: np.random.Generator,
@@ -188,14 +251,14 @@ def judged_marginals(
     """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones."""
     size, general = normal.mean.size, coordinates < 0
     knots = _coordinate_knots(normal, chart)[coordinates]
-    nominal = np.tile(ndtr(SCORES), (coordinates.size, 1))
+    nominal = np.broadcast_to(ndtr(SCORES), knots.shape)
     constant, base = np.zeros(coordinates.size, dtype=bool), np.empty((0, size))
     if general.any():
-        count = int(np.clip(DRAW_ELEMENTS // max(coordinates.size, size), 2048, 16384))
-        base = rng.standard_normal((count, size))
-        draws = (chart.values if chart else values)(normal.points(base)).T[general]
+        base, draws = _general_draws(normal, chart.values if chart else values, general, rng)
+        count = len(base)
         draws[np.isnan(draws)] = np.inf  # the normal strays where the scalar is not defined
         draws.sort(axis=1)
+        nominal = nominal.copy()
         knots[general] = draws[:, (ndtr(SCORES) * count).astype(int)]
         nominal[general] = [
             row.searchsorted(at, side="right") / count

@@ -16,6 +16,8 @@ _ADVICE = {
 
 def judged(results: Results) -> str:
     """Which normal was judged."""
+    if effects := results.marginalized:
+        return f"the nested normal, with {listed(effects)} integrated out{', no Jacobian' * (not results.jacobian)}"
     if results.source == "fit_laplace":
         return "the normal from fit_laplace"
     if results.source == "given":
@@ -32,12 +34,13 @@ def advice(results: Results) -> str:
 def scalars_with(results: Results, verdict: Verdict) -> list[str]:
     """Whole variables by name, and parts of them by scalar or by count."""
     names = []
-    for variable in results._layout.variables:
+    for variable in sorted(results._layout.variables, key=lambda v: v.name in results.marginalized):
         chosen = results._columns["verdict"][results._layout.slices[variable.name]] == verdict
         if chosen.all():
             names.append(variable.name + f" (all {chosen.size:,})" * (chosen.size > 1))
         elif chosen.sum() <= 2:
-            names += [label for label, yes in zip(variable.labels, chosen, strict=True) if yes]
+            labels = results._layout.labels[results._layout.slices[variable.name]]
+            names += [labels[i] for i in np.flatnonzero(chosen)]
         else:
             names.append(f"{variable.name} ({chosen.sum():,} of {chosen.size:,})")
     return names
@@ -47,12 +50,22 @@ def checks(results: Results) -> str:
     """The joint picture, and the state of the importance sampling."""
     parts = []
     if third := results.third_order:
-        parts.append(f"4R* = {round(third.four_r_star, 3):.3g} (cut-off {third.cutoff:.3g})")
+        whose = "outer " * bool(results.marginalized)
+        parts.append(f"{whose}4R* = {round(third.four_r_star, 3):.3g} (cut-off {third.cutoff:.3g})")
     if np.isfinite(results.ellipsoid_probability):
         held, error = results.ellipsoid_probability, results.ellipsoid_probability_mcse
         parts.append(f"the 95% ellipsoid holds {held:.1%} ± {error:.1%}")
-    if results.importance_draws:
-        trusted = bool(np.isfinite(results.ellipsoid_probability))
+    if np.isfinite(results.log_evidence):
+        own = f" (the normal gives {results.laplace.log_evidence:.2f})" if results.laplace else ""
+        parts.append(
+            f"log evidence {results.log_evidence:.2f} ± {results.log_evidence_mcse:.2f}{own}"
+        )
+    if results.importance_draws and np.isnan(results.khat):
+        parts.append(
+            f"by tempering, effective size {results.ess:,.0f} of {results.importance_draws:,} draws"
+        )
+    elif results.importance_draws:
+        trusted = bool(np.isfinite(results._column("true_lower")).any())
         harmless = bool(results.khat > KHAT_LIMIT) and trusted
         parts.append(
             f"k-hat {results.khat:.2f}{' (harmless: no draw has much weight)' * harmless}, "

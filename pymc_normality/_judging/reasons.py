@@ -1,10 +1,11 @@
 """Sentences that name the variable, the cause and the remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Traits
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import listed, percent
 from pymc_normality._judging.evidence import Evidence
@@ -13,28 +14,46 @@ from pymc_normality._modes.irregular import Cause, Irregularity
 
 MISMATCH = 1.1  # an sd that is 10% off uses up the whole default tolerance on coverage
 
+NOTHING_TO_INTEGRATE = "The model has no effects to integrate out, so the joint normal was judged."
+
 _IRREGULAR = {
     Cause.FUNNEL: (
         "There is no finite mode: the density grows without bound as the scale {names} shrinks "
-        "to zero (a funnel). Marginalise the effects that it scales, or change their centring "
-        "(write them as mean + scale * z); if it is a noise scale, give it a prior that stays "
-        "away from zero."
+        "to zero (a funnel). Marginalise the effects that it scales, which works in either "
+        "centring; if it is a noise scale, give it a prior that stays away from zero."
     ),
     Cause.BOUNDARY: (
         "The density is highest on the boundary of the range of {names}, where no normal can "
-        "fit. Use a prior that vanishes at that boundary, or keep PyMC's default transform and "
-        "the Jacobian."
+        "fit. {boundary}"
+    ),
+    Cause.ESCAPE: (
+        "The density does not fall to zero as {names} near{s} the end of {their} range, so the "
+        "posterior is improper, or its tail too long to follow. Use {proper} priors there."
+    ),
+    Cause.JUMP: (
+        "The density jumps as {names} change{s} (as at a change point or threshold), so it has no "
+        "Hessian there. Smooth the step, for example with a sigmoid, or sum over its positions."
+    ),
+    Cause.OVERFLOW: (
+        "The arithmetic{terms} overflows near the highest point found, as {names} change{s}, so "
+        "the posterior could not be examined there. Work on the log scale, as in exp(a + b) for "
+        "exp(a) * exp(b), or centre and rescale the data."
     ),
     Cause.SEPARATION: (
         "There is no finite mode: the density keeps rising along {names}, as with complete "
         "separation or an empty cell under flat priors, so the posterior is improper. Use a "
-        "proper prior, or pmn.priors.ReferencePrior or pmn.priors.with_jeffreys, which keep such "
+        "{proper} prior, or pmn.priors.ReferencePrior or pmn.priors.with_jeffreys, which keep such "
         "estimates finite."
     ),
     Cause.RIDGE: (
         "The density is flat along a ridge in {names}, so the Hessian is singular: the data do "
-        "not identify them separately, and the posterior is improper. Drop a redundant "
-        "predictor, centre nearly collinear ones, add a constraint, or use proper priors."
+        "not identify them separately{improper}. Drop a redundant predictor, centre nearly "
+        "collinear ones, add a constraint, or use {proper} priors."
+    ),
+    Cause.EFFECTS: (
+        "Given the other parameters, {names} ha{ve} no regular mode (the density is flat there, keeps "
+        "rising, or has a kink), so Laplace's method cannot integrate over {them}. Give {them} a "
+        "smooth, proper prior, or leave {them} out of marginalize."
     ),
     Cause.KINK: (
         "The mode sits on a kink in {names} (as from a Laplace prior or an absolute value), "
@@ -42,7 +61,7 @@ _IRREGULAR = {
     ),
     Cause.DEGENERATE: (
         "The Hessian at the highest point is singular or changes with the step in {names}: a "
-        "flat top, a curved ridge or a jump, often because the data do not identify them. "
+        "flat top or a curved ridge, often because the data do not identify them. "
         "Remove the redundancy or use more informative priors."
     ),
     Cause.UNCONVERGED: (
@@ -52,10 +71,37 @@ _IRREGULAR = {
 }
 
 
-def irregular_reason(irregularity: Irregularity, names: Sequence[str]) -> str:
-    """Why there is no regular mode; ``names`` are those of all coordinates."""
-    involved = listed([names[i] for i in irregularity.coordinates])
-    return _IRREGULAR[irregularity.cause].format(names=involved)
+def _proper(traits: Traits) -> str:
+    return "proper" if traits.flat.any() else "tighter"
+
+
+def irregular_reason(irregularity: Irregularity, traits: Traits, jacobian: bool = True) -> str:
+    """Why there is no regular mode; ``traits`` are those of all coordinates."""
+    cause, involved = irregularity.cause, traits.of(irregularity.coordinates)
+    one, boundary = len(involved.names) == 1, "Use a prior that vanishes at that boundary"
+    if cause == Cause.ESCAPE and not jacobian:
+        cause, boundary = (
+            Cause.BOUNDARY,
+            boundary + ", or judge the default normal, with its Jacobian.",
+        )
+    elif (involved.transforms == "").all():
+        boundary += ", or give it a transform, such as PyMC's default for that range."
+    else:
+        boundary = (
+            "The data set that boundary, so PyMC's transform does not know of it: make it a bound "
+            "of the prior, as with pm.Truncated."
+        )
+    return _IRREGULAR[cause].format(
+        names=listed(involved.names),
+        s="s" * one,
+        ve="s" if one else "ve",
+        them="it" if one else "them",
+        their="its" if one else "their",
+        boundary=boundary,
+        proper=_proper(involved),
+        improper=", and the posterior is improper" * bool(involved.flat.any()),
+        terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
+    )
 
 
 def _shape(approximate: Array, true: Array) -> str:
@@ -91,31 +137,39 @@ def scalar_reason(label: str, row: int, marginals: Marginals, others: int) -> st
 
 def undecided_reason(labels: Sequence[str], error: float, mcse: float, evidence: Evidence) -> str:
     """Why the evidence does not decide for some scalars."""
-    weights = evidence.weights
     if evidence.far_share > 0.01:
         why = "some of the mass lies very far out, where it was not sampled well"
-    elif weights.reliable:
+    elif evidence.reliable:
         why = "the Monte Carlo error is too large for this tolerance"
     else:
         why = (
-            f"importance sampling failed (k-hat {weights.khat:.2f}, effective size "
-            f"{weights.ess:,.0f}), and they depend too much on other parameters to be judged alone"
+            f"importance sampling failed (k-hat {evidence.khat:.2f}, effective size "
+            f"{evidence.ess:,.0f}), and they depend too much on other parameters to be judged alone"
         )
     return f"{listed(labels)}: undecided (cdf_error {error:.2f} ± {mcse:.2f}), because {why}."
 
 
-def modes_reason(shares: Array, names: Sequence[str], complete: bool) -> str:
-    """That there are several modes, the judged one first."""
+def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence[str]) -> str:
+    """That there are several modes, the judged one first. ``cut`` are angles cut in two."""
     if len(shares) == 1:
         return (
             "Higher modes were still turning up when the search stopped, so there may be more. "
             "Start near the one you expect, with initvals."
         )
+    remedy = "If they are relabellings or sign flips of one another, add a constraint such as an ordering."
+    if cut:
+        remedy = (
+            f"The two ends of the range of {listed(cut)} meet, as for an angle, and cut one peak in "
+            "two. Use a circular variable, such as pm.VonMises, or move the range."
+        )
+    elif any("ordered" in name or "chain" in name for name in differing.transforms):
+        remedy = "Use priors that rule out the ones you do not mean."
+    elif len(differing.names) == 1:
+        remedy = "If only one of them is meant, restrict the prior to it."
     return (
         f"The posterior has {'' if complete else 'at least '}{len(shares)} modes, which differ in "
-        f"{listed(names)}. The normal covers only the highest, which holds about "
-        f"{percent(shares[0])} of their mass. If they are relabellings or sign flips of one "
-        "another, add a constraint such as an ordering."
+        f"{listed(differing.names)}. The normal covers only the highest, which holds about "
+        f"{percent(shares[0])} of their mass. {remedy}"
     )
 
 
@@ -126,41 +180,84 @@ def many_peaks_reason(names: Sequence[str]) -> str:
     )
 
 
-def far_mass_reason() -> str:
+def _improper(traits: Traits) -> str:
+    if traits.flat.any():
+        return "so the posterior may be improper. Use proper priors."
+    return "so the posterior may be improper, or nearly so. Use tighter priors."
+
+
+def far_mass_reason(traits: Traits) -> str:
+    return f"Nearly all the mass lies far from the mode, {_improper(traits)}"
+
+
+def endless_reason(traits: Traits) -> str:
     return (
-        "Nearly all the mass lies far from the mode, so the posterior may be improper. "
-        "Use proper priors, or tighter ones."
+        f"The tail of {listed(traits.names)} still holds mass thousands of standard deviations "
+        f"from the mode, {_improper(traits)}"
     )
 
 
-def endless_reason(names: Sequence[str]) -> str:
+def plateau_reason(traits: Traits) -> str:
     return (
-        f"The tail of {listed(names)} still holds mass thousands of standard deviations from the "
-        "mode, so the posterior may be improper. Use proper priors, or tighter ones."
-    )
-
-
-def plateau_reason(stray: Irregularity, names: Sequence[str]) -> str:
-    return (
-        f"Far from the mode, along {listed([names[i] for i in stray.coordinates])}, the density "
-        "levels off and does not fall to zero, so the posterior may be improper. Use proper "
-        "priors, or tighter ones."
+        f"Far from the mode, along {listed(traits.names)}, the density levels off and does not "
+        f"fall to zero, {_improper(traits)}"
     )
 
 
 def hidden_funnel_reason(name: str, share: float) -> str:
     return (
         f"Besides the mode there is a funnel where {name} is near zero, which may hold "
-        f"{percent(share)} of the mass. Marginalise the effects that it scales, or change their "
-        "centring."
+        f"{percent(share)} of the mass. Marginalise the effects that it scales."
     )
 
 
-def hierarchy_reason(scale: str, effects: str) -> str:
+def hierarchy_reason(effects: Mapping[str, Sequence[str]]) -> str:
+    """The one line that leads from the joint normal to the nested one."""
+    scales = list(dict.fromkeys(name for names in effects.values() for name in names))
+    subject = (
+        f"{listed(scales)} set{'s' * (len(scales) == 1)} the spread of"
+        if scales
+        else "The effects are"
+    )
     return (
-        f"{scale} sets the spread of {effects}, which makes a funnel: the joint mode says little "
-        f"about {scale}. Marginalise {effects} if you can, or change their centring (centred "
-        "suits groups with much data, non-centred those with little)."
+        f'{subject} {listed(list(effects))}: pass marginalize="auto" to judge the nested '
+        "approximation of lme4, TMB and INLA, which suits a hierarchy far better."
+    )
+
+
+def wrong_integral_reason(effects: Sequence[str], labels: Sequence[str], error: float) -> str:
+    return (
+        f"Laplace's integral over {listed(effects)} is itself wrong here, so lme4's default, TMB and "
+        f"INLA would be too: it moves probabilities of {listed(labels)} by up to {error:.2f} "
+        "(integration_error). The effects have too little data each to be normal. Profile intervals "
+        "share this error; draws of the true posterior and adaptive quadrature do not."
+    )
+
+
+def fine_integral_reason(effects: Sequence[str], error: float) -> str:
+    return (
+        f"Laplace's integral over {listed(effects)} is fine (integration_error {error:.3f}), but "
+        "some marginals are not normal. Only Wald intervals suffer: quote true_lower and true_upper "
+        "of summary()."
+    )
+
+
+def rivals_reason(labels: Sequence[str], covered: bool) -> str:
+    rest = (
+        "The evidence and the corrected draws allow for that."
+        if covered
+        else "Nor could the evidence. Constrain them, or leave them out of marginalize."
+    )
+    return (
+        f"Given the outer parameters there are several modes in {listed(labels)}, and Laplace's "
+        f"integral covers only one. {rest}"
+    )
+
+
+def near_reason(labels: Sequence[str], tolerance: float) -> str:
+    return (
+        f"{listed(labels)}: borderline, because the errors are within the tolerance of {tolerance:g} "
+        "by less than one Monte Carlo standard error."
     )
 
 

@@ -7,12 +7,13 @@ import pandas as pd
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.normal import Normal
-from pymc_normality._judging.judged_marginals import Marginals
+from pymc_normality._core.normal import AnyNormal
+from pymc_normality._judging.judged_marginals import LOWER, UPPER, Marginals
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._modes.third_order import ThirdOrder
 
 MOMENTS = ("mode", "mean", "sd", "four_r_star")
+INTERVALS = ("lower", "upper", "true_lower", "true_upper")
 ERRORS = ("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse")
 
 
@@ -22,7 +23,9 @@ class Laplace:
 
     Attributes
     ----------
-    mean, covariance : array
+    mean, sd : array
+    covariance : array
+        Refused for more than 5,000 parameters.
     labels : list of str
         The coordinates: ``sigma_log__`` on the unconstrained scale, ``sigma`` on the natural one.
     log_evidence : float
@@ -30,7 +33,7 @@ class Laplace:
     """
 
     log_evidence: float
-    _normal: Normal
+    _normal: AnyNormal
     _layout: Layout
 
     @property
@@ -39,7 +42,11 @@ class Laplace:
 
     @property
     def covariance(self) -> Array:
-        return self._normal.covariance.copy()
+        return self._normal.dense("report.laplace.covariance").covariance.copy()
+
+    @property
+    def sd(self) -> Array:
+        return self._normal.sd.copy()
 
     @property
     def labels(self) -> list[str]:
@@ -75,6 +82,23 @@ class Results:
     ellipsoid_probability: float = np.nan
     ellipsoid_probability_mcse: float = np.nan
     mode_shares: list[float] = field(default_factory=list)
+    log_evidence: float = np.nan
+    log_evidence_mcse: float = np.nan
+    integration_error: float = np.nan
+    _marginalized: tuple[str, ...] = ()
+
+    @property
+    def marginalized(self) -> list[str]:
+        return list(self._marginalized)
+
+    def _column(self, name: str) -> Array:
+        """Also of a report from before there were intervals, whose knots give them."""
+        if name in self._columns:
+            return self._columns[name]
+        if name not in INTERVALS or (marginals := self._marginals) is None:
+            return np.full(self._layout.size, np.nan)
+        true = marginals.true_interval() + 0 * self.ellipsoid_probability  # NaN if it is untrusted
+        return [*marginals.values[:, [LOWER, UPPER]].T, *true][INTERVALS.index(name)]
 
     def _largest(self, error: str, suffix: str = "") -> float:
         return float(self._columns[error + suffix][np.argmax(self._columns[error])])
@@ -104,14 +128,20 @@ class Results:
             ``mode`` and ``sd`` are those of the normal and ``mean`` the second-order posterior
             mean, all carried to the natural scale by the delta method. ``four_r_star`` is the
             scalar's own 4R*. Each error comes with its Monte Carlo standard error, and ``method``
-            says whether it was found by "importance" sampling or along a "ray".
+            says whether it was found by "importance" sampling, its "nested" form, "tempering", or
+            along a "ray". ``lower`` and ``upper`` are the normal's central 95% interval, and
+            ``true_lower`` and ``true_upper`` the posterior's, or NaN where the evidence does not
+            reach. ``integration_error`` is given for the outer scalars of a nested normal.
         """
-        order = (*MOMENTS, *ERRORS, "verdict", "method")
-        return pd.DataFrame({name: self._columns[name] for name in order}, self._layout.labels)
+        order = (*MOMENTS, *ERRORS, "verdict", "method", *INTERVALS, "integration_error")
+        return pd.DataFrame({name: self._column(name) for name in order}, self._layout.labels)
 
 
 def worst_first(results: Results) -> list[int]:
-    """The scalars in order of verdict, and then of error."""
-    columns, order = results._columns, list(Verdict)
+    """The scalars in order of verdict; within one, outer parameters first, and then by error."""
+    columns, inner = results._columns, np.zeros(results._layout.size)
+    for name in set(results.marginalized) & set(results._layout.slices):
+        inner[results._layout.slices[name]] = 1
+    grades = np.select([columns["verdict"] == v for v in Verdict], range(len(Verdict)))
     size = np.nan_to_num(np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]))
-    return np.lexsort((-size, [-order.index(v) for v in columns["verdict"]])).tolist()
+    return np.lexsort((-size, inner, -grades)).tolist()

@@ -61,7 +61,7 @@ def check_tolerance(tolerance: float) -> None:
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
-    return max(verdicts, key=list(Verdict).index)
+    return max(set(verdicts), key=list(Verdict).index)
 
 
 def severity(errors: Errors, standard_errors: float = 0.0) -> Array:
@@ -78,7 +78,7 @@ def _grade(errors: Errors, tolerance: float, standard_errors: float) -> Array:
     return np.where(size <= tolerance, 0, np.where(size < 2 * tolerance, 1, 2))
 
 
-def _uncertainty(errors: Errors) -> Array:
+def uncertainty(errors: Errors) -> Array:
     return np.maximum(errors.cdf_error_mcse, 2 * errors.coverage_error_mcse)
 
 
@@ -90,7 +90,7 @@ def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     estimate decides, but must clear the tolerance by one standard error to be adequate.
     """
     settled = _grade(errors, tolerance, -2) == _grade(errors, tolerance, 2)
-    decided = settled | (_uncertainty(errors) <= tolerance / 5)
+    decided = settled | (uncertainty(errors) <= tolerance / 5)
     grades = np.maximum(_grade(errors, tolerance, 0), np.minimum(_grade(errors, tolerance, 1), 1))
     return [
         _GRADES[grade] if known else Verdict.INCONCLUSIVE
@@ -98,17 +98,17 @@ def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     ]
 
 
-def needs(errors: Errors, tolerance: float) -> Array:
-    """What more evidence on each scalar would be for.
+def needs(errors: Errors, tolerance: float, brief: bool = False) -> Array:
+    """What more evidence on each scalar would be for; if ``brief``, on the worst scalar only.
 
     Three standard errors are asked for here, because the question is put after every batch.
     """
     low, high = _grade(errors, tolerance, -3), _grade(errors, tolerance, 3)
-    uncertainty, size = _uncertainty(errors), severity(errors)
-    deciding = (high > low.max()) & (uncertainty > tolerance / 30)
+    doubt, size = uncertainty(errors), severity(errors)
+    deciding = (high > low.max()) & (doubt > tolerance / 30)
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
     quoted = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
         errors.cdf_error_mcse > np.maximum(tolerance / 16, size / 50)
     )
-    refining = quoted | ((low != high) & (uncertainty > tolerance / 10))
+    refining = quoted | ((low != high) & (doubt > tolerance / 10) & (not brief))
     return np.where(deciding, Need.DECIDING, np.where(refining, Need.REFINING, Need.NOTHING))

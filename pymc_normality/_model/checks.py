@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._errors import NormalityError
 
-MAX_PARAMETERS = 5_000  # the Hessian takes 200 MB here, and factoring it some seconds
+MAX_PARAMETERS = 250_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
 _NO_GRADIENT = (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError)
 
 
@@ -51,8 +51,7 @@ def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
     if total > slack * MAX_PARAMETERS:
         raise NormalityError(
             f"The model has {total:,} parameters ({sizes[largest]:,} in '{largest}'), and the "
-            f"limit is {MAX_PARAMETERS:,}, because the Hessian is held in full. Marginalise "
-            f"'{largest}', screen the model on a part of the data, or use pm.sample."
+            f"limit is {MAX_PARAMETERS:,}. Screen the model on a part of the data, or use pm.sample."
         )
     if total == 0:
         raise NormalityError(
@@ -103,12 +102,33 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
                 pytensor.grad(logp, x, disconnected_inputs="ignore")
             except _NO_GRADIENT:
                 culprits.append(rv)
-        detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise NormalityError(
             f"The log density has no gradient with respect to {quoted(culprits)}, which passes "
-            f"through an operation that PyTensor cannot differentiate ({detail}). Write that step "
-            "with pytensor.tensor operations, or give the Op a gradient."
+            f"through an operation that PyTensor cannot differentiate ({_gist(error)}). Write that "
+            "step with pytensor.tensor operations, or give the Op a gradient."
         ) from error
+
+
+@contextmanager
+def naming_unbuildable(model: Any) -> Iterator[None]:
+    """Say that a failure to build the log density is PyMC's own, and for which variables."""
+    try:
+        yield
+    except Exception as error:
+        culprits = []
+        for term in model.free_RVs + model.observed_RVs + model.potentials:
+            try:
+                model.logp([term])
+            except Exception:
+                culprits.append(term)
+        raise NormalityError(
+            f"PyMC cannot build the log density of {quoted(culprits) or 'this model'}, so it could "
+            f"not sample it either ({_gist(error)}). Change the model until model.logp() works."
+        ) from error
+
+
+def _gist(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
 def _bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:

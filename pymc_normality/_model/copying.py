@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pymc as pm
-from pymc.model.fgraph import deepcopy_shared_variable
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -15,6 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.checks import quoted
+from pymc_normality._model.compat import private
 
 
 def _roots(model: Any) -> list[Any]:
@@ -44,16 +44,27 @@ def _check_transform(rv: Any, transform: Any, original: Any) -> None:
         )
 
 
-def _clone(model: Any, priors: Mapping[Any, Callable[[Any], Any]]) -> dict[Any, Any]:
+def _clone(
+    model: Any, priors: Mapping[Any, Callable[[Any], Any]], derived: Mapping[Any, tuple[Any, Any]]
+) -> dict[Any, Any]:
     """The copy of each variable in the model's graphs. Constants are their own copies."""
     roots = _roots(model)
     owned = [*model.root.named_vars.values(), *model.dim_lengths.values(), *find_rng_nodes(roots)]
-    copies = {x: deepcopy_shared_variable(x) for x in owned if isinstance(x, SharedVariable)}
-    for node in toposort(roots):
-        new = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
-        for old, copy in zip(node.outputs, new.outputs, strict=True):
-            copies[old] = priors[old](copy) if old in priors else copy
-            copies[old].name = old.name
+    duplicate = private("deepcopy_shared_variable")
+    copies = {x: duplicate(x) for x in owned if isinstance(x, SharedVariable)}
+
+    def copy_graphs(graphs: list[Any]) -> None:
+        for node in toposort(graphs, blockers=list(copies)):
+            new = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
+            for old, copy in zip(node.outputs, new.outputs, strict=True):
+                copies[old] = priors[old](copy) if old in priors else copy
+                copies[old].name = old.name
+
+    for rv in (rv for rv in model.free_RVs if rv in derived):
+        copy_graphs([derived[rv][1]])
+        copies[rv] = copies[derived[rv][1]]
+        copies[rv].name = rv.name
+    copy_graphs(roots)
     return copies
 
 
@@ -62,6 +73,7 @@ def copy_model(
     *,
     priors: Mapping[Any, Callable[[Any], Any]] | None = None,
     transforms: Mapping[Any, Any] | None = None,
+    derived: Mapping[Any, tuple[Any, Any]] | None = None,
     data: Mapping[Any, Any] | None = None,
     coords: Mapping[str, Any] | None = None,
 ) -> Any:
@@ -78,11 +90,15 @@ def copy_model(
     transforms : mapping, optional
         For some free variables of ``model``, the transform to use in place of the whole present
         one; None for no transform.
+    derived : mapping, optional
+        For some free variables of ``model``, a new, named and unbounded random variable, and the
+        expression in it that the old one becomes, as a Deterministic.
     data, coords : mapping, optional
         A ``Posterior``'s snapshot, in place of the model's present data and coords.
     """
     _check_self_contained(model)
-    copies, transforms = _clone(model, priors or {}), transforms or {}
+    derived, transforms = derived or {}, transforms or {}
+    copies = _clone(model, priors or {}, derived)
 
     for x, value in (data or {}).items():
         if x in copies:
@@ -94,12 +110,18 @@ def copy_model(
     new = pm.Model(model.prefix, check_bounds=model.check_bounds, model=None)
     new.coords.update({**model.coords, **(coords or {})})
     new.dim_lengths.update({dim: copied(length) for dim, length in model.dim_lengths.items()})
-    for old in model.free_RVs:
+    for old in (rv for rv in model.free_RVs if rv not in derived):
         rv, transform = copies[old], transforms.get(old, model.rvs_to_transforms[old])
         _check_transform(rv, transform, model)
         new.free_RVs.append(rv)
         new.create_value_var(rv, transform=transform, default_transform=None)
         new.rvs_to_initial_values[rv] = copied(model.rvs_to_initial_values[old])
+    for old, (source, _) in derived.items():
+        new.free_RVs.append(rv := copies[source])
+        new.create_value_var(rv, transform=None, default_transform=None)
+        new.rvs_to_initial_values[rv] = None
+        new.add_named_variable(rv, model.named_vars_to_dims.get(old.name))
+        new.deterministics.append(copies[old])
     for old in model.observed_RVs:
         new.observed_RVs.append(rv := copies[old])
         value = copied(model.rvs_to_values[old])

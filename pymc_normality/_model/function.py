@@ -1,6 +1,6 @@
 """A graph as a function of batches of flat points, run on NumPy or compiled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc import Model
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
@@ -19,24 +21,37 @@ from pytensor.tensor.elemwise import CAReduce
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.batching import shapes
+from pymc_normality._model.batching.reference import DisagreementError, Reference, agree
 from pymc_normality._model.batching.tape import NotBatchableError, Replay, Tape
 from pymc_normality._model.batching.trace import Graph, as_value
+from pymc_normality._model.compat import BUILDING, op_name
 from pymc_normality._progress import tick
 
 BACKENDS = ("auto", "numpy", "compiled")
 
-# A diagnosis makes some 200 passes over the tape at about 1.5 microseconds a step. Beyond this
+# A diagnosis makes some 100 passes over a long tape at about 2 microseconds a step. Beyond this
 # many steps, which only an unrolled loop reaches, that is longer than compiling takes.
-STEP_LIMIT = 30_000
+STEP_LIMIT = 100_000
 
 
 @dataclass(frozen=True)
 class BatchFunction:
-    """Maps points ``(n, size)`` to one array ``(n, *shape)`` for each output."""
+    """Maps points ``(n, size)`` to one array ``(n, *shape)`` for each output.
+
+    Unless it was compiled, it has the ``tape`` with its ``outputs``, and ``agrees`` says whether
+    those are PyTensor's own at a point.
+    """
 
     evaluate: Callable[[Array], list[Array]]
     cost: float
-    compiled: bool = False
+    tape: Tape | None = None
+    outputs: Sequence[Any] = ()
+    agrees: Callable[[Array], bool] = lambda point: True
+    overhead: float = 0.0
+
+    @property
+    def compiled(self) -> bool:
+        return self.tape is None
 
     def __call__(self, points: Array) -> list[Array]:
         tick()
@@ -52,7 +67,11 @@ class GraphFunction:
         self._graph = Graph(self.outputs, STEP_LIMIT if backend == "auto" else inf)
 
     def bind(
-        self, example: Sequence[Array], data: Mapping[Any, Any], absorbing: bool = False
+        self,
+        example: Sequence[Array],
+        data: Mapping[Any, Any],
+        absorbing: bool = False,
+        compiled: bool = False,
     ) -> BatchFunction:
         """The function of points that join the raveled inputs.
 
@@ -64,19 +83,17 @@ class GraphFunction:
             Values of shared variables; those left out keep their current value.
         absorbing : bool
             On NumPy, take zero times infinity or NaN as zero.
+        compiled : bool
+            Compile, whatever the backend.
         """
-        values = [data[x] if x in data else x.get_value(borrow=True) for x in self.shared]
+        values = self._values(data)
         try:
-            with np.errstate(all="ignore"):
-                if self.backend != "compiled":
+            with BUILDING, np.errstate(all="ignore"):
+                if self.backend != "compiled" and not compiled:
                     try:
                         return self._on_numpy(example, values, absorbing)
-                    except NotBatchableError as error:
-                        if self.backend == "numpy":
-                            raise NormalityError(
-                                f"The model contains {error}, which cannot run on batches with "
-                                "NumPy. Use backend='auto' or backend='compiled'."
-                            ) from error
+                    except Exception as error:
+                        self._excuse(error, example, values)
                 return self._on_compiler(example, values)
         except (ValueError, IndexError, AssertionError) as error:
             sizes = ", ".join(
@@ -89,6 +106,23 @@ class GraphFunction:
                 f"the shapes and indices of its data agree{f' ({sizes})' if sizes else ''}."
             ) from error
 
+    def _excuse(self, error: Exception, example: Sequence[Array], values: Sequence[Any]) -> None:
+        """Raise, unless the failure to record is the tape's own and we may compile instead."""
+        # The reference unrolls a loop as the tape does, so there it is no second opinion.
+        if isinstance(error, ValueError | IndexError | AssertionError) and not self.has_loop:
+            try:
+                self._reference(example, values)
+            except (ValueError, IndexError, AssertionError):
+                raise error from None
+            except Exception:
+                pass
+        if self.backend == "numpy":
+            what = error if isinstance(error, NotBatchableError) else f"an operation ({error!r})"
+            raise NormalityError(
+                f"The model contains {what}, which cannot run on batches with NumPy. Use "
+                "backend='auto' or backend='compiled'."
+            ) from error
+
     def _on_numpy(
         self, example: Sequence[Array], values: Sequence[Any], absorbing: bool
     ) -> BatchFunction:
@@ -98,8 +132,72 @@ class GraphFunction:
             known[variable] = shapes.reshape(
                 tape, shapes.index(tape, tape.points, (part,)), x.shape
             )
-        replay = Replay(tape, self._graph.record(tape, known))
-        return BatchFunction(replay, replay.cost)
+        outputs = self._graph.record(tape, known)
+        return self._recorded(tape, outputs, example, values)
+
+    def _recorded(
+        self, tape: Tape, outputs: Sequence[Any], example: Sequence[Array], values: Sequence[Any]
+    ) -> BatchFunction:
+        replay = Replay(tape, outputs)
+
+        def agrees(point: Array) -> bool:
+            parts = [
+                point[at].reshape(x.shape) for at, x in zip(slices(example), example, strict=True)
+            ]
+            try:
+                theirs = self._reference(parts, values)
+            except DisagreementError:
+                return False
+            except Exception:  # PyTensor's Python code refuses the point, or cannot run at all
+                return True
+            with np.errstate(all="ignore"):
+                pairs = zip(replay(point[None]), theirs, strict=True)
+                return all(agree(a[0], np.asarray(b, float), self._has_single) for a, b in pairs)
+
+        return BatchFunction(replay, replay.cost, tape, outputs, agrees, replay.overhead)
+
+    def within(
+        self, larger: BatchFunction, example: Sequence[Array], data: Mapping[Any, Any]
+    ) -> BatchFunction:
+        """``bind`` without recording, given a taped function whose first outputs are these."""
+        assert larger.tape is not None
+        return self._recorded(
+            larger.tape, larger.outputs[: len(self.outputs)], example, self._values(data)
+        )
+
+    def _values(self, data: Mapping[Any, Any]) -> list[Any]:
+        return [data[x] if x in data else x.get_value(borrow=True) for x in self.shared]
+
+    @property
+    def has_loop(self) -> bool:
+        return bool(self._loop_nodes)
+
+    @cached_property
+    def _loop_nodes(self) -> int:
+        """The nodes in the bodies of the graph's loops."""
+
+        def count(nodes: Iterable[Any], looping: bool) -> int:
+            return sum(
+                count(toposort(x.op.inner_outputs), looping or op_name(x.op) == "Scan")
+                if isinstance(x.op, HasInnerGraph)
+                else looping
+                for x in nodes
+            )
+
+        return count(self._graph.nodes, False)
+
+    @cached_property
+    def _has_single(self) -> bool:
+        return any(_is_single(x) for node in self._graph.nodes for x in node.outputs)
+
+    @cached_property
+    def _reference_graph(self) -> Reference:
+        return Reference(self.outputs, self._graph.step_limit)
+
+    def _reference(self, inputs: Sequence[Array], values: Sequence[Any]) -> list[Any]:
+        known = zip(self.inputs + self.shared, map(as_value, [*inputs, *values]), strict=True)
+        with BUILDING, np.errstate(all="ignore"):
+            return self._reference_graph.record(Tape(np.zeros(0)), dict(known))
 
     def _on_compiler(self, example: Sequence[Array], values: Sequence[Any]) -> BatchFunction:
         function, values = self._compiled, [as_value(value) for value in values]
@@ -120,7 +218,10 @@ class GraphFunction:
 
         data = [x.data for x in graph_inputs(self.outputs) if isinstance(x, Constant)] + values
         elements = sum(x.size for x in data if isinstance(x, np.ndarray))
-        return BatchFunction(evaluate, 10_000 + 20 * elements, compiled=True)
+        longest = max(
+            (max(x.shape) for x in data if isinstance(x, np.ndarray) and x.ndim), default=1
+        )
+        return BatchFunction(evaluate, 10_000 + 20 * elements + 20 * longest * self._loop_nodes)
 
     @cached_property
     def _compiled(self) -> Any:
@@ -130,7 +231,8 @@ class GraphFunction:
         outputs = clone_replace(self.outputs, dict(zip(old, new, strict=True)))
         if any(_is_single(x) for x in new):
             new, outputs = _in_double_precision(new, outputs)
-        return compile_graph(new, outputs, on_unused_input="ignore", trust_input=True)
+        with Model(model=None):  # or the user's open model would say whether bounds are checked
+            return compile_graph(new, outputs, on_unused_input="ignore", trust_input=True)
 
 
 def flatten(arrays: Sequence[Array]) -> Array:
@@ -142,6 +244,15 @@ def slices(arrays: Sequence[Array]) -> list[slice]:
     """Where each array lies in ``flatten(arrays)``."""
     ends = np.cumsum([x.size for x in arrays], dtype=int).tolist()
     return [slice(end - x.size, end) for x, end in zip(arrays, ends, strict=True)]
+
+
+def joined(arrays: Sequence[Array]) -> Array:
+    """``flatten`` for each point of a batch."""
+    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)
+
+
+def finite_or_zero_density(logp: Array) -> Array:
+    return np.where(np.isfinite(logp), logp, -np.inf)
 
 
 def _is_single(variable: Any) -> bool:
@@ -160,10 +271,10 @@ def _in_double_precision(inputs: list[Any], outputs: list[Any]) -> tuple[list[An
             for x in node.inputs
         ]
         if _is_single(node.outputs[0]):
-            if type(getattr(op, "scalar_op", None)).__name__ == "Cast":
+            if op_name(op) == "Cast":
                 new[node.outputs[0]] = args[0].astype("float64")
                 continue
-            if isinstance(op, MakeVector) or type(op).__name__ == "AllocEmpty":
+            if isinstance(op, MakeVector) or op_name(op) == "AllocEmpty":
                 op = type(op)("float64")
             elif isinstance(op, CAReduce) and getattr(op, "dtype", None):
                 op = op.clone(dtype="float64", acc_dtype="float64")

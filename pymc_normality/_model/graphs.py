@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from threading import RLock
 from typing import Any
 
 import pytensor
@@ -15,11 +14,12 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.type import TensorType
 
 from pymc_normality._model import checks
+from pymc_normality._model.compat import BUILDING
 from pymc_normality._model.function import BACKENDS, GraphFunction
 from pymc_normality._model.rewriting import stabilised
+from pymc_normality._model.series import without_series
 
 SCALES = ("unconstrained", "natural")
-_BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
 _LINEAR_TRANSFORMS = ("zerosum", "sumto1")
 _MONOTONE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1")
 
@@ -139,7 +139,7 @@ class ModelGraphs:
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this key is asked for."""
         if key not in self._kept:
-            with _BUILDING:
+            with BUILDING:
                 self._kept[key] = build()
         return self._kept[key]
 
@@ -158,16 +158,26 @@ class ModelGraphs:
         roots += model.dim_lengths.values()
         return [x for x in graph_inputs(roots) if isinstance(x, SharedVariable)]
 
-    def log_density(self, jacobian: bool, scale: str, terms: Sequence[Any] | None = None) -> Any:
-        """The log density (or the sum of some terms), stabilised and ready to differentiate."""
+    def log_density(
+        self, jacobian: bool | tuple[Any, ...], scale: str, terms: Sequence[Any] | None = None
+    ) -> Any:
+        """The log density (or the sum of some terms), stabilised and ready to differentiate.
+
+        ``jacobian`` may also be the only variables that are to have theirs.
+        """
 
         def build() -> Any:
-            with_jacobian = jacobian and scale == "unconstrained"
-            logp = self.model.logp(None if terms is None else list(terms), jacobian=with_jacobian)
+            model, chosen = self.model, terms if terms is None else list(terms)
+            with checks.naming_unbuildable(model):
+                if isinstance(jacobian, tuple):
+                    rest = [x for x in model.basic_RVs + model.potentials if x not in jacobian]
+                    logp = model.logp(list(jacobian)) + model.logp(rest, jacobian=False)
+                else:
+                    logp = model.logp(chosen, jacobian=jacobian and scale == "unconstrained")
             [logp] = self.scale(scale).from_values([logp])
             if scale == "natural":
                 logp = pt.switch(self.scale(scale).in_support(), logp, -float("inf"))
-            logp = stabilised(logp)
+            logp = stabilised(logp, self.model.check_bounds)
             checks.check_not_random(self.model, logp)
             return logp
 
@@ -177,7 +187,7 @@ class ModelGraphs:
         """The gradient of a scalar with respect to each of the scale's inputs."""
         inputs = self.scale(scale).inputs
         with checks.naming_missing_gradient(self.model, logp, inputs):
-            return pytensor.grad(logp, inputs, disconnected_inputs="ignore")
+            return pytensor.grad(without_series(logp, inputs), inputs, disconnected_inputs="ignore")
 
     def variables(self, names: Sequence[str], scale: str) -> GraphFunction:
         """The natural values of free variables and Deterministics."""

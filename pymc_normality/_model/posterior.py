@@ -1,6 +1,7 @@
 """A model together with one set of values of its data: densities and variables on flat points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,17 +10,27 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.layout import Layout, Variable
+from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
-from pymc_normality._model import checks, starts
-from pymc_normality._model.function import BatchFunction, GraphFunction, flatten, slices
+from pymc_normality._model import checks, differenced, starts, verification
+from pymc_normality._model.batching.reference import agree
+from pymc_normality._model.effects import family, find_effects
+from pymc_normality._model.function import (
+    BatchFunction,
+    GraphFunction,
+    finite_or_zero_density,
+    flatten,
+    joined,
+    slices,
+)
 from pymc_normality._model.graphs import ModelGraphs, lowered
 
+LONG_TAPE = 2e6  # the overhead from which one point is checked, as PyTensor walks it as slowly
 OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
 
 
 def resolve_model(model: Any) -> Any:
-    """The given model, or that of the enclosing ``with`` block."""
+    """The given model, that behind a Bambi or pymc-marketing one, or that of the ``with`` block."""
     if model is None:
         try:
             return pm.modelcontext(None)
@@ -27,18 +38,21 @@ def resolve_model(model: Any) -> Any:
             raise TypeError("Pass a PyMC model, or call this inside `with model:`.") from None
     if hasattr(model, "free_RVs") and hasattr(model, "rvs_to_values"):
         return model
-    hint = ""
-    if type(model).__module__.startswith("bambi"):
-        hint = " For Bambi, call model.build() and pass model.backend.model."
-    raise TypeError(f"Expected a PyMC model, not {type(model).__name__}.{hint}")
-
-
-def _join(arrays: Sequence[Array]) -> Array:
-    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)
-
-
-def _finite_or_zero_density(logp: Array) -> Array:
-    return np.where(np.isfinite(logp), logp, -np.inf)
+    libraries = {base.__module__.partition(".")[0] for base in type(model).__mro__}
+    if "bambi" in libraries and hasattr(model, "build"):
+        if getattr(model, "backend", None) is None:
+            model = copy(model)  # building sets attributes, and the user's object is not ours
+            model.build()
+        return resolve_model(model.backend.model)
+    if isinstance(built := getattr(model, "model", None), pm.Model) and built.free_RVs:
+        return built
+    if hasattr(model, "build_model"):
+        raise TypeError(
+            f"This {type(model).__name__} has no PyMC model yet. Call its build_model() with your "
+            "data first."
+        )
+    kind = f"{type(model).__module__}.{type(model).__name__}".removeprefix("builtins.")
+    raise TypeError(f"Expected a PyMC model, not {kind}.")
 
 
 class Posterior:
@@ -71,6 +85,10 @@ class Posterior:
         rng = rng or np.random.default_rng(0)
         self._examples = {"unconstrained": starts.initial_values(graphs, self.data, initvals, rng)}
         self.initial_point = flatten(self._examples["unconstrained"])
+        self.compiled = graphs.backend == "compiled"
+        # The functions behind each density: its value alone, and with the gradient.
+        self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
+        self._unverified: list[Density] = []
         self._conversions: dict[str, BatchFunction] = {}
         self._densities: dict[Any, Density] = {}
         self._variables: dict[Any, tuple[Layout, Callable[[Array], Array]]] = {}
@@ -98,7 +116,54 @@ class Posterior:
         data: Mapping[Any, Any] | None = None,
     ) -> BatchFunction:
         """The function of flat points on a scale, on this posterior's data and any further data."""
-        return function.bind(self.example(scale), {**self.data, **(data or {})})
+        example, data = self.example(scale), {**self.data, **(data or {})}
+        return function.bind(example, data, compiled=self.compiled)
+
+    def _checked(self, function: GraphFunction, scale: str) -> BatchFunction:
+        """``bind``, but compiled if the tape is not what PyTensor computes."""
+        bound = self.bind(function, scale)
+        if bound.agrees(verification.jittered(flatten(self.example(scale)))):
+            return bound
+        self._refuse_numpy()
+        return function.bind(self.example(scale), self.data, compiled=True)
+
+    def _refuse_numpy(self) -> None:
+        if self.graphs.backend == "numpy":
+            raise NormalityError(
+                "On NumPy this model's values or gradient are not those of PyTensor. Use "
+                "backend='auto' or backend='compiled'."
+            )
+
+    def is_faithful(self, points: Array, direction: Array) -> bool:
+        """Whether the new unconstrained densities have PyTensor's value and their own slope."""
+        pending, self._unverified = self._unverified, []
+        with np.errstate(all="ignore"):
+            return all(
+                all(
+                    map(
+                        self.recordings[density][0].agrees,
+                        points[: 1 if density.overhead > LONG_TAPE else None],
+                    )
+                )
+                and agree(density.logp(points), density.logp_and_gradient(points)[0])
+                and verification.gradient_agrees(density, points[-1], direction)
+                for density in pending
+            )
+
+    def is_vast(self, density: Density, point: Array) -> bool:
+        """Whether a density on the tape is about to overflow at this point."""
+        recording = self.recordings.get(density)
+        return recording is not None and verification.is_vast(recording[1], point)
+
+    def vast_terms(self, point: Array) -> list[str]:
+        """The variables and potentials whose own densities are."""
+        terms = self.model.observed_RVs + self.model.potentials
+        return [x.name for x in terms if self.is_vast(self.density(terms=[x]), point)]
+
+    def compile(self) -> None:
+        """Give up the tape for all densities from now on."""
+        self._refuse_numpy()
+        self.compiled, self._densities, self._unverified = True, {}, []
 
     def convert(self, points: Array, source: str, target: str) -> Array:
         """Flat points ``(n, m)`` on the other scale; NaN where they are outside the support."""
@@ -106,7 +171,7 @@ class Posterior:
             return points
         if source not in self._conversions:
             self._conversions[source] = self.bind(self.graphs.conversion(source, target), source)
-        return _join(self._conversions[source](points))
+        return joined(self._conversions[source](points))
 
     def _variable(self, name: str, owner: str, shape: tuple[int, ...]) -> Variable:
         dims = self.model.named_vars_to_dims.get(owner, ())
@@ -143,12 +208,12 @@ class Posterior:
         """Free variables or Deterministics: their layout, and their scalars at flat points."""
         key = (tuple(names), scale)
         if key not in self._variables:
-            function = self.bind(self.graphs.variables(names, scale), scale)
+            function = self._checked(self.graphs.variables(names, scale), scale)
             values = function(flatten(self.example(scale))[None])
             variables = [
                 self._variable(n, n, x.shape[1:]) for n, x in zip(names, values, strict=True)
             ]
-            self._variables[key] = Layout(tuple(variables)), lambda points: _join(function(points))
+            self._variables[key] = Layout(tuple(variables)), lambda points: joined(function(points))
         return self._variables[key]
 
     def coordinates_of(self, layout: Layout) -> Array:
@@ -175,6 +240,31 @@ class Posterior:
         own = [name.removesuffix("warp") for name in self._transforms]  # as in reparameterize
         return np.isin(own, ("log", "logodds", "interval", "simplex", "circular"))
 
+    @cached_property
+    def traits(self) -> Traits:
+        """What the model already does about each coordinate."""
+        flat = [not starts.is_proper(rv) for rv in self.graphs.free]
+        sizes = [x.size for x in self.example("unconstrained")]
+        return Traits(self.names, self._transforms, np.repeat(flat, sizes))
+
+    @property
+    def may_be_improper(self) -> bool:
+        """With proper priors and no Potential, the posterior is taken to be proper."""
+        return bool(self.traits.flat.any() or self.model.potentials)
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether every prior integrates to one, without which the evidence means nothing."""
+        unnormalised = any(family(rv) in ("icar", "coefficient") for rv in self.graphs.free)
+        return not (unnormalised or self.traits.flat.any())
+
+    @cached_property
+    def effects(self) -> dict[str, list[str]]:
+        """The effects of a hierarchy by name, each with the variables that govern it."""
+        sizes = {v.name: v.size for v in self.named_layout.variables}
+        key = "effects", *sizes.values()
+        return self.graphs.keep(key, lambda: find_effects(self.model, sizes))
+
     @property
     def periodic(self) -> Array:
         """Which coordinates are angles."""
@@ -199,38 +289,54 @@ class Posterior:
 
     def density_of(self, logp: Any, scale: str, data: Mapping[Any, Any] | None = None) -> Density:
         """The density whose logarithm is this scalar graph of the scale's inputs."""
-        graphs = self.graphs
+        graphs, size, example = self.graphs, self.initial_point.size, self.example(scale)
+        all_data = {**self.data, **(data or {})}
 
-        both = graphs.keep(
-            ("gradient", logp),
-            lambda: graphs.function([logp, *graphs.gradient(logp, scale)], scale),
-        )
+        def both() -> GraphFunction:
+            return graphs.keep(
+                ("gradient", logp),
+                lambda: graphs.function([logp, *graphs.gradient(logp, scale)], scale),
+            )
 
         @cache
         def careful() -> BatchFunction:
             # The gradient of a branch that is not taken can be NaN, and the graph multiplies it
             # by zero. PyTensor's rewrites for that take longer than most diagnoses, or never end.
-            return both.bind(self.example(scale), {**self.data, **(data or {})}, absorbing=True)
+            return both().bind(example, all_data, absorbing=True)
 
-        value = plain = self.bind(both, scale, data)
-        if not plain.compiled:
-            alone = graphs.keep(("value", logp), lambda: graphs.function([logp], scale))
+        alone, value = graphs.keep(("value", logp), lambda: graphs.function([logp], scale)), None
+        if (
+            graphs.backend == "auto"
+            and not self.compiled
+            and alone.has_loop
+            and size <= differenced.MAX_PARAMETERS
+        ):
             value = self.bind(alone, scale, data)
+        if value and (value.tape is None or len(value.tape.steps) > differenced.MIN_STEPS):
+            plain = BatchFunction(differenced.Differenced(value, size), 4 * size * value.cost)
+        else:
+            plain = self.bind(both(), scale, data)
+            value = plain if plain.compiled else alone.within(plain, example, all_data)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             values, *parts = plain(points)
-            values, gradient = _finite_or_zero_density(values), _join(parts)
+            values, gradient = finite_or_zero_density(values), joined(parts)
             doubtful = (np.abs(values) < OVERFLOW) & np.isnan(gradient).any(axis=1)
             if doubtful.any() and not plain.compiled:
-                gradient[doubtful] = _join(careful()(points[doubtful])[1:])
+                gradient[doubtful] = joined(careful()(points[doubtful])[1:])
             return values, gradient
 
-        return Density(
-            lambda points: _finite_or_zero_density(value(points)[0]),
+        density = Density(
+            lambda points: finite_or_zero_density(value(points)[0]),
             logp_and_gradient,
             self.names,
             value.cost,
+            value.overhead,
         )
+        if data is None:
+            self.recordings[density] = value, plain
+            self._unverified += [density] * (scale == "unconstrained" and not value.compiled)
+        return density
 
     def data_groups(self) -> dict[str, tuple[Layout, dict[str, Array]]]:
         """ArviZ's ``observed_data`` and ``constant_data``, as they were for this posterior."""

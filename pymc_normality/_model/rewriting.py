@@ -2,38 +2,58 @@
 
 from typing import Any
 
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.rewriting import math as rules
+from pytensor.tensor.elemwise import Elemwise
 
-# PyMC leaves these to the compiler. Without them log(1 - sigmoid(x)) is -inf beyond x = 37.
-_LOGISTIC = (
-    "local_mul_specialize",
-    "local_div_to_reciprocal",
-    "local_reciprocal_1_plus_exp",
-    "logsigm_to_softplus",
-    "log1msigm_to_softplus",
-    "log1p_neg_sigmoid",
-)
+from pymc_normality._model.compat import logistic_rewrites, operation
 
 
-def operation(variable: Any) -> str:
-    """The class name of the op, or of the scalar op, that makes a variable."""
-    op = variable.owner.op if variable.owner else None
-    return type(getattr(op, "scalar_op", op)).__name__
+@node_rewriter([CheckParameterValue])
+def _unchecked(fgraph: Any, node: Any) -> list[Any]:
+    return [node.inputs[0]]
 
 
-def stabilised(graph: Any) -> Any:
-    """A copy of a graph, or of a list of them, that is stable and can be differentiated."""
-    graph = rewrite_pregrad(clone_replace(graph))
-    if any(
-        operation(x) == "Log1p" for x in ancestors(graph if isinstance(graph, list) else [graph])
-    ):
-        rewriter = EquilibriumGraphRewriter(
-            [getattr(rules, name) for name in _LOGISTIC if hasattr(rules, name)], max_use_ratio=10
+def _complement(x: Any) -> Any:
+    """log(1 - exp(x)) without either, if x is itself such a complement; or else None."""
+    name, args = operation(x), x.owner.inputs if x.owner else []
+    if name == "Log1mexp":
+        return args[0]
+    if name == "Switch" and any(found := [_complement(arg) is not None for arg in args[1:]]):
+        pairs = zip(args[1:], found, strict=True)
+        return pt.switch(
+            args[0], *(_complement(arg) if own else pt.log1mexp(arg) for arg, own in pairs)
         )
-        return rewrite_graph(graph, include=(), custom_rewrite=rewriter)
-    return graph
+    if (
+        name in ("CheckAndRaise", "DimShuffle", "Alloc")
+        and (inner := _complement(args[0])) is not None
+    ):
+        return x.owner.op(inner, *args[1:])
+    return None
+
+
+@node_rewriter([Elemwise])
+def _double_complement(fgraph: Any, node: Any) -> list[Any] | None:
+    """A survival function from a CDF, as in a truncation, underflows far out unless this cancels."""
+    [out, *_] = node.outputs
+    found = _complement(node.inputs[0]) if operation(out) == "Log1mexp" else None
+    return [found] if found is not None and found.type == out.type else None
+
+
+def _applied(graph: Any, rewrites: list[Any]) -> Any:
+    rewriter = EquilibriumGraphRewriter(rewrites, max_use_ratio=10)
+    return rewrite_graph(graph, include=(), custom_rewrite=rewriter)
+
+
+def stabilised(graph: Any, check_bounds: bool = True) -> Any:
+    """A copy of a graph, or of a list of them, that is stable and can be differentiated."""
+    graph = clone_replace(graph)
+    graph = rewrite_pregrad(graph if check_bounds else _applied(graph, [_unchecked]))
+    used = set(map(operation, ancestors(graph if isinstance(graph, list) else [graph])))
+    rewrites = logistic_rewrites() * ("Log1p" in used) + [_double_complement] * ("Log1mexp" in used)
+    return _applied(graph, rewrites) if rewrites else graph

@@ -14,6 +14,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
+from pymc_normality._model.compat import BUILDING, operation
 from pymc_normality._model.function import GraphFunction, flatten
 from pymc_normality._model.graphs import ModelGraphs, as_tensor, lowered
 
@@ -28,13 +29,14 @@ def _evaluate(
 
 
 def _expression(graphs: ModelGraphs, strategies: Mapping[Any, Any], backend: str) -> GraphFunction:
-    outputs = make_initial_point_expression(
-        free_rvs=graphs.free,
-        rvs_to_transforms=graphs.model.rvs_to_transforms,
-        initval_strategies=dict(strategies),
-        return_transformed=True,
-    )
-    return GraphFunction([], lowered(outputs), backend)
+    with BUILDING:
+        outputs = make_initial_point_expression(
+            free_rvs=graphs.free,
+            rvs_to_transforms=graphs.model.rvs_to_transforms,
+            initval_strategies=dict(strategies),
+            return_transformed=True,
+        )
+        return GraphFunction([], lowered(outputs), backend)
 
 
 def _check_size_early(graphs: ModelGraphs, data: Mapping[Any, Any]) -> None:
@@ -75,7 +77,11 @@ def initial_values(
     """The unconstrained starting value of each free variable."""
     _check_size_early(graphs, data)
     strategies = graphs.model.rvs_to_initial_values
-    function = graphs.keep("initial", lambda: _expression(graphs, strategies, "auto"))
+    try:
+        function = graphs.keep("initial", lambda: _expression(graphs, strategies, "auto"))
+    except Exception:
+        graphs.log_density(True, "unconstrained")  # if this fails too, it is the graver fault
+        raise
     values = _evaluate(function, data, rng)
     checks.check_size({rv.name: x.size for rv, x in zip(graphs.free, values, strict=True)})
     if initvals is None:
@@ -99,15 +105,23 @@ def initial_values(
     return values
 
 
-def _can_draw(rv: Any) -> bool:
-    """Flat priors have no draws, and those of a rejection loop would have to be compiled."""
+def _core_op(rv: Any) -> Any:
     op = rv.owner.op
     while hasattr(op, "core_op"):
         op = op.core_op
-    if isinstance(op, HasInnerGraph):
-        inner = [type(x.owner.op).__name__ for x in ancestors(op.inner_outputs) if x.owner]
-        return "Scan" not in inner
-    return "flat" not in str(getattr(op, "name", "")).lower()
+    return op
+
+
+def is_proper(rv: Any) -> bool:
+    """Whether a variable's prior is anything but flat."""
+    return "flat" not in str(getattr(_core_op(rv), "name", "")).lower()
+
+
+def _can_draw(rv: Any) -> bool:
+    """Flat priors have no draws, and those of a rejection loop would have to be compiled."""
+    if isinstance(op := _core_op(rv), HasInnerGraph):
+        return "Scan" not in map(operation, ancestors(op.inner_outputs))
+    return is_proper(rv)
 
 
 def prior_draws(

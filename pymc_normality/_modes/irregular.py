@@ -1,5 +1,6 @@
 """Say why an ascent found no regular mode, and which parameters are to blame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._modes.mode import (
+    MAX_COLLINEARITY,
     STEP,
     DeadEnd,
     blocked_coordinates,
@@ -15,6 +17,7 @@ from pymc_normality._modes.mode import (
 )
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5
+MAX_SCANNED = 200  # coordinates in which to look for a jump, at some 50 gradients each
 FAR = 8.0  # a move of this much in a log or logit is a factor of 3,000
 
 
@@ -23,6 +26,10 @@ class Cause(StrEnum):
 
     FUNNEL = "funnel"  # the density grows without bound as a scale shrinks
     BOUNDARY = "boundary"  # the maximum is at the edge of the support
+    ESCAPE = "escape"  # it does not fall as a transformed parameter nears the end of its range
+    JUMP = "jump"  # the density itself jumps
+    OVERFLOW = "overflow"  # the arithmetic fails, whatever the density does
+    EFFECTS = "effects"  # those of a hierarchy have no regular mode given the outer parameters
     SEPARATION = "separation"  # the density keeps rising towards infinity
     RIDGE = "ridge"  # the density is constant in some direction
     KINK = "kink"  # the gradient jumps at the maximum
@@ -38,6 +45,7 @@ class Irregularity:
     coordinates: list[int]
     point: Array
     logp: float
+    terms: Sequence[str] = ()  # whose arithmetic overflows
 
 
 def _leading(amounts: Array) -> list[int]:
@@ -70,7 +78,10 @@ def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int
     """Look for directions in which the density does not fall, on one side or on both."""
     axes, travel = end.frame.factor.T, end.point - end.start
     falls = end.logp - density.logp(end.point + 3 * np.vstack([axes, -axes])).reshape(2, -1)
-    weak = (falls < FLAT).any(axis=0)
+    # So far along an axis that is this long, the density's own rounding may pass for a fall.
+    weak = (falls < np.where(np.abs(axes / units).max(axis=1) > MAX_COLLINEARITY, 0.01, FLAT)).any(
+        axis=0
+    )
     drift = (end.frame.whiten(end.start) * weak) @ -axes
     for directions in (np.diag(travel), drift[None], travel[None]):
         ahead, behind = (end.logp - density.logp(end.point + t * directions) for t in (0.5, -1))
@@ -96,6 +107,29 @@ def _kinks(density: Density, end: DeadEnd) -> list[int]:
     return np.flatnonzero(saturated.any(axis=0)).tolist()
 
 
+def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:
+    """Coordinates along which the density has a step near by, which bisection cannot smooth out."""
+    axes = np.diag(units)[:MAX_SCANNED]
+
+    def unexplained(at: Array) -> Array:
+        """The change over each gap between the places, less what the slopes account for."""
+        points = end.point + at[:, :, None] * axes[:, None]
+        logp, gradient = density.logp_and_gradient(points.reshape(-1, units.size))
+        slopes = np.einsum("ikj,ij->ik", gradient.reshape(points.shape), axes)
+        gaps = np.diff(logp.reshape(at.shape)) - (slopes[:, 1:] + slopes[:, :-1]) * np.diff(at) / 2
+        return np.abs(np.nan_to_num(gaps, posinf=0, neginf=0))
+
+    at, rows = np.tile(np.linspace(-1, 1.01, 9), (len(axes), 1)), np.arange(len(axes))
+    least = 1e-3 + 1e-7 * abs(end.logp)
+    for _ in range(6):
+        if (gaps := unexplained(at)).max() < least:
+            return []
+        worst = gaps.argmax(axis=1)
+        at = np.linspace(at[rows, worst], at[rows, worst + 1], 9, axis=1)
+    gaps.sort(axis=1)  # a step stands alone among its neighbours, and rounding noise does not
+    return np.flatnonzero((gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])).tolist()
+
+
 def _unsteady(density: Density, end: DeadEnd, units: Array) -> list[int]:
     """The coordinates of the axis whose curvature depends most on the step."""
     narrow, wide = (whitened_derivatives(density, end.frame, h)[1] for h in (STEP, 2 * STEP))
@@ -108,14 +142,16 @@ def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, l
     escaped = transformed & (np.abs(end.point - end.start) > 2 * FAR)
     if scales := _funnel(density, end, units, transformed):
         return Cause.FUNNEL, scales
+    if not escaped.any() and (jumps := _jumps(density, end, units)):
+        return Cause.JUMP, jumps
     if (blocked := blocked_coordinates(density, end.point, units)).any():
         return Cause.BOUNDARY, np.flatnonzero(blocked).tolist()
     if flat := _flat(density, end, units):
         cause, involved = flat
         at_edge = cause == Cause.SEPARATION and transformed[involved].all()
-        return (Cause.BOUNDARY, involved) if at_edge else flat
+        return (Cause.ESCAPE, involved) if at_edge else flat
     if escaped.any():
-        return Cause.BOUNDARY, np.flatnonzero(escaped).tolist()
+        return Cause.ESCAPE, np.flatnonzero(escaped).tolist()
     if kinks := _kinks(density, end):
         return Cause.KINK, kinks
     cause = Cause.UNCONVERGED if end.still_rising else Cause.DEGENERATE

@@ -165,20 +165,39 @@ def _escape(density: Density, point: Array, direction: Array) -> Array:
     return trials[np.argmax(density.logp(trials))]
 
 
-def polish(density: Density, start: Array, basis: Array | None = None) -> Mode | DeadEnd:
-    """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first."""
+def polish(
+    density: Density,
+    start: Array,
+    basis: Array | None = None,
+    near: bool = False,
+    frugal: bool = False,
+) -> Mode | DeadEnd:
+    """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first.
+
+    ``near`` says that it is the mode but for rounding, so that there is nothing to climb.
+    ``frugal`` is for dear gradients: it settles for a Hessian that is good to about 0.1%.
+    """
     with np.errstate(all="ignore"):
-        return _polish(density, start, np.eye(start.size) if basis is None else basis)
+        return _polish(density, start, np.eye(start.size) if basis is None else basis, near, frugal)
 
 
-def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
+def _polish(
+    density: Density, start: Array, basis: Array, close: bool, frugal: bool
+) -> Mode | DeadEnd:
     size, point = start.size, start
-    logp, idle, close = float(density.logp(start[None])[0]), 0, False
+    logp, idle = float(density.logp(start[None])[0]), 0
     frame = Normal(point, basis)
-    whiteness = 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
+    whiteness = 0.1 if frugal else 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
+    level, gain, reach = (2e-3, 1e-6, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
     for done in range(MAX_ROUNDS):
         if not close:
-            point = climb(density, point[None], frame.factor, iterations=min(15 + size, 300))[0][0]
+            point = climb(
+                density,
+                point[None],
+                frame.factor,
+                iterations=min(15 + size, 300) * (1 + frugal),
+                tolerance=gain,
+            )[0][0]
         previous, logp = logp, float(density.logp(point[None])[0])
         idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) else 0
 
@@ -198,15 +217,17 @@ def _polish(density: Density, start: Array, basis: Array) -> Mode | DeadEnd:
         departure, slope = np.abs(hessian - np.eye(size)).max(), np.linalg.norm(gradient)
         slack = 100 if idle >= 4 else 1  # rounding in the model's own arithmetic sets a floor
         if departure < min(slack * whiteness, 0.1) and slope < max(
-            slack * 1e-5, 10 * resolution(frame)
+            min(slack * level, 0.02), 10 * resolution(frame)
         ):
-            if mode := _accept(density, frame, derivatives, last=size > FEW_PARAMETERS):
+            if mode := _accept(density, frame, derivatives, last=frugal or size > FEW_PARAMETERS):
                 return mode
             break
 
         update, upward = _whitening(hessian)
         newton = gradient @ update
-        close = upward is None and departure < 0.5 and bool(np.linalg.norm(newton) < 1e-2)
+        close = (
+            upward is None and (frugal or departure < 0.5) and bool(np.linalg.norm(newton) < reach)
+        )
         if upward is not None:
             point = _escape(density, point, frame.factor @ upward)
         elif close:  # gains this small are lost in the rounding of the density, not of its slope

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 from scipy.special import expit
@@ -54,7 +55,7 @@ class Landscape:
     @property
     def mode(self) -> Mode | None:
         """The mode of the Laplace approximation."""
-        return None if self.irregularity else self.modes[0]
+        return None if self.irregularity or not self.modes else self.modes[0]
 
     @property
     def shares(self) -> Array:
@@ -136,8 +137,10 @@ def _near(modes: list[Mode], points: Array, logp: Array) -> Array:
 
 
 class _Search:
-    def __init__(self, density: Density, start: Array, transformed: Array, periodic: Array) -> None:
-        self.density, self.start = density, start
+    def __init__(
+        self, density: Density, start: Array, transformed: Array, periodic: Array, frugal: bool
+    ) -> None:
+        self.density, self.start, self.frugal = density, start, frugal
         self.transformed, self.periodic = transformed, periodic
         self.modes: list[Mode] = []
         self.dead_ends: list[Irregularity] = []
@@ -148,7 +151,10 @@ class _Search:
         if isinstance(found, DeadEnd):
             end = replace(found, start=self.start)
             self.dead_ends.append(explain(self.density, end, self.transformed))
-        elif not any(np.linalg.norm(m.normal.whiten(found.point)) < 0.01 for m in self.modes):
+        elif not any(
+            np.linalg.norm(m.normal.whiten(found.point)) < 0.01 + 0.1 * self.frugal
+            for m in self.modes
+        ):
             if not self.modes:
                 self.density = _fenced(self.density, found, self.transformed, self.periodic)
             self.modes = sorted([*self.modes, found], key=lambda mode: -round(mode.logp, 6))
@@ -183,7 +189,7 @@ class _Search:
             )
 
         reach = stride * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
-        points, logp = ascend(starts, 60, reach)
+        points, logp = ascend(starts, 25 if self.frugal else 60, reach)
         self.stranded = np.vstack([self.stranded, points[~_near(self.modes[:1], points, logp)]])
         pending, failures = np.ones(len(points), dtype=bool), 0
         for _ in range(MAX_POLISHED):
@@ -200,7 +206,7 @@ class _Search:
             point, height = ascend(points[[best]], iterations=200 if top else 0)
             if _near(self.modes, point, height)[0]:  # it was only slow: spare the Hessians
                 continue
-            found = polish(self.density, point[0], basis)
+            found = polish(self.density, point[0], basis, frugal=self.frugal)
             failures += isinstance(found, DeadEnd)
             self.record(found)
         return not pending.any() or len(self.weighty_modes()) <= 1
@@ -240,6 +246,8 @@ def search(
     prior: Callable[[int], Array] | None = None,
     transformed: Array | None = None,
     periodic: Array | None = None,
+    basis: Array | None = None,
+    most: int | None = None,
 ) -> Landscape:
     """Find the modes, sweeping with fresh starts for as long as new ones turn up.
 
@@ -249,6 +257,10 @@ def search(
         Returns up to the given number of further starts.
     transformed, periodic : boolean arrays, optional
         The coordinates that are logs or logits of bounded parameters, and those that are angles.
+    basis : array, optional
+        The units of the first steps.
+    most : int, optional
+        The starts in the first sweep, where a gradient is too dear for the usual two dozen.
     """
     none = np.zeros(start.size, dtype=bool)
     prior = prior or (lambda count: np.empty((0, start.size)))
@@ -259,12 +271,20 @@ def search(
             start,
             none if transformed is None else transformed,
             none if periodic is None else periodic,
+            frugal=most is not None,
         )
-        state.record(polish(density, start))
+        state.record(polish(density, start, basis, frugal=state.frugal))
         for sweep in range(MAX_SWEEPS):
             known, breadth = state.weighty_modes(), 3 * 3 ** min(sweep, 2)
             starts = [_jittered(start, rng, breadth), prior(breadth + 1)]
             starts += [_scattered(mode, state.transformed, rng) for mode in state.modes[:3]]
+            if most is not None:  # in turn from each kind, with the reversed signs first
+                turns = zip_longest(
+                    *(x[::-1] if i < 2 else x[[-3, 0, 8, 2, 10, -2]] for i, x in enumerate(starts))
+                )
+                starts = [x for turn in turns for x in turn[::-1] if x is not None][
+                    : most * (1 + sweep)
+                ]
             accounted = [state.sweep(np.vstack(starts)), state.scan_peaks()]
             if all(accounted) and state.weighty_modes() == known:
                 return state.landscape(complete=True)

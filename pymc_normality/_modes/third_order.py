@@ -1,17 +1,16 @@
 """Summaries of the third derivatives at the mode: Kass and Slate (1994), Sections 3 and 5."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import AnyNormal
 from pymc_normality._modes.mode import Mode, differences
 
 CUTOFF_PER_PARAMETER = 0.36**2  # Kass and Slate, Section 3, from one-parameter studies
-EXACT_B2_LIMIT = 16  # all m(m-1)/2 pairs of axes cost no more than the probes up to here
 B2_PROBES = 64
 
 
@@ -34,7 +33,8 @@ class ThirdOrder:
     b2 : float
         The sum of their squares.
     b2_mcse : float
-        Its Monte Carlo error: zero up to 16 parameters, where it is exact.
+        Its Monte Carlo error: zero where it is exact, as up to 16 parameters unless the gradient
+        is dear.
     """
 
     posterior_mean: Array = field(repr=False)
@@ -42,7 +42,7 @@ class ThirdOrder:
     m2_b_bar2: float
     b2: float
     b2_mcse: float
-    _normal: Normal = field(repr=False)
+    _normal: AnyNormal = field(repr=False)
     _layouts: tuple[Layout, ...] = field(repr=False)
 
     @property
@@ -74,7 +74,7 @@ class ThirdOrder:
         for name in names or [""]:
             known = (x for x in self._layouts if name in x.slices or name in x.labels)
             chosen += next(known, self._layouts[0]).select(name)
-        rows = self._normal.factor[sorted(set(chosen))]
+        rows = self._normal.factor_rows(sorted(set(chosen)))
         span = np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T)[0]
         return float(np.sum((self._normal.whiten(self.posterior_mean) @ span) ** 2))
 
@@ -97,20 +97,20 @@ def _along(density: Density, mode: Mode, directions: Array, step: float) -> Arra
     return differences(density, mode.point, directions @ factor.T, step)[2] @ factor
 
 
-def _b2(density: Density, mode: Mode, rng: np.random.Generator) -> tuple[float, float]:
+def _b2(density: Density, mode: Mode, rng: np.random.Generator, probes: int) -> tuple[float, float]:
     """B² and its Monte Carlo error. The entries t(e_k, e_k, ·) are known; the rest are found."""
     size, diagonal = mode.point.size, float(np.sum(mode.third**2))
-    if size <= EXACT_B2_LIMIT:
+    if size * (size - 1) <= 4 * probes:  # all pairs of axes then cost little more than the probes
         a, b = np.triu_indices(size, 1)
         pairs = np.eye(size)[a] + np.eye(size)[b]
         near, far = (_along(density, mode, pairs, k * mode.step / 2) for k in (1, 2))
         mixed = ((4 * near - far) / 3 - mode.third[a] - mode.third[b]) / 2
         return diagonal + 2 * float(np.sum(mixed**2)), 0.0
     # For random signs u, t(u, u, ·) minus the trace has twice the wanted sum as mean square.
-    signs = rng.choice([-1.0, 1.0], size=(B2_PROBES, size))
+    signs = rng.choice([-1.0, 1.0], size=(probes, size))
     mixed = _along(density, mode, signs, 2 * mode.step / np.sqrt(size)) - 2 * mean_shift(mode)
     squares = np.sum(mixed**2, axis=1) / 2
-    return diagonal + float(squares.mean()), float(squares.std(ddof=1) / np.sqrt(B2_PROBES))
+    return diagonal + float(squares.mean()), float(squares.std(ddof=1) / np.sqrt(probes))
 
 
 def third_order(
@@ -119,6 +119,7 @@ def third_order(
     layouts: tuple[Layout, ...],
     rng: np.random.Generator,
     omitted_gradient: Array | None = None,
+    probes: int = B2_PROBES,
 ) -> ThirdOrder:
     """Summarise the third derivatives of the density at its mode.
 
@@ -129,23 +130,6 @@ def third_order(
     m2_b_bar2 = 4 * float(shift @ shift)
     if omitted_gradient is not None:
         shift = shift + omitted_gradient @ mode.normal.factor
-    b2, error = _b2(density, mode, rng)
+    b2, error = _b2(density, mode, rng, probes)
     mean = mode.normal.points(shift)
     return ThirdOrder(mean, float(shift @ shift), m2_b_bar2, b2, error, mode.normal, layouts)
-
-
-def scalar_moments(
-    values: Callable[[Array], Array], normal: Normal, mean: Array, step: float
-) -> dict[str, Array]:
-    """Functions of the parameters to second order: their mode, mean, sd and own 4R*.
-
-    ``mean`` is the second-order posterior mean of the parameters. The 4R* is that of the function's
-    linear part, so it is the same for a parameter and for any monotone function of it.
-    """
-    size = normal.mean.size
-    centre = values(normal.mean[None])[0]
-    ahead, behind = (values(normal.points(sign * step * np.eye(size))) for sign in (1, -1))
-    slopes, bend = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre).sum(0) / step**2
-    shift, sd = normal.whiten(mean) @ slopes, np.linalg.norm(slopes, axis=0)
-    four_r_star = 4 * np.divide(shift, sd, out=0 * shift, where=sd > 0) ** 2
-    return {"mode": centre, "mean": centre + shift + bend / 2, "sd": sd, "four_r_star": four_r_star}

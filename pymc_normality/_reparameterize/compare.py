@@ -28,7 +28,7 @@ def _report(given: Any, options: dict[str, Any], rng: np.random.Generator) -> Re
             own["jacobian"] = True
         if given.source != "mode" and options.get("scale", given.scale) == given.scale:
             own["approximation"] = given.laplace
-        options = own | options
+        options = own | {"marginalize": given.marginalized or None} | options
     elif given is None:
         raise TypeError("Expected a PyMC model or a Report, not None.")
     return diagnose(given, **options, random_seed=rng, progressbar=False)

@@ -1,37 +1,41 @@
 """Search for a parameterization in which the Laplace approximation is better."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pymc import Model
 
 from pymc_normality._core.arguments import InitVals, Seed
+from pymc_normality._core.density import Array
 from pymc_normality._judging.approximation import judged_normal
 from pymc_normality._judging.assess import assess, variable_names
-from pymc_normality._judging.diagnosis import ModelOrReport, fit_for, posterior_of
+from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
 from pymc_normality._judging.fit import Fit, fit_posterior, generator
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._progress import progress
 from pymc_normality._reparameterize import improvement
+from pymc_normality._reparameterize.recentring import recentred
 from pymc_normality._reparameterize.transformations import Transformation, describe
 from pymc_normality._reparameterize.warp_search import search_warps, true_marginals
 from pymc_normality._reparameterize.warping import supports, warped_posterior
 from pymc_normality._reparameterize.warps import Warp
 from pymc_normality._report.report import Report
+from pymc_normality._sampling.proposal import first_proposal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reparameterization:
-    """An equivalent model whose Laplace approximation is better, or else the original.
+    """An equivalent model that suits NUTS or the Laplace approximation better, or the original.
 
     Made by ``reparameterize``; print it.
 
     Attributes
     ----------
     model : Model
-        A copy with the same variables, data and posterior, in which only the transforms differ.
+        A copy with the same variables, data and posterior, in which only the transforms differ, or
+        in which recentred effects are Deterministics of new variables named ``<name>_recentred``.
         If nothing helped, the very model that was given.
     report : Report
         The diagnosis of ``model``, from draws that had no part in the search.
@@ -41,6 +45,9 @@ class Reparameterization:
         For each scalar that was transformed, the formula and its numbers. Empty if none was.
     reasons : list of str
         Why the original was kept, or what is still not adequate.
+    centring : dict of str to array
+        For each set of effects that was recentred, how far each is now centred at the middle of
+        the posterior: from 0 (non-centred) to 1 (centred).
     """
 
     model: Model
@@ -48,8 +55,11 @@ class Reparameterization:
     original_report: Report
     transforms: dict[str, Transformation]
     reasons: list[str]
+    centring: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
+        if centring := getattr(self, "centring", None):  # earlier pickles have none
+            return improvement.centring_printout(self.original_report, self.report, centring)
         return improvement.printout(
             self.original_report, self.report, self.transforms, self.reasons
         )
@@ -70,6 +80,7 @@ def _is_reusable(given: Report, posterior: Posterior, names: list[str], toleranc
     """Whether this is the very report that ``_diagnosed`` would make."""
     return (
         given._fit.posterior is posterior
+        and not given.marginalized
         and (given.source, given.jacobian) == ("mode", True)
         and (_judged_names(given), given.tolerance) == (names, tolerance)
     )
@@ -82,7 +93,13 @@ def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
     if not set(names) <= set(posterior.free_names):  # a Deterministic may depend on any of them
         names = posterior.free_names
     with np.errstate(all="ignore"):  # a candidate that overflows is simply not chosen
-        marginals = true_marginals(density, normal, evidence.proposal, report.tolerance, rng)
+        marginals = true_marginals(
+            density,
+            normal,
+            evidence.proposal or first_proposal(fit.landscape, rng),
+            report.tolerance,
+            rng,
+        )
         chosen = posterior.named_layout.select(names)
         aims = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
         return search_warps(density, normal, aims, report.tolerance)
@@ -107,12 +124,13 @@ def reparameterize(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Reparameterization:
-    """Transform the offending scalars, so that the Laplace approximation fits them better.
+    """Recentre a hierarchy for NUTS, or else transform the scalars that the normal does not fit.
 
-    Each gets a power, or a sinh-arcsinh map that also changes its tails, chosen to minimise the
-    errors on which the verdict rests. The new model is diagnosed afresh, and returned only if it
-    is better and no scalar's verdict is worse. Kass and Slate (1994, Section 5) ask for such a
-    procedure, and make one such choice by hand.
+    Normal effects that are in a poor form get the centring that their data warrant, group by
+    group. If there are none, each offending scalar gets a power, or a sinh-arcsinh map that also
+    changes its tails, chosen to minimise the errors on which the verdict rests. That model is
+    diagnosed afresh, and returned only if it is better and no scalar's verdict is worse. Kass and
+    Slate (1994, Section 5) ask for such a procedure, and make one such choice by hand.
 
     Parameters
     ----------
@@ -158,11 +176,22 @@ def reparameterize(
         if isinstance(model, Report) and _is_reusable(model, posterior, names, tolerance):
             before = model
         else:
-            before = _diagnosed(fit_for(posterior, model, rng), names, tolerance, rng)
+            before = _diagnosed(
+                lent_fit(posterior, model) or fit_posterior(posterior, rng, sparse=True),
+                names,
+                tolerance,
+                rng,
+            )
         bar.advance()
+        movable = names if set(names) <= set(posterior.free_names) else posterior.free_names
+        with np.errstate(all="ignore"):
+            centred = recentred(before._live, movable)
+        if centred:
+            after = _diagnosed(fit_posterior(centred[0], rng, sparse=True), names, tolerance, rng)
+            return Reparameterization(centred[0].model, after, before, {}, [], centred[1])
         if reason := improvement.obstacle(before):
             return Reparameterization(posterior.model, before, before, {}, [reason])
-        warps = _search(before, rng)
+        warps = {} if before._fit.structured else _search(before, rng)
         bar.advance()
         if not warps:
             return Reparameterization(

@@ -24,8 +24,7 @@ SEVERAL_MODES = (
 )
 FAR_MODE = (
     "The mode of {} lies outside the bulk of the posterior, too far for a transformation to move "
-    "it. That is typical of a scale beside many effects or coefficients: marginalise them, or "
-    "change their centring."
+    "it. That is typical of a scale beside many effects or coefficients: marginalise them."
 )
 
 _ADVICE = {
@@ -120,3 +119,15 @@ def printout(
         figures.append(f"4R* {old.four_r_star:.3f} -> {new.four_r_star:.3f}")
     lines += ["", *notes, f"Checks: {'; '.join(figures)}."]
     return "\n".join([*lines, _ADVICE[after.advice]])
+
+
+def centring_printout(before: Results, after: Results, centring: Mapping[str, Array]) -> str:
+    """How far each set of effects is now centred."""
+    width = max(map(len, centring))
+    rows = [
+        f"  {name:<{width}}  {x.min():.0%} to {x.max():.0%} centred, {np.median(x):.0%} in the median"
+        for name, x in centring.items()
+    ]
+    head = f"Recentred {listed(list(centring))} for NUTS. The variables and their posterior are the same."
+    normal = f"The normal at the joint mode: {before.verdict} -> {after.verdict}. Details are in .report."
+    return "\n".join([wrapped(head), "", *rows, "", normal, "Advice: for MCMC, run it on .model."])

@@ -13,7 +13,7 @@ from pymc_normality._judging.results import Results, worst_first
 from pymc_normality._judging.verdict import Verdict
 from pymc_normality._report.plots.style import COLOURS
 
-NOTEBOOK_ROWS, PAGE_ROWS = 10, 20
+NOTEBOOK_ROWS, PAGE_ROWS, MAX_ROWS = 10, 20, 5000
 
 # All under one class and without a colour of text, so that a notebook keeps its own theme.
 _STYLE = """
@@ -55,7 +55,8 @@ _CAPTIONS = {
 _GLOSSARY = (
     "cdf_error is the largest error in any probability P(scalar < x), and coverage_error the error "
     "in the probability of the central 95% interval; ± is a Monte Carlo standard error. Adequate "
-    "means at most {:g} and {:g}; inadequate means at least {:g} or {:g}."
+    "means at most {:g} and {:g}, with one standard error to spare; inadequate means at least {:g} "
+    "or {:g}. The 95% interval is the normal's; the true one is left out beyond the evidence."
 )
 
 
@@ -100,6 +101,15 @@ def _location(value: float, sd: float) -> str:
     return f"{value:.{int(np.clip(np.log10(abs(value) / sd + 1) + 3, 3, 15))}g}"
 
 
+def _interval(lower: float, upper: float, sd: float) -> str:
+    sd = sd if np.isnan(upper - lower) else upper - lower
+    return (
+        "–"
+        if np.isnan([lower, upper]).all()
+        else f"{_location(lower, sd)} to {_location(upper, sd)}"
+    )
+
+
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
     head = _tag("tr", *(_tag("th", name, scope="col") for name in header))
     body = (
@@ -126,7 +136,18 @@ def _errors(row: Any) -> list[str]:
     ]
 
 
-_HEADER = ("scalar", "mode", "mean", "sd", "4R*", "cdf_error", "coverage_error", "verdict")
+_HEADER = (
+    "scalar",
+    "mode",
+    "mean",
+    "sd",
+    "95% interval",
+    "true interval",
+    "4R*",
+    "cdf_error",
+    "coverage_error",
+    "verdict",
+)
 
 
 def _scalars(results: Results, room: int, most: int | None = None) -> list[list[object]]:
@@ -140,6 +161,8 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
             _location(row.mode, row.sd),
             _location(row.mean, row.sd),
             _location(row.sd, row.sd),
+            _interval(row.lower, row.upper, row.sd),
+            _interval(row.true_lower, row.true_upper, row.sd),
             _number(round(row.four_r_star, 3), ".3g"),
             *_errors(row),
             _badge(row.verdict),
@@ -165,7 +188,7 @@ def _wrapper(name: str, *children: object) -> _Markup:
 def notebook_view(results: Results) -> str:
     """The verdict and the worst scalars. It draws no plots, so it is instant."""
     parts, count = _findings(results, "h4"), results._layout.size
-    if results.laplace is not None:
+    if results.laplace is not None or results.importance_draws:
         parts.append(_table(_HEADER, _scalars(results, NOTEBOOK_ROWS, NOTEBOOK_ROWS)))
         if count > NOTEBOOK_ROWS:
             parts.append(_note(f"The worst {NOTEBOOK_ROWS} of {count:,}; summary() has them all."))
@@ -257,12 +280,14 @@ def _plots(images: Mapping[str, str]) -> list[_Markup]:
 
 def page(results: Results, images: Mapping[str, str], note: str, check: DrawsCheck | None) -> str:
     """A whole document, with no script and nothing to fetch. ``images`` are data URIs by kind."""
-    t, parts = results.tolerance, _findings(results, "h1")
+    t, parts, count = results.tolerance, _findings(results, "h1"), results._layout.size
     if check is not None:  # whoever reads only the top must learn if the draws say otherwise
         parts.append(_tag("p", *_agreement(check)))
     parts += [
         _tag("h2", "Scalars"),
-        _folded(_HEADER, _scalars(results, PAGE_ROWS)),
+        _folded(_HEADER, _scalars(results, PAGE_ROWS, MAX_ROWS)),
+        *[_note(f"The worst {MAX_ROWS:,} of {count:,}; summary() has them all.")]
+        * (count > MAX_ROWS),
         *map(_note, filter(None, [_GLOSSARY.format(t, t / 2, 2 * t, t), printout.checks(results)])),
         _tag("h2", "Plots"),
         *_plots(images),

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_normality._core.normal import Normal
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.diagnosis import Diagnosis
 from pymc_normality._report.html import page
@@ -51,6 +52,9 @@ def _images(
     if report._assessment is None:
         kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
         note = "This report was read back without its model, so it has no rays or contours."
+    elif not isinstance(report._live.judged.normal, Normal) and not report.marginalized:
+        kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
+        note = "Rays and contours need a dense matrix, which is too large for the page."
     return {kind: _image(report, kind, check, rng) for kind in kinds}, note
 
 

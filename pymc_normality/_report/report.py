@@ -60,12 +60,21 @@ class Report(Diagnosis):
     laplace : Laplace or None
         That normal. None if it is the one at the mode and there is no regular mode.
     third_order : ThirdOrder or None
-        Kass and Slate's measures at the mode.
+        Kass and Slate's measures at the mode; for a nested normal, those of the outer parameters.
+    marginalized : list of str
+        The effects that were integrated out; empty for the joint normal.
+    integration_error : float
+        The most by which Laplace's integral over them moves a probability of an outer scalar. NaN
+        for the joint normal.
+    log_evidence, log_evidence_mcse : float
+        The true log marginal likelihood; ``laplace.log_evidence`` is the normal's. NaN if the
+        weights cannot be trusted, or a prior is improper or known only up to a constant.
     ellipsoid_probability, ellipsoid_probability_mcse : float
         The true probability of the normal's 95% ellipsoid; NaN if the weights cannot be trusted.
     khat, ess : float
         The Pareto k-hat and the effective size of the ``importance_draws`` weighted draws. They
-        rate the evidence, not the normal: the draws come from a proposal that was adapted.
+        rate the evidence, not the normal: the draws come from a proposal that was adapted. In a
+        hierarchy they count outer draws. After tempering there is no k-hat.
     mode_shares : list of float
         The share of the mass in each mode found, the highest first.
     """
@@ -99,7 +108,7 @@ class Report(Diagnosis):
         draws : int
         method : {"auto", "laplace", "corrected"}
             "laplace" draws from the normal that was judged, whatever the verdict. "corrected"
-            resamples a proposal adapted to the posterior, by Pareto-smoothed weights. "auto"
+            resamples a proposal adapted to the posterior, or failing that tempers. "auto"
             takes the normal if it is adequate for every free variable, and corrects it if not.
         random_seed : int or Generator, optional
         progressbar : bool
@@ -108,7 +117,8 @@ class Report(Diagnosis):
         -------
         InferenceData or DataTree
             One chain of all free variables and Deterministics, with the model's data. The
-            ``posterior`` group's ``attrs`` hold ``method``, ``khat``, ``proposals`` and ``ess``.
+            ``posterior`` group's ``attrs`` hold ``method``, ``khat``, ``proposals`` and ``ess``,
+            and for corrected draws the ``correction``: "importance", "nested" or "tempering".
             Trust that ``ess`` over ArviZ's, which cannot see that shuffled draws repeat.
 
         Raises

@@ -10,7 +10,6 @@ from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._judging.assess import Assessment, assess
 from pymc_normality._judging.verdict import Verdict
-from pymc_normality._sampling.resampling import resample
 
 METHODS = ("auto", "laplace", "corrected")
 _REDRAWS = 20
@@ -23,19 +22,16 @@ def _refusal(why: str) -> NormalityError:
 def _corrected(
     assessment: Assessment, draws: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Any]]:
-    evidence, results = assessment.evidence, assessment.results
-    if evidence is None or (evidence.can_resample and not assessment.can_correct):
-        raise _refusal(" ".join(results.reasons[:2]))
-    weights = evidence.weights
-    if assessment.can_correct:
-        chosen = resample(assessment.judged.fit.landscape.density, evidence.proposal, rng, draws)
-        weights = chosen.weights
-        if chosen.trusted:
-            record = {"khat": weights.khat, "ess": chosen.ess, "proposals": weights.values.size}
-            return chosen.points, {"method": "corrected", **record}
+    evidence, found = assessment.evidence, assessment.corrector and assessment.corrector(rng, draws)
+    if found and found.trusted:
+        record = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
+        return found.points, {"method": "corrected", **record}
+    if evidence is None or (evidence.corrector and not found):
+        raise _refusal(" ".join(assessment.results.reasons[:2]))
+    khat, count = (found.khat, found.proposals) if found else (evidence.khat, evidence.draws)
     raise _refusal(
-        f"The importance weights are too uneven to trust: k-hat is {weights.khat:.2f}, and "
-        f"{weights.values.size:,} proposals count as {weights.ess:,.0f}."
+        f"The importance weights are too uneven to trust (k-hat is {khat:.2f} among {count:,} "
+        "proposals), and tempering could not make up for that."
     )
 
 

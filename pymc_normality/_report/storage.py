@@ -10,18 +10,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from pymc_normality._core.containers import StoredLabels, coordinate, dataset, storable
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable, label_texts
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._errors import InputError
+from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._judging.judged_marginals import Marginals
 from pymc_normality._judging.results import Laplace, Results
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._modes.third_order import ThirdOrder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LIBRARY = "pymc_normality"
 GROUPS = TABLE, VERDICTS, RECORD = "normality", "normality_verdict", "normality_record"
 
@@ -31,6 +33,9 @@ _STATISTICS = (
     *("mode", "mean", "sd", "four_r_star"),
     *("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse"),
 )
+_SINCE_2 = ("lower", "upper", "true_lower", "true_upper", "integration_error")
+_FIGURES_SINCE_2 = ("log_evidence", "log_evidence_mcse", "integration_error")
+_SPARSE = ("precision", "basis")
 _WORDS = ("verdict", "method")
 _FIGURES = ("tolerance", "khat", "ess", "ellipsoid_probability", "ellipsoid_probability_mcse")
 _THIRD_ORDER = ("r_star", "m2_b_bar2", "b2", "b2_mcse")
@@ -71,6 +76,45 @@ def _read_layout(described: list[dict[str, Any]], size: int) -> Layout:
     return layout
 
 
+def _describe_normal(prefix: str, normal: AnyNormal, dim: str) -> Record:
+    arrays: Record = {"mean": (dim, normal.mean)}
+    if not isinstance(normal, SparseNormal):
+        axis = "normality_axis" if dim == "normality_parameter" else f"{dim}_axis"
+        arrays["factor"] = (dim, axis), normal.dense().factor
+    else:
+        outer = "normality_outer"
+        arrays["outer"] = outer, normal.outer
+        arrays["outer_factor"] = (outer, f"{outer}_axis"), normal.outer_factor
+        arrays["slope"] = ("normality_effect", outer), normal.slope
+        for name in _SPARSE:
+            entries = getattr(normal, name).tocoo()
+            for part in ("row", "col", "data"):
+                arrays[f"{name}_{part}"] = f"normality_{name}_entry", getattr(entries, part)
+    return {f"{prefix}_{name}": value for name, value in arrays.items()}
+
+
+def _read_normal(prefix: str, record: Record) -> AnyNormal:
+    def read(name: str, dtype: type = float) -> Array:
+        return np.array(record[f"{prefix}_{name}"][1], dtype=dtype)
+
+    mean = read("mean")
+    if f"{prefix}_outer" not in record:
+        return Normal(mean, read("factor").reshape(mean.size, mean.size))
+    outer = read("outer", int)
+    size = mean.size - outer.size
+    precision, basis = (
+        sparse.csr_array(
+            (read(f"{x}_data"), (read(f"{x}_row", int), read(f"{x}_col", int))), (size, size)
+        )
+        for x in _SPARSE
+    )
+    factor, slope = (
+        read("outer_factor").reshape(outer.size, -1),
+        read("slope").reshape(size, outer.size),
+    )
+    return SparseNormal(mean, outer, factor, slope, precision, basis)
+
+
 def to_record(results: Results) -> Record:
     """Everything, under fixed names that none of the model's own can clash with."""
     manifest: dict[str, Any] = {
@@ -83,34 +127,32 @@ def to_record(results: Results) -> Record:
         "importance_draws": int(results.importance_draws),
         "mode_shares": [float(share) for share in results.mode_shares],
         "scalars": _describe_layout(results._layout),
+        "marginalized": results.marginalized,
         "knots": 0,
         "laplace": None,
         "third_order": None,
-    } | {name: float(getattr(results, name)) for name in _FIGURES}
+    } | {name: float(getattr(results, name)) for name in _FIGURES + _FIGURES_SINCE_2}
     scalar, parameter = "normality_scalar", "normality_parameter"
     arrays: Record = {
-        name: (scalar, results._columns[name].astype(object if name in _WORDS else float))
-        for name in _STATISTICS + _WORDS
+        name: (scalar, results._column(name).astype(object if name in _WORDS else float))
+        for name in _STATISTICS + _SINCE_2 + _WORDS
     }
-
-    def add_normal(prefix: str, normal: Normal) -> None:
-        arrays[f"{prefix}_mean"] = parameter, normal.mean
-        arrays[f"{prefix}_factor"] = (parameter, "normality_axis"), normal.factor
 
     if (marginals := results._marginals) is not None:
         manifest["knots"] = marginals.values.shape[1]
         for field, name in _MARGINALS.items():
             arrays[name] = (scalar, "normality_knot"), getattr(marginals, field)
     if laplace := results.laplace:
-        add_normal("laplace", laplace._normal)
+        arrays |= _describe_normal("laplace", laplace._normal, parameter)
         manifest["laplace"] = {
             "log_evidence": float(laplace.log_evidence),
             "parameters": _describe_layout(laplace._layout),
         }
     if third := results.third_order:
-        arrays["posterior_mean"] = parameter, third.posterior_mean
-        if results.source != "mode":
-            add_normal("at_mode", third._normal)
+        dim = "normality_outer" if results.marginalized else parameter
+        arrays["posterior_mean"] = dim, third.posterior_mean
+        if results.source != "mode" or results.marginalized:
+            arrays |= _describe_normal("at_mode", third._normal, dim)
         manifest["third_order"] = {name: float(getattr(third, name)) for name in _THIRD_ORDER}
         manifest["third_order"]["namings"] = [_describe_layout(x) for x in third._layouts]
     arrays["manifest"] = (), np.array(json.dumps(manifest), dtype=object)
@@ -124,19 +166,21 @@ def from_record(record: Record) -> Results:
     def numbers(name: str) -> Array:
         return np.array(record[name][1], dtype=float)
 
-    def normal(prefix: str) -> Normal:
-        mean, factor = numbers(f"{prefix}_mean"), numbers(f"{prefix}_factor")
-        return Normal(mean, factor.reshape(mean.size, mean.size))
-
-    columns = {name: numbers(name) for name in _STATISTICS}
+    later = "marginalized" in manifest  # version 1 has none of what came with it
+    marginalized = tuple(manifest.get("marginalized", ()))
+    columns = {name: numbers(name) for name in _STATISTICS + _SINCE_2 * later}
     columns |= {name: np.array(record[name][1].tolist(), dtype=str) for name in _WORDS}
     laplace = third = marginals = None
     if described := manifest["laplace"]:
-        judged = normal("laplace")
+        judged = _read_normal("laplace", record)
         layout = _read_layout(described["parameters"], judged.mean.size)
         laplace = Laplace(described["log_evidence"], judged, layout)
     if described := manifest["third_order"]:
-        at_mode = judged if manifest["source"] == "mode" else normal("at_mode")
+        at_mode = (
+            judged
+            if manifest["source"] == "mode" and not marginalized
+            else _read_normal("at_mode", record)
+        )
         third = ThirdOrder(
             posterior_mean=numbers("posterior_mean"),
             _normal=at_mode,
@@ -155,10 +199,12 @@ def from_record(record: Record) -> Results:
         _layout=_read_layout(manifest["scalars"], columns["verdict"].size),
         _columns=columns,
         _marginals=marginals,
+        _marginalized=marginalized,
         **{
             name: manifest[name]
             for name in (
                 *_FIGURES,
+                *_FIGURES_SINCE_2 * later,
                 *("reasons", "jacobian", "scale", "source", "importance_draws", "mode_shares"),
             )
         },
@@ -168,8 +214,10 @@ def from_record(record: Record) -> Results:
 def to_groups(results: Results) -> dict[str, xr.Dataset]:
     """Two groups for people, with the model's dims and coords, and the record that is read back."""
     layout, columns = results._layout, results._columns
-    numbers = layout.unravel(np.array([columns[name] for name in _STATISTICS]))
-    table = dataset(layout, numbers, ["statistic"]).assign_coords(statistic=coordinate(_STATISTICS))
+    numbers = layout.unravel(np.array([results._column(name) for name in _STATISTICS + _SINCE_2]))
+    table = dataset(layout, numbers, ["statistic"]).assign_coords(
+        statistic=coordinate(_STATISTICS + _SINCE_2)
+    )
     table.attrs = {
         "verdict": str(results.verdict),
         "advice": str(results.advice),
@@ -177,7 +225,8 @@ def to_groups(results: Results) -> dict[str, xr.Dataset]:
         "tolerance": results.tolerance,
         "cdf_error": results.cdf_error,
         "coverage_error": results.coverage_error,
-    }
+        "marginalized": storable(", ".join(results.marginalized)) or "none",
+    } | {name: getattr(results, name) for name in _FIGURES_SINCE_2}
     verdicts = dataset(layout, layout.unravel(columns["verdict"].astype(object)))
     groups = {TABLE: table, VERDICTS: verdicts, RECORD: xr.Dataset(to_record(results))}
     for group in groups.values():

@@ -1,7 +1,5 @@
 """Improve a proposal that fits the posterior badly."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
@@ -129,7 +127,7 @@ def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator)
     return new
 
 
-def _merit(draws: WeightedDraws) -> float:
+def merit(draws: WeightedDraws) -> float:
     return draws.weights.efficiency * (1.0 if draws.weights.reliable else 0.25)
 
 
@@ -140,9 +138,9 @@ def _found_more_mass(new: WeightedDraws, old: WeightedDraws) -> bool:
     return bool(totals[0] > totals[1] + np.log(2 if new.weights.ess >= 30 else 30))
 
 
-def _is_better(new: WeightedDraws, old: WeightedDraws) -> bool:
+def is_better(new: WeightedDraws, old: WeightedDraws) -> bool:
     return _found_more_mass(new, old) or (
-        _merit(new) > _merit(old) and not _found_more_mass(old, new)
+        merit(new) > merit(old) and not _found_more_mass(old, new)
     )
 
 
@@ -152,27 +150,14 @@ def adapt(
     draws: WeightedDraws,
     rng: np.random.Generator,
     *,
-    alternatives: Iterable[Proposal],
     count: int,
     rounds: int,
 ) -> tuple[Proposal, WeightedDraws, Normal | None]:
-    """The best proposal found, its draws, and a normal fitted to the bulk if one was needed.
-
-    The ``alternatives`` are tried before any refitting, until one is good.
-    """
-    first, fitted, least = proposal, None, 4 * density.size + 20
-    for alternative in alternatives if _merit(draws) < GOOD_EFFICIENCY else ():
-        # What earlier proposals reached, other modes above all, must stay within reach.
-        new = alternative.mixed(first.components, 0.2)
-        trial = weighted_draws(density, new, rng, count // 2)
-        if _is_better(trial, draws):
-            proposal, draws = new, trial
-            fitted = new.reference if trial.weights.reliable else None
-        if _merit(draws) >= GOOD_EFFICIENCY:
-            break
+    """The best proposal found, its draws, and a normal fitted to the bulk if one was needed."""
+    fitted, least = None, 4 * density.size + 20
     best = proposal, draws
     for _ in range(rounds):
-        if _merit(best[1]) >= GOOD_EFFICIENCY:
+        if merit(best[1]) >= GOOD_EFFICIENCY:
             break
         usable = np.isfinite(draws.log_weights).sum()
         try:
@@ -187,6 +172,6 @@ def adapt(
             break
         proposal = new.mixed(proposal.components, 0.2)
         draws = weighted_draws(density, proposal, rng, count)
-        if _is_better(draws, best[1]):
+        if is_better(draws, best[1]):
             best = proposal, draws
     return *best, fitted

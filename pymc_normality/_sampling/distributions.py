@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import gammaln, ndtr
+from scipy.special import chdtri, gammaln, ndtr
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import LOG_2PI
@@ -20,6 +20,9 @@ _SCORES = np.r_[-40, np.linspace(-4.5, 4.5, 37), 40]
 class Distribution(Protocol):
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array: ...
 
+    def shaped(self, normals: Array, uniforms: Array) -> Array:
+        """Draws made of standard normal rows and one uniform for each."""
+
     def logpdf(self, z: Array) -> Array: ...
 
 
@@ -34,6 +37,9 @@ class Gaussian:
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
         return rng.standard_normal((count, size))
 
+    def shaped(self, normals: Array, uniforms: Array) -> Array:
+        return normals
+
     def logpdf(self, z: Array) -> Array:
         return -(_squares(z) + z.shape[1] * LOG_2PI) / 2
 
@@ -47,6 +53,9 @@ class Student:
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
         precision = np.maximum(rng.chisquare(self.nu, (count, 1)) / self.nu, 1e-24)
         return rng.standard_normal((count, size)) / np.sqrt(precision)
+
+    def shaped(self, normals: Array, uniforms: Array) -> Array:
+        return normals / np.sqrt(np.maximum(chdtri(self.nu, uniforms) / self.nu, 1e-24))[:, None]
 
     def logpdf(self, z: Array) -> Array:
         nu, m = self.nu, z.shape[1]
@@ -65,19 +74,27 @@ class Product:
     quantiles: Array  # a row for each of those axes, at the normal scores _SCORES
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
-        z = rng.standard_normal((size, count))
+        return self.shaped(rng.standard_normal((size, count)).T, np.empty(0))
+
+    def shaped(self, normals: Array, uniforms: Array) -> Array:
+        z = normals.T.copy()
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
             z[axis] = np.interp(z[axis], _SCORES, quantiles)
         return z.T
 
     def logpdf(self, z: Array) -> Array:
+        scores, log_jacobian = self.scores(z)
+        return Gaussian().logpdf(scores) + log_jacobian
+
+    def scores(self, z: Array) -> tuple[Array, Array]:
+        """The inverse of ``shaped``, and its log Jacobian."""
         scores, log_jacobian = z.T.copy(), np.zeros(len(z))
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
             slopes = np.diff(_SCORES) / np.diff(quantiles)
             piece = np.searchsorted(quantiles[1:-1], scores[axis])
             scores[axis] = _SCORES[piece] + slopes[piece] * (scores[axis] - quantiles[piece])
             log_jacobian += np.log(slopes)[piece]
-        return Gaussian().logpdf(scores.T) + log_jacobian
+        return scores.T, log_jacobian
 
 
 def along_rays(density: Density, centre: Array, directions: Array, distances: Array) -> Array:
@@ -97,10 +114,12 @@ def cumulative(logp: Array, grid: Array) -> Array:
     return masses / masses[-1]
 
 
-def _ray_quantiles(falls: Array) -> Array:
+def ray_quantiles(falls: Array) -> Array:
     """Quantiles at _SCORES of a density that falls by these amounts at the distances RAY."""
     # The signed root of twice the fall is linear for a normal, and nearly so for much else.
-    roots = np.sign(RAY) * np.sqrt(2 * np.clip(falls, 0, 200))
+    roots = np.sign(np.arange(RAY.size) - np.argmin(falls)) * np.sqrt(
+        2 * np.clip(falls - falls.min(), 0, 200)
+    )
     cdf = cumulative(-(np.interp(FINE_RAY, RAY, roots) ** 2) / 2, FINE_RAY)
     inner = np.interp(ndtr(_SCORES[1:-1]), cdf, FINE_RAY) + 1e-6 * _SCORES[1:-1]
     reach = (_SCORES[-1] - _SCORES[-2]) / (_SCORES[2] - _SCORES[1])
@@ -123,7 +142,7 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     mean, sd, quantiles = np.zeros(size), np.ones(size), np.empty((0, _SCORES.size))
     if bent.size:
         falls = mode.logp - along_rays(density, mode.point, axes[bent], RAY)
-        quantiles = np.array([_ray_quantiles(row) for row in falls])
+        quantiles = np.array([ray_quantiles(row) for row in falls])
         weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
         mean[bent] = quantiles @ weights
         quantiles -= mean[bent, None]

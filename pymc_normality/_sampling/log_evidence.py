@@ -1,7 +1,7 @@
 """The normalising constant of a density, by importance sampling or with the help of its draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -31,6 +31,24 @@ class Constant:
     trusted: bool = True
 
 
+def from_weights(log_weights: Array, groups: Array, trusted: bool) -> Constant:
+    """The mean weight, with its error from the scatter of independent groups of equal size."""
+    top = log_weights.max()
+    means = np.bincount(groups, np.exp(log_weights - top)) / np.bincount(groups)
+    error = float(means.std(ddof=1) / means.mean() / np.sqrt(means.size))
+    return Constant(float(top + np.log(means.mean())), error, trusted and error < MAX_BRIDGE_ERROR)
+
+
+def controlled(log_weights: Array, controls: Array, trusted: bool) -> Constant:
+    """The mean weight, less the noise that it shares with controls whose mean is one."""
+    top = log_weights.max()
+    weights = np.exp(log_weights - top)
+    (_, shared), (_, variance) = np.cov(weights, controls)
+    adjusted = weights - shared / variance * (controls - 1)
+    error = float(adjusted.std() / adjusted.mean() / np.sqrt(adjusted.size))
+    return Constant(float(top + np.log(adjusted.mean())), error, trusted and error >= 0)
+
+
 def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator) -> Constant:
     """The mean weight, with the proposal's reference normal (of integral one) as a control."""
     budget = np.clip(WORK / (density.cost + 500 + 60 * density.size), 4096, MAX_DRAWS)
@@ -40,14 +58,10 @@ def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator
         draws = weighted_draws(density, proposal, rng, batch)
         log_weights = np.r_[log_weights, draws.log_weights]
         ratios = np.exp(proposal.reference.logpdf(draws.points) - draws.log_proposal)
-        controls, top = np.r_[controls, ratios], log_weights.max()
-        weights = np.exp(log_weights - top)
-        (_, shared), (_, variance) = np.cov(weights, controls)
-        adjusted = weights - shared / variance * (controls - 1)
-        error = float(adjusted.std() / adjusted.mean() / np.sqrt(adjusted.size))
-        if not error > WANTED_ERROR or adjusted.size >= budget:
-            trusted = error >= 0 and smooth(log_weights).reliable
-            return Constant(float(top + np.log(adjusted.mean())), error, trusted)
+        controls = np.r_[controls, ratios]
+        found = controlled(log_weights, controls, True)
+        if not found.mcse > WANTED_ERROR or controls.size >= budget:
+            return replace(found, trusted=found.trusted and smooth(log_weights).reliable)
 
 
 def _bridge(

@@ -1,16 +1,19 @@
 """Mixture proposals for importance sampling, and the first one, which the modes suggest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import Normal, gram_factor
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.search import Landscape
 from pymc_normality._modes.third_order import mean_shift
 from pymc_normality._sampling.distributions import Distribution, Gaussian, Student, fit_axes
+from pymc_normality._sampling.ridges import fit_ridges
 
 MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
 _CONTROL = Gaussian()
@@ -75,6 +78,24 @@ class Proposal:
         pairs = zip(self.components, counts, strict=True)
         return np.vstack([c.frame.points(c.law.draw(rng, n, size)) for c, n in pairs])
 
+    def transport(self, uniforms: Array) -> Array:
+        """Points from rows of two more uniforms than there are parameters, for quasi-Monte Carlo."""
+        ends = np.cumsum([c.share for c in self.components])
+        which, normals = ends.searchsorted(uniforms[:, 0] * ends[-1]), ndtri(uniforms[:, 1:-1])
+        points = np.empty(normals.shape)
+        for i, c in enumerate(self.components):
+            at = which == i
+            points[at] = c.frame.points(c.law.shaped(normals[at], uniforms[at, -1]))
+        return points
+
+    def moved(self, offset: Array) -> "Proposal":
+        """The same mixture somewhere else."""
+        frames = {c.frame: Normal(c.frame.mean + offset, c.frame.factor) for c in self.components}
+        parts = [Component(c.share, frames[c.frame], c.law) for c in self.components]
+        return Proposal(
+            parts, Normal(self.reference.mean + offset, self.reference.factor), self.shape
+        )
+
     def logpdf(self, points: Array) -> Array:
         total, frame, z = np.full(len(points), -np.inf), None, points
         for c in self.components:
@@ -92,6 +113,21 @@ def _around_mode(density: Density, mode: Mode) -> Proposal:
         shift[shape.axes] -= np.diag(mode.third)[shape.axes] / 2  # already in the ray's mean
         centre = centre + np.clip(shift, -MAX_SHIFT, MAX_SHIFT)
     return Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
+
+
+def _along_ridges(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
+    """Mostly the ridges, with light and with heavy tails. The reference has their moments."""
+    ridges, size = fit_ridges(density, mode), density.size
+    z = np.clip(ridges.draw(rng, 1024 + 16 * size, size), -12, 12)
+    spread = gram_factor((z - z.mean(axis=0)) / np.sqrt(len(z)))
+    reference = Normal(mode.normal.points(z.mean(axis=0)), mode.normal.factor @ spread)
+    parts = [
+        Component(0.65, mode.normal, ridges),
+        Component(0.25, mode.normal, replace(ridges, base=Student(5 + size / 2))),
+        Component(0.085, reference, Student(4)),
+        Component(0.015, reference, Student(0.5)),
+    ]
+    return Proposal(parts, reference, Gaussian())
 
 
 def _plateaus(density: Density, mode: Mode, rng: np.random.Generator) -> list[Component]:
@@ -116,21 +152,27 @@ def _plateaus(density: Density, mode: Mode, rng: np.random.Generator) -> list[Co
     return found
 
 
-def first_proposal(landscape: Landscape, rng: np.random.Generator) -> Proposal:
-    """A proposal over the modes by their mass, any irregular place nearly as high, and plateaus."""
+def first_proposal(
+    landscape: Landscape, rng: np.random.Generator, ridges: bool = False
+) -> Proposal:
+    """A proposal over the modes by their mass, any irregular place nearly as high, and plateaus.
+
+    ``ridges`` is for few parameters, among which heavy-tailed draws find plateaus unaided.
+    """
     top, *others = landscape.modes
-    proposal = _around_mode(landscape.density, top)
+    around = partial(_along_ridges, rng=rng) if ridges else _around_mode
+    proposal = around(landscape.density, top)
     shares = landscape.shares + 0.02  # so that a light mode is still weighed well
     extra = [
         Component(share * c.share, c.frame, c.law)
         for mode, share in zip(others, shares[1:], strict=True)
-        for c in _around_mode(landscape.density, mode).components
+        for c in around(landscape.density, mode).components
     ]
     extra += [
         Component(0.05, Normal(stray.point, top.normal.factor), Student(2))
         for stray in landscape.strays
         if top.logp >= stray.logp > top.logp - 10
     ]
-    extra += _plateaus(landscape.density, top, rng)
+    extra += [] if ridges else _plateaus(landscape.density, top, rng)
     weight = sum(c.share for c in extra)
     return proposal.mixed(extra, weight / (weight + shares[0])) if extra else proposal

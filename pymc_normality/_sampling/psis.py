@@ -12,6 +12,7 @@ from pymc_normality._core.density import Array
 
 KHAT_LIMIT = 0.7  # Vehtari et al.: above it, errors fall too slowly to be trusted
 MIN_ESS = 100.0  # as for MCMC: with fewer, the Monte Carlo error is itself unreliable
+MAX_UNSEEN = 0.01  # a fifth of the default tolerance
 MAX_SMOOTHED = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
 
 
@@ -60,10 +61,27 @@ class Weights:
         """Whether estimates and their Monte Carlo errors can be believed.
 
         k-hat has no units, so it can be large for weights that are all nearly the same. A tail
-        in which no draw has any say is harmless whatever its shape.
+        in which no draw has any say is harmless whatever its shape, and so is one that leaves
+        little ``unseen``.
         """
         no_say = self.values.max() <= max(1e-3, 4 / self.values.size)
-        return self.ess >= MIN_ESS and (self.khat <= KHAT_LIMIT or bool(no_say))
+        return self.ess >= MIN_ESS and bool(
+            self.khat <= KHAT_LIMIT or no_say or self.unseen <= MAX_UNSEEN
+        )
+
+    @property
+    def unseen(self) -> float:
+        """The share of the mass that a Pareto tail has beyond the heaviest draw."""
+        return (
+            float(self.values.max() * self.khat / (1 - self.khat))
+            if 0 < self.khat < 0.9
+            else float(self.khat > 0)
+        )
+
+    @property
+    def usable(self) -> bool:
+        """Whether they are good enough for draws, or for estimates that allow for ``unseen``."""
+        return self.reliable or (self.ess >= 3 * MIN_ESS and self.unseen <= 3 * MAX_UNSEEN)
 
 
 def smooth(log_weights: Array) -> Weights:

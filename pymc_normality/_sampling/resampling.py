@@ -1,5 +1,6 @@
 """Turn weighted draws into plain ones, improving the proposal for as long as they fall short."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_normality._sampling.importance import (
     weighted_draws,
 )
 from pymc_normality._sampling.proposal import Proposal
-from pymc_normality._sampling.psis import Weights, smooth
+from pymc_normality._sampling.psis import smooth
 
 MIN_WANTED = 4000  # an effective 4,000 puts any probability within 0.016
 # Proposals for each effective draw that are allowed before the first and second refit, and at last.
@@ -25,12 +26,17 @@ LOST_MASS = 1.1
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
-    """Unweighted points, the weights that chose them, and their effective number."""
+    """Unweighted points, their effective number, how they were made, and from how many others."""
 
     points: Array
-    weights: Weights
     ess: float
     trusted: bool
+    correction: str
+    proposals: int
+    khat: float = np.nan
+
+
+Corrector = Callable[[np.random.Generator, int], Resampled]
 
 
 class _Pool:
@@ -110,9 +116,11 @@ def resample(
     repeats = np.unique(chosen, return_counts=True)[1]
     return Resampled(
         rng.permutation(pool.points(chosen)),
-        weights,
+        correction="importance",
+        proposals=weights.values.size,
+        khat=weights.khat,
         ess=min(count**2 / (repeats**2).sum(), weights.ess),
-        trusted=weights.reliable
+        trusted=weights.usable
         and weights.efficiency >= MIN_EFFICIENCY / 2
         and pool.log_mass > seen - np.log(LOST_MASS),
     )

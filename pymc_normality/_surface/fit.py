@@ -13,8 +13,9 @@ from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
 from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit
-from pymc_normality._judging.fit import carry, search_posterior
+from pymc_normality._judging.fit import carry
 from pymc_normality._judging.reasons import irregular_reason
+from pymc_normality._judging.searching import search_posterior
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.search import Landscape
@@ -109,8 +110,10 @@ def _search(
             return fit.landscape
         start = fit.landscape.mode.point if fit.landscape.mode else None
     if at == "mode":
-        return search_posterior(posterior, posterior.density(jacobian=False), rng, start)
-    return search_posterior(posterior, _likelihood(posterior, cells.in_likelihood), rng, start)
+        return search_posterior(posterior, lambda: posterior.density(jacobian=False), rng, start)
+    return search_posterior(
+        posterior, lambda: _likelihood(posterior, cells.in_likelihood), rng, start
+    )
 
 
 def _maximum(
@@ -119,7 +122,7 @@ def _maximum(
     found = _search(model, cells, at, rng)
     if found.irregularity is None:
         return found
-    reason = irregular_reason(found.irregularity, cells.posterior.names)
+    reason = irregular_reason(found.irregularity, cells.posterior.traits, jacobian=False)
     if at == "mle":
         raise NormalityError(
             "The likelihood alone has no regular maximum; pass at='mode' to count the priors, or "

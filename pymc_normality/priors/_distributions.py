@@ -9,15 +9,14 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.continuous import PositiveContinuous
-from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._errors import InputError
+from pymc_normality._model.compat import registered
 from pymc_normality.priors._conjugate import families
 from pymc_normality.priors._conjugate.design import Design
 from pymc_normality.priors._conjugate.families import Family
@@ -50,12 +49,12 @@ class CoefficientRV(RandomVariable):
         return np.reshape(draws, (*size, *self.prior.shape))
 
 
-@_support_point.register(CoefficientRV)
+@registered("_support_point", CoefficientRV)
 def _start(op: CoefficientRV, rv: Any, rng: Any, size: Any, start: Any) -> Any:
     return start if rv_size_is_none(size) else pt.broadcast_to(start, (*size, *op.prior.shape))
 
 
-@_logprob.register(CoefficientRV)
+@registered("_logprob", CoefficientRV)
 def _log_density(op: CoefficientRV, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
     prior, [beta] = op.prior, values
     matrix, multinomial = prior.design.matrix, len(prior.shape) == 2

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.transforms import ChainedTransform, Interval, _default_transform
+from pymc.distributions.transforms import ChainedTransform, Interval
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.checks import quoted
+from pymc_normality._model.compat import private
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import is_labelled
 from pymc_normality._model.posterior import Posterior
@@ -61,7 +62,7 @@ def _first(transform: Any) -> Any:
 
 def _bounds(rv: Any, transform: Any) -> tuple[Any, Any]:
     """The range of each scalar. A joint constraint, as of a simplex, is left to the transform."""
-    default = _default_transform(rv.owner.op, rv)
+    default = private("_default_transform")(rv.owner.op, rv)
     lower, upper = _RANGES.get(getattr(default, "name", ""), (-np.inf, np.inf))
     if transform is None and getattr(default, "ndim_supp", False):
         raise NormalityError(

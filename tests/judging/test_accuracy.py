@@ -13,12 +13,18 @@ NOISE = 0.012  # of a Kolmogorov distance between 20,000 and 40,000 draws, at it
 NO_MODE = {"change_point", "few_noisy_groups"}
 
 
+def largest_gap_of_draws(report, truth):
+    draws = report.sample(4000, random_seed=0)["posterior"]
+    return max(largest_gap(draws[x].values[0], truth[x]).max() for x in truth)
+
+
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_posteriors(name):
     model, truth = EXACT[name]()
     report = pmn.diagnose(model, random_seed=0)
     if name in NO_MODE:
-        assert (report.verdict, report.laplace, report.advice) == ("inadequate", None, "mcmc")
+        assert (report.verdict, report.laplace, report.advice) == ("inadequate", None, "corrected")
+        assert largest_gap_of_draws(report, truth) < 0.05
         return
     normal = report.sample(20_000, method="laplace", random_seed=0)["posterior"]
     cdf, coverage = true_errors(normal, truth)
@@ -28,8 +34,7 @@ def test_exact_posteriors(name):
     assert (size[summary["verdict"] == "inadequate"] > 0.10 - 2 * NOISE).all()
     assert report.verdict == ("adequate" if size.max() < 0.05 + 1.5 * NOISE else "inadequate")
     if report.advice == "corrected":
-        draws = report.sample(4000, random_seed=0)["posterior"]
-        assert max(largest_gap(draws[x].values[0], truth[x]).max() for x in truth) < 0.05
+        assert largest_gap_of_draws(report, truth) < 0.05
 
 
 @pytest.mark.parametrize("name", corpus.available(None))

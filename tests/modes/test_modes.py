@@ -113,7 +113,8 @@ def test_no_regular_mode(name):
     with pm.Model():
         build()
         report = pmn.diagnose(random_seed=0)
-    assert (report.verdict, report.advice) == ("inadequate", "mcmc")
+    assert report.verdict == "inadequate"
+    assert report.advice == ("corrected" if name == "funnel" else "mcmc")
     assert report.laplace is None
     assert report.third_order is None
     assert np.isnan([report.cdf_error, report.coverage_error]).all()

@@ -6,6 +6,7 @@
 import json
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -83,6 +84,36 @@ def gamma_check():
     return pmn.check_draws(gamma_draws(), gammas(), random_seed=1, progressbar=False)
 
 
+def walk(**options):
+    with pm.Model(coords={"day": range(5)}) as model:
+        level = (pm.HalfNormal("step") * pm.Normal("z", dims="day")).cumsum() + pm.Normal("start")
+        pm.Poisson("y", pm.math.exp(level), observed=[3, 9, 4, 1, 2])
+    return diagnosed(model, **options)
+
+
+@cache
+def nested():
+    return walk(marginalize="auto")
+
+
+@cache
+def sparse():
+    """As a model with thousands of effects is held."""
+    with mock.patch("pymc_normality._judging.fit.MAX_DENSE_NESTED", 0):
+        return walk()
+
+
+def as_stored(report, expected):
+    """The contents, without what the release that wrote ``expected`` did not have."""
+    found = contents(report)
+    if "since version 2" not in expected:
+        assert found.pop("since version 2") == dict.fromkeys(
+            ["log_evidence", "log_evidence_mcse", "integration_error"], "NaN"
+        ) | {"marginalized": []}
+        found["summary"] = {name: found["summary"][name] for name in expected["summary"]}
+    return found
+
+
 def stored(report):
     return pmn.from_arviz(report.to_arviz(draws=0))
 
@@ -92,9 +123,11 @@ def contents(report):
     names = ["verdict", "advice", "reasons", "tolerance", "jacobian", "scale", "source", "khat"]
     names += ["ess", "importance_draws", "ellipsoid_probability", "ellipsoid_probability_mcse"]
     found = {name: getattr(report, name) for name in [*names, "mode_shares"]}
+    later = ["log_evidence", "log_evidence_mcse", "integration_error", "marginalized"]
+    found["since version 2"] = {name: getattr(report, name) for name in later}
     found |= {"labels": list(report.summary().index), "summary": report.summary().to_dict("list")}
     if laplace := report.laplace:
-        found["laplace"] = [laplace.mean, laplace._normal.factor, laplace.labels]
+        found["laplace"] = [laplace.mean, laplace._normal.dense().factor, laplace.labels]
         found["log_evidence"] = laplace.log_evidence
     if third := report.third_order:
         found["third"] = [third.posterior_mean, third.r_star, third.m2_b_bar2, third.b2]
@@ -106,7 +139,7 @@ def contents(report):
 
 
 if __name__ == "__main__":
-    for case in (gammas, given, no_mode):
+    for case in (gammas, given, no_mode, nested, sparse):
         path = STORED / f"v{FORMAT_VERSION}_arviz{az.__version__[0]}_{case.__name__}.nc"
         if not path.exists():
             case().to_arviz(draws=4, random_seed=1).to_netcdf(path)

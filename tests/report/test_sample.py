@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
+from pymc_normality._sampling import tempering
 from tests.hodges.models import fieller_creasy
 from tests.zoo import MODELS
 
@@ -87,13 +88,23 @@ def test_no_mode_no_draws(name, method):
         pmn.diagnose(CASES[name](), random_seed=0).sample(method=method)
 
 
-def test_collapsed_weights_are_refused():
+def test_collapsed_weights_are_refused(monkeypatch):
+    monkeypatch.setattr(tempering, "WORK", 0)
     with pm.Model():
-        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3, shape=30)))
+        v, x = pm.Normal("v", 0, 3, shape=30), pm.Flat("x", shape=30)
+        pm.Potential("funnels", pm.logp(pm.Normal.dist(0, pm.math.exp(v)), x))
         report = pmn.diagnose(random_seed=0, progressbar=False)
     assert (report.verdict, report.advice) == ("inadequate", "mcmc")
     with pytest.raises(pmn.NormalityError, match=r"k-hat.*Run MCMC"):
         report.sample()
+
+
+def test_thirty_funnels_are_drawn_exactly():
+    with pm.Model():
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3, shape=30)))
+        draws = pmn.diagnose(random_seed=0).sample(2000, random_seed=0)["posterior"]
+    for standard in (draws["v"].values / 3, draws["x"].values * np.exp(-draws["v"].values)):
+        assert stats.kstest(standard[0], stats.norm.cdf).statistic.max() < 0.06
 
 
 @pytest.mark.parametrize(

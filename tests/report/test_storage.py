@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_normality as pmn
 from pymc_normality._core.containers import USES_DATATREE, container, coordinate, dataset, groups_of
@@ -25,6 +26,8 @@ CASES = [
     cases.given_without_mode,
     cases.natural,
     cases.single,
+    cases.nested,
+    cases.sparse,
 ]
 COORDS = {
     "dates": list(pd.date_range("2020", periods=2)),
@@ -85,8 +88,9 @@ class TestRoundTrip:
     def test_every_field_is_known_to_the_format(self):
         """A new field needs a place in the stored format, and in ``cases.contents``."""
         public = {x.name for x in fields(Results) if not x.name.startswith("_")}
-        assert public - set(cases.contents(cases.gammas())) == {"third_order"}
-        assert len(fields(Results)) - len(public) == 3
+        known = cases.contents(cases.gammas())
+        assert public - set(known) - set(known["since version 2"]) == {"third_order"}
+        assert len(fields(Results)) - len(public) == 4
 
     def test_any_coords(self, tmp_path):
         variables = [Variable(f"x {k}", (2,), (k,), (labels,)) for k, labels in COORDS.items()]
@@ -125,13 +129,33 @@ class TestRoundTrip:
 
 
 class TestEarlierFiles:
+    @pytest.mark.parametrize("arviz", [0, 1])
+    @pytest.mark.parametrize("case", ["nested", "sparse"])
+    def test_hierarchies_open_whole(self, arviz, case):
+        path = cases.STORED / f"v2_arviz{arviz}_{case}.nc"
+        found, expected = (
+            cases.contents(pmn.from_arviz(path)),
+            json.loads(path.with_suffix(".json").read_text()),
+        )
+        for ours, theirs in zip(found.pop("laplace")[:2], expected.pop("laplace"), strict=False):
+            np.testing.assert_allclose(ours, theirs, atol=1e-12)  # a sparse factor is recomputed
+        assert found == expected
+
+    def test_version_1_gains_intervals_from_its_knots(self):
+        row = pmn.from_arviz(cases.STORED / "v1_arviz1_gammas.nc").summary().iloc[3]
+        assert stats.gamma(9).cdf([row.true_lower, row.true_upper]) == pytest.approx(
+            [0.025, 0.975], abs=0.01
+        )
+        assert np.log([row.lower / 9, row.upper / 9]) == pytest.approx([-0.6533, 0.6533], abs=1e-3)
+
     @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
     @pytest.mark.parametrize("arviz", [0, 1])
     @pytest.mark.parametrize("case", ["gammas", "given", "no_mode"])
     def test_open_whole(self, version, arviz, case):
         path = cases.STORED / f"v{version}_arviz{arviz}_{case}.nc"
         report = pmn.from_arviz(path)
-        assert cases.contents(report) == json.loads(path.with_suffix(".json").read_text())
+        expected = json.loads(path.with_suffix(".json").read_text())
+        assert cases.as_stored(report, expected) == expected
         assert repr(report).startswith("Laplace approximation: inadequate")
         if case != "no_mode":  # R* of the log of a Gamma(a) is 1 / (4a)
             r_star = report.third_order.subset_r_star(report.summary().index[0])
@@ -286,8 +310,8 @@ class TestBadInput:
 def test_pickles_of_earlier_releases_load_whole(path):
     report = pickle.loads(path.read_bytes())
     expected = json.loads(path.with_suffix(".json").read_text())
-    assert cases.contents(report) == expected
-    assert cases.contents(pickle.loads(pickle.dumps(report))) == expected
+    assert cases.as_stored(report, expected) == expected
+    assert cases.as_stored(pickle.loads(pickle.dumps(report)), expected) == expected
     assert repr(report).startswith(f"Laplace approximation: {expected['verdict']}")
 
 

@@ -2,8 +2,9 @@ import arviz as az
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
-from pymc_normality._sampling.psis import smooth
+from pymc_normality._sampling.psis import pareto_smoothed, smooth
 
 
 @pytest.mark.parametrize("k", [0.2, 0.75])
@@ -40,6 +41,6 @@ def test_khat_is_that_of_arviz(shape):
         from arviz_stats.base import array_stats
 
         expected = array_stats.psislw(-logs)  # it takes log likelihoods, and negates them
-    weights = smooth(logs)
-    assert weights.khat == pytest.approx(float(expected[1]), abs=1e-6)
-    np.testing.assert_allclose(weights.values, np.exp(expected[0]), rtol=1e-6)
+    assert smooth(logs).khat == pytest.approx(float(expected[1]), abs=1e-6)
+    smoothed = softmax(pareto_smoothed(logs - logs.max())[0])
+    np.testing.assert_allclose(smoothed, np.exp(expected[0]), rtol=1e-6)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from pymc_normality._core.arguments import ContainerOrPath, Seed
 from pymc_normality._core.containers import sampled_groups
-from pymc_normality._core.normal import Normal
 from pymc_normality._errors import InputError
 from pymc_normality._hodges.bounds import bounds_like, integrals_of, judged_of, subject_of
 from pymc_normality._hodges.draws import reasons, stationarity
@@ -18,14 +17,15 @@ from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, margin
 from pymc_normality._hodges.draws.reading import Draws, read_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.approximation import Approximation, Judged
-from pymc_normality._judging.assess import Assessment, assess, marginals_of, variable_names
+from pymc_normality._judging.assess import Assessment, assess, variable_names
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._judging.fit import Fit, generator
+from pymc_normality._judging.gathering import marginals_of
 from pymc_normality._judging.results import ERRORS
 from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
 from pymc_normality._progress import progress
 from pymc_normality._sampling.chains import Chains, convergence
-from pymc_normality._sampling.log_evidence import Constant, by_bridge, by_importance
+from pymc_normality._sampling.log_evidence import Constant, by_bridge
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 QUOTED = 0.95
@@ -84,15 +84,14 @@ def _marginals(screening: Assessment, chains: Chains, rng: np.random.Generator) 
     if judged.normal is None:
         columns = {name: np.full(layout.size, np.nan) for name in ERRORS}
         return _Marginals(columns, [results.verdict] * layout.size, results.reasons)
-    if screening.evidence:
-        judged_cdfs, reference = (
-            screening.evidence.judged_cdfs,
-            screening.evidence.proposal.reference,
-        )
+    evidence, fit = screening.evidence, judged.fit
+    if evidence:
+        judged_cdfs = evidence.judged_cdfs
     else:
-        judged_cdfs = marginals_of(judged, list(layout.slices), rng)
-        sd = np.maximum(chains.points.std(axis=0), 1e-100)
-        reference = Normal(chains.points.mean(axis=0), np.diag(sd))
+        judged_cdfs = marginals_of(
+            fit.posterior, judged.normal, fit.scale, list(layout.slices), rng
+        )
+    reference = evidence.proposal.reference if evidence and evidence.proposal else None
     errors = marginal_errors(judged.fit.landscape.density, chains, judged_cdfs, reference, rng)
     verdicts = reasons.verdicts_of(errors, results.tolerance)
     curves = judged_cdfs.natural(errors.cdf, chains.points[0])
@@ -108,12 +107,14 @@ def _constant(
 ) -> tuple[str, Constant]:
     """The evidence from the draws; without them, if they cannot be believed and the weights can."""
     density = screening.judged.fit.landscape.density
-    proposals = [screening.evidence.proposal] if screening.evidence else []
+    proposals = (
+        [screening.evidence.proposal] if screening.evidence and screening.evidence.proposal else []
+    )
     bridged = by_bridge(density, chains, proposals, rng)
     if converged and bridged.trusted:
         return "draws", bridged
-    if screening.can_correct:
-        return "evidence", by_importance(density, proposals[0], rng)
+    if screening.corrector:
+        return "evidence", screening.constant(rng)
     return "draws", replace(bridged, trusted=False)
 
 
@@ -126,9 +127,13 @@ def _joint(
     integrals, distance = None, (np.nan, np.nan)
     if judged.normal is not None:
         points = judged.fit.posterior.convert(chains.points, "unconstrained", judged.fit.scale)
-        z = judged.normal.whiten(points)
+        z = outer = judged.normal.whiten(points)
+        if judged.fit.outer:  # whose 4R* this is to be set beside
+            solver, _, mode = judged.fit.outer.regular
+            outer = mode.normal.whiten(points[:, solver.hierarchy.outer])
         table["actual"], table["mcse"] = ellipsoid_shares(chains, z, LEVELS)
-        distance, table[["lower", "upper"]] = four_r(chains, z), (0.0, 1.0)
+        distance, table[["lower", "upper"]] = four_r(chains, outer), (0.0, 1.0)
+    if judged.normal is not None and not judged.fit.structured:  # or Hodges' bounds are vacuous
         normalization, constant = _constant(screening, chains, converged, rng)
         if np.isfinite(constant.log):
             subject = subject_of(judged, normalization, constant)
@@ -207,6 +212,7 @@ def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> Dra
         jacobian=results.jacobian,
         scale=results.scale,
         source=results.source,
+        _marginalized=results._marginalized,
         _summary=summary,
         **largest,
         **_joint(screening, chains, not objections, rng),

@@ -27,7 +27,7 @@ def marginal_errors(
     density: Density,
     chains: Chains,
     judged_cdfs: JudgedMarginals,
-    reference: Normal,
+    reference: Normal | None,
     rng: np.random.Generator,
 ) -> Errors:
     """Each scalar's errors, with less noise than its empirical CDF has.
@@ -35,16 +35,17 @@ def marginal_errors(
     Every draw x is offered a Metropolis move to an independent draw y of ``reference``, accepted
     with probability a. The move leaves the posterior as it is, so for any f the mean of
     ``(1 - a) f(x) + a f(y)`` is still that of f. Most of the noise in the second term is taken
-    out by the known mean of f(y). Where the reference misses mass, a is zero and the draws
-    speak alone.
+    out by the known mean of f(y). Where the reference misses mass, or there is none, a is zero and
+    the draws speak alone.
     """
     x, count = chains.points, len(chains.points)
-    y = reference.points(rng.standard_normal(x.shape))
-    accept = acceptance(*(density.logp(at) - reference.logpdf(at) for at in (x, y)))
+    y, accept, known = x, np.zeros(count), judged_cdfs.nominal
+    if reference is not None:
+        y, known = reference.points(rng.standard_normal(x.shape)), judged_cdfs.normal_cdf(reference)
+        accept = acceptance(*(density.logp(at) - reference.logpdf(at) for at in (x, y)))
     stay, move = 1 - accept, accept - accept.mean()
     at_x, at_y = judged_cdfs.bins(x), judged_cdfs.bins(y)
     cdf = cumulate(at_x, stay / count) + cumulate(at_y, move / count)
-    known = judged_cdfs.normal_cdf(reference)
     cdf += accept.mean() * known
 
     def mcse(low: Array, high: Array) -> Array:

@@ -13,9 +13,9 @@ from pytensor.tensor.type import TensorType
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import InputError
-from pymc_normality._model.function import GraphFunction
+from pymc_normality._model.function import GraphFunction, joined
 from pymc_normality._model.graphs import ModelGraphs, lowered, typed_like
-from pymc_normality._model.posterior import Posterior, _join
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 
 _SAMPLE = ("chain", "draw")
@@ -124,11 +124,11 @@ def _unconstrained(posterior: Posterior, natural: Array) -> Array:
     example = list(layout.unravel(backward(posterior.initial_point[None])[0]).values())
     graphs = posterior.graphs
     forward = graphs.keep("forward", lambda: _forward(graphs)).bind(example, posterior.data)
-    points = _join(forward(natural))
+    points = joined(forward(natural))
     # A draw may have been rounded onto the edge of its range, as a tiny probability is to zero.
     if (edge := ~np.isfinite(points).all(axis=1)).any():
         inward = 1e-12 * (natural.mean(axis=0) - natural[edge])
-        points[edge] = _join(forward(natural[edge] + inward))
+        points[edge] = joined(forward(natural[edge] + inward))
     # The way back also exposes a broken constraint, such as a simplex that does not sum to one.
     slack = 10 * SINGLE * (natural.std(axis=0) + np.abs(natural)) + 1e-12
     wrong = ~(np.abs(backward(points) - natural) <= slack)
@@ -171,7 +171,7 @@ def read_draws(groups: dict[str, xr.Dataset], posterior: Posterior) -> Draws:
             "a verdict takes about a thousand."
         )
     _check_data(posterior, groups)
-    natural = _join([x.reshape(chains * draws, *x.shape[2:]) for x in arrays])
+    natural = joined([x.reshape(chains * draws, *x.shape[2:]) for x in arrays])
     points = _unconstrained(posterior, natural)
     _check_support(posterior, points)
     stats = groups.get("sample_stats", xr.Dataset())

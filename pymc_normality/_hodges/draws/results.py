@@ -53,7 +53,7 @@ class DrawsCheck:
         None if the sampler records none, as SMC does not.
     chains, draws : int
         The number of chains, and of draws in each.
-    tolerance, jacobian, scale, source
+    tolerance, jacobian, scale, source, marginalized
         As in ``Report``: the tolerance, and which normal was judged.
     """
 
@@ -81,6 +81,11 @@ class DrawsCheck:
     scale: str
     source: str
     _summary: pd.DataFrame
+    _marginalized: tuple[str, ...] = ()
+
+    @property
+    def marginalized(self) -> list[str]:
+        return list(self._marginalized)
 
     @property
     def agrees(self) -> bool | None:

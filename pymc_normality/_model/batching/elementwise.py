@@ -14,6 +14,7 @@ from scipy import special
 
 from pymc_normality._core.density import Array
 from pymc_normality._model.batching.scalar import (
+    decay,
     is_associative,
     scalar_function,
     sigmoid,
@@ -22,6 +23,7 @@ from pymc_normality._model.batching.scalar import (
 )
 from pymc_normality._model.batching.shapes import broadcast, from_end, reshape
 from pymc_normality._model.batching.tape import Slot, Tape, select
+from pymc_normality._model.compat import op_name
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
 _SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
@@ -44,7 +46,7 @@ def _single_value(x: Any) -> Any:
     return x.item() if not isinstance(x, Slot) and x.size == 1 else None
 
 
-def _output_shape(node: Any, args: Any) -> tuple[int, ...]:
+def output_shape(node: Any, args: Any) -> tuple[int, ...]:
     shape = np.broadcast_shapes(*(arg.shape for arg in args))
     for variable, arg in zip(node.inputs, args, strict=True):
         if arg.shape != shape and any(
@@ -64,6 +66,23 @@ def _fold(tape: Tape, name: str, function: Any, args: list[Any]) -> Any:
     return result
 
 
+def _unsigned(tape: Tape, x: Any) -> Any:
+    """A value that differs from this one only in its signs."""
+    function, args = tape.origin(x)
+    flips = (
+        function is np.multiply and not isinstance(args[0], Slot) and (np.abs(args[0]) == 1).all()
+    )
+    if (function is np.negative or flips) and args[-1].shape == x.shape:
+        return _unsigned(tape, args[-1])
+    return x
+
+
+def _unary(tape: Tape, function: Any, x: Any) -> Any:
+    if function in (sigmoid, softplus):
+        return tape.call(function, x, tape.call(decay, _unsigned(tape, x)))
+    return tape.call(function, x)
+
+
 def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
     """Where the data pick the branch, as for a Bernoulli, do the branches' common work once."""
     if not isinstance(condition, Slot):
@@ -71,7 +90,7 @@ def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
             return yes if condition.all() else no
         (f, a), (g, b) = tape.origin(yes), tape.origin(no)
         if f is g and f in (np.negative, np.log, softplus):
-            return tape.call(f, _switch(tape, condition, a[0], b[0]))
+            return _unary(tape, f, _switch(tape, condition, a[0], b[0]))
         if f is np.negative and a[0] is no:
             return tape.call(np.multiply, np.where(condition, -1, 1).astype(no.dtype), no)
         if g is np.negative and b[0] is yes:
@@ -80,7 +99,7 @@ def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
 
 
 def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
-    name, function = type(op).__name__, scalar_function(op)
+    name, function = op_name(op), scalar_function(op)
     if name in ("Second", "Cast", "Identity"):
         return args[-1]
     if name == "Switch":
@@ -98,11 +117,11 @@ def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
         return args[0]
     if name == "Pow" and dtype.kind == "f" and _single_value(args[1]) in _POWERS:
         return tape.call(_POWERS[_single_value(args[1])], args[0])
-    return tape.call(function, *args)
+    return _unary(tape, function, *args) if len(args) == 1 else tape.call(function, *args)
 
 
 def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
-    shape = _output_shape(node, args)
+    shape = output_shape(node, args)
     dtypes = [working_dtype(out.dtype) for out in node.outputs]
     result = _apply(tape, node.op.scalar_op, [_compact(arg) for arg in args], dtypes[0])
     if len(dtypes) == 1:
@@ -146,7 +165,7 @@ def cumulative(tape: Tape, node: Any, x: Any) -> Any:
 
 
 def softmax(tape: Tape, node: Any, x: Any) -> Any:
-    function = special.softmax if type(node.op).__name__ == "Softmax" else special.log_softmax
+    function = special.softmax if op_name(node.op) == "Softmax" else special.log_softmax
     return tape.call(function, cast(tape, x, float), from_end(node.op.axis, x.ndim))
 
 

@@ -11,6 +11,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._model.batching.elementwise import cast
 from pymc_normality._model.batching.shapes import index, reshape
 from pymc_normality._model.batching.tape import Tape
+from pymc_normality._model.compat import op_name
 
 SUBSTITUTION_LIMIT = 32  # above this order a LAPACK call per matrix beats a NumPy call per row
 
@@ -114,9 +115,22 @@ def slogdet(tape: Tape, node: Any, a: Any) -> list[Any]:
     return [index(tape, both, (..., i)) for i in range(2)]
 
 
+def _as_assumed(tape: Tape, a: Any, kind: str, lower: bool) -> Any:
+    """The matrix that LAPACK solves with, which reads only the part that it was told to."""
+    if kind in ("gen", "general"):
+        return a
+    if kind not in ("sym", "symmetric", "her", "hermitian", "pos", "positive definite"):
+        raise NotImplementedError
+    mirrored = tape.call(np.swapaxes, a, -1, -2)
+    below = np.tri(a.shape[-1], dtype=bool)
+    return tape.call(np.where, below if lower else below.T, a, mirrored)
+
+
 def solve(tape: Tape, node: Any, a: Any, b: Any) -> Any:
-    op, name = _core(node), type(_core(node)).__name__
+    op, name = _core(node), op_name(_core(node))
     a, b = cast(tape, a, float), cast(tape, b, float)
+    if name == "Solve":
+        a = _as_assumed(tape, a, op.assume_a, op.lower)
     if op.b_ndim == 1:
         b = reshape(tape, b, (*b.shape, 1))
     if name == "SolveTriangular":

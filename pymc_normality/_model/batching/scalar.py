@@ -9,10 +9,8 @@ from pytensor.graph.basic import Constant
 from scipy import special
 
 from pymc_normality._core.density import Array
-
-# A series that has not converged by then is NaN. This serves gamma shapes up to about 10,000,
-# and keeps an absurd starting point from taking PyTensor's 100,000 terms.
-MAX_TERMS = 1000
+from pymc_normality._model.batching.tape import NotBatchableError
+from pymc_normality._model.compat import op_name
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -20,19 +18,25 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype("float64" if np.dtype(dtype).kind == "f" else dtype)
 
 
-def softplus(x: Array) -> Array:
-    # Several times faster than np.logaddexp, which has no SIMD loop.
+def decay(x: Array) -> Array:
+    """exp(-|x|), which the softplus and the sigmoid of both x and -x can share."""
     y = np.asarray(np.copysign(x, -1.0))
-    np.log1p(np.exp(y, out=y), out=y)
-    y += np.maximum(x, 0.0)
-    return y
+    return np.exp(y, out=y)
 
 
-def sigmoid(x: Array) -> Array:
-    y = np.asarray(-x)
-    np.exp(y, out=y)
-    y += 1.0
-    return np.reciprocal(y, out=y)
+def softplus(x: Array, small: Array | None = None) -> Array:
+    # A logarithm with its rounding put back is twice as fast as log1p, and four times logaddexp.
+    small = decay(x) if small is None else small
+    y = np.asarray(small + 1.0)
+    lost = small - (y - 1.0)
+    np.log(y, out=y)
+    y += lost
+    return y + np.maximum(x, 0.0)
+
+
+def sigmoid(x: Array, small: Array | None = None) -> Array:
+    small = decay(x) if small is None else small
+    return np.maximum(small, x > 0) / (small + 1.0)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -43,6 +47,12 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return np.where(x < low, low, np.where(x > high, high, x))
 
 
+def hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
+    # SciPy recurses on the parameters, so those of an absurd draw would overflow the stack.
+    sane = (np.abs(a) + np.abs(b) + np.abs(c) < 1e4) & np.isfinite(z)
+    return np.where(sane, special.hyp2f1(*(np.where(sane, x, 0.5) for x in (a, b, c, z))), np.nan)
+
+
 def _second(x: Array, y: Array) -> Array:
     return np.broadcast_arrays(x, y)[1]
 
@@ -50,6 +60,7 @@ def _second(x: Array, y: Array) -> Array:
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Cast": np.asarray,
     "Clip": _clip,
+    "Hyp2F1": hyp2f1,
     "Identity": np.asarray,
     "Log1mexp": _log1mexp,
     "Second": _second,
@@ -63,23 +74,24 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 def scalar_function(op: Any) -> Callable[..., Any]:
     """The function of arrays for a scalar op. Associative ops take two arguments only."""
-    name = type(op).__name__
+    name = op_name(op)
     if name in _FUNCTIONS:
         return _FUNCTIONS[name]
     if hasattr(op, "is_while"):
-        return partial(_loop, op, _program(op.fgraph))
+        raise NotBatchableError("a loop inside a scalar operation")
     if hasattr(op, "fgraph"):
         run = _program(op.fgraph)
         return lambda *args: _one_or_all(run(*args))
-    if spec := getattr(op, "nfunc_spec", None):
+    if name and (spec := getattr(op, "nfunc_spec", None)):
         module = special if spec[0].startswith("scipy.special.") else np
         return getattr(module, spec[0].rpartition(".")[2])
-    return np.vectorize(op.impl, otypes="d" * op.nout)
+    each = np.vectorize(op.impl, otypes="d" * op.nout)
+    return each if op.nout == 1 else lambda *args: _one_or_all(each(*args))
 
 
 def is_associative(op: Any) -> bool:
     """Whether the op folds any number of arguments."""
-    return type(op).__name__ in ("Add", "Mul", "Maximum", "Minimum")
+    return op_name(op) in ("Add", "Mul", "Maximum", "Minimum")
 
 
 def _one_or_all(values: Sequence[Array]) -> Any:
@@ -119,27 +131,3 @@ def _program(fgraph: Any) -> Callable[..., list[Array]]:
         return [values[out] for out in fgraph.outputs]
 
     return run
-
-
-def _loop(op: Any, run: Callable[..., list[Array]], *args: Array) -> Array:
-    """A ScalarLoop (the series behind the gradients of gammainc and betainc) on whole arrays."""
-    shape = np.broadcast_shapes(*(np.shape(arg) for arg in args))
-    steps, *state = (np.broadcast_to(arg, shape).astype(float).ravel() for arg in args)
-    carried = len(op.outputs) - op.is_while
-    done = np.zeros(steps.size)
-    active = np.flatnonzero((steps > 0) & ~np.isnan(state).any(axis=0))
-    count = 0
-    while active.size and count < MAX_TERMS:
-        new = run(*(x[active] for x in state))
-        count += 1
-        going = steps[active] > count
-        for old, update in zip(state[:carried], new, strict=False):
-            old[active] = update
-            going &= ~np.isnan(update)  # a series that is NaN would never report convergence
-        if op.is_while:
-            done[active] = new[-1]
-            going &= done[active] == 0
-        active = active[going]
-    for unfinished in state[:carried]:
-        unfinished[active] = np.nan
-    return _one_or_all([x.reshape(shape) for x in state[:carried] + [done] * op.is_while])

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.tensor.subtensor import get_idx_list
-from scipy import sparse
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.sparse import summed, summing
 from pymc_normality._model.batching.scalar import working_dtype
 from pymc_normality._model.batching.tape import Slot, Tape
+from pymc_normality._model.compat import private
 
 
 def fixed(*values: Any) -> None:
@@ -160,7 +160,7 @@ def _indices(node: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     fixed(*values)
     values = [v.item() if isinstance(v, np.ndarray) and v.ndim == 0 else v for v in values]
     if hasattr(node.op, "idx_list"):
-        return tuple(get_idx_list([None, *values], node.op.idx_list))
+        return tuple(private("get_idx_list")([None, *values], node.op.idx_list))
     return tuple(values)
 
 
@@ -188,7 +188,7 @@ def _update(x: Array, y: Array, indices: tuple[Any, ...], add: bool) -> Array:
 
 
 def _scatter_add(x: Array, y: Array, matrix: Any) -> Array:
-    return x + (matrix @ y.T).T
+    return x + summed(matrix, y)
 
 
 def inc_subtensor(tape: Tape, node: Any, x: Any, y: Any, *values: Any) -> Any:
@@ -202,8 +202,7 @@ def inc_subtensor(tape: Tape, node: Any, x: Any, y: Any, *values: Any) -> Any:
     y = reshape(tape, broadcast(tape, y, positions.shape), (positions.size,))
     flat, rows = reshape(tape, x, (x.size,)), positions.ravel()
     if add and not getattr(node.op, "ignore_duplicates", False):
-        entries = (np.ones(rows.size), (rows, np.arange(rows.size)))
-        result = tape.call(_scatter_add, flat, y, sparse.csr_array(entries, (x.size, rows.size)))
+        result = tape.call(_scatter_add, flat, y, summing(rows, x.size))
     else:
         result = tape.call(_update, batched(tape, flat), y, (slice(None), rows), add)
     return reshape(tape, result, x.shape)

@@ -12,8 +12,18 @@ from pymc_normality._core.density import Array
 CACHE_ELEMENTS = 2**15  # 256 KiB of doubles: a few such arrays stay in a core's L2 cache
 CALL_ELEMENTS = 2**12  # arithmetic on this many elements outweighs the Python call
 MEMORY_ELEMENTS = 2**24  # 128 MiB of doubles: no array of a chunk of points grows past this
+STEP_WORK = 2500  # additions that take as long as the Python of one step
 MATRIX_REUSE = 64  # points per pass over a data matrix at which BLAS stops waiting for memory
 
+# Measured, in additions for each element.
+_DEAR = {
+    "gammainc": 150,
+    "gammaincc": 150,
+    "betainc": 250,
+    "hyp2f1": 500,
+    "_cholesky": 30,
+    "_solve": 30,
+}
 _KEYWORD_OUT = (np.maximum, np.minimum)  # NumPy deprecates their positional output argument
 
 
@@ -79,13 +89,20 @@ _ABSORBING: dict[Any, Any] = {np.multiply: _absorbing_product, np.divide: _absor
 
 
 def _effort(step: Step) -> float:
-    """The rough cost of one element of the result, in additions."""
+    """The rough cost of a step for one point, in additions."""
     name = getattr(step.function, "__name__", "")
     if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "select"):
         return 0.0
-    if name in ("", "loop", "power") or getattr(special, name, None) is step.function:
-        return 20.0
-    return 1.0 if isinstance(step.function, np.ufunc) else 3.0
+    size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
+    if hasattr(step.function, "work"):
+        return step.function.work
+    if name in _DEAR:
+        return size * _DEAR[name]
+    if name in ("", "power") or getattr(special, name, None) is step.function:
+        return size * 20.0
+    if name in ("exp", "log", "decay", "softplus", "log1p", "expm1", "tanh", "sin", "cos"):
+        return size * 8.0
+    return size * (0.7 if isinstance(step.function, np.ufunc) else 2.0)
 
 
 class Tape:
@@ -111,6 +128,23 @@ class Tape:
             self._seen[key] = Slot(len(self.steps) + 1, example)
             self.steps.append(Step(function, args, self._seen[key]))
         return self._seen[key]
+
+    def largest(self, point: Array, outputs: Sequence[Any]) -> float:
+        """The greatest finite magnitude met on the way to the outputs, or a divisor's reciprocal."""
+        needed = {out.index for out in outputs if isinstance(out, Slot)}
+        for step in reversed(self.steps):
+            if step.result.index in needed:
+                needed.update(arg.index for arg in step.args if isinstance(arg, Slot))
+        memory, largest = {0: point[None]}, 0.0
+        for step in (step for step in self.steps if step.result.index in needed):
+            args = [memory[x.index] if isinstance(x, Slot) else x for x in step.args]
+            if step.function in (np.divide, np.reciprocal):
+                least = np.abs(args[-1], dtype=float).min(where=args[-1] != 0, initial=1.0)
+                largest = max(largest, 1 / max(least, 1e-300))
+            memory[step.result.index] = value = step.function(*args)
+            if isinstance(step.function, np.ufunc) and value.dtype.kind == "f":
+                largest = max(largest, np.abs(value).max(where=np.isfinite(value), initial=0))
+        return float(largest)
 
     def origin(self, value: Any) -> tuple[Callable[..., Any] | None, tuple[Any, ...]]:
         """The function and arguments that made a value; None if it is fixed or the points."""
@@ -171,7 +205,8 @@ class Replay:
         )
         self._chunk = max(1, min(wanted, MEMORY_ELEMENTS // widest))
         # A multiply-add in BLAS is some 16 times cheaper than an element of a simple ufunc.
-        self.cost = sum(s.result.size * _effort(s) for s, _ in steps) + matrix / 16
+        self.cost = sum(_effort(s) for s, _ in steps) + matrix / 16
+        self.overhead = STEP_WORK * len(steps)
 
     def _place(self, value: Any) -> int:
         if isinstance(value, Slot):

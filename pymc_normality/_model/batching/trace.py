@@ -1,7 +1,7 @@
 """Walk a PyTensor graph and record it on a tape, by rule or else point by point."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -15,7 +15,10 @@ from pymc_normality._core.density import Array
 from pymc_normality._model.batching import elementwise, linalg, shapes
 from pymc_normality._model.batching.scalar import working_dtype
 from pymc_normality._model.batching.tape import NotBatchableError, Slot, Tape
+from pymc_normality._model.compat import core_node, lineage, op_name
 
+# Array elements for one call of an op's Python code. Other people's ops are mostly solvers.
+OWN_OP_WORK, FOREIGN_OP_WORK = 2e4, 1e6
 # Ops whose output shape follows the values of these inputs, so that points cannot be stacked.
 _SHAPE_INPUTS = {
     "ARange": slice(None),
@@ -56,11 +59,11 @@ class Graph:
         return [value(out) for out in self.outputs]
 
     def _apply(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
-        kind, rule = _rule(node.op.__class__)
+        kind, rule = rule_for(node)
         try:
             if kind == "OpFromGraph":
                 inputs = dict(zip(node.op.inner_inputs, args, strict=True))
-                return Graph(node.op.inner_outputs, self.step_limit).record(tape, inputs)
+                return type(self)(node.op.inner_outputs, self.step_limit).record(tape, inputs)
             if kind == "Scan":
                 return self._scan(tape, node, args)
             if kind == "Blockwise":
@@ -74,12 +77,17 @@ class Graph:
 
     def _blockwise(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
         op = node.op
-        if rule := linalg.RULES.get(type(op.core_op).__name__):
-            result = rule(tape, node, *args)
-            return result if isinstance(result, list) else [result]
+        if (rule := linalg.RULES.get(op_name(op.core_op))) and _is_real(node):
+            with suppress(NotImplementedError):
+                result = rule(tape, node, *args)
+                return result if isinstance(result, list) else [result]
+        return self._block_by_block(tape, node, args)
+
+    def _block_by_block(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
+        op = node.op
         rank = op.batch_ndim(node)
         leading = np.broadcast_shapes(*(arg.shape[:rank] for arg in args))
-        core = op._create_dummy_core_node(node.inputs)
+        core = core_node(node)
         args = [shapes.broadcast(tape, arg, leading + arg.shape[rank:]) for arg in args]
         self._afford(tape, int(np.prod(leading)))
         blocks = [
@@ -105,9 +113,11 @@ class Graph:
         carried = list(islice(rest, info.n_untraced_sit_sot))
         lengths, constants = list(islice(rest, info.n_nit_sot)), list(rest)
         if steps < 1:
-            raise NotBatchableError("a Scan of no steps")
+            if lengths:  # only running the body would tell the shapes of those outputs
+                raise NotBatchableError("a Scan of no steps")
+            return starts + carried
 
-        body = Graph(op.inner_outputs, self.step_limit)
+        body = type(self)(op.inner_outputs, self.step_limit)
         buffers = [[shapes.index(tape, x, (t,)) for t in range(x.shape[0])] for x in starts]
         collected: list[list[Any]] = [[] for _ in lengths]
         for t in range(steps):
@@ -126,7 +136,29 @@ class Graph:
             carried = list(outputs)
             if t == 2:  # by now work that the steps share has been recorded
                 self._afford(tape, (len(tape.steps) - recorded) * (steps - t))
+        for column, length in zip(collected, map(int, lengths), strict=True):
+            # An output keeps its last so many values; a truncated gradient leaves the rest zero.
+            column[:] = column[-length:] + [np.zeros(column[0].shape, column[0].dtype)] * (
+                length - steps
+            )
         return [shapes.stack(tape, buffer) for buffer in buffers + collected] + carried
+
+
+# SciPy would draw these, and takes a second to import. They only serve as starting points.
+_DRAWS: dict[str, Callable[..., Array]] = {
+    "halfnormal": lambda rng, size, at, scale: at + scale * np.abs(rng.standard_normal(size)),
+    "halfcauchy": lambda rng, size, at, scale: at + scale * np.abs(rng.standard_cauchy(size)),
+    "cauchy": lambda rng, size, at, scale: at + scale * rng.standard_cauchy(size),
+    "invgamma": lambda rng, size, shape, scale: scale / rng.standard_gamma(shape, size),
+    "t": lambda rng, size, nu, at, scale: at + scale * rng.standard_t(nu, size),
+}
+
+
+def _draw(tape: Tape, node: Any, rng: Any, size: Any, *parameters: Any) -> list[Any]:
+    if node.op.name not in _DRAWS:
+        raise NotImplementedError
+    size = np.broadcast_shapes(*(x.shape for x in parameters)) if size is None else tuple(size)
+    return [rng, np.asarray(_DRAWS[node.op.name](rng, size, *parameters))]
 
 
 _RULES: dict[str, Callable[..., Any] | None] = {
@@ -153,6 +185,7 @@ _RULES: dict[str, Callable[..., Any] | None] = {
     "LogSoftmax": elementwise.softmax,
     "MakeVector": shapes.make_vector,
     "Reshape": shapes.reshape_rule,
+    "ScipyRandomVariable": _draw,
     "Shape": shapes.shape,
     "Shape_i": shapes.shape,
     "Softmax": elementwise.softmax,
@@ -163,21 +196,22 @@ _RULES: dict[str, Callable[..., Any] | None] = {
 }
 
 
-@cache
-def _rule(op_class: type) -> tuple[str, Callable[..., Any] | None]:
-    """Rules go by class name, because PyTensor 2 and 3 keep the classes in different modules."""
-    for base in op_class.__mro__:
-        if (
-            base.__name__ in _RULES
-            and base.__module__.startswith("pytensor.")
-            and (not base.__module__.startswith(("pytensor.sparse", "pytensor.xtensor")))
-        ):
-            return base.__name__, _RULES[base.__name__]
-    return op_class.__name__, None
+_MOVES = (shapes.shape, shapes.subtensor, shapes.dimshuffle, shapes.identity, shapes.gather)
+
+
+def _is_real(node: Any) -> bool:
+    return not any("complex" in getattr(x.type, "dtype", "") for x in node.inputs + node.outputs)
+
+
+def rule_for(node: Any) -> tuple[str, Callable[..., Any] | None]:
+    """The class that a node is treated as, and its rule. Only the loop does complex arithmetic."""
+    kind = next((name for name in lineage(node.op.__class__) if name in _RULES), "")
+    rule = _RULES.get(kind)
+    return kind, rule if rule in _MOVES or _is_real(node) else None
 
 
 def _has_ragged_output(node: Any, args: Sequence[Any]) -> bool:
-    name = type(node.op).__name__
+    name = op_name(node.op)
     if name == "AdvancedSubtensor" and any(
         isinstance(arg, Slot) and arg.dtype == bool for arg in args[1:]
     ):
@@ -187,6 +221,10 @@ def _has_ragged_output(node: Any, args: Sequence[Any]) -> bool:
             isinstance(arg, Slot) and arg.ndim == 0 for arg in args[1:]
         )
     return any(isinstance(arg, Slot) for arg in args[_SHAPE_INPUTS.get(name, slice(0))])
+
+
+def _as_kind(tape: Tape, part: Any, like: Array) -> Any:
+    return tape.call(np.real, part) if part.dtype.kind == "c" != like.dtype.kind else part
 
 
 def _point_by_point(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
@@ -207,7 +245,8 @@ def _point_by_point(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
         raise NotBatchableError(str(node.op))
 
     def loop(*arrays: Array) -> Array:
-        rows = np.full((len(arrays[moving.index(True)]), sum(x.size for x in first)), np.nan)
+        shape = len(arrays[moving.index(True)]), sum(x.size for x in first)
+        rows = np.full(shape, np.nan, np.result_type(float, *first))
         for i, row in enumerate(rows):
             inputs = [x[i, ...] if moves else x for x, moves in zip(arrays, moving, strict=True)]
             try:
@@ -216,12 +255,14 @@ def _point_by_point(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
                 continue  # the op refuses this point, which then counts as outside the support
         return rows
 
+    work = (OWN_OP_WORK if op_name(node.op) else FOREIGN_OP_WORK) + 20 * sum(x.size for x in first)
+    vars(loop)["work"] = work
     flat, ends = tape.call(loop, *args), np.cumsum([x.size for x in first])
     parts = [
         shapes.index(tape, flat, (slice(end - x.size, end),))
         for x, end in zip(first, ends, strict=True)
     ]
     return [
-        elementwise.cast(tape, shapes.reshape(tape, part, x.shape), x.dtype)
+        elementwise.cast(tape, shapes.reshape(tape, _as_kind(tape, part, x), x.shape), x.dtype)
         for part, x in zip(parts, first, strict=True)
     ]

@@ -15,6 +15,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import log_softmax
 
+from pymc_normality._model.compat import op_name
+
 Factors = list[tuple[Any, float]]  # a product of powers; it may have lost leading axes of length 1
 
 
@@ -22,7 +24,7 @@ def _parts(x: Any) -> tuple[Any, str, list[Any]]:
     """The graph without wrappers that change no value, its last operation and the operands."""
     while x.owner is not None:
         op, first = x.owner.op, x.owner.inputs[0]
-        name = type(getattr(op, "scalar_op", op)).__name__
+        name = op_name(op)
         padded = isinstance(op, DimShuffle) and list(op.new_order) == [
             *"x" * (x.ndim - first.ndim),
             *range(first.ndim),

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import walk
 
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
+from pymc_normality._model.compat import operation
 from pymc_normality._model.graphs import Scale, as_tensor, is_labelled
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 
@@ -52,8 +53,8 @@ def _sources(graph: Any) -> set[Any]:
     """The variables on whose values, and not merely shapes, a graph depends."""
 
     def parents(x: Any) -> Any:
-        name = x.owner and type(getattr(x.owner.op, "scalar_op", x.owner.op)).__name__
-        if name in (None, "Shape", "Shape_i"):
+        name = operation(x)
+        if x.owner is None or name in ("Shape", "Shape_i"):
             return ()
         return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
 

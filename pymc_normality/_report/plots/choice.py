@@ -1,16 +1,19 @@
 """Choose what a plot shows, and compute the arrays that need the live density."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_normality._core.arguments import Names
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
+from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import InputError, NormalityError
+from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._hodges.bounds import bounds_like, integrals_of, subject_of
 from pymc_normality._hodges.draws.check import LEVELS, QUOTED, check_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
@@ -23,7 +26,6 @@ from pymc_normality._report.plots.errors import plot_errors
 from pymc_normality._report.plots.marginals import plot_marginals
 from pymc_normality._report.plots.rays_and_contours import plot_contours, plot_rays
 from pymc_normality._report.plots.style import notice
-from pymc_normality._sampling.log_evidence import by_importance
 
 KINDS = ("errors", "marginals", "rays", "contours", "coverage")
 # How many are drawn by default, and at most: more would not be legible.
@@ -60,12 +62,6 @@ def _rows(results: Results, var_names: Names, default: int, most: int) -> list[i
     return named if len(named) <= most else np.array(ranked)[np.isin(ranked, named)][:most].tolist()
 
 
-def _parameters(report: Diagnosis, var_names: Names) -> list[int] | None:
-    posterior = report._fit.posterior
-    layouts = posterior.named_layout, posterior.layout(report.scale)
-    return None if var_names is None else _selected(var_names, *layouts)
-
-
 def obstacle(report: Diagnosis, kind: str, check: DrawsCheck | None = None) -> str | None:
     """Why there is nothing to draw, if there is not. Rays and contours need a live report."""
     if kind not in ("rays", "contours"):
@@ -75,41 +71,91 @@ def obstacle(report: Diagnosis, kind: str, check: DrawsCheck | None = None) -> s
         return " ".join(report.reasons)
     if not np.isfinite(report.laplace.log_evidence):
         return "The posterior density is zero at the centre of the normal."
-    if kind == "contours" and report.laplace.mean.size == 1:
-        return "Contours need two parameters, and the model has one. See plot('rays')."
+    third, size = report.third_order, report.laplace.mean.size
+    if report.marginalized and third:
+        size = third.posterior_mean.size
+    if size > MAX_DENSE:
+        return f"Rays and contours need a dense matrix, so at most {MAX_DENSE:,} parameters."
+    if kind == "contours" and size == 1:
+        which = "outer " * bool(report.marginalized)
+        return f"Contours need two {which}parameters, and the model has one. See plot('rays')."
     return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Space:
+    """What rays and contours cut through: the posterior, or a nested normal's outer marginal."""
+
+    density: Density
+    normal: Normal
+    layouts: tuple[Layout, Layout]
+    other_mode: Array | None
+
+
+def _space(report: Diagnosis) -> _Space:
+    fit, third = report._fit, report.third_order
+    if fit.outer and third:
+        _, landscape, mode = fit.outer.regular
+        other = landscape.modes[1].point if landscape.modes[1:] else None
+        return _Space(landscape.density, mode.normal, (third._layouts[0], third._layouts[1]), other)
+    normal = report._live.judged.require_normal().dense("This plot")
+    layouts = fit.posterior.named_layout, fit.posterior.layout(report.scale)
+    return _Space(fit.target, normal, layouts, _other_mode(report))
+
+
+def _parameters(report: Diagnosis, space: _Space, var_names: Names) -> list[int] | None:
+    for name in name_list(var_names or []):
+        if name.partition("[")[0] in report.marginalized:
+            raise ValueError(
+                f"{name!r} was integrated out, and this plot shows the outer parameters. See "
+                "plot('marginals') for it."
+            )
+    return None if var_names is None else _selected(var_names, *space.layouts)
+
+
+def _titled(ax: Any, report: Diagnosis) -> Any:
+    if report.marginalized:
+        ax.set_title(f"{ax.get_title()}\n(the effects integrated out by Laplace's method)")
+    return ax
+
+
+def _rays(report: Diagnosis, var_names: Names, ax: Any) -> Any:
+    space, third = _space(report), report.third_order
+    among = _parameters(report, space, var_names)
+    skew = space.normal.whiten(third.posterior_mean) if third else None
+    count = MAX_RAYS if among else RAYS
+    rays = worst_rays(space.density, space.normal, among, count, skew, space.other_mode)
+    return _titled(plot_rays(rays, space.layouts[1].labels, ax), report)
+
+
+def _contours(report: Diagnosis, var_names: Names, ax: Any) -> Any:
+    space, fit = _space(report), report._fit
+    pair, size = _parameters(report, space, var_names) or [], space.normal.mean.size
+    if not pair:
+        ranked = fit.posterior.coordinates_of(report._layout)[worst_first(report)]
+        shown = fit.outer.regular[0].hierarchy.outer if fit.outer else np.arange(size)
+        pair = sorted(shown.searchsorted(ranked[np.isin(ranked, shown)][:2]).tolist())
+    if len(pair) > 2:
+        pair = sorted(worst_coordinates(space.density, space.normal, pair)[:2])
+    if len(pair) < 2:
+        others = [i for i in range(size) if i not in pair]
+        pair = [*pair, *worst_coordinates(space.density, space.normal, others)][:2]
+    grid = plane(space.density, space.normal, pair, space.other_mode)
+    return _titled(
+        plot_contours(grid, [space.layouts[1].labels[i] for i in pair], size - 2, ax), report
+    )
 
 
 def _other_mode(report: Diagnosis) -> Array | None:
     """The second highest mode, if it has mass enough to matter: near the first, all looks well."""
     fit = report._fit
-    if len(report.mode_shares) < 2 or report.mode_shares[1] < report.tolerance / 5:
+    if (
+        len(fit.landscape.modes) < 2
+        or len(report.mode_shares) < 2
+        or report.mode_shares[1] < report.tolerance / 5
+    ):
         return None
     return fit.posterior.convert(fit.landscape.modes[1].point[None], "unconstrained", fit.scale)[0]
-
-
-def _rays(report: Diagnosis, var_names: Names, ax: Any) -> Any:
-    normal, among = report._live.judged.require_normal(), _parameters(report, var_names)
-    skew = normal.whiten(report.third_order.posterior_mean) if report.third_order else None
-    count = MAX_RAYS if among else RAYS
-    rays = worst_rays(report._fit.target, normal, among, count, skew, _other_mode(report))
-    return plot_rays(rays, report._fit.posterior.layout(report.scale).labels, ax)
-
-
-def _contours(report: Diagnosis, var_names: Names, ax: Any) -> Any:
-    fit, normal = report._fit, report._live.judged.require_normal()
-    pair, size = _parameters(report, var_names) or [], normal.mean.size
-    if not pair:
-        ranked = fit.posterior.coordinates_of(report._layout)[worst_first(report)]
-        pair = sorted(ranked[ranked >= 0][:2].tolist())
-    if len(pair) > 2:
-        pair = sorted(worst_coordinates(fit.target, normal, pair)[:2])
-    if len(pair) < 2:
-        others = [i for i in range(size) if i not in pair]
-        pair = [*pair, *worst_coordinates(fit.target, normal, others)][:2]
-    labels = fit.posterior.layout(report.scale).labels
-    grid = plane(fit.target, normal, pair, _other_mode(report))
-    return plot_contours(grid, [labels[i] for i in pair], size - 2, ax)
 
 
 def checked(report: Diagnosis, idata: Any, rng: np.random.Generator) -> DrawsCheck | None:
@@ -124,7 +170,10 @@ def checked(report: Diagnosis, idata: Any, rng: np.random.Generator) -> DrawsChe
                 "against. Pass idata=pmn.check_draws(idata, model)."
             )
         return check_draws(idata, report, random_seed=rng)
-    same = all(getattr(idata, x) == getattr(report, x) for x in ("source", "scale", "jacobian"))
+    same = all(
+        getattr(idata, x) == getattr(report, x)
+        for x in ("source", "scale", "jacobian", "_marginalized")
+    )
     if not same or set(report._layout.labels).isdisjoint(idata.summary().index):
         raise InputError(
             "This check is of another normal or other variables than the report. Make it with "
@@ -141,10 +190,9 @@ def _bounds(report: Diagnosis, rng: np.random.Generator) -> pd.DataFrame | str:
         return "a stored report has no density"
     if report._fit.target.size > MAX_BOUNDED:
         return f"with over {MAX_BOUNDED} parameters, see hodges_integrals"
-    if live.evidence is None or not live.can_correct:
-        return untrusted
-    constant = by_importance(report._fit.landscape.density, live.evidence.proposal, rng)
-    if not constant.trusted:
+    if report.marginalized:
+        return "they do not apply to a nested normal"
+    if live.corrector is None or not (constant := live.constant(rng)).trusted:
         return untrusted
     subject = subject_of(live.judged, "evidence", constant)
     searched = integrals_of(subject, 0.0, QUOTED, rng)

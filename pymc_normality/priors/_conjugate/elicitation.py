@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError
@@ -98,7 +99,7 @@ def _secant(lower: float, upper: float, tail: float) -> tuple[float, ...]:
         return (low + high) / 2 + sd * x[0], np.exp(x[1]) / sd**2
 
     mode, precision = unpack(
-        optimize.least_squares(
+        scipy.optimize.least_squares(
             lambda x: (
                 special.ndtri(_secant_tails(*unpack(x), low, high).clip(1e-300, 1 - 1e-16)) - z
             ),

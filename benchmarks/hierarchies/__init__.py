@@ -1,0 +1,1 @@
+"""Twenty-two hierarchical models, with quantiles of their posteriors from long runs of nutpie."""

@@ -1,0 +1,210 @@
+"""Factorise many sparse matrices of one pattern at once.
+
+Importance sampling needs a factor for each of thousands of draws, and a library call for each
+would cost more than the model. So effects that do not touch one another are eliminated together,
+level by level, for the whole batch. That is all there is to groups, nested groups and chains.
+What remains, the *core*, goes to LAPACK or QDLDL.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.sparse import LONG, summed, summing
+from pymc_normality._hierarchy.cholesky import DenseCholesky, SparseCholesky
+
+LEAST_SHARE = 0.05  # a level must take this much of what is left, which bounds their number
+SMALL_CLIQUE = 6  # so few effects are cheaper one by one in the batch than by LAPACK
+MAX_PAIRS = 2**24  # products in one level, each of which keeps three indices
+BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one indexed product
+MAX_DENSE_CORE = 600  # beyond this QDLDL takes over, unless a tenth of the entries are filled
+
+
+def _independent(a: Array, b: Array, size: int, allowed: Array) -> Array:
+    """Nodes of low degree no two of which share one of the edges from a to b (Luby 1986)."""
+    degree = np.bincount(a, minlength=size)
+    rank = degree + np.random.default_rng(0).random(size)  # a fixed order, not a draw
+    chosen, left = np.zeros(size, bool), allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
+    while left.any():
+        both, new = left[a] & left[b], left.copy()
+        new[a[both & (rank[b] < rank[a])]] = False
+        chosen |= new
+        left &= ~new
+        left[a[new[b]]] = False
+    return chosen
+
+
+class _Level:
+    """Pivots, and the edges from each (its ``owner``) to the nodes that remain."""
+
+    def __init__(self, pivots: Array, a: Array, b: Array, entries: Array) -> None:
+        order = np.lexsort((b, a))
+        self.pivots, self.others, self.entries = pivots, b[order], entries[order]
+        self.owner = pivots.searchsorted(a[order])
+        self.reached, self.place = np.unique(self.others, return_inverse=True)
+        self.to_reached = summing(self.place, self.reached.size)
+        self.to_pivots = summing(self.owner, pivots.size)
+        self.earlier = np.arange(a.size) - self.owner.searchsorted(self.owner)
+        pairs, width = int(np.sum(self.earlier + 1)), self.reached.size
+        self.dense = width**2 < pairs > pivots.size * width**2 / BLAS_GAIN
+        self.work = pivots.size * width**2 / BLAS_GAIN if self.dense else pairs
+
+    def fill(self, size: int) -> Array:
+        """The keys of the entries that this level changes."""
+        if self.dense:
+            self.first, self.second = np.tril_indices(self.reached.size)
+            return self.reached[self.first] * size + self.reached[self.second]
+        counts = self.earlier + 1
+        self.first = np.repeat(np.arange(counts.size), counts)
+        self.second = self.first - (
+            np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        )
+        keys = self.others[self.first] * size + self.others[self.second]
+        keys, target = np.unique(keys, return_inverse=True)
+        self.to_keys = summing(target, keys.size)
+        return keys
+
+    def matrix(self, column: Array) -> Array:
+        if self.others.size < self.pivots.size * self.reached.size:
+            full = np.zeros((len(column), self.pivots.size, self.reached.size))
+            full[:, self.owner, self.place] = column
+            return full
+        return column.reshape(len(column), self.pivots.size, -1)
+
+    def products(self, column: Array) -> Array:
+        if self.dense:
+            full = self.matrix(column)
+            return (full.mT @ full)[:, self.first, self.second]
+        return summed(self.to_keys, column.take(self.first, 1) * column.take(self.second, 1))
+
+
+class Elimination:
+    """The order of work for a pattern: the lower triangle, whose first entries are the diagonal.
+
+    Attributes
+    ----------
+    core : array
+        The nodes that no level took, which include all that are ``held``.
+    work : float
+        Roughly the array elements touched for one factor.
+    """
+
+    def __init__(self, rows: Array, columns: Array, held: Array) -> None:
+        self.size = size = held.size
+        keys, self.entries = rows.astype(np.int64) * size + columns, rows.size
+        ids, left = np.arange(keys.size), np.ones(size, bool)
+        self.levels: list[tuple[_Level, Array]] = []
+        while (left & ~held).any():
+            r, c = np.divmod(keys, size)
+            off = r != c
+            a, b, at = np.r_[r[off], c[off]], np.r_[c[off], r[off]], np.tile(ids[off], 2)
+            chosen, count = _independent(a, b, size, left & ~held), left.sum()
+            few = chosen.sum() < max(LEAST_SHARE * count, 2) and count > SMALL_CLIQUE
+            own = chosen[a]
+            level = _Level(np.flatnonzero(chosen), a[own], b[own], at[own])
+            if few or (level.work > MAX_PAIRS and not level.dense):
+                break
+            kept, changed = ~(chosen[r] | chosen[c]), level.fill(size)
+            new = np.setdiff1d(changed, keys[kept], assume_unique=True)
+            keys, ids = np.r_[keys[kept], new], np.r_[ids[kept], self.entries + np.arange(new.size)]
+            order = np.argsort(keys)
+            self.levels.append((level, ids[order[keys.searchsorted(changed, sorter=order)]]))
+            self.entries, left = self.entries + new.size, left & ~chosen
+        order = np.argsort(keys % size * size + keys // size)  # by column, as LAPACK holds them
+        keys, self.core, self.core_entries = keys[order], np.flatnonzero(left), ids[order]
+        self.core_places = tuple(self.core.searchsorted(x) for x in np.divmod(keys, size))
+        width = self.core.size
+        self._raveled = self.core_places[1] * width + self.core_places[0]
+        self.dense_core = width <= MAX_DENSE_CORE or 20 * keys.size > width**2
+        self.work = sum(4 * x.work + 6 * x.others.size for x, _ in self.levels) + 20 * size
+        if width:
+            self.work += 3e4 + (
+                width**3 / 60 + 5 * width**2 if self.dense_core else 3e3 * keys.size
+            )
+
+    def factor(self, entries: Array) -> "Factors":
+        """The factors of a batch. One that is not positive definite gets that of a matrix that is."""
+        values = np.zeros((len(entries), self.entries))
+        values[:, : entries.shape[1]] = entries
+        scales, positive = np.ones((len(values), self.size)), np.ones(len(values), bool)
+        for level, changed in self.levels:
+            pivots = values.take(level.pivots, 1)
+            positive &= (pivots > 0).all(axis=1)
+            scales[:, level.pivots] = scale = 1 / np.sqrt(np.abs(pivots))
+            if changed.size:
+                column = values.take(level.entries, 1) * scale.take(level.owner, 1)
+                values[:, level.entries] = column
+                if changed.size < LONG:
+                    values[:, changed] -= level.products(column)
+                for row, own in zip(values, column, strict=True) if changed.size >= LONG else ():
+                    row[changed] -= level.products(own[None])[0]
+        cores = np.empty(len(values), object)
+        log_det, shape = -2 * np.log(scales).sum(axis=1), (self.core.size,) * 2
+        for i, row in enumerate(values.take(self.core_entries, 1) if self.core.size else ()):
+            if self.dense_core:
+                lower = np.zeros(self.core.size**2)
+                lower[self._raveled] = row
+                cores[i] = DenseCholesky(lower.reshape(shape).T)
+            else:
+                cores[i] = SparseCholesky(sparse.csr_array((row, self.core_places), shape))
+            log_det[i] += cores[i].log_det
+            positive[i] &= cores[i].positive
+        return Factors(self, values, scales, cores, log_det, positive & np.isfinite(log_det))
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A batch of factors R of H = R R'. Their methods take arrays ``(batch, rows, size)``."""
+
+    plan: Elimination
+    values: Array
+    scales: Array
+    cores: Array
+    log_det: Array
+    positive: Array
+
+    def _arrays(self) -> list[Array]:
+        return [self.values, self.scales, self.cores, self.log_det, self.positive]
+
+    def take(self, chosen: Array) -> "Factors":
+        return Factors(self.plan, *(x[chosen] for x in self._arrays()))
+
+    def put(self, chosen: Array, other: "Factors") -> None:
+        for own, new in zip(self._arrays(), other._arrays(), strict=True):
+            own[chosen] = new
+
+    def _on_core(self, x: Array, method: str) -> None:
+        if (core := self.plan.core).size:
+            pairs = zip(self.cores, x[..., core], strict=True)
+            x[..., core] = [getattr(factor, method)(rows) for factor, rows in pairs]
+
+    def whiten(self, x: Array) -> Array:
+        """R⁻¹ x, which takes a gradient to Newton's step in standard deviations."""
+        x = x.copy()
+        for level, changed in self.plan.levels:
+            own = x.take(level.pivots, -1) * self.scales[:, None, level.pivots]
+            x[..., level.pivots], column = own, self.values.take(level.entries, 1)
+            if level.dense:
+                x[..., level.reached] -= own @ level.matrix(column)
+            elif changed.size:
+                moved = own.take(level.owner, -1) * column[:, None]
+                x[..., level.reached] -= summed(level.to_reached, moved)
+        self._on_core(x, "whiten")
+        return x
+
+    def colour(self, z: Array) -> Array:
+        """R'⁻¹ z, which takes standard normals to the normal with precision H."""
+        if len(self.plan.levels) == 1 and not self.plan.core.size:
+            return z * self.scales[:, None]
+        x = np.array(z)
+        self._on_core(x, "colour")
+        for level, changed in reversed(self.plan.levels):
+            own, column = x.take(level.pivots, -1), self.values.take(level.entries, 1)
+            if level.dense:
+                own -= x.take(level.reached, -1) @ level.matrix(column).mT
+            elif changed.size:
+                own -= summed(level.to_pivots, x.take(level.others, -1) * column[:, None])
+            x[..., level.pivots] = own * self.scales[:, None, level.pivots]
+        return x

@@ -1,0 +1,229 @@
+"""The outer parameters' densities: Laplace's marginal, and the profile that holds the joint mode."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._hierarchy.inner import (
+    CORE_PROBES,
+    EXACT,
+    Conditional,
+    evaluate,
+    half_trace,
+    newton,
+    probes,
+)
+from pymc_normality._hierarchy.structure import Hierarchy
+
+BATCH_ELEMENTS = (
+    2**21
+)  # of effects and Hessian entries at a time, so that a few batches fit in cache
+ANCHORS = 24  # solutions kept to start from
+STEP = 2e-3  # in standard deviations: truncation and rounding then both stay under 1e-6
+NEAR = 1e-3  # the last step is allowed for to first order, so a value is good to its square
+LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """The effects' mode at one value of the outer parameters, and its derivative in them."""
+
+    outer: Array
+    effects: Array
+    slope: Array
+    reach: Array  # how far in each outer parameter that line is followed
+
+    def start(self, outer: Array) -> Array:
+        offset = outer - self.outer
+        shrink = np.maximum(np.abs(offset / self.reach).max(axis=1, keepdims=True), 1)
+        return self.effects + offset / shrink @ self.slope.T
+
+
+class InnerSolver:
+    """Solves the inner problem, from the nearest earlier solution or else from a fixed anchor.
+
+    Attributes
+    ----------
+    units : array
+        A small but not negligible distance in each outer parameter.
+    quadratic : bool
+        Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        units: Array,
+        quadratic: bool,
+        anchor: Anchor,
+        learn: bool,
+        others: Sequence[Anchor] = (),
+    ) -> None:
+        self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
+        self.anchor, self._learn, self._others = anchor, learn, others
+        self._outer, self._effects = anchor.outer[None], anchor.effects[None]
+
+    @classmethod
+    def at(cls, hierarchy: Hierarchy, first: Conditional, transformed: Array) -> "InnerSolver":
+        """A solver that learns as it goes, from one converged solution."""
+        outer, mode, size = first.outer[0], first.mode[0], hierarchy.outer.size
+        steps = np.diag(1e-6 * (1 + np.abs(outer)))
+        points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * size, 1)))
+        ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
+        units = np.abs(np.diag(ahead - behind) / (2 * np.diag(steps))) ** -0.5
+        units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
+        units = np.where(transformed, np.minimum(units, 1.0), units)
+        z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
+        points = hierarchy.join(outer, np.vstack([mode, mode + first.factors.colour(z[None])[0]]))
+        entries, rows, columns = hierarchy.derivatives(points)[2], hierarchy.rows, hierarchy.columns
+        change = (entries[1:] - entries[0]) / np.sqrt(entries[0, rows] * entries[0, columns])
+        anchor = Anchor(outer, mode, np.zeros((mode.size, size)), np.ones(size))
+        return cls(hierarchy, units, bool((np.abs(change) < 1e-7).all()), anchor, learn=True)
+
+    def fixed_at(
+        self, anchor: Anchor, hierarchy: Hierarchy | None = None, others: Sequence[Anchor] = ()
+    ) -> "InnerSolver":
+        """A solver with no memory, whose answers do not depend on what was asked before.
+
+        ``others`` are anchors at further modes.
+        """
+        return InnerSolver(
+            hierarchy or self.hierarchy, self.units, self.quadratic, anchor, False, others
+        )
+
+    def chunks(self, count: int, rows: int = 4) -> Iterator[slice]:
+        """Parts of a batch that fit in memory with this many sets of effects for each point."""
+        plan = self.hierarchy.plan
+        step = max(BATCH_ELEMENTS // (plan.entries + plan.core.size**2 // 2 + rows * plan.size), 1)
+        return (slice(start, start + step) for start in range(0, count, step))
+
+    def _start(self, outer: Array) -> Array:
+        if not self._learn:
+            anchors, starts = [self.anchor, *self._others], self.anchor.start(outer)
+            nearest = np.argmin(
+                [np.abs((outer - x.outer) / x.reach).sum(axis=1) for x in anchors], axis=0
+            )
+            for i, other in enumerate(self._others, 1):
+                starts[nearest == i] = other.start(outer[nearest == i])
+            return starts
+        distances = np.abs((outer[:, None] - self._outer) / self.units).sum(axis=2)
+        return self._effects[distances.argmin(axis=1)]
+
+    def solve(self, outer: Array, tolerance: float, steps: int = 40) -> Conditional:
+        """A quadratic needs one step, and for less than an ``EXACT`` answer need not even take it."""
+        if self.quadratic:
+            tolerance = LINEAR_REACH if tolerance > EXACT else 1e-6
+        found = newton(self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic)
+        if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
+            # The first stays, so that a search that strays can always come back.
+            self._outer = np.vstack([self.anchor.outer, outer[good], self._outer[1:]])[:ANCHORS]
+            self._effects = np.vstack(
+                [self.anchor.effects, found.effects[good], self._effects[1:]]
+            )[:ANCHORS]
+        return found
+
+    def anchor_at(self, outer: Array, sd: Array) -> tuple[Anchor, Conditional]:
+        """The solution at a point whose neighbourhood has about these standard deviations."""
+        hierarchy, at = self.hierarchy, self.solve(outer[None], EXACT)
+        steps, mode = np.diag(STEP * np.minimum(self.units, sd)), at.mode[0]
+        points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * sd.size, 1)))
+        ahead, behind = np.split(hierarchy.effects(hierarchy.gradient(points)), 2)
+        pull = (ahead - behind) / (2 * np.diag(steps)[:, None])
+        slope = at.factors.colour(at.factors.whiten(pull[None]))[0].T
+        return Anchor(outer, mode, slope, 3 * sd), at
+
+    @property
+    def solve_work(self) -> float:
+        return self.hierarchy.step_work * (1 if self.quadratic else 4)
+
+    def _probe_work(self, exact: bool) -> float:
+        plan = self.hierarchy.plan
+        probed = len(plan.levels) + (plan.core.size if exact else min(plan.core.size, CORE_PROBES))
+        return (2 * probed + 2) * (1.5 * self.hierarchy.density.cost + plan.entries)
+
+    @cached_property
+    def _moving(self) -> Array:
+        """The outer parameters that can change the log determinant."""
+        size, anchor = self.units.size, self.anchor
+        if not self.quadratic:
+            return np.arange(size)
+        base = anchor.outer + 0.3 * self.units * np.cos(np.arange(size))  # off any symmetry
+        outer = np.vstack([base, base + np.diag(self.units)])
+        points = self.hierarchy.join(outer, np.tile(anchor.effects, (size + 1, 1)))
+        entries = self.hierarchy.derivatives(points)[2]
+        return np.flatnonzero((entries[1:] != entries[0]).any(axis=1))
+
+    def gradient_work(self, exact: bool) -> float:
+        return self.solve_work + min(
+            self._probe_work(exact), 2 * self._moving.size * self.solve_work
+        )
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the marginal's gradient is left inexact where it may be."""
+        return self.gradient_work(exact=True) > max(2 * self.gradient_work(exact=False), 1e6)
+
+    def _volume_slope(self, exact: bool, at: Conditional) -> Array:
+        """The gradient of minus half the log determinant as the effects follow their mode."""
+        hierarchy, count, moving = self.hierarchy, len(at.outer), self._moving
+        if self._probe_work(exact) < 2 * moving.size * self.solve_work:
+            trace = half_trace(
+                hierarchy, at, probes(hierarchy, None if exact else CORE_PROBES), STEP
+            )
+            shift = at.factors.whiten(hierarchy.effects(trace)[:, None])
+            length = np.abs(shift).max(axis=2) + 1e-3
+            move = at.factors.colour(shift)[:, 0] * STEP / length
+            points = hierarchy.join(
+                np.tile(at.outer, (2, 1)), np.vstack([at.effects + move, at.effects - move])
+            )
+            ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
+            return trace[:, hierarchy.outer] + (ahead - behind) * length / (2 * STEP)
+        slope = np.zeros(at.outer.shape)
+        steps = np.diag(STEP * self.units)[moving]
+        outer = (at.outer[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
+        log_det, source = np.empty(len(outer)), np.repeat(np.arange(count), 2 * moving.size)
+        for part in self.chunks(len(outer)):
+            arguments = hierarchy, outer[part], at.effects[source[part]]
+            near = evaluate(*arguments) if self.quadratic else newton(*arguments, EXACT)
+            log_det[part] = near.factors.log_det
+        ahead, behind = np.moveaxis(log_det.reshape(count, 2, -1), 1, 0)
+        slope[:, moving] = (behind - ahead) / (4 * STEP * self.units[moving])
+        return slope
+
+    def _density(
+        self, value: Callable[[Conditional], Array], more: Callable[[Conditional], Array | float]
+    ) -> Density:
+        hierarchy = self.hierarchy
+
+        def logp(outer: Array) -> Array:
+            found = [value(self.solve(outer[x], NEAR, 20)) for x in self.chunks(len(outer))]
+            return np.concatenate([np.empty(0), *found])
+
+        def logp_and_gradient(outer: Array) -> tuple[Array, Array]:
+            values, gradient = np.empty(len(outer)), np.full(outer.shape, np.nan)
+            rows = 2 * len(hierarchy.plan.levels) + 2 * min(hierarchy.plan.core.size, 64) + 4
+            for part in self.chunks(len(outer), rows):
+                at = self.solve(outer[part], EXACT, 25)
+                values[part], good = value(at), np.flatnonzero(at.converged)
+                if good.size:
+                    at = at if good.size == at.converged.size else at.take(good)
+                    gradient[part][good] = at.gradient[:, hierarchy.outer] + more(at)
+            return values, gradient
+
+        names = [hierarchy.density.names[i] for i in hierarchy.outer]
+        return Density(logp, logp_and_gradient, names, self.solve_work)
+
+    def marginal(self, exact: bool = True) -> Density:
+        """The effects integrated out by Laplace's method.
+
+        Unless it must be ``exact``, the gradient probes a large core in a few directions only.
+        """
+        exact = exact or not self.is_rough
+        return self._density(lambda at: at.log_marginal, partial(self._volume_slope, exact))
+
+    def profile(self) -> Density:
+        """The effects maximised out."""
+        return self._density(lambda at: at.height, lambda at: 0.0)

@@ -1,0 +1,143 @@
+"""The Hessian of a log density in some of its coordinates: sparse where the graph shows it to be."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._model.batching.derivatives import TooDenseError
+from pymc_normality._model.batching.jacobian import Jacobians
+from pymc_normality._model.batching.tape import Replay
+from pymc_normality._model.function import BatchFunction, finite_or_zero_density, joined
+from pymc_normality._model.verification import jittered
+from pymc_normality._progress import tick
+
+MAX_ENTRIES = 2**24  # in one Jacobian on the way, each of which keeps some five indices
+MAX_DIFFERENCED = 5_000  # coordinates whose rows are dense, at two gradients each
+STEP = 1e-4  # in conditional standard deviations, for those
+BATCH_ELEMENTS = 2**22
+
+
+class InnerHessian:
+    """The log density, its gradient and the lower triangle of its negative Hessian in ``groups``.
+
+    Each group of coordinates gets its columns from sparse Jacobians on the ``recorded`` tape of the
+    gradient, or else from differences. Raises ``TooDenseError`` if too many need differences.
+    """
+
+    def __init__(
+        self, density: Density, recorded: BatchFunction, groups: Sequence[Array], start: Array
+    ) -> None:
+        self.density, self.inner = density, np.concatenate(groups)
+        self._place = np.full(density.size, -1)
+        self._place[self.inner] = np.arange(self.inner.size)
+        self._bare = Replay(recorded.tape, recorded.outputs[1:]) if recorded.tape else None
+        self._build(recorded, groups if recorded.tape else [], start)
+        if not self.dense.all() and not self._matches_differences(jittered(start)):
+            self._build(recorded, [], start)
+
+    def gradient(self, points: Array) -> Array:
+        """Without the work of the density itself, unless that is needed to mend a NaN."""
+        found = joined(self._bare(points)) if self._bare else np.full(points.shape, np.nan)
+        if (failed := np.isnan(found.sum(axis=1))).any():
+            found[failed] = self.density.gradient(points[failed])
+        return found
+
+    def _build(self, recorded: BatchFunction, groups: Sequence[Array], start: Array) -> None:
+        size, tape, found = self.inner.size, recorded.tape, []
+        self.dense = np.ones(size, bool)
+        offsets = np.cumsum([0, *(np.size(x) for x in recorded.outputs[1:])])
+        for group in groups:
+            assert tape is not None
+            limit = min(max(group.size * recorded.cost / 4, 2e4), MAX_ENTRIES)
+            jacobians = Jacobians(tape, group, limit)
+            try:
+                blocks = [
+                    (offset, jacobians.entries(x))
+                    for offset, end, x in zip(
+                        offsets, offsets[1:], recorded.outputs[1:], strict=False
+                    )
+                    if end > group[0] and (self._place[offset:end] >= 0).any()
+                ]
+            except TooDenseError:
+                continue
+            self.dense[self._place[group]] = False
+            found += [
+                (self._place[offset + x.rows], self._place[x.columns], x.values)
+                for offset, x in blocks
+                if x
+            ]
+        wide = self._wide = np.flatnonzero(self.dense)
+        if wide.size > MAX_DIFFERENCED or wide.size * size > 4 * MAX_ENTRIES:
+            raise TooDenseError
+        used = [np.flatnonzero((r >= c) & ~self.dense[r]) for r, c, _ in found]
+        keys = [r[at] * size + c[at] for (r, c, _), at in zip(found, used, strict=True)]
+        c, r = np.meshgrid(wide, np.arange(size), indexing="ij")
+        self._full = np.flatnonzero((r >= c) | ~self.dense[r])
+        keys.append((np.maximum(r, c) * size + np.minimum(r, c)).ravel()[self._full])
+        off = np.unique(np.concatenate(keys))
+        off = off[off % (size + 1) > 0]
+        self.rows, self.columns = (np.r_[np.arange(size), x] for x in np.divmod(off, size))
+        *places, self._full_places = (
+            np.where(x % (size + 1), size + off.searchsorted(x), x // size) for x in keys
+        )
+        self._sparse = list(zip(places, used, strict=True))
+        self._replay, self.work = None, (2 * wide.size + 1) * 2 * self.density.cost + 4 * off.size
+        if found and tape:
+            self._replay = Replay(tape, [*recorded.outputs, *(values for _, _, values in found)])
+            self.work += self._replay.cost - 2 * self.density.cost
+        self._steps = np.full(wide.size, STEP)
+        for _ in range(2 * bool(wide.size)):
+            curvature = np.abs(
+                self._differenced(jittered(start)[None])[0, np.arange(wide.size), wide]
+            )
+            self._steps = np.where(curvature > 1e-30, STEP / np.sqrt(curvature), self._steps)
+
+    def _differenced(self, points: Array) -> Array:
+        """For each point and dense coordinate, a column of the negative Hessian."""
+        axes, width = self.inner[self._wide], self.density.size
+        columns = np.empty((len(points) * axes.size, self.inner.size))
+        for part in np.array_split(
+            np.arange(len(columns)), 1 + 2 * len(columns) * width // BATCH_ELEMENTS
+        ):
+            point, axis = np.divmod(part, axes.size)
+            moved, at = np.stack([points[point]] * 2), (np.arange(part.size), axes[axis])
+            step = np.maximum(self._steps[axis], 1e-7 * np.abs(moved[0][at]))
+            moved[0][at] += step
+            moved[1][at] -= step
+            ahead, behind = self.gradient(moved.reshape(-1, width)).reshape(moved.shape)
+            columns[part] = (behind - ahead)[:, self.inner] / (2 * step[:, None])
+        return columns.reshape(len(points), axes.size, -1)
+
+    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+        entries = np.zeros((len(points), self.rows.size))
+        if self._replay is None:
+            logp, gradient = self.density.logp_and_gradient(points)
+        else:
+            tick()
+            logp, *parts = self._replay(points)
+            count = len(parts) - len(self._sparse)
+            logp, gradient = finite_or_zero_density(logp), joined(parts[:count])
+            for (places, used), values in zip(self._sparse, parts[count:], strict=True):
+                entries[:, places] = -values.take(used, 1)
+        if self._wide.size:
+            columns = self._differenced(points).reshape(len(points), -1)
+            entries[:, self._full_places] = columns[:, self._full]
+        return logp, gradient, entries
+
+    def _matches_differences(self, point: Array) -> bool:
+        """Whether the Hessian times a direction is the change in the gradient along it."""
+        (logp,), _, (entries,) = self(point[None])
+        if not np.isfinite(logp):
+            return True
+        size, rows, columns = self.inner.size, self.rows, self.columns
+        unit = 1 / np.sqrt(np.abs(entries[:size]) + 1e-6)
+        v, moves = unit * np.cos(2.4 * np.arange(size)), np.zeros((3, point.size))
+        ours = np.bincount(rows, entries * v[columns], size)
+        ours += np.bincount(columns[size:], (entries * v[rows])[size:], size)
+        steps = np.array([[1e-3], [1e-5], [1e-7]])
+        moves[:, self.inner] = steps * v
+        ahead, behind = np.split(self.density.gradient(point + np.vstack([moves, -moves])), 2)
+        theirs = (behind - ahead)[:, self.inner] / (2 * steps)
+        misses = np.abs(theirs - ours) * unit / (1 + np.abs(ours) * unit)
+        return bool((misses < 1e-3).any(axis=0).all())

@@ -1,0 +1,74 @@
+"""Rewrite a random walk that is written by its steps in terms of its positions.
+
+Every later position depends on each step, which makes the Hessian dense. In the running totals of
+the steps it is tridiagonal, and that change of variables has determinant one.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_normality._model.compat import operation
+
+
+def _cumulated(x: Any, steps: Any, totals: Any, axis: int) -> Any:
+    """The running total of x along an axis, given that of the steps. None unless x is so simple."""
+    if x is steps:
+        return totals
+    name, args = operation(x), x.owner.inputs if x.owner else []
+    moving = [arg for arg in args if steps in ancestors([arg])]
+    if not moving:
+        return pt.cumsum(x, axis)
+    others = [arg for arg in args if arg not in moving]
+    if name == "Join":
+        joined = getattr(x.owner.op, "axis", None)
+        joined, args = (args[0].data, args[1:]) if joined is None else (joined, args)
+        parts = [_cumulated(arg, steps, totals, axis) for arg in args]
+        if joined % x.ndim != axis or any(part is None for part in parts):
+            return None
+        for i in range(1, len(parts)):
+            parts[i] += parts[i - 1][(slice(None),) * axis + (slice(-1, None),)]
+        return pt.concatenate(parts, axis)
+    if len(moving) > 1 or (own := _cumulated(moving[0], steps, totals, axis)) is None:
+        return None
+    scaled = name == "Mul" or (name == "TrueDiv" and moving[0] is args[0])
+    if (scaled and all(arg.type.shape[axis] == 1 for arg in others)) or name == "Neg":
+        return x.owner.op(*(own if arg in moving else arg for arg in args))
+    if name == "Add":
+        return own + pt.cumsum(pt.add(pt.zeros_like(own), *others), axis)
+    return None
+
+
+def by_positions(logp: Any, steps: Any) -> tuple[Any, int] | None:
+    """The log density with the input ``steps`` standing for their running totals, and the axis."""
+    totals = steps.type()
+    for x in ancestors([logp]):
+        if operation(x) != "CumOp" or x.owner.op.mode != "add" or x.ndim != steps.ndim:
+            continue
+        summed, axis = x.owner.inputs[0], (x.owner.op.axis or 0) % x.ndim
+        if summed.ndim != x.ndim or steps not in ancestors([summed]):
+            continue
+        if (walk := _cumulated(summed, steps, totals, axis)) is not None:
+            before = (slice(None),) * axis
+            differences = pt.inc_subtensor(
+                totals[(*before, slice(1, None))], -totals[(*before, slice(-1))]
+            )
+            logp = clone_replace(logp, {x: x.type.filter_variable(walk.astype(x.dtype))})
+            logp = clone_replace(logp, {steps: steps.type.filter_variable(differences)})
+            return clone_replace(logp, {totals: steps}), axis
+    return None
+
+
+def differencing(shape: tuple[int, ...], axis: int | None) -> sparse.csr_array:
+    """The matrix that takes raveled running totals back to steps; the identity without an axis."""
+    size = int(np.prod(shape))
+    identity = sparse.eye_array(size, format="csr")
+    if axis is None:
+        return identity
+    lines = np.moveaxis(np.arange(size).reshape(shape), axis, 0)
+    places = lines[1:].ravel(), lines[:-1].ravel()
+    return identity - sparse.csr_array((np.ones(places[0].size), places), (size, size))

@@ -1,0 +1,108 @@
+"""Follow one parameter's marginal far out, to see whether it ever ends.
+
+An improper tail can lie along a curve, where no straight ray and no draw finds it. So the other
+parameters are integrated out by Laplace's method at each value (Tierney and Kadane 1986).
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._modes.mode import STEP, Mode, whitened_derivatives
+from pymc_normality._modes.third_order import mean_shift
+
+MAX_STRIDES, MAX_SUSPECTS = 24, 3
+DEPTH = 11.0  # a light tail that has fallen this far has about 1e-5 of its mass beyond
+TAIL_DEPTH = 7.0  # the fall in height times distance that leaves 0.1% in a polynomial tail
+FAR = 1000  # first strides; mass that is still not thinning out there may never do so
+WORK = 3e9  # array elements, at about a nanosecond each
+
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    """The other parameters at one value: their normal, and its log mass."""
+
+    value: float
+    normal: Normal
+    log_mass: float
+
+
+def _slice(density: Density, axis: int, value: float, frame: Normal) -> _Slice | None:
+    """By a few Newton steps, which are enough where the others are in fact nearly normal."""
+    rest = density.given([axis], np.array(value))
+    for _ in range(6):
+        gradient, hessian, _ = whitened_derivatives(rest, frame, STEP)
+        if not np.isfinite(hessian).all():
+            return None
+        hessian = (hessian + hessian.T) / 2
+        try:
+            update, concave = covariance_factor(hessian), True
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(hessian)
+            sizes = np.maximum(np.abs(values), 0.1)
+            update, concave = covariance_factor((vectors * sizes) @ vectors.T), False
+        newton = gradient @ update
+        trials = frame.points(np.outer([1, 0.5, 0.2, 0.05, 0], update @ newton))
+        logp = rest.logp(trials)
+        frame = Normal(trials[np.argmax(logp)], frame.factor @ update)
+        if concave and newton @ newton < 0.05 and np.abs(np.log(np.diag(update))).max() < 0.5:
+            return _Slice(value, frame, float(logp.max()) + frame.log_volume)
+    return None
+
+
+def _guess(a: _Slice, b: _Slice, value: float) -> Normal:
+    """The frame at a value beyond two slices, on the line through them."""
+    reach = (value - b.value) / (b.value - a.value)
+    growth = reach * np.log(b.normal.conditional_sd / a.normal.conditional_sd)
+    factor = b.normal.factor * np.exp(np.clip(growth, -1, 1))[:, None]
+    return Normal(b.normal.mean + reach * (b.normal.mean - a.normal.mean), factor)
+
+
+def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice) -> bool:
+    """Whether slices onward from the first, in growing strides, still hold mass far out."""
+    found, step, failures = [behind, first], first.value - behind.value, 0
+    while failures < 3:
+        fall = max(x.log_mass for x in found[1:]) - found[-1].log_mass
+        distance = (found[-1].value - behind.value) / (first.value - behind.value)
+        heavy = fall - np.log(distance) < TAIL_DEPTH
+        if fall > DEPTH and not heavy:
+            break
+        if len(found) > MAX_STRIDES:
+            return bool(heavy and distance > FAR)
+        value = found[-1].value + step
+        if new := _slice(density, axis, value, _guess(found[-2], found[-1], value)):
+            growth = np.log(new.normal.conditional_sd / found[-1].normal.conditional_sd)
+            found, step = [*found, new], step * np.clip(0.6 / np.abs(growth).max(), 0.7, 1.5)
+        else:
+            step, failures = step / 3, failures + 1
+    return False
+
+
+def _is_endless(density: Density, frame: Normal, axis: int) -> bool:
+    root = np.delete(frame.inverse_factor, axis, axis=1)
+    rest = Normal(np.delete(frame.mean, axis), covariance_factor(root.T @ root))
+    if (first := _slice(density, axis, frame.mean[axis], rest)) is None:
+        return False
+    slope = np.delete(frame.covariance[axis] / frame.sd[axis] ** 2, axis)
+    for back in (0.6 * frame.sd[axis], -0.6 * frame.sd[axis]):
+        behind = Normal(first.normal.mean + back * slope, first.normal.factor)
+        if _never_ends(density, axis, _Slice(first.value + back, behind, first.log_mass), first):
+            return True
+    return False
+
+
+def endless_tails(density: Density, mode: Mode, suspects: Array) -> list[int]:
+    """Of the suspects with the largest R*, those whose marginal has no end in sight."""
+    size, frame, found = density.size, mode.normal, []
+    if size == 1:
+        far = frame.points(np.array([[-FAR], [FAR]]))
+        return [0] if (mode.logp - density.logp(far) - np.log(FAR) < TAIL_DEPTH).any() else []
+    affordable = int(WORK / (100 * size * (density.cost + 60 * size + size**2 / 8)))
+    shifts = np.abs(frame.factor @ mean_shift(mode)) / frame.sd + 1e3 * suspects
+    for axis in np.argsort(-shifts)[: min(2 * affordable, MAX_SUSPECTS)].tolist():
+        with suppress(np.linalg.LinAlgError, ValueError):  # overflow, or steps lost in rounding
+            found += [axis] * _is_endless(density, frame, axis)
+    return found

@@ -1,0 +1,101 @@
+"""Proposals, resampling and tempering, on Neal's funnel, whose law is known."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_normality._core.density import Density
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes.mode import polish
+from pymc_normality._modes.search import search
+from pymc_normality._modes.tails import endless_tails
+from pymc_normality._sampling import tempering
+from pymc_normality._sampling.halton import halton
+from pymc_normality._sampling.importance import weighted_draws
+from pymc_normality._sampling.proposal import Proposal, first_proposal
+from pymc_normality._sampling.resampling import resample
+from pymc_normality._sampling.tempering import temper
+
+
+def funnel(size, sd):
+    """v ~ N(0, sd), and the rest ~ N(0, exp(v)); normalised."""
+
+    def logp(x):
+        v = np.clip(x[:, :1], -200, 200)
+        return stats.norm.logpdf(x[:, 0], 0, sd) + stats.norm.logpdf(x[:, 1:], 0, np.exp(v)).sum(1)
+
+    def both(x):
+        precision = np.exp(-2 * np.clip(x[:, :1], -200, 200))
+        along = (x[:, 1:] ** 2 * precision - 1).sum(axis=1) - x[:, 0] / sd**2
+        return logp(x), np.column_stack([along, -x[:, 1:] * precision])
+
+    return Density(logp, both, [f"x{i}" for i in range(size)])
+
+
+def test_ridges_fit_a_funnel_and_are_normalised():
+    density, rng = funnel(4, 0.5), np.random.default_rng(0)
+    proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
+    draws = weighted_draws(density, proposal, rng, 40_000)
+    assert np.exp(draws.log_weights).mean() == pytest.approx(1, abs=0.02)
+    assert draws.weights.efficiency > 0.5
+    assert draws.weights.values @ (draws.points[:, 0] < 0.5) == pytest.approx(0.8413, abs=0.01)
+
+
+def test_quasi_random_draws_follow_the_proposal():
+    density, rng = funnel(4, 0.5), np.random.default_rng(0)
+    proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
+    points = proposal.transport(halton(rng, 6, 2, 4096).reshape(-1, 6))
+    assert np.exp(density.logp(points) - proposal.logpdf(points)).mean() == pytest.approx(
+        1, abs=0.02
+    )
+
+
+def test_tempering_finds_a_funnel_and_its_integral():
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        run = temper(funnel(4, 0.7), Normal(np.ones(4), np.eye(4)), rng)
+        points = run.resample(rng, 4000).points
+    assert run.constant.log == pytest.approx(0, abs=4 * run.constant.mcse)
+    assert stats.kstest(points[:, 0], stats.norm(0, 0.7).cdf).statistic < 0.035
+    assert stats.kstest(points[:, 1] * np.exp(-points[:, 0]), stats.norm.cdf).statistic < 0.035
+
+
+def test_tempering_refuses_particles_that_drift_for_ever(monkeypatch):
+    def both(x):
+        return -np.log1p(x[:, 0] ** 2) / 4, -x / (1 + x**2) / 2
+
+    monkeypatch.setattr(tempering, "WORK", 1e9)
+    improper = Density(lambda x: both(x)[0], both, ["x"])
+    with np.errstate(all="ignore"):
+        assert temper(improper, Normal(np.zeros(1), np.eye(1)), np.random.default_rng(0)) is None
+
+
+def test_a_marginal_that_never_falls_is_endless():
+    def logp(x):
+        return np.logaddexp(-np.exp(x[:, 0]) + x[:, 0], -6) - x[:, 1] ** 2 / 2
+
+    def both(x):
+        share = np.exp(-np.exp(x[:, 0]) + x[:, 0] - logp(x) - x[:, 1] ** 2 / 2)
+        return logp(x), np.column_stack([share * (1 - np.exp(x[:, 0])), -x[:, 1]])
+
+    density = Density(logp, both, ["level", "normal"])
+    with np.errstate(all="ignore"):
+        assert endless_tails(density, polish(density, np.zeros(2)), np.zeros(2)) == [0]
+        proper = funnel(3, 1.0)
+        assert endless_tails(proper, polish(proper, np.zeros(3)), np.ones(3)) == []
+
+
+def test_resampling_repairs_a_poor_proposal():
+    poor = Proposal.around(Normal(np.array([1.5, 0, 0, 0]), np.diag([1.0, 3, 3, 3])))
+    found = resample(funnel(4, 0.5), poor, np.random.default_rng(0), 4000)
+    v, rest = found.points[:, 0], found.points[:, 1]
+    assert found.trusted
+    assert found.proposals < 4 * 8000 + 8192
+    assert stats.kstest(v, stats.norm(0, 0.5).cdf).statistic < 0.03
+    assert stats.kstest(rest * np.exp(-v), stats.norm.cdf).statistic < 0.03
+
+
+def test_resampling_does_not_trust_collapsed_weights():
+    poor = Proposal.around(Normal(np.full(40, 3.0), np.eye(40)))
+    with np.errstate(all="ignore"):
+        assert not resample(funnel(40, 1.0), poor, np.random.default_rng(0), 1000).trusted
