@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+LARGE = 2e8  # array elements, at about a nanosecond each
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Density:
     def size(self) -> int:
         """The number of parameters."""
         return len(self.names)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an evaluation along every axis is so much work that each such pass must count."""
+        return self.size > 100 and self.size * self.cost > LARGE
 
     def gradient(self, points: Array) -> Array:
         """The gradients, with NaN rows outside the support."""

@@ -21,10 +21,14 @@ FAINT = 0.01  # a slope that moves an effect by less than this many standard dev
 
 
 def conditional_moments(
-    solver: InnerSolver, outer: Array, standardised: Callable[[Array], Array]
+    solver: InnerSolver, outer: Array, standardised: Callable[[Array], Array], mixed: bool = False
 ) -> tuple[Array, Array, Array]:
-    """The outer points that could be solved, and at each the mean and the P of every z."""
-    hierarchy, directions, found = solver.hierarchy, probes(solver.hierarchy, CORE_PROBES), []
+    """The outer points that could be solved, and at each the mean and the P of every z.
+
+    If each z is ``mixed`` of many effects, those cannot be probed together.
+    """
+    hierarchy, found = solver.hierarchy, []
+    directions = np.eye(hierarchy.inner.size) if mixed else probes(hierarchy, CORE_PROBES)
     for part in solver.chunks(len(outer), 2 * len(directions)):
         at = solver.solve(outer[part], NEAR)
         moves = at.factors.colour(np.broadcast_to(directions, (len(at.outer), *directions.shape)))
@@ -36,6 +40,14 @@ def conditional_moments(
         found.append((at.outer[good], z[good, 0], added[good]))
     solved, means, precisions = map(np.concatenate, zip(*found, strict=True))
     return solved, means, precisions
+
+
+def covariance_root(solver: InnerSolver, standardised: Callable[[Array], Array]) -> Array:
+    """Rows whose Gram matrix is the conditional covariance of z at the mode."""
+    hierarchy, at = solver.hierarchy, solver.solve(solver.anchor.outer[None], NEAR)
+    moves = at.factors.colour(np.eye(hierarchy.inner.size)[None])[0]
+    z = standardised(hierarchy.in_model(at.outer, np.vstack([at.mode, at.mode + moves])))
+    return z[1:] - z[0]
 
 
 def _narrowing(means: Array, variances: Array) -> float:

@@ -17,6 +17,7 @@ from pymc_normality._hierarchy.cholesky import DenseCholesky, SparseCholesky
 
 LEAST_SHARE = 0.05  # a level must take this much of what is left, which bounds their number
 SMALL_CLIQUE = 6  # so few effects are cheaper one by one in the batch than by LAPACK
+CANCELLED = 1e-11  # a pivot that is this share of its diagonal entry is mostly rounding
 MAX_PAIRS = 2**24  # products in one level, each of which keeps three indices
 BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one indexed product
 MAX_DENSE_CORE = 600  # beyond this QDLDL takes over, unless a tenth of the entries are filled
@@ -131,7 +132,9 @@ class Elimination:
         scales, positive = np.ones((len(values), self.size)), np.ones(len(values), bool)
         for level, changed in self.levels:
             pivots = values.take(level.pivots, 1)
-            positive &= (pivots > 0).all(axis=1)
+            positive &= (pivots > CANCELLED * entries.take(level.pivots, 1)).all(axis=1) & (
+                pivots > 0
+            ).all(axis=1)
             scales[:, level.pivots] = scale = 1 / np.sqrt(np.abs(pivots))
             if changed.size:
                 column = values.take(level.entries, 1) * scale.take(level.owner, 1)

@@ -11,14 +11,15 @@ from scipy import sparse
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
 from pymc_normality._hierarchy.blocks import Blocks
-from pymc_normality._hierarchy.inner import EXACT, Conditional, newton
+from pymc_normality._hierarchy.inner import EXACT, Conditional, evaluate, newton
 from pymc_normality._hierarchy.marginal import NEAR, Anchor, InnerSolver
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
-from pymc_normality._modes.mode import DeadEnd, Mode, polish
+from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish, whitened_derivatives
 from pymc_normality._modes.search import Landscape, NoStartError, search
+from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
 MODE_DEPTH = 10.0  # a second mode of some effects that is this much lower holds no mass
@@ -36,6 +37,9 @@ class NestedFit:
         Why there is no nested normal, in the coordinates of the whole model.
     rivals : array
         For each effect, how many conditional standard deviations away it has another mode, or 0.
+    modeless : Irregularity or None
+        Why there is no nested normal although the marginal is proper, as when an LKJ prior has a
+        funnel of its own. A normal fitted to its bulk then stands in for the mode, for proposals.
     """
 
     solver: InnerSolver | None
@@ -43,6 +47,7 @@ class NestedFit:
     irregularity: Irregularity | None
     rivals: Array
     blocks: Callable[[], Blocks | None] = lambda: None
+    modeless: Irregularity | None = None
 
     @property
     def regular(self) -> tuple[InnerSolver, Landscape, Mode]:
@@ -131,6 +136,48 @@ def _rivals(
     return (gaps * rival).max(axis=0), hierarchy.effects(points)[highest, np.arange(mode.size)]
 
 
+def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode | None:
+    """A normal fitted to a marginal that has one peak, which is too sharp to be regular."""
+    ends = [found.irregularity, *found.strays]
+    sharp = all(
+        x and x.cause in (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ESCAPE) for x in ends
+    )
+    if not sharp or found.modes or solver.gradient_work(exact=False) > SEARCH_WORK:
+        return None
+    density, start = found.density, solver.anchor.outer
+    point = climb(density, start[None], np.diag(solver.units), iterations=4)[0][0]
+    normal = fit_normal(density, Normal(point, np.diag(solver.units) / 2), rng, steps=25)
+    third = np.nan_to_num(whitened_derivatives(density, normal, 1.0)[2])
+    return Mode(normal, float(density.logp(normal.mean[None])[0]), third, False, STEP)
+
+
+def _shrinking_scale(solver: InnerSolver, start: Array, end: Array) -> int | None:
+    """The outer parameter, if any, whose move has pinched the effects to a point."""
+    outer, anchor = (
+        np.vstack([start, np.where(np.eye(start.size, dtype=bool), end, start)]),
+        solver.anchor,
+    )
+    logs = [
+        evaluate(solver.hierarchy, x[None], anchor.effects[None]).factors.log_det[0] for x in outer
+    ]
+    growth = np.nan_to_num(np.array(logs[1:]) - logs[0], nan=2 * FAR)
+    return (
+        int(growth.argmax())
+        if growth.max() > FAR and abs(end - start)[growth.argmax()] > FAR / 2
+        else None
+    )
+
+
+def _unending(solver: InnerSolver, why: Irregularity) -> Irregularity:
+    """Where a scale runs off, the inner problem gives out in rounding, which is not the cause."""
+    scale = (
+        None
+        if why.cause == Cause.FUNNEL
+        else _shrinking_scale(solver, solver.anchor.outer, why.point)
+    )
+    return why if scale is None else replace(why, cause=Cause.ESCAPE, coordinates=[scale])
+
+
 def fit_nested(
     hierarchy: Hierarchy,
     start: Array,
@@ -139,8 +186,12 @@ def fit_nested(
     prior: Callable[[int], Array],
     transformed: Array,
     periodic: Array,
+    proper: bool,
 ) -> NestedFit:
-    """Search Laplace's marginal for its modes. The masks and ``prior`` are of all coordinates."""
+    """Search Laplace's marginal for its modes. The masks and ``prior`` are of all coordinates.
+
+    ``proper`` says that the posterior is known to be so.
+    """
     outer, none = hierarchy.outer, np.zeros(hierarchy.inner.size)
     blocks = cache(lambda: Blocks.of(hierarchy))
 
@@ -169,8 +220,11 @@ def fit_nested(
             )
         except NoStartError:
             return NestedFit(None, None, _no_inner_mode(hierarchy, usable), none)
-        if found.irregularity:
-            return NestedFit(solver, found, _in_whole(found.irregularity, solver), none)
+        if why := found.irregularity and _in_whole(_unending(solver, found.irregularity), solver):
+            bulk = _bulk(solver, found, rng) if proper else None
+            if bulk is None:
+                return NestedFit(solver, found, why, none)
+            found = replace(found, modes=[bulk], irregularity=None, strays=[])
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
             return NestedFit(None, None, _no_inner_mode(hierarchy, at), none)
@@ -182,7 +236,7 @@ def fit_nested(
     others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
     solver = solver.fixed_at(anchor, others=others)
     return NestedFit(
-        solver, replace(found, density=solver.marginal(exact=False)), None, rivals, blocks
+        solver, replace(found, density=solver.marginal(exact=False)), None, rivals, blocks, why
     )
 
 
@@ -213,7 +267,7 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
     old, _, mode = fit.regular
     hierarchy, scales = old.hierarchy, transformed[old.hierarchy.outer]
     solver = InnerSolver(hierarchy, old.units, old.quadratic, old.anchor, learn=True)
-    profile, first = solver.profile(), solver.solve(mode.point[None], NEAR)
+    profile = solver.profile()
 
     def ran_off(points: Array, logp: Array | None = None) -> Array:
         return (np.abs(points - mode.point) * scales).max(axis=1) > 1.5 * FAR
@@ -226,13 +280,14 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
         tolerance=1e-6,
         arrived=ran_off,
     )
-    if (
-        ran_off(point)[0]
-        and solver.solve(point, NEAR).factors.log_det[0] > first.factors.log_det[0] + FAR
-    ):
-        scale = int(np.argmax(np.abs(point[0] - mode.point) * scales))
-        return _in_whole(Irregularity(Cause.FUNNEL, [scale], point[0], logp[0]), solver)
-    found = polish(profile, point[0], mode.normal.factor, frugal=True)
+    found = (
+        None if ran_off(point)[0] else polish(profile, point[0], mode.normal.factor, frugal=True)
+    )
+    if not isinstance(found, Mode):
+        end = point[0] if found is None else found.point
+        if (scale := _shrinking_scale(solver, mode.point, end)) is not None:
+            return _in_whole(Irregularity(Cause.FUNNEL, [scale], end, logp[0]), solver)
+        found = found or polish(profile, end, mode.normal.factor, frugal=True)
     if isinstance(found, DeadEnd):
         return _in_whole(explain(profile, replace(found, start=mode.point), scales), solver)
     return conditional_normal(

@@ -11,6 +11,7 @@ from pymc_normality._hierarchy.structure import Hierarchy
 
 MAX_STEPS = 40
 EXACT = 1e-7  # standard deviations; the log determinant is differenced, so its point must be exact
+RESOLUTION = 1e11  # an effect over its conditional standard deviation
 ROUNDING = 1e-3  # a step this short that no longer shrinks is the rounding of the model itself
 CORE_PROBES = 3  # the core's axes are probed this many at a time, with random signs, for a proposal
 
@@ -101,7 +102,9 @@ def newton(
     for done in range(steps + 1):
         length = np.linalg.norm(at.step, axis=1)
         arrived = (length < tolerance) | ((length < ROUNDING) & (length > before / 2))
-        state.converged[active] = arrived & at.factors.positive & at.usable
+        # Down a centred funnel the effects come closer to their mean than floating point can tell.
+        resolved = (np.abs(at.effects) < RESOLUTION * at.factors.scales).all(axis=1)
+        state.converged[active] = arrived & at.factors.positive & at.usable & resolved
         if done == steps or not (going := np.flatnonzero(~arrived & at.usable)).size:
             break
         active, before, last = active[going], length[going], at.take(going)

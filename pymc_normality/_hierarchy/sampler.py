@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.blocks import LATTICES, Lattice, plain_draws
@@ -27,7 +27,8 @@ PLAIN_VARIANCE = 0.25  # of the log weights; plain draws are then 80% efficient,
 LATTICE_VARIANCE = 0.1
 MAX_REACH = 40.0  # standard deviations to which a lattice can follow another mode of one effect
 OWN_WORK = 2e4  # array elements that an outer draw costs whatever the model
-MAX_TRIES = 3  # proposals, each fitted to the draws of the last
+HEAVIEST = 0.015  # the share of the weight that one outer draw may have
+MAX_TRIES = 4  # proposals, each fitted to the draws of the last
 DRAW_WORK = 6e9  # array elements for one call of ``resample``, beyond which outer draws are shared
 
 
@@ -233,15 +234,18 @@ class NestedSampler:
         Each batch is thinned as it comes, so only the draws that are wanted are ever held.
         """
         sampler = self
-        for _ in range(MAX_TRIES):
+        for tries in range(1, MAX_TRIES + 1):
             found, outer, logs = sampler._thinned(log_mass, efficiency, rng, count)
+            # One heavy draw moves every probability by its share, whatever k-hat says.
+            even = softmax(logs).max() <= HEAVIEST * (2 if tries == MAX_TRIES else 1)
+            found = replace(found, trusted=found.trusted and even)
             if found.trusted or smooth(logs).ess < 20:
                 break
             sampler, log_mass = (
                 sampler.refitted(outer, logs, rng),
                 logsumexp(logs) - np.log(logs.size),
             )
-            efficiency = max(min(efficiency, smooth(logs).efficiency), efficiency / 2)
+            efficiency = 0.7 * efficiency
         return found
 
     def _thinned(

@@ -184,9 +184,18 @@ def _assess(
         why = fit.irregularity or fit.landscape.irregularity
         assert why is not None
         verdicts, sentences = findings.without_mode(
-            why, posterior.traits, fit.jacobian, layout.size
+            why, posterior.traits, fit.jacobian, bool(fit.marginalized), layout.size
         )
         sentences += weighed.doubts if weighed else []
+        if (
+            not (weighed or fit.marginalized)
+            and fit.nested
+            and fit.nested.irregularity is not why
+            and posterior.may_be_improper
+        ):
+            sentences += filter(
+                None, [findings.improper_marginal(fit.nested.irregularity, posterior.traits)]
+            )
     else:
         evidence, marginals = weighed.evidence, weighed.evidence.marginals
         verdicts, sentences = findings.from_evidence(

@@ -26,16 +26,16 @@ def advice(verdicts: Sequence[Verdict], can_correct: bool) -> Advice:
 
 
 def without_mode(
-    irregularity: Irregularity, traits: Traits, jacobian: bool, count: int
+    irregularity: Irregularity, traits: Traits, jacobian: bool, nested: bool, count: int
 ) -> tuple[list[Verdict], list[str]]:
     """With no regular mode, no scalar has an approximation."""
     unknown = irregularity.cause in (Cause.UNCONVERGED, Cause.OVERFLOW)
     verdict = Verdict.INCONCLUSIVE if unknown else Verdict.INADEQUATE
-    return [verdict] * count, [reasons.irregular_reason(irregularity, traits, jacobian)]
+    return [verdict] * count, [reasons.irregular_reason(irregularity, traits, jacobian, nested)]
 
 
-def unseen_mass(landscape: Landscape, traits: Traits, tolerance: float) -> list[str]:
-    """Reasons to think that there is mass which importance sampling did not weigh."""
+def unseen_mass(landscape: Landscape, traits: Traits, tolerance: float, funnels: bool) -> list[str]:
+    """Reasons to think that there is mass which the draws, bad at ``funnels`` or not, did not weigh."""
     if landscape.mode is None:
         return []
     found = [
@@ -45,7 +45,7 @@ def unseen_mass(landscape: Landscape, traits: Traits, tolerance: float) -> list[
     ][:1]
     if landscape.unscanned:
         found.append(reasons.many_peaks_reason(traits.of(landscape.unscanned).names))
-    if (share := funnel_share(landscape)) > tolerance / 5:
+    if funnels and (share := funnel_share(landscape)) > tolerance / 5:
         funnel = next(stray for stray in landscape.strays if stray.cause == Cause.FUNNEL)
         found.append(reasons.hidden_funnel_reason(traits.names[funnel.coordinates[0]], share))
     return found

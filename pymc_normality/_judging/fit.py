@@ -99,7 +99,9 @@ class Fit:
     def no_mode_error(self) -> NormalityError:
         assert self.irregularity is not None
         return NormalityError(
-            irregular_reason(self.irregularity, self.posterior.traits, self.jacobian)
+            irregular_reason(
+                self.irregularity, self.posterior.traits, self.jacobian, bool(self.marginalized)
+            )
         )
 
 
@@ -211,17 +213,22 @@ def fit_marginalized(
     if (nested := search_nested(posterior, names, rng)) is None:
         raise _too_dense(posterior, names)
     outer = nested
-    if not nested.irregularity:
+    if not (nested.irregularity or nested.modeless):
         hierarchy = (
             nested.regular[0].hierarchy if jacobian else hierarchy_of(posterior, names, False)[0]
         )
         with np.errstate(all="ignore"):
             outer = refit_nested(nested, hierarchy, posterior.transformed)
-    found: AnyNormal | Irregularity = outer.irregularity or outer.normal
+    found: AnyNormal | Irregularity = outer.irregularity or outer.modeless or outer.normal
     if not isinstance(found, Irregularity) and found.mean.size <= MAX_DENSE_NESTED:
         found = found.dense()
     fit = _structured(posterior, nested, found)
-    return replace(fit, jacobian=bool(jacobian), marginalized=tuple(names), outer=outer)
+    return replace(
+        fit,
+        jacobian=bool(jacobian),
+        marginalized=tuple(names),
+        outer=outer if fit.structured else None,
+    )
 
 
 def refit(fit: Fit, jacobian: bool, scale: str, rng: np.random.Generator) -> Fit:

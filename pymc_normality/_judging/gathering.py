@@ -22,6 +22,7 @@ from pymc_normality._judging.judged_marginals import (
     judged_marginals,
 )
 from pymc_normality._judging.verdict import Verdict, judge, needs
+from pymc_normality._model.effects import is_centred
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Cause
 from pymc_normality._modes.mode import FEW_PARAMETERS
@@ -32,6 +33,7 @@ from pymc_normality._sampling.resampling import Corrector, Resampled
 from pymc_normality._sampling.tempering import temper
 
 ONE_MODE = 0.99  # the share of the mass with which moves that cannot cross to another mode are safe
+WITNESS_ESS = 100  # of weights that can contradict tempered particles
 EVEN = 0.3  # the efficiency of weights in which a tail with no end would show
 
 
@@ -99,10 +101,24 @@ class _Task:
         """With the doubts that the searched density raises, which is of these coordinates."""
         posterior = self.judged.fit.posterior
         traits = posterior.traits.of(coordinates)
-        doubts = findings.unseen_mass(landscape, traits, self.tolerance)
+        doubts = findings.unseen_mass(
+            landscape, traits, self.tolerance, funnels=evidence.outer_draws is None
+        )
         uneven = not evidence.reliable or evidence.ess < EVEN * evidence.draws or evidence.refitted
-        if landscape.mode and not doubts and uneven and posterior.may_be_improper:
-            endless = endless_tails(landscape.density, landscape.mode, traits.flat)
+        governors = {name for names in posterior.effects.values() for name in names}
+        governing = np.repeat(
+            [name in governors for name in posterior.free_names],
+            [v.size for v in posterior.named_layout.variables],
+        )
+        scales = (
+            governing[coordinates] & traits.flat
+        )  # the usual way for a hierarchy to be improper
+        if (
+            landscape.mode
+            and not doubts
+            and (scales.any() or (uneven and posterior.may_be_improper))
+        ):
+            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat + scales)
             doubts += findings.endless(traits, endless)
         doubts = doubts or findings.far_mass(evidence, traits)
         shares = landscape.shares.tolist() if landscape.mode else []
@@ -177,15 +193,27 @@ class _Task:
             assert evidence.proposal is not None
             return evidence.proposal.reference
 
+        # Particles can miss the neck of a centred funnel and still look settled, so there the
+        # weights must be good enough to bear them out.
+        has_neck = is_centred(self.judged.fit.posterior.model, self.judged.fit.posterior.effects)
+        if has_neck and evidence.ess < WITNESS_ESS:
+            return found
         verdicts = set(judge(evidence.errors, self.tolerance))
         if evidence.corrector and (
             found.nested or Verdict.INCONCLUSIVE not in verdicts or evidence.ess > 4000
         ):
             corrector = partial(_with_last_resort, evidence.corrector, density, frame)
-            return replace(found, evidence=replace(evidence, corrector=corrector))
+            return (
+                found
+                if has_neck
+                else replace(found, evidence=replace(evidence, corrector=corrector))
+            )
         if verdicts == {Verdict.ADEQUATE} or (run := temper(density, frame(), self.rng)) is None:
             return found
         better = tempered_evidence(run, self.judged_cdfs, self.rng, self.need)
+        gap = np.abs(better.errors.cdf - evidence.errors.cdf).max()
+        if evidence.ess >= WITNESS_ESS and gap > 0.03 + 2.5 / np.sqrt(evidence.ess):
+            return replace(found, evidence=replace(evidence, corrector=None))
         return replace(
             found,
             evidence=replace(

@@ -23,6 +23,7 @@ PAIRS = 512
 REACH = 4.0  # the draws say nothing of the line beyond this, where it may only lower the density
 # Were the rest off by half a standard deviation, a scatter s in the slope would move the marginal
 # by s/2 and its CDF by 0.2 s. That is allowed for as two standard errors.
+PARABOLA = 3.0  # standard deviations
 COUPLING = 0.1
 
 
@@ -63,6 +64,24 @@ def _log_marginals(rays: Array, t: Array, slopes: Array) -> tuple[Array, Array]:
     return on_rays + level * near + bend * near**2 / 2 + beyond, np.sqrt(variance[:, 0])
 
 
+def _along(density: Density, centre: Array, steps: Array) -> Array:
+    """The log density at the distances RAY.
+
+    In a large model, a ray that is nearly a parabola out to PARABOLA is taken to go on as one.
+    """
+    if not density.is_large:
+        return along_rays(density, centre, steps, RAY)
+    (top,), (gradient,) = density.logp_and_gradient(centre[None])
+    slopes, ends = steps @ gradient, np.array([-PARABOLA, PARABOLA])
+    falls = top + np.outer(slopes, ends) - along_rays(density, centre, steps, ends)
+    bend, skew = falls.mean(axis=1) / PARABOLA**2, np.diff(falls)[:, 0] / (2 * PARABOLA**3)
+    near = np.clip(RAY, -REACH, REACH)
+    rays = top + np.outer(slopes, RAY) - np.outer(bend, RAY**2) - np.outer(skew, near**3)
+    if (rest := ~((np.abs(2 * bend - 1) < 0.15) & (np.abs(skew) < 0.01))).any():
+        rays[rest] = along_rays(density, centre, steps[rest], RAY)
+    return rays
+
+
 def ray_errors(
     density: Density,
     frame: Normal,
@@ -83,7 +102,7 @@ def ray_errors(
         return None
     z, gradient = z[inside], gradient[inside]
     directions = _directions(frame, judged_cdfs, chosen)
-    rays = along_rays(density, frame.mean, directions @ frame.factor.T, RAY)
+    rays = _along(density, frame.mean, directions @ frame.factor.T)
     if (judged_cdfs.general & chosen).any():
         bins = judged_cdfs.bins(frame.points(judged_cdfs.base))
 

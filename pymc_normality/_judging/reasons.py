@@ -19,8 +19,7 @@ NOTHING_TO_INTEGRATE = "The model has no effects to integrate out, so the joint 
 _IRREGULAR = {
     Cause.FUNNEL: (
         "There is no finite mode: the density grows without bound as the scale {names} shrinks "
-        "to zero (a funnel). Marginalise the effects that it scales, which works in either "
-        "centring; if it is a noise scale, give it a prior that stays away from zero."
+        "to zero (a funnel). {funnel}"
     ),
     Cause.BOUNDARY: (
         "The density is highest on the boundary of the range of {names}, where no normal can "
@@ -75,8 +74,13 @@ def _proper(traits: Traits) -> str:
     return "proper" if traits.flat.any() else "tighter"
 
 
-def irregular_reason(irregularity: Irregularity, traits: Traits, jacobian: bool = True) -> str:
-    """Why there is no regular mode; ``traits`` are those of all coordinates."""
+def irregular_reason(
+    irregularity: Irregularity, traits: Traits, jacobian: bool = True, nested: bool = False
+) -> str:
+    """Why there is no regular mode; ``traits`` are those of all coordinates.
+
+    If ``nested``, the effects have been integrated out already.
+    """
     cause, involved = irregularity.cause, traits.of(irregularity.coordinates)
     one, boundary = len(involved.names) == 1, "Use a prior that vanishes at that boundary"
     if cause == Cause.ESCAPE and not jacobian:
@@ -98,6 +102,12 @@ def irregular_reason(irregularity: Irregularity, traits: Traits, jacobian: bool 
         them="it" if one else "them",
         their="its" if one else "their",
         boundary=boundary,
+        funnel="Give it a prior that stays away from zero, such as a Gamma(2, ...)."
+        if nested
+        else (
+            "Marginalise the effects that it scales, which works in either centring; if it is a noise "
+            "scale, give it a prior that stays away from zero."
+        ),
         proper=_proper(involved),
         improper=", and the posterior is improper" * bool(involved.flat.any()),
         terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),

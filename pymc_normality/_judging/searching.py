@@ -112,7 +112,7 @@ def search_nested(
     """
     with np.errstate(all="ignore"):
         try:
-            hierarchy, start = hierarchy_of(posterior, effects)
+            hierarchy, start = hierarchy_of(posterior, effects, work=work)
             if hierarchy.step_work > work:
                 return None
             start = first_start(hierarchy.density, start, lambda count: start[None], rng)
@@ -127,6 +127,7 @@ def search_nested(
             prior=lambda count: posterior.prior_draws(rng, count),
             transformed=posterior.transformed,
             periodic=posterior.periodic,
+            proper=not posterior.may_be_improper,
         )
     if not found.irregularity:
         anchor = found.regular[0].anchor

@@ -108,7 +108,7 @@ def needs(errors: Errors, tolerance: float, brief: bool = False) -> Array:
     deciding = (high > low.max()) & (doubt > tolerance / 30)
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
     quoted = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
-        errors.cdf_error_mcse > np.maximum(tolerance / 16, size / 50)
+        errors.cdf_error_mcse > np.maximum(tolerance / (10 if brief else 16), size / 50)
     )
     refining = quoted | ((low != high) & (doubt > tolerance / 10) & (not brief))
     return np.where(deciding, Need.DECIDING, np.where(refining, Need.REFINING, Need.NOTHING))

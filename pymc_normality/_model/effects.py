@@ -1,6 +1,6 @@
 """Find the effects of a hierarchy, and the scales that set their spread, from its graph."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -125,3 +125,9 @@ def find_effects(model: Any, sizes: Mapping[str, int]) -> dict[str, list[str]]:
         for rv in model.free_RVs
         if rv in found and rv not in spreading
     }
+
+
+def is_centred(model: Any, names: Iterable[str]) -> bool:
+    """Whether the prior of any of these effects has unknown parameters."""
+    priors = [x for name in names for x in model[name].owner.inputs]
+    return not set(model.free_RVs).isdisjoint(ancestors(priors))

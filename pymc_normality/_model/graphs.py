@@ -134,6 +134,7 @@ class ModelGraphs:
         checks.check_variables(model)
         self.model, self.backend = model, backend
         self.free = list(model.free_RVs)
+        self.verified = 0.0  # the run-time checks that its tapes have passed; -inf once one fails
         self._kept: dict[Hashable, Any] = {}
 
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:

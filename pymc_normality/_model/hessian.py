@@ -22,13 +22,19 @@ class InnerHessian:
     """The log density, its gradient and the lower triangle of its negative Hessian in ``groups``.
 
     Each group of coordinates gets its columns from sparse Jacobians on the ``recorded`` tape of the
-    gradient, or else from differences. Raises ``TooDenseError`` if too many need differences.
+    gradient, or else from differences. Raises ``TooDenseError`` if too many need differences,
+    or if those would take more than ``most`` work.
     """
 
     def __init__(
-        self, density: Density, recorded: BatchFunction, groups: Sequence[Array], start: Array
+        self,
+        density: Density,
+        recorded: BatchFunction,
+        groups: Sequence[Array],
+        start: Array,
+        most: float,
     ) -> None:
-        self.density, self.inner = density, np.concatenate(groups)
+        self.density, self.inner, self._most = density, np.concatenate(groups), most
         self._place = np.full(density.size, -1)
         self._place[self.inner] = np.arange(self.inner.size)
         self._bare = Replay(recorded.tape, recorded.outputs[1:]) if recorded.tape else None
@@ -68,7 +74,11 @@ class InnerHessian:
                 if x
             ]
         wide = self._wide = np.flatnonzero(self.dense)
-        if wide.size > MAX_DIFFERENCED or wide.size * size > 4 * MAX_ENTRIES:
+        if (
+            wide.size > MAX_DIFFERENCED
+            or 4 * wide.size * self.density.cost > self._most
+            or wide.size * size > 4 * MAX_ENTRIES
+        ):
             raise TooDenseError
         used = [np.flatnonzero((r >= c) & ~self.dense[r]) for r, c, _ in found]
         keys = [r[at] * size + c[at] for (r, c, _), at in zip(found, used, strict=True)]

@@ -104,9 +104,9 @@ def _log_density(
 
 
 def hierarchy_of(
-    posterior: Posterior, effects: Sequence[str], jacobian: bool = True
+    posterior: Posterior, effects: Sequence[str], jacobian: bool = True, work: float = np.inf
 ) -> tuple[Hierarchy, Array]:
-    """The hierarchy and a point to start from. Raises ``TooDenseError`` if it is too large to hold.
+    """The hierarchy and a point to start from. Raises ``TooDenseError`` beyond memory or ``work``.
 
     Without ``jacobian`` only the effects keep theirs. If all variables are effects, the first
     coordinate serves as the outer one: any split will do for the joint normal.
@@ -130,7 +130,7 @@ def hierarchy_of(
             start[place] = start[place].reshape(v.shape).cumsum(axes[v.name]).ravel()
     value, both = posterior.recordings[density]
     with BUILDING, np.errstate(all="ignore"):
-        hessian = InnerHessian(density, both, groups, start)
+        hessian = InnerHessian(density, both, groups, start, work)
 
     @cache
     def summands() -> Summands | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cache, cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from pymc_normality._model.function import (
 from pymc_normality._model.graphs import ModelGraphs, lowered
 
 LONG_TAPE = 2e6  # the overhead from which one point is checked, as PyTensor walks it as slowly
+ENOUGH_CHECKS = 8  # data sets on which the same graphs have passed, before they are trusted
 OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
 
 
@@ -122,7 +124,9 @@ class Posterior:
     def _checked(self, function: GraphFunction, scale: str) -> BatchFunction:
         """``bind``, but compiled if the tape is not what PyTensor computes."""
         bound = self.bind(function, scale)
-        if bound.agrees(verification.jittered(flatten(self.example(scale)))):
+        if self.graphs.verified >= ENOUGH_CHECKS or bound.agrees(
+            verification.jittered(flatten(self.example(scale)))
+        ):
             return bound
         self._refuse_numpy()
         return function.bind(self.example(scale), self.data, compiled=True)
@@ -137,8 +141,10 @@ class Posterior:
     def is_faithful(self, points: Array, direction: Array) -> bool:
         """Whether the new unconstrained densities have PyTensor's value and their own slope."""
         pending, self._unverified = self._unverified, []
+        if not pending or self.graphs.verified >= ENOUGH_CHECKS:
+            return True
         with np.errstate(all="ignore"):
-            return all(
+            faithful = all(
                 all(
                     map(
                         self.recordings[density][0].agrees,
@@ -149,6 +155,8 @@ class Posterior:
                 and verification.gradient_agrees(density, points[-1], direction)
                 for density in pending
             )
+        self.graphs.verified += 1 if faithful else -inf
+        return faithful
 
     def is_vast(self, density: Density, point: Array) -> bool:
         """Whether a density on the tape is about to overflow at this point."""

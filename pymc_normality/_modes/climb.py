@@ -56,7 +56,12 @@ def climb(
     """
     x = starts.copy()
     logp, gradient = density.logp_and_gradient(x)
-    gradient = gradient @ basis
+    diagonal = np.count_nonzero(basis) == np.count_nonzero(np.diag(basis))
+
+    def times(rows: Array, matrix: Array) -> Array:
+        return rows * np.diag(matrix) if diagonal else rows @ matrix
+
+    gradient = times(gradient, basis)
     s, y = np.zeros((2, MEMORY, *gradient.shape))
     rho, backtracks = np.zeros((MEMORY, len(x))), np.zeros(len(x))
     gamma = np.minimum(1.0, first_step / np.linalg.norm(gradient, axis=1))
@@ -67,9 +72,9 @@ def climb(
         runs = np.flatnonzero(active)
         if not runs.size:
             break
-        trial = x[runs] + step[runs] @ basis.T
+        trial = x[runs] + times(step[runs], basis.T)
         new_logp, new_gradient = density.logp_and_gradient(trial)
-        new_gradient = new_gradient @ basis
+        new_gradient = times(new_gradient, basis)
         slope, gain = _dot(gradient[runs], step[runs]), new_logp - logp[runs]
         rounding = 1e-14 * np.abs(logp[runs])
         good = (gain >= ARMIJO * slope - rounding) & np.isfinite(_dot(new_gradient, new_gradient))

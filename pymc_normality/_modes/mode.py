@@ -17,6 +17,7 @@ from pymc_normality._modes.climb import climb
 STEP = 4e-3
 STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
+PROBES = 8  # directions in which a large Hessian is checked
 MAX_ROUNDS = 40
 MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
@@ -129,6 +130,27 @@ def _whitening(hessian: Array) -> tuple[Array, Array | None]:
     return unit[:, None] * covariance_factor((vectors * sizes) @ vectors.T), upward
 
 
+def _accept_by_probes(
+    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array]
+) -> Mode | None:
+    """As ``_accept``, from a few directions that mix all axes. It forgoes the extrapolation."""
+    (gradient, hessian, third), step = derivatives, _step(frame)
+    z = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, frame.mean.size))  # fixed, not drawn
+    # Each moves every axis by about the doubled step, so a kink on any of them shows.
+    _, near, bend = (
+        x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, step / 2)
+    )
+    _, far, wide_bend = (
+        x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, 2 * step)
+    )
+    if not max(np.abs(far - near).max(), np.abs(far + z @ hessian).max()) < STABILITY:
+        return None
+    update = covariance_factor(hessian)
+    frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
+    stable = np.abs(wide_bend - bend).max() < 0.2 * np.abs(bend).max() + 1e-3
+    return Mode(frame, float(density.logp(frame.mean[None])[0]), third @ update, bool(stable), step)
+
+
 def _accept(
     density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], last: bool
 ) -> Mode | None:
@@ -138,6 +160,8 @@ def _accept(
     the ``last`` pass they are measured again in the extrapolated frame.
     """
     (gradient, hessian, third), step = derivatives, _step(frame)
+    if density.is_large:
+        return _accept_by_probes(density, frame, derivatives)
     _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
     change = (wide + wide.T - hessian - hessian.T) / 2
     if not np.linalg.norm(change, axis=1).max() < STABILITY:
@@ -149,6 +173,19 @@ def _accept(
     stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
     return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
+
+
+def _rough_frame(density: Density, point: Array, basis: Array) -> Normal | None:
+    """A Newton step and a whitening from one-sided differences, at half the cost of a pass."""
+    step = STEP / 100
+    gradients = density.gradient(point + np.vstack([np.zeros_like(point), step * basis.T])) @ basis
+    hessian = (gradients[0] - gradients[1:]) / step
+    try:
+        factor = basis @ covariance_factor((hessian + hessian.T) / 2)
+    except np.linalg.LinAlgError:
+        return None
+    newton = density.gradient(point[None])[0] @ factor
+    return Normal(point + factor @ newton, factor) if np.linalg.norm(newton) < 0.2 else None
 
 
 def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
@@ -189,7 +226,7 @@ def _polish(
     frame = Normal(point, basis)
     whiteness = 0.1 if frugal else 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
     level, gain, reach = (2e-3, 1e-6, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
-    for done in range(MAX_ROUNDS):
+    for done in range(MAX_ROUNDS // 4 if frugal else MAX_ROUNDS):
         if not close:
             point = climb(
                 density,
@@ -201,6 +238,8 @@ def _polish(
         previous, logp = logp, float(density.logp(point[None])[0])
         idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) else 0
 
+        if density.is_large and not done and (rough := _rough_frame(density, point, frame.factor)):
+            frame, point = rough, rough.mean
         tried = Normal(point, frame.factor)
         frame, derivatives = _measure(density, tried)
         if derivatives is None or not np.array_equal(frame.factor, tried.factor):
@@ -235,6 +274,6 @@ def _polish(
         frame = Normal(point, frame.factor @ update)
         collinear = not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
         exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
-        if idle >= MAX_IDLE_ROUNDS or (idle and collinear) or exhausted:
+        if idle >= MAX_IDLE_ROUNDS - 3 * frugal or (idle and collinear) or exhausted:
             break
     return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=idle == 0)

@@ -197,7 +197,7 @@ class _Search:
             pending &= ~_near(self.modes, points, logp) & (logp > floor)
             for end in self.dead_ends:
                 pending &= np.abs(logp - end.logp) > 1e-3  # the same plateau, ridge or kink
-            if not pending.any() or failures == 2:
+            if not pending.any() or failures == 2 - self.frugal:
                 break
             # With no mode yet, the highest ends are the likeliest to be down a funnel.
             order = -logp if self.modes or not self.only_funnels() else logp

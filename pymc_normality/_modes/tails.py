@@ -17,6 +17,7 @@ from pymc_normality._modes.third_order import mean_shift
 MAX_STRIDES, MAX_SUSPECTS = 24, 3
 DEPTH = 11.0  # a light tail that has fallen this far has about 1e-5 of its mass beyond
 TAIL_DEPTH = 7.0  # the fall in height times distance that leaves 0.1% in a polynomial tail
+LEVEL = 2e-3  # a change in log mass over two strides that counts as none
 FAR = 1000  # first strides; mass that is still not thinning out there may never do so
 WORK = 3e9  # array elements, at about a nanosecond each
 
@@ -72,6 +73,10 @@ def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice) -> b
             break
         if len(found) > MAX_STRIDES:
             return bool(heavy and distance > FAR)
+        # A level stretch, as for a flat prior on a log scale, which rounding may soon cut short.
+        level = abs(found[-3].log_mass - found[-1].log_mass) < LEVEL if len(found) > 5 else False
+        if level and fall > LEVEL:
+            return True
         value = found[-1].value + step
         if new := _slice(density, axis, value, _guess(found[-2], found[-1], value)):
             growth = np.log(new.normal.conditional_sd / found[-1].normal.conditional_sd)
@@ -98,8 +103,11 @@ def endless_tails(density: Density, mode: Mode, suspects: Array) -> list[int]:
     """Of the suspects with the largest R*, those whose marginal has no end in sight."""
     size, frame, found = density.size, mode.normal, []
     if size == 1:
-        far = frame.points(np.array([[-FAR], [FAR]]))
-        return [0] if (mode.logp - density.logp(far) - np.log(FAR) < TAIL_DEPTH).any() else []
+        falls = mode.logp - density.logp(
+            frame.points(np.outer([-1, 1], np.geomspace(4, FAR, 16)).reshape(-1, 1))
+        ).reshape(2, -1)
+        level = (np.abs(np.diff(falls)) < LEVEL) & (falls[:, 1:] < DEPTH) & (falls[:, 1:] > LEVEL)
+        return [0] if level.any() or (falls[:, -1] - np.log(FAR) < TAIL_DEPTH).any() else []
     affordable = int(WORK / (100 * size * (density.cost + 60 * size + size**2 / 8)))
     shifts = np.abs(frame.factor @ mean_shift(mode)) / frame.sd + 1e3 * suspects
     for axis in np.argsort(-shifts)[: min(2 * affordable, MAX_SUSPECTS)].tolist():

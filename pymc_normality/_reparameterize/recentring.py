@@ -14,15 +14,18 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array
-from pymc_normality._hierarchy.centring import PartialCentring
+from pymc_normality._hierarchy.centring import PartialCentring, conditional_moments, covariance_root
+from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.centring import Form, forms
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import ModelGraphs, as_tensor
+from pymc_normality._model.normal_effects import standardised
 from pymc_normality._model.posterior import Posterior
 
 GOOD_ENOUGH = 2.0  # a form that costs less than this many times a perfect one is left as it is
 WORK = 1e9  # array elements for the inner problems to which the centring is fitted
+MAX_ROTATED = 600  # effects; a rotation costs their square in each gradient
 POOR = 8.0  # one that costs this much gains from a partial form, even if the other is no better
 
 
@@ -52,7 +55,12 @@ def _linear(offsets: Any, coefficients: Array, shape: tuple[int, ...]) -> Any:
 
 
 def _derived(
-    form: Form, centring: PartialCentring, theta: Any, shape: tuple[int, ...], name: str
+    form: Form,
+    centring: PartialCentring,
+    axes: Array | None,
+    theta: Any,
+    shape: tuple[int, ...],
+    name: str,
 ) -> tuple[Any, Any]:
     """The new variable, whose prior makes z standard normal, and the effects in terms of it."""
     offsets, rv, pairs = (theta - centring.centre) / centring.sd, form.effects.rv, centring.pairs
@@ -63,8 +71,23 @@ def _derived(
     mean = _linear(offsets, centring.residual, shape) * root / spread
     new = pm.Normal.dist(-mean, spread, shape=shape)
     new.name = name
-    effects = form.effects.of((new + mean) / spread).astype(rv.dtype)
+    z = (new + mean) / spread
+    effects = form.effects.of(z if axes is None else pt.dot(z.ravel(), axes).reshape(shape)).astype(
+        rv.dtype
+    )
     return new, rv.type.filter_variable(effects, allow_convert=True).copy()
+
+
+def _along_own_axes(form: Form, posterior: Posterior, fit: NestedFit) -> tuple[Form, Array | None]:
+    """The data inform sums of a walk's steps, and not each step. So those sums are what to centre."""
+    solver, z = fit.regular[0], standardised(posterior, [form.effects])
+    if solver.hierarchy.basis is None or solver.hierarchy.inner.size > MAX_ROTATED:
+        return form, None
+    axes = np.linalg.svd(covariance_root(solver, z), full_matrices=False)[2]
+    moments = conditional_moments(
+        solver, form.outer[: 3 * form.outer.shape[1] + 60], lambda x: z(x) @ axes.T, mixed=True
+    )
+    return Form(form.effects, *moments), axes
 
 
 def recentred(
@@ -90,6 +113,7 @@ def recentred(
     shapes = {v.name: v.shape for v in posterior.named_layout.variables}
     derived, weights = {}, {}
     for form in found:
+        form, axes = _along_own_axes(form, posterior, fit)
         rv, centring = (
             form.effects.rv,
             PartialCentring.fit(form.outer[:, columns], scales, form.means, form.added),
@@ -97,8 +121,10 @@ def recentred(
         name = f"{rv.name}_recentred"
         while name in posterior.model.named_vars:
             name += "_2"
-        derived[rv] = _derived(form, centring, theta, shapes[rv.name], name)
-        weights[rv.name] = centring.weights.reshape(shapes[rv.name])
+        derived[rv] = _derived(form, centring, axes, theta, shapes[rv.name], name)
+        weights[rv.name] = (
+            centring.weights if axes is None else centring.weights @ axes**2
+        ).reshape(shapes[rv.name])
     copy = copy_model(
         posterior.model, derived=derived, data=posterior.data, coords=posterior.coords
     )

@@ -10,6 +10,7 @@ from pymc_normality._sampling.proposal import Component, Proposal
 
 GOOD_EFFICIENCY = 0.25
 MAX_CLUSTERS = 6
+LOCATION_PAIRS = 96
 
 
 def _standardised_draws(rng: np.random.Generator, count: int, size: int) -> Array:
@@ -35,12 +36,31 @@ def _mean_curvature(z: Array, pull: Array) -> Array:
     return identity + excess
 
 
+def _fit_location(density: Density, frame: Normal, rng: np.random.Generator) -> Normal:
+    """As ``fit_normal``, for the mean and one common scale alone, which few draws can tell."""
+    z = rng.standard_normal((LOCATION_PAIRS, density.size))
+    for _ in range(3):
+        ahead, behind = np.split(
+            density.gradient(frame.points(np.vstack([z, -z]))) @ frame.factor, 2
+        )
+        curvature = np.sum((behind - ahead) * z) / (2 * np.sum(z**2))
+        if not 0.25 < curvature < 4:
+            break
+        move = (ahead + behind).mean(axis=0) / (2 * curvature)
+        frame = Normal(frame.points(move), frame.factor / np.sqrt(curvature))
+        if np.abs(move).max() < 0.1:
+            break
+    return frame
+
+
 def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps: int) -> Normal:
     """Move a normal until the mean gradient under it vanishes and the mean curvature matches.
 
     This is Gaussian variational inference by natural gradients. It needs no weights, so it still
     works where they have collapsed.
     """
+    if density.is_large:
+        return _fit_location(density, frame, rng)
     size = density.size
     z = _standardised_draws(rng, max(2 * size, 96), size)
     best, bound, rate = frame, -np.inf, 1.0
@@ -164,7 +184,7 @@ def adapt(
             if draws.weights.ess < least and fitted is None:
                 fitted = fit_normal(density, proposal.reference, rng, steps=4 * rounds)
                 new = Proposal.around(fitted, proposal.shape)
-            elif usable >= 4 * least:
+            elif usable >= 4 * least and not density.is_large:
                 new = refitted(proposal, draws, rng)
             else:
                 break

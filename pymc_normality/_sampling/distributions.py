@@ -137,8 +137,14 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
     # variance of the log weights, so it stays normal and costs no more evaluations.
     # A plateau 1,000 times as wide, with 1% of the mass, would keep the fall at eight below 12.
-    falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0, -8.0, 8.0]))
-    bent = np.flatnonzero(np.c_[np.abs(falls[:, :2] - 4.5) > 0.15, falls[:, 2:] < 16].any(axis=1))
+    if density.is_large:  # one distance must then serve for both
+        falls = mode.logp - along_rays(density, mode.point, axes, np.array([-5.0, 5.0]))
+        bent = np.flatnonzero((np.abs(falls - 12.5) > 1).any(axis=1))
+    else:
+        falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0, -8.0, 8.0]))
+        bent = np.flatnonzero(
+            np.c_[np.abs(falls[:, :2] - 4.5) > 0.15, falls[:, 2:] < 16].any(axis=1)
+        )
     mean, sd, quantiles = np.zeros(size), np.ones(size), np.empty((0, _SCORES.size))
     if bent.size:
         falls = mode.logp - along_rays(density, mode.point, axes[bent], RAY)

@@ -122,7 +122,8 @@ def _along_ridges(density: Density, mode: Mode, rng: np.random.Generator) -> Pro
     spread = gram_factor((z - z.mean(axis=0)) / np.sqrt(len(z)))
     reference = Normal(mode.normal.points(z.mean(axis=0)), mode.normal.factor @ spread)
     parts = [
-        Component(0.65, mode.normal, ridges),
+        Component(0.5, mode.normal, ridges),
+        Component(0.15, mode.normal, replace(ridges, narrowest=-6.0)),  # for the neck of a funnel
         Component(0.25, mode.normal, replace(ridges, base=Student(5 + size / 2))),
         Component(0.085, reference, Student(4)),
         Component(0.015, reference, Student(0.5)),

@@ -27,8 +27,8 @@ NARROWEST, WIDEST = -0.3, 1.5  # changes of a log spread; one too narrow does th
 CORRECTIONS = 3
 
 
-def _log_spreads(slopes: Array, distances: Array) -> Array:
-    return np.clip(slopes * distances[:, None], NARROWEST, WIDEST)
+def _log_spreads(slopes: Array, distances: Array, narrowest: float = NARROWEST) -> Array:
+    return np.clip(slopes * distances[:, None], narrowest, WIDEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,8 @@ class Ridges:
         Where the later axes have their ridge.
     slopes : array (axis, axis)
         How their log spread changes.
+    narrowest : float
+        The most that one axis may lower it.
     """
 
     axes: Array
@@ -52,12 +54,15 @@ class Ridges:
     offsets: Array
     slopes: Array
     base: Distribution
+    narrowest: float = NARROWEST
 
     def _moves(self, axis: int, x: Array) -> tuple[Array, Array]:
         at = np.interp(x, PLACES, np.arange(PLACES.size))
         below = np.minimum(np.nan_to_num(at).astype(int), PLACES.size - 2)
         low, high = self.offsets[axis, below], self.offsets[axis, below + 1]
-        return low + (at - below)[:, None] * (high - low), _log_spreads(self.slopes[axis], x)
+        return low + (at - below)[:, None] * (high - low), _log_spreads(
+            self.slopes[axis], x, self.narrowest
+        )
 
     def _bent(self, scores: Array) -> Array:
         x = self.own.shaped(scores, np.empty(0))

@@ -86,6 +86,11 @@ def _peak(x: Array, axes: tuple[int, ...]) -> Array:
     return x.max(axis=axes, keepdims=True)
 
 
+def _tie_shares(x: Array, extreme: np.ufunc, axes: tuple[int, ...]) -> Array:
+    tied = x == extreme.reduce(x, axis=axes, keepdims=True)
+    return tied / tied.sum(axis=axes, keepdims=True)
+
+
 def _total(tape: Tape, x: Any, axes: tuple[int, ...]) -> Any:
     kept = [1 if axis - x.ndim in axes else n for axis, n in enumerate(x.shape)]
     return shapes.reshape(tape, tape.call(elementwise._reduce, x, np.add, axes), kept)
@@ -94,7 +99,7 @@ def _total(tape: Tape, x: Any, axes: tuple[int, ...]) -> Any:
 def expanded(tape: Tape, function: Any, args: Sequence[Any], out: Slot, moving: list[int]) -> Any:
     """A value made of simpler steps that has the same derivative, if there is a rule for one."""
     call = tape.call
-    if function is _peak:  # it only keeps an exponential in range, and cancels
+    if function in (_peak, _tie_shares):  # the first only keeps an exponential in range
         return _ONE
     if function in (special.softmax, special.log_softmax):
         x = call(np.subtract, args[0], call(_peak, *args))
@@ -106,9 +111,7 @@ def expanded(tape: Tape, function: Any, args: Sequence[Any], out: Slot, moving: 
         return call(np.multiply, p, call(np.subtract, cotangent, mean))
     if function is elementwise._reduce and args[1] in (np.maximum, np.minimum):
         x, _, axes = args
-        kept = _total(tape, x, axes).shape
-        tied = call(np.asarray, call(np.equal, x, shapes.reshape(tape, out, kept)), "float64")
-        shares = call(np.divide, tied, _total(tape, tied, axes))
+        shares = call(_tie_shares, *args)
         return shapes.reshape(tape, _total(tape, call(np.multiply, shares, x), axes), out.shape)
     if function in (linalg._solve, linalg._cho_solve) and moving == [1]:
         identity = np.broadcast_to(np.eye(args[0].shape[-1]), args[0].shape)
@@ -135,6 +138,10 @@ def _product_part(tape: Tape, args: Sequence[Any], out: Slot, i: int, limit: flo
     other, (a, b) = args[1 - i], args
     if out.size * a.shape[-1] > (limit if isinstance(other, Slot) else 2**27):
         raise TooDenseError
+    if not isinstance(other, Slot) and args[i].size <= out.size:
+        terms = np.count_nonzero(other, axis=-1 if i else -2).astype(float)
+        if np.sum(terms**2) > 2 * limit:  # which is what the way back through the matrix would take
+            raise TooDenseError
     places = _positions(a)[..., None], _positions(b)[..., None, :, :], _positions(out)[..., None, :]
     views = np.broadcast_arrays(*places)
     if isinstance(other, Slot):
