@@ -2,8 +2,7 @@
 
     python -m benchmarks.large [ROWSxCOLUMNS ...]
 
-Time is also given in single calls of PyMC's own compiled gradient. Each size runs in a new
-process, whose peak memory is read before anything is compiled.
+Time is also given in products X'X. Each size runs in a new process.
 """
 
 import multiprocessing
@@ -18,7 +17,7 @@ from scipy.special import expit
 import pymc_normality as pmn
 from benchmarks._shared import seconds, setting
 
-SIZES = "5000x50 50000x50 500000x50 2000000x50 50000x500 10000x100 10000x500 10000x1000 10000x2000"
+SIZES = "50000x50 50000x500 10000x1500 10000x5000"
 
 
 def peak_gib() -> float:
@@ -34,12 +33,11 @@ def measure(rows: int, columns: int) -> str:
         pm.Bernoulli("y", logit_p=pm.math.dot(x, pm.Normal("beta", shape=columns)), observed=y)
     before, reports = peak_gib(), []
     took = seconds(lambda: reports.append(pmn.diagnose(model, random_seed=0, progressbar=False)))
-    peak, point = peak_gib(), {"beta": reports[0].laplace.mean}
-    gradient = model.compile_dlogp()
-    single = np.median([seconds(lambda: gradient(point)) for _ in range(31)])
+    peak = peak_gib()
+    single = min(seconds(lambda: x.T @ x) for _ in range(3))
     return (
-        f"{rows:>7} x {columns:<4} {took:6.1f} s = {took / single:6,.0f} gradients of "
-        f"{1e3 * single:.2f} ms; peak {peak:.2f} GiB ({before:.2f} before); {reports[0].verdict}, "
+        f"{rows:>7} x {columns:<4} {took:6.1f} s = {took / single:6,.0f} products of "
+        f"{single:.3f} s; peak {peak:.2f} GiB ({before:.2f} before); {reports[0].verdict}, "
         f"cdf_error {reports[0].cdf_error:.3f}"
     )
 

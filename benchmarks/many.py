@@ -1,8 +1,8 @@
-"""``diagnose_many`` on small logistic regressions, against warm runs of NUTS on the same data.
+"""``diagnose_many`` on small Poisson and logistic regressions, against warm runs of NUTS on the same data.
 
     python -m benchmarks.many [COUNT]
 
-NUTS runs on the first 20 data sets in two ways: ``pm.set_data`` and ``pm.sample`` with warm
+NUTS runs on the first 7 data sets in two ways: ``pm.set_data`` and ``pm.sample`` with warm
 caches, and nutpie called directly on a model that was compiled once.
 """
 
@@ -18,27 +18,34 @@ import pymc_normality as pmn
 from benchmarks._shared import nuts, seconds, setting
 
 
-def dataset(rng: np.random.Generator) -> dict[str, np.ndarray]:
+def dataset(rng: np.random.Generator, family: str) -> dict[str, np.ndarray]:
     """An intercept and three predictors, with 50 to 300 rows."""
     rows = rng.integers(50, 301)
     x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 3))])
-    return {"x": x, "y": rng.binomial(1, expit(x @ rng.normal(0, 0.5, 4))).astype("int32")}
+    eta = x @ rng.normal(0, 0.5, 4)
+    y = rng.poisson(np.exp(1 + eta)) if family == "Poisson" else rng.binomial(1, expit(eta))
+    return {"x": x, "y": y.astype("int32")}
 
 
-def main(count: int) -> None:
+def main(count: int, family: str) -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rng = np.random.default_rng(0)
-    datasets = [dataset(rng) for _ in range(count)]
+    datasets = [dataset(rng, family) for _ in range(count)]
     with pm.Model() as model:
         x, y = (pm.Data(name, values) for name, values in datasets[0].items())
-        pm.Bernoulli("outcome", logit_p=x @ pm.Normal("beta", 0, 2.5, shape=4), observed=y)
+        eta = x @ pm.Normal("beta", 0, 2.5, shape=4)
+        if family == "Poisson":
+            pm.Poisson("outcome", pm.math.exp(eta), observed=y)
+        else:
+            pm.Bernoulli("outcome", logit_p=eta, observed=y)
 
     tables = []
     options = {"random_seed": 0, "progressbar": False}
     each = seconds(lambda: tables.append(pmn.diagnose_many(model, datasets, **options))) / count
     print(setting())
     print(
-        f"diagnose_many: {1e3 * each:.1f} ms each;", tables[0]["verdict"].value_counts().to_dict()
+        f"{family}, diagnose_many: {1e3 * each:.1f} ms each;",
+        tables[0]["verdict"].value_counts().to_dict(),
     )
 
     compiled = nutpie.compile_pymc_model(model)
@@ -52,9 +59,10 @@ def main(count: int) -> None:
 
     for name, sample in (("pm.sample", through_pymc), ("nutpie, compiled once", directly)):
         sample(datasets[0])
-        warm = np.median([seconds(lambda d=d, f=sample: f(d)) for d in datasets[:20]])
+        warm = np.median([seconds(lambda d=d, f=sample: f(d)) for d in datasets[:7]])
         print(f"{name}: {1e3 * warm:.0f} ms each, {warm / each:.1f} times as long")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    for family in ("Poisson", "logistic"):
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000, family)

@@ -1,10 +1,12 @@
-"""Race ``diagnose`` against NUTS and ``fit_laplace`` over the corpus.
+"""Race ``diagnose`` against NUTS.
 
-    python -m benchmarks.speed [POSTERIORDB_DATA] [--only CASE ...] [--limit SECONDS]
+    python -m benchmarks.speed corpus|hierarchies|dear [POSTERIORDB_DATA] [--only CASE ...]
+                               [--limit SECONDS] [--repeat] [--laplace]
 
 Each contender gets a new process with empty compile caches for each model. "First" is its first
 call there, after its imports; "repeat" is a second call, on the same model built anew. A run that
-passes the limit counts as the limit, and one that fails is left out.
+passes the limit counts as the limit, and one that fails is left out. --laplace adds
+``pymc_extras.fit_laplace`` to the race.
 """
 
 import argparse
@@ -24,12 +26,13 @@ from benchmarks import corpus
 from benchmarks._shared import nuts, seconds, setting
 
 MODULES = {"diagnose": "pymc_normality", "nuts": "nutpie", "laplace": "pymc_extras"}
+SUITES = {"corpus": "corpus", "hierarchies": "hierarchies.models", "dear": "dear_models"}
 
 
-def run(contender: str, name: str) -> None:
+def run(args: argparse.Namespace, cases: dict) -> None:
     """In the child process: print each time as soon as it is known."""
     warnings.simplefilter("ignore")
-    module = importlib.import_module(MODULES[contender])
+    module = importlib.import_module(MODULES[args.child])
     importlib.import_module("arviz")
     options = {"random_seed": 0, "progressbar": False}
     reports = []
@@ -37,26 +40,30 @@ def run(contender: str, name: str) -> None:
         "diagnose": lambda model: reports.append(module.diagnose(model, **options)),
         "nuts": nuts,
         "laplace": lambda model: module.fit_laplace(model=model, **options),
-    }[contender]
-    for stage in ("first", "repeat"):
-        model = corpus.CASES[name]()
+    }[args.child]
+    for stage in ("first", "repeat")[: 1 + args.repeat]:
+        model = cases[args.only[0]]()
         print("time", stage, "started", flush=True)
-        signal.alarm(int(os.environ["LIMIT"]))
+        signal.alarm(args.limit)
         print("time", stage, seconds(partial(work, model)), flush=True)
     if reports and reports[0].advice == "corrected":
-        print("time", "draws", seconds(partial(reports[0].sample, 4000, **options)), flush=True)
+        print("time", "draws", seconds(partial(reports[0].sample, 1000, **options)), flush=True)
 
 
 def race(contender: str, name: str, args: argparse.Namespace) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as cache:
         fresh = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-m", __spec__.name, "--only", name, "--child", contender]
-        child = subprocess.run(
-            command + [args.folder] * bool(args.folder),
-            env=os.environ | fresh | {"LIMIT": str(args.limit)},
-            capture_output=True,
-            text=True,
-        )
+        command = [
+            sys.executable,
+            "-m",
+            __spec__.name,
+            *sys.argv[1:],
+            "--only",
+            name,
+            "--child",
+            contender,
+        ]
+        child = subprocess.run(command, env=os.environ | fresh, capture_output=True, text=True)
     unfinished = args.limit if child.returncode == -signal.SIGALRM else np.nan
     lines = [line.split()[1:] for line in child.stdout.splitlines() if line.startswith("time ")]
     return {
@@ -66,38 +73,41 @@ def race(contender: str, name: str, args: argparse.Namespace) -> dict[str, float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES)
     parser.add_argument("folder", nargs="?")
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--limit", type=int, default=40)
+    parser.add_argument("--repeat", action="store_true")
+    parser.add_argument("--laplace", action="store_true")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    cases = importlib.import_module(f"benchmarks.{SUITES[args.suite]}").CASES
+    names = corpus.available(args.folder) if args.suite == "corpus" else cases
     if args.child:
-        corpus.available(args.folder)
-        return run(args.child, args.only[0])
+        return run(args, cases)
 
     print(setting())
-    rows = {}
-    for name in args.only or corpus.available(args.folder):
-        rows[name] = {k: v for who in MODULES for k, v in race(who, name, args).items()}
+    rows, rivals = {}, ["nuts", "laplace"][: 1 + args.laplace]
+    for name in args.only or names:
+        rows[name] = {
+            k: v for who in ("diagnose", *rivals) for k, v in race(who, name, args).items()
+        }
         print(
             f"{name:26}", *(f"{key} {value:.2f}" for key, value in rows[name].items()), flush=True
         )
     table = pd.DataFrame(rows).T
     print("\nMedian seconds\n" + table.median().round(2).to_string())
-    for rival in ("nuts", "laplace"):
-        for stage in ("first", "repeat"):
-            ratios = (table[f"{rival}_{stage}"] / table[f"diagnose_{stage}"]).dropna()
-            print(
-                f"{rival} / diagnose, {stage}: median {ratios.median():.1f}, least "
-                f"{ratios.min():.1f} ({ratios.idxmin()}), over {len(ratios)} models"
-            )
+    ratios = {
+        f"{rival} / diagnose, {stage}": table[f"{rival}_{stage}"] / table[f"diagnose_{stage}"]
+        for rival in rivals
+        for stage in ("first", "repeat")[: 1 + args.repeat]
+    }
     if "diagnose_draws" in table:
-        ratios = (
-            table["nuts_first"] / (table["diagnose_first"] + table["diagnose_draws"])
-        ).dropna()
+        ours = table["diagnose_first"] + table["diagnose_draws"]
+        ratios["nuts / (diagnose + 1,000 corrected draws), first"] = table["nuts_first"] / ours
+    for label, x in ratios.items():
         print(
-            f"nuts / (diagnose + 4,000 corrected draws), first: median {ratios.median():.1f}, "
-            f"least {ratios.min():.1f}, over {len(ratios)} models"
+            f"{label}: median {x.median():.1f}, least {x.min():.1f} ({x.idxmin()}), over {x.count()} models"
         )
 
 

@@ -18,6 +18,7 @@ NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
 SAYS = {
     "case_control": ["4.26", "29"],
     "leukaemia": ["approximation: inadequate", "approximation: adequate"],
+    "multilevel": ["150 groups", "approximation: adequate", "300 groups", "itself wrong"],
     "nonlinear_regression": ["Curvature", "2 parameters, 12 observations", "guide"],
     "reparameterize": ["inadequate", "adequate"],
     "report": ["inadequate", "report.html", "whose verdict is inadequate"],

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
@@ -141,3 +142,21 @@ def test_faults_of_the_call_are_raised_at_once(model):
         pmn.diagnose_many(model, DATASETS, var_names="typo")
     with pytest.raises(TypeError, match="executor"):
         pmn.diagnose_many(model, DATASETS, executor=4)
+
+
+def test_compiling_on_threads_leaves_the_configuration_alone(model):
+    def settings():
+        names = (
+            "compute_test_value",
+            "traceback__limit",
+            "mode",
+            "optimizer_verbose",
+            "on_opt_error",
+        )
+        return [str(getattr(pytensor.config, name, None)) for name in names]
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), ThreadPoolExecutor(3) as pool:
+        before = settings()
+        table = pmn.diagnose_many(model, [DATASETS["many"]] * 3, executor=pool, backend="compiled")
+        assert settings() == before
+    assert list(table["verdict"]) == ["adequate"] * 3

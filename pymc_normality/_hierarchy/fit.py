@@ -18,7 +18,7 @@ from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
 from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish, whitened_derivatives
-from pymc_normality._modes.search import Landscape, NoStartError, search
+from pymc_normality._modes.search import Landscape, NoStartError, fence_of, search
 from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
@@ -88,19 +88,21 @@ def _no_inner_mode(hierarchy: Hierarchy, at: Conditional) -> Irregularity:
         0, : hierarchy.inner.size
     ]
     blame = np.where(entries > 1e-8, np.nan_to_num(np.abs(at.step[0])), 1e30)
+    blame = _unsettled(hierarchy, at) if at.converged[0] else blame
     culprits = hierarchy.inner[blame >= 0.1 * blame.max()].tolist()
     return Irregularity(
         Cause.EFFECTS, culprits, hierarchy.in_model(at.outer, at.effects)[0], np.nan
     )
 
 
+def _unsettled(hierarchy: Hierarchy, at: Conditional) -> Array:
+    """The effects whose curvature the last step changes: Newton also halts where a rise levels off."""
+    after = evaluate(hierarchy, at.outer, at.mode)
+    return ~(np.abs(np.log(after.factors.scales / at.factors.scales)[0]) < 0.1)
+
+
 def _is_regular(hierarchy: Hierarchy, at: Conditional) -> bool:
-    """Whether the density falls on both sides. Newton also halts where it levels off for ever."""
-    if not at.converged[0]:
-        return False
-    move = at.factors.colour(np.sign(at.step[:, None] + 1e-300))[0] * np.array([[0.5], [-0.5]])
-    falls = at.logp - hierarchy.density.logp(hierarchy.join(at.outer, at.effects + move))
-    return bool(np.all(falls > 1e-3) and np.abs(move).max() < 1e7 * (1 + np.abs(at.effects).max()))
+    return bool(at.converged[0]) and not _unsettled(hierarchy, at).any()
 
 
 def _rivals(
@@ -233,6 +235,7 @@ def fit_nested(
             break
         if not (usable := newton(hierarchy, at.outer, highest[None], EXACT)).converged[0]:
             break
+    solver.fence = fence_of(found.modes[0], transformed[outer], periodic[outer])
     others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
     solver = solver.fixed_at(anchor, others=others)
     return NestedFit(

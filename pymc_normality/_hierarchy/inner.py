@@ -37,6 +37,11 @@ class Conditional:
         return np.isfinite(self.logp + self.factors.log_det + self.step.sum(axis=1))
 
     @property
+    def resolved(self) -> Array:
+        """Down a centred funnel the effects come closer to their mean than floating point tells."""
+        return (np.abs(self.effects) < RESOLUTION * self.factors.scales).all(axis=1)
+
+    @property
     def mode(self) -> Array:
         return self.effects + self.factors.colour(self.step[:, None])[:, 0]
 
@@ -102,9 +107,7 @@ def newton(
     for done in range(steps + 1):
         length = np.linalg.norm(at.step, axis=1)
         arrived = (length < tolerance) | ((length < ROUNDING) & (length > before / 2))
-        # Down a centred funnel the effects come closer to their mean than floating point can tell.
-        resolved = (np.abs(at.effects) < RESOLUTION * at.factors.scales).all(axis=1)
-        state.converged[active] = arrived & at.factors.positive & at.usable & resolved
+        state.converged[active] = arrived & at.factors.positive & at.usable
         if done == steps or not (going := np.flatnonzero(~arrived & at.usable)).size:
             break
         active, before, last = active[going], length[going], at.take(going)
@@ -118,7 +121,7 @@ def newton(
             at.put(worse, evaluate(hierarchy, last.outer[worse], shorter))
             stuck = worse[~gained]
             at.step[stuck[before[stuck] < 30 * ROUNDING]] = 0
-            at.logp[stuck[before[stuck] >= 30 * ROUNDING]] = -np.inf
+            at.step[stuck[before[stuck] >= 30 * ROUNDING]] = np.nan
         state.put(active, at)
     return state
 

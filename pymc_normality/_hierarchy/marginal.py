@@ -51,6 +51,8 @@ class InnerSolver:
         A small but not negligible distance in each outer parameter.
     quadratic : bool
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
+    fence : pair of arrays
+        Bounds on the outer parameters, beyond which the density counts as zero.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class InnerSolver:
     ) -> None:
         self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
         self.anchor, self._learn, self._others = anchor, learn, others
+        self.fence = np.full(units.size, -np.inf), np.full(units.size, np.inf)
         self._outer, self._effects = anchor.outer[None], anchor.effects[None]
 
     @classmethod
@@ -90,9 +93,11 @@ class InnerSolver:
 
         ``others`` are anchors at further modes.
         """
-        return InnerSolver(
+        fixed = InnerSolver(
             hierarchy or self.hierarchy, self.units, self.quadratic, anchor, False, others
         )
+        fixed.fence = self.fence
+        return fixed
 
     def chunks(self, count: int, rows: int = 4) -> Iterator[slice]:
         """Parts of a batch that fit in memory with this many sets of effects for each point."""
@@ -117,6 +122,8 @@ class InnerSolver:
         if self.quadratic:
             tolerance = LINEAR_REACH if tolerance > EXACT else 1e-6
         found = newton(self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic)
+        void = ~(found.resolved & ((self.fence[0] <= outer) & (outer <= self.fence[1])).all(axis=1))
+        found.logp[void], found.converged[void] = -np.inf, False
         if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
             # The first stays, so that a search that strays can always come back.
             self._outer = np.vstack([self.anchor.outer, outer[good], self._outer[1:]])[:ANCHORS]

@@ -29,7 +29,7 @@ MAX_REACH = 40.0  # standard deviations to which a lattice can follow another mo
 OWN_WORK = 2e4  # array elements that an outer draw costs whatever the model
 HEAVIEST = 0.015  # the share of the weight that one outer draw may have
 MAX_TRIES = 4  # proposals, each fitted to the draws of the last
-DRAW_WORK = 6e9  # array elements for one call of ``resample``, beyond which outer draws are shared
+DRAW_WORK = 3e9  # array elements for a thousand draws, beyond which outer draws are shared
 
 
 def _lean(proposal: Proposal) -> Proposal:
@@ -89,7 +89,7 @@ class NestedSampler:
             trace = half_trace(hierarchy, at, probes(hierarchy), 0.5)
             shift = np.nan_to_num(at.factors.whiten(hierarchy.effects(trace)[:, None])[:, 0])
             shift = np.clip(shift, -MAX_SHIFT, MAX_SHIFT)
-        step = at.step * at.converged[:, None]
+        step = np.where(at.converged[:, None], at.step, 0.0)
         centre = at.effects + at.factors.colour((step + shift)[:, None])[:, 0]
         # The determinant was taken one step short of the mode, and the shift is its slope.
         return at, centre, at.log_marginal + np.nan_to_num(np.sum(shift * step, axis=1))
@@ -118,7 +118,7 @@ class NestedSampler:
                 else core
             )
             effects, logs = self.lattice.draws(hierarchy, at, centre, repeats, (shifts, core), rng)
-        return effects, np.where(logs < np.inf, logs, -np.inf)
+        return effects, np.where((logs < np.inf) & (at.logp[:, None] > -np.inf), logs, -np.inf)
 
     def batches(self, rng: np.random.Generator, count: int, repeats: int) -> Iterator[Batch]:
         """``count`` outer draws, or the next multiple of GROUPS, by quasi-Monte Carlo."""
@@ -256,7 +256,9 @@ class NestedSampler:
         wanted = max(count, min(1000, 2**23 // size))
         outer = int(
             np.clip(
-                DRAW_WORK * max(count / 1000, 1) / self.work(2), 512, max(wanted / efficiency, 512)
+                DRAW_WORK * max(count / 1000, 1) ** 0.6 / self.work(2),
+                400 / efficiency,
+                max(wanted, 400) / efficiency,
             )
         )
         repeats, rate = max(int(np.ceil(2 * wanted / efficiency / outer)), 2), 1.1 * wanted / outer

@@ -152,8 +152,9 @@ def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irre
 def _too_dense(posterior: Posterior, names: Sequence[str]) -> NormalityError:
     return NormalityError(
         f"The model has {posterior.initial_point.size:,} parameters, and the Hessian of "
-        f"{listed([repr(x) for x in names])} is dense, for which the limit is {MAX_DENSE:,}. Use "
-        "fewer of them, or pm.sample."
+        f"{listed([repr(x) for x in names])} is dense. The limit is then "
+        f"{MAX_DENSE:,} parameters for the joint normal, and about 2,500 for effects to be "
+        "integrated out. Use fewer of them, or pm.sample."
     )
 
 

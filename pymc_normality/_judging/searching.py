@@ -18,6 +18,7 @@ from pymc_normality._modes.search import Landscape, NoStartError, first_start, s
 
 DEAR = 5e5  # array elements for one point, from which the search makes do with FEW_STARTS
 FEW_STARTS = 10
+MAX_STEP_WORK = 3e8  # as for 2,500 effects with a dense Hessian; a diagnosis takes 1,000 such steps
 
 
 def _search(
@@ -110,6 +111,7 @@ def search_nested(
 
     None if their Hessian is too dense to hold, or one Newton step would take more than ``work``.
     """
+    work = min(work, MAX_STEP_WORK + 20 * posterior.density().cost)
     with np.errstate(all="ignore"):
         try:
             hierarchy, start = hierarchy_of(posterior, effects, work=work)

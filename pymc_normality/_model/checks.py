@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
@@ -118,7 +119,7 @@ def naming_unbuildable(model: Any) -> Iterator[None]:
         culprits = []
         for term in model.free_RVs + model.observed_RVs + model.potentials:
             try:
-                model.logp([term])
+                pm.logp(term, term.type()) if term in model.basic_RVs else model.logp([term])
             except Exception:
                 culprits.append(term)
         raise NormalityError(

@@ -13,7 +13,7 @@ from pymc_normality._model.verification import jittered
 from pymc_normality._progress import tick
 
 MAX_ENTRIES = 2**24  # in one Jacobian on the way, each of which keeps some five indices
-MAX_DIFFERENCED = 5_000  # coordinates whose rows are dense, at two gradients each
+MAX_DIFFERENCED = 2_500  # coordinates whose rows are dense, at two gradients each
 STEP = 1e-4  # in conditional standard deviations, for those
 BATCH_ELEMENTS = 2**22
 

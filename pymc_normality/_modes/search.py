@@ -65,13 +65,18 @@ class Landscape:
         return masses / masses.sum()
 
 
-def _fenced(density: Density, mode: Mode, transformed: Array, periodic: Array) -> Density:
+def fence_of(mode: Mode, transformed: Array, periodic: Array) -> tuple[Array, Array]:
     """One turn of each angle, and no scale so vast that differences of gammaln are all rounding."""
+    reach = np.where(transformed, np.maximum(20.0, 10 * mode.normal.sd), np.inf)
+    return mode.point - np.where(periodic, np.pi, np.inf), mode.point + np.where(
+        periodic, np.pi, reach
+    )
+
+
+def _fenced(density: Density, mode: Mode, transformed: Array, periodic: Array) -> Density:
     if not transformed.any():
         return density
-    reach = np.where(transformed, np.maximum(20.0, 10 * mode.normal.sd), np.inf)
-    lower = mode.point - np.where(periodic, np.pi, np.inf)
-    upper = mode.point + np.where(periodic, np.pi, reach)
+    lower, upper = fence_of(mode, transformed, periodic)
 
     def fence(points: Array, logp: Array) -> Array:
         return np.where(((lower <= points) & (points <= upper)).all(axis=1), logp, -np.inf)

@@ -126,3 +126,18 @@ def test_weak_evidence_is_not_adequate():
     assert report.verdict in ("inconclusive", "inadequate")
     assert report.advice == "mcmc"
     assert "improper" in report.reasons[0]
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5, 2, 10, 300])
+def test_true_intervals_and_evidence_of_gamma_posteriors(shape):
+    with pm.Model():
+        pm.Gamma("rate", shape, 1)
+        report = pmn.diagnose(random_seed=0)
+    row = report.summary().iloc[0]
+    assert stats.gamma(shape).cdf([row.true_lower, row.true_upper]) == pytest.approx(
+        [0.025, 0.975], abs=0.005
+    )
+    assert np.log([row.lower, row.upper]) == pytest.approx(
+        stats.norm(np.log(shape), shape**-0.5).ppf([0.025, 0.975]), abs=1e-4
+    )
+    assert report.log_evidence == pytest.approx(0, abs=0.02)

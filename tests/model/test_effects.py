@@ -1,0 +1,124 @@
+"""Which variables are effects, and their Hessian against differences of PyMC's gradient."""
+
+import bambi
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_normality as pmn
+from pymc_normality._judging.diagnosis import posterior_of
+from pymc_normality._model.hierarchy import hierarchy_of
+
+RNG = np.random.default_rng(0)
+G, X = np.repeat(np.arange(12), 4), RNG.normal(size=48)
+RING = np.roll(np.eye(12, dtype=int), 1, 0) + np.roll(np.eye(12, dtype=int), -1, 0)
+
+
+def sd():
+    return pm.HalfNormal("sd")
+
+
+def cholesky():
+    return pm.LKJCholeskyCov("L", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+
+
+def hsgp():
+    gp = pm.gp.HSGP(m=[6], c=1.5, cov_func=sd() ** 2 * pm.gp.cov.ExpQuad(1, 1.0))
+    return gp.prior("f", X=X[:, None])
+
+
+# Each gives a linear predictor, the names of its effects, and whether their Hessian is sparse.
+CASES = {
+    "centred": (lambda: pm.Normal("u", 0, sd(), shape=12)[G], ["u"], True),
+    "non-centred": (lambda: pm.Normal("u", shape=12)[G] * sd(), ["u"], True),
+    "one-hot": (lambda: np.eye(12)[G] @ (sd() * pm.Normal("u", shape=12)), ["u"], True),
+    "lkj": (
+        lambda: pm.MvNormal("u", np.zeros(2), chol=cholesky(), shape=(12, 2))[G, 1] * X,
+        ["u"],
+        True,
+    ),
+    "lkj, non-centred": (
+        lambda: (pm.Normal("u", shape=(12, 2)) @ cholesky().T)[G].sum(1),
+        ["u"],
+        True,
+    ),
+    "nested": (lambda: pm.Normal("v", pm.Normal("u", 0, sd(), shape=12)[G], 1), ["u", "v"], True),
+    "zero sum": (lambda: pm.ZeroSumNormal("u", sd(), shape=12)[G], ["u"], False),
+    "walk": (
+        lambda: pm.GaussianRandomWalk("u", 0, sd(), init_dist=pm.Normal.dist(), steps=47),
+        ["u"],
+        True,
+    ),
+    "steps": (lambda: pt.cumsum(0.1 + sd() * pm.Normal("u", shape=48)), ["u"], True),
+    "joined steps": (
+        lambda: pt.concatenate([[1.0], pm.Normal("u", 0, sd(), shape=47)]).cumsum(),
+        ["u"],
+        True,
+    ),
+    "icar": (lambda: sd() * pm.ICAR("u", W=RING)[G], ["u"], False),
+    "hsgp": (hsgp, ["f_hsgp_coeffs"], False),
+    "gamma": (lambda: pt.log(pm.Gamma("u", 1 + sd(), 2, shape=12))[G], ["u"], True),
+    "softmax": (
+        lambda: pt.special.softmax(sd() * pm.Normal("u", shape=(12, 3)), axis=1)[G, 0],
+        ["u"],
+        True,
+    ),
+    "log-sum-exp": (
+        lambda: pt.logsumexp(pm.Normal("u", 0, sd(), shape=(12, 2)), axis=1)[G],
+        ["u"],
+        True,
+    ),
+    "horseshoe": (
+        lambda: (sd() * pm.HalfCauchy("l", 1, shape=12) * pm.Normal("u", shape=12))[G],
+        ["u"],
+        True,
+    ),
+    "fixed": (lambda: pm.Normal("u", 0, 5, shape=12)[G] + sd() * X, [], None),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_effects_and_their_hessian(name):
+    predictor, effects, is_sparse = CASES[name]
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("a") + predictor()), observed=G % 4)
+    posterior = posterior_of(model)
+    assert list(posterior.effects) == effects
+    if not effects:
+        return
+    hierarchy, start = hierarchy_of(posterior, effects)
+    inner, point = hierarchy.inner, start + np.random.default_rng(1).uniform(-0.3, 0.3, start.size)
+    (logp,), _, (entries,) = hierarchy.derivatives(point[None])
+    ours = np.zeros((inner.size, inner.size))
+    ours[hierarchy.rows, hierarchy.columns] = entries
+    steps = 1e-5 * np.eye(point.size)[inner]
+    theirs = hierarchy.density.gradient(point - steps) - hierarchy.density.gradient(point + steps)
+    np.testing.assert_allclose(ours, np.tril(theirs[:, inner]) / 2e-5, rtol=1e-5, atol=1e-6)
+    in_model = hierarchy.in_model(point[hierarchy.outer], point[inner])
+    assert logp == pytest.approx(posterior.density().logp(in_model[None])[0])
+    assert (entries.size < 3 * inner.size) == is_sparse
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_bambi_model_is_taken_as_it_is():
+    model = bambi.Model(
+        "y ~ x + (x | g)", pd.DataFrame({"y": X + G, "x": X**2, "g": G.astype(str)})
+    )
+    report = pmn.diagnose(model, marginalize="auto", random_seed=0, progressbar=False)
+    assert report.marginalized == ["1|g_offset", "x|g_offset"]
+    assert model.backend is None
+    assert "1|g_offset" in pmn.reparameterize(model, random_seed=0, progressbar=False).centring
+
+
+def test_a_model_builder_must_be_built():
+    class Builder:
+        def build_model(self):
+            with pm.Model() as self.model:
+                pm.Normal("x")
+
+    with pytest.raises(TypeError, match="build_model"):
+        pmn.diagnose(builder := Builder())
+    builder.build_model()
+    assert pmn.diagnose(builder).verdict == "adequate"
