@@ -56,8 +56,8 @@ def main(cases: list[str]) -> None:
             if "For NUTS" in " ".join(pmn.diagnose(x, **QUIET).reasons)
         ]
         print(
-            f"{case:22}{scores[0]:9.2f}{scores[1]:13.2f}{score:11.2f}{ratios[-1]:7.2f}{share:11.2%}  "
-            + ", ".join(named),
+            f"{case:22}{scores[0]:9.2f}{scores[1]:13.2f}{score:11.2f}{ratios[-1]:7.2f}"
+            f"{share:11.2%}  " + ", ".join(named),
             flush=True,
         )
     print(

@@ -1,4 +1,4 @@
-"""``diagnose_many`` on small Poisson and logistic regressions, against warm runs of NUTS on the same data.
+"""``diagnose_many`` on small Poisson and logistic regressions, against warm runs of NUTS.
 
     python -m benchmarks.many [COUNT]
 

@@ -98,7 +98,8 @@ def main(jobs: list[str]) -> None:
         if groups and "growth" in jobs:
             small = ours(case, groups // 10)
             print(
-                f"  ten times the groups: {took / small[0]:.1f} times the time, {added / small[1]:.1f} the memory"
+                f"  ten times the groups: {took / small[0]:.1f} times the time, "
+                f"{added / small[1]:.1f} the memory"
             )
 
 

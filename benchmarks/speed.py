@@ -107,7 +107,8 @@ def main() -> None:
         ratios["nuts / (diagnose + 1,000 corrected draws), first"] = table["nuts_first"] / ours
     for label, x in ratios.items():
         print(
-            f"{label}: median {x.median():.1f}, least {x.min():.1f} ({x.idxmin()}), over {x.count()} models"
+            f"{label}: median {x.median():.1f}, least {x.min():.1f} ({x.idxmin()}), "
+            f"over {x.count()} models"
         )
 
 

@@ -283,8 +283,8 @@ def diagnose_many(
     frame.attrs["complete"] = stopped is None
     if stopped is not None:
         warnings.warn(
-            f"diagnose_many was stopped by {stopped!r}; the table has the {len(frame) - len(table.lost):,} "
-            "data sets that were finished"
+            f"diagnose_many was stopped by {stopped!r}; the table has the "
+            f"{len(frame) - len(table.lost):,} data sets that were finished"
             + f", and {len(table.lost):,} that the executor dropped" * bool(table.lost)
             + ".",
             stacklevel=2,

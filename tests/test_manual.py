@@ -39,7 +39,8 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-def test_the_readme_prints_what_it_shows(folder, capsys):
+def test_the_readme_prints_what_it_shows(folder, capsys, monkeypatch):
+    monkeypatch.setattr("pymc_normality._progress.DELAY", 600)  # or a slow machine prints a bar
     names = {}
     exec("".join(blocks("python")), names)
     printed, (shown,) = capsys.readouterr().out, blocks("text")

@@ -14,7 +14,7 @@ _forced: list[bool] = []
 
 @contextmanager
 def centring(centred: bool) -> Iterator[None]:
-    """Build every ``effects`` in this form, whatever the model asks for. The posterior is the same."""
+    """Build every ``effects`` in this form, whatever the model asks, to the same posterior."""
     _forced.append(centred)
     try:
         yield

@@ -2,5 +2,5 @@
 
 Read ``structure``, ``inner``, ``marginal`` and ``fit``, which ends in a ``sparse_normal``; then
 ``blocks`` and ``sampler``, which correct it. ``elimination`` and ``cholesky`` factorise, and
-``skewness`` stands alone.
+``centring`` and ``skewness`` stand alone.
 """

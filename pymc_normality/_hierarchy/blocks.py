@@ -46,7 +46,7 @@ def _generator(points: int, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """For each effect outside the core (``members``): its block, and its rank and the size there."""
+    """For each effect outside the core (``members``): its block, its rank there, and its size."""
 
     totals: Callable[[Array], tuple[Array, Array]]
     members: Array
@@ -142,9 +142,9 @@ class Lattice:
         lattice = np.arange(self.points)[:, None] * generator % self.points / self.points
         u = lattice.take(blocks.ranks % longest, 1) + shifts[:, None]
         u -= u >= 1
-        (even, tails), single = LATTICES[self.points], blocks.sizes == 1
-        even = single * max(even, 2 * self.reach)
-        tails = np.where(single, tails, SCALES[np.minimum(blocks.sizes, SCALES.size - 1)])
+        (a, b), single = LATTICES[self.points], blocks.sizes == 1
+        even = single * max(a, 2 * self.reach)
+        tails = np.where(single, b, SCALES[np.minimum(blocks.sizes, SCALES.size - 1)])
         u += 1e-100
         rest = 1 - u
         z = even * (u - 0.5) + tails * np.log(u / rest)

@@ -51,7 +51,7 @@ def covariance_root(solver: InnerSolver, standardised: Callable[[Array], Array])
 
 
 def _narrowing(means: Array, variances: Array) -> float:
-    """Marginal over least conditional variance, which sets the step size: of a bad effect in ten."""
+    """Marginal over least conditional variance, which sets the step: of a bad effect in ten."""
     return float(
         np.quantile((means.var(axis=0) + variances.mean(axis=0)) / variances.min(axis=0), 0.9)
     )

@@ -126,7 +126,7 @@ class Elimination:
             )
 
     def factor(self, entries: Array) -> "Factors":
-        """The factors of a batch. One that is not positive definite gets that of a matrix that is."""
+        """The factors of a batch. An indefinite matrix gets that of a definite one near it."""
         values = np.zeros((len(entries), self.entries))
         values[:, : entries.shape[1]] = entries
         scales, positive = np.ones((len(values), self.size)), np.ones(len(values), bool)

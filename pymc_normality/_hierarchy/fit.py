@@ -96,7 +96,7 @@ def _no_inner_mode(hierarchy: Hierarchy, at: Conditional) -> Irregularity:
 
 
 def _unsettled(hierarchy: Hierarchy, at: Conditional) -> Array:
-    """The effects whose curvature the last step changes: Newton also halts where a rise levels off."""
+    """The effects whose curvature the last step changes, as where a rise only levels off."""
     after = evaluate(hierarchy, at.outer, at.mode)
     return ~(np.abs(np.log(after.factors.scales / at.factors.scales)[0]) < 0.1)
 
@@ -111,7 +111,7 @@ def _rivals(
     blocks: Callable[[], Blocks | None],
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Climb from far starts: each effect's distance to another mode, and the highest modes found."""
+    """Climb from far starts: each effect's distance to another mode, and its highest mode."""
     hierarchy, mode = solver.hierarchy, at.mode[0]
     distances, best = np.zeros(mode.size), mode.copy()
     if solver.quadratic:

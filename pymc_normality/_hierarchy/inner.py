@@ -130,7 +130,7 @@ def probes(hierarchy: Hierarchy, most: int | None = CORE_PROBES) -> Array:
     """Whitened directions v whose third derivatives t(v, v, ·) add up to the trace over all axes.
 
     The pivots of one level move separate sets of effects that share no term, so they go together.
-    The core gets ``most`` directions, which is exact only if that is None or no fewer than its size.
+    The core gets ``most`` directions, which is exact only if that is None or at least its size.
     """
     plan = hierarchy.plan
     groups = min(plan.core.size, most or plan.core.size)

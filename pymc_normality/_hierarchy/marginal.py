@@ -1,4 +1,4 @@
-"""The outer parameters' densities: Laplace's marginal, and the profile that holds the joint mode."""
+"""The outer parameters' densities: Laplace's marginal, and the profile with the joint mode."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -118,7 +118,7 @@ class InnerSolver:
         return self._effects[distances.argmin(axis=1)]
 
     def solve(self, outer: Array, tolerance: float, steps: int = 40) -> Conditional:
-        """A quadratic needs one step, and for less than an ``EXACT`` answer need not even take it."""
+        """A quadratic needs one step, and takes it only for an ``EXACT`` answer."""
         if self.quadratic:
             tolerance = LINEAR_REACH if tolerance > EXACT else 1e-6
         found = newton(self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic)

@@ -121,7 +121,7 @@ class SparseNormal:
         """The same normal with its factor, if that is of a size to be held."""
         if (size := self.mean.size) > MAX_DENSE:
             raise NormalityError(
-                f"{purpose} needs a dense matrix of order {size:,}, and the limit is {MAX_DENSE:,}. "
-                "Use report.laplace.sd, report.summary() or report.sample()."
+                f"{purpose} needs a dense matrix of order {size:,}, and the limit is "
+                f"{MAX_DENSE:,}. Use report.laplace.sd, report.summary() or report.sample()."
             )
         return Normal(self.mean, gram_factor(self.offsets(np.eye(size))))

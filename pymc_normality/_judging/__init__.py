@@ -1,5 +1,6 @@
 """From a fit and a normal to errors, verdicts, reasons and advice.
 
-Read ``fit``, ``approximation`` and ``assess``. That measures with ``judged_marginals`` and
-``evidence``, and decides with ``verdict`` and ``findings``. ``diagnosis`` unwraps a report.
+Read ``fit`` with ``searching``, then ``approximation`` and ``assess``. That has ``gathering``
+choose between ``evidence`` and ``grouped_evidence``, which ``tally`` draws against the
+``judged_marginals``. It decides with ``verdict`` and ``findings``. ``diagnosis`` unwraps a report.
 """

@@ -280,5 +280,6 @@ def _context(judged: Judged, verdict: Verdict, sentences: list[str]) -> list[str
         and verdict != Verdict.ADEQUATE
         and 0 < len(posterior.effects) < len(posterior.free_names)
     ):
-        sentences = [*sentences, reasons.hierarchy_reason(posterior.effects)]
+        bounded = [rv.name for rv in posterior.graphs.free if posterior.model.rvs_to_transforms[rv]]
+        sentences = [*sentences, reasons.hierarchy_reason(posterior.effects, bounded)]
     return sentences

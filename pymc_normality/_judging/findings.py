@@ -35,7 +35,7 @@ def without_mode(
 
 
 def unseen_mass(landscape: Landscape, traits: Traits, tolerance: float, funnels: bool) -> list[str]:
-    """Reasons to think that there is mass which the draws, bad at ``funnels`` or not, did not weigh."""
+    """Reasons to think that the draws missed some mass; ``funnels`` if they could miss those."""
     if landscape.mode is None:
         return []
     found = [

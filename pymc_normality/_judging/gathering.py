@@ -175,7 +175,7 @@ class _Task:
         return self.weighed(evidence, landscape, np.arange(landscape.density.size))
 
     def settled(self, found: Weighed) -> Weighed:
-        """With tempering in reserve, or in place of weights that leave the advice or a scalar open."""
+        """With tempering in reserve, or in place of weights that leave a question open."""
         evidence, density = found.evidence, self.judged.fit.landscape.density
         one_mode = not found.mode_shares or found.mode_shares[0] > ONE_MODE
         rivals = found.nested is not None and found.nested.rivals.any()

@@ -132,7 +132,7 @@ class JudgedMarginals:
 
     @cached_property
     def _spacing(self) -> tuple[Array, list[int]]:
-        """The gap between each scalar's knots, and the scalars whose knots are not evenly spaced."""
+        """The gap between each scalar's knots, and the scalars whose gaps are uneven."""
         with np.errstate(all="ignore"):
             gaps = np.diff(self.knots, axis=1)
             even = (np.ptp(gaps, axis=1) < 1e-6 * gaps[:, 0]) & ~self.general
@@ -217,7 +217,7 @@ def _coordinate_knots(normal: AnyNormal, chart: Chart | None) -> Array:
 def _general_draws(
     normal: AnyNormal, values: Callable[[Array], Array], general: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Standard normal rows, and the general scalars there. A sparse normal's rows are left empty."""
+    """Standard normal rows, and the general scalars there. A sparse normal's rows are empty."""
     size = normal.mean.size
     if not isinstance(normal, SparseNormal):
         count = int(np.clip(DRAW_ELEMENTS // max(general.size, size), 2048, 16384))

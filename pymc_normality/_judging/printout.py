@@ -17,7 +17,8 @@ _ADVICE = {
 def judged(results: Results) -> str:
     """Which normal was judged."""
     if effects := results.marginalized:
-        return f"the nested normal, with {listed(effects)} integrated out{', no Jacobian' * (not results.jacobian)}"
+        without = ", no Jacobian" * (not results.jacobian)
+        return f"the nested normal, with {listed(effects)} integrated out{without}"
     if results.source == "fit_laplace":
         return "the normal from fit_laplace"
     if results.source == "given":
@@ -56,10 +57,9 @@ def checks(results: Results) -> str:
         held, error = results.ellipsoid_probability, results.ellipsoid_probability_mcse
         parts.append(f"the 95% ellipsoid holds {held:.1%} ± {error:.1%}")
     if np.isfinite(results.log_evidence):
+        error = max(results.log_evidence_mcse, 0.01)  # no less than the rounding
         own = f" (the normal gives {results.laplace.log_evidence:.2f})" if results.laplace else ""
-        parts.append(
-            f"log evidence {results.log_evidence:.2f} ± {results.log_evidence_mcse:.2f}{own}"
-        )
+        parts.append(f"log evidence {results.log_evidence:.2f} ± {error:.2f}{own}")
     if results.importance_draws and np.isnan(results.khat):
         parts.append(
             f"by tempering, effective size {results.ess:,.0f} of {results.importance_draws:,} draws"

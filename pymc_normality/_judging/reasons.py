@@ -1,6 +1,6 @@
 """Sentences that name the variable, the cause and the remedy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
 
@@ -50,9 +50,9 @@ _IRREGULAR = {
         "collinear ones, add a constraint, or use {proper} priors."
     ),
     Cause.EFFECTS: (
-        "Given the other parameters, {names} ha{ve} no regular mode (the density is flat there, keeps "
-        "rising, or has a kink), so Laplace's method cannot integrate over {them}. Give {them} a "
-        "smooth, proper prior, or leave {them} out of marginalize."
+        "Given the other parameters, {names} ha{ve} no regular mode (the density is flat there, "
+        "keeps rising, or has a kink), so Laplace's method cannot integrate over {them}. Give "
+        "{them} a smooth, proper prior, or leave {them} out of marginalize."
     ),
     Cause.KINK: (
         "The mode sits on a kink in {names} (as from a Laplace prior or an absolute value), "
@@ -105,8 +105,8 @@ def irregular_reason(
         funnel="Give it a prior that stays away from zero, such as a Gamma(2, ...)."
         if nested
         else (
-            "Marginalise the effects that it scales, which works in either centring; if it is a noise "
-            "scale, give it a prior that stays away from zero."
+            "Marginalise the effects that it scales, which works in either centring; if it is a "
+            "noise scale, give it a prior that stays away from zero."
         ),
         proper=_proper(involved),
         improper=", and the posterior is improper" * bool(involved.flat.any()),
@@ -166,11 +166,11 @@ def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence
             "Higher modes were still turning up when the search stopped, so there may be more. "
             "Start near the one you expect, with initvals."
         )
-    remedy = "If they are relabellings or sign flips of one another, add a constraint such as an ordering."
+    remedy = "If they are relabellings or sign flips, add a constraint such as an ordering."
     if cut:
         remedy = (
-            f"The two ends of the range of {listed(cut)} meet, as for an angle, and cut one peak in "
-            "two. Use a circular variable, such as pm.VonMises, or move the range."
+            f"The two ends of the range of {listed(cut)} meet, as for an angle, and cut one peak "
+            "in two. Use a circular variable, such as pm.VonMises, or move the range."
         )
     elif any("ordered" in name or "chain" in name for name in differing.transforms):
         remedy = "Use priors that rule out the ones you do not mean."
@@ -221,9 +221,10 @@ def hidden_funnel_reason(name: str, share: float) -> str:
     )
 
 
-def hierarchy_reason(effects: Mapping[str, Sequence[str]]) -> str:
-    """The one line that leads from the joint normal to the nested one."""
+def hierarchy_reason(effects: Mapping[str, Sequence[str]], bounded: Container[str]) -> str:
+    """The line that leads to the nested normal. Of the governors, the ``bounded`` are scales."""
     scales = list(dict.fromkeys(name for names in effects.values() for name in names))
+    scales = [name for name in scales if name in bounded] or scales
     subject = (
         f"{listed(scales)} set{'s' * (len(scales) == 1)} the spread of"
         if scales
@@ -237,18 +238,18 @@ def hierarchy_reason(effects: Mapping[str, Sequence[str]]) -> str:
 
 def wrong_integral_reason(effects: Sequence[str], labels: Sequence[str], error: float) -> str:
     return (
-        f"Laplace's integral over {listed(effects)} is itself wrong here, so lme4's default, TMB and "
-        f"INLA would be too: it moves probabilities of {listed(labels)} by up to {error:.2f} "
-        "(integration_error). The effects have too little data each to be normal. Profile intervals "
-        "share this error; draws of the true posterior and adaptive quadrature do not."
+        f"Laplace's integral over {listed(effects)} is itself wrong here, so lme4's default, TMB "
+        f"and INLA would be too: it moves probabilities of {listed(labels)} by up to {error:.2f} "
+        "(integration_error). The effects have too little data each to be normal. Profile "
+        "intervals share this error; draws of the true posterior and adaptive quadrature do not."
     )
 
 
 def fine_integral_reason(effects: Sequence[str], error: float) -> str:
     return (
         f"Laplace's integral over {listed(effects)} is fine (integration_error {error:.3f}), but "
-        "some marginals are not normal. Only Wald intervals suffer: quote true_lower and true_upper "
-        "of summary()."
+        "some marginals are not normal. Only Wald intervals suffer: quote true_lower and "
+        "true_upper of summary()."
     )
 
 
@@ -266,8 +267,8 @@ def rivals_reason(labels: Sequence[str], covered: bool) -> str:
 
 def near_reason(labels: Sequence[str], tolerance: float) -> str:
     return (
-        f"{listed(labels)}: borderline, because the errors are within the tolerance of {tolerance:g} "
-        "by less than one Monte Carlo standard error."
+        f"{listed(labels)}: borderline, because the errors are within the tolerance of "
+        f"{tolerance:g} by less than one Monte Carlo standard error."
     )
 
 

@@ -99,8 +99,8 @@ def check_dense(posterior: Posterior) -> None:
     """Refuse a model that is too large for what needs its Hessian in full."""
     if (size := posterior.initial_point.size) > MAX_DENSE:
         raise NormalityError(
-            f"This needs the Hessian in full, so its limit is {MAX_DENSE:,} parameters, and the model "
-            f"has {size:,}. With its default options, pmn.diagnose takes larger sparse models."
+            f"This needs the Hessian in full, so its limit is {MAX_DENSE:,} parameters, and the "
+            f"model has {size:,}. By default pmn.diagnose takes larger models, if they are sparse."
         )
 
 

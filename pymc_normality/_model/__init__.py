@@ -1,5 +1,6 @@
 """PyMC in: from a model to densities on batches of flat points.
 
-Read ``graphs``, ``function`` and ``posterior``. ``batching`` runs the graphs, and ``likelihoods``
-reads the observations. The other modules each do one thing to a model.
+Read ``graphs``, ``function`` and ``posterior``. ``batching`` runs the graphs, and ``verification``
+holds it to PyTensor. For a hierarchy read ``effects``, ``hierarchy`` and ``hessian``.
+``likelihoods`` reads the observations, and ``compat`` has all that leans on PyMC's internals.
 """

@@ -52,7 +52,7 @@ def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
     if total > slack * MAX_PARAMETERS:
         raise NormalityError(
             f"The model has {total:,} parameters ({sizes[largest]:,} in '{largest}'), and the "
-            f"limit is {MAX_PARAMETERS:,}. Screen the model on a part of the data, or use pm.sample."
+            f"limit is {MAX_PARAMETERS:,}. Screen the model on part of the data, or use pm.sample."
         )
     if total == 0:
         raise NormalityError(

@@ -17,7 +17,7 @@ WEIGHTS = np.array([1.0, -8.0, 8.0, -1.0]) / 12
 
 
 class Differenced:
-    """Like a function of the value and the gradient. Its steps follow the curvature that it meets."""
+    """Like a function of the value and the gradient. Its steps follow the curvature met."""
 
     def __init__(self, value: BatchFunction, size: int) -> None:
         self._value, self._steps = value, np.full(size, 1e-3)

@@ -1,4 +1,4 @@
-"""The Hessian of a log density in some of its coordinates: sparse where the graph shows it to be."""
+"""The Hessian of a log density in some of its coordinates: sparse where the graph shows that."""
 
 from collections.abc import Sequence
 

@@ -39,7 +39,7 @@ def _complement(x: Any) -> Any:
 
 @node_rewriter([Elemwise])
 def _double_complement(fgraph: Any, node: Any) -> list[Any] | None:
-    """A survival function from a CDF, as in a truncation, underflows far out unless this cancels."""
+    """A survival function from a CDF, as in a truncation, underflows unless this cancels."""
     [out, *_] = node.outputs
     found = _complement(node.inputs[0]) if operation(out) == "Log1mexp" else None
     return [found] if found is not None and found.type == out.type else None

@@ -125,9 +125,9 @@ def centring_printout(before: Results, after: Results, centring: Mapping[str, Ar
     """How far each set of effects is now centred."""
     width = max(map(len, centring))
     rows = [
-        f"  {name:<{width}}  {x.min():.0%} to {x.max():.0%} centred, {np.median(x):.0%} in the median"
+        f"  {name:<{width}}  {x.min():.0%} to {x.max():.0%} centred, median {np.median(x):.0%}"
         for name, x in centring.items()
     ]
-    head = f"Recentred {listed(list(centring))} for NUTS. The variables and their posterior are the same."
-    normal = f"The normal at the joint mode: {before.verdict} -> {after.verdict}. Details are in .report."
+    head = f"Recentred {listed(list(centring))} for NUTS. The posterior is the same."
+    normal = f"The joint normal: {before.verdict} -> {after.verdict}. Details are in .report."
     return "\n".join([wrapped(head), "", *rows, "", normal, "Advice: for MCMC, run it on .model."])

@@ -79,7 +79,7 @@ def _derived(
 
 
 def _along_own_axes(form: Form, posterior: Posterior, fit: NestedFit) -> tuple[Form, Array | None]:
-    """The data inform sums of a walk's steps, and not each step. So those sums are what to centre."""
+    """The data inform sums of a walk's steps, and not each step, so those are centred."""
     solver, z = fit.regular[0], standardised(posterior, [form.effects])
     if solver.hierarchy.basis is None or solver.hierarchy.inner.size > MAX_ROTATED:
         return form, None

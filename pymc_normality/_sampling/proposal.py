@@ -79,7 +79,7 @@ class Proposal:
         return np.vstack([c.frame.points(c.law.draw(rng, n, size)) for c, n in pairs])
 
     def transport(self, uniforms: Array) -> Array:
-        """Points from rows of two more uniforms than there are parameters, for quasi-Monte Carlo."""
+        """Points from rows of two more uniforms than parameters, for quasi-Monte Carlo."""
         ends = np.cumsum([c.share for c in self.components])
         which, normals = ends.searchsorted(uniforms[:, 0] * ends[-1]), ndtri(uniforms[:, 1:-1])
         points = np.empty(normals.shape)

@@ -27,7 +27,7 @@ def test_only_the_wrong_form_is_named_and_changed(centred, precise):
 
 @pytest.mark.parametrize(("centred", "errors"), [(True, ERRORS), (False, ERRORS / 15)])
 def test_the_posterior_is_the_same_by_quadrature(centred, errors):
-    """Given mu and tau, the new effects are normal, so Laplace's formula integrates them exactly."""
+    """Given mu and tau, the new effects are normal, so Laplace's integral is exact."""
     result = pmn.reparameterize(schools(centred, errors), **QUIET)
     density = posterior_of(result.model).density()
     for mu, tau in ((5, 0.01), (0, 4.0), (12, 25.0)):

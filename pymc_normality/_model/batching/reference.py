@@ -14,7 +14,7 @@ from pymc_normality._model.batching.trace import Graph, as_value, rule_for
 
 SPOT_CHECKS = 4  # elements of an op that PyTensor would run with one Python call for each
 MAX_BLOCKS = 64  # the same for blocks: beyond this many, the rule for the whole stack is used
-# These are structure and not arithmetic, or PyTensor would compile them or raise where PyMC does not.
+# These are structure, not arithmetic. PyTensor would compile them, or raise where PyMC does not.
 _BY_RULE = ("OpFromGraph", "Scan", "CheckAndRaise", "IfElse", "AllocEmpty")
 
 

@@ -130,7 +130,7 @@ class Tape:
         return self._seen[key]
 
     def largest(self, point: Array, outputs: Sequence[Any]) -> float:
-        """The greatest finite magnitude met on the way to the outputs, or a divisor's reciprocal."""
+        """The greatest finite magnitude on the way to the outputs, or a divisor's reciprocal."""
         needed = {out.index for out in outputs if isinstance(out, Slot)}
         for step in reversed(self.steps):
             if step.result.index in needed:
