@@ -121,6 +121,7 @@ class JudgedMarginals:
             max(1, DRAW_ELEMENTS // 16 // self.coordinates.size),
             self._spacing,
         )
+        step *= 16 if len(uneven) > 100 else 1  # each of those is a Python call for each part
         for start in range(0, len(points), step):
             measured = self.measure(points[start : start + step])
             with np.errstate(all="ignore"):
