@@ -56,7 +56,8 @@ def climb(
     """
     x = starts.copy()
     logp, gradient = density.logp_and_gradient(x)
-    diagonal = np.count_nonzero(basis) == np.count_nonzero(np.diag(basis))
+    square = basis.shape[0] == basis.shape[1]
+    diagonal = square and np.count_nonzero(basis) == np.count_nonzero(np.diag(basis))
 
     def times(rows: Array, matrix: Array) -> Array:
         return rows * np.diag(matrix) if diagonal else rows @ matrix

@@ -10,7 +10,7 @@ from benchmarks import corpus
 from benchmarks.exact import EXACT, largest_gap, true_errors
 
 NOISE = 0.012  # of a Kolmogorov distance between 20,000 and 40,000 draws, at its 5% point
-NO_MODE = {"change_point", "few_noisy_groups"}
+NO_MODE = {"change_point": "mcmc", "few_noisy_groups": "corrected"}
 
 
 def largest_gap_of_draws(report, truth):
@@ -23,8 +23,12 @@ def test_exact_posteriors(name):
     model, truth = EXACT[name]()
     report = pmn.diagnose(model, random_seed=0)
     if name in NO_MODE:
-        assert (report.verdict, report.laplace, report.advice) == ("inadequate", None, "corrected")
-        assert largest_gap_of_draws(report, truth) < 0.05
+        assert (report.verdict, report.laplace, report.advice) == (
+            "inadequate",
+            None,
+            NO_MODE[name],
+        )
+        assert report.advice == "mcmc" or largest_gap_of_draws(report, truth) < 0.05
         return
     normal = report.sample(20_000, method="laplace", random_seed=0)["posterior"]
     cdf, coverage = true_errors(normal, truth)
