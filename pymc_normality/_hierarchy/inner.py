@@ -39,7 +39,7 @@ class Conditional:
     @property
     def resolved(self) -> Array:
         """Down a centred funnel the effects come closer to their mean than floating point tells."""
-        return (np.abs(self.effects) < RESOLUTION * self.factors.scales).all(axis=1)
+        return np.max(np.abs(self.effects) / self.factors.scales, axis=1) < RESOLUTION
 
     @property
     def mode(self) -> Array:

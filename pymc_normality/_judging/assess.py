@@ -1,7 +1,7 @@
 """Judge one normal against the true posterior: gather the evidence and fill in the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -18,7 +18,7 @@ from pymc_normality._judging.approximation import Judged
 from pymc_normality._judging.centring import centring_reasons, forms
 from pymc_normality._judging.evidence import Evidence
 from pymc_normality._judging.fit import Fit
-from pymc_normality._judging.gathering import weigh
+from pymc_normality._judging.gathering import Weighed, weigh
 from pymc_normality._judging.judged_marginals import (
     LOWER,
     UPPER,
@@ -142,14 +142,6 @@ def _moments(
     return scalar_moments(values, fit.posterior.coordinates_of(layout), normal, mean, step, rng)
 
 
-def _integration_errors(fit: Fit, evidence: Evidence) -> dict[str, Array]:
-    """By outer variable; none for a joint normal, or if the weights cannot be trusted."""
-    if not fit.outer_names or evidence.integration is None:
-        return {}
-    places = fit.posterior.variables(fit.outer_names)[0].slices
-    return {name: evidence.integration[place] for name, place in places.items()}
-
-
 def assess(
     judged: Judged,
     names: Sequence[str],
@@ -165,91 +157,110 @@ def assess(
         return _assess(judged, names, tolerance, rng, brief)
 
 
-def _assess(
-    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator, brief: bool
-) -> Assessment:
-    fit, posterior, normal = judged.fit, judged.fit.posterior, judged.normal
-    layout, third = posterior.variables(names, fit.scale)[0], _third_order(judged, rng)
-    columns = {
-        name: np.full(layout.size, np.nan)
-        for name in (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
-    }
-    columns["method"] = np.full(layout.size, "none")
-    if normal is not None:
-        columns |= _moments(judged, names, third, rng)
-    weighed = weigh(judged, names, tolerance, brief, rng)
-    evidence, corrector = (weighed.evidence, weighed.corrector) if weighed else (None, None)
-    figures: dict[str, Any] = {}
-    if weighed is None or normal is None:
+@dataclass(eq=False)
+class _Draft:
+    """The results as they are filled in. ``figures`` are further fields of ``Results``."""
+
+    fit: Fit
+    layout: Layout
+    tolerance: float
+    columns: dict[str, Array]
+    verdicts: list[Verdict] = field(default_factory=list)
+    sentences: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def explain_absence(self, weighed: Weighed | None) -> None:
+        """There is no normal to judge."""
+        fit, traits = self.fit, self.fit.posterior.traits
         why = fit.irregularity or fit.landscape.irregularity
         assert why is not None
-        verdicts, sentences = findings.without_mode(
-            why, posterior.traits, fit.jacobian, bool(fit.marginalized), layout.size
+        self.verdicts, self.sentences = findings.without_mode(
+            why, traits, fit.jacobian, bool(fit.marginalized), self.layout.size
         )
-        sentences += weighed.doubts if weighed else []
-        if (
-            not (weighed or fit.marginalized)
-            and fit.nested
-            and fit.nested.irregularity is not why
-            and posterior.may_be_improper
-        ):
-            sentences += filter(
-                None, [findings.improper_marginal(fit.nested.irregularity, posterior.traits)]
-            )
-    else:
-        evidence, marginals = weighed.evidence, weighed.evidence.marginals
-        verdicts, sentences = findings.from_evidence(
-            evidence, layout, tolerance, fit.marginalized or posterior.effects
+        if weighed:
+            self.sentences += weighed.doubts
+        elif fit.nested and fit.nested.irregularity is not why and not fit.marginalized:
+            improper = findings.improper_marginal(fit.nested.irregularity, traits)
+            self.sentences += [improper] if improper and fit.posterior.may_be_improper else []
+
+    def judge(self, weighed: Weighed) -> None:
+        evidence, last = weighed.evidence, self.fit.marginalized or self.fit.posterior.effects
+        self.verdicts, sentences = findings.from_evidence(
+            evidence, self.layout, self.tolerance, last
         )
-        sentences = weighed.doubts + weighed.remarks + sentences
-        if weighed.doubts or not weighed.complete:
-            verdicts = [worst([v, Verdict.INCONCLUSIVE]) for v in verdicts]
-        columns |= {name: getattr(evidence.errors, name) for name in ERRORS}
-        columns["method"], general = evidence.methods, evidence.judged_cdfs.general
+        self.sentences = weighed.doubts + weighed.remarks + sentences
+        if not weighed.is_whole:
+            self.verdicts = [worst([v, Verdict.INCONCLUSIVE]) for v in self.verdicts]
+        self.columns |= {name: getattr(evidence.errors, name) for name in ERRORS}
+        self.columns["method"], general = evidence.methods, evidence.judged_cdfs.general
         for name, knot in (("lower", LOWER), ("upper", UPPER)):
-            columns[name] = np.where(general, marginals.values[:, knot], columns[name])
-        figures |= {
-            "_marginals": marginals,
-            "ellipsoid_probability": evidence.ellipsoid[0],
-            "ellipsoid_probability_mcse": evidence.ellipsoid[1],
-        }
-    if weighed:
-        evidence = weighed.evidence
-        figures |= {
+            self.columns[name] = np.where(
+                general, evidence.marginals.values[:, knot], self.columns[name]
+            )
+        self.figures["_marginals"] = evidence.marginals
+        self.figures["ellipsoid_probability"], self.figures["ellipsoid_probability_mcse"] = (
+            evidence.ellipsoid
+        )
+
+    def quote(self, weighed: Weighed) -> None:
+        """The figures of the true posterior, unless some of its mass may have been missed."""
+        evidence, posterior, outer = weighed.evidence, self.fit.posterior, self.fit.outer_names
+        self.figures |= {
             "khat": evidence.khat,
             "ess": evidence.ess,
             "importance_draws": evidence.draws,
             "mode_shares": weighed.mode_shares,
         }
-    if weighed and evidence and weighed.complete and not weighed.doubts:
-        columns["true_lower"], columns["true_upper"] = evidence.interval
-        if evidence.constant.trusted and posterior.has_evidence:
-            figures |= {
-                "log_evidence": evidence.constant.log,
-                "log_evidence_mcse": evidence.constant.mcse,
-            }
-        if integration := _integration_errors(fit, evidence):
-            for name in set(integration) & set(layout.slices):
-                columns["integration_error"][layout.slices[name]] = integration[name]
-            errors = np.concatenate(list(integration.values()))
-            figures["integration_error"] = float(errors.max())
-            labels = posterior.variables(fit.outer_names)[0].labels
-            sentences = (
-                findings.of_the_integral(fit.marginalized, labels, errors, verdicts, tolerance)
-                + sentences
+        if not weighed.is_whole:
+            return
+        self.columns["true_lower"], self.columns["true_upper"] = evidence.interval
+        if (constant := evidence.constant).trusted and posterior.has_evidence:
+            self.figures |= {"log_evidence": constant.log, "log_evidence_mcse": constant.mcse}
+        if outer and (errors := evidence.integration) is not None:
+            own = posterior.variables(outer)[0]
+            for name in set(outer) & set(self.layout.slices):
+                self.columns["integration_error"][self.layout.slices[name]] = errors[
+                    own.slices[name]
+                ]
+            self.figures["integration_error"] = float(errors.max())
+            self.sentences[:0] = findings.of_the_integral(
+                self.fit.marginalized, own.labels, errors, self.verdicts, self.tolerance
             )
-    columns["verdict"] = np.array(verdicts, dtype=str)
-    sentences = _context(judged, worst(verdicts), sentences)
+
+
+def _assess(
+    judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator, brief: bool
+) -> Assessment:
+    fit, posterior = judged.fit, judged.fit.posterior
+    layout, third = posterior.variables(names, fit.scale)[0], _third_order(judged, rng)
+    numbers = (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
+    columns = {name: np.full(layout.size, np.nan) for name in numbers}
+    columns["method"] = np.full(layout.size, "none")
+    if judged.normal is not None:
+        columns |= _moments(judged, names, third, rng)
+    draft, weighed = (
+        _Draft(fit, layout, tolerance, columns),
+        weigh(judged, names, tolerance, brief, rng),
+    )
+    if weighed and judged.normal is not None:
+        draft.judge(weighed)
+    else:
+        draft.explain_absence(weighed)
+    evidence, corrector, nested = None, None, None
+    if weighed:
+        evidence, corrector, nested = weighed.evidence, weighed.corrector, weighed.nested
+        draft.quote(weighed)
+    sentences = _context(judged, worst(draft.verdicts), draft.sentences)
     if (
         weighed
-        and weighed.nested
+        and nested
         and not (brief or weighed.doubts)
         and (draws := weighed.evidence.outer_draws) is not None
     ):
-        sentences += centring_reasons(forms(posterior, weighed.nested, draws))
+        sentences += centring_reasons(forms(posterior, nested, draws))
     results = Results(
-        verdict=worst(verdicts),
-        advice=findings.advice(verdicts, corrector is not None),
+        verdict=worst(draft.verdicts),
+        advice=findings.advice(draft.verdicts, corrector is not None),
         reasons=sentences,
         tolerance=float(tolerance),
         jacobian=fit.jacobian,
@@ -258,11 +269,11 @@ def _assess(
         laplace=_laplace(judged),
         third_order=third,
         _layout=layout,
-        _columns=columns,
+        _columns=draft.columns | {"verdict": np.array(draft.verdicts, dtype=str)},
         _marginalized=fit.marginalized,
-        **figures,
+        **draft.figures,
     )
-    return Assessment(results, judged, evidence, corrector, weighed.nested if weighed else None)
+    return Assessment(results, judged, evidence, corrector, nested)
 
 
 def _context(judged: Judged, verdict: Verdict, sentences: list[str]) -> list[str]:

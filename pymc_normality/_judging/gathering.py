@@ -52,8 +52,13 @@ class Weighed:
     nested: NestedFit | None = None
 
     @property
+    def is_whole(self) -> bool:
+        """Whether all the mass is accounted for."""
+        return self.complete and not self.doubts
+
+    @property
     def corrector(self) -> Corrector | None:
-        return self.evidence.corrector if self.complete and not self.doubts else None
+        return self.evidence.corrector if self.is_whole else None
 
 
 def marginals_of(
@@ -179,12 +184,7 @@ class _Task:
         evidence, density = found.evidence, self.judged.fit.landscape.density
         one_mode = not found.mode_shares or found.mode_shares[0] > ONE_MODE
         rivals = found.nested is not None and found.nested.rivals.any()
-        if (
-            found.doubts
-            or not (found.complete and one_mode)
-            or rivals
-            or density.size > MAX_DENSE_NESTED
-        ):
+        if not (found.is_whole and one_mode) or rivals or density.size > MAX_DENSE_NESTED:
             return found
 
         def frame() -> Normal:
