@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Along: TypeAlias = Callable[[Array, Array, Array], Array]
 LARGE = 2e8  # array elements, at about a nanosecond each
 
 
@@ -29,6 +30,14 @@ class Density:
         clock, so that a seed fixes the result.
     overhead : float
         The same for the Python calls of one batch, however small.
+    concave : bool
+        Whether ``logp`` is proved so. A regular mode is then the only one, and the tails fall at
+        least exponentially.
+    likely_hessian : callable
+        The negative Hessian at a point, if the model's structure suggests a cheap one. It may be
+        wrong.
+    along : callable or None
+        A quicker ``along_rays``, if the model has one.
     """
 
     logp: Callable[[Array], Array]
@@ -36,6 +45,9 @@ class Density:
     names: Sequence[str]
     cost: float = 0.0
     overhead: float = 0.0
+    concave: bool = False
+    likely_hessian: Callable[[Array], Array | None] = lambda point: None
+    along: Along | None = None
 
     @property
     def size(self) -> int:

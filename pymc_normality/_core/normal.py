@@ -6,11 +6,21 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pymc_normality._core.density import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
+TRIANGULAR = 700  # rows and columns from which that gain outweighs waking SciPy's own threads
+
+
+def times_lower(rows: Array, factor: Array, transposed: bool = False) -> Array:
+    """``rows @ factor``, or with its transpose. A large triangle takes half the arithmetic."""
+    if rows.ndim != 2 or min(rows.shape) < TRIANGULAR:
+        return rows @ (factor.T if transposed else factor)
+    if factor.flags.f_contiguous:
+        return blas.dtrmm(1.0, factor, rows.T, lower=True, trans_a=not transposed).T
+    return blas.dtrmm(1.0, factor.T, rows.T, lower=False, trans_a=transposed).T
 
 
 def invert_lower(factor: Array) -> Array:
@@ -89,7 +99,7 @@ class Normal:
 
     def points(self, z: Array) -> Array:
         """The points whose whitened coordinates are the rows of ``z``."""
-        return self.mean + z @ self.factor.T
+        return self.mean + times_lower(z, self.factor, transposed=True)
 
     def factor_rows(self, coordinates: Sequence[int]) -> Array:
         """The derivatives of some coordinates in the whitened ones."""
@@ -101,7 +111,7 @@ class Normal:
 
     def whiten(self, points: Array) -> Array:
         """The inverse of ``points``."""
-        return (points - self.mean) @ self.inverse_factor.T
+        return times_lower(points - self.mean, self.inverse_factor, transposed=True)
 
     def logpdf(self, points: Array) -> Array:
         z = self.whiten(points)

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._hierarchy.blocks import Blocks
 from pymc_normality._hierarchy.inner import EXACT, Conditional, evaluate, newton
@@ -16,12 +16,15 @@ from pymc_normality._hierarchy.marginal import NEAR, Anchor, InnerSolver
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.climb import climb
+from pymc_normality._modes.differences import whitened_derivatives
 from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
-from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish, whitened_derivatives
+from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish
 from pymc_normality._modes.search import Landscape, NoStartError, fence_of, search
+from pymc_normality._modes.stencil import sharpened, stencil_size
 from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
+POLISHING_WORK = 5e8  # for the exact gradients of one Hessian, beyond which values may serve
 MODE_DEPTH = 10.0  # a second mode of some effects that is this much lower holds no mass
 
 
@@ -114,7 +117,7 @@ def _rivals(
     """Climb from far starts: each effect's distance to another mode, and its highest mode."""
     hierarchy, mode = solver.hierarchy, at.mode[0]
     distances, best = np.zeros(mode.size), mode.copy()
-    if solver.quadratic:
+    if solver.quadratic or hierarchy.concave:
         return distances, best
     reaches = (4, 12, 36)[: int(np.clip(SEARCH_WORK / solver.solve_work, 1, 3))]
     moves = at.factors.colour(rng.choice([-1.0, 1.0], (1, len(reaches), mode.size)))[0]
@@ -243,6 +246,19 @@ def fit_nested(
     )
 
 
+def _exact_mode(solver: InnerSolver, mode: Mode, same: bool) -> tuple[Density, Mode | DeadEnd]:
+    """Also returns the density that the third derivatives are of."""
+    size, point = mode.point.size, mode.point
+    by_gradients = (4 * size + 3) * solver.gradient_work(exact=True)
+    dear = by_gradients > max(2 * stencil_size(size) * solver.solve_work, POLISHING_WORK)
+    if same and dear and (found := sharpened(solver.exact_values, mode)):
+        return solver.marginal(exact=False), found
+    density = solver.marginal()
+    if same:  # the rough Hessian is good enough to steer by
+        point = point + np.nan_to_num(density.gradient(point[None])[0]) @ mode.normal.covariance
+    return density, polish(density, point, mode.normal.factor, near=same, frugal=True)
+
+
 def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> NestedFit:
     """The exact maximum near by of a hierarchy's marginal, which may lack the outer Jacobian."""
     old, landscape, mode = fit.regular
@@ -250,10 +266,7 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     if same and not old.is_rough:
         return fit
     solver = old.fixed_at(old.anchor, hierarchy)
-    density, point = solver.marginal(), mode.point
-    if same:  # the rough Hessian is good enough to steer by
-        point = point + np.nan_to_num(density.gradient(point[None])[0]) @ mode.normal.covariance
-    found = polish(density, point, mode.normal.factor, near=same, frugal=True)
+    density, found = _exact_mode(solver, mode, same)
     if isinstance(found, DeadEnd):
         why = explain(density, found, transformed[hierarchy.outer])
         return replace(fit, irregularity=_in_whole(why, solver))

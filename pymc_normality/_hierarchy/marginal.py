@@ -231,6 +231,11 @@ class InnerSolver:
         exact = exact or not self.is_rough
         return self._density(lambda at: at.log_marginal, partial(self._volume_slope, exact))
 
+    def exact_values(self, outer: Array) -> Array:
+        """The log of Laplace's marginal, to the precision that second differences need."""
+        found = [self.solve(outer[x], EXACT, 25).log_marginal for x in self.chunks(len(outer))]
+        return np.concatenate([np.empty(0), *found])
+
     def profile(self) -> Density:
         """The effects maximised out."""
         return self._density(lambda at: at.height, lambda at: 0.0)

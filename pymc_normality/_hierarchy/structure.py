@@ -46,6 +46,8 @@ class Hierarchy:
     basis : sparse matrix or None
         The model's own effects are this times ours, and its determinant is one. A random walk that
         is written by its steps has a dense Hessian, and a sparse one in its positions.
+    concave : bool
+        Whether the density is proved concave in the effects, so that they have no second mode.
     """
 
     density: Density
@@ -59,6 +61,7 @@ class Hierarchy:
     dense: Array
     summands: Callable[[], Summands | None]
     basis: sparse.csr_array | None = None
+    concave: bool = False
 
     @cached_property
     def plan(self) -> Elimination:

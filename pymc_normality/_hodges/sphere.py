@@ -8,7 +8,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._hodges.rays import Measure, Ray, Reading
 from pymc_normality._modes.climb import climb
-from pymc_normality._modes.mode import differences
+from pymc_normality._modes.differences import differences
 
 WORK = 2e8  # array elements, at about a nanosecond each, for each stage of one search
 AXES_KEPT = 8  # of the axes along which the density is highest, and of those where it is lowest

@@ -87,13 +87,13 @@ def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) 
     return names
 
 
-def _third_order(judged: Judged, rng: np.random.Generator) -> ThirdOrder | None:
+def _third_order(judged: Judged, brief: bool, rng: np.random.Generator) -> ThirdOrder | None:
     """At the joint mode; for a nested normal, those of Laplace's marginal."""
     fit, posterior, omitted = judged.fit, judged.fit.posterior, None
     layouts = posterior.named_layout, posterior.layout(fit.scale)
 
     def probes(work: float) -> int:
-        return int(np.clip(B2_WORK / (work + 1), 4, B2_PROBES))
+        return 0 if brief else int(np.clip(B2_WORK / (work + 1), 4, B2_PROBES))
 
     if fit.outer and fit.nested and fit.structured:
         _, landscape, mode = fit.outer.regular
@@ -232,7 +232,7 @@ def _assess(
     judged: Judged, names: Sequence[str], tolerance: float, rng: np.random.Generator, brief: bool
 ) -> Assessment:
     fit, posterior = judged.fit, judged.fit.posterior
-    layout, third = posterior.variables(names, fit.scale)[0], _third_order(judged, rng)
+    layout, third = posterior.variables(names, fit.scale)[0], _third_order(judged, brief, rng)
     numbers = (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
     columns = {name: np.full(layout.size, np.nan) for name in numbers}
     columns["method"] = np.full(layout.size, "none")

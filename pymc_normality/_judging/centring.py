@@ -13,6 +13,7 @@ from pymc_normality._model.posterior import Posterior
 
 WRONG = 1.6  # times the cost of the other form; the costs are too rough to call less a fault
 ORDINARY, EXTREME = 16, 12  # outer draws at which to look: typical ones, and those in the tails
+DEAR, FEWEST = 2e7, 4  # array elements for one outer draw, and the typical draws from there on
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = ORDIN
     inner = [name for name, place in layout.slices.items() if place.start in solver.hierarchy.inner]
     if not (effects := normal_effects(posterior, inner)):
         return []
+    if solver.solve_work > DEAR:  # so many effects tell the same from few draws
+        count = min(count, FEWEST)
     scales = draws[:, posterior.transformed[solver.hierarchy.outer]]
     tails = np.argsort(scales, axis=0)[[len(draws) // 50, -1 - len(draws) // 50]].T.ravel()[
         :EXTREME

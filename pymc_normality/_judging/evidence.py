@@ -16,7 +16,7 @@ from pymc_normality._judging.judged_marginals import (
     Marginals,
 )
 from pymc_normality._judging.ray_marginals import ray_errors
-from pymc_normality._judging.tally import UNTRUSTED, ImportanceTally, Tally
+from pymc_normality._judging.tally import ALL_FAR, UNTRUSTED, ImportanceTally, Tally
 from pymc_normality._sampling.adaptation import GOOD_EFFICIENCY, adapt, fit_normal, is_better, merit
 from pymc_normality._sampling.importance import (
     BATCH_ELEMENTS,
@@ -29,6 +29,7 @@ from pymc_normality._sampling.psis import Weights, smooth
 from pymc_normality._sampling.resampling import Corrector, resample
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
+PILOT_DRAWS = 256
 MAX_DRAWS = 65_536
 # Array elements that may be spent, at about a nanosecond each: on sharpening figures that cannot
 # change the model's verdict, and on deciding that verdict.
@@ -122,7 +123,7 @@ class Evidence:
 
 def _better(sampled: Errors, rays: Errors | None, weights: Weights, far_share: float) -> Array:
     """Where the rays are the more precise, and the weighted draws do not contradict them."""
-    if rays is None or far_share > 0.99:
+    if rays is None or far_share > ALL_FAR:
         return np.zeros(sampled.cdf_error.size, dtype=bool)
     gap = np.abs(sampled.cdf - rays.cdf).max(axis=1)
     conflict = (
@@ -151,7 +152,8 @@ def gather(
     refining = int(np.clip(REFINING_WORK / work, 2 * FIRST_DRAWS, MAX_DRAWS))
     deciding = int(np.clip(DECIDING_WORK / work, 8 * FIRST_DRAWS, MAX_DRAWS))
 
-    draws = weighted_draws(density, proposal, rng, FIRST_DRAWS)
+    # Where draws are dear, a few are enough to show that the first proposal will not do.
+    draws = weighted_draws(density, proposal, rng, PILOT_DRAWS if density.is_large else FIRST_DRAWS)
     if alternative and merit(draws) < GOOD_EFFICIENCY:
         # What the first proposal reached, and its control variate, must stay within reach.
         other = alternative().mixed(proposal.components, 0.2)
@@ -162,12 +164,15 @@ def gather(
         proposal,
         draws,
         rng,
-        count=min(refining, 4 * FIRST_DRAWS),
+        count=FIRST_DRAWS if density.is_large else min(refining, 4 * FIRST_DRAWS),
         rounds=6 if refining > 2 * FIRST_DRAWS else 3,
     )
     tally = ImportanceTally(proposal, judged_cdfs, fitted or centre)
     tally.add(draws)
     weights, rays, tried_rays = draws.weights, None, False
+    if len(draws.points) < FIRST_DRAWS:
+        tally.add(weighted_draws(density, proposal, rng, FIRST_DRAWS - len(draws.points)))
+        weights = smooth(tally.log_weights)
     while True:
         sampled, far_share = tally.errors(weights), float(weights.values @ tally.far)
         by_ray = _better(sampled, rays, weights, far_share)
@@ -179,10 +184,13 @@ def gather(
             budget = max(
                 budget, int(min(INTERVAL_WORK / work, 1.1 * INTERVAL_ESS / weights.efficiency))
             )
-        hopeless = weights.efficiency < MIN_EFFICIENCY / 4
+        # Where draws are dear, those that could never be resampled are not worth more of.
+        dear = density.is_large and not weights.reliable
+        hopeless = weights.efficiency < (SAFE_EFFICIENCY if dear else MIN_EFFICIENCY / 4)
         if (
             needs.any()
             and not tried_rays
+            and far_share <= ALL_FAR
             and (hopeless or count >= refining)
             and (size >= MANY_PARAMETERS or not weights.reliable)
         ):

@@ -8,6 +8,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Traits
 from pymc_normality._judging import reasons
 from pymc_normality._judging.evidence import Evidence
+from pymc_normality._judging.tally import ALL_FAR
 from pymc_normality._judging.verdict import Advice, Verdict, judge, severity, worst
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.search import Landscape, funnel_share
@@ -55,9 +56,9 @@ def endless(traits: Traits, coordinates: list[int]) -> list[str]:
     return [reasons.endless_reason(traits.of(coordinates))] if coordinates else []
 
 
-def far_mass(evidence: Evidence, traits: Traits) -> list[str]:
-    lost = not evidence.reliable and evidence.far_share > 0.99
-    return [reasons.far_mass_reason(traits)] if lost else []
+def far_mass(evidence: Evidence, traits: Traits, concave: bool) -> list[str]:
+    lost = not evidence.reliable and evidence.far_share > ALL_FAR
+    return [reasons.far_mass_reason(traits, concave)] if lost else []
 
 
 def improper_marginal(irregularity: Irregularity | None, traits: Traits) -> str | None:

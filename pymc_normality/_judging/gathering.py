@@ -125,7 +125,7 @@ class _Task:
         ):
             endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat + scales)
             doubts += findings.endless(traits, endless)
-        doubts = doubts or findings.far_mass(evidence, traits)
+        doubts = doubts or findings.far_mass(evidence, traits, landscape.density.concave)
         shares = landscape.shares.tolist() if landscape.mode else []
         return Weighed(
             evidence, doubts, findings.other_modes(landscape, traits), landscape.complete, shares

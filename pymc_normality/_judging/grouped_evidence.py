@@ -136,7 +136,7 @@ def nested_evidence(
         # Where the inner problem is dear, each solution serves more draws of the effects.
         worth = (
             x
-            for x in (32, 16, 8)
+            for x in (64, 32, 16, 8)
             if sampler.work(x) < 1.6 * sampler.work(2) and x * hierarchy.inner.size < 2**20
         )
         repeats = next(worth, 8 if sampler.lattice else 4) if sampler.work(4) > 3e5 else 4

@@ -15,7 +15,7 @@ import scipy
 from scipy.special import ndtri
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import Normal, times_lower
 from pymc_normality._judging.judged_marginals import Errors, JudgedMarginals, cumulate
 from pymc_normality._sampling.distributions import FINE_RAY, RAY, along_rays, cumulative
 
@@ -64,10 +64,16 @@ def _log_marginals(rays: Array, t: Array, slopes: Array) -> tuple[Array, Array]:
     return on_rays + level * near + bend * near**2 / 2 + beyond, np.sqrt(variance[:, 0])
 
 
+def _cubic(slopes: Array, bend: Array, skew: Array, distances: Array) -> Array:
+    near = np.clip(distances, -REACH, REACH)
+    return np.outer(slopes, distances) - np.outer(bend, distances**2) - np.outer(skew, near**3)
+
+
 def _along(density: Density, centre: Array, steps: Array) -> Array:
     """The log density at the distances RAY.
 
-    In a large model, a ray that is nearly a parabola out to PARABOLA is taken to go on as one.
+    In a large model, a ray that is nearly a parabola out to PARABOLA is taken to go on as one. If
+    it is not as wide as the frame says, it must show that halfway too.
     """
     if not density.is_large:
         return along_rays(density, centre, steps, RAY)
@@ -75,10 +81,14 @@ def _along(density: Density, centre: Array, steps: Array) -> Array:
     slopes, ends = steps @ gradient, np.array([-PARABOLA, PARABOLA])
     falls = top + np.outer(slopes, ends) - along_rays(density, centre, steps, ends)
     bend, skew = falls.mean(axis=1) / PARABOLA**2, np.diff(falls)[:, 0] / (2 * PARABOLA**3)
-    near = np.clip(RAY, -REACH, REACH)
-    rays = top + np.outer(slopes, RAY) - np.outer(bend, RAY**2) - np.outer(skew, near**3)
-    if (rest := ~((np.abs(2 * bend - 1) < 0.15) & (np.abs(skew) < 0.01))).any():
-        rays[rest] = along_rays(density, centre, steps[rest], RAY)
+    plain = np.abs(skew) < 0.01
+    if (at := np.flatnonzero(plain & ~(np.abs(2 * bend - 1) < 0.15))).size:
+        halfway = along_rays(density, centre, steps[at], ends / 2) - top
+        misses = np.abs(halfway - _cubic(slopes[at], bend[at], skew[at], ends / 2)).max(axis=1)
+        plain[at] = (misses < 0.02) & (bend[at] > 0.25)
+    rays = top + _cubic(slopes, bend, skew, RAY)
+    if not plain.all():
+        rays[~plain] = along_rays(density, centre, steps[~plain], RAY)
     return rays
 
 
@@ -96,13 +106,13 @@ def ray_errors(
     """
     z = rng.standard_normal((PAIRS, density.size))
     z = np.vstack([z, -z])
-    gradient = density.gradient(frame.points(z)) @ frame.factor
+    gradient = times_lower(density.gradient(frame.points(z)), frame.factor)
     inside = (np.abs(gradient) < 1e100).all(axis=1)
     if inside.mean() < 0.25 or not np.isfinite(density.logp(frame.mean[None])[0]):
         return None
     z, gradient = z[inside], gradient[inside]
     directions = _directions(frame, judged_cdfs, chosen)
-    rays = _along(density, frame.mean, directions @ frame.factor.T)
+    rays = _along(density, frame.mean, times_lower(directions, frame.factor, transposed=True))
     if (judged_cdfs.general & chosen).any():
         bins = judged_cdfs.bins(frame.points(judged_cdfs.base))
 

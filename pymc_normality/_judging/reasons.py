@@ -196,7 +196,9 @@ def _improper(traits: Traits) -> str:
     return "so the posterior may be improper, or nearly so. Use tighter priors."
 
 
-def far_mass_reason(traits: Traits) -> str:
+def far_mass_reason(traits: Traits, concave: bool) -> str:
+    if concave:  # with a mode, that is proper
+        return "Nearly all the mass lies far from the mode, as when each parameter has few data."
     return f"Nearly all the mass lies far from the mode, {_improper(traits)}"
 
 

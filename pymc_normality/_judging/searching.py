@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,15 @@ FEW_STARTS = 10
 MAX_STEP_WORK = 3e8  # as for 2,500 effects with a dense Hessian; a diagnosis takes 1,000 such steps
 
 
+def _hints(posterior: Posterior, rng: np.random.Generator) -> dict[str, Any]:
+    """What any search is told of the model besides its density."""
+    return {
+        "prior": partial(posterior.prior_draws, rng),
+        "transformed": posterior.transformed,
+        "periodic": posterior.periodic,
+    }
+
+
 def _search(
     posterior: Posterior, density: Density, rng: np.random.Generator, start: Array
 ) -> Landscape | None:
@@ -29,9 +40,7 @@ def _search(
             density,
             start,
             rng,
-            prior=lambda count: posterior.prior_draws(rng, count),
-            transformed=posterior.transformed,
-            periodic=posterior.periodic,
+            **_hints(posterior, rng),
             most=FEW_STARTS if density.cost + density.overhead / 8 > DEAR else None,
         )
     except NoStartError:
@@ -126,9 +135,7 @@ def search_nested(
             hierarchy,
             start,
             rng,
-            prior=lambda count: posterior.prior_draws(rng, count),
-            transformed=posterior.transformed,
-            periodic=posterior.periodic,
+            **_hints(posterior, rng),
             proper=not posterior.may_be_improper,
         )
     if not found.irregularity:

@@ -22,6 +22,7 @@ from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._sampling.psis import Weights
 
 UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
+ALL_FAR = 0.99  # the share of the weight far outside the fitted normal that discredits that normal
 MAX_KEPT = 600  # scalars whose values are kept too, for intervals that lie beyond the knots
 ELLIPSOID_ELEMENTS = (
     2**21
@@ -171,7 +172,7 @@ class ImportanceTally(Tally):
         if weights.reliable:
             return errors
         # By Markov's inequality, far mass is overestimated 100-fold at most once in 100 runs.
-        return untrusted(errors, np.inf if w @ self.far > 0.99 else weights.ess)
+        return untrusted(errors, np.inf if w @ self.far > ALL_FAR else weights.ess)
 
 
 def is_far(centre: Normal, points: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.batching import shapes
+from pymc_normality._model.batching.concavity import is_concave
 from pymc_normality._model.batching.reference import DisagreementError, Reference, agree
 from pymc_normality._model.batching.tape import NotBatchableError, Replay, Tape
 from pymc_normality._model.batching.trace import Graph, as_value
@@ -52,6 +53,10 @@ class BatchFunction:
     @property
     def compiled(self) -> bool:
         return self.tape is None
+
+    def is_concave(self, coordinates: Array) -> bool:
+        """Whether the tape proves that of the first output, in these coordinates."""
+        return self.tape is not None and is_concave(self.tape, self.outputs[0], coordinates)
 
     def __call__(self, points: Array) -> list[Array]:
         tick()
@@ -248,7 +253,7 @@ def slices(arrays: Sequence[Array]) -> list[slice]:
 
 def joined(arrays: Sequence[Array]) -> Array:
     """``flatten`` for each point of a batch."""
-    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)
+    return np.concatenate([x.reshape(len(x), prod(x.shape[1:])) for x in arrays], 1)
 
 
 def finite_or_zero_density(logp: Array) -> Array:

@@ -151,4 +151,5 @@ def hierarchy_of(
         hessian.dense,
         summands,
         basis,
+        value.is_concave(hessian.inner),
     ), start

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import inf
 from typing import Any
 
@@ -15,6 +15,7 @@ from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks, differenced, starts, verification
 from pymc_normality._model.batching.reference import agree
+from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import family, find_effects
 from pymc_normality._model.function import (
     BatchFunction,
@@ -340,6 +341,9 @@ class Posterior:
             self.names,
             value.cost,
             value.overhead,
+            value.is_concave(np.arange(size)),
+            partial(regression_hessian, plain),
+            along_lines(value),
         )
         if data is None:
             self.recordings[density] = value, plain

@@ -1,5 +1,5 @@
 """Find the modes of a density, or why it has none (and Kass and Slate's third derivatives).
 
-Read ``climb``, ``mode`` and ``search``; then ``irregular``, ``multimodal_scan``, ``tails``
-and ``third_order``.
+Read ``climb``, ``differences``, ``mode`` and ``search``; then ``irregular``, ``multimodal_scan``,
+``tails``, ``third_order`` and ``stencil``.
 """

@@ -8,14 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, covariance_factor
 
 MEMORY = 8  # curvature pairs kept; Nocedal and Wright recommend 3 to 20
 ARMIJO = 1e-4
 MAX_BACKTRACKS = 14  # each shrinks the step by 2 to 10 times
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("...i,...i->...", a, b)
+NEWTON_STEPS, NEWTON_STEP = 25, 1e-5  # the latter in standard deviations, for differences
 
 
 def _direction(gradient: Array, s: Array, y: Array, rho: Array, gamma: Array) -> Array:
@@ -23,11 +21,11 @@ def _direction(gradient: Array, s: Array, y: Array, rho: Array, gamma: Array) ->
     q, alphas = gradient.copy(), []
     used = int(rho.any(axis=1).sum())
     for i in range(used):
-        alphas.append(rho[i] * _dot(s[i], q))
+        alphas.append(rho[i] * np.vecdot(s[i], q))
         q -= alphas[i][:, None] * y[i]
     q *= gamma[:, None]
     for i in reversed(range(used)):
-        q += (alphas[i] - rho[i] * _dot(y[i], q))[:, None] * s[i]
+        q += (alphas[i] - rho[i] * np.vecdot(y[i], q))[:, None] * s[i]
     return q
 
 
@@ -67,7 +65,7 @@ def climb(
     rho, backtracks = np.zeros((MEMORY, len(x))), np.zeros(len(x))
     gamma = np.minimum(1.0, first_step / np.linalg.norm(gradient, axis=1))
     step = gamma[:, None] * gradient
-    active = np.isfinite(logp) & (_dot(gradient, gradient) > tolerance) & (gamma > 0)
+    active = np.isfinite(logp) & (np.vecdot(gradient, gradient) > tolerance) & (gamma > 0)
 
     for _ in range(iterations):
         runs = np.flatnonzero(active)
@@ -76,9 +74,11 @@ def climb(
         trial = x[runs] + times(step[runs], basis.T)
         new_logp, new_gradient = density.logp_and_gradient(trial)
         new_gradient = times(new_gradient, basis)
-        slope, gain = _dot(gradient[runs], step[runs]), new_logp - logp[runs]
+        slope, gain = np.vecdot(gradient[runs], step[runs]), new_logp - logp[runs]
         rounding = 1e-14 * np.abs(logp[runs])
-        good = (gain >= ARMIJO * slope - rounding) & np.isfinite(_dot(new_gradient, new_gradient))
+        good = (gain >= ARMIJO * slope - rounding) & np.isfinite(
+            np.vecdot(new_gradient, new_gradient)
+        )
 
         if not good.all():
             failed = runs[~good]
@@ -91,12 +91,12 @@ def climb(
 
         moved, change = runs[good], (gradient[runs] - new_gradient)[good]
         x[moved], logp[moved], gradient[moved] = trial[good], new_logp[good], new_gradient[good]
-        curvature = _dot(step[moved], change)
+        curvature = np.vecdot(step[moved], change)
         concave = curvature > 1e-3 * slope[good]
         kept = moved[concave]
         s[1:, kept], y[1:, kept], rho[1:, kept] = s[:-1, kept], y[:-1, kept], rho[:-1, kept]
         s[0, kept], y[0, kept], rho[0, kept] = step[kept], change[concave], 1 / curvature[concave]
-        gamma[kept] = (curvature / _dot(change, change))[concave]
+        gamma[kept] = (curvature / np.vecdot(change, change))[concave]
         proposed = _direction(
             gradient[moved], s[:, moved], y[:, moved], rho[:, moved], gamma[moved]
         )
@@ -105,7 +105,31 @@ def climb(
         wanted = np.where(concave, np.minimum(length, np.maximum(100 * last, 1.0)), 4 * last)
         step[moved] = proposed * (wanted / length)[:, None]
         backtracks[moved] = 0
-        active[moved] = _dot(gradient[moved], step[moved]) > tolerance + rounding[good]
+        active[moved] = np.vecdot(gradient[moved], step[moved]) > tolerance + rounding[good]
         if arrived is not None:
             active[moved] &= ~arrived(x[moved], logp[moved])
     return x, logp
+
+
+def newton_ascent(density: Density, start: Array, basis: Array) -> Normal | None:
+    """The mode of a concave density and its whitening, in a few batches; None if that fails.
+
+    Among few parameters a batch that gives a Hessian takes hardly longer than one gradient.
+    """
+    offsets = NEWTON_STEP * np.eye(start.size + 1, start.size, -1)
+    point, height, move = start, -np.inf, np.zeros(start.size)
+    for _ in range(NEWTON_STEPS):
+        logp, gradients = density.logp_and_gradient(point + move + offsets @ basis.T)
+        if not (logp[0] > height - 1e-9 and np.isfinite(gradients).all()):
+            move /= 3
+            continue
+        point, height, gradients = point + move, logp[0], gradients @ basis
+        try:
+            update = covariance_factor((gradients[0] - gradients[1:]) / NEWTON_STEP)
+        except np.linalg.LinAlgError:
+            return None
+        basis, newton = basis @ update, gradients[0] @ update
+        move = basis @ newton
+        if newton @ newton < 1e-6:
+            return Normal(point + move, basis)
+    return None

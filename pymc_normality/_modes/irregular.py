@@ -7,13 +7,12 @@ from enum import StrEnum
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._modes.differences import differences, whitened_derivatives
 from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
     STEP,
     DeadEnd,
     blocked_coordinates,
-    differences,
-    whitened_derivatives,
 )
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5

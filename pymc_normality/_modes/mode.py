@@ -9,15 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._core.normal import Normal, covariance_factor, times_lower
 from pymc_normality._modes.climb import climb
+from pymc_normality._modes.differences import (
+    differences,
+    one_sided_third,
+    probe_signs,
+    rough_frame,
+    whitened_derivatives,
+)
 
 # In standard deviations. After Richardson's extrapolation the truncation error is of order
 # STEP**4, while rounding in a third derivative is still only about 1e-11.
 STEP = 4e-3
 STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
-PROBES = 8  # directions in which a large Hessian is checked
 MAX_ROUNDS = 40
 MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
@@ -70,26 +76,6 @@ class DeadEnd:
         return self.frame.mean
 
 
-def differences(
-    density: Density, point: Array, directions: Array, step: float
-) -> tuple[Array, Array, Array]:
-    """The gradient, and its first and second derivatives along each row of ``directions``."""
-    offsets = step * directions
-    gradients = density.gradient(point + np.vstack([np.zeros_like(point), offsets, -offsets]))
-    centre, (ahead, behind) = gradients[0], np.split(gradients[1:], 2)
-    return centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
-
-
-def whitened_derivatives(
-    density: Density, frame: Normal, step: float
-) -> tuple[Array, Array, Array]:
-    """The gradient, the negative Hessian and the rows t(e_k, e_k, ·), whitened by the frame."""
-    gradient, first, second = (
-        x @ frame.factor for x in differences(density, frame.mean, frame.factor.T, step)
-    )
-    return gradient, -first, second
-
-
 def resolution(frame: Normal) -> float:
     """The spacing of floating-point numbers at the centre, in standard deviations."""
     return float(np.max(np.spacing(np.abs(frame.mean)) / frame.conditional_sd))
@@ -130,25 +116,40 @@ def _whitening(hessian: Array) -> tuple[Array, Array | None]:
     return unit[:, None] * covariance_factor((vectors * sizes) @ vectors.T), upward
 
 
+def _probed(density: Density, frame: Normal, hessian: Array | None) -> tuple[bool, bool]:
+    """Whether a whitened Hessian (by default I) and the third derivatives hold at other steps."""
+    z, step = probe_signs(frame.mean.size), _step(frame)
+    # Each moves every axis by about the doubled step, so a kink on any of them shows.
+    (_, near, bend), (_, far, wide_bend) = (
+        [x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, k * step)]
+        for k in (0.5, 2)
+    )
+    expected = -z if hessian is None else -z @ hessian
+    regular = max(np.abs(far - near).max(), np.abs(far - expected).max()) < STABILITY
+    return bool(regular), bool(np.abs(wide_bend - bend).max() < 0.2 * np.abs(bend).max() + 1e-3)
+
+
+def _accept_exact(density: Density, frame: Normal) -> Mode | None:
+    """The frame itself, if it proves to be the normal at a regular mode."""
+    if (third := one_sided_third(density, frame, _step(frame))) is None:
+        return None
+    regular, stable = _probed(density, frame, None)
+    logp = float(density.logp(frame.mean[None])[0])
+    return Mode(frame, logp, third, stable, _step(frame)) if regular else None
+
+
 def _accept_by_probes(
     density: Density, frame: Normal, derivatives: tuple[Array, Array, Array]
 ) -> Mode | None:
     """As ``_accept``, from a few directions that mix all axes. It forgoes the extrapolation."""
     (gradient, hessian, third), step = derivatives, _step(frame)
-    z = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, frame.mean.size))  # fixed, not drawn
-    # Each moves every axis by about the doubled step, so a kink on any of them shows.
-    _, near, bend = (
-        x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, step / 2)
-    )
-    _, far, wide_bend = (
-        x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, 2 * step)
-    )
-    if not max(np.abs(far - near).max(), np.abs(far + z @ hessian).max()) < STABILITY:
+    regular, stable = _probed(density, frame, hessian)
+    if not regular:
         return None
     update = covariance_factor(hessian)
-    frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
-    stable = np.abs(wide_bend - bend).max() < 0.2 * np.abs(bend).max() + 1e-3
-    return Mode(frame, float(density.logp(frame.mean[None])[0]), third @ update, bool(stable), step)
+    frame = Normal(frame.points(update @ (gradient @ update)), times_lower(frame.factor, update))
+    logp = float(density.logp(frame.mean[None])[0])
+    return Mode(frame, logp, times_lower(third, update), stable, step)
 
 
 def _accept(
@@ -173,19 +174,6 @@ def _accept(
     stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
     return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
-
-
-def _rough_frame(density: Density, point: Array, basis: Array) -> Normal | None:
-    """A Newton step and a whitening from one-sided differences, at half the cost of a pass."""
-    step = STEP / 100
-    gradients = density.gradient(point + np.vstack([np.zeros_like(point), step * basis.T])) @ basis
-    hessian = (gradients[0] - gradients[1:]) / step
-    try:
-        factor = basis @ covariance_factor((hessian + hessian.T) / 2)
-    except np.linalg.LinAlgError:
-        return None
-    newton = density.gradient(point[None])[0] @ factor
-    return Normal(point + factor @ newton, factor) if np.linalg.norm(newton) < 0.2 else None
 
 
 def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
@@ -233,13 +221,15 @@ def _polish(
                 point[None],
                 frame.factor,
                 iterations=min(15 + size, 300) * (1 + frugal),
-                tolerance=gain,
+                tolerance=1e-11 if density.is_large else gain,  # to spare a Hessian
             )[0][0]
         previous, logp = logp, float(density.logp(point[None])[0])
         idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) else 0
 
-        if density.is_large and not done and (rough := _rough_frame(density, point, frame.factor)):
+        if density.is_large and not done and (rough := rough_frame(density, point, frame.factor)):
             frame, point = rough, rough.mean
+            if mode := _accept_exact(density, frame):
+                return mode
         tried = Normal(point, frame.factor)
         frame, derivatives = _measure(density, tried)
         if derivatives is None or not np.array_equal(frame.factor, tried.factor):

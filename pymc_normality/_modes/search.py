@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._modes.climb import climb
+from pymc_normality._modes.climb import climb, newton_ascent
 from pymc_normality._modes.irregular import Cause, Irregularity, explain
 from pymc_normality._modes.mode import DeadEnd, Mode, polish
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
@@ -85,8 +85,16 @@ def _fenced(density: Density, mode: Mode, transformed: Array, periodic: Array) -
         logp, gradient = density.logp_and_gradient(points)
         return fence(points, logp), gradient
 
+    def along(centre: Array, directions: Array, distances: Array) -> Array:
+        assert density.along is not None
+        columns = zip(distances, density.along(centre, directions, distances).T, strict=True)
+        return np.column_stack([fence(centre + t * directions, logp) for t, logp in columns])
+
     return replace(
-        density, logp=lambda x: fence(x, density.logp(x)), logp_and_gradient=logp_and_gradient
+        density,
+        logp=lambda x: fence(x, density.logp(x)),
+        logp_and_gradient=logp_and_gradient,
+        along=density.along and along,
     )
 
 
@@ -243,6 +251,16 @@ class _Search:
         )
 
 
+def _first_ascent(
+    density: Density, start: Array, basis: Array | None, frugal: bool
+) -> Mode | DeadEnd:
+    if density.concave and start.size * density.cost < 4 * density.overhead:
+        near = newton_ascent(density, start, np.eye(start.size) if basis is None else basis)
+        if near and isinstance(found := polish(density, near.mean, near.factor, near=True), Mode):
+            return found
+    return polish(density, start, basis, frugal=frugal)
+
+
 def search(
     density: Density,
     start: Array,
@@ -278,7 +296,9 @@ def search(
             none if periodic is None else periodic,
             frugal=most is not None,
         )
-        state.record(polish(density, start, basis, frugal=state.frugal))
+        state.record(_first_ascent(density, start, basis, state.frugal))
+        if density.concave and state.modes:
+            return state.landscape(complete=True)
         for sweep in range(MAX_SWEEPS):
             known, breadth = state.weighty_modes(), 3 * 3 ** min(sweep, 2)
             starts = [_jittered(start, rng, breadth), prior(breadth + 1)]

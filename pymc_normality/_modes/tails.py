@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, covariance_factor
-from pymc_normality._modes.mode import STEP, Mode, whitened_derivatives
+from pymc_normality._modes.differences import whitened_derivatives
+from pymc_normality._modes.mode import STEP, Mode
 from pymc_normality._modes.third_order import mean_shift
 
 MAX_STRIDES, MAX_SUSPECTS = 24, 3
@@ -101,6 +102,8 @@ def _is_endless(density: Density, frame: Normal, axis: int) -> bool:
 
 def endless_tails(density: Density, mode: Mode, suspects: Array) -> list[int]:
     """Of the suspects with the largest R*, those whose marginal has no end in sight."""
+    if density.concave:
+        return []
     size, frame, found = density.size, mode.normal, []
     if size == 1:
         falls = mode.logp - density.logp(

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal
-from pymc_normality._modes.mode import Mode, differences
+from pymc_normality._modes.differences import differences
+from pymc_normality._modes.mode import Mode
 
 CUTOFF_PER_PARAMETER = 0.36**2  # Kass and Slate, Section 3, from one-parameter studies
 B2_PROBES = 64
@@ -125,11 +126,12 @@ def third_order(
 
     ``omitted_gradient`` is that of any term of the log posterior that the density leaves out;
     it adds to the shift as in Lindley's expansion. ``layouts`` name the coordinates.
+    With no ``probes``, B² is left out.
     """
     shift = mean_shift(mode)
     m2_b_bar2 = 4 * float(shift @ shift)
     if omitted_gradient is not None:
         shift = shift + omitted_gradient @ mode.normal.factor
-    b2, error = _b2(density, mode, rng, probes)
+    b2, error = _b2(density, mode, rng, probes) if probes else (np.nan, np.nan)
     mean = mode.normal.points(shift)
     return ThirdOrder(mean, float(shift @ shift), m2_b_bar2, b2, error, mode.normal, layouts)

@@ -99,6 +99,8 @@ class Product:
 
 def along_rays(density: Density, centre: Array, directions: Array, distances: Array) -> Array:
     """The log density at each distance (columns) along each direction (rows)."""
+    if density.along:
+        return density.along(centre, directions, distances)
     groups = np.array_split(
         distances, min(len(distances), 1 + distances.size * directions.size // 2**20)
     )
@@ -137,7 +139,9 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
     # variance of the log weights, so it stays normal and costs no more evaluations.
     # A plateau 1,000 times as wide, with 1% of the mass, would keep the fall at eight below 12.
-    if density.is_large:  # one distance must then serve for both
+    if density.is_large and density.concave:  # it has no plateau, so its skewness may tell
+        bent = np.flatnonzero(np.abs(np.diag(mode.third)) > 0.05)
+    elif density.is_large:  # one distance must then serve for both
         falls = mode.logp - along_rays(density, mode.point, axes, np.array([-5.0, 5.0]))
         bent = np.flatnonzero((np.abs(falls - 12.5) > 1).any(axis=1))
     else:

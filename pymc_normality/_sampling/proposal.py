@@ -174,6 +174,6 @@ def first_proposal(
         for stray in landscape.strays
         if top.logp >= stray.logp > top.logp - 10
     ]
-    extra += [] if ridges else _plateaus(landscape.density, top, rng)
+    extra += [] if ridges or landscape.density.concave else _plateaus(landscape.density, top, rng)
     weight = sum(c.share for c in extra)
     return proposal.mixed(extra, weight / (weight + shares[0])) if extra else proposal

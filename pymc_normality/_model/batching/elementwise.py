@@ -47,7 +47,9 @@ def _single_value(x: Any) -> Any:
 
 
 def output_shape(node: Any, args: Any) -> tuple[int, ...]:
-    shape = np.broadcast_shapes(*(arg.shape for arg in args))
+    if len(shapes := {arg.shape for arg in args}) == 1:
+        return shapes.pop()
+    shape = np.broadcast_shapes(*shapes)
     for variable, arg in zip(node.inputs, args, strict=True):
         if arg.shape != shape and any(
             length != full and static != 1

@@ -26,6 +26,8 @@ def _matmul(a: Array, b: Array) -> Array:
         return a * b
     if not (a.size and b.size):
         return a @ b
+    if a.ndim == 2 and b.ndim == 3 and b.shape[-1] == 1:  # data times coefficients
+        return (b[..., 0] @ a.T)[..., None]
     if prod(a.shape[:-2]) == 1:
         rows = b.mT.reshape(-1, b.shape[-2]) @ a.reshape(a.shape[-2:]).T
         return rows.reshape(*_leading(a, b), b.shape[-1], a.shape[-2]).mT

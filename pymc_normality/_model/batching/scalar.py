@@ -1,7 +1,7 @@
 """NumPy versions of PyTensor's scalar operations, always in double precision."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_normality._model.batching.tape import NotBatchableError
 from pymc_normality._model.compat import op_name
 
 
+@cache
 def working_dtype(dtype: Any) -> np.dtype:
     """The dtype in which we hold values that PyTensor types as ``dtype``."""
     return np.dtype("float64" if np.dtype(dtype).kind == "f" else dtype)

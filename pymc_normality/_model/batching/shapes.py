@@ -50,6 +50,8 @@ def _broadcast(x: Array, shape: tuple[int, ...]) -> Array:
 
 
 def broadcast(tape: Tape, x: Any, shape: Any) -> Any:
+    if isinstance(shape, tuple) and x.shape == shape:
+        return x
     shape = tuple(int(n) for n in shape)
     x = reshape(tape, x, (1,) * (len(shape) - x.ndim) + x.shape)
     if x.shape == shape:

@@ -1,7 +1,7 @@
 """A recording of NumPy calls on batched arrays, and its replay."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,20 @@ def select(condition: Array, yes: Array, no: Array, ndim: int) -> Array:
     return np.where(condition.reshape(-1, *[1] * ndim), yes, no)
 
 
+def _guard(condition: Array, yes: Array, no: Array) -> Array:
+    """``np.where`` for a condition that seldom holds, as PyMC's tests for zero and infinity."""
+    if condition.any():
+        return np.where(condition, yes, no)
+    return no if no.shape == condition.shape else np.broadcast_to(no, condition.shape)
+
+
+def _quickened(step: Step) -> Step:
+    if step.function is not np.where or not isinstance(condition := step.args[0], Slot):
+        return step
+    fits = condition.shape == step.result.shape and step.args[2].dtype == step.result.dtype
+    return replace(step, function=_guard) if fits and not condition.example.any() else step
+
+
 def _absorbing_product(a: Array, b: Array) -> Array:
     return np.where((a == 0) | (b == 0), False, a * b)
 
@@ -129,14 +143,18 @@ class Tape:
             self.steps.append(Step(function, args, self._seen[key]))
         return self._seen[key]
 
-    def largest(self, point: Array, outputs: Sequence[Any]) -> float:
-        """The greatest finite magnitude on the way to the outputs, or a divisor's reciprocal."""
+    def leading_to(self, outputs: Sequence[Any]) -> list[Step]:
+        """The steps that the outputs need, in order."""
         needed = {out.index for out in outputs if isinstance(out, Slot)}
         for step in reversed(self.steps):
             if step.result.index in needed:
                 needed.update(arg.index for arg in step.args if isinstance(arg, Slot))
+        return [step for step in self.steps if step.result.index in needed]
+
+    def largest(self, point: Array, outputs: Sequence[Any]) -> float:
+        """The greatest finite magnitude on the way to the outputs, or a divisor's reciprocal."""
         memory, largest = {0: point[None]}, 0.0
-        for step in (step for step in self.steps if step.result.index in needed):
+        for step in self.leading_to(outputs):
             args = [memory[x.index] if isinstance(x, Slot) else x for x in step.args]
             if step.function in (np.divide, np.reciprocal):
                 least = np.abs(args[-1], dtype=float).min(where=args[-1] != 0, initial=1.0)
@@ -163,7 +181,7 @@ class Replay:
         for step in reversed(tape.steps):
             if step.result.index in needed:
                 inputs = {arg.index for arg in step.args if isinstance(arg, Slot)}
-                steps.append((step, inputs - needed))
+                steps.append((_quickened(step), inputs - needed))
                 needed |= inputs
         steps.reverse()
 
@@ -174,7 +192,10 @@ class Replay:
             if not isinstance(step.function, np.ufunc)
             for arg in step.args
             if isinstance(arg, Slot)
-            and (step.function is select or np.may_share_memory(arg.example, step.result.example))
+            and (
+                step.function in (select, _guard)
+                or np.may_share_memory(arg.example, step.result.example)
+            )
         }
         owned = {s.result.index for s, _ in steps if isinstance(s.function, np.ufunc)} - viewed
 
@@ -214,16 +235,20 @@ class Replay:
         self._memory.append(value)
         return len(self._memory) - 1
 
-    def __call__(self, points: Array) -> list[Array]:
+    def __call__(self, points: Array, known: Mapping[int, Array] | None = None) -> list[Array]:
+        """``known`` has the results of some steps at these points, by the index of their slot."""
         results = [np.empty((len(points), *shape)) for _, shape in self._outputs]
         with np.errstate(all="ignore"):
             for start in range(0, len(points), self._chunk):
-                memory = self._memory.copy()
-                memory[0] = points[start : start + self._chunk]
+                memory, part = self._memory.copy(), slice(start, start + self._chunk)
+                memory[0] = points[part]
                 for function, places, index, dying in self._steps:
-                    memory[index] = function(*[memory[place] for place in places])
+                    if known and index in known:
+                        memory[index] = known[index][part]
+                    else:
+                        memory[index] = function(*[memory[place] for place in places])
                     for place in dying:
                         memory[place] = None
                 for result, (place, _) in zip(results, self._outputs, strict=True):
-                    result[start : start + self._chunk] = memory[place]
+                    result[part] = memory[place]
         return results

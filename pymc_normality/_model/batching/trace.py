@@ -19,6 +19,7 @@ from pymc_normality._model.compat import core_node, lineage, op_name
 
 # Array elements for one call of an op's Python code. Other people's ops are mostly solvers.
 OWN_OP_WORK, FOREIGN_OP_WORK = 2e4, 1e6
+SMALL = 1000  # elements
 # Ops whose output shape follows the values of these inputs, so that points cannot be stacked.
 _SHAPE_INPUTS = {
     "ARange": slice(None),
@@ -43,23 +44,45 @@ class Graph:
     def __init__(self, outputs: Sequence[Any], step_limit: float) -> None:
         self.outputs, self.step_limit = outputs, step_limit
         self.nodes = list(toposort(outputs))
+        # Small values that need no input are kept, for the next data set or turn of a loop.
+        self._constants: dict[Any, Any] = {}
+        self._varying = self.nodes
+        self._rules = {node: rule_for(node) for node in self.nodes}
 
     def record(self, tape: Tape, inputs: Mapping[Any, Any]) -> list[Any]:
         """The outputs' values, given those of the inputs and shared variables."""
-        values = dict(inputs)
+        first, values = self._varying is self.nodes, {**self._constants, **inputs}
 
         def value(variable: Any) -> Any:
             if variable not in values and isinstance(variable, Constant):
                 values[variable] = as_value(variable.data)
             return values[variable]
 
-        for node in self.nodes:
+        for node in self._varying:
             results = self._apply(tape, node, [value(x) for x in node.inputs])
             values.update(zip(node.outputs, results, strict=True))
+        if first:
+            self._keep_constants(values)
         return [value(out) for out in self.outputs]
 
+    def _keep_constants(self, values: Mapping[Any, Any]) -> None:
+        def is_small(x: Any) -> bool:
+            value = values[x]  # a NaN may be none on an absorbing tape
+            return isinstance(value, np.ndarray) and value.size <= SMALL and (value == value).all()
+
+        kept, varying = (
+            {x: values[x] for x in values if isinstance(x, Constant) and is_small(x)},
+            [],
+        )
+        for node in self.nodes:
+            if all(x in kept for x in node.inputs) and all(map(is_small, node.outputs)):
+                kept.update({x: values[x] for x in node.outputs})
+            else:
+                varying.append(node)
+        self._constants, self._varying = kept, varying
+
     def _apply(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
-        kind, rule = rule_for(node)
+        kind, rule = self._rules.get(node) or rule_for(node)
         try:
             if kind == "OpFromGraph":
                 inputs = dict(zip(node.op.inner_inputs, args, strict=True))

@@ -1,0 +1,85 @@
+"""The shortcuts for dense regressions, against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.special import expit
+
+from pymc_normality._core import density as densities
+from pymc_normality._core import normal
+from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes import mode as modes
+from pymc_normality._modes.search import search
+
+RNG = np.random.default_rng(0)
+UNITS = 10.0 ** RNG.uniform(-1, 1, 110)
+X = RNG.normal(size=(2500, 110)) * UNITS
+Y = RNG.random(2500) < expit(0.5 + X @ (0.1 * RNG.normal(size=110) / UNITS))
+WHOLE = np.column_stack([np.ones(2500), X])
+
+
+def logistic(correlation=0.0, transposed=False):
+    covariance = (correlation + (1 - correlation) * np.eye(110)) / np.outer(UNITS, UNITS)
+    with pm.Model() as model:
+        intercept = pm.Normal("intercept")
+        beta = (
+            pm.MvNormal("beta", np.zeros(110), 0.01 * covariance)
+            if correlation
+            else pm.Normal("beta", 0, 0.1 / UNITS)
+        )
+        eta = pt.dot(beta, X.T) if transposed else pt.dot(X, beta)
+        pm.Bernoulli("y", logit_p=intercept + eta, observed=Y)
+    prior = np.eye(111)
+    prior[1:, 1:] = np.linalg.inv(0.01 * covariance)
+    return Posterior(ModelGraphs(model, "auto")).density(), prior
+
+
+def hessian(point, prior):
+    p = expit(WHOLE @ point)
+    return (WHOLE.T * p * (1 - p)) @ WHOLE + prior
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_hessian_is_x_w_x(transposed):
+    density, prior = logistic(transposed=transposed)
+    point = np.r_[0.3, 0.05 / UNITS]
+    expected = hessian(point, prior)
+    unit = np.sqrt(np.outer(*[np.diag(expected)] * 2))
+    np.testing.assert_allclose(density.likely_hessian(point) / unit, expected / unit, atol=1e-7)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.5])
+def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correlation, monkeypatch):
+    monkeypatch.setattr(densities, "LARGE", 0)
+    monkeypatch.setattr(normal, "TRIANGULAR", 50)
+    passes, measure = [], modes._measure
+    monkeypatch.setattr(modes, "_measure", lambda *args: passes.append(1) or measure(*args))
+    density, prior = logistic(correlation)
+    mode = search(density, np.zeros(111), np.random.default_rng(0), most=2).mode
+    factor, p = mode.normal.factor, expit(WHOLE @ mode.point)
+    assert np.abs((WHOLE.T @ (Y - p) - prior @ mode.point) @ factor).max() < 1e-6
+    whitened = factor.T @ hessian(mode.point, prior) @ factor
+    np.testing.assert_allclose(whitened, np.eye(111), atol=1e-4)
+    z = WHOLE @ factor
+    third = -((z**2).T * p * (1 - p) * (1 - 2 * p)) @ z
+    np.testing.assert_allclose(mode.third.sum(axis=0), third.sum(axis=0), atol=2e-3)
+    assert bool(passes) == bool(correlation)
+
+
+def test_lines_share_their_product():
+    density, rng = logistic()[0], np.random.default_rng(1)
+    centre, *directions = 0.02 * rng.normal(size=(71, 111))
+    distances = np.array([-1000, -0.5, 0, 3])
+    expected = [density.logp(centre + t * np.array(directions)) for t in distances]
+    found = density.along(centre, np.array(directions), distances)
+    np.testing.assert_allclose(found.T, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_triangular_products(order, monkeypatch):
+    monkeypatch.setattr(normal, "TRIANGULAR", 2)
+    rows, factor = X[:7, :5], np.array(np.tril(X[7:12, :5]), order=order)
+    np.testing.assert_allclose(normal.times_lower(rows, factor), rows @ factor)
+    np.testing.assert_allclose(normal.times_lower(rows, factor, transposed=True), rows @ factor.T)
