@@ -118,8 +118,13 @@ def test_monte_carlo_errors_are_honest():
 
 
 def test_tolerance_moves_the_thresholds():
-    report = pmn.diagnose(beta_binomial(), random_seed=0)  # its cdf_error is 0.037
-    verdicts = [pmn.diagnose(report, tolerance=t, random_seed=0).verdict for t in (0.01, 0.03, 0.1)]
+    x = np.linspace(-4, 5, 2001)  # logits, whose true law is that of Beta(7, 4)
+    normal = stats.norm(np.log(7 / 4), np.sqrt(1 / 7 + 1 / 4))
+    error = np.abs(stats.beta.cdf(expit(x), 7, 4) - normal.cdf(x)).max()
+    report = pmn.diagnose(beta_binomial(), random_seed=0)
+    verdicts = [
+        pmn.diagnose(report, tolerance=k * error, random_seed=0).verdict for k in (0.4, 0.8, 1.2)
+    ]
     assert verdicts == ["inadequate", "borderline", "adequate"]
 
 
