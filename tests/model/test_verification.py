@@ -115,3 +115,14 @@ def test_a_density_that_pymc_cannot_build():
     ) as caught:
         pmn.diagnose(model)
     assert isinstance(caught.value.__cause__, NotImplementedError)
+
+
+@pytest.mark.parametrize("excess", [2e-10, -3e-7, 1e-5, 0.2])
+def test_hyp2f1_holds_where_its_series_is_nearly_degenerate(excess):
+    gaps = 10.0 ** -np.arange(1, 12)
+    exact = np.expm1(-excess * np.log(gaps)) / (excess * (1 - gaps))
+    np.testing.assert_allclose(scalar.hyp2f1(1.0, 1 + excess, 2.0, 1 - gaps), exact, rtol=1e-4)
+    # For small a it is about 1 - a log(1 - z), which SciPy misses by a factor of 1e10.
+    assert scalar.hyp2f1(0.0666, 1 + 2.2e-10, 1.0666, 1 - 2.6e-12) == pytest.approx(
+        2.7696, abs=1e-3
+    )

@@ -12,6 +12,8 @@ from pymc_normality._core.density import Array
 from pymc_normality._model.batching.tape import NotBatchableError
 from pymc_normality._model.compat import op_name
 
+BAND = 3e-4  # about an integer, for hyp2f1
+
 
 @cache
 def working_dtype(dtype: Any) -> np.dtype:
@@ -49,9 +51,23 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
 
 
 def hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
+    """SciPy's, without the values that far draws would take for a higher mode.
+
+    Near z = 1 it can be wrong by any factor if c - a - b is almost an integer, so there this
+    interpolates in c. Within rounding of z = 1 nothing can be said.
+    """
     # SciPy recurses on the parameters, so those of an absurd draw would overflow the stack.
     sane = (np.abs(a) + np.abs(b) + np.abs(c) < 1e4) & np.isfinite(z)
-    return np.where(sane, special.hyp2f1(*(np.where(sane, x, 0.5) for x in (a, b, c, z))), np.nan)
+    sane &= (np.abs(1 - z) > 1e-12) | (z == 1)
+    a, b, c, z = (np.where(sane, x, 0.5) for x in (a, b, c, z))
+    miss = c - a - b - np.rint(c - a - b)
+    frail = (z > 0.999) & (z < 1) & (np.abs(miss) < BAND) & (c > 100 * BAND)
+    found = np.where(sane, special.hyp2f1(a, b, c, np.where(frail, 0, z)), np.nan)
+    if frail.any():
+        a, b, c, z, miss = (x[frail] for x in (a, b, c, z, miss))
+        low, high = (special.hyp2f1(a, b, c - miss + side, z) for side in (-BAND, BAND))
+        found[frail] = (low + high) / 2 + (high - low) * miss / (2 * BAND)
+    return found
 
 
 def _second(x: Array, y: Array) -> Array:
