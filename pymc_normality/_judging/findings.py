@@ -130,8 +130,14 @@ def from_evidence(
             reasons.scalar_reason(layout.labels[row], row, evidence.marginals, int(others))
         )
     order = np.argsort(-sizes)
-    if (near := order[((grades == Verdict.BORDERLINE) & (sizes <= tolerance))[order]]).size:
-        found.append(reasons.near_reason([layout.labels[i] for i in near], tolerance))
+    near = order[((grades == Verdict.BORDERLINE) & (sizes <= tolerance))[order]]
+    by_cdf = (errors.cdf_error + errors.cdf_error_mcse > tolerance)[near]
+    for rows, name, limit in (
+        (near[by_cdf], "cdf_error", tolerance),
+        (near[~by_cdf], "coverage_error", tolerance / 2),
+    ):
+        if rows.size:
+            found.append(reasons.near_reason([layout.labels[i] for i in rows], name, limit))
     if (undecided := order[grades[order] == Verdict.INCONCLUSIVE]).size:
         error, mcse = errors.cdf_error[undecided[0]], errors.cdf_error_mcse[undecided[0]]
         labels = [layout.labels[i] for i in undecided]

@@ -55,8 +55,8 @@ _IRREGULAR = {
         "{them} a smooth, proper prior, or leave {them} out of marginalize."
     ),
     Cause.KINK: (
-        "The mode sits on a kink in {names} (as from a Laplace prior or an absolute value), "
-        "where there is no Hessian. Use a smooth density there, such as a Student t."
+        "The mode sits on or beside a kink in {names} (as from a Laplace prior or an absolute "
+        "value), where there is no Hessian. Use a smooth density there, such as a Student t."
     ),
     Cause.DEGENERATE: (
         "The Hessian at the highest point is singular or changes with the step in {names}: a "
@@ -267,10 +267,10 @@ def rivals_reason(labels: Sequence[str], covered: bool) -> str:
     )
 
 
-def near_reason(labels: Sequence[str], tolerance: float) -> str:
+def near_reason(labels: Sequence[str], error: str, limit: float) -> str:
     return (
-        f"{listed(labels)}: borderline, because the errors are within the tolerance of "
-        f"{tolerance:g} by less than one Monte Carlo standard error."
+        f"{listed(labels)}: borderline, because {error} is under its limit of {limit:g} by less "
+        "than one Monte Carlo standard error."
     )
 
 

@@ -103,7 +103,10 @@ def _kinks(density: Density, end: DeadEnd) -> list[int]:
         [-2 * h * np.diag(differences(density, end.point, widths, h)[1] @ widths) for h in steps]
     )
     saturated = (jumps[:-1] > 1e-4) & (jumps[1:] < 3 * jumps[:-1])
-    return np.flatnonzero(saturated.any(axis=0)).tolist()
+    # A slight kink, as of a weak lasso, shows only once the smooth curvature is taken off.
+    excess = (jumps - np.outer(steps, jumps[-1]))[:-1]
+    slight = (excess[:-1] > 1e-4) & (np.abs(excess[1:] / excess[:-1] - 1) < 0.3)
+    return np.flatnonzero(saturated.any(axis=0) | slight.any(axis=0)).tolist()
 
 
 def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:

@@ -171,3 +171,10 @@ def test_two_rugged_parameters_cannot_be_searched():
     report = pmn.diagnose(waves(2), random_seed=0, progressbar=False)
     assert report.advice == "mcmc"
     assert "too many peaks along frequency" in report.reasons[0]
+
+
+def test_a_slight_kink_beside_the_mode_is_named():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Laplace("b", 0, 500, shape=2), observed=[0.008, 3.0])
+    [reason] = pmn.diagnose(model, random_seed=0).reasons
+    assert "kink" in reason and "b[0]" in reason and "b[1]" not in reason
