@@ -65,6 +65,14 @@ class Density:
         gradient[logp == -np.inf] = np.nan
         return gradient
 
+    def altered(
+        self,
+        logp: Callable[[Array], Array],
+        logp_and_gradient: Callable[[Array], tuple[Array, Array]],
+    ) -> "Density":
+        """Another density at the same cost, without the shortcuts, which hold only for this one."""
+        return Density(logp, logp_and_gradient, self.names, self.cost, self.overhead)
+
     def given(self, coordinates: Sequence[int], values: Array) -> "Density":
         """The density of the other coordinates, with these held at the values."""
         free = np.setdiff1d(np.arange(self.size), coordinates)

@@ -65,10 +65,8 @@ def tilted(density: Density, warps: dict[int, Warp]) -> Density:
             gradient[:, at] -= warp.bend(points[:, at])
         return logp - np.nan_to_num(log_slope(points)), gradient
 
-    return replace(
-        density,
-        logp=lambda points: density.logp(points) - np.nan_to_num(log_slope(points)),
-        logp_and_gradient=logp_and_gradient,
+    return density.altered(
+        lambda points: density.logp(points) - np.nan_to_num(log_slope(points)), logp_and_gradient
     )
 
 

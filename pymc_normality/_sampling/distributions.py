@@ -14,6 +14,7 @@ from pymc_normality._modes.mode import Mode
 RADII = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 9, 14, 25, 60, 200, 1000])
 RAY = np.r_[-RADII[::-1], 0, RADII]
 FINE_RAY = np.interp(np.arange(0, RAY.size - 0.95, 0.1), np.arange(RAY.size), RAY)
+GROUPED = 12  # axes that a large model moves at once, in looking for those that are not normal
 _SCORES = np.r_[-40, np.linspace(-4.5, 4.5, 37), 40]
 
 
@@ -99,6 +100,8 @@ class Product:
 
 def along_rays(density: Density, centre: Array, directions: Array, distances: Array) -> Array:
     """The log density at each distance (columns) along each direction (rows)."""
+    if not len(directions):
+        return np.empty((0, distances.size))
     if density.along:
         return density.along(centre, directions, distances)
     groups = np.array_split(
@@ -130,6 +133,16 @@ def ray_quantiles(falls: Array) -> Array:
     ]
 
 
+def _suspects(density: Density, mode: Mode) -> Array:
+    """The axes whose slope is not a normal's five standard deviations out, tried many at a time."""
+    size, axes = mode.point.size, np.arange(mode.point.size)
+    groups, z = axes // GROUPED, np.zeros((-(-size // GROUPED), size))
+    z[groups, axes] = 5.0
+    gradients = density.gradient(mode.normal.points(np.vstack([z, -z]))) @ mode.normal.factor
+    ahead, behind = (x[groups, axes] for x in np.split(gradients, 2))
+    return np.flatnonzero(~(np.maximum(np.abs(ahead + 5), np.abs(behind - 5)) < 0.4))
+
+
 def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     """The product of the densities along the mode's whitened axes, standardised.
 
@@ -139,11 +152,10 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
     # variance of the log weights, so it stays normal and costs no more evaluations.
     # A plateau 1,000 times as wide, with 1% of the mass, would keep the fall at eight below 12.
-    if density.is_large and density.concave:  # it has no plateau, so its skewness may tell
-        bent = np.flatnonzero(np.abs(np.diag(mode.third)) > 0.05)
-    elif density.is_large:  # one distance must then serve for both
-        falls = mode.logp - along_rays(density, mode.point, axes, np.array([-5.0, 5.0]))
-        bent = np.flatnonzero((np.abs(falls - 12.5) > 1).any(axis=1))
+    if density.is_large:  # one distance must then serve for both
+        suspects = _suspects(density, mode)
+        falls = mode.logp - along_rays(density, mode.point, axes[suspects], np.array([-5.0, 5.0]))
+        bent = suspects[(np.abs(falls - 12.5) > 1).any(axis=1)]
     else:
         falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0, -8.0, 8.0]))
         bent = np.flatnonzero(

@@ -95,9 +95,7 @@ def _likelihood(posterior: Posterior, used: Array) -> Density:
         logp, gradient = density.logp_and_gradient(points)
         return logp - tie(points), gradient - offsets(points)
 
-    tied = replace(
-        density, logp=lambda x: density.logp(x) - tie(x), logp_and_gradient=logp_and_gradient
-    )
+    tied = density.altered(lambda x: density.logp(x) - tie(x), logp_and_gradient)
     return density if used.all() else tied
 
 

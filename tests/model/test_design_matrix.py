@@ -12,6 +12,7 @@ from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes import mode as modes
 from pymc_normality._modes.search import search
+from pymc_normality._sampling.distributions import along_rays, fit_axes
 
 RNG = np.random.default_rng(0)
 UNITS = 10.0 ** RNG.uniform(-1, 1, 110)
@@ -83,3 +84,22 @@ def test_triangular_products(order, monkeypatch):
     rows, factor = X[:7, :5], np.array(np.tril(X[7:12, :5]), order=order)
     np.testing.assert_allclose(normal.times_lower(rows, factor), rows @ factor)
     np.testing.assert_allclose(normal.times_lower(rows, factor, transposed=True), rows @ factor.T)
+
+
+def test_a_warped_density_keeps_no_shortcut_of_the_plain_one():
+    density, rng = logistic()[0], np.random.default_rng(1)
+    warped = density.altered(lambda x: density.logp(x) + x[:, 0] ** 2, density.logp_and_gradient)
+    directions = 0.02 * rng.normal(size=(3, 111))
+    found = along_rays(warped, np.zeros(111), directions, np.array([2.0]))
+    np.testing.assert_allclose(found[:, 0], warped.logp(2 * directions))
+    assert density.concave and not warped.concave
+
+
+def test_a_large_model_finds_its_one_axis_with_heavy_tails(monkeypatch):
+    monkeypatch.setattr(densities, "LARGE", 0)
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 20, shape=120)
+        pm.Potential("tails", -0.15 * (pt.softplus(x[17]) + pt.softplus(-x[17])))
+    density = Posterior(ModelGraphs(model, "auto")).density()
+    mode = search(density, np.ones(120), np.random.default_rng(0)).mode
+    assert fit_axes(density, mode)[0].axes.tolist() == [17]
