@@ -2,7 +2,8 @@
 
     python -m benchmarks.large [ROWSxCOLUMNS ...]
 
-Time is also given in products X'X. Each size runs in a new process.
+Time is also given in products X'X: the median of three before and three after. Each size runs
+in a new process.
 """
 
 import multiprocessing
@@ -32,9 +33,10 @@ def measure(rows: int, columns: int) -> str:
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=pm.math.dot(x, pm.Normal("beta", shape=columns)), observed=y)
     before, reports = peak_gib(), []
+    products = [seconds(lambda: x.T @ x) for _ in range(3)]
     took = seconds(lambda: reports.append(pmn.diagnose(model, random_seed=0, progressbar=False)))
     peak = peak_gib()
-    single = min(seconds(lambda: x.T @ x) for _ in range(3))
+    single = np.median(products + [seconds(lambda: x.T @ x) for _ in range(3)])
     return (
         f"{rows:>7} x {columns:<4} {took:6.1f} s = {took / single:6,.0f} products of "
         f"{single:.3f} s; peak {peak:.2f} GiB ({before:.2f} before); {reports[0].verdict}, "

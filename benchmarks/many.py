@@ -2,17 +2,22 @@
 
     python -m benchmarks.many [COUNT]
 
-NUTS runs on the first 7 data sets in two ways: ``pm.set_data`` and ``pm.sample`` with warm
-caches, and nutpie called directly on a model that was compiled once.
+It runs in this process, and then with two workers, which is as many cores as NUTS has. NUTS runs on
+the first few data sets in two ways: ``pm.set_data`` and ``pm.sample`` with warm caches, and nutpie
+called directly on a model that was compiled once.
 """
 
 import logging
 import sys
+import time
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import nutpie
 import pymc as pm
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import pymc_normality as pmn
 from benchmarks._shared import nuts, seconds, setting
@@ -39,14 +44,19 @@ def main(count: int, family: str) -> None:
         else:
             pm.Bernoulli("outcome", logit_p=eta, observed=y)
 
-    tables = []
-    options = {"random_seed": 0, "progressbar": False}
-    each = seconds(lambda: tables.append(pmn.diagnose_many(model, datasets, **options))) / count
-    print(setting())
-    print(
-        f"{family}, diagnose_many: {1e3 * each:.1f} ms each;",
-        tables[0]["verdict"].value_counts().to_dict(),
-    )
+    def ours(executor: Executor | None) -> float:
+        start = time.perf_counter()
+        table = pmn.diagnose_many(
+            model, datasets, executor=executor, random_seed=0, progressbar=False
+        )
+        each = (time.perf_counter() - start) / count
+        verdicts = table["verdict"].value_counts().to_dict()
+        print(f"{family}, {2 if executor else 1} process(es): {1e3 * each:.1f} ms each;", verdicts)
+        return each
+
+    alone = ours(None)
+    with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
+        paired = ours(pool)
 
     compiled = nutpie.compile_pymc_model(model)
 
@@ -57,12 +67,16 @@ def main(count: int, family: str) -> None:
     def directly(data: dict) -> None:
         nutpie.sample(compiled.with_data(**data), chains=4, cores=2, seed=0, progress_bar=False)
 
-    for name, sample in (("pm.sample", through_pymc), ("nutpie, compiled once", directly)):
+    for name, sample, runs in (("pm.sample", through_pymc, 3), ("nutpie itself", directly, 25)):
         sample(datasets[0])
-        warm = np.median([seconds(lambda d=d, f=sample: f(d)) for d in datasets[:7]])
-        print(f"{name}: {1e3 * warm:.0f} ms each, {warm / each:.1f} times as long")
+        warm = np.median([seconds(partial(sample, data)) for data in datasets[:runs]])
+        print(
+            f"  {name}: {1e3 * warm:.0f} ms each, {warm / alone:.1f} times one process and "
+            f"{warm / paired:.1f} times two"
+        )
 
 
 if __name__ == "__main__":
+    print(setting())
     for family in ("Poisson", "logistic"):
         main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000, family)

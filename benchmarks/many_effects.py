@@ -88,12 +88,13 @@ def main(jobs: list[str]) -> None:
     for case, groups in (("poisson", 100_000), ("insteval", 0)):
         if case not in jobs:
             continue
-        (took, added), _ = ours(case, groups), ours(case, groups, "")
+        (took, added), (plain, _) = ours(case, groups), ours(case, groups, "")
         peers = [("glmmTMB", "glmmTMB")] + [("lme4", "lmer")] * (case == "insteval")
         for package, function in peers:
             theirs = peer(case, groups, package, function)
             print(
-                f"  {package} took {theirs:.1f} s, {theirs / took:.2f} times the nested diagnosis"
+                f"  {package} took {theirs:.1f} s, {theirs / took:.2f} times the nested diagnosis "
+                f"and {theirs / plain:.2f} times the joint one"
             )
         if groups and "growth" in jobs:
             small = ours(case, groups // 10)
