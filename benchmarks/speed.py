@@ -6,7 +6,7 @@
 Each contender gets a new process with empty compile caches for each model. "First" is its first
 call there, after its imports; "repeat" is a second call, on the same model built anew. A run that
 passes the limit counts as the limit, and one that fails is left out. --laplace adds
-``pymc_extras.fit_laplace`` to the race.
+``pymc_extras.fit_laplace`` to the race. On the hierarchies, "nested" is ``marginalize="auto"``.
 """
 
 import argparse
@@ -25,7 +25,12 @@ import pandas as pd
 from benchmarks import corpus
 from benchmarks._shared import nuts, seconds, setting
 
-MODULES = {"diagnose": "pymc_normality", "nuts": "nutpie", "laplace": "pymc_extras"}
+MODULES = {
+    "diagnose": "pymc_normality",
+    "nested": "pymc_normality",
+    "nuts": "nutpie",
+    "laplace": "pymc_extras",
+}
 SUITES = {"corpus": "corpus", "hierarchies": "hierarchies.models", "dear": "dear_models"}
 
 
@@ -38,6 +43,7 @@ def run(args: argparse.Namespace, cases: dict) -> None:
     reports = []
     work = {
         "diagnose": lambda model: reports.append(module.diagnose(model, **options)),
+        "nested": lambda model: module.diagnose(model, marginalize="auto", **options),
         "nuts": nuts,
         "laplace": lambda model: module.fit_laplace(model=model, **options),
     }[args.child]
@@ -88,23 +94,23 @@ def main() -> None:
 
     print(setting())
     rows, rivals = {}, ["nuts", "laplace"][: 1 + args.laplace]
+    ours = ["diagnose", "nested"][: 1 + (args.suite == "hierarchies")]
     for name in args.only or names:
-        rows[name] = {
-            k: v for who in ("diagnose", *rivals) for k, v in race(who, name, args).items()
-        }
+        rows[name] = {k: v for who in ours + rivals for k, v in race(who, name, args).items()}
         print(
             f"{name:26}", *(f"{key} {value:.2f}" for key, value in rows[name].items()), flush=True
         )
     table = pd.DataFrame(rows).T
     print("\nMedian seconds\n" + table.median().round(2).to_string())
     ratios = {
-        f"{rival} / diagnose, {stage}": table[f"{rival}_{stage}"] / table[f"diagnose_{stage}"]
+        f"{rival} / {who}, {stage}": table[f"{rival}_{stage}"] / table[f"{who}_{stage}"]
+        for who in ours
         for rival in rivals
         for stage in ("first", "repeat")[: 1 + args.repeat]
     }
     if "diagnose_draws" in table:
-        ours = table["diagnose_first"] + table["diagnose_draws"]
-        ratios["nuts / (diagnose + 1,000 corrected draws), first"] = table["nuts_first"] / ours
+        both = table["diagnose_first"] + table["diagnose_draws"]
+        ratios["nuts / (diagnose + 1,000 corrected draws), first"] = table["nuts_first"] / both
     for label, x in ratios.items():
         print(
             f"{label}: median {x.median():.1f}, least {x.min():.1f} ({x.idxmin()}), "

@@ -32,14 +32,16 @@ class Form:
         return (centred, standard) if self.effects.centred else (standard, centred)
 
 
-def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = ORDINARY) -> list[Form]:
-    """The normal effects that the fit integrates out, given draws of its outer parameters."""
+def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0) -> list[Form]:
+    """The normal effects that the fit integrates out, given draws of its outer parameters.
+
+    By default it looks at only as many of those as it takes to tell which form is better.
+    """
     solver, layout = fit.regular[0], posterior.named_layout
     inner = [name for name, place in layout.slices.items() if place.start in solver.hierarchy.inner]
     if not (effects := normal_effects(posterior, inner)):
         return []
-    if solver.solve_work > DEAR:  # so many effects tell the same from few draws
-        count = min(count, FEWEST)
+    count = count or (FEWEST if solver.solve_work > DEAR else ORDINARY)
     scales = draws[:, posterior.transformed[solver.hierarchy.outer]]
     tails = np.argsort(scales, axis=0)[[len(draws) // 50, -1 - len(draws) // 50]].T.ravel()[
         :EXTREME

@@ -70,10 +70,8 @@ class Graph:
             value = values[x]  # a NaN may be none on an absorbing tape
             return isinstance(value, np.ndarray) and value.size <= SMALL and (value == value).all()
 
-        kept, varying = (
-            {x: values[x] for x in values if isinstance(x, Constant) and is_small(x)},
-            [],
-        )
+        kept = {x: values[x] for x in values if isinstance(x, Constant) and is_small(x)}
+        varying = []
         for node in self.nodes:
             if all(x in kept for x in node.inputs) and all(map(is_small, node.outputs)):
                 kept.update({x: values[x] for x in node.outputs})
