@@ -16,6 +16,7 @@ MASK = np.array([True, False, True])
 UNARY = [
     *(pt.exp, pt.log, pt.neg, pt.abs, pt.square, pt.softplus, pt.sigmoid, pt.reciprocal),
     *(pt.cumsum, pt.sqrt, pt.tanh),
+    lambda x: 1 - pt.sigmoid(x),
     lambda x: x[::-1],
     lambda x: x.sum() + pt.zeros(3),
     lambda x: X[:3] @ x,

@@ -115,7 +115,7 @@ def _softplus(x: _Known, small: _Known) -> _Known:
     return _Known(x.moves, ANYHOW if x.bend & CONCAVE else CONVEX, _positive(x))
 
 
-def _sigmoid(x: _Known, small: _Known) -> _Known:
+def _sigmoid(x: _Known, *small: _Known) -> _Known:
     return _Known(x.moves, ANYHOW, _positive(x), ANYHOW if x.bend & CONVEX else CONCAVE)
 
 
@@ -197,6 +197,13 @@ def _step(function: Any, args: Sequence[Any], out: Slot, known: Sequence[_Known]
     return _RULES[function](*known) if function in _RULES and out.dtype == float else unknown
 
 
+def _complemented(tape: Tape, one: Any, p: Any) -> Slot | None:
+    """The x of ``1 - sigmoid(x)``, which PyMC 5 writes for ``sigmoid(-x)``."""
+    function, args = tape.origin(p)
+    fits = function is scalar.sigmoid and not isinstance(one, Slot) and (one == 1).all()
+    return args[0] if fits else None
+
+
 def is_concave(tape: Tape, output: Any, coordinates: Array) -> bool:
     """Whether an output is proved concave in some coordinates, whatever the others may be."""
     if not isinstance(output, Slot):
@@ -208,6 +215,8 @@ def is_concave(tape: Tape, output: Any, coordinates: Array) -> bool:
         function, args = step.function, step.args
         if function is np.ndarray.__getitem__ and args[0] is tape.points:
             found = _Known(bool(chosen[None][args[1]].any()), AFFINE, REAL)
+        elif function is np.subtract and (logit := _complemented(tape, *args)):
+            found = _sigmoid(_negative(known[logit.index]))
         else:
             facts = [known[x.index] if isinstance(x, Slot) else _fixed(x).completed() for x in args]
             found = _step(function, args, step.result, facts)
