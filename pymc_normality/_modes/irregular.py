@@ -83,9 +83,13 @@ def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int
     )
     drift = (end.frame.whiten(end.start) * weak) @ -axes
     for directions in (np.diag(travel), drift[None], travel[None]):
-        ahead, behind = (end.logp - density.logp(end.point + t * directions) for t in (0.5, -1))
+        ahead, behind, beyond = (
+            end.logp - density.logp(end.point + t * directions) for t in (0.5, -1, 16)
+        )
         one_sided = (ahead < 1) & (behind > 100 * np.maximum(ahead, FLAT))
-        if one_sided.any() and (weak.any() or ahead[one_sided].min() < FLAT):
+        # An ascent that stalled among kinks also still rises, but not for long.
+        endless = one_sided & (ahead < FLAT) & ~(np.isfinite(beyond) & (beyond > 1))
+        if endless.any() or (one_sided.any() and weak.any()):
             return Cause.SEPARATION, _leading(directions[one_sided].sum(axis=0) / units)
     if not weak.any():
         return None

@@ -173,6 +173,17 @@ def test_two_rugged_parameters_cannot_be_searched():
     assert "too many peaks along frequency" in report.reasons[0]
 
 
+def test_an_ascent_that_stalls_among_kinks_is_not_taken_for_separation():
+    rng, t = np.random.default_rng(1), np.linspace(0, 1, 1000)
+    bends = np.maximum(t[:, None] - np.linspace(0, 0.8, 25), 0)
+    waves = np.column_stack([f(6 * np.pi * k * t) for k in range(1, 11) for f in (np.sin, np.cos)])
+    y = t - bends[:, 12] + 0.2 * waves[:, 0] + rng.normal(0, 0.1, 1000)
+    with pm.Model() as model:
+        trend = pm.Normal("m") + pm.Normal("k") * t + bends @ pm.Laplace("d", 0, 0.05, shape=25)
+        pm.Normal("y", trend + waves @ pm.Normal("b", shape=20), pm.HalfNormal("s"), observed=y)
+    assert "kink in d[" in pmn.diagnose(model, random_seed=0).reasons[0]
+
+
 def test_a_slight_kink_beside_the_mode_is_named():
     with pm.Model() as model:
         pm.Normal("y", pm.Laplace("b", 0, 500, shape=2), observed=[0.008, 3.0])
