@@ -139,7 +139,6 @@ def from_evidence(
         if rows.size:
             found.append(reasons.near_reason([layout.labels[i] for i in rows], name, limit))
     if (undecided := order[grades[order] == Verdict.INCONCLUSIVE]).size:
-        error, mcse = errors.cdf_error[undecided[0]], errors.cdf_error_mcse[undecided[0]]
         labels = [layout.labels[i] for i in undecided]
-        found.append(reasons.undecided_reason(labels, error, mcse, evidence))
+        found.append(reasons.undecided_reason(labels, undecided[0], evidence))
     return verdicts, found

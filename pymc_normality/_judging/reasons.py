@@ -9,7 +9,7 @@ from pymc_normality._core.layout import Traits
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import listed, percent
 from pymc_normality._judging.evidence import Evidence
-from pymc_normality._judging.judged_marginals import LOWER, UPPER, Marginals
+from pymc_normality._judging.judged_marginals import LOWER, UPPER, Errors, Marginals
 from pymc_normality._modes.irregular import Cause, Irregularity
 
 MISMATCH = 1.1  # an sd that is 10% off uses up the whole default tolerance on coverage
@@ -145,8 +145,16 @@ def scalar_reason(label: str, row: int, marginals: Marginals, others: int) -> st
     )
 
 
-def undecided_reason(labels: Sequence[str], error: float, mcse: float, evidence: Evidence) -> str:
-    """Why the evidence does not decide for some scalars."""
+def less_certain(errors: Errors, row: int) -> str:
+    """The one of a scalar's two errors that leaves its verdict open, with its uncertainty."""
+    mcse = errors.cdf_error_mcse[row]
+    if (other := errors.coverage_error_mcse[row]) > mcse:
+        return f"coverage_error {errors.coverage_error[row]:.3f} ± {other:.3f}"
+    return f"cdf_error {errors.cdf_error[row]:.3f} ± {mcse:.3f}"
+
+
+def undecided_reason(labels: Sequence[str], row: int, evidence: Evidence) -> str:
+    """Why the evidence does not decide for some scalars, the worst of which is in this row."""
     if evidence.far_share > 0.01:
         why = "some of the mass lies very far out, where it was not sampled well"
     elif evidence.reliable:
@@ -156,7 +164,7 @@ def undecided_reason(labels: Sequence[str], error: float, mcse: float, evidence:
             f"importance sampling failed (k-hat {evidence.khat:.2f}, effective size "
             f"{evidence.ess:,.0f}), and they depend too much on other parameters to be judged alone"
         )
-    return f"{listed(labels)}: undecided (cdf_error {error:.2f} ± {mcse:.2f}), because {why}."
+    return f"{listed(labels)}: undecided ({less_certain(evidence.errors, row)}), because {why}."
 
 
 def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence[str]) -> str:

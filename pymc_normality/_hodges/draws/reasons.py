@@ -11,7 +11,7 @@ from pymc_normality._core.words import listed, percent
 from pymc_normality._hodges.draws.stationarity import Imbalance
 from pymc_normality._judging.findings import VARIABLES_SHOWN
 from pymc_normality._judging.judged_marginals import Errors, Marginals
-from pymc_normality._judging.reasons import scalar_reason
+from pymc_normality._judging.reasons import less_certain, scalar_reason
 from pymc_normality._judging.verdict import Verdict, judge, severity
 
 R_HAT_LIMIT, ESS_PER_CHAIN = 1.01, 100  # Vehtari et al. (2021), for four chains
@@ -106,8 +106,8 @@ def error_reasons(
         noise = np.maximum(errors.cdf_error_mcse, 2 * errors.coverage_error_mcse)[rows].max()
         times = max(np.ceil((10 * noise / tolerance) ** 2), 2)
         found.append(
-            f"{listed([layout.labels[i] for i in rows])}: undecided (cdf_error "
-            f"{errors.cdf_error[rows[0]]:.3f} ± {errors.cdf_error_mcse[rows[0]]:.3f}), because "
+            f"{listed([layout.labels[i] for i in rows])}: undecided "
+            f"({less_certain(errors, rows[0])}), because "
             f"noise could put them on either side of a threshold. Take {times:,.0f} times as many "
             "draws, or more."
         )
