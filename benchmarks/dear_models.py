@@ -113,7 +113,18 @@ def long_scan() -> pm.Model:
     return model
 
 
-CASES = {x.__name__: x for x in (customers, state_space, absorption, long_scan)} | {
+def latent_gp() -> pm.Model:
+    """A Gaussian process under 100 counts, which takes a Cholesky factor for each gradient."""
+    rng = np.random.default_rng(1)
+    x = np.sort(rng.uniform(0, 10, 100))
+    with pm.Model() as model:
+        scale, length = pm.HalfNormal("scale", 2), pm.InverseGamma("length", 5, 5)
+        f = pm.gp.Latent(cov_func=scale**2 * pm.gp.cov.Matern52(1, length)).prior("f", x[:, None])
+        pm.Poisson("y", pt.exp(f), observed=rng.poisson(np.exp(1 + np.sin(x))))
+    return model
+
+
+CASES = {x.__name__: x for x in (customers, state_space, absorption, long_scan, latent_gp)} | {
     f"{'censored' if censored else 'truncated'}_{family.lower()}": partial(
         _cut_off, family, censored
     )

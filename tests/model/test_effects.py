@@ -29,6 +29,15 @@ def hsgp():
     return gp.prior("f", X=X[:, None])
 
 
+def kernel():
+    return sd() ** 2 * pm.gp.cov.Matern32(1, 1.0)
+
+
+def rows_times_factor():
+    factor = pt.linalg.cholesky(kernel()(X[:12, None]) + 0.1 * np.eye(12))
+    return pt.tanh(pm.Normal("u", shape=12) @ factor.T)[G]
+
+
 # Each gives a linear predictor, the names of its effects, and whether their Hessian is sparse.
 CASES = {
     "centred": (lambda: pm.Normal("u", 0, sd(), shape=12)[G], ["u"], True),
@@ -59,6 +68,8 @@ CASES = {
     ),
     "icar": (lambda: sd() * pm.ICAR("u", W=RING)[G], ["u"], False),
     "hsgp": (hsgp, ["f_hsgp_coeffs"], False),
+    "gp": (lambda: pm.gp.Latent(cov_func=kernel()).prior("f", X[:, None]), ["f_rotated_"], False),
+    "gp by rows": (rows_times_factor, ["u"], False),
     "gamma": (lambda: pt.log(pm.Gamma("u", 1 + sd(), 2, shape=12))[G], ["u"], True),
     "softmax": (
         lambda: pt.special.softmax(sd() * pm.Normal("u", shape=(12, 3)), axis=1)[G, 0],
@@ -99,6 +110,8 @@ def test_effects_and_their_hessian(name):
     in_model = hierarchy.in_model(point[hierarchy.outer], point[inner])
     assert logp == pytest.approx(posterior.density().logp(in_model[None])[0])
     assert (entries.size < 3 * inner.size) == is_sparse
+    if name.startswith("gp"):  # a wrong product would only send them back to differences
+        assert not hierarchy.dense.any()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed
-from pymc_normality._model.batching import derivatives, shapes
+from pymc_normality._model.batching import derivatives, linalg, shapes
 from pymc_normality._model.batching.derivatives import TooDenseError, product
 from pymc_normality._model.batching.tape import Slot, Tape, select
 
@@ -105,8 +105,38 @@ class Jacobians:
             return total
         if (simpler := derivatives.expanded(tape, function, args, out, moving)) is not None:
             return self.of(simpler)
+        if function is linalg._matmul and (block := self._times_block(args, moving)):
+            return self._shaped(block, out.ndim)
         parts = derivatives.linear_parts(tape, function, args, out, moving, self.limit)
         return self._shaped(self._mapped(parts), out.ndim)
+
+    def _times_block(self, args: Sequence[Any], moving: list[int]) -> Jacobian:
+        """A matrix that the other coordinates set, times a vector whose Jacobian is a full block.
+
+        That is one product in BLAS, as for the Cholesky factor of a Gaussian process. Anything
+        else gives nothing.
+        """
+        tape, side = self.tape, moving[0]
+        vector, matrix = args[side], args[1 - side]
+        length = vector.shape[-2 if side else -1]
+        if moving[1:] or not isinstance(matrix, Slot) or vector.size != length:
+            return {}
+        if (entries := self.entries(vector)) is None:
+            return {}
+        columns, rows = np.unique(entries.columns), np.arange(matrix.size // length)
+        if entries.rows.size < length * columns.size:
+            return {}
+        if rows.size * columns.size > self.limit:
+            raise TooDenseError
+        if not side:
+            matrix = tape.call(np.swapaxes, matrix, -1, -2)
+        values = tape.call(
+            linalg._matmul,
+            shapes.reshape(tape, matrix, (rows.size, length)),
+            shapes.reshape(tape, entries.values, (length, columns.size)),
+        )
+        flat = shapes.reshape(tape, values, (values.size,))
+        return {Entries(rows.repeat(columns.size), np.tile(columns, rows.size), flat): _ONE}
 
     def _reshaped(self, scale: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
         if scale.size == 1:

@@ -110,6 +110,8 @@ def _effort(step: Step) -> float:
     size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
     if hasattr(step.function, "work"):
         return step.function.work
+    if name == "_matmul" and min(step.result.shape[-2:]) > 1:
+        return 2.0 * size + step.result.size * step.args[0].shape[-1] / 16
     if name in _DEAR:
         return size * _DEAR[name]
     if name in ("", "power") or getattr(special, name, None) is step.function:
