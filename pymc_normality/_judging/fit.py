@@ -150,11 +150,13 @@ def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irre
 
 
 def _too_dense(posterior: Posterior, names: Sequence[str]) -> NormalityError:
+    size = posterior.initial_point.size
+    remedy = "Leave out marginalize" if size <= MAX_DENSE else "Use fewer of them"
     return NormalityError(
-        f"The model has {posterior.initial_point.size:,} parameters, and the Hessian of "
-        f"{listed([repr(x) for x in names])} is dense. The limit is then "
-        f"{MAX_DENSE:,} parameters for the joint normal, and about 2,500 for effects to be "
-        "integrated out. Use fewer of them, or pm.sample."
+        f"The model has {size:,} parameters, and the Hessian of "
+        f"{listed([repr(x) for x in names])} is dense. The limit is then {MAX_DENSE:,} parameters "
+        "for the joint normal. Only some hundreds of such effects can be integrated out, and fewer "
+        f"if the data are many. {remedy}, or use pm.sample."
     )
 
 

@@ -20,7 +20,7 @@ from pymc_normality._modes.search import Landscape, NoStartError, first_start, s
 
 DEAR = 5e5  # array elements for one point, from which the search makes do with FEW_STARTS
 FEW_STARTS = 10
-MAX_STEP_WORK = 3e8  # as for 2,500 effects with a dense Hessian; a diagnosis takes 1,000 such steps
+MAX_STEP_WORK = 3e8  # as for 750 dense effects and 1,300 rows; a diagnosis takes 1,000 such steps
 
 
 def _hints(posterior: Posterior, rng: np.random.Generator) -> dict[str, Any]:

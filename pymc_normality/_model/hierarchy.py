@@ -18,7 +18,9 @@ from pymc_normality._model.compat import BUILDING
 from pymc_normality._model.function import BatchFunction, finite_or_zero_density
 from pymc_normality._model.hessian import MAX_ENTRIES, InnerHessian
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._model.random_walks import by_positions, differencing
+from pymc_normality._model.running_totals import by_last_total, by_positions, differencing
+
+LONG = 150  # effects, from which a Hessian that their sum fills in is dearer than running totals
 
 
 def _terms(jacobians: Jacobians, total: Any) -> list[Any]:
@@ -86,7 +88,7 @@ def _summands(recorded: BatchFunction, inner: Array, size: int) -> Summands | No
 
 
 def _log_density(
-    posterior: Posterior, effects: Sequence[str], jacobian: bool
+    posterior: Posterior, effects: Sequence[str], jacobian: bool, long: Sequence[str]
 ) -> tuple[Any, dict[str, int]]:
     """The graph in which random walks are their positions, and the axis of each such walk."""
     graphs, axes = posterior.graphs, {}
@@ -97,7 +99,7 @@ def _log_density(
             rv in inner
             and x.ndim
             and len(inner) < len(graphs.free)
-            and (walk := by_positions(logp, x))
+            and (walk := by_positions(logp, x) or (rv.name in long and by_last_total(logp, x)))
         ):
             logp, axes[rv.name] = walk
     return logp, axes
@@ -112,8 +114,10 @@ def hierarchy_of(
     coordinate serves as the outer one: any split will do for the joint normal.
     """
     layout, start = posterior.named_layout, posterior.initial_point.copy()
+    long = tuple(v.name for v in layout.variables if v.size >= LONG)
     logp, axes = posterior.graphs.keep(
-        ("hierarchy", tuple(effects), jacobian), lambda: _log_density(posterior, effects, jacobian)
+        ("hierarchy", tuple(effects), jacobian, long),
+        lambda: _log_density(posterior, effects, jacobian, long),
     )
     density = (
         posterior.density_of(logp, "unconstrained") if axes or not jacobian else posterior.density()

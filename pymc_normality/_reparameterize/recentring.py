@@ -81,7 +81,10 @@ def _derived(
 def _along_own_axes(form: Form, posterior: Posterior, fit: NestedFit) -> tuple[Form, Array | None]:
     """The data inform sums of a walk's steps, and not each step, so those are centred."""
     solver, z = fit.regular[0], standardised(posterior, [form.effects])
-    if solver.hierarchy.basis is None or solver.hierarchy.inner.size > MAX_ROTATED:
+    hierarchy, place = solver.hierarchy, posterior.named_layout.slices[form.effects.rv.name]
+    own = (place.start <= hierarchy.inner) & (hierarchy.inner < place.stop)
+    is_walk = hierarchy.basis is not None and hierarchy.basis[own].nnz > own.sum()
+    if not is_walk or hierarchy.inner.size > MAX_ROTATED:
         return form, None
     axes = np.linalg.svd(covariance_root(solver, z), full_matrices=False)[2]
     moments = conditional_moments(

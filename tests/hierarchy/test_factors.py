@@ -8,7 +8,7 @@ from scipy import sparse
 from pymc_normality._hierarchy import elimination
 from pymc_normality._hierarchy.elimination import Elimination
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
-from pymc_normality._model.random_walks import differencing
+from pymc_normality._model.running_totals import differencing
 
 RNG = np.random.default_rng(0)
 LINE = np.eye(9, k=1)

@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import optimize, stats
 
 import pymc_normality as pmn
 from pymc_normality._judging.diagnosis import posterior_of
@@ -112,6 +113,55 @@ def test_effects_and_their_hessian(name):
     assert (entries.size < 3 * inner.size) == is_sparse
     if name.startswith("gp"):  # a wrong product would only send them back to differences
         assert not hierarchy.dense.any()
+
+
+@pytest.mark.parametrize("kind", ["zero sum", "icar"])
+def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_form(kind):
+    size = 160
+    y, ring = np.random.default_rng(0).normal(size=size), np.roll(np.eye(size, dtype=int), 1, 0)
+    with pm.Model() as model:
+        if kind == "icar":
+            u = pm.ICAR("u", W=ring + ring.T, sigma=1, zero_sum_stdev=0.01)
+        else:
+            u = pm.ZeroSumNormal("u", shape=size)
+        pm.Normal("y", sd() * u, 0.5, observed=y)
+    hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
+    assert hierarchy.rows.size < 6 * size and not hierarchy.dense.any()
+
+    normal = pmn.diagnose(model, marginalize=["u"], random_seed=0, progressbar=False).laplace
+    prior = np.eye(size) - 1 / size
+    if kind == "icar":
+        prior = np.linalg.inv(2 * np.eye(size) - ring - ring.T + (0.01 * size) ** -2)
+
+    def covariance(log_sd):
+        return np.exp(2 * log_sd) * prior + np.eye(size) / 4
+
+    def loss(x):
+        return np.exp(2 * x) / 2 - x - stats.multivariate_normal.logpdf(y, cov=covariance(x))
+
+    mode = optimize.minimize_scalar(loss, (-1, 0)).x
+    bend = (loss(mode + 1e-3) + loss(mode - 1e-3) - 2 * loss(mode)) / 1e-6
+    assert normal.mean[-1] == pytest.approx(mode, abs=1e-3)
+    assert normal.sd[-1] == pytest.approx(bend**-0.5, rel=5e-3)
+    effects = np.exp(mode) * prior @ np.linalg.solve(covariance(mode), y)
+    transform = model.rvs_to_transforms[u]
+    free = transform.forward(pt.as_tensor(effects)).eval() if transform else effects
+    assert normal.mean[:-1] == pytest.approx(free, abs=2e-3)
+
+
+@pytest.mark.parametrize("prior", [pm.Gamma, pm.LogNormal, pm.Weibull, pm.InverseGamma])
+def test_the_sum_in_a_jacobian_leaves_effects_independent(prior):
+    with pm.Model() as model:
+        pm.Poisson("y", prior("u", 1 + sd(), 2, shape=160), observed=np.arange(160) % 4)
+    hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
+    assert hierarchy.basis is None and hierarchy.rows.size == 160
+
+
+def test_too_many_dense_effects_are_refused_with_the_way_out():
+    x = np.random.default_rng(0).normal(size=(2000, 1000))
+    with pm.Model(), pytest.raises(pmn.NormalityError, match=r"'u' is dense.*out marginalize"):
+        pm.Bernoulli("y", logit_p=x @ pm.Normal("u", 0, sd(), shape=1000), observed=x[:, 0] > 0)
+        pmn.diagnose(marginalize="auto")
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,7 +1,8 @@
 """Rewrite a random walk that is written by its steps in terms of its positions.
 
 Every later position depends on each step, which makes the Hessian dense. In the running totals of
-the steps it is tridiagonal, and that change of variables has determinant one.
+the steps it is tridiagonal, and that change of variables has determinant one. The same totals
+serve effects that are tied together only by their sum, which is then a single coordinate.
 """
 
 from typing import Any
@@ -10,9 +11,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from pymc_normality._model.compat import operation
+
+_ADDITIVE = ("Add", "Sub", "Neg", "MakeVector", "DimShuffle")  # a Sum is named for its Add
 
 
 def _cumulated(x: Any, steps: Any, totals: Any, axis: int) -> Any:
@@ -43,6 +47,49 @@ def _cumulated(x: Any, steps: Any, totals: Any, axis: int) -> Any:
     return None
 
 
+def _rewritten(logp: Any, known: dict[Any, Any], steps: Any, totals: Any, axis: int) -> Any:
+    """``known`` has some parts of the graph in terms of the totals. The rest takes differences."""
+    before = (slice(None),) * axis
+    differences = pt.inc_subtensor(totals[(*before, slice(1, None))], -totals[(*before, slice(-1))])
+    typed = {x: x.type.filter_variable(new.astype(x.dtype)) for x, new in known.items()}
+    logp = clone_replace(logp, typed)
+    logp = clone_replace(logp, {steps: steps.type.filter_variable(differences)})
+    return clone_replace(logp, {totals: steps})
+
+
+def _nonlinear_terms(logp: Any, steps: Any) -> list[Any]:
+    """What is left of a log density without its outermost sums and factors."""
+    found, pending, seen = [], [logp], set()
+    while pending:
+        if (x := pending.pop()) in seen or x.owner is None:
+            continue
+        seen.add(x)
+        name, moving = operation(x), [y for y in x.owner.inputs if steps in ancestors([y])]
+        if name == "CheckAndRaise" or (name == "TrueDiv" and moving == x.owner.inputs[:1]):
+            pending.append(x.owner.inputs[0])
+        elif name in _ADDITIVE or (name == "Mul" and len(moving) == 1):
+            pending += moving
+        else:
+            found.append(x)
+    return found
+
+
+def by_last_total(logp: Any, steps: Any) -> tuple[Any, int] | None:
+    """As ``by_positions``, for a vector that is summed, as in a ``ZeroSumNormal`` or ``ICAR``.
+
+    A sum that is only added to the density, as a Jacobian is, ties nothing together.
+    """
+
+    def sums_in(graphs: list[Any]) -> list[Any]:
+        users = [x for x in ancestors(graphs) if x.owner and x.owner.inputs == [steps]]
+        return [x for x in users if isinstance(x.owner.op, Sum)]
+
+    totals, sums = steps.type(), sums_in([logp])
+    if steps.ndim != 1 or not sums or not sums_in(_nonlinear_terms(logp, steps)):
+        return None
+    return _rewritten(logp, dict.fromkeys(sums, totals[-1]), steps, totals, 0), 0
+
+
 def by_positions(logp: Any, steps: Any) -> tuple[Any, int] | None:
     """The log density with the input ``steps`` standing for their running totals, and the axis."""
     totals = steps.type()
@@ -53,13 +100,7 @@ def by_positions(logp: Any, steps: Any) -> tuple[Any, int] | None:
         if summed.ndim != x.ndim or steps not in ancestors([summed]):
             continue
         if (walk := _cumulated(summed, steps, totals, axis)) is not None:
-            before = (slice(None),) * axis
-            differences = pt.inc_subtensor(
-                totals[(*before, slice(1, None))], -totals[(*before, slice(-1))]
-            )
-            logp = clone_replace(logp, {x: x.type.filter_variable(walk.astype(x.dtype))})
-            logp = clone_replace(logp, {steps: steps.type.filter_variable(differences)})
-            return clone_replace(logp, {totals: steps}), axis
+            return _rewritten(logp, {x: walk}, steps, totals, axis), axis
     return None
 
 
