@@ -142,6 +142,13 @@ class _Search:
                 found.append((old**2 - new**2, i, warp))
         return {i: warp for _, i, warp in sorted(found, reverse=True)}
 
+    def sharpened(self, state: _State) -> _State | None:
+        """With the closest warps in place of those that would just do, if then none offends."""
+        profiles = self.profiles(state, np.array(list(state.warps)))
+        closest = {i: choose(profile, self.marginals[i], 0.0)[1] for i, profile in profiles}
+        new = self.moved(state, state.warps | closest)
+        return new if new and new.severity.max() <= OFFENDING else None
+
     def moves(self, state: _State) -> Iterator[dict[int, Warp]]:
         """Sets of proposals to try. Of correlated coordinates, mending one may mend the rest."""
         proposals, normal = self.proposals(state), state.normal
@@ -168,6 +175,8 @@ def search_warps(
         if (warps := next(moves, None)) is None:
             break
         if (new := search.moved(state, warps)) and new.loss < state.loss:
+            if 0 < len(state.warps) < len(new.warps):  # better warps may spare further ones
+                new = search.sharpened(state) or new
             state, moves = new, search.moves(new)
             best = best if state.harms(start) else state
     return dict(sorted(search.pruned(best, start).warps.items()))

@@ -116,8 +116,10 @@ class TestGamma:
         assert result.model["exposure"].get_value() == [1.0]
 
 
-def test_grasshoppers_do_better_than_the_papers_square_of_theta():
-    result = pmn.reparameterize(pmn.priors.with_jeffreys(grasshoppers(2)), **QUIET)
+@pytest.mark.parametrize("seed", [1, 3])
+def test_grasshoppers_do_better_than_the_papers_square_of_theta(seed):
+    model = pmn.priors.with_jeffreys(grasshoppers(2))
+    result = pmn.reparameterize(model, random_seed=seed, progressbar=False)
     assert result.original_report.third_order.four_r_star == pytest.approx(0.820601, rel=1e-3)
     assert result.report.third_order.four_r_star < 0.5355
     assert result.report.verdict == "adequate"
