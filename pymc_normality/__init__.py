@@ -7,7 +7,7 @@ from pymc_normality import (
 from pymc_normality._curvature.entry import curvature
 from pymc_normality._curvature.results import Curvature, SubsetCurvature
 from pymc_normality._diagnose import diagnose
-from pymc_normality._errors import NormalityError
+from pymc_normality._errors import NormalityError, NormalityWarning
 from pymc_normality._hodges.bounds import hodges_contours, hodges_integrals
 from pymc_normality._hodges.draws.check import check_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
@@ -42,6 +42,7 @@ __all__ = [
     "Laplace",
     "MatchedCaseControl",
     "NormalityError",
+    "NormalityWarning",
     "Reparameterization",
     "Report",
     "SubsetCurvature",

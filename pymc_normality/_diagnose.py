@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 
 from pymc_normality._core.arguments import InitVals, Names, Seed
-from pymc_normality._judging.approximation import (
+from pymc_normality._fitting.approximation import (
     Approximation,
     check_nestable,
     judged_as_asked,
 )
-from pymc_normality._judging.assess import assess, variable_names
+from pymc_normality._fitting.fit import check_scale, generator
+from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
-from pymc_normality._judging.fit import check_scale, generator
 from pymc_normality._judging.verdict import check_tolerance
+from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._report.report import Report
 

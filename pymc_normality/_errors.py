@@ -5,5 +5,9 @@ class NormalityError(Exception):
     """The model or data cannot be handled; the message names the cause and the remedy."""
 
 
+class NormalityWarning(UserWarning):
+    """A result was returned, but part of it cannot be trusted; the message says which."""
+
+
 class InputError(NormalityError, ValueError):
     """Unusable data passed as an argument, which callers may catch as either kind of error."""

@@ -14,24 +14,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_normality._compat import BUILDING
 from pymc_normality._core.arguments import Names, Seed
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import NormalityError
-from pymc_normality._judging.approximation import (
+from pymc_normality._fitting.approximation import (
     check_nestable,
     effects_named,
     judged_as_asked,
 )
-from pymc_normality._judging.assess import assess, selected_names
+from pymc_normality._fitting.fit import check_scale, generator
+from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
-from pymc_normality._judging.fit import check_scale, generator
 from pymc_normality._judging.results import worst_first
 from pymc_normality._judging.verdict import Verdict, check_tolerance
-from pymc_normality._model.compat import BUILDING
+from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.datasets import containers, read_dataset, shared_values
 from pymc_normality._model.graphs import ModelGraphs
-from pymc_normality._model.posterior import Posterior, resolve_model
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._model.selection import selected_names
 from pymc_normality._progress import Progress, progress
 
 if TYPE_CHECKING:
@@ -252,12 +254,13 @@ def diagnose_many(
         raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client.")
     lent = assessment_of(model)
     earlier = lent.judged.fit.posterior if lent else None
-    graphs = ModelGraphs(earlier.model if earlier else resolve_model(model), backend)
+    inner, client = (earlier.model, earlier.graphs.client) if earlier else resolve_model(model)
+    graphs = ModelGraphs(inner, backend, client)
     known = containers(graphs.model)
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):
         raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
     data = earlier.data if earlier else {x: x.get_value(borrow=True) for x in graphs.shared}
-    names, entropy = selected_names(graphs.model, var_names), generator(random_seed).integers(2**63)
+    names, entropy = selected_names(graphs, var_names), generator(random_seed).integers(2**63)
     if marginalize is not None:
         marginalize = (
             marginalize if isinstance(marginalize, str) else name_list(marginalize, "marginalize")

@@ -14,6 +14,8 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import InputError, NormalityError
+from pymc_normality._fitting.approximation import Approximation, Judged, judged_normal
+from pymc_normality._fitting.fit import generator
 from pymc_normality._hodges.rays import Contour, Measure, Ray, Shell, radius_of
 from pymc_normality._hodges.results import SPREAD, STANDARD_ERRORS, HodgesContours, HodgesIntegrals
 from pymc_normality._hodges.sphere import (
@@ -26,10 +28,8 @@ from pymc_normality._hodges.sphere import (
     unit,
 )
 from pymc_normality._hodges.whiten import profile, whitened
-from pymc_normality._judging.approximation import Approximation, Judged, judged_normal
 from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of, fit_of
-from pymc_normality._judging.fit import generator
 from pymc_normality._progress import progress
 from pymc_normality._sampling.log_evidence import Constant
 
@@ -90,9 +90,9 @@ def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Genera
     """Any assessment of the model has a proposal that will do, whichever normal it judged."""
     fit = judged.fit
     assessment = assessment_of(model)
-    if assessment is None or assessment.evidence is None:
+    if assessment is None or assessment.judged_cdfs is None:
         assessment = assess(judged, fit.posterior.free_names, 0.05, rng)
-    if assessment.evidence is None:
+    if assessment.judged_cdfs is None:
         why = assessment.results.reasons[-1]
         raise NormalityError(f"The evidence cannot be estimated. {why} {_WITHOUT_EVIDENCE}")
     constant = assessment.constant(rng)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from pymc_normality._core.arguments import InitVals, Seed
 from pymc_normality._core.words import listed
+from pymc_normality._fitting.fit import generator
 from pymc_normality._influence.deletion import Deleter
 from pymc_normality._influence.results import describe, labelled
 from pymc_normality._influence.units import MATCHED, Units, units_of
 from pymc_normality._judging.diagnosis import ModelOrReport, posterior_of
-from pymc_normality._judging.fit import generator
 from pymc_normality._surface.cells import FittedCells
 from pymc_normality._surface.fit import surface_fit
 

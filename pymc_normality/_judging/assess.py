@@ -9,32 +9,32 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.words import name_list
+from pymc_normality._fitting.approximation import Judged
+from pymc_normality._fitting.fit import Fit
+from pymc_normality._fitting.unseen import improper_marginal
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._hierarchy.skewness import sparse_third_order
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._judging import findings, reasons
-from pymc_normality._judging.approximation import Judged
 from pymc_normality._judging.centring import centring_reasons, forms
-from pymc_normality._judging.evidence import Evidence
-from pymc_normality._judging.fit import Fit
-from pymc_normality._judging.gathering import Weighed, weigh
-from pymc_normality._judging.judged_marginals import (
-    LOWER,
-    UPPER,
-)
 from pymc_normality._judging.moments import scalar_moments
 from pymc_normality._judging.results import ERRORS, INTERVALS, MOMENTS, Laplace, Results
 from pymc_normality._judging.verdict import Verdict, worst
-from pymc_normality._model.checks import MAX_PARAMETERS
-from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.mode import STEP
 from pymc_normality._modes.third_order import B2_PROBES, ThirdOrder, third_order
+from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.log_evidence import Constant, by_importance
-from pymc_normality._sampling.resampling import Corrector
+from pymc_normality._sampling.proposal import Proposal
+from pymc_normality._sampling.resampling import Corrector, Resampled
+from pymc_normality._weighing.evidence import Evidence
+from pymc_normality._weighing.gathering import Weighed, weigh
+from pymc_normality._weighing.judged_marginals import (
+    LOWER,
+    UPPER,
+    JudgedMarginals,
+)
 
 B2_WORK = 2e7  # array elements for the probes of B², which decides nothing
-MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,35 @@ class Assessment:
     corrector: Corrector | None
     nested: NestedFit | None = None
 
+    @property
+    def judged_cdfs(self) -> JudgedMarginals | None:
+        return self.evidence.judged_cdfs if self.evidence else None
+
+    @property
+    def proposal(self) -> Proposal | None:
+        """For all parameters together, if one was fitted."""
+        return self.evidence.proposal if self.evidence else None
+
+    @property
+    def outer(self) -> WeightedDraws | None:
+        """A hierarchy's outer parameters with their true weights."""
+        return self.evidence.outer if self.evidence else None
+
+    @property
+    def outer_draws(self) -> Array | None:
+        """Some unweighted draws of them."""
+        return self.evidence.outer_draws if self.evidence else None
+
+    @property
+    def can_correct(self) -> bool:
+        """Whether corrected draws are promised."""
+        return self.corrector is not None
+
+    def corrected(self, rng: np.random.Generator, draws: int, chains: int = 1) -> Resampled | None:
+        """``chains * draws`` points of the posterior, chain after chain; None if out of reach."""
+        found = self.corrector and self.corrector(rng, draws * chains)
+        return found if found and found.trusted else None
+
     def constant(self, rng: np.random.Generator) -> Constant:
         """The log of the posterior's integral, sharpened where a proposal makes that cheap."""
         assert self.evidence is not None
@@ -54,37 +83,6 @@ class Assessment:
         if proposal and "tempering" not in self.evidence.methods:
             found = by_importance(self.judged.fit.landscape.density, proposal, rng)
         return replace(found, trusted=found.trusted and self.corrector is not None)
-
-
-def selected_names(model: Any, var_names: str | Sequence[str] | None) -> list[str]:
-    """The variables to judge. As in ArviZ, ``"~name"`` leaves one out."""
-    free = [rv.name for rv in model.free_RVs]
-    if var_names is None:
-        return free
-    given = name_list(var_names)
-    known = free + [x.name for x in model.deterministics]
-    dropped = [name[1:] for name in given if name.startswith("~") and name not in known]
-    chosen = [name for name in given if name in known or not name.startswith("~")]
-    for name in chosen + dropped:
-        if name not in known:
-            raise ValueError(
-                f"var_names has {name!r}, which is no free variable or Deterministic of the "
-                f"model. Choose from {known}."
-            )
-    names = [name for name in dict.fromkeys(chosen or free) if name not in dropped]
-    if not (given and names):
-        raise ValueError(f"var_names selects nothing. Choose from {known}.")
-    return names
-
-
-def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:
-    """``selected_names``, provided that they have a workable number of scalars."""
-    names = selected_names(posterior.model, var_names)
-    if not 0 < (size := posterior.variables(names)[0].size) <= MAX_SCALARS:
-        raise ValueError(
-            f"var_names selects {size:,} scalars, in {names}; select 1 to {MAX_SCALARS:,}."
-        )
-    return names
 
 
 def _third_order(judged: Judged, brief: bool, rng: np.random.Generator) -> ThirdOrder | None:
@@ -180,8 +178,7 @@ class _Draft:
         if weighed:
             self.sentences += weighed.doubts
         elif fit.nested and fit.nested.irregularity is not why and not fit.marginalized:
-            improper = findings.improper_marginal(fit.nested.irregularity, traits)
-            self.sentences += [improper] if improper and fit.posterior.may_be_improper else []
+            self.sentences += improper_marginal(fit)
 
     def judge(self, weighed: Weighed) -> None:
         evidence, last = weighed.evidence, self.fit.marginalized or self.fit.posterior.effects

@@ -8,11 +8,12 @@ from pymc import Model
 
 from pymc_normality._core.arguments import InitVals
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.fit import Fit, fit_posterior
 from pymc_normality._judging.assess import Assessment
-from pymc_normality._judging.fit import Fit, fit_posterior
 from pymc_normality._judging.results import Results
+from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.graphs import ModelGraphs
-from pymc_normality._model.posterior import Posterior, resolve_model
+from pymc_normality._model.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,11 +49,14 @@ def posterior_of(
 ) -> Posterior:
     """The posterior of a model, of the enclosing ``with`` block, or behind a report."""
     if (earlier := assessment_of(model)) is None:
-        return Posterior(ModelGraphs(resolve_model(model), backend), initvals=initvals)
+        inner, client = resolve_model(model)
+        return Posterior(ModelGraphs(inner, backend, client), initvals=initvals)
     old = earlier.judged.fit.posterior
     if initvals is None and backend in ("auto", old.graphs.backend):
         return old
-    return Posterior(ModelGraphs(old.model, backend), old.data, initvals=initvals)
+    return Posterior(
+        ModelGraphs(old.model, backend, old.graphs.client), old.data, initvals=initvals
+    )
 
 
 def lent_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:

@@ -6,18 +6,17 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Traits
+from pymc_normality._fitting import causes
+from pymc_normality._fitting.unseen import PLATEAU_DEPTH
 from pymc_normality._judging import reasons
-from pymc_normality._judging.evidence import Evidence
-from pymc_normality._judging.tally import ALL_FAR
 from pymc_normality._judging.verdict import Advice, Verdict, judge, severity, worst
 from pymc_normality._modes.irregular import Cause, Irregularity
-from pymc_normality._modes.search import Landscape, funnel_share
+from pymc_normality._modes.search import Landscape
+from pymc_normality._weighing.evidence import Evidence
+from pymc_normality._weighing.tally import ALL_FAR
 
 VARIABLES_SHOWN = 3
-# A plateau this far below the mode needs to be 20,000 times as wide to hold as much mass.
-PLATEAU_DEPTH = 10.0
 END = 12.0  # a logit at which a bounded variable is at the end of its range
-_UNENDING = (Cause.RIDGE, Cause.SEPARATION, Cause.ESCAPE)
 
 
 def advice(verdicts: Sequence[Verdict], can_correct: bool) -> Advice:
@@ -32,40 +31,12 @@ def without_mode(
     """With no regular mode, no scalar has an approximation."""
     unknown = irregularity.cause in (Cause.UNCONVERGED, Cause.OVERFLOW)
     verdict = Verdict.INCONCLUSIVE if unknown else Verdict.INADEQUATE
-    return [verdict] * count, [reasons.irregular_reason(irregularity, traits, jacobian, nested)]
-
-
-def unseen_mass(landscape: Landscape, traits: Traits, tolerance: float, funnels: bool) -> list[str]:
-    """Reasons to think that the draws missed some mass; ``funnels`` if they could miss those."""
-    if landscape.mode is None:
-        return []
-    found = [
-        reasons.plateau_reason(traits.of(stray.coordinates))
-        for stray in landscape.strays
-        if stray.cause in _UNENDING and stray.logp > landscape.mode.logp - PLATEAU_DEPTH
-    ][:1]
-    if landscape.unscanned:
-        found.append(reasons.many_peaks_reason(traits.of(landscape.unscanned).names))
-    if funnels and (share := funnel_share(landscape)) > tolerance / 5:
-        funnel = next(stray for stray in landscape.strays if stray.cause == Cause.FUNNEL)
-        found.append(reasons.hidden_funnel_reason(traits.names[funnel.coordinates[0]], share))
-    return found
-
-
-def endless(traits: Traits, coordinates: list[int]) -> list[str]:
-    return [reasons.endless_reason(traits.of(coordinates))] if coordinates else []
+    return [verdict] * count, [causes.irregular_reason(irregularity, traits, jacobian, nested)]
 
 
 def far_mass(evidence: Evidence, traits: Traits, concave: bool) -> list[str]:
     lost = not evidence.reliable and evidence.far_share > ALL_FAR
-    return [reasons.far_mass_reason(traits, concave)] if lost else []
-
-
-def improper_marginal(irregularity: Irregularity | None, traits: Traits) -> str | None:
-    """That the outer parameters' marginal does not end, though the joint density has a mode."""
-    if irregularity is None or irregularity.cause not in _UNENDING:
-        return None
-    return reasons.endless_reason(traits.of(irregularity.coordinates))
+    return [causes.far_mass_reason(traits, concave)] if lost else []
 
 
 def _is_cut(landscape: Landscape, axis: int) -> bool:

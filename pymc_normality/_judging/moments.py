@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import AnyNormal, Normal
-from pymc_normality._judging.judged_marginals import SCORES, UPPER
+from pymc_normality._weighing.judged_marginals import SCORES, UPPER
 
 PROBES = 256  # random directions, for the scalars of a sparse normal that mix its coordinates
 

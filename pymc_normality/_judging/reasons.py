@@ -8,110 +8,12 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Traits
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import listed, percent
-from pymc_normality._judging.evidence import Evidence
-from pymc_normality._judging.judged_marginals import LOWER, UPPER, Errors, Marginals
-from pymc_normality._modes.irregular import Cause, Irregularity
+from pymc_normality._weighing.evidence import Evidence
+from pymc_normality._weighing.judged_marginals import LOWER, UPPER, Errors, Marginals
 
 MISMATCH = 1.1  # an sd that is 10% off uses up the whole default tolerance on coverage
 
 NOTHING_TO_INTEGRATE = "The model has no effects to integrate out, so the joint normal was judged."
-
-_IRREGULAR = {
-    Cause.FUNNEL: (
-        "There is no finite mode: the density grows without bound as the scale {names} shrinks "
-        "to zero (a funnel). {funnel}"
-    ),
-    Cause.BOUNDARY: (
-        "The density is highest on the boundary of the range of {names}, where no normal can "
-        "fit. {boundary}"
-    ),
-    Cause.ESCAPE: (
-        "The density does not fall to zero as {names} near{s} the end of {their} range, so the "
-        "posterior is improper, or its tail too long to follow. Use {proper} priors there."
-    ),
-    Cause.JUMP: (
-        "The density jumps as {names} change{s} (as at a change point or threshold), so it has no "
-        "Hessian there. Smooth the step, for example with a sigmoid, or sum over its positions."
-    ),
-    Cause.OVERFLOW: (
-        "The arithmetic{terms} overflows near the highest point found, as {names} change{s}, so "
-        "the posterior could not be examined there. Work on the log scale, as in exp(a + b) for "
-        "exp(a) * exp(b), or centre and rescale the data."
-    ),
-    Cause.SEPARATION: (
-        "There is no finite mode: the density keeps rising along {names}, as with complete "
-        "separation or an empty cell under flat priors, so the posterior is improper. Use a "
-        "{proper} prior, or pmn.priors.ReferencePrior or pmn.priors.with_jeffreys, which keep such "
-        "estimates finite."
-    ),
-    Cause.RIDGE: (
-        "The density is flat along a ridge in {names}, so the Hessian is singular: the data do "
-        "not identify them separately{improper}. Drop a redundant predictor, centre nearly "
-        "collinear ones, add a constraint, or use {proper} priors."
-    ),
-    Cause.EFFECTS: (
-        "Given the other parameters, {names} ha{ve} no regular mode (the density is flat there, "
-        "keeps rising, or has a kink), so Laplace's method cannot integrate over {them}. Give "
-        "{them} a smooth, proper prior, or leave {them} out of marginalize."
-    ),
-    Cause.KINK: (
-        "The mode sits on or beside a kink in {names} (as from a Laplace prior or an absolute "
-        "value), where there is no Hessian. Use a smooth density there, such as a Student t."
-    ),
-    Cause.DEGENERATE: (
-        "The Hessian at the highest point is singular or changes with the step in {names}: a "
-        "flat top or a curved ridge, often because the data do not identify them. "
-        "Remove the redundancy or use more informative priors."
-    ),
-    Cause.UNCONVERGED: (
-        "The search for the mode was still climbing in {names} when it stopped. Pass initvals "
-        "nearer the mode, or rescale the predictors."
-    ),
-}
-
-
-def _proper(traits: Traits) -> str:
-    return "proper" if traits.flat.any() else "tighter"
-
-
-def irregular_reason(
-    irregularity: Irregularity, traits: Traits, jacobian: bool = True, nested: bool = False
-) -> str:
-    """Why there is no regular mode; ``traits`` are those of all coordinates.
-
-    If ``nested``, the effects have been integrated out already.
-    """
-    cause, involved = irregularity.cause, traits.of(irregularity.coordinates)
-    one, boundary = len(involved.names) == 1, "Use a prior that vanishes at that boundary"
-    if cause == Cause.ESCAPE and not jacobian:
-        cause, boundary = (
-            Cause.BOUNDARY,
-            boundary + ", or judge the default normal, with its Jacobian.",
-        )
-    elif (involved.transforms == "").all():
-        boundary += ", or give it a transform, such as PyMC's default for that range."
-    else:
-        boundary = (
-            "The data set that boundary, so PyMC's transform does not know of it: make it a bound "
-            "of the prior, as with pm.Truncated."
-        )
-    return _IRREGULAR[cause].format(
-        names=listed(involved.names),
-        s="s" * one,
-        ve="s" if one else "ve",
-        them="it" if one else "them",
-        their="its" if one else "their",
-        boundary=boundary,
-        funnel="Give it a prior that stays away from zero, such as a Gamma(2, ...)."
-        if nested
-        else (
-            "Marginalise the effects that it scales, which works in either centring; if it is a "
-            "noise scale, give it a prior that stays away from zero."
-        ),
-        proper=_proper(involved),
-        improper=", and the posterior is improper" * bool(involved.flat.any()),
-        terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
-    )
 
 
 def _shape(approximate: Array, true: Array) -> str:
@@ -191,46 +93,6 @@ def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence
     )
 
 
-def many_peaks_reason(names: Sequence[str]) -> str:
-    return (
-        f"The density has too many peaks along {listed(names)} to search them all, so a higher "
-        "one may have been missed, as it may be by MCMC. Narrow the priors to the peak you mean."
-    )
-
-
-def _improper(traits: Traits) -> str:
-    if traits.flat.any():
-        return "so the posterior may be improper. Use proper priors."
-    return "so the posterior may be improper, or nearly so. Use tighter priors."
-
-
-def far_mass_reason(traits: Traits, concave: bool) -> str:
-    if concave:  # with a mode, that is proper
-        return "Nearly all the mass lies far from the mode, as when each parameter has few data."
-    return f"Nearly all the mass lies far from the mode, {_improper(traits)}"
-
-
-def endless_reason(traits: Traits) -> str:
-    return (
-        f"The tail of {listed(traits.names)} still holds mass thousands of standard deviations "
-        f"from the mode, {_improper(traits)}"
-    )
-
-
-def plateau_reason(traits: Traits) -> str:
-    return (
-        f"Far from the mode, along {listed(traits.names)}, the density levels off and does not "
-        f"fall to zero, {_improper(traits)}"
-    )
-
-
-def hidden_funnel_reason(name: str, share: float) -> str:
-    return (
-        f"Besides the mode there is a funnel where {name} is near zero, which may hold "
-        f"{percent(share)} of the mass. Marginalise the effects that it scales."
-    )
-
-
 def hierarchy_reason(effects: Mapping[str, Sequence[str]], bounded: Container[str]) -> str:
     """The line that leads to the nested normal. Of the governors, the ``bounded`` are scales."""
     scales = list(dict.fromkeys(name for names in effects.values() for name in names))
@@ -260,18 +122,6 @@ def fine_integral_reason(effects: Sequence[str], error: float) -> str:
         f"Laplace's integral over {listed(effects)} is fine (integration_error {error:.3f}), but "
         "some marginals are not normal. Only Wald intervals suffer: quote true_lower and "
         "true_upper of summary()."
-    )
-
-
-def rivals_reason(labels: Sequence[str], covered: bool) -> str:
-    rest = (
-        "The evidence and the corrected draws allow for that."
-        if covered
-        else "Nor could the evidence. Constrain them, or leave them out of marginalize."
-    )
-    return (
-        f"Given the outer parameters there are several modes in {listed(labels)}, and Laplace's "
-        f"integral covers only one. {rest}"
     )
 
 

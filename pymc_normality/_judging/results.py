@@ -8,9 +8,9 @@ import pandas as pd
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal
-from pymc_normality._judging.judged_marginals import LOWER, UPPER, Marginals
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._modes.third_order import ThirdOrder
+from pymc_normality._weighing.judged_marginals import LOWER, UPPER, Marginals
 
 MOMENTS = ("mode", "mean", "sd", "four_r_star")
 INTERVALS = ("lower", "upper", "true_lower", "true_upper")

@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._judging.evidence import Need
-from pymc_normality._judging.judged_marginals import Errors
+from pymc_normality._weighing.evidence import Need
+from pymc_normality._weighing.judged_marginals import Errors
 
 
 class Verdict(StrEnum):

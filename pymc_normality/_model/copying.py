@@ -12,9 +12,9 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_normality._compat import private
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.checks import quoted
-from pymc_normality._model.compat import private
 
 
 def _roots(model: Any) -> list[Any]:

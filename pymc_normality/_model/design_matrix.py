@@ -7,8 +7,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from pymc_normality._core.density import Along, Array
-from pymc_normality._model.batching import linalg, shapes
-from pymc_normality._model.batching.tape import (
+from pymc_normality._progress import tick
+from pymc_normality._tape import linalg, shapes
+from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
+from pymc_normality._tape.tape import (
     MATRIX_REUSE,
     MEMORY_ELEMENTS,
     Replay,
@@ -16,8 +18,6 @@ from pymc_normality._model.batching.tape import (
     Step,
     Tape,
 )
-from pymc_normality._model.function import BatchFunction, finite_or_zero_density, joined
-from pymc_normality._progress import tick
 
 PROBES = 4
 STEP = 1e-4  # in conditional standard deviations

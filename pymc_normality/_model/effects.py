@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_normality._model.compat import op_name
+from pymc_normality._compat import op_name
 from pymc_normality._model.graphs import is_labelled
 
 # Priors that tie the elements of a vector together, which makes it a field whatever its scale.

@@ -13,11 +13,12 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.type import TensorType
 
+from pymc_normality._compat import BUILDING
 from pymc_normality._model import checks
-from pymc_normality._model.compat import BUILDING
-from pymc_normality._model.function import BACKENDS, GraphFunction
+from pymc_normality._model.clients.client import Client
 from pymc_normality._model.rewriting import stabilised
-from pymc_normality._model.series import without_series
+from pymc_normality._tape.function import BACKENDS, GraphFunction
+from pymc_normality._tape.series import without_series
 
 SCALES = ("unconstrained", "natural")
 _LINEAR_TRANSFORMS = ("zerosum", "sumto1")
@@ -128,11 +129,11 @@ class Scale:
 class ModelGraphs:
     """Builds each graph of a model when it is first asked for, and keeps it."""
 
-    def __init__(self, model: Any, backend: str = "auto") -> None:
+    def __init__(self, model: Any, backend: str = "auto", client: Client | None = None) -> None:
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
         checks.check_variables(model)
-        self.model, self.backend = model, backend
+        self.model, self.backend, self.client = model, backend, client or Client()
         self.free = list(model.free_RVs)
         self.verified = 0.0  # the run-time checks that its tapes have passed; -inf once one fails
         self._kept: dict[Hashable, Any] = {}

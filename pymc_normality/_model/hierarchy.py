@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_normality._compat import BUILDING
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed
 from pymc_normality._hierarchy.structure import Hierarchy, Summands
-from pymc_normality._model.batching import elementwise, shapes
-from pymc_normality._model.batching.derivatives import TooDenseError, product
-from pymc_normality._model.batching.jacobian import Jacobians
-from pymc_normality._model.batching.tape import Replay, Slot, select
-from pymc_normality._model.compat import BUILDING
-from pymc_normality._model.function import BatchFunction, finite_or_zero_density
-from pymc_normality._model.hessian import MAX_ENTRIES, InnerHessian
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.running_totals import by_last_total, by_positions, differencing
+from pymc_normality._tape import elementwise, shapes
+from pymc_normality._tape.derivatives import TooDenseError, product
+from pymc_normality._tape.function import BatchFunction, finite_or_zero_density
+from pymc_normality._tape.hessian import MAX_ENTRIES, InnerHessian
+from pymc_normality._tape.jacobian import Jacobians
+from pymc_normality._tape.tape import Replay, Slot, select
 
 LONG = 150  # effects, from which a Hessian that their sum fills in is dearer than running totals
 

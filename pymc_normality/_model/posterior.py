@@ -1,23 +1,22 @@
 """A model together with one set of values of its data: densities and variables on flat points."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import cache, cached_property, partial
 from math import inf
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
-from pymc_normality._model import checks, differenced, starts, verification
-from pymc_normality._model.batching.reference import agree
+from pymc_normality._model import checks, distributions, starts
 from pymc_normality._model.design_matrix import along_lines, regression_hessian
-from pymc_normality._model.effects import family, find_effects
-from pymc_normality._model.function import (
+from pymc_normality._model.effects import find_effects
+from pymc_normality._model.graphs import ModelGraphs, lowered
+from pymc_normality._tape import differenced, verification
+from pymc_normality._tape.function import (
     BatchFunction,
     GraphFunction,
     finite_or_zero_density,
@@ -25,37 +24,11 @@ from pymc_normality._model.function import (
     joined,
     slices,
 )
-from pymc_normality._model.graphs import ModelGraphs, lowered
+from pymc_normality._tape.reference import agree
 
 LONG_TAPE = 2e6  # the overhead from which one point is checked, as PyTensor walks it as slowly
 ENOUGH_CHECKS = 8  # data sets on which the same graphs have passed, before they are trusted
 OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
-
-
-def resolve_model(model: Any) -> Any:
-    """The given model, that behind a Bambi or pymc-marketing one, or that of the ``with`` block."""
-    if model is None:
-        try:
-            return pm.modelcontext(None)
-        except TypeError:
-            raise TypeError("Pass a PyMC model, or call this inside `with model:`.") from None
-    if hasattr(model, "free_RVs") and hasattr(model, "rvs_to_values"):
-        return model
-    libraries = {base.__module__.partition(".")[0] for base in type(model).__mro__}
-    if "bambi" in libraries and hasattr(model, "build"):
-        if getattr(model, "backend", None) is None:
-            model = copy(model)  # building sets attributes, and the user's object is not ours
-            model.build()
-        return resolve_model(model.backend.model)
-    if isinstance(built := getattr(model, "model", None), pm.Model) and built.free_RVs:
-        return built
-    if hasattr(model, "build_model"):
-        raise TypeError(
-            f"This {type(model).__name__} has no PyMC model yet. Call its build_model() with your "
-            "data first."
-        )
-    kind = f"{type(model).__module__}.{type(model).__name__}".removeprefix("builtins.")
-    raise TypeError(f"Expected a PyMC model, not {kind}.")
 
 
 class Posterior:
@@ -252,20 +225,17 @@ class Posterior:
     @cached_property
     def traits(self) -> Traits:
         """What the model already does about each coordinate."""
-        flat = [not starts.is_proper(rv) for rv in self.graphs.free]
+        flat = [not distributions.is_proper(rv) for rv in self.graphs.free]
         sizes = [x.size for x in self.example("unconstrained")]
         return Traits(self.names, self._transforms, np.repeat(flat, sizes))
 
     @property
     def may_be_improper(self) -> bool:
-        """With proper priors and no Potential, the posterior is taken to be proper."""
-        return bool(self.traits.flat.any() or self.model.potentials)
+        return distributions.may_be_improper(self.model)
 
     @property
     def has_evidence(self) -> bool:
-        """Whether every prior integrates to one, without which the evidence means nothing."""
-        unnormalised = any(family(rv) in ("icar", "coefficient") for rv in self.graphs.free)
-        return not (unnormalised or self.traits.flat.any())
+        return distributions.has_evidence(self.model)
 
     @cached_property
     def effects(self) -> dict[str, list[str]]:

@@ -11,7 +11,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_normality._model.compat import logistic_rewrites, operation
+from pymc_normality._compat import logistic_rewrites, operation
 
 
 @node_rewriter([CheckParameterValue])

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 from scipy import sparse
 
-from pymc_normality._model.compat import operation
+from pymc_normality._compat import operation
 
 _ADDITIVE = ("Add", "Sub", "Neg", "MakeVector", "DimShuffle")  # a Sum is named for its Add
 

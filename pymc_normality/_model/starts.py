@@ -11,12 +11,13 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_normality._compat import BUILDING, operation
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
-from pymc_normality._model.compat import BUILDING, operation
-from pymc_normality._model.function import GraphFunction, flatten
+from pymc_normality._model.distributions import core_op, is_proper
 from pymc_normality._model.graphs import ModelGraphs, as_tensor, lowered
+from pymc_normality._tape.function import GraphFunction, flatten
 
 
 def _evaluate(
@@ -105,21 +106,9 @@ def initial_values(
     return values
 
 
-def _core_op(rv: Any) -> Any:
-    op = rv.owner.op
-    while hasattr(op, "core_op"):
-        op = op.core_op
-    return op
-
-
-def is_proper(rv: Any) -> bool:
-    """Whether a variable's prior is anything but flat."""
-    return "flat" not in str(getattr(_core_op(rv), "name", "")).lower()
-
-
 def _can_draw(rv: Any) -> bool:
     """Flat priors have no draws, and those of a rejection loop would have to be compiled."""
-    if isinstance(op := _core_op(rv), HasInnerGraph):
+    if isinstance(op := core_op(rv), HasInnerGraph):
         return "Scan" not in map(operation, ancestors(op.inner_outputs))
     return is_proper(rv)
 

@@ -7,6 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.ranking import ranked
 from pymc_normality._modes.differences import differences, whitened_derivatives
 from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
@@ -49,7 +50,7 @@ class Irregularity:
 
 def _leading(amounts: Array) -> list[int]:
     amounts = np.nan_to_num(np.abs(amounts))
-    order = np.argsort(-amounts, kind="stable")
+    order = ranked(amounts)
     return order[amounts[order] >= 0.02 * amounts.max()].tolist()
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymc_normality._core.arguments import Seed
 from pymc_normality._diagnose import diagnose
+from pymc_normality._fitting.fit import generator
 from pymc_normality._judging.diagnosis import ModelOrReport
-from pymc_normality._judging.fit import generator
 from pymc_normality._judging.results import ERRORS, worst_first
 from pymc_normality._judging.verdict import Verdict
 from pymc_normality._progress import progress

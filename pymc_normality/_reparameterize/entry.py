@@ -8,12 +8,13 @@ from pymc import Model
 
 from pymc_normality._core.arguments import InitVals, Seed
 from pymc_normality._core.density import Array
-from pymc_normality._judging.approximation import judged_normal
-from pymc_normality._judging.assess import assess, variable_names
+from pymc_normality._fitting.approximation import judged_normal
+from pymc_normality._fitting.fit import Fit, fit_posterior, generator
+from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
-from pymc_normality._judging.fit import Fit, fit_posterior, generator
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._reparameterize import improvement
 from pymc_normality._reparameterize.recentring import recentred
@@ -87,8 +88,7 @@ def _is_reusable(given: Report, posterior: Posterior, names: list[str], toleranc
 
 
 def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
-    fit, evidence, names = report._fit, report._live.evidence, _judged_names(report)
-    assert evidence is not None
+    fit, names = report._fit, _judged_names(report)
     posterior, density, normal = fit.posterior, fit.landscape.density, fit.require_mode().normal
     if not set(names) <= set(posterior.free_names):  # a Deterministic may depend on any of them
         names = posterior.free_names
@@ -96,7 +96,7 @@ def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
         marginals = true_marginals(
             density,
             normal,
-            evidence.proposal or first_proposal(fit.landscape, rng),
+            report._live.proposal or first_proposal(fit.landscape, rng),
             report.tolerance,
             rng,
         )

@@ -97,12 +97,8 @@ def recentred(
     assessment: Assessment, names: Sequence[str]
 ) -> tuple[Posterior, dict[str, Array]] | None:
     """The new posterior, and how far each effect is now centred; None if nothing would help."""
-    posterior, fit, evidence = (
-        assessment.judged.fit.posterior,
-        assessment.nested,
-        assessment.evidence,
-    )
-    if fit is None or evidence is None or (draws := evidence.outer_draws) is None:
+    posterior, fit = assessment.judged.fit.posterior, assessment.nested
+    if fit is None or (draws := assessment.outer_draws) is None:
         return None
     size, work = draws.shape[1], fit.regular[0].solve_work
     count = min(max(int(min(WORK / work, 400)), 3 * size + 20), len(draws))
@@ -131,4 +127,4 @@ def recentred(
     copy = copy_model(
         posterior.model, derived=derived, data=posterior.data, coords=posterior.coords
     )
-    return Posterior(ModelGraphs(copy, posterior.graphs.backend)), weights
+    return Posterior(ModelGraphs(copy, posterior.graphs.backend, posterior.graphs.client)), weights

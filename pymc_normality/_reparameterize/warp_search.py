@@ -12,13 +12,13 @@ from scipy.special import ndtr
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
-from pymc_normality._judging.evidence import Need, gather
-from pymc_normality._judging.judged_marginals import SCORES, Errors, judged_marginals
 from pymc_normality._modes.mode import Mode, polish
 from pymc_normality._reparameterize.warp_choice import Marginal, Profile, choose
 from pymc_normality._reparameterize.warps import Warp, stacked
 from pymc_normality._sampling.distributions import RAY, along_rays
 from pymc_normality._sampling.proposal import Proposal
+from pymc_normality._weighing.evidence import Need, gather
+from pymc_normality._weighing.judged_marginals import SCORES, Errors, judged_marginals
 
 # As shares of the tolerance: the error that is left alone, and that at which a power will do.
 # Both are below one, because "adequate" must clear the tolerance by its Monte Carlo error.

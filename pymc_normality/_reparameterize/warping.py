@@ -84,7 +84,7 @@ def warped_posterior(posterior: Posterior, warps: dict[int, Warp]) -> Posterior:
         if own := {i - place.start: x for i, x in warps.items() if place.start <= i < place.stop}:
             transforms[rv] = Warped(graphs, rv, own, variable.shape)
     copy = copy_model(model, transforms=transforms, data=posterior.data, coords=posterior.coords)
-    new = Posterior(ModelGraphs(copy, graphs.backend), posterior.data)
+    new = Posterior(ModelGraphs(copy, graphs.backend, graphs.client), posterior.data)
     new.initial_point = posterior.initial_point.copy()
     for at, stack in stacked(warps):
         new.initial_point[at] = stack.forward(posterior.initial_point[at])

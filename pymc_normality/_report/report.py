@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from pymc_normality._core.arguments import Container, ContainerOrPath, Seed
 from pymc_normality._core.containers import groups_of, opened
 from pymc_normality._core.density import Array
+from pymc_normality._fitting.fit import generator
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.diagnosis import Diagnosis
-from pymc_normality._judging.fit import generator
 from pymc_normality._judging.printout import printout
 from pymc_normality._judging.results import Results
 from pymc_normality._progress import progress

@@ -22,17 +22,10 @@ def _refusal(why: str) -> NormalityError:
 def _corrected(
     assessment: Assessment, draws: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Any]]:
-    evidence, found = assessment.evidence, assessment.corrector and assessment.corrector(rng, draws)
-    if found and found.trusted:
-        record = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
-        return found.points, {"method": "corrected", **record}
-    if evidence is None or (evidence.corrector and not found):
+    if (found := assessment.corrected(rng, draws)) is None:
         raise _refusal(" ".join(assessment.results.reasons[:2]))
-    khat, count = (found.khat, found.proposals) if found else (evidence.khat, evidence.draws)
-    raise _refusal(
-        f"The importance weights are too uneven to trust (k-hat is {khat:.2f} among {count:,} "
-        "proposals), and tempering could not make up for that."
-    )
+    record = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
+    return found.points, {"method": "corrected", **record}
 
 
 def _from_normal(
@@ -75,7 +68,7 @@ def sample(assessment: Assessment, draws: int, method: str, rng: np.random.Gener
             found, scale = _corrected(assessment, draws, rng), "unconstrained"
     points, record = found
 
-    names = posterior.free_names + [x.name for x in posterior.model.deterministics]
+    names = posterior.graphs.client.drawn(posterior.model)
     layout, values = posterior.variables(names, scale)
     arrays = layout.unravel(values(points)[None])
     for name in names:
@@ -88,4 +81,4 @@ def sample(assessment: Assessment, draws: int, method: str, rng: np.random.Gener
         **record,
     }
     groups |= {name: dataset(*data) for name, data in posterior.data_groups().items() if data[1]}
-    return container(groups)
+    return posterior.graphs.client.finished(container(groups))

@@ -18,10 +18,10 @@ from pymc_normality._core.layout import Layout, Variable, label_texts
 from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._errors import InputError
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
-from pymc_normality._judging.judged_marginals import Marginals
 from pymc_normality._judging.results import Laplace, Results
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._modes.third_order import ThirdOrder
+from pymc_normality._weighing.judged_marginals import Marginals
 
 FORMAT_VERSION = 2
 LIBRARY = "pymc_normality"

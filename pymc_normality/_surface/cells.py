@@ -13,12 +13,12 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
-from pymc_normality._model.function import BatchFunction, GraphFunction, flatten
 from pymc_normality._model.likelihoods.observations import Observations, slopes
 from pymc_normality._model.likelihoods.risk_sets import logp_of_kept
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.rewriting import stabilised
 from pymc_normality._surface.surface import central_difference
+from pymc_normality._tape.function import BatchFunction, GraphFunction, flatten
 
 _FIELDS = (
     "log_weight",

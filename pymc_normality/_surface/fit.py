@@ -12,10 +12,10 @@ from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.causes import irregular_reason
+from pymc_normality._fitting.fit import carry
+from pymc_normality._fitting.searching import search_posterior
 from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit
-from pymc_normality._judging.fit import carry
-from pymc_normality._judging.reasons import irregular_reason
-from pymc_normality._judging.searching import search_posterior
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.search import Landscape

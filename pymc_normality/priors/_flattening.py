@@ -13,10 +13,10 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_normality._compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.checks import quoted
-from pymc_normality._model.compat import private
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import is_labelled
 from pymc_normality._model.posterior import Posterior

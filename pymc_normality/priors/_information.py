@@ -12,10 +12,10 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._model.checks import quoted
-from pymc_normality._model.function import slices
 from pymc_normality._model.graphs import lowered
 from pymc_normality._model.likelihoods.observations import Observations, information_root
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._tape.function import slices
 from pymc_normality.priors._flattening import parents
 
 

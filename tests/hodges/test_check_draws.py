@@ -126,7 +126,7 @@ def test_a_given_normal(white):
 
 def test_monte_carlo_errors_match_the_scatter_of_autocorrelated_chains(rates):
     live, rng, found = rates._live, np.random.default_rng(0), []
-    options = live.evidence.judged_cdfs, live.evidence.proposal.reference, rng
+    options = live.judged_cdfs, live.proposal.reference, rng
     for _ in range(40):
         uniform = stats.norm.cdf(autocorrelated(rng, (500, 4, 3), 0.6)).swapaxes(0, 1)
         chains = Chains(np.log(stats.gamma.ppf(uniform, SHAPES)))

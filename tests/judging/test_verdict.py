@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_normality._judging.judged_marginals import Errors
 from pymc_normality._judging.verdict import Verdict, judge, worst
+from pymc_normality._weighing.judged_marginals import Errors
 
 
 @pytest.mark.parametrize(

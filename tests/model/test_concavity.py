@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_normality as pmn
-from pymc_normality._model.function import GraphFunction
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._tape.function import GraphFunction
 
 X = np.random.default_rng(0).normal(size=(12, 3))
 Y = np.arange(12) % 4

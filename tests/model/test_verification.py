@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 import pymc_normality as pmn
+from pymc_normality import _compat as compat
 from pymc_normality._judging.diagnosis import posterior_of
-from pymc_normality._model import compat
-from pymc_normality._model.batching import scalar, trace
+from pymc_normality._tape import scalar, trace
 from tests.model.test_density import assert_equals_pymc
 
 REAL, POSITIVE, UNIT, COUNTS = [-0.7, 0.4, 1.9], [0.3, 1.2, 2.6], [0.2, 0.5, 0.9], [0, 1, 3]

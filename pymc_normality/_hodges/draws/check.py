@@ -11,21 +11,22 @@ import xarray as xr
 from pymc_normality._core.arguments import ContainerOrPath, Seed
 from pymc_normality._core.containers import sampled_groups
 from pymc_normality._errors import InputError
+from pymc_normality._fitting.approximation import Approximation, Judged
+from pymc_normality._fitting.fit import Fit, generator
 from pymc_normality._hodges.bounds import bounds_like, integrals_of, judged_of, subject_of
 from pymc_normality._hodges.draws import reasons, stationarity
 from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, marginal_errors
 from pymc_normality._hodges.draws.reading import Draws, read_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.approximation import Approximation, Judged
-from pymc_normality._judging.assess import Assessment, assess, variable_names
+from pymc_normality._judging.assess import Assessment, assess
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
-from pymc_normality._judging.fit import Fit, generator
-from pymc_normality._judging.gathering import marginals_of
 from pymc_normality._judging.results import ERRORS
 from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
+from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._sampling.chains import Chains, convergence
 from pymc_normality._sampling.log_evidence import Constant, by_bridge
+from pymc_normality._weighing.scalars import marginals_of
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 QUOTED = 0.95
@@ -84,14 +85,11 @@ def _marginals(screening: Assessment, chains: Chains, rng: np.random.Generator) 
     if judged.normal is None:
         columns = {name: np.full(layout.size, np.nan) for name in ERRORS}
         return _Marginals(columns, [results.verdict] * layout.size, results.reasons)
-    evidence, fit = screening.evidence, judged.fit
-    if evidence:
-        judged_cdfs = evidence.judged_cdfs
-    else:
-        judged_cdfs = marginals_of(
-            fit.posterior, judged.normal, fit.scale, list(layout.slices), rng
-        )
-    reference = evidence.proposal.reference if evidence and evidence.proposal else None
+    fit = judged.fit
+    judged_cdfs = screening.judged_cdfs or marginals_of(
+        fit.posterior, judged.normal, fit.scale, list(layout.slices), rng
+    )
+    reference = screening.proposal.reference if screening.proposal else None
     errors = marginal_errors(judged.fit.landscape.density, chains, judged_cdfs, reference, rng)
     verdicts = reasons.verdicts_of(errors, results.tolerance)
     curves = judged_cdfs.natural(errors.cdf, chains.points[0])
@@ -107,13 +105,11 @@ def _constant(
 ) -> tuple[str, Constant]:
     """The evidence from the draws; without them, if they cannot be believed and the weights can."""
     density = screening.judged.fit.landscape.density
-    proposals = (
-        [screening.evidence.proposal] if screening.evidence and screening.evidence.proposal else []
-    )
+    proposals = [screening.proposal] if screening.proposal else []
     bridged = by_bridge(density, chains, proposals, rng)
     if converged and bridged.trusted:
         return "draws", bridged
-    if screening.corrector:
+    if screening.can_correct:
         return "evidence", screening.constant(rng)
     return "draws", replace(bridged, trusted=False)
 

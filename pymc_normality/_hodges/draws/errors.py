@@ -8,7 +8,8 @@ from scipy.special import chdtri
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._hodges.draws.stationarity import acceptance
-from pymc_normality._judging.judged_marginals import (
+from pymc_normality._sampling.chains import Chains
+from pymc_normality._weighing.judged_marginals import (
     DRAW_ELEMENTS,
     LOWER,
     UPPER,
@@ -16,7 +17,6 @@ from pymc_normality._judging.judged_marginals import (
     JudgedMarginals,
     cumulate,
 )
-from pymc_normality._sampling.chains import Chains
 
 # The mean of Kolmogorov's distribution, in standard errors of a CDF at its median: how large the
 # largest gap is when there is none.

@@ -13,10 +13,10 @@ from pytensor.tensor.type import TensorType
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import InputError
-from pymc_normality._model.function import GraphFunction, joined
 from pymc_normality._model.graphs import ModelGraphs, lowered, typed_like
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
+from pymc_normality._tape.function import GraphFunction, joined
 
 _SAMPLE = ("chain", "draw")
 _REMEDY = "Pass the draws of this very model."

@@ -10,9 +10,9 @@ from pymc_normality._core.layout import Layout
 from pymc_normality._core.words import listed, percent
 from pymc_normality._hodges.draws.stationarity import Imbalance
 from pymc_normality._judging.findings import VARIABLES_SHOWN
-from pymc_normality._judging.judged_marginals import Errors, Marginals
 from pymc_normality._judging.reasons import less_certain, scalar_reason
 from pymc_normality._judging.verdict import Verdict, judge, severity
+from pymc_normality._weighing.judged_marginals import Errors, Marginals
 
 R_HAT_LIMIT, ESS_PER_CHAIN = 1.01, 100  # Vehtari et al. (2021), for four chains
 R_HAT_CEILING = 1.02

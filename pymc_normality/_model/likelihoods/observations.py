@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import walk
 
+from pymc_normality._compat import operation
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
-from pymc_normality._model.compat import operation
 from pymc_normality._model.graphs import Scale, as_tensor, is_labelled
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 

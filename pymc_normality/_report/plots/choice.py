@@ -192,7 +192,7 @@ def _bounds(report: Diagnosis, rng: np.random.Generator) -> pd.DataFrame | str:
         return f"with over {MAX_BOUNDED} parameters, see hodges_integrals"
     if report.marginalized:
         return "they do not apply to a nested normal"
-    if live.corrector is None or not (constant := live.constant(rng)).trusted:
+    if not live.can_correct or not (constant := live.constant(rng)).trusted:
         return untrusted
     subject = subject_of(live.judged, "evidence", constant)
     searched = integrals_of(subject, 0.0, QUOTED, rng)

@@ -11,12 +11,12 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._errors import NormalityError
 from pymc_normality._hierarchy.fit import NestedFit, fit_nested
 from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
-from pymc_normality._model.batching.derivatives import TooDenseError
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import FAR, Cause, Irregularity
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.search import Landscape, NoStartError, first_start, search
+from pymc_normality._tape.derivatives import TooDenseError
 
 DEAR = 5e5  # array elements for one point, from which the search makes do with FEW_STARTS
 FEW_STARTS = 10

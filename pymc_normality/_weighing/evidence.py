@@ -10,23 +10,24 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
-from pymc_normality._judging.judged_marginals import (
-    Errors,
-    JudgedMarginals,
-    Marginals,
-)
-from pymc_normality._judging.ray_marginals import ray_errors
-from pymc_normality._judging.tally import ALL_FAR, UNTRUSTED, ImportanceTally, Tally
 from pymc_normality._sampling.adaptation import GOOD_EFFICIENCY, adapt, fit_normal, is_better, merit
 from pymc_normality._sampling.importance import (
     BATCH_ELEMENTS,
     MIN_EFFICIENCY,
+    WeightedDraws,
     weighted_draws,
 )
 from pymc_normality._sampling.log_evidence import Constant
 from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._sampling.psis import Weights, smooth
 from pymc_normality._sampling.resampling import Corrector, resample
+from pymc_normality._weighing.judged_marginals import (
+    Errors,
+    JudgedMarginals,
+    Marginals,
+)
+from pymc_normality._weighing.ray_marginals import ray_errors
+from pymc_normality._weighing.tally import ALL_FAR, UNTRUSTED, ImportanceTally, Tally
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
 PILOT_DRAWS = 256
@@ -96,6 +97,7 @@ class Evidence:
     integration: Array | None = None
     refitted: bool = False
     outer_draws: Array | None = None
+    outer: WeightedDraws | None = None
 
     @classmethod
     def of(

@@ -10,15 +10,16 @@ from scipy.special import softmax
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._hierarchy.sampler import GROUPS, NestedSampler
-from pymc_normality._judging.evidence import SAFE_EFFICIENCY, Evidence, Need
-from pymc_normality._judging.judged_marginals import Errors, JudgedMarginals
-from pymc_normality._judging.tally import GroupTally, is_far, untrusted
 from pymc_normality._judging.verdict import Verdict, judge, uncertainty
 from pymc_normality._sampling.halton import halton
+from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.log_evidence import from_weights
 from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._sampling.psis import smooth
 from pymc_normality._sampling.tempering import Tempered
+from pymc_normality._weighing.evidence import SAFE_EFFICIENCY, Evidence, Need
+from pymc_normality._weighing.judged_marginals import Errors, JudgedMarginals
+from pymc_normality._weighing.tally import GroupTally, is_far, untrusted
 
 # Array elements, at about a nanosecond each: for a first look, for sharper figures, for the
 # scalars that are still undecided, and for the model's verdict.
@@ -214,6 +215,7 @@ def nested_evidence(
         outer_draws=rng.choice(run.outer, OUTER_DRAWS, p=run.weights.values)
         if run.weights.ess > 50
         else None,
+        outer=WeightedDraws(run.outer, 0 * run.logs, run.logs),
         refitted=run is not earliest,
         integration=run.integration_errors() if run.reliable else None,
     )

@@ -11,10 +11,10 @@ from pymc_normality._core.density import Density
 from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
 from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.causes import irregular_reason
+from pymc_normality._fitting.searching import check_dense, search_nested, search_posterior
 from pymc_normality._hierarchy.fit import NestedFit, joint_mode, refit_nested
 from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
-from pymc_normality._judging.reasons import irregular_reason
-from pymc_normality._judging.searching import check_dense, search_nested, search_posterior
 from pymc_normality._model.graphs import SCALES
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior

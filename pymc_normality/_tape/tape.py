@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_normality._budget import spend
 from pymc_normality._core.density import Array
 
 CACHE_ELEMENTS = 2**15  # 256 KiB of doubles: a few such arrays stay in a core's L2 cache
@@ -244,6 +245,7 @@ class Replay:
             for start in range(0, len(points), self._chunk):
                 memory, part = self._memory.copy(), slice(start, start + self._chunk)
                 memory[0] = points[part]
+                spend(self.overhead + self.cost * len(memory[0]))
                 for function, places, index, dying in self._steps:
                     if known and index in known:
                         memory[index] = known[index][part]

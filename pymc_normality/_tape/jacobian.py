@@ -14,9 +14,9 @@ from scipy import sparse
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed
-from pymc_normality._model.batching import derivatives, linalg, shapes
-from pymc_normality._model.batching.derivatives import TooDenseError, product
-from pymc_normality._model.batching.tape import Slot, Tape, select
+from pymc_normality._tape import derivatives, linalg, shapes
+from pymc_normality._tape.derivatives import TooDenseError, product
+from pymc_normality._tape.tape import Slot, Tape, select
 
 _ONE = np.asarray(1.0)
 

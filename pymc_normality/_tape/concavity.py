@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching import elementwise, linalg, scalar, shapes
-from pymc_normality._model.batching.tape import Slot, Tape, select
+from pymc_normality._tape import elementwise, linalg, scalar, shapes
+from pymc_normality._tape.tape import Slot, Tape, select
 
 # The ways in which a value may bend: none if it is affine, and both if nothing is known.
 AFFINE, CONVEX, CONCAVE, ANYHOW = range(4)

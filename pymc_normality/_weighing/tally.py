@@ -6,7 +6,11 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
-from pymc_normality._judging.judged_marginals import (
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.log_evidence import Constant, controlled
+from pymc_normality._sampling.proposal import Proposal
+from pymc_normality._sampling.psis import Weights
+from pymc_normality._weighing.judged_marginals import (
     DRAW_ELEMENTS,
     LOWER,
     SCORES,
@@ -16,10 +20,6 @@ from pymc_normality._judging.judged_marginals import (
     Marginals,
     cumulate,
 )
-from pymc_normality._sampling.importance import WeightedDraws
-from pymc_normality._sampling.log_evidence import Constant, controlled
-from pymc_normality._sampling.proposal import Proposal
-from pymc_normality._sampling.psis import Weights
 
 UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
 ALL_FAR = 0.99  # the share of the weight far outside the fitted normal that discredits that normal

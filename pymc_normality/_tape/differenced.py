@@ -7,7 +7,7 @@ On the tape the Python calls are most of the cost, so a batch of nearby points i
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.function import BatchFunction
+from pymc_normality._tape.function import BatchFunction
 
 MAX_PARAMETERS = 16
 MIN_STEPS = 600  # of the tape of the value; the gradient of a shorter one is cheap enough

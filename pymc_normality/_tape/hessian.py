@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._model.batching.derivatives import TooDenseError
-from pymc_normality._model.batching.jacobian import Jacobians
-from pymc_normality._model.batching.tape import Replay
-from pymc_normality._model.function import BatchFunction, finite_or_zero_density, joined
-from pymc_normality._model.verification import jittered
 from pymc_normality._progress import tick
+from pymc_normality._tape.derivatives import TooDenseError
+from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
+from pymc_normality._tape.jacobian import Jacobians
+from pymc_normality._tape.tape import Replay
+from pymc_normality._tape.verification import jittered
 
 MAX_ENTRIES = 2**24  # in one Jacobian on the way, each of which keeps some five indices
 MAX_DIFFERENCED = 2_500  # coordinates whose rows are dense, at two gradients each

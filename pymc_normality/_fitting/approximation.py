@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,21 @@ from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._core.words import listed, name_list
 from pymc_normality._errors import InputError
-from pymc_normality._judging.fit import Fit, fit_marginalized, fit_posterior, refit
-from pymc_normality._judging.results import Laplace
+from pymc_normality._fitting.fit import Fit, fit_marginalized, fit_posterior, refit
 from pymc_normality._model.posterior import Posterior
 
-Approximation: TypeAlias = tuple[ArrayLike, ArrayLike] | Laplace | Container | None
+
+class HasMoments(Protocol):
+    """Such as the ``laplace`` of a report."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def covariance(self) -> Array: ...
+
+
+Approximation: TypeAlias = tuple[ArrayLike, ArrayLike] | HasMoments | Container | None
 
 
 @dataclass(frozen=True, eq=False)

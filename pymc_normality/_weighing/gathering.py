@@ -7,30 +7,29 @@ from functools import partial
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import AnyNormal, Normal
+from pymc_normality._core.normal import Normal
+from pymc_normality._fitting import causes
+from pymc_normality._fitting.approximation import Judged
+from pymc_normality._fitting.fit import MAX_DENSE_NESTED, carry
+from pymc_normality._fitting.unseen import improper_marginal, unseen_mass
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._hierarchy.sampler import MAX_REACH
-from pymc_normality._judging import findings, reasons
-from pymc_normality._judging.approximation import Judged
-from pymc_normality._judging.evidence import Evidence, gather
-from pymc_normality._judging.fit import MAX_DENSE_NESTED, carry
-from pymc_normality._judging.grouped_evidence import nested_evidence, tempered_evidence
-from pymc_normality._judging.judged_marginals import (
-    Chart,
-    Errors,
-    JudgedMarginals,
-    judged_marginals,
-)
+from pymc_normality._judging import findings
 from pymc_normality._judging.verdict import Verdict, judge, needs
 from pymc_normality._model.effects import is_centred
-from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Cause
 from pymc_normality._modes.mode import FEW_PARAMETERS
 from pymc_normality._modes.search import Landscape
-from pymc_normality._modes.tails import endless_tails
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.resampling import Corrector, Resampled
 from pymc_normality._sampling.tempering import temper
+from pymc_normality._weighing.evidence import Evidence, gather
+from pymc_normality._weighing.grouped_evidence import nested_evidence, tempered_evidence
+from pymc_normality._weighing.judged_marginals import (
+    Errors,
+    JudgedMarginals,
+)
+from pymc_normality._weighing.scalars import marginals_of
 
 ONE_MODE = 0.99  # the share of the mass with which moves that cannot cross to another mode are safe
 WITNESS_ESS = 100  # of weights that can contradict tempered particles
@@ -61,24 +60,6 @@ class Weighed:
         return self.evidence.corrector if self.is_whole else None
 
 
-def marginals_of(
-    posterior: Posterior,
-    normal: AnyNormal,
-    scale: str,
-    names: Sequence[str],
-    rng: np.random.Generator,
-) -> JudgedMarginals:
-    """The quantiles of the named variables' scalars under a normal on a scale."""
-    (layout, values), chart = posterior.variables(names), None
-    if scale != "unconstrained":
-        chart = Chart(
-            lambda points: posterior.convert(points, "unconstrained", scale),
-            lambda points: posterior.convert(points, scale, "unconstrained"),
-            posterior.variables(names, scale)[1],
-        )
-    return judged_marginals(normal, posterior.coordinates_of(layout), values, rng, chart)
-
-
 def _with_last_resort(
     first: Corrector,
     density: Density,
@@ -106,25 +87,15 @@ class _Task:
         """With the doubts that the searched density raises, which is of these coordinates."""
         posterior = self.judged.fit.posterior
         traits = posterior.traits.of(coordinates)
-        doubts = findings.unseen_mass(
-            landscape, traits, self.tolerance, funnels=evidence.outer_draws is None
-        )
         uneven = not evidence.reliable or evidence.ess < EVEN * evidence.draws or evidence.refitted
-        governors = {name for names in posterior.effects.values() for name in names}
-        governing = np.repeat(
-            [name in governors for name in posterior.free_names],
-            [v.size for v in posterior.named_layout.variables],
+        doubts = unseen_mass(
+            posterior,
+            landscape,
+            coordinates,
+            self.tolerance,
+            funnels=evidence.outer_draws is None,
+            uneven=uneven,
         )
-        scales = (
-            governing[coordinates] & traits.flat
-        )  # the usual way for a hierarchy to be improper
-        if (
-            landscape.mode
-            and not doubts
-            and (scales.any() or (uneven and posterior.may_be_improper))
-        ):
-            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat + scales)
-            doubts += findings.endless(traits, endless)
         doubts = doubts or findings.far_mass(evidence, traits, landscape.density.concave)
         shares = landscape.shares.tolist() if landscape.mode else []
         return Weighed(
@@ -152,7 +123,7 @@ class _Task:
             covered = bool((alone & (fit.rivals <= MAX_REACH))[fit.rivals > 0].all())
             names = [posterior.names[i] for i in solver.hierarchy.inner[fit.rivals > 0]]
             (found.remarks if covered else found.doubts).append(
-                reasons.rivals_reason(names, covered)
+                causes.rivals_reason(names, covered)
             )
         return replace(found, nested=fit)
 
@@ -217,7 +188,10 @@ class _Task:
         return replace(
             found,
             evidence=replace(
-                better, integration=evidence.integration, outer_draws=evidence.outer_draws
+                better,
+                integration=evidence.integration,
+                outer_draws=evidence.outer_draws,
+                outer=evidence.outer,
             ),
         )
 
@@ -252,10 +226,5 @@ def weigh(
         joint = task.joint()
         found = joint if joint.evidence.corrector or joint.doubts else found
     found = found or task.joint()
-    if (
-        nested
-        and (improper := findings.improper_marginal(nested.irregularity, posterior.traits))
-        and posterior.may_be_improper
-    ):
-        found.doubts.append(improper)
+    found.doubts.extend(improper_marginal(fit))
     return task.settled(found)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching import shapes
-from pymc_normality._model.batching.elementwise import output_shape
-from pymc_normality._model.batching.scalar import is_associative, scalar_function, working_dtype
-from pymc_normality._model.batching.tape import Tape
-from pymc_normality._model.batching.trace import Graph, as_value, rule_for
+from pymc_normality._tape import shapes
+from pymc_normality._tape.elementwise import output_shape
+from pymc_normality._tape.scalar import is_associative, scalar_function, working_dtype
+from pymc_normality._tape.tape import Tape
+from pymc_normality._tape.trace import Graph, as_value, rule_for
 
 SPOT_CHECKS = 4  # elements of an op that PyTensor would run with one Python call for each
 MAX_BLOCKS = 64  # the same for blocks: beyond this many, the rule for the whole stack is used

@@ -16,8 +16,8 @@ from scipy.special import ndtri
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, times_lower
-from pymc_normality._judging.judged_marginals import Errors, JudgedMarginals, cumulate
 from pymc_normality._sampling.distributions import FINE_RAY, RAY, along_rays, cumulative
+from pymc_normality._weighing.judged_marginals import Errors, JudgedMarginals, cumulate
 
 PAIRS = 512
 REACH = 4.0  # the draws say nothing of the line beyond this, where it may only lower the density

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching import elementwise, linalg, scalar, shapes
-from pymc_normality._model.batching.tape import Slot, Tape
+from pymc_normality._tape import elementwise, linalg, scalar, shapes
+from pymc_normality._tape.tape import Slot, Tape
 
 Part = tuple[Any, Array, Array, Any]  # see Jacobians._mapped
 

@@ -12,8 +12,9 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from scipy import special
 
+from pymc_normality._compat import op_name
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching.scalar import (
+from pymc_normality._tape.scalar import (
     decay,
     is_associative,
     scalar_function,
@@ -21,9 +22,8 @@ from pymc_normality._model.batching.scalar import (
     softplus,
     working_dtype,
 )
-from pymc_normality._model.batching.shapes import broadcast, from_end, reshape
-from pymc_normality._model.batching.tape import Slot, Tape, select
-from pymc_normality._model.compat import op_name
+from pymc_normality._tape.shapes import broadcast, from_end, reshape
+from pymc_normality._tape.tape import Slot, Tape, select
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
 _SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from pymc_normality._compat import op_name
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching.elementwise import cast
-from pymc_normality._model.batching.shapes import index, reshape
-from pymc_normality._model.batching.tape import Tape
-from pymc_normality._model.compat import op_name
+from pymc_normality._tape.elementwise import cast
+from pymc_normality._tape.shapes import index, reshape
+from pymc_normality._tape.tape import Tape
 
 SUBSTITUTION_LIMIT = 32  # above this order a LAPACK call per matrix beats a NumPy call per row
 

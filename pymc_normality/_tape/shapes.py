@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_normality._compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._model.batching.scalar import working_dtype
-from pymc_normality._model.batching.tape import Slot, Tape
-from pymc_normality._model.compat import private
+from pymc_normality._tape.scalar import working_dtype
+from pymc_normality._tape.tape import Slot, Tape
 
 
 def fixed(*values: Any) -> None:

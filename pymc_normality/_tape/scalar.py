@@ -8,9 +8,9 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from scipy import special
 
+from pymc_normality._compat import op_name
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching.tape import NotBatchableError
-from pymc_normality._model.compat import op_name
+from pymc_normality._tape.tape import NotBatchableError
 
 BAND = 3e-4  # about an integer, for hyp2f1
 

@@ -18,15 +18,16 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce
 
+from pymc_normality._budget import spend
+from pymc_normality._compat import BUILDING, op_name
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
-from pymc_normality._model.batching import shapes
-from pymc_normality._model.batching.concavity import is_concave
-from pymc_normality._model.batching.reference import DisagreementError, Reference, agree
-from pymc_normality._model.batching.tape import NotBatchableError, Replay, Tape
-from pymc_normality._model.batching.trace import Graph, as_value
-from pymc_normality._model.compat import BUILDING, op_name
 from pymc_normality._progress import tick
+from pymc_normality._tape import shapes
+from pymc_normality._tape.concavity import is_concave
+from pymc_normality._tape.reference import DisagreementError, Reference, agree
+from pymc_normality._tape.tape import NotBatchableError, Replay, Tape
+from pymc_normality._tape.trace import Graph, as_value
 
 BACKENDS = ("auto", "numpy", "compiled")
 
@@ -213,6 +214,7 @@ class GraphFunction:
             results = [np.full((len(points), *np.shape(x)), np.nan) for x in first]
             with np.errstate(all="ignore"):
                 for i, point in enumerate(np.array(points, order="C")):
+                    spend(cost)
                     try:
                         outputs = function(*(point[p].reshape(s) for p, s in parts), *values)
                     except (ValueError, AssertionError, ArithmeticError):
@@ -226,7 +228,8 @@ class GraphFunction:
         longest = max(
             (max(x.shape) for x in data if isinstance(x, np.ndarray) and x.ndim), default=1
         )
-        return BatchFunction(evaluate, 10_000 + 20 * elements + 20 * longest * self._loop_nodes)
+        cost = 10_000 + 20 * elements + 20 * longest * self._loop_nodes
+        return BatchFunction(evaluate, cost)
 
     @cached_property
     def _compiled(self) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._model.function import BatchFunction
+from pymc_normality._tape.function import BatchFunction
 
 STEPS = 10.0 ** -np.arange(2, 9)  # one of them suits any unit, and steps over no kink or jump
 # Nothing statistical is this large, and a few standard deviations away it may be infinite.

@@ -11,11 +11,11 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 
+from pymc_normality._compat import core_node, lineage, op_name
 from pymc_normality._core.density import Array
-from pymc_normality._model.batching import elementwise, linalg, shapes
-from pymc_normality._model.batching.scalar import working_dtype
-from pymc_normality._model.batching.tape import NotBatchableError, Slot, Tape
-from pymc_normality._model.compat import core_node, lineage, op_name
+from pymc_normality._tape import elementwise, linalg, shapes
+from pymc_normality._tape.scalar import working_dtype
+from pymc_normality._tape.tape import NotBatchableError, Slot, Tape
 
 # Array elements for one call of an op's Python code. Other people's ops are mostly solvers.
 OWN_OP_WORK, FOREIGN_OP_WORK = 2e4, 1e6
