@@ -54,3 +54,9 @@ def spend(work: float) -> None:
         if budget.deadline < inf and time.monotonic() > budget.deadline:
             budget.deadline, budget.limit = inf, -inf
             raise OutOfTime
+
+
+def allow(work: float) -> None:
+    """Raise the limit to this, for a model whose single steps turn out to be dear."""
+    if (budget := current()).limit > -inf:
+        budget.limit = max(budget.limit, work)
