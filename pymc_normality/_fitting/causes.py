@@ -144,7 +144,7 @@ def hidden_funnel_reason(name: str, share: float) -> str:
     )
 
 
-def rivals_reason(labels: Sequence[str], covered: bool) -> str:
+def second_modes_reason(labels: Sequence[str], covered: bool) -> str:
     rest = (
         "The evidence and the corrected draws allow for that."
         if covered
@@ -154,3 +154,6 @@ def rivals_reason(labels: Sequence[str], covered: bool) -> str:
         f"Given the outer parameters there are several modes in {listed(labels)}, and Laplace's "
         f"integral covers only one. {rest}"
     )
+
+
+rivals_reason = second_modes_reason

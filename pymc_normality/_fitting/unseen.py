@@ -68,3 +68,27 @@ def improper_marginal(fit: Fit) -> list[str]:
     if why is None or why.cause not in _UNENDING or not posterior.may_be_improper:
         return []
     return [causes.endless_reason(posterior.traits.of(why.coordinates))]
+
+
+def impropriety(fit: Fit) -> str | None:
+    """The sentence with the cause, if the posterior has been shown improper.
+
+    To have no mode is not enough: a funnel or a kink has none.
+    """
+    posterior, why = fit.posterior, fit.landscape.irregularity
+    if not posterior.may_be_improper:
+        return None
+    if fit.nested and not fit.nested.irregularity:
+        solver, landscape, _ = fit.nested.regular
+        coordinates = solver.hierarchy.outer
+    elif why and why.cause in _UNENDING:
+        return causes.irregular_reason(why, posterior.traits)
+    else:
+        landscape, coordinates = fit.landscape, np.arange(posterior.initial_point.size)
+    found = improper_marginal(fit)
+    if not found and landscape.mode:
+        traits = posterior.traits.of(coordinates)
+        with np.errstate(all="ignore"):
+            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat)
+        found = [causes.endless_reason(traits.of(endless))] if endless else []
+    return found[0] if found else None

@@ -38,7 +38,7 @@ class NestedFit:
         That of Laplace's marginal; None if the inner problem could not be solved anywhere.
     irregularity : Irregularity or None
         Why there is no nested normal, in the coordinates of the whole model.
-    rivals : array
+    second_modes : array
         For each effect, how many conditional standard deviations away it has another mode, or 0.
     modeless : Irregularity or None
         Why there is no nested normal although the marginal is proper, as when an LKJ prior has a
@@ -48,7 +48,7 @@ class NestedFit:
     solver: InnerSolver | None
     landscape: Landscape | None
     irregularity: Irregularity | None
-    rivals: Array
+    second_modes: Array
     blocks: Callable[[], Blocks | None] = lambda: None
     modeless: Irregularity | None = None
 
@@ -59,9 +59,13 @@ class NestedFit:
         return self.solver, self.landscape, self.landscape.mode
 
     @property
+    def rivals(self) -> Array:
+        return self.second_modes
+
+    @property
     def has_one_mode(self) -> bool:
         landscape = self.regular[1]
-        return landscape.complete and len(landscape.modes) == 1 and not self.rivals.any()
+        return landscape.complete and len(landscape.modes) == 1 and not self.second_modes.any()
 
     @cached_property
     def normal(self) -> SparseNormal:
@@ -108,7 +112,7 @@ def _is_regular(hierarchy: Hierarchy, at: Conditional) -> bool:
     return bool(at.converged[0]) and not _unsettled(hierarchy, at).any()
 
 
-def _rivals(
+def _second_modes(
     solver: InnerSolver,
     at: Conditional,
     blocks: Callable[[], Blocks | None],
@@ -136,9 +140,9 @@ def _rivals(
     heights = np.repeat(hierarchy.density.logp(points)[:, None], mode.size, 1)
     if (split := blocks()) and not hierarchy.plan.core.size:
         heights = split.log_densities(points)[1][:, split.labels]
-    rival = (gaps > 0.5) & (heights[1:] > heights[0] - MODE_DEPTH)
+    second = (gaps > 0.5) & (heights[1:] > heights[0] - MODE_DEPTH)
     highest = np.argmax(heights + 1e-6 * (np.arange(len(heights)) == 0)[:, None], axis=0)
-    return (gaps * rival).max(axis=0), hierarchy.effects(points)[highest, np.arange(mode.size)]
+    return (gaps * second).max(axis=0), hierarchy.effects(points)[highest, np.arange(mode.size)]
 
 
 def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode | None:
@@ -233,7 +237,7 @@ def fit_nested(
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
             return NestedFit(None, None, _no_inner_mode(hierarchy, at), none)
-        rivals, highest = _rivals(solver, at, blocks, rng)
+        second_modes, highest = _second_modes(solver, at, blocks, rng)
         if last or np.array_equal(highest, at.mode[0]):
             break
         if not (usable := newton(hierarchy, at.outer, highest[None], EXACT)).converged[0]:
@@ -242,7 +246,12 @@ def fit_nested(
     others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
     solver = solver.fixed_at(anchor, others=others)
     return NestedFit(
-        solver, replace(found, density=solver.marginal(exact=False)), None, rivals, blocks, why
+        solver,
+        replace(found, density=solver.marginal(exact=False)),
+        None,
+        second_modes,
+        blocks,
+        why,
     )
 
 
