@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
+from pymc_normality._core.ranking import ranked
 from pymc_normality._core.words import WIDTH, listed
 from pymc_normality._curvature import arrays as numerics
 from pymc_normality._curvature.plot import plot_tangent_plane
@@ -197,7 +198,8 @@ class Curvature:
         """
         geometry = self._geometry
         if var_names is None:
-            chosen = sorted(sorted(geometry.free, key=lambda i: self._subset([i]).total)[-2:])
+            totals = [self._subset([i]).total for i in geometry.free]
+            chosen = sorted(geometry.free[i] for i in self._most_curved(totals)[:2])
         else:
             chosen = geometry.select(var_names)
         chosen = [chosen[i] for i in numerics.independent(geometry.factor[chosen])]
@@ -223,6 +225,10 @@ class Curvature:
             *numerics.subset(self.tangential, rows),
             numerics.guide(len(rows), self.degrees_of_freedom),
         )
+
+    def _most_curved(self, totals: Any) -> Array:
+        """Ties are judged against the guide, since a linear model's totals are all rounding."""
+        return ranked(np.asarray(totals) + self.guide)
 
     def _table(self) -> pd.DataFrame:
         labels = self._geometry.labels
@@ -257,7 +263,8 @@ class Curvature:
         texts = []
         if effects != "small":
             worst = table["total"][table["total"] > SMALL * table["guide"]]
-            worst = worst[worst > worst.max() / 2].sort_values(ascending=False)
+            worst = worst[worst > worst.max() / 2]
+            worst = worst.iloc[self._most_curved(worst)]
             where = f", felt most in {listed(list(worst.index))}" if len(worst) else ""
             texts.append(
                 f"The parameterization {'is' if effects == 'large' else 'may be'} a source of "
@@ -276,7 +283,9 @@ class Curvature:
 
     def __repr__(self) -> str:
         geometry, table, size = self._geometry, self._table(), len(self.labels)
-        shown = table.nlargest(ROWS_SHOWN, "total") if len(table) > ROWS_SHOWN else table
+        shown = table
+        if len(table) > ROWS_SHOWN:
+            shown = table.iloc[self._most_curved(table["total"])[:ROWS_SHOWN]]
         title = f"The {ROWS_SHOWN} most curved" if len(table) > ROWS_SHOWN else "Single parameters"
         heading = f"{title} (guide {table['guide'].iloc[0]:.3f})"
         width = max(len(heading), *(len(label) + 2 for label in shown.index))

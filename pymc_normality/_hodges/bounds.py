@@ -11,6 +11,7 @@ from scipy.special import chdtr
 
 from pymc_normality._core.arguments import Seed
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import InputError, NormalityError
@@ -27,7 +28,7 @@ from pymc_normality._hodges.sphere import (
     survey,
     unit,
 )
-from pymc_normality._hodges.whiten import profile, whitened
+from pymc_normality._hodges.whiten import mapped, profile, whitened
 from pymc_normality._judging.assess import assess
 from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of, fit_of
 from pymc_normality._progress import progress
@@ -53,6 +54,15 @@ class Subject:
         return STANDARD_ERRORS * self.constant.mcse if self.constant.trusted else np.inf
 
 
+@dataclass(frozen=True, eq=False)
+class _Kept:
+    """The coordinates of a profile, after any ``shear`` that undoes a client's centring."""
+
+    places: list[int]
+    labels: list[str]
+    shear: Array | None
+
+
 def judged_of(model: ModelOrReport | None, approximation: Any, rng: np.random.Generator) -> Judged:
     """The normal that a report judged, or the default one, unless another is given."""
     if (earlier := assessment_of(model)) and approximation is None:
@@ -62,7 +72,7 @@ def judged_of(model: ModelOrReport | None, approximation: Any, rng: np.random.Ge
 
 
 def subject_of(
-    judged: Judged, normalization: str, constant: Constant, kept: Sequence[int] | None = None
+    judged: Judged, normalization: str, constant: Constant, kept: _Kept | None = None
 ) -> Subject:
     """What the rays are cast through. ``kept`` are the coordinates of a profile."""
     fit, normal = judged.fit, judged.require_normal().dense("Hodges' search")
@@ -81,7 +91,10 @@ def subject_of(
     if len(modes):
         modes = fit.posterior.convert(modes, "unconstrained", fit.scale)
     if kept is not None:
-        (density, normal), modes = profile(density, normal, kept), modes[:, kept]
+        if kept.shear is not None:
+            density, normal = mapped(density, normal, kept.shear, kept.labels)
+            modes = modes @ kept.shear.T
+        (density, normal), modes = profile(density, normal, kept.places), modes[:, kept.places]
     white, leads = whitened(density, normal, height), unit(normal.whiten(modes))
     return Subject(white, normal, normalization, constant, leads, kept is not None)
 
@@ -101,14 +114,38 @@ def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Genera
     return constant
 
 
-def _kept(judged: Judged, var_names: str | Sequence[str] | None) -> list[int] | None:
+def _shear(judged: Judged, name: str, own: slice) -> Array:
+    """The rows that give a client's intercept from the coordinates."""
+    fit, normal = judged.fit, judged.require_normal()
+    values, steps = fit.posterior.variables([name], fit.scale)[1], np.diag(normal.sd)
+    centre = values(normal.mean[None])
+    ahead, behind = (values(normal.mean + sign * steps) - centre for sign in (1, -1))
+    rows = ahead.T / normal.sd
+    unit_slope = np.allclose(rows[:, own], np.eye(len(rows)), atol=1e-6)
+    if not (unit_slope and np.allclose(ahead, -behind, atol=1e-6 * np.abs(ahead).max())):
+        raise InputError(
+            f"'{name}' is not linear in the model's coordinates, because a prior is bounded, so it "
+            "has no profile there. Pass a report made with scale='natural'."
+        )
+    return rows
+
+
+def _kept(judged: Judged, var_names: str | Sequence[str] | None) -> _Kept | None:
     """The coordinates to profile, or None for all of them."""
     if var_names is None:
         return None
-    names = name_list(var_names)
-    layout = judged.fit.posterior.named_layout
-    kept = layout.select(names)
-    return kept if len(kept) < layout.size else None
+    names, posterior = name_list(var_names), judged.fit.posterior
+    asked, own = {name.partition("[")[0] for name in names}, posterior.named_layout
+    shown = {x: posterior.graphs.client.unshifted(x) for x in own.slices}
+    shown = {x: name for x, name in shown.items() if name != x and name in asked}
+    layout = Layout(tuple(replace(x, name=shown.get(x.name, x.name)) for x in own.variables))
+    if len(places := layout.select(names)) == layout.size:
+        return None
+    shear = np.eye(layout.size) if shown else None
+    for name in shown.values():
+        assert shear is not None
+        shear[layout.slices[name]] = _shear(judged, name, layout.slices[name])
+    return _Kept(places, layout.labels, shear)
 
 
 def _subject(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_normality._core.ranking import ranked
 from pymc_normality._core.words import listed, wrapped
 from pymc_normality._hodges.rays import REACH, Ray
 
@@ -88,7 +89,7 @@ class Comparison:
     def _along(self, direction: pd.Series, status: str) -> str:
         """The parameters that move most, each in its own standard deviations."""
         moves = direction / self._sd.to_numpy()
-        moves = moves.iloc[np.argsort(-moves.abs().to_numpy(), kind="stable")] / moves.abs().max()
+        moves = moves.iloc[ranked(moves.abs())] / moves.abs().max()
         parts = [f"{name} {move:+.2f}" for name, move in moves.items() if abs(move) >= 0.1]
         return f"along {listed(parts)}" + f" ({status})" * (status != Ray.REGULAR)
 

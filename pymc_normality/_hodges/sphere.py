@@ -6,11 +6,13 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
+from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._hodges.rays import Measure, Ray, Reading
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import differences
 
 WORK = 2e8  # array elements, at about a nanosecond each, for each stage of one search
+MIRRORED = 1e-9  # relative; directions that are equal by symmetry differ by less, from rounding
 AXES_KEPT = 8  # of the axes along which the density is highest, and of those where it is lowest
 STEP = 0.1  # standard deviations; the differences only suggest starts, so they may be crude
 
@@ -102,7 +104,7 @@ def _grope(measure: Measure, direction: Array, sign: float, rng: np.random.Gener
 
 def _best(measure: Measure, directions: Array, sign: float) -> Extreme:
     reading = measure(directions, fine=True)
-    i = int(np.argmax(sign * reading.values))
+    i = largest(sign * reading.values, MIRRORED)
     return Extreme(directions[i], float(reading.values[i]), Ray(reading.status[i]))
 
 
@@ -114,7 +116,7 @@ def extreme(measure: Measure, surveyed: Survey, sign: float, rng: np.random.Gene
     rays = _affordable(measure)
     count = int(np.clip(rays / 30, 2, 12))
     # The best directions are often neighbours, so each start must lie apart from those before it.
-    pending, chosen = np.argsort(-sign * surveyed.reading.values), list[int]()
+    pending, chosen = ranked(sign * surveyed.reading.values, MIRRORED), list[int]()
     while pending.size and len(chosen) < count:
         chosen.append(pending[0])
         pending = pending[directions[pending] @ directions[pending[0]] < 0.95]

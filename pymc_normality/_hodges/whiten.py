@@ -28,6 +28,20 @@ def whitened(density: Density, normal: Normal, log_height: float) -> Density:
     )
 
 
+def mapped(
+    density: Density, normal: Normal, matrix: Array, names: Sequence[str]
+) -> tuple[Density, Normal]:
+    """The density and the normal of ``matrix @ x``, for a matrix that keeps volumes."""
+    inverse = np.linalg.inv(matrix)
+
+    def logp_and_gradient(points: Array) -> tuple[Array, Array]:
+        logp, gradient = density.logp_and_gradient(points @ inverse.T)
+        return logp, gradient @ inverse
+
+    new = Density(lambda x: density.logp(x @ inverse.T), logp_and_gradient, names, density.cost)
+    return new, Normal(matrix @ normal.mean, gram_factor((matrix @ normal.factor).T))
+
+
 def on_rays(function: Callable[[Array], Array], directions: Array, rays: Array, r: Array) -> Array:
     """The function at distance ``r[i]`` along ``directions[rays[i]]``, a batch at a time."""
     step = max(BATCH_ELEMENTS // directions.shape[1], 1)

@@ -1,6 +1,7 @@
 """The posterior multiplied by one scalar of a function of the parameters."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,22 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.layout import Layout
 from pymc_normality._core.layout import Variable as Labelled
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.rewriting import stabilised
+
+
+def _parameters(posterior: Posterior, scale: str) -> tuple[list[Any], list[str]]:
+    """The coordinates and their labels, but the user's own intercept for a centred one."""
+    graphs, variables = posterior.graphs, list(posterior.layout(scale).variables)
+    parts = list(graphs.scale(scale).inputs)
+    for i, name in enumerate(posterior.free_names):
+        if (shown := graphs.client.unshifted(name)) != name:
+            [parts[i]] = graphs.scale(scale).express([posterior.model[shown]])
+            variables[i] = replace(variables[i], name=shown)
+    return parts, Layout(tuple(variables)).labels
 
 
 class TiltedPosterior:
@@ -24,8 +37,10 @@ class TiltedPosterior:
             if function not in model.named_vars:
                 raise ValueError(f"The model has no {function!r}; it has {list(model.named_vars)}.")
             function = model.named_vars[function]
+        elif isinstance(function, Variable):
+            function = graphs.client.expression(function, model)
         if function is None:
-            parts, self.labels = graphs.scale(scale).inputs, posterior.layout(scale).labels
+            parts, self.labels = _parameters(posterior, scale)
         elif isinstance(function, Variable):
             parts, name = stabilised(graphs.scale(scale).express([function])), function.name
             checks.check_not_random(model, parts[0], "The function")

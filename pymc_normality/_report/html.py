@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_normality._core.ranking import levels
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging import printout
 from pymc_normality._judging.results import Results, worst_first
@@ -21,9 +22,10 @@ _STYLE = """
 .pmn .pmn-scroll {overflow-x: auto}
 .pmn table {border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9em;
   margin: 0.5em 0; table-layout: auto}
-.pmn th, .pmn td {padding: 0.2em 0.7em; text-align: right; white-space: nowrap;
+.pmn th, .pmn td {padding: 0.2em 0.5em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #8884}
-.pmn tr > :first-child {text-align: left; white-space: normal; min-width: 7em}
+.pmn tr > :first-child {text-align: left; white-space: normal; min-width: 7em;
+  overflow-wrap: anywhere}
 .pmn tbody th {font-weight: normal}
 .pmn .pmn-note, .pmn figcaption {font-size: 0.9em; opacity: 0.8}
 """ + "".join(
@@ -32,7 +34,7 @@ _STYLE = """
     for verdict, colour in COLOURS.items()
 )
 _PAGE_STYLE = """
-body {font-family: system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem;
+body {font-family: system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
   margin: 2rem auto; padding: 0 1rem}
 h2 {margin-top: 1.8em; border-bottom: 1px solid #ccc}
 summary {cursor: pointer}
@@ -41,6 +43,10 @@ img {max-width: 100%}
 .pmn-beside {display: flex; flex-wrap: wrap; gap: 0 2rem}
 .pmn-beside > figure {flex: 1 1 22rem; max-width: 30rem}
 .pmn-beside > * {min-width: 0}
+/* A shadow at the edge shows that a table goes on; the white that scrolls with it ends that. */
+.pmn .pmn-scroll {background: linear-gradient(to left, #fff 50%, #fff0) right / 3em 100% local
+  no-repeat, linear-gradient(to left, #0004, #0000) right / 0.8em 100% no-repeat}
+@media print {.pmn table {font-size: 0.65em} .pmn .pmn-scroll {overflow-x: visible}}
 """
 _CAPTIONS = {
     "errors": "Each scalar's errors against the thresholds. Colours are verdicts.",
@@ -117,7 +123,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
         for first, *cells in rows
     )
     table = _tag("table", _tag("thead", head), _tag("tbody", *body))
-    return _tag("div", table, class_="pmn-scroll")
+    return _tag("div", table, class_="pmn-scroll", tabindex="0")
 
 
 def _folded(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
@@ -138,15 +144,15 @@ def _errors(row: Any) -> list[str]:
 
 _HEADER = (
     "scalar",
+    "verdict",
+    "cdf_error",
+    "coverage_error",
     "mode",
     "mean",
     "sd",
     "95% interval",
     "true interval",
     "4R*",
-    "cdf_error",
-    "coverage_error",
-    "verdict",
 )
 
 
@@ -158,14 +164,14 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
     return [
         [
             row.Index,
+            _badge(row.verdict),
+            *_errors(row),
             _location(row.mode, row.sd),
             _location(row.mean, row.sd),
             _location(row.sd, row.sd),
             _interval(row.lower, row.upper, row.sd),
             _interval(row.true_lower, row.true_upper, row.sd),
             _number(round(row.four_r_star, 3), ".3g"),
-            *_errors(row),
-            _badge(row.verdict),
         ]
         for row in summary.itertuples()
     ]
@@ -206,7 +212,7 @@ def _agreement(check: DrawsCheck) -> list[object]:
 
 def _worst_first(table: pd.DataFrame, *sizes: Any) -> pd.DataFrame:
     """A long table by descending sizes, of which the last counts most and NaN is largest."""
-    keys = [-np.nan_to_num(np.asarray(size, dtype=float), nan=np.inf) for size in sizes]
+    keys = [levels(np.nan_to_num(np.asarray(size, dtype=float), nan=np.inf)) for size in sizes]
     return table.iloc[np.lexsort(keys)] if len(table) > PAGE_ROWS else table
 
 
@@ -214,8 +220,8 @@ def _against_draws(check: DrawsCheck) -> _Markup:
     table = check.summary()
     grades = [list(Verdict).index(verdict) for verdict in table["verdict"]]
     table = _worst_first(table, np.maximum(table["cdf_error"], 2 * table["coverage_error"]), grades)
-    rows = [[x.Index, *_errors(x), _badge(x.verdict)] for x in table.itertuples()]
-    header = ("scalar", "cdf_error", "coverage_error", "verdict")
+    rows = [[x.Index, _badge(x.verdict), *_errors(x)] for x in table.itertuples()]
+    header = _HEADER[:4]
     return _tag("div", _tag("h3", "Errors, by the draws"), _folded(header, rows))
 
 

@@ -36,7 +36,8 @@ class SurfaceFit:
         Laplace's approximation there, which serves only to size steps.
     layout, estimate, scalars
         The scalars of the free variables, their values, and their (constant) derivatives in the
-        coordinates. They differ from the coordinates only for a simplex or a zero-sum variable.
+        coordinates. They differ from the coordinates only for a simplex, a zero-sum variable or
+        an intercept that a client has centred.
     in_mean, held : array of bool
         The coordinates that move a mean, and those that are only dispersions.
     noise : array
@@ -121,6 +122,7 @@ def _maximum(
     if found.irregularity is None:
         return found
     reason = irregular_reason(found.irregularity, cells.posterior.traits, jacobian=False)
+    reason = cells.posterior.graphs.client.worded(reason)
     if at == "mle":
         raise NormalityError(
             "The likelihood alone has no regular maximum; pass at='mode' to count the priors, or "
@@ -178,7 +180,8 @@ def surface_fit(
     spread = np.abs(cells.slopes("log_dispersion")(normal.mean, axes)) > NO_EFFECT
     held = spread.any(axis=1) & ~in_mean
 
-    layout, natural = posterior.variables(posterior.free_names, "natural")
+    names = [posterior.graphs.client.unshifted(name) for name in posterior.free_names]
+    layout, natural = posterior.variables(names, "natural")
     values = natural(np.vstack([normal.mean, np.zeros(held.size), np.eye(held.size)]))
     scalars, noise = (values[2:] - values[1]).T, _noise_labels(terms, spread[held])
     fit = SurfaceFit(

@@ -74,7 +74,9 @@ def _objections(draws: Draws, fit: Fit, table: pd.DataFrame, tolerance: float) -
         return found
     if imbalance := stationarity.imbalance(landscape.density, chains):
         if imbalance.size > stationarity.GROSS:
-            raise InputError(reasons.foreign_reason(imbalance, names))
+            raise InputError(
+                fit.posterior.graphs.client.worded(reasons.foreign_reason(imbalance, names))
+            )
         return [reasons.foreign_reason(imbalance, names)]
     missed = stationarity.missed_mass(landscape.modes, landscape.shares, chains.points)
     return [reasons.missed_mode_reason(missed)] if missed > tolerance / 2 else []
@@ -169,7 +171,10 @@ def _screening(
 def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> DrawsCheck:
     results, fit, chains = screening.results, screening.judged.fit, draws.chains
     names = list(results._layout.slices)
-    table = _scalars(fit, chains, list(dict.fromkeys(names + fit.posterior.free_names)))
+    client = fit.posterior.graphs.client
+    table = _scalars(
+        fit, chains, list(dict.fromkeys(names + client.variables(fit.posterior.model)))
+    )
     diagnostics = table.drop(columns=["mean", "sd"])
     objections = _objections(draws, fit, diagnostics, results.tolerance)
     found = _marginals(screening, chains, rng)
@@ -197,7 +202,7 @@ def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> Dra
     }
     return DrawsCheck(
         verdict=worst(verdicts),
-        reasons=list(sentences),
+        reasons=[client.worded(x, names) for x in sentences],
         screening_verdict=results.verdict,
         converged=not objections,
         convergence=diagnostics,

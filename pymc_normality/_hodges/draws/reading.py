@@ -12,8 +12,10 @@ from pytensor.tensor.type import TensorType
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
+from pymc_normality._core.ranking import largest
 from pymc_normality._errors import InputError
 from pymc_normality._model.graphs import ModelGraphs, lowered, typed_like
+from pymc_normality._model.hidden import recovered
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 from pymc_normality._tape.function import GraphFunction, joined
@@ -154,15 +156,49 @@ def _check_support(posterior: Posterior, points: Array) -> None:
     )
 
 
+def _sources(posterior: Posterior, stored: xr.Dataset) -> dict[str, str]:
+    """For each free variable, the variable of the draws that gives it."""
+    reported_as = posterior.graphs.client.reported_as
+    sources = {x: x if x in stored else reported_as.get(x, x) for x in posterior.free_names}
+    if missing := [name for name in sources.values() if name not in stored.data_vars]:
+        remedy = "Every free variable of the model is needed, so sample it without var_names."
+        if "modeling_interface" in stored.attrs and not reported_as:
+            remedy += " If Bambi made them, pass its model and not the PyMC model inside that."
+        raise InputError(
+            f"The draws lack {missing[:6]}; they have {list(stored.data_vars)[:6]}. {remedy}"
+        )
+    return sources
+
+
+def _points(posterior: Posterior, values: dict[str, Array], hidden: list[str]) -> Array:
+    """The unconstrained points of values that hold, for ``hidden``, what the client reports."""
+    values = recovered(posterior.graphs, posterior.data, values, hidden)
+    return _unconstrained(posterior, joined(list(values.values())))
+
+
+def _likelier(posterior: Posterior, values: dict[str, Array], *readings: list[str]) -> Array:
+    """The points of the reading with the higher mean log density; the first, if they tie.
+
+    Draws of Bambi's inner model have the centred intercept under the name of the user's. The two
+    readings differ by a shear, which keeps volumes, so the wrong one can only lower that mean.
+    """
+    found, refusals = [], []
+    for hidden in readings:
+        try:
+            found.append(_points(posterior, values, hidden))
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not found:
+        raise refusals[0]
+    heights = [np.maximum(posterior.density().logp(x), -1e300).mean() for x in found]
+    return found[largest(heights, tie=1e-12)]
+
+
 def read_draws(groups: dict[str, xr.Dataset], posterior: Posterior) -> Draws:
     """The free variables' draws. Deterministics are computed afresh, and need not be there."""
     stored = groups["posterior"]
-    if missing := [name for name in posterior.free_names if name not in stored.data_vars]:
-        raise InputError(
-            f"The draws lack {missing[:6]}; they have {list(stored.data_vars)[:6]}. Every free "
-            "variable of the model is needed, so sample it without var_names."
-        )
-    layout = posterior.variables(posterior.free_names)[0]
+    sources = _sources(posterior, stored)
+    layout = posterior.variables(list(sources.values()))[0]
     arrays = [_aligned(variable, stored[variable.name]) for variable in layout.variables]
     chains, draws = arrays[0].shape[:2]
     if not chains or draws < MIN_DRAWS:
@@ -171,8 +207,14 @@ def read_draws(groups: dict[str, xr.Dataset], posterior: Posterior) -> Draws:
             "a verdict takes about a thousand."
         )
     _check_data(posterior, groups)
-    natural = joined([x.reshape(chains * draws, *x.shape[2:]) for x in arrays])
-    points = _unconstrained(posterior, natural)
+    flat = [x.reshape(chains * draws, *x.shape[2:]) for x in arrays]
+    values = dict(zip(sources, flat, strict=True))
+    hidden = [name for name, source in sources.items() if source != name]
+    of_inner = [name for name in hidden if name not in posterior.graphs.client.renamed]
+    if of_inner == hidden or "modeling_interface" in stored.attrs:
+        points = _points(posterior, values, hidden)
+    else:
+        points = _likelier(posterior, values, hidden, of_inner)
     _check_support(posterior, points)
     stats = groups.get("sample_stats", xr.Dataset())
     return Draws(

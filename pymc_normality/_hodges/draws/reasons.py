@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import chdtri, ndtri
 
 from pymc_normality._core.layout import Layout
+from pymc_normality._core.ranking import ranked
 from pymc_normality._core.words import listed, percent
 from pymc_normality._hodges.draws.stationarity import Imbalance
 from pymc_normality._judging.findings import VARIABLES_SHOWN
@@ -34,16 +35,16 @@ def mixing_reasons(table: pd.DataFrame, chains: int, stuck: Sequence[str]) -> li
     found = []
     high = table["r_hat"][table["r_hat"] > _r_hat_limit(table, chains)]
     if len(high):
-        names = listed(list(high.sort_values(ascending=False).index))
+        names = listed(list(high.index[ranked(high - 1)]))
         found.append(
             f"The chains disagree on {names} (R-hat up to {high.max():.3f}). Run them for longer; "
             "if that does not help, look for several modes or reparameterise."
         )
-    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     needed = ESS_PER_CHAIN * int(np.clip(chains, 2, 4))
     if len(low := ess[ess < needed]):
         found.append(
-            f"The effective sample size of {listed(list(low.index))} is too small (down to "
+            f"The effective sample size of {listed(list(low.index[ranked(-low)]))} is too small (down to "
             f"{low.min():,.0f}; at least {needed} is needed). Take more draws."
         )
     return found
@@ -95,7 +96,7 @@ def error_reasons(
     """The worst scalar of each of the worst variables, and what the undecided ones would take."""
     grades, off = np.array(verdicts), dict[str, list[int]]()
     owners = np.repeat(list(layout.slices), [v.size for v in layout.variables])
-    order = np.argsort(-severity(errors))
+    order = ranked(severity(errors))
     for row in order[np.isin(grades[order], [Verdict.BORDERLINE, Verdict.INADEQUATE])]:
         off.setdefault(owners[row], []).append(row)
     found = [

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._modes.mode import Mode
 from pymc_normality._sampling.chains import Chains
 
@@ -50,7 +51,7 @@ def imbalance(density: Density, chains: Chains) -> Imbalance | None:
 
     for stretched, scores in ((False, pull), (True, z * pull + 1)):  # Stein: both have mean zero
         suspicion = np.nan_to_num(np.abs(scores.mean(axis=0)) / scores.std(axis=0))
-        for j in np.argsort(-suspicion)[:SUSPECTS]:
+        for j in ranked(suspicion)[:SUSPECTS]:
             step = sd * correlation[j]
             if stretched:
                 offsets = np.outer((later.points[:, j] - centre[j]) / sd[j], step)
@@ -65,7 +66,7 @@ def imbalance(density: Density, chains: Chains) -> Imbalance | None:
     # The floor covers rare large terms, which a sample may lack and which restore the balance.
     clear = mean > STANDARD_ERRORS * np.hypot(later.mcse(table), 3 / len(table))
     sizes = np.where(clear, mean / np.maximum(table.std(axis=0), 1e-3), 0)
-    worst = int(np.argmax(sizes))
+    worst = largest(sizes)
     coordinate, stretched = suspects[worst]
     return Imbalance(coordinate, float(sizes[worst]), stretched) if sizes[worst] > SLIGHT else None
 

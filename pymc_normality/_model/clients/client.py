@@ -1,18 +1,49 @@
 """What a library that wraps a PyMC model may ask for. Plain PyMC asks for nothing."""
 
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 
+@dataclass(frozen=True, eq=False)
 class Client:
-    """The library through which the user wrote the model."""
+    """The library through which the user wrote the model. It keeps no reference to their object.
+
+    Attributes
+    ----------
+    reported_as : mapping
+        For each free variable that the library hides, the Deterministic that it reports instead.
+        Given the other variables, that must be linear in the hidden one, element by element.
+    renamed : mapping
+        For each variable that has another name in the library's own PyMC model, that name.
+    """
+
+    reported_as: Mapping[str, str] = field(default_factory=dict)
+    renamed: Mapping[str, str] = field(default_factory=dict)
 
     def variables(self, model: Any) -> list[str]:
         """The variables that the user thinks of as the parameters, which are judged by default."""
-        return [rv.name for rv in model.free_RVs]
+        return [self.reported_as.get(rv.name, rv.name) for rv in model.free_RVs]
 
     def drawn(self, model: Any) -> list[str]:
         """The variables that draws hold by default."""
         return [x.name for x in (*model.free_RVs, *model.deterministics)]
+
+    def behind(self, name: str) -> str:
+        """The hidden free variable that is reported under this name, or else the name itself."""
+        return next((own for own, shown in self.reported_as.items() if shown == name), name)
+
+    def unshifted(self, name: str) -> str:
+        """What is reported for a free variable if that is a fixed linear map, or else the name."""
+        return name
+
+    def worded(self, sentence: str, judged: Container[str] = ()) -> str:
+        """A sentence in the user's names. Hidden variables that are ``judged`` keep their own."""
+        return sentence
+
+    def expression(self, graph: Any, model: Any) -> Any:
+        """An expression in the variables of the library's PyMC model, in those of ours."""
+        return graph
 
     def finished(self, idata: Any) -> Any:
         """A container of draws, with whatever else the library's own fit would have put in it."""

@@ -1,10 +1,10 @@
 """From what the user passes to a PyMC model and its client."""
 
-from copy import copy
 from typing import Any
 
 import pymc as pm
 
+from pymc_normality._model.clients import bambi, marketing
 from pymc_normality._model.clients.client import Client
 
 
@@ -19,12 +19,9 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
         return model, Client()
     libraries = {base.__module__.partition(".")[0] for base in type(model).__mro__}
     if "bambi" in libraries and hasattr(model, "build"):
-        if getattr(model, "backend", None) is None:
-            model = copy(model)  # building sets attributes, and the user's object is not ours
-            model.build()
-        return resolve_model(model.backend.model)
+        return bambi.resolve(model)
     if isinstance(built := getattr(model, "model", None), pm.Model) and built.free_RVs:
-        return built, Client()
+        return built, marketing.client_of(model) if "pymc_marketing" in libraries else Client()
     if hasattr(model, "build_model"):
         raise TypeError(
             f"This {type(model).__name__} has no PyMC model yet. Call its build_model() with your "

@@ -1,7 +1,7 @@
 """Choose what a plot shows, and compute the arrays that need the live density."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -104,13 +104,17 @@ def _space(report: Diagnosis) -> _Space:
 
 
 def _parameters(report: Diagnosis, space: _Space, var_names: Names) -> list[int] | None:
+    """The coordinates behind the names. Axes say so if that is a client's centred intercept."""
+    client, names = report._fit.posterior.graphs.client, []
     for name in name_list(var_names or []):
-        if name.partition("[")[0] in report.marginalized:
+        variable = name.removeprefix("~").partition("[")[0]
+        names.append(name.replace(variable, client.behind(variable), 1))
+        if names[-1].partition("[")[0] in report.marginalized:
             raise ValueError(
                 f"{name!r} was integrated out, and this plot shows the outer parameters. See "
                 "plot('marginals') for it."
             )
-    return None if var_names is None else _selected(var_names, *space.layouts)
+    return None if var_names is None else _selected(names, *space.layouts)
 
 
 def _titled(ax: Any, report: Diagnosis) -> Any:
@@ -132,7 +136,9 @@ def _contours(report: Diagnosis, var_names: Names, ax: Any) -> Any:
     space, fit = _space(report), report._fit
     pair, size = _parameters(report, space, var_names) or [], space.normal.mean.size
     if not pair:
-        ranked = fit.posterior.coordinates_of(report._layout)[worst_first(report)]
+        behind = fit.posterior.graphs.client.behind
+        layout = Layout(tuple(replace(x, name=behind(x.name)) for x in report._layout.variables))
+        ranked = fit.posterior.coordinates_of(layout)[worst_first(report)]
         shown = fit.outer.regular[0].hierarchy.outer if fit.outer else np.arange(size)
         pair = sorted(shown.searchsorted(ranked[np.isin(ranked, shown)][:2]).tolist())
     if len(pair) > 2:

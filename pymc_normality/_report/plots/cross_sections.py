@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
+from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._sampling.distributions import along_rays
 
 DISTANCES = np.linspace(-4, 4, 81)  # in standard deviations of the normal
@@ -69,7 +70,7 @@ def _departure(density: Density, normal: Normal, directions: Array) -> Array:
 def worst_coordinates(density: Density, normal: Normal, among: Sequence[int]) -> list[int]:
     """The parameters in order of the departure along their rays, the worst first."""
     departure = _departure(density, normal, _unit(normal.factor[list(among)]))
-    return [among[i] for i in np.argsort(-departure.round(6), kind="stable")]
+    return [among[i] for i in ranked(1 + departure)]  # so that departures of nothing tie too
 
 
 def _mixed_ray(density: Density, normal: Normal, skew: Array | None) -> Array:
@@ -79,9 +80,9 @@ def _mixed_ray(density: Density, normal: Normal, skew: Array | None) -> Array:
     if skew is not None and np.isfinite(skew).all() and np.linalg.norm(skew) > 1e-6:
         directions[0] = skew
     directions = _unit(directions)
-    worst = directions[np.argmax(_departure(density, normal, directions))]
+    worst = directions[largest(1 + _departure(density, normal, directions))]
     moves = normal.factor @ worst / normal.sd
-    return worst * np.sign(moves[np.argmax(np.abs(moves))])  # as a parameter's own ray runs
+    return worst * np.sign(moves[largest(np.abs(moves))])  # as a parameter's own ray runs
 
 
 def worst_rays(

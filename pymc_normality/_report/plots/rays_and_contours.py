@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.ranking import ranked
 from pymc_normality._report.plots.canvas import axes_or_new
 from pymc_normality._report.plots.cross_sections import TO_MODE, Plane, Rays
 from pymc_normality._report.plots.style import NORMAL, SERIES, SQUARE, TRUE, label
@@ -21,7 +22,7 @@ def _direction(coordinate: int, moves: Array, names: Sequence[str]) -> str:
         return f"along {label(names[coordinate])}"
     if coordinate == TO_MODE:
         return "towards the next mode"
-    order = np.argsort(-np.abs(moves))
+    order = ranked(np.abs(moves))
     parts = [f"{label(names[i], 24)} {moves[i]:+.2f} sd" for i in order[:2]]
     return f"along {', '.join(parts)}" + ", …" * (moves.size > 2)
 
