@@ -24,8 +24,8 @@ _STYLE = """
   margin: 0.5em 0; table-layout: auto}
 .pmn th, .pmn td {padding: 0.2em 0.5em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #8884}
-.pmn tr > :first-child {text-align: left; white-space: normal; min-width: 7em;
-  overflow-wrap: anywhere}
+.pmn .pmn-word, .pmn .pmn-name {text-align: left}
+.pmn .pmn-name {white-space: normal; min-width: 9em; overflow-wrap: anywhere}
 .pmn tbody th {font-weight: normal}
 .pmn .pmn-note, .pmn figcaption {font-size: 0.9em; opacity: 0.8}
 """ + "".join(
@@ -117,11 +117,17 @@ def _interval(lower: float, upper: float, sd: float) -> str:
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
-    head = _tag("tr", *(_tag("th", name, scope="col") for name in header))
-    body = (
-        _tag("tr", _tag("th", first, scope="row"), *(_tag("td", x) for x in cells))
-        for first, *cells in rows
-    )
+    """A table whose first column, or the one after a verdict, names the rows."""
+    names = int(header[0] == "verdict")
+
+    def cell(column: int, content: object, scope: str) -> _Markup:
+        side = {"class_": "pmn-name" if column == names else "pmn-word"} if column <= names else {}
+        if scope == "col" or column == names:
+            return _tag("th", content, scope=scope, **side)
+        return _tag("td", content, **side)
+
+    head = _tag("tr", *(cell(i, x, "col") for i, x in enumerate(header)))
+    body = (_tag("tr", *(cell(i, x, "row") for i, x in enumerate(row))) for row in rows)
     table = _tag("table", _tag("thead", head), _tag("tbody", *body))
     return _tag("div", table, class_="pmn-scroll", tabindex="0")
 
@@ -143,16 +149,16 @@ def _errors(row: Any) -> list[str]:
 
 
 _HEADER = (
+    "verdict",  # first, so that no screen is too narrow for it
     "scalar",
-    "verdict",
-    "cdf_error",
-    "coverage_error",
     "mode",
     "mean",
     "sd",
     "95% interval",
     "true interval",
     "4R*",
+    "cdf_error",
+    "coverage_error",
 )
 
 
@@ -163,15 +169,15 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
         summary = summary.iloc[worst_first(results)[:most]]
     return [
         [
-            row.Index,
             _badge(row.verdict),
-            *_errors(row),
+            row.Index,
             _location(row.mode, row.sd),
             _location(row.mean, row.sd),
             _location(row.sd, row.sd),
             _interval(row.lower, row.upper, row.sd),
             _interval(row.true_lower, row.true_upper, row.sd),
             _number(round(row.four_r_star, 3), ".3g"),
+            *_errors(row),
         ]
         for row in summary.itertuples()
     ]
@@ -220,8 +226,8 @@ def _against_draws(check: DrawsCheck) -> _Markup:
     table = check.summary()
     grades = [list(Verdict).index(verdict) for verdict in table["verdict"]]
     table = _worst_first(table, np.maximum(table["cdf_error"], 2 * table["coverage_error"]), grades)
-    rows = [[x.Index, _badge(x.verdict), *_errors(x)] for x in table.itertuples()]
-    header = _HEADER[:4]
+    rows = [[_badge(x.verdict), x.Index, *_errors(x)] for x in table.itertuples()]
+    header = ("verdict", "scalar", "cdf_error", "coverage_error")
     return _tag("div", _tag("h3", "Errors, by the draws"), _folded(header, rows))
 
 

@@ -43,8 +43,9 @@ def mixing_reasons(table: pd.DataFrame, chains: int, stuck: Sequence[str]) -> li
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     needed = ESS_PER_CHAIN * int(np.clip(chains, 2, 4))
     if len(low := ess[ess < needed]):
+        names = listed(list(low.index[ranked(-low)]))
         found.append(
-            f"The effective sample size of {listed(list(low.index[ranked(-low)]))} is too small (down to "
+            f"The effective sample size of {names} is too small (down to "
             f"{low.min():,.0f}; at least {needed} is needed). Take more draws."
         )
     return found

@@ -88,7 +88,5 @@ def client_of(builder: Any) -> Marketing:
         found["attrs"] = deepcopy(builder.create_idata_attrs())
         found["fit_data"] = _fit_data(builder).copy(deep=True)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        found["obstacle"] = (
-            f"this {type(builder).__name__} does not give its settings and data ({error})"
-        )
+        found["obstacle"] = f"its settings and data could not be read ({error})"
     return Marketing(version=version, **found)
