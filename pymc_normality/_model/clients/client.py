@@ -1,8 +1,10 @@
 """What a library that wraps a PyMC model may ask for. Plain PyMC asks for nothing."""
 
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from pymc_normality._core.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,15 @@ class Client:
     def behind(self, name: str) -> str:
         """The hidden free variable that is reported under this name, or else the name itself."""
         return next((own for own, shown in self.reported_as.items() if shown == name), name)
+
+    def as_built(self, layout: Layout) -> Layout:
+        """A layout of value variables, under their names in the library's own PyMC model."""
+        variables = list(layout.variables)
+        for i, x in enumerate(variables):
+            for ours, theirs in self.renamed.items():
+                if x.name == ours or (x.name.startswith(f"{ours}_") and x.name.endswith("__")):
+                    variables[i] = replace(x, name=theirs + x.name.removeprefix(ours))
+        return Layout(tuple(variables))
 
     def unshifted(self, name: str) -> str:
         """What is reported for a free variable if that is a fixed linear map, or else the name."""
