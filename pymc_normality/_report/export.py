@@ -1,27 +1,31 @@
 """A report as an ArviZ container: its own groups, beside the user's or beside draws."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_normality._core.containers import container, groups_of, opened, with_groups
+from pymc_normality._drawing.options import Options
+from pymc_normality._drawing.routes import as_advised
 from pymc_normality._errors import NormalityError
 from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.results import Results
 from pymc_normality._judging.verdict import Verdict
-from pymc_normality._report.sample import sample
+from pymc_normality._report.sample import drawn_groups
 from pymc_normality._report.storage import check_replaceable, to_groups
 
 
 def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """The groups of the best draws to be had, which say so if that is not good enough."""
+    without_nuts = partial(as_advised, nuts=False)
     with suppress(NormalityError):
-        return groups_of(sample(assessment, draws, "auto", rng))
+        return drawn_groups(assessment, Options(draws), without_nuts, rng)
     if assessment.judged.normal is None:
         return {}
-    groups = groups_of(sample(assessment, draws, "laplace", rng))
+    groups = drawn_groups(assessment, Options(draws, method="laplace"), without_nuts, rng)
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
         fault = "is adequate only for the variables in the 'normality' group"
@@ -29,7 +33,7 @@ def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict
         fault = f"was judged {verdict}"
     groups["posterior"].attrs["warning"] = (
         f"These draws are from a normal approximation that {fault}, and they could not be "
-        "corrected. Do not use them for inference: run MCMC."
+        "corrected. Do not use them for inference: run MCMC, with pmn.sample(report)."
     )
     return groups
 
@@ -48,7 +52,10 @@ def to_arviz(
         raise ValueError(f"draws must be 0 or more, not {draws}.")
     groups = to_groups(results)
     if idata is None:
-        return container((_draws(assessment, draws, rng) if assessment and draws else {}) | groups)
+        if assessment and draws and (drawn := _draws(assessment, draws, rng)):
+            del drawn["sample_stats"]  # no sampler ran
+            return assessment.judged.fit.posterior.graphs.client.finished(container(drawn | groups))
+        return container(groups)
     with opened(idata) as source:
         check_replaceable(groups_of(source))
     return with_groups(idata, groups)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pymc_normality._core.arguments import Container, ContainerOrPath, Seed
+from pymc_normality._core.arguments import Container, ContainerOrPath, Names, Seed
 from pymc_normality._core.containers import groups_of, opened
 from pymc_normality._core.density import Array
+from pymc_normality._drawing.options import Options
+from pymc_normality._drawing.routes import as_advised
 from pymc_normality._fitting.fit import generator
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.assess import Assessment
@@ -20,7 +22,7 @@ from pymc_normality._report.export import to_arviz
 from pymc_normality._report.html import notebook_view
 from pymc_normality._report.page import to_html
 from pymc_normality._report.plots.choice import plot
-from pymc_normality._report.sample import sample
+from pymc_normality._report.sample import announce, sample
 from pymc_normality._report.storage import (
     FORMAT_VERSION,
     Record,
@@ -97,34 +99,43 @@ class Report(Diagnosis):
         self,
         draws: int = 1000,
         *,
+        chains: int = 1,
         method: str = "auto",
+        var_names: Names = None,
+        log_likelihood: bool = False,
+        nuts_sampler: str | None = None,
+        tune: int | None = None,
+        target_accept: float | None = None,
         random_seed: Seed = None,
         progressbar: bool = True,
     ) -> Container:
-        """Draw from the posterior without MCMC.
+        """Draw from the posterior as the report advises, which is without MCMC.
 
         Parameters
         ----------
-        draws : int
-        method : {"auto", "laplace", "corrected"}
+        draws, chains : int
+            The draws in each chain, and the chains.
+        method : {"auto", "laplace", "corrected", "nuts"}
             "laplace" draws from the normal that was judged, whatever the verdict. "corrected"
             resamples a proposal adapted to the posterior, or failing that tempers. "auto"
-            takes the normal if it is adequate for every free variable, and corrects it if not.
+            takes the normal if it is adequate for every free variable, and corrects it if not; it
+            runs NUTS only if a correction that was advised fails after all.
+        var_names, log_likelihood, nuts_sampler, tune, target_accept
+            As in ``pmn.sample``.
         random_seed : int or Generator, optional
         progressbar : bool
 
         Returns
         -------
         InferenceData or DataTree
-            One chain of all free variables and Deterministics, with the model's data. The
-            ``posterior`` group's ``attrs`` hold ``method``, ``khat``, ``proposals`` and ``ess``,
-            and for corrected draws the ``correction``: "importance", "nested" or "tempering".
-            Trust that ``ess`` over ArviZ's, which cannot see that shuffled draws repeat.
+            As from ``pmn.sample``. Except after NUTS, the ``posterior`` group's ``attrs`` hold
+            ``khat``, ``proposals`` and ``ess``, and for corrected draws the ``correction``:
+            "importance", "nested" or "tempering".
 
         Raises
         ------
         NormalityError
-            If the correction cannot be trusted. Run MCMC then.
+            If the correction cannot be trusted. Call ``pmn.sample(report)`` then.
 
         Examples
         --------
@@ -135,9 +146,12 @@ class Report(Diagnosis):
         >>> idata["posterior"].attrs["method"], round(float(idata["posterior"]["rate"].mean()), 1)
         ('corrected', 1.0)
         """
-        with progress("Drawing", 1, progressbar) as bar:
-            idata = sample(self._live, draws, method, generator(random_seed))
-            bar.advance()
+        options = Options(
+            draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
+        )
+        with progress("Drawing", None, progressbar):
+            idata = sample(self._live, options, as_advised, generator(random_seed))
+        announce(idata, progressbar and idata["posterior"].attrs["method"] == "nuts")
         return idata
 
     def plot(

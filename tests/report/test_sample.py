@@ -109,7 +109,7 @@ def test_thirty_funnels_are_drawn_exactly():
 
 @pytest.mark.parametrize(
     ("options", "error"),
-    [({"draws": 0}, ValueError), ({"draws": 1e3}, TypeError), ({"method": "nuts"}, ValueError)],
+    [({"draws": 0}, ValueError), ({"draws": 1e3}, TypeError), ({"method": "gibbs"}, ValueError)],
 )
 def test_bad_arguments(report, options, error):
     with pytest.raises(error, match=next(iter(options))):

@@ -1,0 +1,75 @@
+"""The density in new coordinates as one compiled function, for runs that repay compiling."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+
+from pymc_normality._compat import BUILDING
+from pymc_normality._drawing.coordinates import Coordinates
+from pymc_normality._drawing.lockstep import POLL
+from pymc_normality._drawing.samplers import (
+    Run,
+    Settings,
+    flat_model,
+    from_nutpie,
+    nutpie_options,
+)
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._progress import tick
+from pymc_normality._tape.function import slices
+
+MAX_MATRIX = 1500  # parameters, up to which a sparse frame may be written out in full
+
+
+def can_compile(posterior: Posterior, coordinates: Coordinates) -> bool:
+    """A model that is off the tape is compiled already, and one in float32 would stay so."""
+    inputs = posterior.graphs.scale("unconstrained").inputs
+    return (
+        posterior.graphs.backend == "auto"
+        and not posterior.recordings[posterior.density()][1].compiled
+        and all(x.dtype == "float64" for x in inputs)
+        and (coordinates.frame.matrix is not None or coordinates.density.size <= MAX_MATRIX)
+    )
+
+
+def _log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
+    frame, bend, graphs = coordinates.frame, coordinates.bend, posterior.graphs
+    matrix = frame.offsets(np.eye(frame.mean.size)) if frame.matrix is None else frame.matrix
+    w, log_jacobian = bend.forward(z, pt)[:2] if bend else (z, 0.0)
+    point, example = frame.mean + w @ matrix, posterior.example("unconstrained")
+    inputs = zip(graphs.scale("unconstrained").inputs, slices(example), example, strict=True)
+    values = {
+        x: x.type.filter_variable(point[place].reshape(value.shape), allow_convert=True)
+        for x, place, value in inputs
+    }
+    values |= {x: x.type.make_constant(value) for x, value in posterior.data.items()}
+    return clone_replace(graphs.log_density(True, "unconstrained"), values) + log_jacobian
+
+
+def compile_density(posterior: Posterior, coordinates: Coordinates) -> Any:
+    """nutpie's compiled model, whose chains start within one of z = 0."""
+    from nutpie import compile_pymc_model
+
+    tick(slow=True)
+    with BUILDING:
+        size = coordinates.density.size
+        model = flat_model(size, lambda z: _log_density(posterior, coordinates, z))
+        with model:  # or the user's open model would say whether bounds are checked
+            return compile_pymc_model(model, freeze_model=False)
+
+
+def run_compiled(compiled: Any, chains: int, settings: Settings, seed: int) -> Run:
+    from nutpie import sample
+
+    sampler = sample(compiled, chains=chains, **nutpie_options(settings, seed))
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return from_nutpie(sampler.wait(timeout=POLL))
+            tick()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise

@@ -1,0 +1,90 @@
+"""What is wrong with a run of NUTS, in sentences that name the variables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.ranking import ranked
+from pymc_normality._core.words import listed
+from pymc_normality._drawing.samplers import Run
+from pymc_normality._fitting.fit import Fit
+from pymc_normality._hodges.draws.reasons import mixing_reasons
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._sampling.chains import MIN_DRAWS, convergence
+
+SUSPECTS = 12  # scalars on each of three counts, for which ArviZ's diagnostics are computed
+STRAY = 1e-3  # the share of divergences that a second run is not worth
+
+
+def _slowest(values: Array) -> Array:
+    """The scalars most likely to mix badly: in the mean, in the spread, or between chains."""
+    z = (values - values.mean(axis=(0, 1))) / values.std(axis=(0, 1))
+    spread = np.abs(z) - np.abs(z).mean(axis=(0, 1))
+    length = max(z.shape[1] // 25, 1)
+
+    def scatter(x: Array, length: int) -> Array:
+        batches = x[:, : x.shape[1] // length * length].reshape(-1, length, x.shape[2])
+        return np.nan_to_num(batches.mean(axis=1).var(axis=0) / x.var(axis=(0, 1)))
+
+    counts = scatter(z, length), scatter(spread, length), scatter(z, z.shape[1] // 2)
+    return np.unique([ranked(count)[:SUSPECTS] for count in counts])
+
+
+def _divergence_reason(values: Array, diverging: Array, labels: Sequence[str]) -> str:
+    """Blames the scalars in whose tails the divergent transitions began."""
+    flat, diverging = values.reshape(diverging.size, -1), diverging.ravel()
+    below = (flat < np.median(flat[diverging], axis=0)).mean(axis=0)
+    extremity = np.abs(below - 0.5) * (np.ptp(flat, axis=0) > 0)
+    order = ranked(extremity)[:3]
+    names = [labels[i] for i in order if extremity[i] >= 0.9 * extremity.max()]
+    return (
+        f"{diverging.sum():,} of {diverging.size:,} transitions diverged, at values of "
+        f"{listed(names)} that the draws may therefore under-represent. Raise target_accept, or "
+        "use tighter priors."
+    )
+
+
+def of_draws(values: Array, labels: Sequence[str], diverging: Array) -> list[str]:
+    """For values of shape (chains, draws, scalars)."""
+    found = [_divergence_reason(values, diverging, labels)] if diverging.any() else []
+    if values.shape[1] < MIN_DRAWS:
+        return [*found, f"The chains are too short to tell whether {listed(labels)} mixed."]
+    moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 1e-13 * np.abs(values[0, 0]))
+    if not moving.size or (np.ptp(values, axis=1) == 0).all(axis=1).any():
+        return found + mixing_reasons(pd.DataFrame(), len(values), labels)
+    slow = moving[_slowest(values[..., moving])]
+    table = pd.DataFrame(convergence(values[..., slow]), [labels[i] for i in slow])
+    # The limit on R-hat allows for how many scalars the worst were picked from.
+    table = pd.concat([table, pd.DataFrame(np.nan, range(moving.size - slow.size), table.columns)])
+    return found + mixing_reasons(table, len(values), [])
+
+
+def of_chains(posterior: Posterior, run: Run) -> list[str]:
+    """Divergences, R-hat and the effective sizes of the free variables."""
+    layout, values = posterior.variables(posterior.free_names)
+    flat = values(run.points.reshape(-1, run.points.shape[-1]))
+    return of_draws(flat.reshape(*run.points.shape[:2], -1), layout.labels, run.stats["diverging"])
+
+
+def could_improve(run: Run) -> bool:
+    """Whether the fault may be the sampler's, and not that few draws were asked for."""
+    return run.divergent > STRAY or (not run.divergent and run.stats["diverging"].size >= 2000)
+
+
+def of_second_modes(fit: Fit, run: Run) -> list[str]:
+    """The effects that have another mode, which some chain never came near."""
+    nested = fit.nested
+    if nested is None or nested.irregularity or not nested.rivals.any():
+        return []
+    inner, normal = nested.regular[0].hierarchy.inner, nested.normal
+    reach = np.abs(run.points[..., inner] - normal.mean[inner]).max(axis=1).min(axis=0)
+    missed = inner[reach < 0.8 * nested.rivals * np.sqrt(normal.conditional_variance)]
+    if not missed.size:
+        return []
+    return [
+        f"{listed([fit.posterior.names[i] for i in missed])}: there is a second mode that some "
+        "chain never reached, so the draws may lack its mass. Use a likelihood with lighter tails, "
+        "or try pm.sample_smc."
+    ]

@@ -1,0 +1,127 @@
+"""One call from a model to draws that can be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_normality._core.arguments import Container, Names, Seed
+from pymc_normality._core.containers import storable
+from pymc_normality._diagnose import diagnose
+from pymc_normality._drawing.options import Options
+from pymc_normality._drawing.routes import always
+from pymc_normality._drawing.unscreened import by_pymc, pymc_can_sample, why_unscreened
+from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.fit import generator
+from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._model.clients.client import Client
+from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._progress import progress
+from pymc_normality._report import sample as drawing
+
+
+def _unscreened(
+    model: Any, client: Client, why: str, options: Options, rng: np.random.Generator, aloud: bool
+) -> Container:
+    names = options.names(model, client.drawn(model))
+    idata, doubts = by_pymc(model, names, options, rng, aloud)
+    route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
+    idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
+    if doubts:
+        idata["posterior"].attrs["warning"] = storable(" ".join(doubts))
+    return client.finished(idata)
+
+
+def sample(
+    model: ModelOrReport | None = None,
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    method: str = "auto",
+    var_names: Names = None,
+    log_likelihood: bool = False,
+    nuts_sampler: str | None = None,
+    tune: int | None = None,
+    target_accept: float | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Container:
+    """Draw from the posterior by the cheapest route that can be trusted, in place of ``pm.sample``.
+
+    It screens the model as ``diagnose`` does, and corrects the normal's draws if that can be done.
+    If not, it runs NUTS in coordinates that are fitted to the posterior. A model that cannot be
+    screened, such as one with discrete variables, goes to ``pm.sample``.
+
+    Parameters
+    ----------
+    model : Model or Report, optional
+        By default that of the enclosing ``with`` block. A Bambi model or a built pymc-marketing
+        one will do too. A report lends its data and saves the screening.
+    draws : int
+        In each chain.
+    chains : int
+    method : {"auto", "corrected", "nuts", "laplace"}
+        Any but "auto" forces that route. "laplace" draws from the normal, whatever the verdict.
+    var_names : str or sequence of str, optional
+        The free variables and Deterministics to keep; no others are computed. ``"~name"`` leaves
+        one out.
+    log_likelihood : bool
+        Add the groups ``log_likelihood`` and ``log_prior``, for ``az.loo`` and ``az.psense``.
+    nuts_sampler : {"nutpie", "pymc"}, optional
+        By default nutpie, if it is installed.
+    tune : int, optional
+        The warm-up of NUTS; by default 100 steps, and 300 for a second run.
+    target_accept : float, optional
+        As in ``pm.sample``. By default it starts at 0.8, and is raised if transitions diverge.
+    random_seed : int or Generator, optional
+        The same seed gives the same draws.
+    progressbar : bool
+        Show a bar if the work takes more than two seconds, and print which route was taken.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from ``pm.sample``, with the report inside for ``from_arviz``. In the ``posterior``
+        group's ``attrs``, ``method`` is "corrected", "nuts" or "laplace", and ``route`` says why.
+
+    Raises
+    ------
+    NormalityError
+        If the posterior is improper, the data are NaN or impossible, or a forced route fails.
+
+    Warns
+    -----
+    NormalityWarning
+        If NUTS diverged or did not mix, or the shares of several modes are uncertain.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 1.0, 1.0)
+    ...     idata = pmn.sample(random_seed=1, progressbar=False)
+    >>> idata["posterior"].attrs["method"], round(float(idata["posterior"]["rate"].mean()), 1)
+    ('corrected', 1.0)
+    >>> print(pmn.from_arviz(idata).verdict)
+    inadequate
+    """
+    options = Options(
+        draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
+    )
+    # The screen has the seed itself, so that its report is the one that diagnose gives.
+    rng, why = np.random.default_rng(generator(random_seed).integers(2**63, size=4)), None
+    with progress("Screening", None, progressbar):
+        if (assessment := assessment_of(model)) is None:
+            inner, client = resolve_model(model)
+            options.names(inner, client.drawn(inner))
+            try:
+                assessment = diagnose(model, random_seed=random_seed, progressbar=False)._live
+            except NormalityError as error:
+                if method not in ("auto", "nuts") or not pymc_can_sample(inner):
+                    raise
+                why = why_unscreened(inner, error)
+        if assessment:
+            idata = drawing.sample(assessment, options, always, rng)
+    if why:  # outside the bar, since PyMC has its own
+        idata = _unscreened(inner, client, why, options, rng, progressbar)
+    drawing.announce(idata, progressbar)
+    return idata
