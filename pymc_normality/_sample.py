@@ -27,7 +27,7 @@ def _unscreened(
     route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
     idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
     if doubts:
-        idata["posterior"].attrs["warning"] = storable(" ".join(doubts))
+        idata["posterior"].attrs["warning"] = storable(" ".join(map(client.worded, doubts)))
     return client.finished(idata)
 
 

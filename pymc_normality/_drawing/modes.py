@@ -60,11 +60,8 @@ def basins_of(fit: Fit) -> Basins:
     shares, doubts = landscape.shares, []
     kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > LEAST_SHARE]
     modes = [landscape.modes[i] for i in kept]
-    if (
-        landscape.unscanned
-        or not landscape.complete
-        or shares.sum() - shares[kept].sum() > SHARE_ERROR
-    ):
+    left_out = shares.sum() - shares[kept].sum()
+    if landscape.unscanned or not landscape.complete or left_out > SHARE_ERROR:
         names = listed([posterior.names[i] for i in coordinates[landscape.unscanned]])
         names = names or (_differing(posterior, modes, coordinates) if modes else "")
         doubts.append(

@@ -74,4 +74,5 @@ def by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator) 
         found = _in_one_mode(fit, _runner(fit, basins, 0, options, rng), options.draws)
     attrs = {"method": "nuts", "nuts_sampler": options.sampler, "compiled": int(found.compiled)}
     sentences = basins.doubts + doubts.of_second_modes(fit, found.run) + found.doubts
-    return Drawn(found.run.points, attrs, stats=found.run.stats, doubts=sentences)
+    worded = list(map(fit.posterior.graphs.client.worded, sentences))
+    return Drawn(found.run.points, attrs, stats=found.run.stats, doubts=worded)

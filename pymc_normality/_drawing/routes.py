@@ -66,7 +66,8 @@ def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator)
 
 
 def _refuse_improper(assessment: Assessment) -> None:
-    if cause := impropriety(assessment.judged.fit):
+    if cause := impropriety(fit := assessment.judged.fit):
+        cause = fit.posterior.graphs.client.worded(cause)
         raise NormalityError(f"The posterior is improper, so it has no draws. {cause}")
 
 
@@ -79,7 +80,8 @@ def _refusal(assessment: Assessment) -> NormalityError:
 
 def _of_all_variables(assessment: Assessment, rng: np.random.Generator) -> Assessment:
     """The draws hold every variable, so a verdict on some of them is not enough."""
-    free, results = assessment.judged.fit.posterior.free_names, assessment.results
+    posterior, results = assessment.judged.fit.posterior, assessment.results
+    free = posterior.graphs.client.variables(posterior.model)
     if set(free) <= set(results._layout.slices):
         return assessment
     names = list(dict.fromkeys([*free, *results._layout.slices]))

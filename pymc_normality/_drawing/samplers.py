@@ -121,7 +121,8 @@ class _Opaque(Op):
 def flat_model(size: int, logp: Callable[[Any], Any]) -> pm.Model:
     """A model of one vector z with this log density."""
     with pm.Model(model=None) as model:
-        pm.Potential("density", logp(pm.Flat("z", shape=size, dtype="float64")))
+        z = pm.Flat("z", shape=size, dtype="float64")
+        pm.Potential("density", logp(model.rvs_to_values[z]))
     return model
 
 
