@@ -65,6 +65,31 @@ def core_node(node: Any) -> Any:
     return node.op._create_dummy_core_node(node.inputs)
 
 
+class _Starts(dict[Any, Any]):
+    """A model's initial values, of which some are only ``suggested``.
+
+    PyMC looks a variable's initial value up by key. But it asks ``values`` whether there are any,
+    and if so refuses to copy the model, as ``pm.do`` and ``pm.compute_log_likelihood`` must.
+    """
+
+    suggested: dict[Any, Any]
+
+    def values(self) -> Any:
+        return [None if x is self.suggested.get(rv) else x for rv, x in self.items()]
+
+
+def suggest_starts(model: Any, starts: dict[Any, Any]) -> None:
+    """Give a model of ours initial values that samplers use and PyMC's own copies leave out."""
+    values = _Starts({**model.rvs_to_initial_values, **starts})
+    values.suggested, model.rvs_to_initial_values = starts, values
+
+
+def suggested_starts(model: Any) -> dict[Any, Any]:
+    """Those initial values of a model that ``suggest_starts`` gave it."""
+    values = model.rvs_to_initial_values
+    return {rv: x for rv, x in getattr(values, "suggested", {}).items() if values[rv] is x}
+
+
 @cache
 def lineage(op_class: type) -> tuple[str, ...]:
     """The names of those of PyTensor's own tensor classes whose behaviour this class has.

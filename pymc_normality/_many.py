@@ -259,7 +259,7 @@ def diagnose_many(
     known = containers(graphs.model)
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):
         raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
-    data = earlier.data if earlier else {x: x.get_value(borrow=True) for x in graphs.shared}
+    data = earlier.data if earlier else {}
     names, entropy = selected_names(graphs, var_names), generator(random_seed).integers(2**63)
     if marginalize is not None:
         marginalize = (

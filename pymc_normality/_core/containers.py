@@ -168,10 +168,28 @@ def coordinate(labels: Sequence[Any]) -> Array:
     return np.array(unique, dtype=object if unique else str)
 
 
-def dataset(layout: Layout, arrays: Mapping[str, Array], leading: Sequence[str] = ()) -> xr.Dataset:
+def _as_they_are(labels: Sequence[Any]) -> Array:
+    """The array that PyMC makes of coords, so that what it predicts lines up with our draws."""
+    if isinstance(labels, StoredLabels):
+        return labels.array
+    with suppress(ValueError):
+        if (array := np.array(labels)).ndim == 1:
+            return array
+    return pd.Index(list(labels), tupleize_cols=False).to_numpy()
+
+
+def with_storable_coords(group: xr.Dataset) -> xr.Dataset:
+    """The group with a ``coordinate`` for each of its dims, so that it can be stored."""
+    return group.assign_coords({dim: coordinate(x.to_list()) for dim, x in group.indexes.items()})
+
+
+def dataset(
+    layout: Layout, arrays: Mapping[str, Array], leading: Sequence[str] = (), stored: bool = False
+) -> xr.Dataset:
     """The arrays with the layout's dims and coords, after any ``leading`` dims of their own.
 
     A name that would clash in one Dataset, such as a dim used twice by a matrix, is numbered.
+    Coords are the model's own, unless they are to be ``stored``.
     """
     taken = set(leading)
 
@@ -190,7 +208,7 @@ def dataset(layout: Layout, arrays: Mapping[str, Array], leading: Sequence[str] 
             key = dim, len(labels), variable.dims[:axis].count(dim)
             if key not in known:
                 known[key] = claimed(dim)
-                coords[known[key]] = coordinate(labels)
+                coords[known[key]] = (coordinate if stored else _as_they_are)(labels)
             dims.append(known[key])
         data[name] = dims, array
     return xr.Dataset(data, coords)

@@ -6,22 +6,15 @@ PyMC's ``clone_model`` refuses initial values and sub-models, and warns about Ga
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
-from pymc.pytensorf import find_rng_nodes
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_normality._compat import private
+from pymc_normality._compat import private, suggest_starts
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.checks import quoted
-
-
-def _roots(model: Any) -> list[Any]:
-    """Everything that refers to a graph, so that each node is copied once."""
-    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    others = [*model.dim_lengths.values(), *model.rvs_to_initial_values.values()]
-    return [x for x in (*model.named_vars.values(), *observed, *others) if isinstance(x, Variable)]
+from pymc_normality._model.snapshot import roots, snapshot_of
 
 
 def _check_self_contained(model: Any) -> None:
@@ -45,26 +38,40 @@ def _check_transform(rv: Any, transform: Any, original: Any) -> None:
 
 
 def _clone(
-    model: Any, priors: Mapping[Any, Callable[[Any], Any]], derived: Mapping[Any, tuple[Any, Any]]
+    model: Any,
+    priors: Mapping[Any, Callable[[Any], Any]],
+    derived: Mapping[Any, tuple[Any, Any]],
+    data: Mapping[Any, Any],
 ) -> dict[Any, Any]:
-    """The copy of each variable in the model's graphs. Constants are their own copies."""
-    roots = _roots(model)
-    owned = [*model.root.named_vars.values(), *model.dim_lengths.values(), *find_rng_nodes(roots)]
-    duplicate = private("deepcopy_shared_variable")
-    copies = {x: duplicate(x) for x in owned if isinstance(x, SharedVariable)}
+    """The copy of each variable in the graphs of a snapshot's model."""
+    snapshot, duplicate = snapshot_of(model), private("deepcopy_shared_variable")
+    copies = dict(snapshot.constants)
+    for x, value in snapshot.data.items():
+        copies[x] = duplicate(x)
+        copies[x].set_value(data.get(x, value))
+
+    # A Potential may use a value variable, which the copy need not have: it gets what that means.
+    meanings = {rv: expression for rv, (_, expression) in derived.items()}
+    values = set(model.value_vars)
+    graphs = [x for x in roots(model) if x not in values]
+    for value in values.intersection(ancestors(graphs)):
+        transform = model.rvs_to_transforms[rv := model.values_to_rvs[value]]
+        meaning = transform.forward(rv, *rv.owner.inputs) if transform else rv
+        meanings[value] = value.type.filter_variable(meaning.astype(value.dtype))
 
     def copy_graphs(graphs: list[Any]) -> None:
+        for x in list(ancestors(graphs, blockers=[*copies, *meanings])):
+            if x in meanings and x not in copies:
+                copy_graphs([meanings[x]])
+                copies[x] = copies[meanings[x]]
+                copies[x].name = x.name if x in derived else copies[x].name
         for node in toposort(graphs, blockers=list(copies)):
             new = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
             for old, copy in zip(node.outputs, new.outputs, strict=True):
                 copies[old] = priors[old](copy) if old in priors else copy
                 copies[old].name = old.name
 
-    for rv in (rv for rv in model.free_RVs if rv in derived):
-        copy_graphs([derived[rv][1]])
-        copies[rv] = copies[derived[rv][1]]
-        copies[rv].name = rv.name
-    copy_graphs(roots)
+    copy_graphs(graphs)
     return copies
 
 
@@ -76,6 +83,7 @@ def copy_model(
     derived: Mapping[Any, tuple[Any, Any]] | None = None,
     data: Mapping[Any, Any] | None = None,
     coords: Mapping[str, Any] | None = None,
+    starts: Mapping[str, Any] | None = None,
 ) -> Any:
     """An independent ``pm.Model`` with the same names, order, dims, data and initial values.
 
@@ -94,15 +102,14 @@ def copy_model(
         For some free variables of ``model``, a new, named and unbounded random variable, and the
         expression in it that the old one becomes, as a Deterministic.
     data, coords : mapping, optional
-        A ``Posterior``'s snapshot, in place of the model's present data and coords.
+        In place of the model's own, which for the model of a snapshot are those of that time.
+    starts : mapping, optional
+        Where samplers are to start some of the new model's free variables, by name.
     """
+    model = snapshot_of(model).model
     _check_self_contained(model)
     derived, transforms = derived or {}, transforms or {}
-    copies = _clone(model, priors or {}, derived)
-
-    for x, value in (data or {}).items():
-        if x in copies:
-            copies[x].set_value(value)
+    copies = _clone(model, priors or {}, derived, data or {})
 
     def copied(x: Any) -> Any:
         return copies.get(x, x) if isinstance(x, Variable) else x
@@ -131,4 +138,10 @@ def copy_model(
         getattr(new, group).extend([copied(x) for x in getattr(model, group)])
     for name, old in model.named_vars.items():
         new.add_named_variable(copied(old), model.named_vars_to_dims.get(name))
+    earlier = snapshot_of(model).suggested
+    suggested = {copies[rv]: x for rv, x in earlier.items() if rv not in derived}
+    for name, start in (starts or {}).items():
+        suggested[new[name]] = np.array(start, new[name].dtype)
+    if suggested:
+        suggest_starts(new, suggested)
     return new

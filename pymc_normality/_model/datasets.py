@@ -12,14 +12,14 @@ from pymc_normality._errors import InputError, NormalityError
 
 
 def containers(model: Any) -> dict[str, Any]:
-    """The model's ``pm.Data`` variables, by name."""
+    """The model's ``pm.Data`` variables, by each name that ``pm.set_data`` takes."""
     found = {x.name: x for x in model.data_vars if isinstance(x, SharedVariable)}
     if not found:
         raise NormalityError(
             "The model has no pm.Data that a data set could replace. Wrap its predictors and "
             "observations in pm.Data('x', x), and do not freeze the model."
         )
-    return found
+    return {model.name_of(name): x for name, x in found.items()} | found
 
 
 def _array(name: str, container: Any, values: Any) -> Array:
@@ -58,7 +58,10 @@ def read_dataset(known: Mapping[str, Any], dataset: Any) -> dict[str, Array]:
         )
     if unknown := [name for name in dataset if name not in known]:
         raise InputError(f"The model has no pm.Data named {unknown[0]!r}; it has {list(known)}.")
-    return {name: _array(name, known[name], dataset[name]) for name in dataset}
+    arrays = {known[name].name: _array(name, known[name], dataset[name]) for name in dataset}
+    if len(arrays) < len(list(dataset)):
+        raise InputError(f"Two of the names {list(dataset)} are those of one pm.Data. Drop one.")
+    return arrays
 
 
 def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:

@@ -1,13 +1,13 @@
 """A model's graphs, built once and independent of the values of its data."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from copy import copy
 from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -16,7 +16,8 @@ from pytensor.tensor.type import TensorType
 from pymc_normality._compat import BUILDING
 from pymc_normality._model import checks
 from pymc_normality._model.clients.client import Client
-from pymc_normality._model.rewriting import stabilised
+from pymc_normality._model.rewriting import stabilised, unchecked
+from pymc_normality._model.snapshot import snapshot_of
 from pymc_normality._tape.function import BACKENDS, GraphFunction
 from pymc_normality._tape.series import without_series
 
@@ -118,7 +119,7 @@ class Scale:
 
     def from_values(self, graphs: Sequence[Any]) -> list[Any]:
         """As ``express``, for graphs with no random variables left in them."""
-        return lowered(clone_replace(list(graphs), self._values))
+        return lowered(snapshot_of(self.model).frozen(clone_replace(list(graphs), self._values)))
 
     def in_support(self) -> Any:
         """Whether the inputs can be transformed, as an ordered vector must ascend."""
@@ -127,16 +128,32 @@ class Scale:
 
 
 class ModelGraphs:
-    """Builds each graph of a model when it is first asked for, and keeps it."""
+    """Builds each graph of a model when it is first asked for, and keeps it.
+
+    Attributes
+    ----------
+    snapshot : Snapshot
+    model : Model
+        That of the snapshot, which later changes to the user's do not reach.
+    plain : ModelGraphs
+        The same graphs as the user wrote them, with no rewrite, on the same inputs.
+    """
 
     def __init__(self, model: Any, backend: str = "auto", client: Client | None = None) -> None:
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
         checks.check_variables(model)
-        self.model, self.backend, self.client = model, backend, client or Client()
-        self.free = list(model.free_RVs)
-        self.verified = 0.0  # the run-time checks that its tapes have passed; -inf once one fails
+        self.snapshot = snapshot_of(model)
+        self.model, self.backend, self.client = self.snapshot.model, backend, client or Client()
+        self.free = list(self.model.free_RVs)
+        self.passed: Counter[Hashable] = Counter()  # run-time checks, for each pattern of shapes
         self._kept: dict[Hashable, Any] = {}
+        self.plain: ModelGraphs = copy(self)
+        self.plain.plain, self.plain._kept = self.plain, {}
+
+    @property
+    def is_plain(self) -> bool:
+        return self.plain is self
 
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this key is asked for."""
@@ -146,29 +163,27 @@ class ModelGraphs:
         return self._kept[key]
 
     def scale(self, name: str) -> Scale:
-        return self.keep(("scale", name), lambda: Scale(self.model, name))
+        return self.plain.keep(("scale", name), lambda: Scale(self.model, name))
 
     def function(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """A function of the scale's inputs; the outputs are already expressed in them."""
         return GraphFunction(self.scale(scale).inputs, outputs, self.backend)
 
-    @cached_property
-    def shared(self) -> list[Any]:
-        """The model's data containers and dimension lengths."""
-        model = self.model
-        roots = [*model.named_vars.values(), *model.rvs_to_values.values()]
-        roots += model.dim_lengths.values()
-        return [x for x in graph_inputs(roots) if isinstance(x, SharedVariable)]
+    def original(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
+        """``function`` for graphs of ``plain`` that are only to be compared with."""
+        return self.plain.keep(
+            ("original", *outputs), lambda: GraphFunction(self.scale(scale).inputs, outputs, "auto")
+        )
 
     def log_density(
         self, jacobian: bool | tuple[Any, ...], scale: str, terms: Sequence[Any] | None = None
     ) -> Any:
-        """The log density (or the sum of some terms), stabilised and ready to differentiate.
+        """The log density (or the sum of some terms), stabilised unless these are ``plain``.
 
         ``jacobian`` may also be the only variables that are to have theirs.
         """
 
-        def build() -> Any:
+        def as_written() -> Any:
             model, chosen = self.model, terms if terms is None else list(terms)
             with checks.naming_unbuildable(model):
                 if isinstance(jacobian, tuple):
@@ -179,11 +194,15 @@ class ModelGraphs:
             [logp] = self.scale(scale).from_values([logp])
             if scale == "natural":
                 logp = pt.switch(self.scale(scale).in_support(), logp, -float("inf"))
-            logp = stabilised(logp, self.model.check_bounds)
+            return logp if model.check_bounds else unchecked(logp)
+
+        def rewritten() -> Any:
+            logp = stabilised(self.plain.log_density(jacobian, scale, terms))
             checks.check_not_random(self.model, logp)
             return logp
 
-        return self.keep(("logp", jacobian, scale, terms and tuple(terms)), build)
+        key = "logp", jacobian, scale, terms and tuple(terms)
+        return self.keep(key, as_written if self.is_plain else rewritten)
 
     def gradient(self, logp: Any, scale: str) -> list[Any]:
         """The gradient of a scalar with respect to each of the scale's inputs."""
@@ -191,19 +210,25 @@ class ModelGraphs:
         with checks.naming_missing_gradient(self.model, logp, inputs):
             return pytensor.grad(without_series(logp, inputs), inputs, disconnected_inputs="ignore")
 
+    def quantity(
+        self, key: Hashable, as_written: Callable[[], Sequence[Any]], scale: str
+    ) -> GraphFunction:
+        """Graphs that are already expressed in the scale's inputs, stabilised unless ``plain``."""
+        plain = self.plain.keep((key, scale), lambda: self.function(as_written(), scale))
+        return self.keep((key, scale), lambda: self.function(stabilised(plain.outputs), scale))
+
     def variables(self, names: Sequence[str], scale: str) -> GraphFunction:
         """The natural values of free variables and Deterministics."""
+        variables, key = [self.model.named_vars[name] for name in names], ("variables", *names)
+        graphs = self.plain if set(variables) <= set(self.free) else self
 
         def build() -> GraphFunction:
-            variables = [self.model.named_vars[name] for name in names]
-            outputs = self.scale(scale).express(variables)
-            if any(variable not in self.free for variable in variables):
-                outputs = stabilised(outputs)
-                for name, output in zip(names, outputs, strict=True):
-                    checks.check_not_random(self.model, output, f"The Deterministic '{name}'")
-            return self.function(outputs, scale)
+            function = graphs.quantity(key, lambda: self.scale(scale).express(variables), scale)
+            for name, x in () if graphs.is_plain else zip(names, function.outputs, strict=True):
+                checks.check_not_random(self.model, x, f"The Deterministic '{name}'")
+            return function
 
-        return self.keep(("variables", tuple(names), scale), build)
+        return graphs.keep(("checked", key, scale), build)
 
     def conversion(self, source: str, target: str) -> GraphFunction:
         """The coordinates on one scale from those on the other."""

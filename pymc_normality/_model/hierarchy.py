@@ -1,6 +1,7 @@
 """From a posterior and the names of its effects to a ``Hierarchy``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -8,14 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._compat import BUILDING
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.layout import Layout
 from pymc_normality._core.sparse import summed
 from pymc_normality._hierarchy.structure import Hierarchy, Summands
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.running_totals import by_last_total, by_positions, differencing
 from pymc_normality._tape import elementwise, shapes
-from pymc_normality._tape.derivatives import TooDenseError, product
-from pymc_normality._tape.function import BatchFunction, finite_or_zero_density
+from pymc_normality._tape.derivatives import product
+from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
 from pymc_normality._tape.hessian import MAX_ENTRIES, InnerHessian
 from pymc_normality._tape.jacobian import Jacobians
 from pymc_normality._tape.tape import Replay, Slot, select
@@ -61,7 +63,7 @@ def _summands(recorded: BatchFunction, inner: Array, size: int) -> Summands | No
         try:
             terms = _terms(jacobians, recorded.outputs[0])
             patterns = [jacobians.entries(x) for x in terms]
-        except TooDenseError:
+        except Exception:  # too dense, or a rule has failed
             return None
     links = [
         sparse.csr_array((np.ones(p.rows.size), (p.rows, p.columns)), (x.size, size))
@@ -87,22 +89,50 @@ def _summands(recorded: BatchFunction, inner: Array, size: int) -> Summands | No
     return Summands(totals, sparse.vstack(links, format="csr")) if links else None
 
 
-def _log_density(
-    posterior: Posterior, effects: Sequence[str], jacobian: bool, long: Sequence[str]
+def _by_totals(
+    posterior: Posterior, logp: Any, effects: Sequence[str], long: Sequence[str]
 ) -> tuple[Any, dict[str, int]]:
     """The graph in which random walks are their positions, and the axis of each such walk."""
     graphs, axes = posterior.graphs, {}
-    inner = [rv for rv in graphs.free if rv.name in effects]
-    logp = graphs.log_density(jacobian or tuple(inner), "unconstrained")
     for rv, x in zip(graphs.free, graphs.scale("unconstrained").inputs, strict=True):
-        if (
-            rv in inner
-            and x.ndim
-            and len(inner) < len(graphs.free)
-            and (walk := by_positions(logp, x) or (rv.name in long and by_last_total(logp, x)))
-        ):
-            logp, axes[rv.name] = walk
+        with suppress(Exception):  # a walk that cannot be rewritten is only slower
+            if (
+                rv.name in effects
+                and x.ndim
+                and (walk := by_positions(logp, x) or (rv.name in long and by_last_total(logp, x)))
+            ):
+                logp, axes[rv.name] = walk
     return logp, axes
+
+
+def _totals(layout: Layout, axes: Mapping[str, int], points: Array) -> Array:
+    """The model's points, with running totals along these axes."""
+    parts = layout.unravel(points)
+    return joined([x.cumsum(1 + axes[name]) if name in axes else x for name, x in parts.items()])
+
+
+def _density(
+    posterior: Posterior, effects: Sequence[str], jacobian: bool
+) -> tuple[Density, dict[str, int]]:
+    """The density in running totals, if they serve and leave the model as it is; and their axes."""
+    layout, inner = posterior.named_layout, [x for x in posterior.graphs.free if x.name in effects]
+    key = jacobian or tuple(inner), "unconstrained"
+    density, graphs = posterior.density(*key), posterior.graphs
+    if graphs.is_plain or len(inner) == len(graphs.free):
+        return density, {}
+    long = tuple(v.name for v in layout.variables if v.size >= LONG)
+    logp, axes = graphs.keep(
+        ("hierarchy", *key, tuple(effects), long),
+        lambda: _by_totals(posterior, graphs.log_density(*key), effects, long),
+    )
+    with suppress(Exception):
+        if axes:
+            walking = posterior.density_of(logp, "unconstrained")
+            claim = posterior.claim(walking, key, coordinates=partial(_totals, layout, axes))
+            if not claim.mismatch(posterior.probes(cost=walking.cost), thorough=False):
+                posterior.expect(claim)
+                return walking, axes
+    return density, {}
 
 
 def hierarchy_of(
@@ -113,15 +143,8 @@ def hierarchy_of(
     Without ``jacobian`` only the effects keep theirs. If all variables are effects, the first
     coordinate serves as the outer one: any split will do for the joint normal.
     """
-    layout, start = posterior.named_layout, posterior.initial_point.copy()
-    long = tuple(v.name for v in layout.variables if v.size >= LONG)
-    logp, axes = posterior.graphs.keep(
-        ("hierarchy", tuple(effects), jacobian, long),
-        lambda: _log_density(posterior, effects, jacobian, long),
-    )
-    density = (
-        posterior.density_of(logp, "unconstrained") if axes or not jacobian else posterior.density()
-    )
+    layout, (density, axes) = posterior.named_layout, _density(posterior, effects, jacobian)
+    start = _totals(layout, axes, posterior.initial_point[None])[0]
     chosen = [v for v in layout.variables if v.name in effects and v.size]
     groups = [np.arange(layout.size)[layout.slices[v.name]] for v in chosen]
     if sum(v.size for v in chosen) == layout.size:
@@ -129,9 +152,6 @@ def hierarchy_of(
     basis = None
     if axes:
         basis = sparse.block_diag([differencing(v.shape, axes.get(v.name)) for v in chosen], "csr")
-        for v in (v for v in chosen if v.name in axes):
-            place = layout.slices[v.name]
-            start[place] = start[place].reshape(v.shape).cumsum(axes[v.name]).ravel()
     value, both = posterior.recordings[density]
     with BUILDING, np.errstate(all="ignore"):
         hessian = InnerHessian(density, both, groups, start, work)

@@ -1,8 +1,9 @@
 """A model together with one set of values of its data: densities and variables on flat points."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, cached_property, partial
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
-from pymc_normality._model import checks, distributions, starts
+from pymc_normality._model import checks, distributions, hidden, starts
 from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import find_effects
+from pymc_normality._model.fidelity import Claim, Form
 from pymc_normality._model.graphs import ModelGraphs, lowered
+from pymc_normality._model.original import DISTANCES, Mismatch, Original, probes
 from pymc_normality._tape import differenced, verification
 from pymc_normality._tape.function import (
     BatchFunction,
@@ -24,21 +27,19 @@ from pymc_normality._tape.function import (
     joined,
     slices,
 )
-from pymc_normality._tape.reference import agree
 
-LONG_TAPE = 2e6  # the overhead from which one point is checked, as PyTensor walks it as slowly
-ENOUGH_CHECKS = 8  # data sets on which the same graphs have passed, before they are trusted
+ENOUGH_CHECKS = 8  # passed with data of like shapes, after which comparing two tapes is enough
 OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
 
 
 class Posterior:
-    """The model with its data as they are now: a later ``pm.set_data`` does not reach it.
+    """The model with its data as they were when its graphs were made.
 
     Parameters
     ----------
     graphs : ModelGraphs
     data : mapping, optional
-        Values for some of ``graphs.shared``, in place of their current ones.
+        Values for some of the containers, in place of those in ``graphs.snapshot``.
     initvals : mapping, optional
         As in ``pm.sample``.
     rng : numpy.random.Generator, optional
@@ -54,17 +55,18 @@ class Posterior:
         rng: np.random.Generator | None = None,
     ) -> None:
         self.graphs, self.model = graphs, graphs.model
-        # set_value replaces a container's array, so a reference is a snapshot.
-        self.data = {x: x.get_value(borrow=True) for x in graphs.shared} | dict(data or {})
+        self.data = graphs.snapshot.data | dict(data or {})
         self.coords = dict(self.model.coords)
         self.free_names = [rv.name for rv in graphs.free]
         rng = rng or np.random.default_rng(0)
-        self._examples = {"unconstrained": starts.initial_values(graphs, self.data, initvals, rng)}
+        self._examples = {"unconstrained": hidden.initial_values(graphs, self.data, initvals, rng)}
         self.initial_point = flatten(self._examples["unconstrained"])
-        self.compiled = graphs.backend == "compiled"
+        self._form = Form(graphs.is_plain, graphs.backend == "compiled")
+        self._site = self.initial_point, np.full(self.initial_point.size, 0.1)  # where to check
         # The functions behind each density: its value alone, and with the gradient.
         self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
-        self._unverified: list[Density] = []
+        self._claims: list[Claim] = []
+        self._originals: dict[Any, Original] = {}
         self._conversions: dict[str, BatchFunction] = {}
         self._densities: dict[Any, Density] = {}
         self._variables: dict[Any, tuple[Layout, Callable[[Array], Array]]] = {}
@@ -95,42 +97,105 @@ class Posterior:
         example, data = self.example(scale), {**self.data, **(data or {})}
         return function.bind(example, data, compiled=self.compiled)
 
-    def _checked(self, function: GraphFunction, scale: str) -> BatchFunction:
-        """``bind``, but compiled if the tape is not what PyTensor computes."""
-        bound = self.bind(function, scale)
-        if self.graphs.verified >= ENOUGH_CHECKS or bound.agrees(
-            verification.jittered(flatten(self.example(scale)))
-        ):
-            return bound
-        self._refuse_numpy()
-        return function.bind(self.example(scale), self.data, compiled=True)
+    @property
+    def compiled(self) -> bool:
+        return self._form.compiled
 
-    def _refuse_numpy(self) -> None:
-        if self.graphs.backend == "numpy":
-            raise NormalityError(
-                "On NumPy this model's values or gradient are not those of PyTensor. Use "
-                "backend='auto' or backend='compiled'."
-            )
+    def _fall_back(self, mismatch: Mismatch) -> None:
+        self._form = self._form.after(mismatch, self.graphs.backend)
+        self.graphs = self.graphs.plain if self._form.plain else self.graphs
+        self._densities, self._claims = {}, []
+
+    def compile(self) -> None:
+        """Give up the tape for all densities from now on."""
+        if not self.compiled:
+            self._fall_back(Mismatch.TAPE)
+
+    def original(self, key: tuple[Any, ...] = (True, "unconstrained")) -> Original:
+        """The user's own ``model.logp()`` on these data. The key is as for ``log_density``."""
+        logp, scale = self.graphs.plain.log_density(*key), key[1]
+        if logp not in self._originals:
+            function = self.graphs.original([logp], scale)
+            self._originals[logp] = Original(function, self.example(scale), self.data, True)
+        return self._originals[logp]
+
+    def probes(self, scale: str = "unconstrained", cost: float = 0.0) -> Array:
+        """The points at which to compare: about the last mode that was confirmed, or the start."""
+        centre, sd = self._site
+        if scale != "unconstrained":
+            centre, moved = self.convert(np.array([centre, centre + sd]), "unconstrained", scale)
+            sd = np.abs(moved - centre)
+        return probes(centre, sd, self.example(scale), cost)
+
+    def claim(self, density: Density, key: tuple[Any, ...], **options: Any) -> Claim:
+        """That a density is the ``original`` of this key. The options are those of a ``Claim``."""
+        on_tape = not self.recordings[density][0].compiled
+        return Claim(density, self.original(key), on_tape, **options)
+
+    def expect(self, claim: Claim) -> None:
+        """Leave a claim for ``confirm`` to test."""
+        self._claims.append(claim)
+
+    def _holds(self, claims: Sequence[Claim], scale: str = "unconstrained") -> bool:
+        # Rules and rewrites go wrong on axes of length 0 and 1, so those count as other shapes.
+        arrays = [*self.example("unconstrained"), *self.data.values()]
+        pattern = tuple(min(n, 2) for x in arrays for n in getattr(x, "shape", ()))
+        for claim in () if self._form.is_last else claims:
+            key = pattern, self._form, claim.original.function
+            thorough = self.graphs.passed[key] < ENOUGH_CHECKS
+            if mismatch := claim.mismatch(self.probes(scale, claim.density.cost), thorough):
+                self.graphs.passed[key] = -sys.maxsize
+                self._fall_back(mismatch)
+                return False
+            self.graphs.passed[key] += 1
+        return True
+
+    def confirm(self, point: Array, sd: Array | float) -> bool:
+        """Whether the densities made since the last call are the user's own, about this point.
+
+        The point is unconstrained, and usually a mode. If they are not, the posterior falls back on
+        a plainer form, and the caller must make its density again and repeat its work.
+        """
+        self._site = point, np.broadcast_to(sd, point.shape)
+        free = set(self.free_names)  # Deterministics are to be checked here too, when next needed
+        self._variables = {key: x for key, x in self._variables.items() if set(key[0]) <= free}
+        holds = self._holds(self._claims)
+        self._claims = []
+        return holds
 
     def is_faithful(self, points: Array, direction: Array) -> bool:
-        """Whether the new unconstrained densities have PyTensor's value and their own slope."""
-        pending, self._unverified = self._unverified, []
-        if not pending or self.graphs.verified >= ENOUGH_CHECKS:
-            return True
-        with np.errstate(all="ignore"):
-            faithful = all(
-                all(
-                    map(
-                        self.recordings[density][0].agrees,
-                        points[: 1 if density.overhead > LONG_TAPE else None],
-                    )
-                )
-                and agree(density.logp(points), density.logp_and_gradient(points)[0])
-                and verification.gradient_agrees(density, points[-1], direction)
-                for density in pending
-            )
-        self.graphs.verified += 1 if faithful else -inf
-        return faithful
+        return self.confirm(points[0], np.abs(direction))
+
+    def confirmed(
+        self, build: Callable[[ModelGraphs], GraphFunction], scale: str = "unconstrained"
+    ) -> BatchFunction:
+        """``bind`` for the first form of a function that is what the user wrote, about the mode.
+
+        ``build`` makes it of these graphs or of the plain ones, as ``ModelGraphs.quantity`` does.
+        """
+        graphs, form, example = self.graphs, self._form, self.example(scale)
+        plain, rewritten = build(graphs.plain), build(graphs)
+        original = Original(graphs.original(plain.outputs, scale), example, self.data, False)
+        while True:
+            function = plain if form.plain else rewritten
+            try:
+                bound = function.bind(example, self.data, compiled=form.compiled)
+            except NormalityError:
+                if function is plain:
+                    raise
+                form = Form(True, form.compiled)
+                continue
+            if function is plain and not bound.compiled:
+                original.taped = bound
+            points = self.probes(scale, bound.cost)[: 2 + len(DISTANCES)]
+            points, key = np.delete(points, 2, axis=0), (form, original.function)
+            thorough = graphs.passed[key] < ENOUGH_CHECKS
+            if form.is_last or not (
+                mismatch := original.mismatch(points, joined(bound(points)), thorough)
+            ):
+                graphs.passed[key] += 1
+                return bound
+            graphs.passed[key], form = -sys.maxsize, form.after(mismatch, graphs.backend)
 
     def is_vast(self, density: Density, point: Array) -> bool:
         """Whether a density on the tape is about to overflow at this point."""
@@ -141,11 +206,6 @@ class Posterior:
         """The variables and potentials whose own densities are."""
         terms = self.model.observed_RVs + self.model.potentials
         return [x.name for x in terms if self.is_vast(self.density(terms=[x]), point)]
-
-    def compile(self) -> None:
-        """Give up the tape for all densities from now on."""
-        self._refuse_numpy()
-        self.compiled, self._densities, self._unverified = True, {}, []
 
     def convert(self, points: Array, source: str, target: str) -> Array:
         """Flat points ``(n, m)`` on the other scale; NaN where they are outside the support."""
@@ -190,7 +250,7 @@ class Posterior:
         """Free variables or Deterministics: their layout, and their scalars at flat points."""
         key = (tuple(names), scale)
         if key not in self._variables:
-            function = self._checked(self.graphs.variables(names, scale), scale)
+            function = self.confirmed(lambda graphs: graphs.variables(names, scale), scale)
             values = function(flatten(self.example(scale))[None])
             variables = [
                 self._variable(n, n, x.shape[1:]) for n, x in zip(names, values, strict=True)
@@ -256,15 +316,34 @@ class Posterior:
 
     def density(
         self,
-        jacobian: bool = True,
+        jacobian: bool | tuple[Any, ...] = True,
         scale: str = "unconstrained",
         terms: Sequence[Any] | None = None,
     ) -> Density:
         """The log posterior, or the sum of some of its terms. The natural scale has no Jacobian."""
-        key = (jacobian and scale == "unconstrained", scale, terms and tuple(terms))
-        if key not in self._densities:
-            self._densities[key] = self.density_of(self.graphs.log_density(*key), scale)
+        key = (scale == "unconstrained" and jacobian, scale, terms and tuple(terms))
+        while key not in self._densities:
+            logp = self.graphs.log_density(*key)
+            try:
+                density = self.density_of(logp, scale)
+            except Exception as error:
+                density = self._as_written(key, error)
+            claim = self.claim(density, key)
+            if scale == "unconstrained":
+                self.expect(claim)
+            elif not self._holds([claim], scale):  # it is never searched, so check it at once
+                continue
+            self._densities[key] = density
         return self._densities[key]
+
+    def _as_written(self, key: tuple[Any, ...], error: Exception) -> Density:
+        """The plain density, since the rewritten one raised this error; or else that error."""
+        if not self._form.plain:
+            with suppress(Exception):
+                density = self.density_of(self.graphs.plain.log_density(*key), key[1])
+                self._fall_back(Mismatch.VALUE)
+                return density
+        raise error
 
     def density_of(self, logp: Any, scale: str, data: Mapping[Any, Any] | None = None) -> Density:
         """The density whose logarithm is this scalar graph of the scale's inputs."""
@@ -295,7 +374,7 @@ class Posterior:
             plain = BatchFunction(differenced.Differenced(value, size), 4 * size * value.cost)
         else:
             plain = self.bind(both(), scale, data)
-            value = plain if plain.compiled else alone.within(plain, example, all_data)
+            value = plain if plain.compiled else alone.within(plain)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             values, *parts = plain(points)
@@ -317,7 +396,6 @@ class Posterior:
         )
         if data is None:
             self.recordings[density] = value, plain
-            self._unverified += [density] * (scale == "unconstrained" and not value.compiled)
         return density
 
     def data_groups(self) -> dict[str, tuple[Layout, dict[str, Array]]]:
@@ -325,10 +403,10 @@ class Posterior:
         observed = {rv.name: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         used = set(ancestors(observed.values()))
         constant = {x.name: x for x in self.model.data_vars if x not in used}
-        groups = {}
+        groups, frozen = {}, self.graphs.snapshot.frozen
         for group, variables in (("observed_data", observed), ("constant_data", constant)):
             dense = {name: x for name, x in variables.items() if not hasattr(x.type, "format")}
-            function = GraphFunction([], lowered(list(dense.values())), "auto")
+            function = GraphFunction([], lowered(frozen(list(dense.values()))), "auto")
             values = function.bind([], self.data)(np.zeros((1, 0)))
             pairs = zip(dense.items(), values, strict=True)
             arrays = {name: value[0].astype(x.dtype) for (name, x), value in pairs}

@@ -1,5 +1,6 @@
 """The rewrites that make a graph safe to evaluate far from the mode, without compiling it."""
 
+from contextlib import suppress
 from typing import Any
 
 import pytensor.tensor as pt
@@ -50,10 +51,17 @@ def _applied(graph: Any, rewrites: list[Any]) -> Any:
     return rewrite_graph(graph, include=(), custom_rewrite=rewriter)
 
 
-def stabilised(graph: Any, check_bounds: bool = True) -> Any:
-    """A copy of a graph, or of a list of them, that is stable and can be differentiated."""
-    graph = clone_replace(graph)
-    graph = rewrite_pregrad(graph if check_bounds else _applied(graph, [_unchecked]))
-    used = set(map(operation, ancestors(graph if isinstance(graph, list) else [graph])))
-    rewrites = logistic_rewrites() * ("Log1p" in used) + [_double_complement] * ("Log1mexp" in used)
-    return _applied(graph, rewrites) if rewrites else graph
+def unchecked(graph: Any) -> Any:
+    """A copy without PyMC's checks of parameters, as it compiles with ``check_bounds=False``."""
+    return _applied(clone_replace(graph), [_unchecked])
+
+
+def stabilised(graph: Any) -> Any:
+    """A stable copy of a graph, or of a list of them; or the graph itself, if a rewrite fails."""
+    with suppress(Exception):
+        new = rewrite_pregrad(clone_replace(graph))
+        used = set(map(operation, ancestors(new if isinstance(new, list) else [new])))
+        rewrites = logistic_rewrites() * ("Log1p" in used)
+        rewrites += [_double_complement] * ("Log1mexp" in used)
+        return _applied(new, rewrites) if rewrites else new
+    return graph

@@ -34,11 +34,17 @@ def _cumulated(x: Any, steps: Any, totals: Any, axis: int) -> Any:
         parts = [_cumulated(arg, steps, totals, axis) for arg in args]
         if joined % x.ndim != axis or any(part is None for part in parts):
             return None
-        for i in range(1, len(parts)):
-            parts[i] += parts[i - 1][(slice(None),) * axis + (slice(-1, None),)]
+        # A part may be empty, and then the sum of its last total is zero.
+        last = (slice(None),) * axis + (slice(-1, None),)
+        ends = [part[last].sum(axis, keepdims=True) for part in parts[:-1]]
+        parts = [pt.add(part, *ends[:i]) if i else part for i, part in enumerate(parts)]
         return pt.concatenate(parts, axis)
+    if name not in ("Mul", "TrueDiv", "Neg", "Add"):
+        return None
     if len(moving) > 1 or (own := _cumulated(moving[0], steps, totals, axis)) is None:
         return None
+    if moving[0].type.broadcastable[axis] and not x.type.broadcastable[axis]:
+        return None  # one step is repeated along the axis
     scaled = name == "Mul" or (name == "TrueDiv" and moving[0] is args[0])
     if (scaled and all(arg.type.shape[axis] == 1 for arg in others)) or name == "Neg":
         return x.owner.op(*(own if arg in moving else arg for arg in args))

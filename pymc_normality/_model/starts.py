@@ -40,7 +40,9 @@ def _expression(graphs: ModelGraphs, strategies: Mapping[Any, Any], backend: str
         return GraphFunction([], lowered(outputs), backend)
 
 
-def _check_size_early(graphs: ModelGraphs, data: Mapping[Any, Any]) -> None:
+def _shapes(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, tuple[int, ...]]:
+    """The shape of each free variable. A model that is far too large is refused at once."""
+
     def build() -> GraphFunction:
         shapes = lowered([as_tensor(rv).shape for rv in graphs.free])
         return GraphFunction([], lowered(constant_fold(shapes, raise_not_constant=False)), "auto")
@@ -51,6 +53,17 @@ def _check_size_early(graphs: ModelGraphs, data: Mapping[Any, Any]) -> None:
     sizes = {rv.name: prod(map(int, shape)) for rv, shape in zip(graphs.free, shapes, strict=True)}
     # A correlation matrix or a simplex has up to four scalars for each parameter.
     checks.check_size(sizes, slack=4)
+    return {rv: tuple(map(int, shape)) for rv, shape in zip(graphs.free, shapes, strict=True)}
+
+
+def _strategies(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The model's initial values, but for those of a variable that these data have resized."""
+    shapes = _shapes(graphs, data)
+    return {
+        rv: x
+        for rv, x in graphs.model.rvs_to_initial_values.items()
+        if not (isinstance(x, np.ndarray) and x.ndim == rv.ndim and x.shape != shapes.get(rv))
+    }
 
 
 def _overrides(graphs: ModelGraphs, initvals: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -76,10 +89,10 @@ def initial_values(
     rng: np.random.Generator,
 ) -> list[Array]:
     """The unconstrained starting value of each free variable."""
-    _check_size_early(graphs, data)
-    strategies = graphs.model.rvs_to_initial_values
+    strategies = _strategies(graphs, data)
     try:
-        function = graphs.keep("initial", lambda: _expression(graphs, strategies, "auto"))
+        key = "initial", *strategies
+        function = graphs.keep(key, lambda: _expression(graphs, strategies, "auto"))
     except Exception:
         graphs.log_density(True, "unconstrained")  # if this fails too, it is the graver fault
         raise
@@ -118,12 +131,14 @@ def prior_draws(
 ) -> list[Array]:
     """Flat unconstrained draws from the prior; none if it cannot be sampled."""
 
+    strategies = _strategies(graphs, data)
+
     def build() -> GraphFunction:
         drawn = {rv: "prior" for rv in graphs.free if _can_draw(rv)}
-        return _expression(graphs, {**graphs.model.rvs_to_initial_values, **drawn}, "numpy")
+        return _expression(graphs, {**strategies, **drawn}, "numpy")
 
     try:
-        function = graphs.keep("prior", build)
+        function = graphs.keep(("prior", *strategies), build)
         return [flatten(_evaluate(function, data, rng)) for _ in range(count)]
     except (NormalityError, NotImplementedError, TypeError, ArithmeticError):
         return []  # these are only extra starting points

@@ -215,7 +215,7 @@ def to_groups(results: Results) -> dict[str, xr.Dataset]:
     """Two groups for people, with the model's dims and coords, and the record that is read back."""
     layout, columns = results._layout, results._columns
     numbers = layout.unravel(np.array([results._column(name) for name in _STATISTICS + _SINCE_2]))
-    table = dataset(layout, numbers, ["statistic"]).assign_coords(
+    table = dataset(layout, numbers, ["statistic"], stored=True).assign_coords(
         statistic=coordinate(_STATISTICS + _SINCE_2)
     )
     table.attrs = {
@@ -227,7 +227,7 @@ def to_groups(results: Results) -> dict[str, xr.Dataset]:
         "coverage_error": results.coverage_error,
         "marginalized": storable(", ".join(results.marginalized)) or "none",
     } | {name: getattr(results, name) for name in _FIGURES_SINCE_2}
-    verdicts = dataset(layout, layout.unravel(columns["verdict"].astype(object)))
+    verdicts = dataset(layout, layout.unravel(columns["verdict"].astype(object)), stored=True)
     groups = {TABLE: table, VERDICTS: verdicts, RECORD: xr.Dataset(to_record(results))}
     for group in groups.values():
         group.attrs |= {"inference_library": LIBRARY, "format_version": FORMAT_VERSION}

@@ -23,7 +23,7 @@ from pymc_normality._tape.scalar import (
     working_dtype,
 )
 from pymc_normality._tape.shapes import broadcast, from_end, reshape
-from pymc_normality._tape.tape import Slot, Tape, select
+from pymc_normality._tape.tape import NotBatchableError, Slot, Tape, select
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
 _SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
@@ -197,5 +197,7 @@ def if_else(tape: Tape, node: Any, condition: Any, *branches: Any) -> list[Any]:
     count = len(node.outputs)
     if not isinstance(condition, Slot):
         return list(branches[:count] if condition else branches[count:])
-    pairs = zip(branches[:count], branches[count:], strict=True)
+    pairs = list(zip(branches[:count], branches[count:], strict=True))
+    if any(yes.shape != no.shape for yes, no in pairs):
+        raise NotBatchableError("an ifelse whose branches differ in shape")
     return [tape.call(select, condition, yes, no, yes.ndim) for yes, no in pairs]

@@ -1,6 +1,7 @@
 """A graph as a function of batches of flat points, run on NumPy or compiled."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, prod
@@ -25,7 +26,7 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._progress import tick
 from pymc_normality._tape import shapes
 from pymc_normality._tape.concavity import is_concave
-from pymc_normality._tape.reference import DisagreementError, Reference, agree
+from pymc_normality._tape.reference import Reference
 from pymc_normality._tape.tape import NotBatchableError, Replay, Tape
 from pymc_normality._tape.trace import Graph, as_value
 
@@ -40,16 +41,15 @@ STEP_LIMIT = 100_000
 class BatchFunction:
     """Maps points ``(n, size)`` to one array ``(n, *shape)`` for each output.
 
-    Unless it was compiled, it has the ``tape`` with its ``outputs``, and ``agrees`` says whether
-    those are PyTensor's own at a point.
+    Unless it was compiled, it has the ``tape`` with its ``outputs``.
     """
 
     evaluate: Callable[[Array], list[Array]]
     cost: float
     tape: Tape | None = None
     outputs: Sequence[Any] = ()
-    agrees: Callable[[Array], bool] = lambda point: True
     overhead: float = 0.0
+    agrees: Callable[[Array], bool] = lambda point: True
 
     @property
     def compiled(self) -> bool:
@@ -57,7 +57,9 @@ class BatchFunction:
 
     def is_concave(self, coordinates: Array) -> bool:
         """Whether the tape proves that of the first output, in these coordinates."""
-        return self.tape is not None and is_concave(self.tape, self.outputs[0], coordinates)
+        with suppress(Exception):  # a proof that fails is no proof
+            return self.tape is not None and is_concave(self.tape, self.outputs[0], coordinates)
+        return False
 
     def __call__(self, points: Array) -> list[Array]:
         tick()
@@ -111,6 +113,23 @@ class GraphFunction:
                 f"The model cannot be evaluated: {str(error).splitlines()[0].strip()}. Check that "
                 f"the shapes and indices of its data agree{f' ({sizes})' if sizes else ''}."
             ) from error
+        except NormalityError:
+            raise
+        except Exception as error:
+            raise NormalityError(
+                f"PyTensor cannot compile or run this model ({type(error).__name__}: "
+                f"{' '.join(str(error).split())[:200]}). Change it until pm.sample works."
+            ) from error
+
+    def on_numpy(self, example: Sequence[Array], data: Mapping[Any, Any]) -> BatchFunction:
+        """``bind`` that never compiles, and lets any failure through."""
+        with BUILDING, np.errstate(all="ignore"):
+            return self._on_numpy(example, self._values(data), False)
+
+    def reference(self, point: Array, example: Sequence[Array], data: Mapping[Any, Any]) -> Array:
+        """The outputs at one point by PyTensor's own Python code, raveled and joined."""
+        parts = [point[at].reshape(x.shape) for at, x in zip(slices(example), example, strict=True)]
+        return flatten(self._reference(parts, self._values(data)))
 
     def _excuse(self, error: Exception, example: Sequence[Array], values: Sequence[Any]) -> None:
         """Raise, unless the failure to record is the tape's own and we may compile instead."""
@@ -138,41 +157,17 @@ class GraphFunction:
             known[variable] = shapes.reshape(
                 tape, shapes.index(tape, tape.points, (part,)), x.shape
             )
-        outputs = self._graph.record(tape, known)
-        return self._recorded(tape, outputs, example, values)
+        return _recorded(tape, self._graph.record(tape, known))
 
-    def _recorded(
-        self, tape: Tape, outputs: Sequence[Any], example: Sequence[Array], values: Sequence[Any]
-    ) -> BatchFunction:
-        replay = Replay(tape, outputs)
-
-        def agrees(point: Array) -> bool:
-            parts = [
-                point[at].reshape(x.shape) for at, x in zip(slices(example), example, strict=True)
-            ]
-            try:
-                theirs = self._reference(parts, values)
-            except DisagreementError:
-                return False
-            except Exception:  # PyTensor's Python code refuses the point, or cannot run at all
-                return True
-            with np.errstate(all="ignore"):
-                pairs = zip(replay(point[None]), theirs, strict=True)
-                return all(agree(a[0], np.asarray(b, float), self._has_single) for a, b in pairs)
-
-        return BatchFunction(replay, replay.cost, tape, outputs, agrees, replay.overhead)
-
-    def within(
-        self, larger: BatchFunction, example: Sequence[Array], data: Mapping[Any, Any]
-    ) -> BatchFunction:
+    def within(self, larger: BatchFunction) -> BatchFunction:
         """``bind`` without recording, given a taped function whose first outputs are these."""
         assert larger.tape is not None
-        return self._recorded(
-            larger.tape, larger.outputs[: len(self.outputs)], example, self._values(data)
-        )
+        return _recorded(larger.tape, larger.outputs[: len(self.outputs)])
 
     def _values(self, data: Mapping[Any, Any]) -> list[Any]:
-        return [data[x] if x in data else x.get_value(borrow=True) for x in self.shared]
+        # PyMC clones shared variables as it builds, and a clone is known only by its container.
+        given = {id(x.container): value for x, value in data.items()}
+        return [given.get(id(x.container), x.get_value(borrow=True)) for x in self.shared]
 
     @property
     def has_loop(self) -> bool:
@@ -193,8 +188,13 @@ class GraphFunction:
         return count(self._graph.nodes, False)
 
     @cached_property
-    def _has_single(self) -> bool:
-        return any(_is_single(x) for node in self._graph.nodes for x in node.outputs)
+    def is_single(self) -> bool:
+        """Whether the model is in single precision."""
+        return any(map(_is_single, self.inputs + self.shared)) or any(
+            _is_single(x) and x.ndim and x.data.size > 1
+            for x in graph_inputs(self.outputs)
+            if isinstance(x, Constant)
+        )
 
     @cached_property
     def _reference_graph(self) -> Reference:
@@ -241,6 +241,11 @@ class GraphFunction:
             new, outputs = _in_double_precision(new, outputs)
         with Model(model=None):  # or the user's open model would say whether bounds are checked
             return compile_graph(new, outputs, on_unused_input="ignore", trust_input=True)
+
+
+def _recorded(tape: Tape, outputs: Sequence[Any]) -> BatchFunction:
+    replay = Replay(tape, outputs)
+    return BatchFunction(replay, replay.cost, tape, outputs, replay.overhead)
 
 
 def flatten(arrays: Sequence[Array]) -> Array:

@@ -65,7 +65,7 @@ class InnerHessian:
                     )
                     if end > group[0] and (self._place[offset:end] >= 0).any()
                 ]
-            except TooDenseError:
+            except Exception:  # too dense, or a rule has failed: differences need no rules
                 continue
             self.dense[self._place[group]] = False
             found += [

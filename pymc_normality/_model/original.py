@@ -1,0 +1,150 @@
+"""The user's own graph, before any rewrite, to which whatever we evaluate is held.
+
+It is recorded on a tape of its own, which compares many points at once. PyTensor's own Python code
+then has the last word at a few of them, since two tapes could share a wrong rule.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._tape.function import BatchFunction, GraphFunction, joined, slices
+from pymc_normality._tape.reference import DisagreementError
+from pymc_normality._tape.rounding import rounding_error
+
+DISTANCES = (1.0, -1.0, 2.0, -2.0, 4.0, -4.0)  # of the probes that stand for draws, in sds
+FAR_VARIABLES = 10  # the most that are each taken far away, to look for the end of the support
+PROBE_WORK = 1e8  # array elements for all probes together: a tenth of a second
+LONG_TAPE = 2e6  # the overhead from which PyTensor is asked at one point, as it walks as slowly
+NEGLIGIBLE = 700.0  # so far below the posterior's bulk, a density is zero in floating point
+SAFETY = 30.0  # times the rounding error that a few trials show
+
+
+class Mismatch(Enum):
+    """How a function differs from the original."""
+
+    VALUE = auto()  # a rewrite has changed a finite value
+    SUPPORT = auto()  # a rewrite has changed where the value is finite
+    TAPE = auto()  # the tape does not compute what PyTensor does
+
+
+def direction(size: int, number: int = 0) -> Array:
+    """A fixed direction with no zeros or ties, along which a wrong rule could pass by luck."""
+    return np.sin(1 + number + (2.4 + 0.37 * number) * np.arange(size))
+
+
+def probes(centre: Array, sd: Array, example: Sequence[Array], cost: float = 0.0) -> Array:
+    """The centre, points like draws about it, and far points, of which some may have no density.
+
+    Each variable of the ``example`` in turn is reflected in zero, and taken far up and far down.
+    """
+    centre = np.where(np.isfinite(centre), centre, 0.0)  # PyMC may start on a bound
+    near = [centre + x * sd * direction(centre.size, i) for i, x in enumerate(DISTANCES)]
+    reach, far = 2 + 2 * np.abs(centre) + 6 * sd, []
+    places = sorted(slices(example), key=lambda at: at.stop - at.start)  # bounds are on the small
+    for moved in (-near[0], near[0] + reach, near[0] - reach):
+        for place in places[:FAR_VARIABLES]:
+            far.append(centre.copy())
+            far[-1][place] = moved[place]
+    points = np.array([centre, near[0], -near[0], *near[1:], *far])
+    return points[: max(3, int(PROBE_WORK / max(cost, 1.0)))]
+
+
+class Original:
+    """A graph as the user wrote it, on one set of data.
+
+    Parameters
+    ----------
+    function : GraphFunction
+    example, data
+        As for ``function.bind``.
+    is_density : bool
+        Whether its one output is a log density, of which NaN and -inf are both zero.
+    """
+
+    def __init__(
+        self,
+        function: GraphFunction,
+        example: Sequence[Array],
+        data: Mapping[Any, Any],
+        is_density: bool,
+    ) -> None:
+        self.function, self._example, self._data = function, example, data
+        self._is_density = is_density
+
+    @cached_property
+    def taped(self) -> BatchFunction | None:
+        with suppress(Exception):
+            return self.function.on_numpy(self._example, self._data)
+        return None
+
+    def _by_pytensor(self, point: Array) -> Array | None:
+        if self.taped is None and self.function.has_loop:
+            return None  # a loop that is too long for the tape would take PyTensor's code minutes
+        try:
+            return self.function.reference(point, self._example, self._data)[None]
+        except DisagreementError:
+            raise
+        except Exception:  # its Python code refuses the point, or cannot run at all
+            return None
+
+    def _differ(self, points: Array, ours: Array, theirs: Array, typical: Array) -> Array:
+        """At which points the difference is more than the user's own arithmetic explains."""
+        if ours.shape != theirs.shape:
+            return np.ones(len(points), bool)
+        tolerance = 1e-3 if self.function.is_single else 1e-6
+        ends = np.isfinite(ours), np.isfinite(theirs)
+        gap = np.where(ends[0] & ends[1], np.abs(ours - theirs), 0.0)
+        gap[ends[0] != ends[1]] = np.inf
+        size = np.where(ends[1], np.abs(theirs), 0) + np.abs(typical)
+        if self._is_density:
+            # PyTensor folds some constants in single precision, once for each observation.
+            size += 10 + self._terms
+            highest = np.fmax(*(np.where(np.isfinite(x), x, -np.inf) for x in (ours, theirs)))
+            gap[highest < typical - NEGLIGIBLE - 10 * points.shape[1]] = 0
+        wrong = gap > (10 - 9 * self._is_density) * tolerance * size
+        if (rows := wrong.any(axis=1)).any() and (taped := self.taped) and taped.tape:
+            error = rounding_error(taped.tape, taped.outputs, points[rows], theirs[rows])
+            wrong[rows] &= gap[rows] > SAFETY * error
+        return wrong.any(axis=1)
+
+    @cached_property
+    def _terms(self) -> int:
+        steps = self.taped.tape.steps if self.taped and self.taped.tape else []
+        return max((x.result.size for x in steps), default=0)
+
+    def mismatch(self, points: Array, ours: Array, thorough: bool = True) -> Mismatch | None:
+        """How our values at the ``probes``, raveled and joined, differ; None if they do not.
+
+        Unless ``thorough``, PyTensor's code is asked only if the two tapes disagree.
+        """
+        with np.errstate(all="ignore"):
+            finite = np.where(np.isfinite(ours), ours, 0.0)
+            typical = finite[0] if self._is_density else np.abs(finite).max(axis=0)
+            taped = joined(self.taped(points)) if self.taped else None
+            if taped is None:
+                spots = [1, 0, len(points) - 1]
+            else:
+                spots = np.flatnonzero(self._differ(points, ours, taped, typical))[:2].tolist()
+                outside = np.flatnonzero(~np.isfinite(taped).all(axis=1))[:1].tolist()
+                short = self._is_density and self.taped and self.taped.overhead < LONG_TAPE
+                spots += [1, *(outside or [0])][: 2 if short else 1] * thorough
+            for at in (slice(i, i + 1) for i in dict.fromkeys(spots)):
+                try:
+                    theirs = self._by_pytensor(points[at])
+                except DisagreementError:
+                    return Mismatch.TAPE
+                if theirs is None and taped is not None:
+                    theirs = taped[at]
+                if theirs is None or not self._differ(points[at], ours[at], theirs, typical)[0]:
+                    continue
+                if taped is not None and self._differ(points[at], taped[at], theirs, typical)[0]:
+                    return Mismatch.TAPE
+                same = np.isfinite(ours[at]).all() == np.isfinite(theirs).all()
+                return Mismatch.VALUE if same else Mismatch.SUPPORT
+        return None
