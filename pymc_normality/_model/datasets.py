@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError, NormalityError
@@ -70,6 +71,11 @@ def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:
     for name, array in arrays.items():
         for dim, n in zip(model.named_vars_to_dims.get(name, ()), array.shape, strict=False):
             length = model.dim_lengths.get(dim)
+            if isinstance(length, Constant) and length.data != n:
+                raise InputError(
+                    f"'{name}' has {n} values along '{dim}', whose length is frozen at "
+                    f"{length.data}. Pass the model as it was before its dims were frozen."
+                )
             if not isinstance(length, SharedVariable):
                 continue
             if values.setdefault(length, np.asarray(n, length.dtype)) != n:
