@@ -28,6 +28,7 @@ from pymc_normality._report.report import (
     _restore,  # noqa: F401
     from_arviz,
 )
+from pymc_normality._sample import sample
 
 __version__ = "0.2.0"
 
@@ -62,4 +63,5 @@ __all__ = [
     "plot_influence",
     "priors",
     "reparameterize",
+    "sample",
 ]

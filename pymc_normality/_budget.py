@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from math import inf
+from numbers import Real
 
 
 class OutOfTime(BaseException):
@@ -18,15 +19,33 @@ class OutOfTime(BaseException):
 
 @dataclass(eq=False)
 class Budget:
-    """``limit`` is on the work, and ``deadline`` on ``time.monotonic()``."""
+    """``limit`` is on the work. Once ``max_seconds`` have passed, nothing is left."""
 
     limit: float = inf
-    deadline: float = inf
+    max_seconds: float | None = None
     spent: float = 0.0
+    timed_out: bool = False
+
+    def __post_init__(self) -> None:
+        self.deadline = inf if self.max_seconds is None else time.monotonic() + self.max_seconds
 
     @property
     def left(self) -> float:
-        return self.limit - self.spent
+        return -inf if self.timed_out else self.limit - self.spent
+
+    def stop_clock(self) -> float | None:
+        """Let nothing more be interrupted. Returns ``max_seconds`` if that has ended the work."""
+        self.deadline = inf
+        return self.max_seconds if self.timed_out else None
+
+
+def check_seconds(max_seconds: float | None) -> None:
+    if max_seconds is None:
+        return
+    if not isinstance(max_seconds, Real) or isinstance(max_seconds, bool):
+        raise TypeError(f"max_seconds must be a number or None, not {max_seconds!r}.")
+    if not max_seconds > 0:
+        raise ValueError(f"max_seconds must be positive, not {max_seconds!r}.")
 
 
 _current: ContextVar[Budget | None] = ContextVar("budget", default=None)
@@ -52,11 +71,20 @@ def spend(work: float) -> None:
     if budget := _current.get():
         budget.spent += work
         if budget.deadline < inf and time.monotonic() > budget.deadline:
-            budget.deadline, budget.limit = inf, -inf
+            budget.deadline, budget.timed_out = inf, True
             raise OutOfTime
 
 
 def allow(work: float) -> None:
     """Raise the limit to this, for a model whose single steps turn out to be dear."""
-    if (budget := current()).limit > -inf:
-        budget.limit = max(budget.limit, work)
+    budget = current()
+    budget.limit = max(budget.limit, work)
+
+
+@contextmanager
+def at_least(work: float) -> Iterator[None]:
+    """Charge this much for the block, if its evaluations of the model come to less."""
+    budget = current()
+    floor = budget.spent + work
+    yield
+    spend(max(floor - budget.spent, 0.0))

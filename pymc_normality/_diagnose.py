@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 
+from pymc_normality._budget import Budget, check_seconds, spending
 from pymc_normality._core.arguments import InitVals, Names, Seed
 from pymc_normality._fitting.approximation import (
     Approximation,
     check_nestable,
-    judged_as_asked,
 )
 from pymc_normality._fitting.fit import check_scale, generator
-from pymc_normality._judging.assess import assess
-from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._report.report import Report
+from pymc_normality._screen.assess import Assessment
+from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit, posterior_of
+from pymc_normality._screen.steps import fit_as_asked, judge_normal, weigh_draws
+from pymc_normality._weighing.ladder import screening_work
 
 
 def diagnose(
@@ -28,6 +30,7 @@ def diagnose(
     tolerance: float = 0.05,
     initvals: InitVals = None,
     backend: str = "auto",
+    max_seconds: float | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Report:
@@ -62,8 +65,12 @@ def diagnose(
     backend : {"auto", "numpy", "compiled"}
         Run the density on batches with NumPy, or compile it with PyTensor. "auto" compiles only
         long loops and what NumPy cannot run.
+    max_seconds : float, optional
+        Stop after about this long, and report what is known by then. Building or compiling the
+        model's graphs cannot be interrupted. Without it the work is limited by a count, which
+        grows with the model.
     random_seed : int or Generator, optional
-        The same seed gives the same report.
+        The same seed gives the same report, unless ``max_seconds`` ends the work.
     progressbar : bool
         Show a bar if the work takes more than two seconds.
 
@@ -89,21 +96,25 @@ def diagnose(
     check_scale(jacobian, scale)
     check_nestable(marginalize, scale, approximation)
     check_tolerance(tolerance)
-    rng = generator(random_seed)
+    check_seconds(max_seconds)
+    rng, budget = generator(random_seed), Budget(max_seconds=max_seconds)
     with progress("Diagnosing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
+        budget.limit = screening_work(posterior)
         bar.advance()
-        judged = judged_as_asked(
-            posterior,
-            rng,
-            marginalize=marginalize,
-            jacobian=jacobian,
-            scale=scale,
-            approximation=approximation,
-            lent=lent_fit(posterior, model),
-        )
+        with spending(budget):
+            judged = fit_as_asked(
+                posterior,
+                rng,
+                marginalize=marginalize,
+                jacobian=jacobian,
+                scale=scale,
+                approximation=approximation,
+                lent=lent_fit(posterior, model),
+            )
+            bar.advance()
+            description, weighed = weigh_draws(judged, names, tolerance, rng)
+            results = judge_normal(judged, description, weighed, tolerance)
         bar.advance()
-        assessment = assess(judged, names, tolerance, rng)
-        bar.advance()
-    return Report._of(assessment.results, assessment)
+    return Report._of(results, Assessment(results, judged, weighed))

@@ -25,8 +25,6 @@ from pymc_normality._fitting.approximation import (
     judged_as_asked,
 )
 from pymc_normality._fitting.fit import check_scale, generator
-from pymc_normality._judging.assess import assess
-from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._judging.results import worst_first
 from pymc_normality._judging.verdict import Verdict, check_tolerance
 from pymc_normality._model.clients.resolving import resolve_model
@@ -35,6 +33,8 @@ from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.selection import selected_names
 from pymc_normality._progress import Progress, progress
+from pymc_normality._screen.assess import assess
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 
 if TYPE_CHECKING:
     from distributed import Client

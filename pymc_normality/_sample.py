@@ -12,11 +12,11 @@ from pymc_normality._drawing.routes import always
 from pymc_normality._drawing.unscreened import by_pymc, pymc_can_sample, why_unscreened
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.fit import generator
-from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._progress import progress
 from pymc_normality._report import sample as drawing
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 
 
 def _unscreened(

@@ -11,7 +11,7 @@ from pymc_normality._curvature import arrays as numerics
 from pymc_normality._curvature.results import ALPHAS, Curvature, Geometry, measure
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.fit import generator
-from pymc_normality._judging.diagnosis import ModelOrReport, posterior_of
+from pymc_normality._screen.diagnosis import ModelOrReport, posterior_of
 from pymc_normality._surface.cells import FittedCells
 from pymc_normality._surface.fit import PLACES, SurfaceFit, surface_fit
 

@@ -13,8 +13,8 @@ from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
-from pymc_normality._judging.assess import Assessment
 from pymc_normality._progress import stage
+from pymc_normality._screen.assess import Assessment
 
 FEWEST = 200  # draws of a chain in a mode, from which its mass is estimated
 SPARE = 1.3  # times the draws that a mode's share calls for, as Laplace's method may be out

@@ -9,9 +9,9 @@ from pymc_normality._drawing.nuts import by_nuts
 from pymc_normality._drawing.options import Options
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.unseen import impropriety
-from pymc_normality._judging.assess import Assessment, assess
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._progress import stage
+from pymc_normality._screen.assess import Assessment, assess
 
 _REDRAWS = 20
 
@@ -44,7 +44,7 @@ def _corrected(
     assessment: Assessment, options: Options, rng: np.random.Generator, persist: bool
 ) -> Drawn | None:
     stage("Correcting the normal's draws", None)
-    if (found := assessment.corrected(rng, options.draws, options.chains)) is None:
+    if (found := assessment.corrected(rng, options.draws, options.chains, persist)) is None:
         return None
     attrs = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
     points = found.points.reshape(options.chains, options.draws, -1)

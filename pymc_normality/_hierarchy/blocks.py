@@ -19,6 +19,7 @@ from pymc_normality._core.normal import LOG_2PI
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._hierarchy.inner import Conditional
 from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._sampling.flow import normal_logpdf
 from pymc_normality._sampling.halton import primes
 
 # Sizes, which are primes so that every generator reaches every point. With each, the map
@@ -93,33 +94,9 @@ class Blocks:
         return total.reshape(points.shape[:-1]), np.where(parts < np.inf, parts, -np.inf)
 
 
-def _logp(hierarchy: Hierarchy, outer: Array, effects: Array) -> Array:
+def effects_logp(hierarchy: Hierarchy, outer: Array, effects: Array) -> Array:
     points = hierarchy.join(outer[:, None], effects)
     return hierarchy.density.logp(points.reshape(-1, points.shape[-1])).reshape(effects.shape[:2])
-
-
-def _normal_logpdf(z: Array) -> Array:
-    return -(np.einsum("...i,...i->...", z, z) + z.shape[-1] * LOG_2PI) / 2
-
-
-def plain_draws(
-    hierarchy: Hierarchy,
-    at: Conditional,
-    centre: Array,
-    repeats: int,
-    exact: bool,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Effects ``(outer, repeats, size)`` in antithetic pairs, and their log weights.
-
-    If the normal is ``exact`` the weights are all the same, and the first stands for the rest.
-    """
-    z = rng.standard_normal((len(centre), (repeats + 1) // 2, centre.shape[1]))
-    moves, own = at.factors.colour(z), _normal_logpdf(z) + at.factors.log_det[:, None] / 2
-    effects = centre[:, None] + np.concatenate([moves, -moves], axis=1)[:, :repeats]
-    weighed = 1 if exact else repeats
-    logs = _logp(hierarchy, at.outer, effects[:, :weighed]) - np.tile(own, 2)[:, :weighed]
-    return effects, np.broadcast_to(logs, effects.shape[:2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +106,10 @@ class Lattice:
     blocks: Blocks
     points: int
     reach: float
+    averages = False  # whether more repeats make the weight of an outer draw less noisy
+
+    def evaluations(self, repeats: int) -> float:
+        return self.points
 
     def shifts(self, origins: Array, turns: Array) -> Array:
         """Uniform shifts that fill the lattice's gaps evenly over turns from one random origin."""
@@ -160,11 +141,13 @@ class Lattice:
         at: Conditional,
         centre: Array,
         repeats: int,
-        noise: tuple[Array, Array],
         rng: np.random.Generator,
+        shifts: Array | None = None,
     ) -> tuple[Array, Array]:
-        """As ``plain_draws``. ``noise`` is the lattice's shifts and the core's standard normals."""
-        blocks, (own, logs), core = self.blocks, self._candidates(noise[0]), noise[1]
+        """Effects ``(outer, repeats, size)``, and their log weights."""
+        blocks, core = self.blocks, rng.standard_normal((len(centre), hierarchy.plan.core.size))
+        shifts = rng.random((len(centre), blocks.members.size)) if shifts is None else shifts
+        own, logs = self._candidates(shifts)
         z, owner = own, np.zeros(centre.shape[1], int)
         if core.size:
             z = np.empty((*own.shape[:2], centre.shape[1]))
@@ -175,7 +158,7 @@ class Lattice:
         top = logs.max(axis=1, keepdims=True)
         ends = np.exp(logs - top).cumsum(axis=1)
         integral = np.sum(np.log(ends[:, -1] / self.points) + top[:, 0], axis=1)
-        integral -= _normal_logpdf(core) + at.factors.log_det / 2
+        integral -= normal_logpdf(core) + at.factors.log_det / 2
         u = rng.random(top.shape) + np.arange(repeats)[:, None] / repeats
         u = (u - (u >= 1)) * ends[:, -1:]
         chosen = np.zeros(u.shape, np.uint8)
@@ -189,5 +172,7 @@ class Lattice:
         # A check on the whole model has failed for some candidate, and may for the chosen ones.
         if (doubtful := np.flatnonzero(~np.isfinite(totals).all(axis=1))).size:
             own_terms = np.take_along_axis(parts[doubtful], chosen[doubtful], 1).sum(axis=2)
-            rest[doubtful] = _logp(hierarchy, at.outer[doubtful], effects[doubtful]) - own_terms
+            rest[doubtful] = (
+                effects_logp(hierarchy, at.outer[doubtful], effects[doubtful]) - own_terms
+            )
         return effects, integral[:, None] + rest

@@ -29,10 +29,10 @@ from pymc_normality._hodges.sphere import (
     unit,
 )
 from pymc_normality._hodges.whiten import mapped, profile, whitened
-from pymc_normality._judging.assess import assess
-from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of, fit_of
 from pymc_normality._progress import progress
-from pymc_normality._sampling.log_evidence import Constant
+from pymc_normality._sampling.log_evidence import LogEvidence
+from pymc_normality._screen.assess import assess
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, fit_of
 
 _WITHOUT_EVIDENCE = "To compare shapes all the same, pass normalization='mode'."
 
@@ -44,7 +44,7 @@ class Subject:
     density: Density
     normal: Normal
     normalization: str
-    constant: Constant
+    constant: LogEvidence
     leads: Array
     profiled: bool
 
@@ -72,7 +72,7 @@ def judged_of(model: ModelOrReport | None, approximation: Any, rng: np.random.Ge
 
 
 def subject_of(
-    judged: Judged, normalization: str, constant: Constant, kept: _Kept | None = None
+    judged: Judged, normalization: str, constant: LogEvidence, kept: _Kept | None = None
 ) -> Subject:
     """What the rays are cast through. ``kept`` are the coordinates of a profile."""
     fit, normal = judged.fit, judged.require_normal().dense("Hodges' search")
@@ -99,7 +99,7 @@ def subject_of(
     return Subject(white, normal, normalization, constant, leads, kept is not None)
 
 
-def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Generator) -> Constant:
+def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Generator) -> LogEvidence:
     """Any assessment of the model has a proposal that will do, whichever normal it judged."""
     fit = judged.fit
     assessment = assessment_of(model)
@@ -167,14 +167,14 @@ def _subject(
     judged.require_normal()
     kept = _kept(judged, var_names)
     if normalization == "mode":
-        return subject_of(judged, "mode", Constant(np.nan), kept)
+        return subject_of(judged, "mode", LogEvidence(np.nan), kept)
     if kept is not None:
         raise ValueError(
             "var_names profiles out the other parameters, and a profile is not a density. Pass "
             "normalization='mode' with it; for marginal posteriors, use pmn.diagnose."
         )
     if known:
-        return subject_of(judged, "known", Constant(float(normalization)))
+        return subject_of(judged, "known", LogEvidence(float(normalization)))
     return subject_of(judged, "evidence", _evidence(model, judged, rng))
 
 

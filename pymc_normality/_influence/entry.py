@@ -14,7 +14,7 @@ from pymc_normality._fitting.fit import generator
 from pymc_normality._influence.deletion import Deleter
 from pymc_normality._influence.results import describe, labelled
 from pymc_normality._influence.units import MATCHED, Units, units_of
-from pymc_normality._judging.diagnosis import ModelOrReport, posterior_of
+from pymc_normality._screen.diagnosis import ModelOrReport, posterior_of
 from pymc_normality._surface.cells import FittedCells
 from pymc_normality._surface.fit import surface_fit
 

@@ -1,6 +1,5 @@
-"""From a fit and a normal to errors, verdicts, reasons and advice.
+"""From a normal and weighted draws to errors, verdicts, reasons and advice.
 
-Read ``fit`` with ``searching``, then ``approximation`` and ``assess``. That has ``gathering``
-choose between ``evidence`` and ``grouped_evidence``, which ``tally`` draws against the
-``judged_marginals``. It decides with ``verdict`` and ``findings``. ``diagnosis`` unwraps a report.
+Read ``conclusion``, which joins ``describing`` to the draws by the rule in ``verdict`` and words
+it with ``findings`` and ``reasons``. ``results`` and ``printout`` are what the user sees.
 """

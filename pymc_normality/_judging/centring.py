@@ -58,8 +58,9 @@ def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0) ->
     return [Form(x, outer, *moments) for x, *moments in parts]
 
 
-def centring_reasons(found: list[Form]) -> list[str]:
+def centring_reasons(posterior: Posterior, fit: NestedFit, draws: Array | None) -> list[str]:
     """A sentence for each wrong form, and nothing on effects that are right."""
+    found = [] if draws is None else forms(posterior, fit, draws)
     wrong = [x.effects for x in found if x.costs[0] > WRONG * x.costs[1]]
     sentences = []
     for centred, fault in (

@@ -6,14 +6,15 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Traits
+from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._fitting import causes
 from pymc_normality._fitting.unseen import PLATEAU_DEPTH
 from pymc_normality._judging import reasons
 from pymc_normality._judging.verdict import Advice, Verdict, judge, severity, worst
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.search import Landscape
-from pymc_normality._weighing.evidence import Evidence
-from pymc_normality._weighing.tally import ALL_FAR
+from pymc_normality._weighing.judged_marginals import Errors, Marginals
+from pymc_normality._weighing.run import Run
 
 VARIABLES_SHOWN = 3
 END = 12.0  # a logit at which a bounded variable is at the end of its range
@@ -34,11 +35,6 @@ def without_mode(
     return [verdict] * count, [causes.irregular_reason(irregularity, traits, jacobian, nested)]
 
 
-def far_mass(evidence: Evidence, traits: Traits, concave: bool) -> list[str]:
-    lost = not evidence.reliable and evidence.far_share > ALL_FAR
-    return [causes.far_mass_reason(traits, concave)] if lost else []
-
-
 def _is_cut(landscape: Landscape, axis: int) -> bool:
     """Whether a bounded coordinate's density is high, and the same, at both ends of its range."""
     top = landscape.modes[0]
@@ -53,7 +49,7 @@ def other_modes(landscape: Landscape, traits: Traits) -> list[str]:
         return []
     top, points = landscape.mode.normal, np.array([mode.point for mode in landscape.modes])
     gaps = np.abs(points - top.mean).max(0) / top.sd
-    differing = [i for i in np.argsort(-gaps) if gaps[i] >= min(1.0, gaps.max())]
+    differing = [i for i in ranked(gaps) if gaps[i] >= min(1.0, gaps.max())]
     cut = [
         traits.names[i]
         for i in differing[:4]
@@ -72,35 +68,37 @@ def of_the_integral(
     tolerance: float,
 ) -> list[str]:
     """Whether the fault lies in Laplace's integral over the effects, or in the normal's shape."""
-    if wrong := [labels[i] for i in np.argsort(-errors) if errors[i] > tolerance]:
+    if wrong := [labels[i] for i in ranked(errors) if errors[i] > tolerance]:
         return [reasons.wrong_integral_reason(effects, wrong, errors.max())]
     off = {Verdict.BORDERLINE, Verdict.INADEQUATE} & set(verdicts)
     return [reasons.fine_integral_reason(effects, errors.max())] if off else []
 
 
-def from_evidence(
-    evidence: Evidence, layout: Layout, tolerance: float, last: Collection[str] = ()
+def from_errors(
+    errors: Errors,
+    marginals: Marginals,
+    run: Run,
+    layout: Layout,
+    tolerance: float,
+    last: Collection[str] = (),
 ) -> tuple[list[Verdict], list[str]]:
     """Each scalar's verdict, with a sentence on the worst of each of the worst variables.
 
     The variables ``last`` come after all others. Further sentences explain undecided scalars, and
     those that are within the tolerance but too near it.
     """
-    errors, verdicts = evidence.errors, judge(evidence.errors, tolerance)
+    verdicts = judge(errors, tolerance)
     grades, sizes, found = np.array(verdicts, dtype=str), severity(errors), []
     off = np.where(
         np.isin(grades, [Verdict.BORDERLINE, Verdict.INADEQUATE]) & (sizes > tolerance), sizes, 0
     )
     names = [name for name, place in layout.slices.items() if off[place].any()]
-    for name in sorted(names, key=lambda x: (x in last, -off[layout.slices[x]].max()))[
-        :VARIABLES_SHOWN
-    ]:
+    names = [names[i] for i in ranked([off[layout.slices[x]].max() for x in names])]
+    for name in sorted(names, key=lambda x: x in last)[:VARIABLES_SHOWN]:
         place = layout.slices[name]
-        row, others = place.start + int(np.argmax(off[place])), np.count_nonzero(off[place]) - 1
-        found.append(
-            reasons.scalar_reason(layout.labels[row], row, evidence.marginals, int(others))
-        )
-    order = np.argsort(-sizes)
+        row, others = place.start + largest(off[place]), np.count_nonzero(off[place]) - 1
+        found.append(reasons.scalar_reason(layout.labels[row], row, marginals, int(others)))
+    order = ranked(sizes)
     near = order[((grades == Verdict.BORDERLINE) & (sizes <= tolerance))[order]]
     by_cdf = (errors.cdf_error + errors.cdf_error_mcse > tolerance)[near]
     for rows, name, limit in (
@@ -111,5 +109,5 @@ def from_evidence(
             found.append(reasons.near_reason([layout.labels[i] for i in rows], name, limit))
     if (undecided := order[grades[order] == Verdict.INCONCLUSIVE]).size:
         labels = [layout.labels[i] for i in undecided]
-        found.append(reasons.undecided_reason(labels, undecided[0], evidence))
+        found.append(reasons.undecided_reason(labels, undecided[0], errors, run))
     return verdicts, found

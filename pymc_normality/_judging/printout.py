@@ -10,7 +10,7 @@ from pymc_normality._sampling.psis import KHAT_LIMIT
 _ADVICE = {
     Advice.LAPLACE: "use the Laplace approximation.",
     Advice.CORRECTED: "use the corrected draws, report.sample(). There is no need for MCMC.",
-    Advice.MCMC: "run MCMC, pm.sample(), after any change to the model suggested above.",
+    Advice.MCMC: "run MCMC, pmn.sample() or pm.sample(), after any change suggested above.",
 }
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Traits
 from pymc_normality._core.normal import Normal
+from pymc_normality._core.ranking import largest
 from pymc_normality._core.words import listed, percent
-from pymc_normality._weighing.evidence import Evidence
 from pymc_normality._weighing.judged_marginals import LOWER, UPPER, Errors, Marginals
+from pymc_normality._weighing.run import Run
 
 MISMATCH = 1.1  # an sd that is 10% off uses up the whole default tolerance on coverage
 
@@ -33,7 +34,7 @@ def scalar_reason(label: str, row: int, marginals: Marginals, others: int) -> st
     values, approximate, true = (
         x[row] for x in (marginals.values, marginals.approximate, marginals.true)
     )
-    at = int(np.argmax(np.abs(true - approximate)))
+    at = largest(np.abs(true - approximate))
     # Enough digits to tell the knot from its neighbours, whatever the ratio of mean to spread.
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num(abs(values[at]) / (values[UPPER] - values[LOWER]), posinf=1.0)
@@ -55,18 +56,21 @@ def less_certain(errors: Errors, row: int) -> str:
     return f"cdf_error {errors.cdf_error[row]:.3f} ± {mcse:.3f}"
 
 
-def undecided_reason(labels: Sequence[str], row: int, evidence: Evidence) -> str:
-    """Why the evidence does not decide for some scalars, the worst of which is in this row."""
-    if evidence.far_share > 0.01:
+def undecided_reason(labels: Sequence[str], row: int, errors: Errors, run: Run) -> str:
+    """Why the draws do not decide for some scalars, the worst of which is in this row."""
+    if run.far_share > 0.01:
         why = "some of the mass lies very far out, where it was not sampled well"
-    elif evidence.reliable:
-        why = "the Monte Carlo error is too large for this tolerance"
+    elif run.distrust:
+        why = f"{run.distrust}, and they depend too much on other parameters to be judged alone"
     else:
-        why = (
-            f"importance sampling failed (k-hat {evidence.khat:.2f}, effective size "
-            f"{evidence.ess:,.0f}), and they depend too much on other parameters to be judged alone"
-        )
-    return f"{listed(labels)}: undecided ({less_certain(evidence.errors, row)}), because {why}."
+        why = "the Monte Carlo error is too large for this tolerance"
+    return f"{listed(labels)}: undecided ({less_certain(errors, row)}), because {why}."
+
+
+def out_of_time_reason(max_seconds: float, judged: bool) -> str:
+    """That the clock ended the work; ``judged`` if there were draws to judge by."""
+    known = "so this is what the draws until then support" if judged else "before there were draws"
+    return f"The work was stopped by max_seconds={max_seconds:g}, {known}. Allow more to go on."
 
 
 def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence[str]) -> str:
@@ -140,7 +144,7 @@ def mismatch_reason(
     stretches = np.linalg.svd(at_mode.inverse_factor @ given.factor, compute_uv=False)
     faults = []
     if np.abs(np.log(stretches)).max() > np.log(MISMATCH):
-        i = int(np.argmax(np.abs(np.log(ratios))))
+        i = largest(np.abs(np.log(ratios)))
         if abs(np.log(ratios[i])) > np.log(MISMATCH):
             size = "large" if ratios[i] > 1 else "small"
             detail = f"the sd of {names[i]} is {max(ratios[i], 1 / ratios[i]):.3g} times too {size}"
@@ -148,7 +152,7 @@ def mismatch_reason(
             detail = "its correlations differ"
         faults.append(f"its covariance is not the inverse Hessian ({detail})")
     if offsets.max() > MISMATCH - 1:
-        i = int(np.argmax(offsets))
+        i = largest(offsets)
         faults.append(f"its mean is not the mode ({names[i]} is {offsets[i]:.2g} sd away)")
     if not faults:
         return None

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal
+from pymc_normality._core.ranking import levels
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._modes.third_order import ThirdOrder
 from pymc_normality._weighing.judged_marginals import LOWER, UPPER, Marginals
@@ -144,4 +145,4 @@ def worst_first(results: Results) -> list[int]:
         inner[results._layout.slices[name]] = 1
     grades = np.select([columns["verdict"] == v for v in Verdict], range(len(Verdict)))
     size = np.nan_to_num(np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]))
-    return np.lexsort((-size, inner, -grades)).tolist()
+    return np.lexsort((levels(size), inner, -grades)).tolist()

@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._weighing.evidence import Need
 from pymc_normality._weighing.judged_marginals import Errors
+from pymc_normality._weighing.pursuit import Need
 
 
 class Verdict(StrEnum):
@@ -42,7 +42,7 @@ class Advice(StrEnum):
     CORRECTED
         Use the corrected draws of ``Report.sample``.
     MCMC
-        Run MCMC.
+        Run MCMC, as ``pmn.sample`` then does.
     """
 
     LAPLACE = "laplace"
@@ -50,6 +50,7 @@ class Advice(StrEnum):
     MCMC = "mcmc"
 
 
+FEW, MANY = 0.05, 0.25  # shares of undecided scalars that are worth some work, and all of it
 _GRADES = (Verdict.ADEQUATE, Verdict.BORDERLINE, Verdict.INADEQUATE)
 
 
@@ -82,6 +83,11 @@ def uncertainty(errors: Errors) -> Array:
     return np.maximum(errors.cdf_error_mcse, 2 * errors.coverage_error_mcse)
 
 
+def _is_decided(errors: Errors, tolerance: float) -> Array:
+    settled = _grade(errors, tolerance, -2) == _grade(errors, tolerance, 2)
+    return settled | (uncertainty(errors) <= tolerance / 5)
+
+
 def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     """The verdict on each scalar.
 
@@ -89,8 +95,7 @@ def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     standard error is at most a fifth of the tolerance, only a neighbouring grade is at stake: the
     estimate decides, but must clear the tolerance by one standard error to be adequate.
     """
-    settled = _grade(errors, tolerance, -2) == _grade(errors, tolerance, 2)
-    decided = settled | (uncertainty(errors) <= tolerance / 5)
+    decided = _is_decided(errors, tolerance)
     grades = np.maximum(_grade(errors, tolerance, 0), np.minimum(_grade(errors, tolerance, 1), 1))
     return [
         _GRADES[grade] if known else Verdict.INCONCLUSIVE
@@ -98,17 +103,24 @@ def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     ]
 
 
-def needs(errors: Errors, tolerance: float, brief: bool = False) -> Array:
-    """What more evidence on each scalar would be for; if ``brief``, on the worst scalar only.
+def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool = False) -> Array:
+    """What more draws would be for, for each scalar; if ``brief``, for the worst scalar only.
 
     Three standard errors are asked for here, because the question is put after every batch.
     """
     low, high = _grade(errors, tolerance, -3), _grade(errors, tolerance, 3)
     doubt, size = uncertainty(errors), severity(errors)
-    deciding = (high > low.max()) & (doubt > tolerance / 30)
+    pivotal, unknown = high > low.max(), ~_is_decided(errors, tolerance)
+    # A grade that is decided but close matters most where it is the advice that may change.
+    close = pivotal * doubt * (3 if low.max() == 0 else 1) / tolerance
+    undecided = unknown & (pivotal | (not brief))
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
-    quoted = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
+    largest = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
         errors.cdf_error_mcse > np.maximum(tolerance / (10 if brief else 16), size / 50)
     )
-    refining = quoted | ((low != high) & (doubt > tolerance / 10) & (not brief))
-    return np.where(deciding, Need.DECIDING, np.where(refining, Need.REFINING, Need.NOTHING))
+    reasons = [
+        (close > 0.3) | (undecided & (foremost | pivotal | (np.mean(undecided) > MANY))),
+        (close > 0.1) | (undecided & (np.mean(undecided) > FEW)),
+        (close > 0.05) | largest | ((low != high) & (doubt > tolerance / 10) & (not brief)),
+    ]
+    return np.select(reasons, [Need.DECIDING, Need.GRADING, Need.REFINING], Need.NOTHING)

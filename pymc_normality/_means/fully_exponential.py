@@ -9,9 +9,9 @@ from pytensor.tensor import TensorVariable
 from pymc_normality._core.arguments import Seed
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.fit import generator, refit
-from pymc_normality._judging.diagnosis import ModelOrReport, fit_of
 from pymc_normality._means.tilted_posterior import TiltedPosterior
 from pymc_normality._modes.mode import Mode, polish
+from pymc_normality._screen.diagnosis import ModelOrReport, fit_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import pandas as pd
 from pymc_normality._core.arguments import Seed
 from pymc_normality._diagnose import diagnose
 from pymc_normality._fitting.fit import generator
-from pymc_normality._judging.diagnosis import ModelOrReport
 from pymc_normality._judging.results import ERRORS, worst_first
 from pymc_normality._judging.verdict import Verdict
 from pymc_normality._progress import progress
 from pymc_normality._reparameterize.improvement import sizes
 from pymc_normality._report.report import Report
+from pymc_normality._screen.diagnosis import ModelOrReport
 
 
 def _report(given: Any, options: dict[str, Any], rng: np.random.Generator) -> Report:

@@ -10,8 +10,6 @@ from pymc_normality._core.arguments import InitVals, Seed
 from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import judged_normal
 from pymc_normality._fitting.fit import Fit, fit_posterior, generator
-from pymc_normality._judging.assess import assess
-from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit, posterior_of
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.selection import variable_names
@@ -24,6 +22,8 @@ from pymc_normality._reparameterize.warping import supports, warped_posterior
 from pymc_normality._reparameterize.warps import Warp
 from pymc_normality._report.report import Report
 from pymc_normality._sampling.proposal import first_proposal
+from pymc_normality._screen.assess import assess
+from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit, posterior_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,12 +16,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.centring import PartialCentring, conditional_moments, covariance_root
 from pymc_normality._hierarchy.fit import NestedFit
-from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.centring import Form, forms
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import ModelGraphs, as_tensor
 from pymc_normality._model.normal_effects import standardised
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._screen.assess import Assessment
 
 GOOD_ENOUGH = 2.0  # a form that costs less than this many times a perfect one is left as it is
 WORK = 1e9  # array elements for the inner problems to which the centring is fitted

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from pymc_normality._budget import Budget, spending
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._modes.mode import Mode, polish
@@ -17,8 +18,9 @@ from pymc_normality._reparameterize.warp_choice import Marginal, Profile, choose
 from pymc_normality._reparameterize.warps import Warp, stacked
 from pymc_normality._sampling.distributions import RAY, along_rays
 from pymc_normality._sampling.proposal import Proposal
-from pymc_normality._weighing.evidence import Need, gather
 from pymc_normality._weighing.judged_marginals import SCORES, Errors, judged_marginals
+from pymc_normality._weighing.pursuit import Need, Pursuit, Question
+from pymc_normality._weighing.rungs import Importance
 
 # As shares of the tolerance: the error that is left alone, and that at which a power will do.
 # Both are below one, because "adequate" must clear the tolerance by its Monte Carlo error.
@@ -27,7 +29,7 @@ KNOTS = np.sinh(SCORES)  # out to 25 standard deviations, past the 95% interval 
 DISTANCES = RAY[np.abs(RAY) <= 3]
 MAX_FALL = 30.0  # no mode moves this far down, and a spline through a cliff would ripple
 CORRELATED = 0.3
-# Array elements that may be spent on new modes, as in evidence.py, and the bounds on their number.
+# Array elements that may be spent on new modes, and the bounds on their number.
 WORK, MIN_TRIALS, MAX_TRIALS = 3e9, 4, 40
 
 
@@ -48,7 +50,9 @@ def true_marginals(
         noise = errors.cdf_error_mcse / tolerance
         return np.select([noise > 1 / 15, noise > 1 / 50], [Need.DECIDING, Need.REFINING])
 
-    cdf = gather(density, proposal, judged_cdfs, rng, need).errors.cdf
+    question, work = Question(judged_cdfs, need), max(WORK / 4, 8192 * density.cost)
+    with spending(Budget(work)):
+        cdf = Pursuit(Importance(density, proposal), question, rng).go().estimates[0].cdf
     return [Marginal(*pair) for pair in zip(judged_cdfs.knots, cdf, strict=True)]
 
 

@@ -11,11 +11,11 @@ from pymc_normality._core.containers import container, groups_of, opened, with_g
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import as_advised
 from pymc_normality._errors import NormalityError
-from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.results import Results
 from pymc_normality._judging.verdict import Verdict
 from pymc_normality._report.sample import drawn_groups
 from pymc_normality._report.storage import check_replaceable, to_groups
+from pymc_normality._screen.assess import Assessment
 
 
 def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:

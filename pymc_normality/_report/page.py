@@ -13,12 +13,12 @@ import numpy as np
 
 from pymc_normality._core.normal import Normal
 from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.diagnosis import Diagnosis
 from pymc_normality._report.html import page
 from pymc_normality._report.plots import errors, marginals
 from pymc_normality._report.plots.canvas import pyplot
 from pymc_normality._report.plots.choice import KINDS, MARGINALS, checked, draw, obstacle
 from pymc_normality._report.plots.style import SQUARE
+from pymc_normality._screen.diagnosis import Diagnosis
 
 # Text is left to the browser, which has fonts for every script; the salt fixes the SVG's ids.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc_normality", "figure.dpi": 150}

@@ -13,8 +13,6 @@ from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import as_advised
 from pymc_normality._fitting.fit import generator
 from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.assess import Assessment
-from pymc_normality._judging.diagnosis import Diagnosis
 from pymc_normality._judging.printout import printout
 from pymc_normality._judging.results import Results
 from pymc_normality._progress import progress
@@ -31,6 +29,8 @@ from pymc_normality._report.storage import (
     from_record,
     to_record,
 )
+from pymc_normality._screen.assess import Assessment
+from pymc_normality._screen.diagnosis import Diagnosis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,9 +11,9 @@ from pymc_normality._core.containers import container
 from pymc_normality._drawing.groups import Drawn, groups_for
 from pymc_normality._drawing.options import Options
 from pymc_normality._errors import NormalityWarning
-from pymc_normality._judging.assess import Assessment
 from pymc_normality._progress import stage
 from pymc_normality._report.storage import to_groups
+from pymc_normality._screen.assess import Assessment
 
 Routes = Callable[[Assessment, Options, np.random.Generator], Drawn]
 

@@ -5,10 +5,9 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, covariance_factor
 from pymc_normality._sampling.distributions import Student
-from pymc_normality._sampling.importance import WeightedDraws, weighted_draws
+from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.proposal import Component, Proposal
 
-GOOD_EFFICIENCY = 0.25
 MAX_CLUSTERS = 6
 LOCATION_PAIRS = 96
 
@@ -87,15 +86,6 @@ def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps:
     return best
 
 
-def _clipped(draws: WeightedDraws, least: int) -> Array:
-    """The weights, with the largest levelled if need be so that ``least`` draws have a say."""
-    weights = draws.weights.values
-    if draws.weights.ess < least:
-        logs = draws.log_weights
-        weights = np.exp(np.minimum(logs - np.sort(logs[np.isfinite(logs)])[-least], 0))
-    return weights / weights.sum()
-
-
 def _matched(z: Array, weights: Array, prior: Array) -> Normal:
     """The weighted moments, the covariance drawn towards ``prior`` where draws are few."""
     weights = weights / weights.sum()
@@ -131,7 +121,7 @@ def _clusters(z: Array, weights: Array, count: int, rng: np.random.Generator) ->
 def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator) -> Proposal:
     """A proposal with the moments of the weighted draws, and their clusters if there are enough."""
     old, size = proposal.reference, draws.points.shape[1]
-    weights = _clipped(draws, 4 * size + 20)
+    weights = draws.levelled(4 * size + 20)
     counted = weights > 1e-3 / weights.size
     points, weights = draws.points[counted], weights[counted] / weights[counted].sum()
 
@@ -145,53 +135,3 @@ def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator)
         parts = _clusters(frame.whiten(points), weights, count, rng)
         new = new.mixed([Component(c.share, within(frame, c.frame), c.law) for c in parts], 0.75)
     return new
-
-
-def merit(draws: WeightedDraws) -> float:
-    return draws.weights.efficiency * (1.0 if draws.weights.reliable else 0.25)
-
-
-def _found_more_mass(new: WeightedDraws, old: WeightedDraws) -> bool:
-    """Even weights are no merit in a proposal that misses most of the posterior."""
-    totals = [np.logaddexp.reduce(d.log_weights) - np.log(len(d.points)) for d in (new, old)]
-    # A few lucky draws often double an estimate, but by Markov's inequality seldom make it 30-fold.
-    return bool(totals[0] > totals[1] + np.log(2 if new.weights.ess >= 30 else 30))
-
-
-def is_better(new: WeightedDraws, old: WeightedDraws) -> bool:
-    return _found_more_mass(new, old) or (
-        merit(new) > merit(old) and not _found_more_mass(old, new)
-    )
-
-
-def adapt(
-    density: Density,
-    proposal: Proposal,
-    draws: WeightedDraws,
-    rng: np.random.Generator,
-    *,
-    count: int,
-    rounds: int,
-) -> tuple[Proposal, WeightedDraws, Normal | None]:
-    """The best proposal found, its draws, and a normal fitted to the bulk if one was needed."""
-    fitted, least = None, 4 * density.size + 20
-    best = proposal, draws
-    for _ in range(rounds):
-        if merit(best[1]) >= GOOD_EFFICIENCY:
-            break
-        usable = np.isfinite(draws.log_weights).sum()
-        try:
-            if draws.weights.ess < least and fitted is None:
-                fitted = fit_normal(density, proposal.reference, rng, steps=4 * rounds)
-                new = Proposal.around(fitted, proposal.shape)
-            elif usable >= 4 * least and not density.is_large:
-                new = refitted(proposal, draws, rng)
-            else:
-                break
-        except np.linalg.LinAlgError:  # weights so far out that their moments are all rounding
-            break
-        proposal = new.mixed(proposal.components, 0.2)
-        draws = weighted_draws(density, proposal, rng, count)
-        if is_better(draws, best[1]):
-            best = proposal, draws
-    return *best, fitted

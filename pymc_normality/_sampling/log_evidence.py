@@ -11,19 +11,18 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
 from pymc_normality._sampling.chains import Chains
 from pymc_normality._sampling.distributions import Gaussian
-from pymc_normality._sampling.importance import BATCH_ELEMENTS, weighted_draws
+from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
 from pymc_normality._sampling.proposal import Component, Proposal
-from pymc_normality._sampling.psis import smooth
 
 WANTED_ERROR = 3e-4  # three of these move a 95% probability by under 0.001
 WORK = 3e8  # array elements, at about a nanosecond each
 MAX_DRAWS = 2**17
 BRIDGE_DRAWS = 8000
-MAX_BRIDGE_ERROR = 0.3  # the error formula is first-order, and fails when the overlap is slight
+MAX_ERROR = 0.3  # the error formula is first-order, and fails when the overlap is slight
 
 
 @dataclass(frozen=True)
-class Constant:
+class LogEvidence:
     """The log of the integral, its Monte Carlo error, and whether both can be believed."""
 
     log: float
@@ -31,42 +30,41 @@ class Constant:
     trusted: bool = True
 
 
-def from_weights(log_weights: Array, groups: Array, trusted: bool) -> Constant:
-    """The mean weight, with its error from the scatter of independent groups of equal size."""
-    top = log_weights.max()
-    means = np.bincount(groups, np.exp(log_weights - top)) / np.bincount(groups)
+def from_groups(log_means: Array) -> LogEvidence:
+    """From independent estimates of the integral."""
+    means = np.exp(log_means - log_means.max())
     error = float(means.std(ddof=1) / means.mean() / np.sqrt(means.size))
-    return Constant(float(top + np.log(means.mean())), error, trusted and error < MAX_BRIDGE_ERROR)
+    return LogEvidence(float(log_means.max() + np.log(means.mean())), error, error < MAX_ERROR)
 
 
-def controlled(log_weights: Array, controls: Array, trusted: bool) -> Constant:
-    """The mean weight, less the noise that it shares with controls whose mean is one."""
-    top = log_weights.max()
-    weights = np.exp(log_weights - top)
+def from_draws(draws: WeightedDraws) -> LogEvidence:
+    """The mean weight, less the noise that it shares with the controls, whose mean is one."""
+    weights, controls = np.exp(draws.log_weights - draws.log_mass), np.exp(draws.log_controls)
     (_, shared), (_, variance) = np.cov(weights, controls)
-    adjusted = weights - shared / variance * (controls - 1)
-    error = float(adjusted.std() / adjusted.mean() / np.sqrt(adjusted.size))
-    return Constant(float(top + np.log(adjusted.mean())), error, trusted and error >= 0)
+    adjusted = weights - shared / (variance + 1e-300) * (controls - 1)
+    means = np.bincount(draws.groups, adjusted) / np.bincount(draws.groups)
+    error = float(means.std(ddof=1) / adjusted.mean() / np.sqrt(means.size))
+    return LogEvidence(
+        draws.log_mass + float(np.log(adjusted.mean())), error, 0 <= error < MAX_ERROR
+    )
 
 
-def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator) -> Constant:
-    """The mean weight, with the proposal's reference normal (of integral one) as a control."""
+def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator) -> LogEvidence:
+    """From as many draws as Hodges' bounds need."""
     budget = np.clip(WORK / (density.cost + 500 + 60 * density.size), 4096, MAX_DRAWS)
-    batch = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192))
-    log_weights, controls = np.empty(0), np.empty(0)
+    batch, parts = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192)), []
     while True:
-        draws = weighted_draws(density, proposal, rng, batch)
-        log_weights = np.r_[log_weights, draws.log_weights]
-        ratios = np.exp(proposal.reference.logpdf(draws.points) - draws.log_proposal)
-        controls = np.r_[controls, ratios]
-        found = controlled(log_weights, controls, True)
-        if not found.mcse > WANTED_ERROR or controls.size >= budget:
-            return replace(found, trusted=found.trusted and smooth(log_weights).reliable)
+        new = weighted_draws(density, proposal, rng, batch)
+        parts.append(replace(new, points=np.empty((batch, 0))))
+        parts = [draws := WeightedDraws.joined(parts)]
+        found = from_draws(draws)
+        if not found.mcse > WANTED_ERROR or len(draws) >= budget:
+            return replace(found, trusted=found.trusted and draws.weights.reliable)
 
 
 def _bridge(
     density: Density, chains: Chains, logp: Array, proposal: Proposal, rng: np.random.Generator
-) -> Constant:
+) -> LogEvidence:
     """Meng and Wong's (1996) estimate from two samples of one size, and its first-order error."""
     ours = logp - proposal.logpdf(chains.points)
     theirs = weighted_draws(density, proposal, rng, logp.size).log_weights
@@ -84,12 +82,12 @@ def _bridge(
         chains.mcse(outward[:, None])[0] / outward.mean(),
     )
     error = float(np.nan_to_num(error, nan=np.inf))
-    return Constant(float(log), error, error < MAX_BRIDGE_ERROR)
+    return LogEvidence(float(log), error, error < MAX_ERROR)
 
 
 def by_bridge(
     density: Density, chains: Chains, proposals: Sequence[Proposal], rng: np.random.Generator
-) -> Constant:
+) -> LogEvidence:
     """Bridge sampling to whichever does best: a proposal, its normal, or that of the draws.
 
     The last is fitted to one half and used on the other, or the estimate would be biased.
@@ -107,5 +105,5 @@ def by_bridge(
     ]
     logp = density.logp(later.points)
     if not candidates or not np.isfinite(logp).all():
-        return Constant(np.nan, np.inf, trusted=False)
+        return LogEvidence(np.nan, np.inf, trusted=False)
     return min((_bridge(density, later, logp, x, rng) for x in candidates), key=lambda x: x.mcse)

@@ -15,10 +15,10 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.causes import irregular_reason
 from pymc_normality._fitting.fit import carry
 from pymc_normality._fitting.searching import search_posterior
-from pymc_normality._judging.diagnosis import ModelOrReport, lent_fit
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.search import Landscape
+from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit
 from pymc_normality._surface.cells import FittedCells, Term
 from pymc_normality._surface.surface import Surface
 

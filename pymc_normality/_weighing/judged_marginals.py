@@ -93,6 +93,8 @@ class JudgedMarginals:
         Scalars that do not vary, such as the diagonal of a correlation matrix.
     in_ellipsoid : callable
         Whether unconstrained points lie in the normal's 95% ellipsoid.
+    foremost : boolean array
+        The scalars that people quote, which are decided first.
     """
 
     coordinates: Array
@@ -102,6 +104,7 @@ class JudgedMarginals:
     constant: Array
     base: Array
     in_ellipsoid: Callable[[Array], Array]
+    foremost: Array
 
     @property
     def general(self) -> Array:
@@ -271,4 +274,5 @@ def judged_marginals(
         z = normal.whiten(chart.forward(points) if chart else points)
         return np.einsum("ij,ij->i", z, z) <= chdtri(size, 0.05)
 
-    return JudgedMarginals(coordinates, values, knots, nominal, constant, base, in_ellipsoid)
+    parts = coordinates, values, knots, nominal, constant, base, in_ellipsoid
+    return JudgedMarginals(*parts, foremost=np.ones(coordinates.size, bool))

@@ -9,6 +9,7 @@ independent parameters, however many, and that variance says how far to trust it
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -92,56 +93,59 @@ def _along(density: Density, centre: Array, steps: Array) -> Array:
     return rays
 
 
-def ray_errors(
-    density: Density,
-    frame: Normal,
-    judged_cdfs: JudgedMarginals,
-    chosen: Array,
-    rng: np.random.Generator,
-    other_modes: Sequence[tuple[float, Normal]],
-) -> Errors | None:
-    """The errors of the chosen scalars; the others get infinite uncertainty.
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Through a normal near the posterior. Other modes, as (share, normal), enter by Laplace."""
 
-    Other modes, as (share, normal), enter by Laplace's method. None if the frame is unusable.
-    """
-    z = rng.standard_normal((PAIRS, density.size))
-    z = np.vstack([z, -z])
-    gradient = times_lower(density.gradient(frame.points(z)), frame.factor)
-    inside = (np.abs(gradient) < 1e100).all(axis=1)
-    if inside.mean() < 0.25 or not np.isfinite(density.logp(frame.mean[None])[0]):
-        return None
-    z, gradient = z[inside], gradient[inside]
-    directions = _directions(frame, judged_cdfs, chosen)
-    rays = _along(density, frame.mean, times_lower(directions, frame.factor, transposed=True))
-    if (judged_cdfs.general & chosen).any():
-        bins = judged_cdfs.bins(frame.points(judged_cdfs.base))
+    density: Density
+    frame: Normal
+    other_modes: Sequence[tuple[float, Normal]]
 
-    cdf, doubt = judged_cdfs.nominal.copy(), np.full(chosen.size, np.inf)
-    logps, scatters = _log_marginals(rays, directions @ z.T, directions @ gradient.T)
-    for i, direction, logp, scatter in zip(
-        np.flatnonzero(chosen), directions, logps, scatters, strict=True
-    ):
-        doubt[i] = COUPLING * scatter + 1e-3  # the latter for interpolation along the ray
-        if abs(FINE_RAY[np.argmax(logp)]) > REACH / 2:  # the draws were not where the mass is
-            doubt[i] = 1.0
-        if not judged_cdfs.general[i]:
-            k = judged_cdfs.coordinates[i]
-            at = (judged_cdfs.knots[i] - frame.mean[k]) / frame.sd[k]
-            cdf[i] = np.interp(at, FINE_RAY, cumulative(logp, FINE_RAY))
-            continue
-        t = judged_cdfs.base @ direction
-        weights = np.exp(np.interp(t, FINE_RAY, logp - logp.max() + FINE_RAY**2 / 2))
-        weights /= weights.sum()
-        cdf[i] = cumulate(bins[i : i + 1], weights)[0]
-        # The part of the scalar that t does not explain is left as it is under the normal.
-        counts = np.bincount(bins[i])
-        scores = ndtri((counts.cumsum() - counts / 2).clip(0.5, t.size - 0.5) / t.size)[bins[i]]
-        explained = np.corrcoef(scores, t)[0, 1] ** 2 if np.ptp(scores) else 1.0
-        doubt[i] += COUPLING * np.sqrt(max(1 - explained, 0))
-        doubt[i] += np.linalg.norm(weights - 1 / t.size) / 2
+    def errors(
+        self, judged_cdfs: JudgedMarginals, chosen: Array, rng: np.random.Generator
+    ) -> Errors | None:
+        """Of the chosen scalars, the others' being unknown; None if the frame fails."""
+        density, frame, other_modes = self.density, self.frame, self.other_modes
+        z = rng.standard_normal((PAIRS, density.size))
+        z = np.vstack([z, -z])
+        gradient = times_lower(density.gradient(frame.points(z)), frame.factor)
+        inside = (np.abs(gradient) < 1e100).all(axis=1)
+        if inside.mean() < 0.25 or not np.isfinite(density.logp(frame.mean[None])[0]):
+            return None
+        z, gradient = z[inside], gradient[inside]
+        directions = _directions(frame, judged_cdfs, chosen)
+        rays = _along(density, frame.mean, times_lower(directions, frame.factor, transposed=True))
+        if (judged_cdfs.general & chosen).any():
+            bins = judged_cdfs.bins(frame.points(judged_cdfs.base))
 
-    elsewhere = sum(share for share, _ in other_modes)
-    cdf = (1 - elsewhere) * cdf + sum(share * judged_cdfs.normal_cdf(x) for share, x in other_modes)
-    unknown = np.where(chosen, 0.0, np.inf)
-    with np.errstate(invalid="ignore"):
-        return judged_cdfs.errors(cdf, unknown, unknown).doubted(doubt + 0.3 * elsewhere)
+        cdf, doubt = judged_cdfs.nominal.copy(), np.full(chosen.size, np.inf)
+        logps, scatters = _log_marginals(rays, directions @ z.T, directions @ gradient.T)
+        for i, direction, logp, scatter in zip(
+            np.flatnonzero(chosen), directions, logps, scatters, strict=True
+        ):
+            doubt[i] = COUPLING * scatter + 1e-3  # the latter for interpolation along the ray
+            if abs(FINE_RAY[np.argmax(logp)]) > REACH / 2:  # the draws were not where the mass is
+                doubt[i] = 1.0
+            if not judged_cdfs.general[i]:
+                k = judged_cdfs.coordinates[i]
+                at = (judged_cdfs.knots[i] - frame.mean[k]) / frame.sd[k]
+                cdf[i] = np.interp(at, FINE_RAY, cumulative(logp, FINE_RAY))
+                continue
+            t = judged_cdfs.base @ direction
+            weights = np.exp(np.interp(t, FINE_RAY, logp - logp.max() + FINE_RAY**2 / 2))
+            weights /= weights.sum()
+            cdf[i] = cumulate(bins[i : i + 1], weights)[0]
+            # The part of the scalar that t does not explain is left as it is under the normal.
+            counts = np.bincount(bins[i])
+            scores = ndtri((counts.cumsum() - counts / 2).clip(0.5, t.size - 0.5) / t.size)[bins[i]]
+            explained = np.corrcoef(scores, t)[0, 1] ** 2 if np.ptp(scores) else 1.0
+            doubt[i] += COUPLING * np.sqrt(max(1 - explained, 0))
+            doubt[i] += np.linalg.norm(weights - 1 / t.size) / 2
+
+        elsewhere = sum(share for share, _ in other_modes)
+        cdf = (1 - elsewhere) * cdf + sum(
+            share * judged_cdfs.normal_cdf(x) for share, x in other_modes
+        )
+        unknown = np.where(chosen, 0.0, np.inf)
+        with np.errstate(invalid="ignore"):
+            return judged_cdfs.errors(cdf, unknown, unknown).doubted(doubt + 0.3 * elsewhere)

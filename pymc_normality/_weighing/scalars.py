@@ -1,12 +1,15 @@
 """The scalars of a model's variables, as a normal has them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_normality._core.normal import AnyNormal
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._weighing.judged_marginals import Chart, JudgedMarginals, judged_marginals
+
+MAX_QUOTED = 50  # scalars of one variable; nobody reads a longer table row by row
 
 
 def marginals_of(
@@ -15,6 +18,7 @@ def marginals_of(
     scale: str,
     names: Sequence[str],
     rng: np.random.Generator,
+    effects: Collection[str] = (),
 ) -> JudgedMarginals:
     """The quantiles of the named variables' scalars under a normal on a scale."""
     (layout, values), chart = posterior.variables(names), None
@@ -24,4 +28,6 @@ def marginals_of(
             lambda points: posterior.convert(points, scale, "unconstrained"),
             posterior.variables(names, scale)[1],
         )
-    return judged_marginals(normal, posterior.coordinates_of(layout), values, rng, chart)
+    found = judged_marginals(normal, posterior.coordinates_of(layout), values, rng, chart)
+    quoted = [v.name not in effects and v.size <= MAX_QUOTED for v in layout.variables]
+    return replace(found, foremost=np.repeat(quoted, [v.size for v in layout.variables]))

@@ -1,19 +1,18 @@
 """Weighted draws, reduced to what the verdict needs: the bin that each scalar falls in."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
+from scipy.special import softmax
 
+from pymc_normality._budget import spend
 from pymc_normality._core.density import Array
-from pymc_normality._core.normal import Normal
 from pymc_normality._sampling.importance import WeightedDraws
-from pymc_normality._sampling.log_evidence import Constant, controlled
-from pymc_normality._sampling.proposal import Proposal
-from pymc_normality._sampling.psis import Weights
 from pymc_normality._weighing.judged_marginals import (
     DRAW_ELEMENTS,
     LOWER,
-    SCORES,
     UPPER,
     Errors,
     JudgedMarginals,
@@ -22,159 +21,138 @@ from pymc_normality._weighing.judged_marginals import (
 )
 
 UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
-ALL_FAR = 0.99  # the share of the weight far outside the fitted normal that discredits that normal
+PLAIN = 0.3  # a gap in the CDF that is beyond doubt if levelled weights show it too
 MAX_KEPT = 600  # scalars whose values are kept too, for intervals that lie beyond the knots
-ELLIPSOID_ELEMENTS = (
-    2**21
-)  # of points, beyond which the share in the ellipsoid is known well enough
+ELLIPSOID_ELEMENTS = 2**21  # of points, beyond which the share in the ellipsoid is known well
+BIN_WORK = 25  # for one scalar of one point
 
 
-def untrusted(errors: Errors, ess: float) -> Errors:
-    """Errors from weights that cannot be believed. A few heavy draws make any scalar look wrong."""
-    errors, least = errors.doubted(np.maximum(UNTRUSTED, 2 * errors.cdf_error_mcse)), ess**-0.5
-    return replace(
-        errors,
-        cdf_error_mcse=np.maximum(errors.cdf_error_mcse, least),
-        coverage_error_mcse=np.maximum(errors.coverage_error_mcse, least),
-    )
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Some scalars, their CDFs at the knots under the control, and 1 / the draws behind those."""
+
+    rows: Array
+    cdf: Array
+    noise: float = 0.0
 
 
 class Tally:
-    """The values of the scalars ``first`` are kept, if there are too many to keep them all."""
+    """Points are binned only when they must be, since most trial runs are never asked."""
 
-    def __init__(self, judged_cdfs: JudgedMarginals, first: Array | None = None) -> None:
-        self.judged_cdfs, count = judged_cdfs, judged_cdfs.coordinates.size
-        self.kept = np.arange(count) if count <= MAX_KEPT or first is None else first
-        self.kept = self.kept[:MAX_KEPT]
+    def __init__(self, judged: JudgedMarginals, control: Callable[[], Control | None]) -> None:
+        self.judged, self._control = judged, cache(control)
+        self._kept = np.sort(np.argsort(~judged.foremost, kind="stable")[:MAX_KEPT])
+        if judged.foremost.size > MAX_KEPT and judged.foremost.any():
+            self._kept = self._kept[judged.foremost[self._kept]]
+        self._pending: list[Array] = []
         self._bins: list[Array] = []
         self._values: list[Array] = []
-        self.log_weights, self.in_ellipsoid = np.empty(0), np.empty(0, bool)
+        self._in_ellipsoid = np.empty(0, bool)
 
-    def record(self, points: Array, log_weights: Array, ellipsoid: bool = True) -> None:
-        self._bins.append(self.judged_cdfs.bins(points))
-        if self.log_weights.size * self.kept.size < DRAW_ELEMENTS // 2:
-            self._values.append(self.judged_cdfs.measure(points, self.kept))
-        if ellipsoid:
-            self.in_ellipsoid = np.r_[self.in_ellipsoid, self.judged_cdfs.in_ellipsoid(points)]
-        self.log_weights = np.r_[self.log_weights, log_weights]
+    def add(self, draws: WeightedDraws) -> None:
+        self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
+        if sum(x.size for x in self._pending) > DRAW_ELEMENTS // 4:
+            self._record()
 
-    @property
-    def bins(self) -> Array:
+    def _record(self) -> None:
+        while self._pending:
+            points, known = self._pending[0], self._in_ellipsoid.size
+            spend(BIN_WORK * len(points) * self.judged.coordinates.size)
+            room = sum(x.size for x in self._values) < DRAW_ELEMENTS // 2
+            values = [self.judged.measure(points, self._kept)] if room else []
+            room = known * points.shape[1] < ELLIPSOID_ELEMENTS or known < 256
+            inside = self.judged.in_ellipsoid(points) if room else self._in_ellipsoid[:0]
+            self._bins.append(self.judged.bins(points))
+            self._values += values
+            self._in_ellipsoid = np.r_[self._in_ellipsoid, inside]
+            del self._pending[0]
+
+    def _cdfs(self, draws: WeightedDraws, weights: Array) -> Errors:
+        """The control's CDFs, corrected by the difference of the two sets of weights."""
+        self._record()
         self._bins = [np.hstack(self._bins)] if self._bins[1:] else self._bins
-        return self._bins[0]
+        judged, repeats = self.judged, draws.shares.shape[1]
+        bins, w = self._bins[0][:, : draws.shares.size], (weights[:, None] * draws.shares).ravel()
+        groups, noise = np.repeat(draws.groups, repeats), np.zeros(len(bins))
+        cdf, plain = np.empty(judged.knots.shape), np.ones(len(bins), bool)
+        if control := self._control():
+            u = np.nan_to_num(softmax(draws.log_controls))
+            share = float(np.clip(weights @ u / (u @ u + 1e-300), 0, 1))
+            u, plain[control.rows] = np.repeat(share * u / repeats, repeats), False
+            cdf[~plain] = share * control.cdf + cumulate(_rows(bins, ~plain), w - u)
+            noise[~plain] = control.noise
+        cdf[plain] = cumulate(_rows(bins, plain), w)
+        noise[judged.general & plain] = 1 / max(len(judged.base), 1)
+
+        zeros, found = np.zeros(len(bins), np.uint8), []
+        worst = judged.worst_knots(cdf).astype(np.uint8)
+        for low, high, spread in (
+            (zeros, worst, 1 / 4),
+            (zeros + LOWER + 1, zeros + UPPER, 1 / 20),
+        ):
+            excess = _excess(bins, low, high, w, groups)
+            if control:
+                excess[~plain] -= _excess(_rows(bins, ~plain), low[~plain], high[~plain], u, groups)
+            variance = excess.shape[1] * excess.var(axis=1, ddof=1).astype(float)
+            if plain.any():  # a variance from few groups is noisy, and must not pass for small
+                floor = np.maximum(variance, np.median(variance[plain]))
+                variance[plain] = (variance + floor)[plain] / 2
+            found.append(np.sqrt(variance + spread * noise + w.size**-2.0))
+        return judged.errors(cdf, *found)
+
+    def errors(self, draws: WeightedDraws, lost: bool) -> Errors:
+        """``lost`` says that the weight lies far out. By Markov it is then mostly real."""
+        weights = draws.weights
+        errors = self._cdfs(draws, weights.values)
+        if weights.usable:
+            return errors if weights.reliable else errors.doubted(weights.unseen / 2)
+        # A few heavy draws make any scalar look wrong, so only what many bear out is believed.
+        levelled = self._cdfs(draws, draws.levelled(min(100, len(draws) // 4)))
+        at = np.arange(len(errors.cdf)), self.judged.worst_knots(levelled.cdf)
+        own, other = ((x.cdf - self.judged.nominal)[at] for x in (errors, levelled))
+        plain = (np.minimum(np.abs(own), np.abs(other)) >= PLAIN) & (own * other > 0)
+        errors = errors.doubted(np.maximum(UNTRUSTED, 2 * errors.cdf_error_mcse))
+        least = 0.0 if lost else weights.ess**-0.5
+        errors = replace(
+            errors,
+            cdf_error_mcse=np.maximum(errors.cdf_error_mcse, least),
+            coverage_error_mcse=np.maximum(errors.coverage_error_mcse, least),
+        )
+        rough = replace(errors, cdf=levelled.cdf, cdf_error=levelled.cdf_error)
+        rough = replace(rough, cdf_error_mcse=0.3 * rough.cdf_error)
+        return errors.where(plain & ~self.judged.constant & (not lost), rough)
 
     def ellipsoid(self, weights: Array) -> tuple[float, float]:
-        weights = weights[: self.in_ellipsoid.size] / weights[: self.in_ellipsoid.size].sum()
-        probability = float(weights @ self.in_ellipsoid)
-        return probability, float(np.linalg.norm(weights * (self.in_ellipsoid - probability)))
+        """The probability of the normal's 95% ellipsoid, given the weight of each point."""
+        inside = self._in_ellipsoid[: weights.size]
+        weights = weights[: inside.size] / weights[: inside.size].sum()
+        probability = float(weights @ inside)
+        return probability, float(np.linalg.norm(weights * (inside - probability)))
 
     def interval(self, marginals: Marginals, weights: Array, inside: Array) -> Array:
         """The true central 95% intervals: from the knots where they reach, or else the values."""
         ends = marginals.true_interval()
-        if (rows := np.flatnonzero(np.isnan(ends[:, self.kept]).any(axis=0))).size:
-            values = np.hstack([x[rows] for x in self._values])
-            weights, measured = weights[: values.shape[1]], self.judged_cdfs.knots[:, :2].copy()
-            for row, x in zip(self.kept[rows], values, strict=True):
+        if (rows := np.flatnonzero(np.isnan(ends[:, self._kept]).any(axis=0))).size:
+            values = np.hstack([x[rows] for x in self._values])[:, : weights.size]
+            weights, measured = weights[: values.shape[1]], self.judged.knots[:, :2].copy()
+            for row, x in zip(self._kept[rows], values, strict=True):
                 order = np.argsort(x)
                 totals = weights[order].cumsum()
                 measured[row] = x[order[totals.searchsorted(totals[-1] * np.array([0.025, 0.975]))]]
-            natural = np.sort(self.judged_cdfs.to_natural(measured, inside), axis=1)
-            ends[:, self.kept[rows]] = natural[self.kept[rows]].T
+            natural = np.sort(self.judged.to_natural(measured, inside), axis=1)
+            ends[:, self._kept[rows]] = natural[self._kept[rows]].T
         return ends
 
 
-class GroupTally(Tally):
-    """For draws that come in independent groups, whose scatter gives the Monte Carlo errors.
-
-    ``known`` has some scalars, and their CDFs for unweighted draws, which are a control variate.
-    """
-
-    groups: Array = np.empty(0, int)
-    known: tuple[Array, Array] = np.empty(0, int), np.empty((0, SCORES.size))
-
-    def add(self, points: Array, log_weights: Array, groups: Array) -> None:
-        room = self.in_ellipsoid.size * points.shape[1] < ELLIPSOID_ELEMENTS
-        self.record(points, log_weights, ellipsoid=room or self.in_ellipsoid.size < 256)
-        self.groups = np.r_[self.groups, groups]
-
-    def _variances(self, bins: Array, low: Array, high: Array, weights: Array) -> Array:
-        """Of the weighted sum over the bins from low to high, for each row."""
-        count = self.groups.max() + 1
-        by_group = np.zeros((weights.size, count), np.float32)
-        by_group[np.arange(weights.size), self.groups] = weights
-        parts = np.array_split(np.arange(len(bins)), 1 + bins.size // 2**20)
-        inside = [(bins[x] >= low[x, None]) & (bins[x] <= high[x, None]) for x in parts]
-        masses = np.vstack([x.astype(np.float32) @ by_group for x in inside])
-        masses -= np.concatenate([x.mean(axis=1) for x in inside])[:, None] * by_group.sum(axis=0)
-        return count * masses.var(axis=1, ddof=1).astype(float)
-
-    def errors(self, weights: Array) -> Errors:
-        bins, judged, (rows, known) = self.bins, self.judged_cdfs, self.known
-        cdf, excess = cumulate(bins, weights), weights - 1 / weights.size
-        cdf[rows] = known + cumulate(bins[rows], excess)
-        zeros, own = np.zeros(len(bins), np.uint8), judged.general / max(len(judged.base), 1)
-        ranges = (
-            (zeros, judged.worst_knots(cdf).astype(np.uint8)),
-            (zeros + LOWER + 1, zeros + UPPER),
-        )
-        found = []
-        for (low, high), share in zip(ranges, (1 / 4, 1 / 20), strict=True):
-            variance = self._variances(bins, low, high, weights)
-            # So few groups give a noisy variance, which must not pass for a small one.
-            variance = (variance + np.maximum(variance, np.median(variance))) / 2
-            variance[rows] = (
-                self._variances(bins[rows], low[rows], high[rows], excess) + share * 2e-5
-            )
-            found.append(np.sqrt(variance + share * own + weights.size**-2.0))
-        return judged.errors(cdf, *found)
+def _rows(bins: Array, chosen: Array) -> Array:
+    return bins if chosen.all() else bins[chosen]
 
 
-class ImportanceTally(Tally):
-    """For independent draws of a proposal, whose reference normal serves as a control variate."""
-
-    def __init__(self, proposal: Proposal, judged_cdfs: JudgedMarginals, centre: Normal) -> None:
-        super().__init__(judged_cdfs)
-        self.reference, self.centre = proposal.reference, centre
-        self.reference_cdf = judged_cdfs.normal_cdf(proposal.reference)
-        self.controls, self.far = np.empty(0), np.empty(0, bool)
-
-    def add(self, draws: WeightedDraws) -> None:
-        self.record(draws.points, draws.log_weights)
-        controls = np.exp(self.reference.logpdf(draws.points) - draws.log_proposal)
-        self.controls = np.r_[self.controls, controls]
-        self.far = np.r_[self.far, is_far(self.centre, draws.points)]
-
-    def constant(self, weights: Weights) -> Constant:
-        return controlled(self.log_weights, self.controls, weights.reliable)
-
-    def errors(self, weights: Weights) -> Errors:
-        """The reference normal's CDF, corrected by the difference of the two sets of weights."""
-        w, u = weights.values, self.controls / (self.controls.sum() + 1e-300)
-        share = float(np.clip(w @ u / (u @ u + 1e-300), 0, 1))
-        cdf = share * self.reference_cdf + cumulate(self.bins, w - share * u)
-        u = share * u
-
-        def mcse(inside: Array, p: Array, q: Array) -> Array:
-            """Of the sum of w (1 - p) - u (1 - q) over draws inside and -(w p - u q) outside."""
-            moments = np.column_stack([w * w, -2 * w * u, u * u])
-            within = np.array([row @ moments for row in inside])
-            beyond = moments.sum(axis=0) - within
-            variance = within.T * [(1 - p) ** 2, (1 - p) * (1 - q), (1 - q) ** 2]
-            variance += beyond.T * [p**2, p * q, q**2]
-            return np.sqrt(np.maximum(variance.sum(axis=0), 0))
-
-        rows, worst = np.arange(len(cdf)), self.judged_cdfs.worst_knots(cdf)
-        both = cdf, self.reference_cdf
-        at_worst = mcse(self.bins <= worst[:, None], *(x[rows, worst] for x in both))
-        central = (self.bins > LOWER) & (self.bins <= UPPER)
-        coverage = mcse(central, *(x[:, UPPER] - x[:, LOWER] for x in both))
-        errors = self.judged_cdfs.errors(cdf, at_worst, coverage)
-        if weights.reliable:
-            return errors
-        # By Markov's inequality, far mass is overestimated 100-fold at most once in 100 runs.
-        return untrusted(errors, np.inf if w @ self.far > ALL_FAR else weights.ess)
-
-
-def is_far(centre: Normal, points: Array) -> Array:
-    """Whether points lie far outside the normal that was fitted to the bulk."""
-    return np.linalg.norm(centre.whiten(points), axis=1) > 2 * np.sqrt(points.shape[1]) + 8
+def _excess(bins: Array, low: Array, high: Array, weights: Array, groups: Array) -> Array:
+    """For each row and group, the weight in the bins from low to high, less its due share."""
+    by_group = np.zeros((weights.size, groups.max() + 1), np.float32)
+    by_group[np.arange(weights.size), groups] = weights
+    parts = np.array_split(np.arange(len(bins)), 1 + bins.size // 2**20)
+    inside = ((bins[x] >= low[x, None]) & (bins[x] <= high[x, None]) for x in parts)
+    masses, totals = np.vstack([x.astype(np.float32) @ by_group for x in inside]), by_group.sum(0)
+    return masses - masses.sum(axis=1, keepdims=True) * totals / (totals.sum() + 1e-30)

@@ -14,8 +14,8 @@ from benchmarks.exact import EXACT
 from pymc_normality._hodges.draws.errors import marginal_errors
 from pymc_normality._hodges.draws.reading import read_draws
 from pymc_normality._hodges.draws.stationarity import imbalance
-from pymc_normality._judging.diagnosis import posterior_of
 from pymc_normality._sampling.chains import Chains
+from pymc_normality._screen.diagnosis import posterior_of
 from tests.hodges.models import QUIET, autocorrelated, inference_data, posterior
 
 SHAPES = np.array([400.0, 3.0, 1.0])  # adequate, borderline and inadequate

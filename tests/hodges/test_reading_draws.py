@@ -11,7 +11,7 @@ import xarray as xr
 import pymc_normality as pmn
 from pymc_normality._core.containers import container, dataset, sampled_groups
 from pymc_normality._hodges.draws.reading import read_draws
-from pymc_normality._judging.diagnosis import posterior_of
+from pymc_normality._screen.diagnosis import posterior_of
 from tests.hodges.models import QUIET, posterior
 from tests.zoo import MODELS
 

@@ -8,8 +8,8 @@ from scipy.special import softmax
 
 import pymc_normality as pmn
 from pymc_normality._influence.cox import RiskSets
-from pymc_normality._judging.diagnosis import posterior_of
 from pymc_normality._model.likelihoods.risk_sets import MatchedRV
+from pymc_normality._screen.diagnosis import posterior_of
 from tests import published as models
 
 FITS = {

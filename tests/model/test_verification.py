@@ -9,7 +9,7 @@ from scipy import special
 
 import pymc_normality as pmn
 from pymc_normality import _compat as compat
-from pymc_normality._judging.diagnosis import posterior_of
+from pymc_normality._screen.diagnosis import posterior_of
 from pymc_normality._tape import scalar, trace
 from tests.model.test_density import assert_equals_pymc
 

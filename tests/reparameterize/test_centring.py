@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._judging.diagnosis import posterior_of
+from pymc_normality._screen.diagnosis import posterior_of
 from tests.hierarchy.models import ERRORS, QUIET, SCHOOLS, gap, schools, schools_truth
 
 

@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_normality._judging.diagnosis import posterior_of
 from pymc_normality._reparameterize.warping import warped_posterior
 from pymc_normality._reparameterize.warps import Power, SinhArcsinh
+from pymc_normality._screen.diagnosis import posterior_of
 from tests.zoo import MODELS
 
 WARPS = [Power(0.2, 0.4), SinhArcsinh(-0.1, 0.7, 0.3, 0.8)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pymc_normality._sampling.resampling import resample
 from scipy import stats
 
 from pymc_normality._core.density import Density
@@ -13,7 +14,6 @@ from pymc_normality._sampling import tempering
 from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import weighted_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
-from pymc_normality._sampling.resampling import resample
 from pymc_normality._sampling.tempering import temper
 
 

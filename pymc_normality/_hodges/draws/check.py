@@ -18,14 +18,14 @@ from pymc_normality._hodges.draws import reasons, stationarity
 from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, marginal_errors
 from pymc_normality._hodges.draws.reading import Draws, read_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.assess import Assessment, assess
-from pymc_normality._judging.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._judging.results import ERRORS
 from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
 from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._sampling.chains import Chains, convergence
-from pymc_normality._sampling.log_evidence import Constant, by_bridge
+from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
+from pymc_normality._screen.assess import Assessment, assess
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._weighing.scalars import marginals_of
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
@@ -104,7 +104,7 @@ def _marginals(screening: Assessment, chains: Chains, rng: np.random.Generator) 
 
 def _constant(
     screening: Assessment, chains: Chains, converged: bool, rng: np.random.Generator
-) -> tuple[str, Constant]:
+) -> tuple[str, LogEvidence]:
     """The evidence from the draws; without them, if they cannot be believed and the weights can."""
     density = screening.judged.fit.landscape.density
     proposals = [screening.proposal] if screening.proposal else []

@@ -17,7 +17,6 @@ from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._hodges.bounds import bounds_like, integrals_of, subject_of
 from pymc_normality._hodges.draws.check import LEVELS, QUOTED, check_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.diagnosis import Diagnosis
 from pymc_normality._judging.results import Results, worst_first
 from pymc_normality._report.plots.canvas import pyplot
 from pymc_normality._report.plots.coverage import plot_coverage
@@ -26,6 +25,7 @@ from pymc_normality._report.plots.errors import plot_errors
 from pymc_normality._report.plots.marginals import plot_marginals
 from pymc_normality._report.plots.rays_and_contours import plot_contours, plot_rays
 from pymc_normality._report.plots.style import notice
+from pymc_normality._screen.diagnosis import Diagnosis
 
 KINDS = ("errors", "marginals", "rays", "contours", "coverage")
 # How many are drawn by default, and at most: more would not be legible.

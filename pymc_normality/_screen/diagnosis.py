@@ -9,11 +9,11 @@ from pymc import Model
 from pymc_normality._core.arguments import InitVals
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.fit import Fit, fit_posterior
-from pymc_normality._judging.assess import Assessment
 from pymc_normality._judging.results import Results
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._screen.assess import Assessment
 
 
 @dataclass(frozen=True, eq=False, repr=False)

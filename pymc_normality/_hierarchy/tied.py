@@ -1,0 +1,59 @@
+"""Draw the effects all together, as they must be if no block can be integrated by itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._hierarchy.blocks import effects_logp
+from pymc_normality._hierarchy.inner import Conditional
+from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._sampling.flow import flowed
+
+
+@dataclass(frozen=True)
+class Flow:
+    """With no ``steps`` these are plain draws of the inner normal, in antithetic pairs.
+
+    If that normal is ``exact`` the weights are all the same, and the first stands for the rest.
+    """
+
+    steps: int = 0
+    exact: bool = False
+
+    @property
+    def averages(self) -> bool:
+        """Whether more repeats make the weight of an outer draw less noisy."""
+        return not self.exact
+
+    def evaluations(self, repeats: int) -> float:
+        """A gradient and two triangular solves count as two."""
+        return 1 if self.exact else repeats * (1 + 2 * self.steps)
+
+    def draws(
+        self,
+        hierarchy: Hierarchy,
+        at: Conditional,
+        centre: Array,
+        repeats: int,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """Effects ``(outer, repeats, size)``, and their log weights."""
+
+        def noise() -> Array:
+            half = rng.standard_normal((len(centre), (repeats + 1) // 2, centre.shape[1]))
+            return np.concatenate([half, -half], axis=1)[:, :repeats]
+
+        def gradient(z: Array) -> Array:
+            points = hierarchy.join(at.outer[:, None], centre[:, None] + at.factors.colour(z))
+            found = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
+            return at.factors.whiten(hierarchy.effects(found).reshape(z.shape))
+
+        z, logs = flowed(gradient, noise, self.steps)
+        effects, logs = (
+            centre[:, None] + at.factors.colour(z),
+            logs - at.factors.log_det[:, None] / 2,
+        )
+        weighed = slice(1 if self.exact else None)
+        logs = logs[:, weighed] + effects_logp(hierarchy, at.outer, effects[:, weighed])
+        return effects, np.broadcast_to(logs, effects.shape[:2])

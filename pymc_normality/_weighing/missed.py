@@ -1,0 +1,46 @@
+"""Hold each proposal to the heavy draws of those before it.
+
+Weights cannot show mass that their proposal never reaches, and of many refits one will look good
+by luck. But the other runs' draws give an unbiased estimate of the mass where this run would have
+had a heavier draw than any that it made.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pymc_normality._core.density import Array
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._weighing.run import Run
+
+HEAVIEST = 200  # draws of each run; a region that it reached more often is in the next proposal
+
+
+class Missed:
+    def __init__(self) -> None:
+        self._runs: dict[Run, tuple[int, Array, Array, Array]] = {}
+
+    def note(self, run: Run) -> None:
+        """Remember a run's heaviest draws, with their weights and their log densities."""
+        kept = run.kept
+        top = np.argsort(kept.log_weights)[-HEAVIEST:]
+        points, logs = kept.points[top], kept.log_weights[top]
+        if (log_proposal := run.rung.log_proposal(points)) is not None:
+            self._runs[run] = len(kept), points, logs, logs + log_proposal
+
+    def by(self, run: Run) -> WeightedDraws | None:
+        """The others' draws that this run misses, weighted as if they were among its ``kept``."""
+        others = [x for other, x in self._runs.items() if other is not run]
+        if not others:
+            return None
+        counts, *arrays = zip(*others, strict=True)
+        points, logs, logp = map(np.concatenate, arrays)
+        beyond = logp - run.rung.log_proposal(points) > run.draws.log_weights.max()
+        # The run's own draws found nothing there, and they count too.
+        logs = logs[beyond] + np.log(len(run.kept) / (sum(counts) + len(run.draws)))
+        return WeightedDraws.of(points[beyond], logs) if beyond.any() else None
+
+    def share(self, run: Run) -> float:
+        """Their mass, over that which the run found."""
+        if (missed := self.by(run)) is None:
+            return 0.0
+        return float(np.exp(logsumexp(missed.log_weights) - run.draws.log_mass) / len(run.kept))

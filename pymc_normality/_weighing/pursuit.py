@@ -1,0 +1,206 @@
+"""Adapt one rung and draw from it, for as long as that gains something that is worth the work."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from pymc_normality import _budget
+from pymc_normality._core.density import Array
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._weighing.judged_marginals import Errors, JudgedMarginals
+from pymc_normality._weighing.missed import Missed
+from pymc_normality._weighing.run import SAFE_EFFICIENCY, Run
+from pymc_normality._weighing.rungs import Rung
+from pymc_normality._weighing.tally import UNTRUSTED, Tally
+
+GOOD_EFFICIENCY = 0.35
+# Refits in a row that gain nothing, after which the rung is taken as it is: the fewest, and the
+# most if they have cost less than this share of the budget.
+PATIENCE, MAX_IDLE, IDLE_SHARE = 2, 4, 0.1
+MAX_REFITS = 8
+GAIN = 1.2  # the factor in efficiency that counts as one
+REFIT_WORK = 3e7  # besides evaluations of the model
+MAX_DRAWS = 65_536
+INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
+DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
+# Among fewer parameters, weights fail only because of something real, which a ray would miss.
+MANY_PARAMETERS = 10
+
+
+class Need(IntEnum):
+    """What more draws would be for, as the percentage of the budget that this is worth."""
+
+    NOTHING = 0
+    REFINING = 5  # a figure, which can change no verdict
+    GRADING = 25  # a verdict that is decided, but might be its neighbour
+    DECIDING = 100  # a verdict that is open, or the advice
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The scalars to measure, and the ``need`` for each, given their errors so far.
+
+    ``advice`` says from the errors whether the advice hangs on corrected draws. With ``intervals``,
+    a cheap model also gets the draws that its true intervals need.
+    """
+
+    judged: JudgedMarginals
+    need: Callable[[Errors], Array]
+    advice: Callable[[Errors], bool] = lambda errors: True
+    intervals: bool = False
+
+
+class Measured:
+    """A run, and what it says of the question, if there is one."""
+
+    def __init__(self, rung: Rung, question: Question | None, rng: np.random.Generator) -> None:
+        self.question, self.tried_rays = question, False
+        self._rays: Errors | None = None
+        self._errors: tuple[tuple[int, float], Errors, Array] | None = None
+        if question is None:
+            self.run = Run(rung, rng)
+        else:
+            self.tally = Tally(question.judged, lambda: rung.control(question.judged, rng))
+            self.run = Run(rung, rng, self.tally.add)
+
+    @property
+    def estimates(self) -> tuple[Errors, Array]:
+        """Each scalar's errors, and the method that found them."""
+        run = self.run
+        if self._errors is None or self._errors[0] != (len(run.draws), run.missed):
+            errors = self.tally.errors(run.draws, run.is_lost).doubted(run.missed / 2)
+            by_ray = np.zeros(len(errors.cdf), bool)
+            if (rays := self._rays) is not None and not run.is_lost:
+                # Where the rays are the more precise, and the draws do not contradict them.
+                slack = 5 * np.hypot(errors.cdf_error_mcse, rays.cdf_error_mcse)
+                agree = np.abs(errors.cdf - rays.cdf).max(1) <= slack + 2 / run.weights.ess**0.5
+                by_ray = agree & (rays.cdf_error_mcse < errors.cdf_error_mcse)
+                errors = errors.where(by_ray, rays)
+            methods = np.where(by_ray, "ray", run.rung.name)
+            self._errors = (len(run.draws), run.missed), errors, methods
+        return self._errors[1:]
+
+    @property
+    def lacks_draws(self) -> bool:
+        """Whether the advice still hangs on a promise that the run cannot make."""
+        if self.run.promises or self.question is None:
+            return not self.run.promises
+        # Weights that cannot be believed call nothing adequate, so they need not be tallied.
+        hopeless = self.run.distrust and self._rays is None
+        return bool(hopeless) or self.question.advice(self.estimates[0])
+
+    @property
+    def need(self) -> float:
+        """The share of the budget that is justified in all."""
+        if self.lacks_draws:
+            return Need.DECIDING / 100
+        if self.question is None:
+            return Need.REFINING / 100 * (self.run.merit < GOOD_EFFICIENCY)
+        return float(self.question.need(self.estimates[0]).max()) / 100
+
+    def add_rays(self, rng: np.random.Generator) -> None:
+        run, self.tried_rays, size = self.run, True, self.run.rung.bulk.mean.size
+        if self.question is None or run.is_lost or not (size >= MANY_PARAMETERS or run.distrust):
+            return
+        if (chosen := self.question.need(self.estimates[0]) > 0).any() and (
+            rays := run.rung.rays(run.draws, rng)
+        ):
+            found = rays.errors(self.question.judged, chosen, rng)
+            if found and run.distrust and (size < MANY_PARAMETERS or run.far_share > 0.01):
+                found = found.doubted(UNTRUSTED)
+            self._rays, self._errors = found, None
+
+
+class Pursuit:
+    """It may spend what is left of the budget. ``best`` is the best run, also if interrupted."""
+
+    def __init__(self, rung: Rung, question: Question | None, rng: np.random.Generator) -> None:
+        self._question, self._rng, self._budget = question, rng, _budget.current()
+        self._start, self._room = self._budget.spent, self._budget.left
+        self.best = self._latest = Measured(rung, question, rng)
+        self.refits, self._idle, self._gained_at = 0, 0, self._budget.spent
+        self._missed = Missed()
+
+    def _check(self) -> None:
+        """After new draws, hold the two runs that are in play to all the others."""
+        runs = dict.fromkeys([self.best.run, self._latest.run])
+        for run in runs if self.refits else ():
+            self._missed.note(run)
+        for run in runs if self.refits else ():
+            run.missed = self._missed.share(run)
+
+    def _left(self, share: float) -> float:
+        return min(self._start + share * self._room - self._budget.spent, self._budget.left)
+
+    def _is_worth_refitting(self, left: float) -> bool:
+        run, cheap = self.best.run, self._budget.spent - self._gained_at < IDLE_SHARE * self._room
+        weights, size = run.weights, run.rung.bulk.mean.size
+        poor = run.merit < GOOD_EFFICIENCY / (1 + self.refits / 2) or not run.is_sound
+        # A k-hat from few draws is mostly noise, and a fit to few is too: draw more of those first.
+        informed = weights.ess > min(12 * size + 100, 400) or weights.efficiency < 0.2
+        affordable = left > REFIT_WORK + 1.2 * run.cost * run.rung.first
+        patient = self._idle < (MAX_IDLE if cheap else PATIENCE) and self.refits < MAX_REFITS
+        return poor and informed and affordable and patient
+
+    def _refit(self, left: float) -> None:
+        """From the latest run and not the best, since a way to better weights may pass worse."""
+        run, rung = self._latest.run, None
+        self.refits, self._idle = self.refits + 1, self._idle + 1
+        seen, missed = run.kept, self._missed.by(run)
+        if missed is not None:
+            shares = np.full((len(missed), run.rung.repeats), 1 / run.rung.repeats)
+            seen = WeightedDraws.joined([seen, replace(missed, shares=shares)])
+        # Weights may lie so far out that their moments are all rounding.
+        with suppress(np.linalg.LinAlgError), _budget.at_least(REFIT_WORK):
+            rung = run.rung.improved(seen, self._rng)
+        if rung is None or rung.cost * rung.first > left:
+            self._idle = MAX_IDLE
+            return
+        self._latest = new = Measured(rung, self._question, self._rng)
+        # Cheap draws are made in numbers that give a fit, and a comparison, something to go by.
+        more = int(min(3 * len(new.run.draws), min(2 * REFIT_WORK, left / 8) / new.run.cost))
+        if not new.run.promises and more > rung.first / 2:
+            new.run.extend(self._rng, more)
+        self._check()
+        if new.run.beats(self.best.run, GAIN):
+            self._idle, self._gained_at = 0, self._budget.spent
+        if new.run.beats(self.best.run):
+            self.best = new
+
+    def _wanted(self, left: float) -> int:
+        """The further draws that would help, and can be paid for."""
+        run = self.best.run
+        count, weights = len(run.draws), run.weights
+        if self._question and self._question.intervals and weights.usable:
+            short = (1.1 * INTERVAL_ESS / weights.efficiency - count) * (weights.ess < INTERVAL_ESS)
+            left = max(left, min(INTERVAL_WORK - count * run.cost, short * run.cost))
+        more = int(min(left / run.cost, count, MAX_DRAWS - count))
+        return more if more >= count / 4 and weights.efficiency >= SAFE_EFFICIENCY / 4 else 0
+
+    def _extend(self, count: int) -> None:
+        run, self._latest = self.best.run, self.best
+        merit = run.merit
+        run.extend(self._rng, count)
+        self._check()
+        if run.merit < merit / 2:  # new heavy draws, from which a refit can learn
+            self._idle = min(self._idle, PATIENCE - 1)
+
+    def go(self, trial: float = 1.0) -> Measured:
+        """Go on until the question is answered, or the pursuit has cost what that is worth.
+
+        Only a ``trial`` share of the budget goes into more draws of a run that has yet to promise.
+        """
+        while True:
+            best, left = self.best, self._left(self.best.need)
+            reach = best.run.weights.efficiency * (len(best.run.draws) + left / best.run.cost)
+            if self._is_worth_refitting(left):
+                self._refit(left)
+            elif not best.tried_rays and reach < DECISIVE_ESS and left > 0:
+                best.add_rays(self._rng)
+            elif more := self._wanted(self._left(trial) if best.lacks_draws else left):
+                self._extend(more)
+            else:
+                return best

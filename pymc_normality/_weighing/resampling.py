@@ -1,0 +1,87 @@
+"""Turn a rung's weighted draws into plain ones, thinning each batch as it comes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._weighing.run import Run
+
+# The effective size of the weights behind a thousand draws: that which puts any probability within
+# 0.016, and the least that will do where it would take more than DRAW_WORK.
+WANTED, LEAST, DRAW_WORK = 4000, 400, 6e8
+MIN_EFFICIENCY = 0.01  # below one useful draw in 100, MCMC is cheaper, and safer too
+HEAVIEST = 0.025  # one draw moves every probability by its share, whatever k-hat says
+SPARE = 1.1  # the draws that thinning aims at, for each that is wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """Unweighted points, their effective number, how they were made, and from how many others."""
+
+    points: Array
+    ess: float
+    correction: str
+    proposals: int
+    khat: float
+
+
+class _Thinned:
+    """Systematic resampling of a stream: a draw of weight ``exp(log_unit)`` gets one copy."""
+
+    def __init__(self, log_unit: float, most: int, rng: np.random.Generator) -> None:
+        self._log_unit, self._most, self._seen = log_unit, most, 0
+        self.total = rng.random()
+        self._parts: list[tuple[Array, ...]] = []
+
+    def add(self, draws: WeightedDraws) -> None:
+        copies = np.exp(np.minimum(draws.log_weights - self._log_unit, np.log(self._most)))
+        ends = self.total + np.r_[0, (copies[:, None] * draws.shares).cumsum()]
+        counts, self.total = np.diff(np.floor(ends)).astype(int), ends[-1]
+        draw, repeat = np.divmod(np.flatnonzero(counts), draws.shares.shape[1])
+        part = draws.whole[draw, repeat], counts[counts > 0], self._seen + draw, draws.groups[draw]
+        self._parts.append(part)
+        self._seen += len(draws)
+
+    def chains(self, draws: int, chains: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The points, and the weighted draw that each came from.
+
+        Each chain has groups of its own, and what came from one draw stands together. So R-hat
+        compares independent runs, and an effective size from autocorrelations sees the repeats.
+        """
+        points, counts, sources, groups = map(np.concatenate, zip(*self._parts, strict=True))
+        chosen = rng.permutation(np.repeat(np.arange(counts.size), counts))[: draws * chains]
+        places = rng.permutation(self._seen)[sources]
+        rows = chosen[np.lexsort((places[chosen], groups[chosen]))].reshape(chains, draws)
+        chosen = np.take_along_axis(rows, np.argsort(places[rows], kind="stable"), 1).ravel()
+        return points[chosen], sources[chosen]
+
+
+def resample(
+    shown: Run, rng: np.random.Generator, draws: int, chains: int = 1
+) -> tuple[Resampled | None, Run]:
+    """Fresh draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
+
+    There are no draws if that run cannot be trusted.
+    """
+    count, efficiency = draws * chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
+    growth = max(count / 1000, 1) ** 0.6
+    ess = DRAW_WORK * growth * efficiency / shown.cost
+    ess = float(np.clip(ess, LEAST * growth, max(2 * count, WANTED)))
+    rung = shown.rung.sharing(int(np.ceil(1.5 * count / ess)))
+    proposals = int(max(ess, count / rung.repeats) / efficiency)
+    thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
+    run = Run(rung, rng, thinned.add, proposals)
+    # A doubtful tail often turns out to be bounded when more of it is seen.
+    while len(run.draws) < 3 * proposals and run.weights.efficiency >= MIN_EFFICIENCY:
+        weights = run.weights
+        even = weights.usable and weights.values.max() <= HEAVIEST
+        if even and weights.ess >= ess / 2 and thinned.total >= count + 1:
+            if shown.has_more_mass(run):
+                break
+            points, sources = thinned.chains(draws, chains, rng)
+            ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
+            return Resampled(points, ess, rung.name, run.draws.shares.size, run.khat), run
+        run.extend(rng, proposals // (4 if even else 1))
+    return None, run

@@ -1,0 +1,130 @@
+"""The draws that one rung has made so far, and how far they can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_normality import _budget
+from pymc_normality._core.density import Array
+from pymc_normality._core.words import percent
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.log_evidence import LogEvidence
+from pymc_normality._sampling.psis import Weights
+from pymc_normality._weighing.rungs import Rung
+
+KEPT_ELEMENTS = 2**23  # of proposed points, beyond which only their weights are kept
+ALL_FAR = 0.99  # the share of the weight far outside the fitted normal that discredits that normal
+MAX_MISSED = 0.01  # a fifth of the default tolerance
+# Weights at least this good stay so when more of them are asked for. Resampling accepts less.
+SAFE_EFFICIENCY, SAFE_ESS, SURE_EFFICIENCY, HEAVIEST = 0.05, 400, 0.5, 0.025
+
+
+class Run:
+    """It begins with ``count`` draws, or the rung's first. Each batch is shown to ``use``.
+
+    Attributes
+    ----------
+    draws : WeightedDraws
+        All of them, without their points.
+    kept : WeightedDraws
+        The first of them, with the points that were proposed.
+    cost : float
+        The work that each took.
+    missed : float
+        The mass that other runs found beyond this one's reach, as a share of its own.
+    """
+
+    def __init__(
+        self,
+        rung: Rung,
+        rng: np.random.Generator,
+        use: Callable[[WeightedDraws], None] = lambda draws: None,
+        count: int | None = None,
+    ) -> None:
+        self.rung, self._use, self._far = rung, use, np.empty(0, bool)
+        self.missed = 0.0
+        self._parts: list[WeightedDraws] = []
+        self._kept: list[WeightedDraws] = []
+        self.extend(rng, count or rung.first)
+
+    def extend(self, rng: np.random.Generator, count: int) -> None:
+        """If this is interrupted, the run stays as it was, and must not be extended again."""
+        budget, bulk = _budget.current(), self.rung.bulk
+        before, size = budget.spent, bulk.mean.size
+        with _budget.at_least(count * self.rung.cost):
+            for batch in self.rung.draws(rng, count):
+                self._use(batch)
+                far = np.linalg.norm(bulk.whiten(batch.points), axis=1) > 2 * np.sqrt(size) + 8
+                if self._far.size * size < KEPT_ELEMENTS:
+                    self._kept.append(WeightedDraws.joined([batch]))
+                self._far = np.r_[self._far, far]
+                self._parts.append(WeightedDraws.joined([replace(batch, points=far[:, None])]))
+        self.cost = max((budget.spent - before) / count, self.rung.cost)
+        self.draws, self.kept = WeightedDraws.joined(self._parts), WeightedDraws.joined(self._kept)
+        self._parts, self._kept = [self.draws], [self.kept]
+        self.far_share = float(self.weights.values @ self._far)
+
+    @property
+    def weights(self) -> Weights:
+        return self.draws.weights
+
+    @property
+    def point_weights(self) -> Array:
+        """Those of the whole points, in order."""
+        return (self.weights.values[:, None] * self.draws.shares).ravel()
+
+    @property
+    def khat(self) -> float:
+        """NaN for equal weights, which have no tail."""
+        return self.weights.khat if self.weights.khat > -np.inf else np.nan
+
+    @property
+    def distrust(self) -> str | None:
+        """Why estimates from these draws cannot be believed, if they cannot."""
+        if self.weights.usable:
+            missed = f"other proposals found {percent(min(self.missed, 1))} more mass"
+            return missed if self.missed > 3 * MAX_MISSED else None
+        return (
+            f"importance sampling failed (k-hat {self.khat:.2f}, effective size "
+            f"{self.weights.ess:,.0f})"
+        )
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether nearly all the mass lies far from where the rung looks for it."""
+        return self.far_share > ALL_FAR and not self.weights.usable
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether nothing at all speaks against the weights."""
+        return self.weights.reliable and self.missed <= MAX_MISSED
+
+    @property
+    def promises(self) -> bool:
+        """Whether the rung has shown, with room to spare, that it can give draws."""
+        weights = self.weights
+        shown = weights.ess >= SAFE_ESS or weights.efficiency >= SURE_EFFICIENCY
+        even = weights.efficiency >= SAFE_EFFICIENCY and weights.values.max() <= HEAVIEST
+        return bool(self.is_sound and shown and even)
+
+    @property
+    def merit(self) -> float:
+        return self.weights.efficiency * (1.0 if self.is_sound else 0.25)
+
+    @property
+    def log_evidence(self) -> LogEvidence:
+        found = self.rung.log_evidence(self.draws)
+        return replace(found, trusted=found.trusted and not self.distrust)
+
+    def has_more_mass(self, other: "Run") -> bool:
+        """A few lucky draws often double an estimate, but by Markov seldom make it 30-fold."""
+        ess = self.weights.ess
+        margin = np.log(1.2 if ess >= 300 else 2 if ess >= 30 else 30)
+        noise = np.fmin(2 * other.log_evidence.mcse, 1.0)
+        return bool(self.draws.log_mass > other.draws.log_mass + margin + noise)
+
+    def beats(self, other: "Run", factor: float = 1.0) -> bool:
+        """Even weights are no merit in a rung that misses much of the posterior."""
+        better = self.merit > factor * other.merit and not other.has_more_mass(self)
+        return better or self.has_more_mass(other)

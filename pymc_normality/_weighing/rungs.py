@@ -1,0 +1,287 @@
+"""The samplers of the ladder, behind one interface. A rung never changes: it makes a better one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal, times_lower
+from pymc_normality._hierarchy.fit import NestedFit
+from pymc_normality._hierarchy.sampler import NestedSampler
+from pymc_normality._hierarchy.tied import Flow
+from pymc_normality._modes.mode import FEW_PARAMETERS
+from pymc_normality._sampling.adaptation import fit_normal, refitted
+from pymc_normality._sampling.distributions import Student
+from pymc_normality._sampling.flow import STEPS, flowed
+from pymc_normality._sampling.halton import halton
+from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
+from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
+from pymc_normality._sampling.proposal import Proposal, first_proposal
+from pymc_normality._sampling.tempering import Particles
+from pymc_normality._weighing.judged_marginals import JudgedMarginals
+from pymc_normality._weighing.ray_marginals import Rays
+from pymc_normality._weighing.tally import Control
+
+FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
+FIRST_WORK = 1.2e8  # for a first look at outer draws
+FEWEST = 192  # outer draws, which have an effective size of over 100
+CONTROL_DRAWS = 16_384
+
+
+class Rung(ABC):
+    """A way to draw from the posterior with weights."""
+
+    name: str
+    repeats = 1  # the whole points that complete each draw
+    proposal: Proposal | None = None  # for all parameters together, if it has one
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The work of one draw."""
+
+    @property
+    @abstractmethod
+    def bulk(self) -> Normal:
+        """A normal near the bulk of the coordinates that it proposes."""
+
+    @abstractmethod
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        """At least this many, in batches that fit in memory."""
+
+    @property
+    def first(self) -> int:
+        """The fewest draws from which to conclude anything."""
+        return FIRST_DRAWS
+
+    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> "Rung | None":
+        """Another that may do better, given draws of this one; None if it knows of none."""
+        return None
+
+    def log_proposal(self, points: Array) -> Array | None:
+        """The density from which it proposes, if that is known."""
+        return self.proposal.logpdf(points) if self.proposal else None
+
+    def sharing(self, repeats: int) -> "Rung":
+        """With this many whole points for each draw, if those are cheaper than more draws."""
+        return self
+
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control | None:
+        """The CDFs that the ``log_controls`` of its draws estimate."""
+        return None
+
+    def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays | None:
+        """A way to marginals that needs no weights."""
+        return None
+
+    def log_evidence(self, seen: WeightedDraws) -> LogEvidence:
+        return from_draws(seen)
+
+
+@dataclass(frozen=True, eq=False)
+class Importance(Rung):
+    """Importance sampling of all parameters together.
+
+    ``alternative`` is the proposal to try next. ``fitted`` is a normal that variational inference
+    found, and ``other_modes`` has the share and the normal of each lesser mode.
+    """
+
+    density: Density
+    mixture: Proposal
+    alternative: Callable[[np.random.Generator], Proposal] | None = None
+    other_modes: Sequence[tuple[float, Normal]] = ()
+    fitted: Normal | None = None
+    name = "importance"
+
+    @property
+    def proposal(self) -> Proposal:  # type: ignore[override]
+        return self.mixture
+
+    @property
+    def cost(self) -> float:
+        size, parts = self.density.size, len(self.mixture.components)
+        return self.density.cost + (100 + 15 * size + size**2 / 32) * parts
+
+    @property
+    def bulk(self) -> Normal:
+        return self.fitted or self.mixture.reference
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        batch = int(np.clip(BATCH_ELEMENTS // self.density.size, 512, 8192))
+        for start in range(0, count, batch):
+            yield weighted_draws(self.density, self.mixture, rng, min(batch, count - start))
+
+    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> Rung | None:
+        old, fitted, least = self.mixture, self.fitted, 4 * self.density.size + 20
+        # Among few parameters, even collapsed weights show which way the moments lie.
+        can_match = np.isfinite(seen.log_weights).sum() >= 4 * least and (
+            self.density.size <= FEW_PARAMETERS or seen.weights.ess >= least / 4
+        )
+        if self.alternative:
+            new = self.alternative(rng)
+        elif seen.weights.ess < least and fitted is None:
+            fitted = fit_normal(self.density, old.reference, rng, steps=16)
+            new = Proposal.around(fitted, old.shape)
+        elif can_match and not self.density.is_large:
+            new = refitted(old, seen, rng)
+        else:
+            return None
+        # What the old proposal reached must stay within reach.
+        mixture = new.mixed(old.components, 0.2)
+        return replace(self, mixture=mixture, alternative=None, fitted=fitted)
+
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control:
+        cdf = judged.normal_cdf(self.mixture.reference)
+        return Control(np.arange(len(cdf)), cdf)
+
+    def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays:
+        fits = self.fitted or (seen.weights.reliable and seen.weights.efficiency >= 0.25)
+        frame = self.bulk if fits else fit_normal(self.density, self.bulk, rng, steps=6)
+        return Rays(self.density, frame, self.other_modes)
+
+
+@dataclass(frozen=True, eq=False)
+class Flowing(Rung):
+    """Importance sampling from a normal whose draws are carried along the gradient."""
+
+    density: Density
+    frame: Normal
+    steps: int = STEPS[1]
+    name = "importance"
+
+    @property
+    def cost(self) -> float:
+        size = self.density.size
+        return self.steps * (2 * self.density.cost + 15 * size + size**2 / 16)
+
+    @property
+    def bulk(self) -> Normal:
+        return self.frame
+
+    @property
+    def first(self) -> int:
+        return FIRST_DRAWS // 2
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        density, frame = self.density, self.frame
+        batch = max(BATCH_ELEMENTS // 16 // density.size, 512)
+        for start in range(0, count, batch):
+            shape = min(batch, count - start), density.size
+            z, logs = flowed(
+                lambda z: times_lower(density.gradient(frame.points(z)), frame.factor),
+                cast(Callable[[], Array], partial(rng.standard_normal, shape)),
+                self.steps,
+            )
+            points = frame.points(z)
+            yield WeightedDraws.of(points, logs + frame.log_det + density.logp(points))
+
+    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> Rung | None:
+        hopeful = self.steps < STEPS[-1] and seen.weights.efficiency > 0.03
+        return replace(self, steps=2 * self.steps) if hopeful else None
+
+
+@dataclass(frozen=True, eq=False)
+class Nested(Rung):
+    """Importance sampling of a hierarchy's outer parameters, and of its effects given them."""
+
+    fit: NestedFit
+    sampler: NestedSampler
+    name = "nested"
+
+    @classmethod
+    def of(cls, fit: NestedFit, rng: np.random.Generator) -> "Nested":
+        solver, landscape, _ = fit.regular
+        proposal = first_proposal(landscape, rng, ridges=True)
+        return cls(fit, NestedSampler(solver, proposal, Flow()).calibrated(fit, rng))
+
+    @property
+    def repeats(self) -> int:  # type: ignore[override]
+        return self.sampler.repeats
+
+    @property
+    def cost(self) -> float:
+        return self.sampler.work
+
+    @property
+    def bulk(self) -> Normal:
+        return self.sampler.proposal.reference
+
+    @property
+    def first(self) -> int:
+        return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), FEWEST, 16 * self.bulk.mean.size))
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        return self.sampler.draws(rng, count)
+
+    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> Rung | None:
+        sampler, old = self.sampler, self.sampler.proposal
+        if np.isfinite(seen.log_weights).sum() <= 4 * self.bulk.mean.size + 20:
+            return None
+        # Draws very far out take many steps of Newton's method each, so the new part has fewer.
+        new = refitted(old, seen, rng).without_controls()
+        lean = [
+            replace(c, share=c.share / (1 + 2 * (c.law == Student(0.5)))) for c in new.components
+        ]
+        new = replace(new, components=lean).without_controls().mixed(old.components, 0.55)
+        sampler = replace(sampler, proposal=new)
+        unevenness = seen.weights.values @ np.sum(seen.shares**2, axis=1) * self.repeats
+        if sampler.inner == Flow() and unevenness > 1.4:
+            sampler = sampler.calibrated(self.fit, rng, plain=False)
+        return replace(self, sampler=sampler)
+
+    def log_proposal(self, points: Array) -> Array:
+        return self.sampler.proposal.logpdf(points)
+
+    def sharing(self, repeats: int) -> Rung:
+        # Repeats may be there to even out the weights, so then they are not cut.
+        least = self.repeats if self.sampler.inner.averages else 2
+        return replace(self, sampler=replace(self.sampler, repeats=max(repeats, least)))
+
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control | None:
+        """The proposal's own CDFs need no model. Many cheap draws can do without them."""
+        outer = self.sampler.solver.hierarchy.outer
+        rows = np.flatnonzero(np.isin(judged.coordinates, outer))
+        if self.first == FIRST_DRAWS or not rows.size:
+            return None
+        draws = self.sampler.proposal.transport(halton(rng, outer.size + 2, 1, CONTROL_DRAWS)[:, 0])
+        columns = np.sort(draws, axis=0).T[outer.searchsorted(judged.coordinates[rows])]
+        counts = [x.searchsorted(at) for x, at in zip(columns, judged.knots[rows], strict=True)]
+        return Control(rows, np.array(counts) / CONTROL_DRAWS, noise=1 / (3 * CONTROL_DRAWS))
+
+
+@dataclass(frozen=True, eq=False)
+class Tempering(Rung):
+    """Particles that have reached the posterior and go on moving. Their weights are equal."""
+
+    particles: Particles
+    name = "tempering"
+
+    @property
+    def proposal(self) -> Proposal:  # type: ignore[override]
+        return Proposal.around(self.bulk)
+
+    @property
+    def repeats(self) -> int:  # type: ignore[override]
+        return self.particles.repeats
+
+    @property
+    def cost(self) -> float:
+        return self.particles.work
+
+    @property
+    def bulk(self) -> Normal:
+        return self.particles.mover.frame
+
+    @property
+    def first(self) -> int:
+        return FIRST_DRAWS // 2
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        return self.particles.draws(rng, count)
+
+    def log_evidence(self, seen: WeightedDraws) -> LogEvidence:
+        return self.particles.log_evidence
