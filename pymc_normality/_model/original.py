@@ -106,8 +106,9 @@ class Original:
             # PyTensor folds some constants in single precision, once for each observation.
             size += 10 + self._terms
             highest = np.fmax(*(np.where(np.isfinite(x), x, -np.inf) for x in (ours, theirs)))
-            gap[highest < typical - NEGLIGIBLE - 10 * points.shape[1]] = 0
-        wrong = gap > (10 - 9 * self._is_density) * tolerance * size
+            negligible = highest < typical - NEGLIGIBLE - 10 * points.shape[1]
+            gap[negligible & ~(ends[0] & ends[1] & (gap > 1e-3 * size))] = 0
+        wrong = gap > (tolerance if self._is_density else 10 * tolerance) * size
         if (rows := wrong.any(axis=1)).any() and (taped := self.taped) and taped.tape:
             error = rounding_error(taped.tape, taped.outputs, points[rows], theirs[rows])
             wrong[rows] &= gap[rows] > SAFETY * error

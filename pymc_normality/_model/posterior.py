@@ -13,6 +13,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks, distributions, hidden, starts
+from pymc_normality._model.copying import copy_model
 from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import find_effects
 from pymc_normality._model.fidelity import Claim, Form
@@ -70,6 +71,11 @@ class Posterior:
         self._conversions: dict[str, BatchFunction] = {}
         self._densities: dict[Any, Density] = {}
         self._variables: dict[Any, tuple[Layout, Callable[[Array], Array]]] = {}
+
+    def of_copy(self, **changes: Any) -> "Posterior":
+        """The posterior of ``copy_model(model, **changes)``, with these data and this client."""
+        copy = copy_model(self.model, data=self.data, **changes)
+        return Posterior(ModelGraphs(copy, self.graphs.backend, self.graphs.client))
 
     def example(self, scale: str) -> list[Array]:
         """The initial value of each free variable's coordinates on a scale."""

@@ -11,6 +11,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import judged_normal
 from pymc_normality._fitting.fit import Fit, fit_posterior, generator
 from pymc_normality._judging.verdict import check_tolerance
+from pymc_normality._model.copying import copy_model
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
@@ -37,7 +38,7 @@ class Reparameterization:
     model : Model
         A copy with the same variables, data and posterior, in which only the transforms differ, or
         in which recentred effects are Deterministics of new variables named ``<name>_recentred``.
-        If nothing helped, the very model that was given.
+        Samplers start it inside the posterior. If nothing helped, the very model that was given.
     report : Report
         The diagnosis of ``model``, from draws that had no part in the search.
     original_report : Report
@@ -87,11 +88,22 @@ def _is_reusable(given: Report, posterior: Posterior, names: list[str], toleranc
     )
 
 
+def _movable(posterior: Posterior, names: Sequence[str]) -> list[str]:
+    """The free variables behind those that are judged. A Deterministic may depend on any."""
+    behind = list(dict.fromkeys(map(posterior.graphs.client.behind, names)))
+    return behind if set(behind) <= set(posterior.free_names) else posterior.free_names
+
+
+def _unchanged(report: Report, reasons: list[str]) -> Reparameterization:
+    """The model that was given; or, if it has changed since the report, a copy of it as it was."""
+    snapshot = report._fit.posterior.graphs.snapshot
+    model = snapshot.source if snapshot.is_current else copy_model(snapshot.model)
+    return Reparameterization(model, report, report, {}, reasons)
+
+
 def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
-    fit, names = report._fit, _judged_names(report)
+    fit = report._fit
     posterior, density, normal = fit.posterior, fit.landscape.density, fit.require_mode().normal
-    if not set(names) <= set(posterior.free_names):  # a Deterministic may depend on any of them
-        names = posterior.free_names
     with np.errstate(all="ignore"):  # a candidate that overflows is simply not chosen
         marginals = true_marginals(
             density,
@@ -100,7 +112,7 @@ def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
             report.tolerance,
             rng,
         )
-        chosen = posterior.named_layout.select(names)
+        chosen = posterior.named_layout.select(_movable(posterior, _judged_names(report)))
         aims = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
         return search_warps(density, normal, aims, report.tolerance)
 
@@ -183,25 +195,25 @@ def reparameterize(
                 rng,
             )
         bar.advance()
-        movable = names if set(names) <= set(posterior.free_names) else posterior.free_names
         with np.errstate(all="ignore"):
-            centred = recentred(before._live, movable)
+            centred = recentred(before._live, _movable(posterior, names))
         if centred:
             after = _diagnosed(fit_posterior(centred[0], rng, sparse=True), names, tolerance, rng)
-            return Reparameterization(centred[0].model, after, before, {}, [], centred[1])
+            return Reparameterization(
+                centred[0].graphs.snapshot.source, after, before, {}, [], centred[1]
+            )
         if reason := improvement.obstacle(before):
-            return Reparameterization(posterior.model, before, before, {}, [reason])
+            return _unchanged(before, [reason])
         warps = {} if before._fit.structured else _search(before, rng)
         bar.advance()
-        if not warps:
-            return Reparameterization(
-                posterior.model, before, before, {}, improvement.unmended(before)
-            )
-        new = warped_posterior(posterior, warps)
+        new = warps and warped_posterior(posterior, warps, before._fit.require_mode().point)
+        if not new:
+            return _unchanged(before, improvement.unmended(before))
         after = _diagnosed(fit_posterior(new, rng), names, tolerance, rng)
         bar.advance()
     if reason := improvement.objection(before, after):
-        reasons = [reason, *improvement.unmended(before)]
-        return Reparameterization(posterior.model, before, before, {}, reasons)
+        return _unchanged(before, [reason, *improvement.unmended(before)])
     transforms = _described(posterior, warps)
-    return Reparameterization(new.model, after, before, transforms, improvement.unmended(after))
+    return Reparameterization(
+        new.graphs.snapshot.source, after, before, transforms, improvement.unmended(after)
+    )

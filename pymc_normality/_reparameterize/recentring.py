@@ -6,6 +6,7 @@ group, and it also frees the effects from the intercept.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,57 @@ from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.centring import PartialCentring, conditional_moments, covariance_root
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._judging.centring import Form, forms
-from pymc_normality._model.copying import copy_model
-from pymc_normality._model.graphs import ModelGraphs, as_tensor
-from pymc_normality._model.normal_effects import standardised
+from pymc_normality._model.graphs import as_tensor
+from pymc_normality._model.normal_effects import NormalEffects, standardised
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._reparameterize.equivalence import is_same_posterior, starts_at
 from pymc_normality._screen.assess import Assessment
+from pymc_normality._tape.function import joined
 
 GOOD_ENOUGH = 2.0  # a form that costs less than this many times a perfect one is left as it is
 WORK = 1e9  # array elements for the inner problems to which the centring is fitted
 MAX_ROTATED = 600  # effects; a rotation costs their square in each gradient
 POOR = 8.0  # one that costs this much gains from a partial form, even if the other is no better
+REACH = 12.0  # standard deviations, beyond which a slope that was only fitted is not followed
+STEEPEST = 4.0  # P goes with a scale squared, so a slope of log P beyond twice that is not a law
+
+
+@dataclass(frozen=True, eq=False)
+class Recentring:
+    """Effects whose z, turned to some ``axes``, is ``(new + mean) / spread`` for a new variable.
+
+    ``mean`` and ``spread`` are graphs of the outer parameters, in the shape of the effects.
+    """
+
+    effects: NormalEffects
+    mean: Any
+    spread: Any
+    shape: tuple[int, ...]
+    axes: Array | None = None
+
+    def _turned(self, z: Any, back: bool) -> Any:
+        if self.axes is None:
+            return z
+        return pt.dot(z.ravel(), self.axes if back else self.axes.T).reshape(self.shape)
+
+    @property
+    def _scales(self) -> Any:
+        """Those of the old prior, which has no density unless all are positive."""
+        scale = self.effects.scale
+        return pt.diagonal(scale, axis1=-2, axis2=-1) if self.effects.joint else scale
+
+    def derived(self, name: str) -> tuple[Any, Any]:
+        """The new variable, whose prior makes z standard normal, and the effects in terms of it."""
+        rv, checked = self.effects.rv, pt.switch(self._scales > 0, self.spread, -self.spread)
+        new = pm.Normal.dist(-self.mean, checked, shape=self.shape)
+        new.name = name
+        effects = self.effects.of(self._turned((new + self.mean) / self.spread, True))
+        return new, rv.type.filter_variable(effects.astype(rv.dtype), allow_convert=True).copy()
+
+    def inverse(self) -> tuple[Any, Any]:
+        """The new variable in terms of the old ones, and the log determinant of that."""
+        new = self._turned(self.effects.standardised, False) * self.spread - self.mean
+        return new, pt.log(self.spread / pt.abs(self._scales)).sum()
 
 
 def _worth_changing(form: Form) -> bool:
@@ -54,28 +96,45 @@ def _linear(offsets: Any, coefficients: Array, shape: tuple[int, ...]) -> Any:
     return pt.as_tensor(coefficients[0] + slopes).reshape(shape)
 
 
-def _derived(
-    form: Form,
-    centring: PartialCentring,
-    axes: Array | None,
-    theta: Any,
-    shape: tuple[int, ...],
-    name: str,
+def _moments(
+    centring: PartialCentring, theta: Any, scales: Array, shape: tuple[int, ...]
 ) -> tuple[Any, Any]:
-    """The new variable, whose prior makes z standard normal, and the effects in terms of it."""
-    offsets, rv, pairs = (theta - centring.centre) / centring.sd, form.effects.rv, centring.pairs
-    if len(pairs):
-        offsets = pt.concatenate([offsets, offsets[pairs[:, 0]] * offsets[pairs[:, 1]]])
-    root = pt.exp(_linear(offsets, centring.log_added, shape) / 2)
+    """The ``mean`` and ``spread``. They stay tame however far out a sampler starts or strays."""
+    offsets, pairs = (theta - centring.centre) / centring.sd, centring.pairs
+    near = REACH * pt.tanh(offsets / REACH)
+    lawful = scales & (np.abs(centring.log_added[1:]).max(axis=1) < STEEPEST * centring.sd)
+    root = pt.exp(_linear(pt.where(lawful, offsets, near), centring.log_added, shape) / 2)
     spread = pt.sqrt(1 + root**2)
-    mean = _linear(offsets, centring.residual, shape) * root / spread
-    new = pm.Normal.dist(-mean, spread, shape=shape)
-    new.name = name
-    z = (new + mean) / spread
-    effects = form.effects.of(z if axes is None else pt.dot(z.ravel(), axes).reshape(shape)).astype(
-        rv.dtype
-    )
-    return new, rv.type.filter_variable(effects, allow_convert=True).copy()
+    if len(pairs):
+        offsets = pt.concatenate([offsets, near[pairs[:, 0]] * near[pairs[:, 1]]])
+    return _linear(offsets, centring.residual, shape) * root / spread, spread
+
+
+def recentred_posterior(
+    posterior: Posterior, recentrings: Sequence[Recentring], start: Array
+) -> Posterior | None:
+    """That of a copy which starts at this old point; None if it proves to be another posterior."""
+    graphs, layout, names = posterior.graphs, posterior.named_layout, {}
+    for rv in (x.effects.rv for x in recentrings):
+        names[rv] = f"{rv.name}_recentred"
+        while names[rv] in posterior.model.named_vars:
+            names[rv] += "_2"
+    values, logs = zip(*(x.inverse() for x in recentrings), strict=True)
+    outputs = graphs.scale("unconstrained").express([*values, sum(logs)])
+    inverse = posterior.bind(graphs.function(outputs, "unconstrained"))
+    kept = [layout.slices[rv.name] for rv in graphs.free if rv not in names]
+
+    def change(points: Array) -> tuple[Array, Array]:
+        *parts, log_det = inverse(points)
+        return joined([*(points[:, place] for place in kept), *parts]), log_det
+
+    starts = starts_at(posterior, start)
+    for (rv, name), value in zip(names.items(), inverse(start[None]), strict=False):
+        del starts[rv.name]
+        starts[name] = value[0]
+    derived = {x.effects.rv: x.derived(names[x.effects.rv]) for x in recentrings}
+    new = posterior.of_copy(derived=derived, starts=starts)
+    return new if is_same_posterior(posterior, new, change) else None
 
 
 def _along_own_axes(form: Form, posterior: Posterior, fit: NestedFit) -> tuple[Form, Array | None]:
@@ -110,21 +169,19 @@ def recentred(
     columns, theta = _coordinates(posterior, outer)
     scales = posterior.transformed[outer[columns]]
     shapes = {v.name: v.shape for v in posterior.named_layout.variables}
-    derived, weights = {}, {}
+    recentrings, weights = [], {}
     for form in found:
         form, axes = _along_own_axes(form, posterior, fit)
         rv, centring = (
             form.effects.rv,
             PartialCentring.fit(form.outer[:, columns], scales, form.means, form.added),
         )
-        name = f"{rv.name}_recentred"
-        while name in posterior.model.named_vars:
-            name += "_2"
-        derived[rv] = _derived(form, centring, axes, theta, shapes[rv.name], name)
+        moments = _moments(centring, theta, scales, shapes[rv.name])
+        recentrings.append(Recentring(form.effects, *moments, shapes[rv.name], axes))
         weights[rv.name] = (
             centring.weights if axes is None else centring.weights @ axes**2
         ).reshape(shapes[rv.name])
-    copy = copy_model(
-        posterior.model, derived=derived, data=posterior.data, coords=posterior.coords
-    )
-    return Posterior(ModelGraphs(copy, posterior.graphs.backend, posterior.graphs.client)), weights
+    solver = fit.regular[0]
+    start = solver.hierarchy.in_model(solver.anchor.outer, solver.anchor.effects)
+    new = recentred_posterior(posterior, recentrings, start)
+    return (new, weights) if new else None

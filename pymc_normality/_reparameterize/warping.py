@@ -8,9 +8,9 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import ModelGraphs, as_tensor, is_labelled, typed_like
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._reparameterize.equivalence import is_same_posterior, starts_at
 from pymc_normality._reparameterize.warps import Warp, stacked
 
 _PLAIN = (None, "log", "logodds", "interval")
@@ -75,20 +75,30 @@ class Warped(Transform):
         return own if self.base is None else own + self.base.log_jac_det(old, *inputs)
 
 
-def warped_posterior(posterior: Posterior, warps: dict[int, Warp]) -> Posterior:
-    """The same posterior from the same start, of a new model with these coordinates warped."""
-    model, graphs, layout = posterior.model, posterior.graphs, posterior.named_layout
+def warped_posterior(
+    posterior: Posterior, warps: dict[int, Warp], start: Array | None = None
+) -> Posterior | None:
+    """That of a copy with these coordinates warped; None if it proves to be another posterior.
+
+    The copy starts at this old point, or else where the model does.
+    """
+    graphs, layout = posterior.graphs, posterior.named_layout
     transforms = {}
     for rv, variable in zip(graphs.free, layout.variables, strict=True):
         place = layout.slices[variable.name]
         if own := {i - place.start: x for i, x in warps.items() if place.start <= i < place.stop}:
             transforms[rv] = Warped(graphs, rv, own, variable.shape)
-    copy = copy_model(model, transforms=transforms, data=posterior.data, coords=posterior.coords)
-    new = Posterior(ModelGraphs(copy, graphs.backend, graphs.client), posterior.data)
-    new.initial_point = posterior.initial_point.copy()
-    for at, stack in stacked(warps):
-        new.initial_point[at] = stack.forward(posterior.initial_point[at])
-    return new
+
+    def change(points: Array) -> tuple[Array, Array]:
+        moved, log_det = points.copy(), np.zeros(len(points))
+        for at, stack in stacked(warps):
+            moved[:, at] = stack.forward(points[:, at])
+            log_det += stack.log_slope(points[:, at]).sum(axis=1)
+        return moved, log_det
+
+    starts = None if start is None else starts_at(posterior, start)
+    new = posterior.of_copy(transforms=transforms, starts=starts)
+    return new if is_same_posterior(posterior, new, change) else None
 
 
 def supports(posterior: Posterior) -> dict[int, tuple[float, float]]:

@@ -1,0 +1,30 @@
+"""A copy of a model in other coordinates: where it starts, and that its posterior is the same."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._model.graphs import is_labelled
+from pymc_normality._model.posterior import Posterior
+
+# From old points to new ones, and the log of the determinant of that map's derivative at each.
+Change: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+
+def starts_at(posterior: Posterior, point: Array) -> dict[str, Array]:
+    """The free variables at an unconstrained point. ``pymc.dims`` takes no initial values."""
+    layout, values = posterior.variables(posterior.free_names)
+    found = layout.unravel(values(point[None])[0])
+    return {name: x for name, x in found.items() if not is_labelled(posterior.model[name])}
+
+
+def is_same_posterior(old: Posterior, new: Posterior, change: Change) -> bool:
+    """Whether the new density is the old model's own, about its mode and outside its support."""
+    density = new.density()
+    points = old.probes(cost=density.cost)
+    with np.errstate(all="ignore"):
+        moved, log_det = change(points)
+        logp = density.logp(moved) + log_det
+    return old.original().mismatch(points, logp[:, None], thorough=False) is None
