@@ -1,7 +1,7 @@
 """PyMC in: from a model to densities on batches of flat points.
 
-Read ``graphs``, ``function`` and ``posterior``. ``batching`` runs the graphs, and ``verification``
-holds it to PyTensor. For a hierarchy read ``effects``, ``hierarchy`` and ``hessian``.
+Read ``snapshot``, ``graphs``, ``binding`` and ``posterior``. ``original`` and ``fidelity`` hold
+what is evaluated to the user's own log density. For a hierarchy read ``effects`` and ``hierarchy``.
 ``design_matrix`` has the shortcuts for dense regressions, ``likelihoods`` reads the observations,
-and ``compat`` has all that leans on PyMC's internals.
+and ``copying`` makes the models that are handed back.
 """

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
-from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._errors import NormalityError
 
 MAX_PARAMETERS = 250_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
-_NO_GRADIENT = (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError)
 
 
 def quoted(variables: Sequence[Any]) -> str:
@@ -96,12 +93,12 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
     """Turn PyTensor's several complaints about a gradient into one that names the variables."""
     try:
         yield
-    except _NO_GRADIENT as error:
+    except Exception as error:
         culprits = []
         for rv, x in zip(model.free_RVs, inputs, strict=True):
             try:
                 pytensor.grad(logp, x, disconnected_inputs="ignore")
-            except _NO_GRADIENT:
+            except Exception:
                 culprits.append(rv)
         raise NormalityError(
             f"The log density has no gradient with respect to {quoted(culprits)}, which passes "

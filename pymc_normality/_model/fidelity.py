@@ -12,6 +12,7 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._errors import NormalityError
 from pymc_normality._model.original import Mismatch, Original
+from pymc_normality._tape.function import BatchFunction, joined
 from pymc_normality._tape.reference import agree
 from pymc_normality._tape.verification import gradient_agrees
 
@@ -55,13 +56,30 @@ class Claim:
 
     def mismatch(self, points: Array, thorough: bool) -> Mismatch | None:
         """At these ``probes``. If ``thorough``, the tape's gradient is held to differences too."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._mismatch(points, thorough)
+        except Exception:
+            return Mismatch.TAPE if self.on_tape else Mismatch.VALUE
+
+    def _mismatch(self, points: Array, thorough: bool) -> Mismatch | None:
         density, own = self.density, self.coordinates(points)
-        with np.errstate(all="ignore"):
-            logp = density.logp(own)
-            found = self.original.mismatch(points, logp[:, None], thorough)
-            if found or not (thorough and self.on_tape):
-                return found
-            smooth = agree(logp[:2], density.logp_and_gradient(own[:2])[0]) and gradient_agrees(
-                density, own[1], own[1] - own[0]
-            )
+        logp = density.logp(own)
+        found = self.original.mismatch(points, logp[:, None], thorough)
+        if found or not (thorough and self.on_tape):
+            return found
+        smooth = agree(logp[:2], density.logp_and_gradient(own[:2])[0]) and gradient_agrees(
+            density, own[1], own[1] - own[0]
+        )
         return None if smooth else Mismatch.TAPE
+
+
+def mismatch_of(
+    function: BatchFunction, original: Original, points: Array, thorough: bool
+) -> Mismatch | None:
+    """``Claim.mismatch`` for a function that is no density."""
+    try:
+        values = joined(function(points))
+    except Exception:
+        return Mismatch.VALUE if function.compiled else Mismatch.TAPE
+    return original.mismatch(points, values, thorough)

@@ -117,8 +117,8 @@ def _density(
     """The density in running totals, if they serve and leave the model as it is; and their axes."""
     layout, inner = posterior.named_layout, [x for x in posterior.graphs.free if x.name in effects]
     key = jacobian or tuple(inner), "unconstrained"
-    density, graphs = posterior.density(*key), posterior.graphs
-    if graphs.is_plain or len(inner) == len(graphs.free):
+    density = posterior.density(*key)
+    if (graphs := posterior.graphs).is_plain or len(inner) == len(graphs.free):
         return density, {}
     long = tuple(v.name for v in layout.variables if v.size >= LONG)
     logp, axes = graphs.keep(
@@ -129,10 +129,10 @@ def _density(
         if axes:
             walking = posterior.density_of(logp, "unconstrained")
             claim = posterior.claim(walking, key, coordinates=partial(_totals, layout, axes))
-            if not claim.mismatch(posterior.probes(cost=walking.cost), thorough=False):
-                posterior.expect(claim)
+            wrong = claim.mismatch(posterior.probes(cost=walking.cost), thorough=False)
+            if not wrong and posterior.expect(claim):
                 return walking, axes
-    return density, {}
+    return posterior.density(*key), {}
 
 
 def hierarchy_of(

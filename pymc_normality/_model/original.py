@@ -83,6 +83,13 @@ class Original:
             return self.function.on_numpy(self._example, self._data)
         return None
 
+    def _on_tape(self, points: Array) -> Array | None:
+        try:
+            return joined(self.taped(points)) if self.taped else None
+        except Exception:  # a rule that works on one point and fails on several
+            self.taped = None
+            return None
+
     def _by_pytensor(self, point: Array) -> Array | None:
         if self.taped is None and self.function.has_loop:
             return None  # a loop that is too long for the tape would take PyTensor's code minutes
@@ -127,8 +134,7 @@ class Original:
         with np.errstate(all="ignore"):
             finite = np.where(np.isfinite(ours), ours, 0.0)
             typical = finite[0] if self._is_density else np.abs(finite).max(axis=0)
-            taped = joined(self.taped(points)) if self.taped else None
-            if taped is None:
+            if (taped := self._on_tape(points)) is None:
                 spots = [1, 0, len(points) - 1]
             else:
                 spots = np.flatnonzero(self._differ(points, ours, taped, typical))[:2].tolist()

@@ -1,6 +1,5 @@
 """A model together with one set of values of its data: densities and variables on flat points."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
@@ -13,12 +12,13 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks, distributions, hidden, starts
+from pymc_normality._model.binding import Binding
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import find_effects
-from pymc_normality._model.fidelity import Claim, Form
+from pymc_normality._model.fidelity import Claim
 from pymc_normality._model.graphs import ModelGraphs, lowered
-from pymc_normality._model.original import DISTANCES, Mismatch, Original, probes
+from pymc_normality._model.original import Mismatch
 from pymc_normality._tape import differenced, verification
 from pymc_normality._tape.function import (
     BatchFunction,
@@ -29,11 +29,10 @@ from pymc_normality._tape.function import (
     slices,
 )
 
-ENOUGH_CHECKS = 8  # passed with data of like shapes, after which comparing two tapes is enough
 OVERFLOW = 1e30  # at a log density this large, a NaN gradient is overflow and cannot be mended
 
 
-class Posterior:
+class Posterior(Binding):
     """The model with its data as they were when its graphs were made.
 
     Parameters
@@ -55,20 +54,11 @@ class Posterior:
         initvals: Mapping[Any, Any] | None = None,
         rng: np.random.Generator | None = None,
     ) -> None:
-        self.graphs, self.model = graphs, graphs.model
-        self.data = graphs.snapshot.data | dict(data or {})
+        data, rng = graphs.snapshot.data | dict(data or {}), rng or np.random.default_rng(0)
+        super().__init__(graphs, data, hidden.initial_values(graphs, data, initvals, rng))
         self.coords = dict(self.model.coords)
-        self.free_names = [rv.name for rv in graphs.free]
-        rng = rng or np.random.default_rng(0)
-        self._examples = {"unconstrained": hidden.initial_values(graphs, self.data, initvals, rng)}
-        self.initial_point = flatten(self._examples["unconstrained"])
-        self._form = Form(graphs.is_plain, graphs.backend == "compiled")
-        self._site = self.initial_point, np.full(self.initial_point.size, 0.1)  # where to check
         # The functions behind each density: its value alone, and with the gradient.
         self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
-        self._claims: list[Claim] = []
-        self._originals: dict[Any, Original] = {}
-        self._conversions: dict[str, BatchFunction] = {}
         self._densities: dict[Any, Density] = {}
         self._variables: dict[Any, tuple[Layout, Callable[[Array], Array]]] = {}
 
@@ -76,132 +66,6 @@ class Posterior:
         """The posterior of ``copy_model(model, **changes)``, with these data and this client."""
         copy = copy_model(self.model, data=self.data, **changes)
         return Posterior(ModelGraphs(copy, self.graphs.backend, self.graphs.client))
-
-    def example(self, scale: str) -> list[Array]:
-        """The initial value of each free variable's coordinates on a scale."""
-        if scale not in self._examples:
-            convert = self.bind(self.graphs.conversion("unconstrained", scale))
-            values = [x[0] for x in convert(self.initial_point[None])]
-            for name, new, old in zip(
-                self.free_names, values, self._examples["unconstrained"], strict=True
-            ):
-                if new.size != old.size:
-                    raise NormalityError(
-                        f"'{name}' has {new.size} scalars but only {old.size} free parameters, so "
-                        "it has no density on its natural scale. Use scale='unconstrained'."
-                    )
-            self._examples[scale] = values
-        return self._examples[scale]
-
-    def bind(
-        self,
-        function: GraphFunction,
-        scale: str = "unconstrained",
-        data: Mapping[Any, Any] | None = None,
-    ) -> BatchFunction:
-        """The function of flat points on a scale, on this posterior's data and any further data."""
-        example, data = self.example(scale), {**self.data, **(data or {})}
-        return function.bind(example, data, compiled=self.compiled)
-
-    @property
-    def compiled(self) -> bool:
-        return self._form.compiled
-
-    def _fall_back(self, mismatch: Mismatch) -> None:
-        self._form = self._form.after(mismatch, self.graphs.backend)
-        self.graphs = self.graphs.plain if self._form.plain else self.graphs
-        self._densities, self._claims = {}, []
-
-    def compile(self) -> None:
-        """Give up the tape for all densities from now on."""
-        if not self.compiled:
-            self._fall_back(Mismatch.TAPE)
-
-    def original(self, key: tuple[Any, ...] = (True, "unconstrained")) -> Original:
-        """The user's own ``model.logp()`` on these data. The key is as for ``log_density``."""
-        logp, scale = self.graphs.plain.log_density(*key), key[1]
-        if logp not in self._originals:
-            function = self.graphs.original([logp], scale)
-            self._originals[logp] = Original(function, self.example(scale), self.data, True)
-        return self._originals[logp]
-
-    def probes(self, scale: str = "unconstrained", cost: float = 0.0) -> Array:
-        """The points at which to compare: about the last mode that was confirmed, or the start."""
-        centre, sd = self._site
-        if scale != "unconstrained":
-            centre, moved = self.convert(np.array([centre, centre + sd]), "unconstrained", scale)
-            sd = np.abs(moved - centre)
-        return probes(centre, sd, self.example(scale), cost)
-
-    def claim(self, density: Density, key: tuple[Any, ...], **options: Any) -> Claim:
-        """That a density is the ``original`` of this key. The options are those of a ``Claim``."""
-        on_tape = not self.recordings[density][0].compiled
-        return Claim(density, self.original(key), on_tape, **options)
-
-    def expect(self, claim: Claim) -> None:
-        """Leave a claim for ``confirm`` to test."""
-        self._claims.append(claim)
-
-    def _holds(self, claims: Sequence[Claim], scale: str = "unconstrained") -> bool:
-        # Rules and rewrites go wrong on axes of length 0 and 1, so those count as other shapes.
-        arrays = [*self.example("unconstrained"), *self.data.values()]
-        pattern = tuple(min(n, 2) for x in arrays for n in getattr(x, "shape", ()))
-        for claim in () if self._form.is_last else claims:
-            key = pattern, self._form, claim.original.function
-            thorough = self.graphs.passed[key] < ENOUGH_CHECKS
-            if mismatch := claim.mismatch(self.probes(scale, claim.density.cost), thorough):
-                self.graphs.passed[key] = -sys.maxsize
-                self._fall_back(mismatch)
-                return False
-            self.graphs.passed[key] += 1
-        return True
-
-    def confirm(self, point: Array, sd: Array | float) -> bool:
-        """Whether the densities made since the last call are the user's own, about this point.
-
-        The point is unconstrained, and usually a mode. If they are not, the posterior falls back on
-        a plainer form, and the caller must make its density again and repeat its work.
-        """
-        self._site = point, np.broadcast_to(sd, point.shape)
-        free = set(self.free_names)  # Deterministics are to be checked here too, when next needed
-        self._variables = {key: x for key, x in self._variables.items() if set(key[0]) <= free}
-        holds = self._holds(self._claims)
-        self._claims = []
-        return holds
-
-    def is_faithful(self, points: Array, direction: Array) -> bool:
-        return self.confirm(points[0], np.abs(direction))
-
-    def confirmed(
-        self, build: Callable[[ModelGraphs], GraphFunction], scale: str = "unconstrained"
-    ) -> BatchFunction:
-        """``bind`` for the first form of a function that is what the user wrote, about the mode.
-
-        ``build`` makes it of these graphs or of the plain ones, as ``ModelGraphs.quantity`` does.
-        """
-        graphs, form, example = self.graphs, self._form, self.example(scale)
-        plain, rewritten = build(graphs.plain), build(graphs)
-        original = Original(graphs.original(plain.outputs, scale), example, self.data, False)
-        while True:
-            function = plain if form.plain else rewritten
-            try:
-                bound = function.bind(example, self.data, compiled=form.compiled)
-            except NormalityError:
-                if function is plain:
-                    raise
-                form = Form(True, form.compiled)
-                continue
-            if function is plain and not bound.compiled:
-                original.taped = bound
-            points = self.probes(scale, bound.cost)[: 2 + len(DISTANCES)]
-            points, key = np.delete(points, 2, axis=0), (form, original.function)
-            thorough = graphs.passed[key] < ENOUGH_CHECKS
-            if form.is_last or not (
-                mismatch := original.mismatch(points, joined(bound(points)), thorough)
-            ):
-                graphs.passed[key] += 1
-                return bound
-            graphs.passed[key], form = -sys.maxsize, form.after(mismatch, graphs.backend)
 
     def is_vast(self, density: Density, point: Array) -> bool:
         """Whether a density on the tape is about to overflow at this point."""
@@ -212,14 +76,6 @@ class Posterior:
         """The variables and potentials whose own densities are."""
         terms = self.model.observed_RVs + self.model.potentials
         return [x.name for x in terms if self.is_vast(self.density(terms=[x]), point)]
-
-    def convert(self, points: Array, source: str, target: str) -> Array:
-        """Flat points ``(n, m)`` on the other scale; NaN where they are outside the support."""
-        if source == target:
-            return points
-        if source not in self._conversions:
-            self._conversions[source] = self.bind(self.graphs.conversion(source, target), source)
-        return joined(self._conversions[source](points))
 
     def _variable(self, name: str, owner: str, shape: tuple[int, ...]) -> Variable:
         dims = self.model.named_vars_to_dims.get(owner, ())
@@ -254,7 +110,8 @@ class Posterior:
         self, names: Sequence[str], scale: str = "unconstrained"
     ) -> tuple[Layout, Callable[[Array], Array]]:
         """Free variables or Deterministics: their layout, and their scalars at flat points."""
-        key = (tuple(names), scale)
+        # A Deterministic is checked again about each new mode.
+        key = tuple(names), scale, set(names) <= set(self.free_names) or self._confirmations
         if key not in self._variables:
             function = self.confirmed(lambda graphs: graphs.variables(names, scale), scale)
             values = function(flatten(self.example(scale))[None])
@@ -328,19 +185,20 @@ class Posterior:
     ) -> Density:
         """The log posterior, or the sum of some of its terms. The natural scale has no Jacobian."""
         key = (scale == "unconstrained" and jacobian, scale, terms and tuple(terms))
-        while key not in self._densities:
+        while (key, self._form) not in self._densities:
             logp = self.graphs.log_density(*key)
             try:
                 density = self.density_of(logp, scale)
             except Exception as error:
                 density = self._as_written(key, error)
-            claim = self.claim(density, key)
-            if scale == "unconstrained":
-                self.expect(claim)
-            elif not self._holds([claim], scale):  # it is never searched, so check it at once
-                continue
-            self._densities[key] = density
-        return self._densities[key]
+            if self.expect(self.claim(density, key), scale):
+                self._densities[key, self._form] = density
+        return self._densities[key, self._form]
+
+    def claim(self, density: Density, key: tuple[Any, ...], **options: Any) -> Claim:
+        """That a density is the ``original`` of this key. The options are those of a ``Claim``."""
+        on_tape = not self.recordings[density][0].compiled
+        return Claim(density, self.original(key), on_tape, **options)
 
     def _as_written(self, key: tuple[Any, ...], error: Exception) -> Density:
         """The plain density, since the rewritten one raised this error; or else that error."""
