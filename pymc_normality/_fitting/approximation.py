@@ -136,7 +136,8 @@ def judged_normal(
         if scale != "unconstrained":
             raise ValueError("fit_laplace works on the unconstrained scale; leave out scale=.")
         layout = fit.posterior.layout()
-        normal = _checked(*_from_pymc_extras(group, layout), layout.labels)
+        as_built = fit.posterior.graphs.client.as_built(layout)
+        normal = _checked(*_from_pymc_extras(group, as_built), layout.labels)
         return Judged(refit(fit, False, scale, rng), normal, "fit_laplace")
     if hasattr(approximation, "mean") and hasattr(approximation, "covariance"):
         approximation = approximation.mean, approximation.covariance
@@ -156,7 +157,7 @@ def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
         return []
     if isinstance(marginalize, str) and marginalize == "auto":
         return list(posterior.effects) if len(posterior.effects) < len(free) else []
-    names = name_list(marginalize, "marginalize")
+    names = [posterior.graphs.client.behind(x) for x in name_list(marginalize, "marginalize")]
     for name in (name for name in names if name not in free):
         hint = f'Choose from {free}, or pass "auto".'
         if name in [x.name for x in posterior.model.deterministics]:

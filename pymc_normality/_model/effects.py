@@ -8,7 +8,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._compat import op_name
-from pymc_normality._model.graphs import is_labelled
+from pymc_normality._model.distributions import family, source
 
 # Priors that tie the elements of a vector together, which makes it a field whatever its scale.
 _FIELDS = ("randomwalk", "autoregressive", "icar", "car", "eulermaruyama", "garch")
@@ -23,28 +23,10 @@ _MOVES = (
 )
 
 
-def _source(rv: Any) -> Any:
-    """The node that draws a variable, which for ``pymc.dims`` lies behind some bookkeeping."""
-    while (
-        is_labelled(rv)
-        and len(rv.owner.outputs) == 1
-        and rv.owner.inputs
-        and rv.owner.inputs[0].owner
-    ):
-        rv = rv.owner.inputs[0]
-    return rv.owner
-
-
-def family(rv: Any) -> str:
-    """The name of a variable's distribution, in lower case."""
-    op = _source(rv).op
-    return type(getattr(op, "core_op", op)).__name__.lower().removesuffix("rv")
-
-
 def _is_standard_normal(rv: Any) -> bool:
     if family(rv) != "normal":
         return False
-    scale = [x for x in ancestors([_source(rv).inputs[-1]]) if x.owner is None]
+    scale = [x for x in ancestors([source(rv).inputs[-1]]) if x.owner is None]
     return all(isinstance(x, Constant) and np.all(x.data == 1) for x in scale)
 
 

@@ -15,7 +15,7 @@ from pymc_normality._compat import BUILDING, operation
 from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
-from pymc_normality._model.distributions import core_op, is_proper
+from pymc_normality._model.distributions import core_op, family, is_flat
 from pymc_normality._model.graphs import ModelGraphs, as_tensor, lowered
 from pymc_normality._tape.function import GraphFunction, flatten
 
@@ -119,11 +119,11 @@ def initial_values(
     return values
 
 
-def _can_draw(rv: Any) -> bool:
+def _can_draw(rv: Any, model: Any) -> bool:
     """Flat priors have no draws, and those of a rejection loop would have to be compiled."""
-    if isinstance(op := core_op(rv), HasInnerGraph):
-        return "Scan" not in map(operation, ancestors(op.inner_outputs))
-    return is_proper(rv)
+    op = core_op(rv.owner.op)
+    loops = isinstance(op, HasInnerGraph) and "Scan" in map(operation, ancestors(op.inner_outputs))
+    return not (loops or is_flat(rv, model) or family(rv) == "icar")
 
 
 def prior_draws(
@@ -134,7 +134,7 @@ def prior_draws(
     strategies = _strategies(graphs, data)
 
     def build() -> GraphFunction:
-        drawn = {rv: "prior" for rv in graphs.free if _can_draw(rv)}
+        drawn = {rv: "prior" for rv in graphs.free if _can_draw(rv, graphs.model)}
         return _expression(graphs, {**strategies, **drawn}, "numpy")
 
     try:
