@@ -26,7 +26,9 @@ $(VENV)/.package: pyproject.toml
 	touch $@
 
 # PyMC is held at its newest version, or pymc-extras and Bambi would pull it back to theirs.
+# pymc-marketing lags behind PyMC 6, so it is tested on PyMC 5 alone.
 $(VENV)/.tools: $(VENV)/.package
 	$(VENV)/bin/python -m pip freeze | grep -i '^pymc==' > $(VENV)/pymc.txt
 	$(PIP) --constraint $(VENV)/pymc.txt --editable '.[test,lint]'
+	$(if $(filter .venv-3.11,$(VENV)),$(PIP) --constraint $(VENV)/pymc.txt pymc-marketing)
 	touch $@

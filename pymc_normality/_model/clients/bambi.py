@@ -6,6 +6,7 @@ Bambi's own, and what ``fit`` returns are Deterministics of it. Up to version 0.
 intercept bears the user's name, so a copy of the model renames it as later versions do.
 """
 
+import logging
 import re
 import sys
 from collections.abc import Container
@@ -16,12 +17,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.containers import container, groups_of
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.copying import copy_model
+
+_log = logging.getLogger("pymc_normality")
 
 CENTRED, OFFSET, GROUPS = "_centered", "_offset", "__factor_dim"  # Bambi's own suffixes
 
@@ -36,12 +39,15 @@ class Bambi(Client):
         The counterparts of the free variables, and all that ``fit`` returns.
     dims : tuple of str
         The order in which ``fit`` puts dims.
+    lacks_basis : bool
+        Whether the user's model has an ``hsgp`` term whose basis only building it would make.
     """
 
     parameters: tuple[str, ...] = ()
     returned: tuple[str, ...] = ()
     dims: tuple[str, ...] = ()
     version: str = ""
+    lacks_basis: bool = False
 
     def variables(self, model: Any) -> list[str]:
         return list(self.parameters)
@@ -63,9 +69,11 @@ class Bambi(Client):
         named = [x for x in ancestors([graph]) if x.name in model.named_vars]
         if graph in named:
             return model[graph.name]
-        return clone_replace(graph, {x: model[x.name] for x in named}, rebuild_strict=False)
+        return graph_replace(graph, {x: model[x.name] for x in named}, strict=False)
 
     def finished(self, idata: Any) -> Any:
+        if self.lacks_basis:
+            _log.warning("With an hsgp() term, call model.build() before predicting from these.")
         groups = groups_of(idata)
         order = [dim for dim in self.dims if dim in groups["posterior"].dims]
         groups["posterior"] = groups["posterior"].transpose("chain", "draw", *order, ...)
@@ -158,4 +166,5 @@ def resolve(user_model: Any) -> tuple[Any, Bambi]:
         returned=tuple(returned),
         dims=tuple(sorted(model.coords, key=lambda dim: dim.endswith(GROUPS))),
         version=sys.modules["bambi"].__version__,
+        lacks_basis=built is not user_model and "hsgp(" in str(built.formula),
     )

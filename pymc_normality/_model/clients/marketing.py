@@ -11,10 +11,12 @@ from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_normality._core.containers import container, groups_of
+from pymc_normality._core.containers import container, dataset, groups_of
+from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._model.clients.client import Client
 
 
@@ -24,8 +26,8 @@ class Marketing(Client):
 
     Attributes
     ----------
-    cost_per_unit : DataArray, optional
-        What turns the channels of a media-mix model into spend.
+    constants : Dataset
+        All of the model's data. Its plots and budgets need even those that only scale the response.
     obstacle : str
         Why the draws will not do for ``load``, if they will not.
     """
@@ -33,7 +35,7 @@ class Marketing(Client):
     version: str = ""
     attrs: Mapping[str, Any] = field(default_factory=dict)
     fit_data: xr.Dataset | None = None
-    cost_per_unit: xr.DataArray | None = None
+    constants: xr.Dataset = field(default_factory=xr.Dataset)
     obstacle: str = ""
 
     def finished(self, idata: Any) -> Any:
@@ -41,10 +43,8 @@ class Marketing(Client):
         groups["posterior"] = groups["posterior"].assign_attrs(pymc_marketing_version=self.version)
         if self.fit_data is not None:
             groups["fit_data"] = self.fit_data.copy(deep=True)
-        if self.cost_per_unit is not None:
-            constant = groups["constant_data"]
-            spend = constant["channel_data"] * self.cost_per_unit
-            groups["constant_data"] = constant.assign(channel_spend=spend)
+        if self.constants:
+            groups["constant_data"] = self.constants.copy(deep=True)
         if self.obstacle:
             warnings.warn(
                 f"The draws are right, but pymc-marketing's load() cannot rebuild the model from "
@@ -79,12 +79,30 @@ def _fit_data(builder: Any) -> xr.Dataset:
     return builder.data.to_xarray()
 
 
+def _constants(builder: Any) -> xr.Dataset:
+    model, variables, arrays = builder.model, [], {}
+    for x in model.data_vars:
+        arrays[x.name] = value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+        dims = model.named_vars_to_dims.get(x.name, ())
+        variables.append(Variable.from_model(x.name, value.shape, dims, model.coords))
+    found = dataset(Layout(tuple(variables)), arrays)
+    if (cost := getattr(builder, "_cost_per_unit_input", None)) is not None:
+        labels = {dim: found[dim].values for dim in builder.dims}
+        found["channel_spend"] = found["channel_data"] * builder._parse_cost_per_unit_df(
+            df=cost,
+            channels=list(builder.channel_columns),
+            dates=found.indexes["date"],
+            custom_dims=tuple(labels),
+            custom_dim_coords=labels or None,
+        )
+    return found
+
+
 def client_of(builder: Any) -> Marketing:
     """The client of a built model. What only storage needs never stands in the way of a verdict."""
     version, found = sys.modules["pymc_marketing"].__version__, {}
     try:
-        if (cost := getattr(builder, "_cost_per_unit_input", None)) is not None:
-            found["cost_per_unit"] = builder._build_cost_per_unit_array(cost)
+        found["constants"] = _constants(builder)
         found["attrs"] = deepcopy(builder.create_idata_attrs())
         found["fit_data"] = _fit_data(builder).copy(deep=True)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
