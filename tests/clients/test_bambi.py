@@ -152,7 +152,7 @@ class TestAgainstLeastSquares:
     def test_influence(self, model):
         result = pmn.influence(model, random_seed=1)
         without = np.linalg.lstsq(DESIGN[1:], ROWS.y[1:])[0]
-        assert_allclose(result["change"].sel(parameter=["Intercept", "x"])[0], without - LEAST_SQUARES, 1e-4)
+        assert_allclose(result["delta"].sel(parameter=["Intercept", "x"])[0], without - LEAST_SQUARES, 1e-4)
 
     def test_curvature(self, model):
         result = pmn.curvature(model, random_seed=1)
@@ -289,3 +289,14 @@ def test_a_bambi_that_uncentres_inside_its_model():
     )
     assert set(report.sample(10)["posterior"].data_vars) == {"Intercept_centered", "Intercept", "x"}
     assert pmn.curvature(report).labels == ["Intercept", "x"]
+
+
+@pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
+@pytest.mark.parametrize("method", ["corrected", "nuts"])
+def test_sample_stands_in_for_fit(method):
+    model = bmb.Model("y ~ x + (1|h)", ROWS.assign(y=ROWS.y + ROWS.h.map(ord) - ord("v")))
+    idata = pmn.sample(model, draws=300, chains=2, method=method, **QUIET)
+    assert idata["posterior"].attrs["method"] == method
+    assert set(idata["posterior"].data_vars) == {"sigma", "Intercept", "x", "1|h_sigma", "1|h"}
+    model.predict(idata, data=pd.DataFrame({"x": [10.0], "h": ["w"]}))
+    assert float(idata["posterior"]["mu"].mean()) == approx(22, abs=0.3)
