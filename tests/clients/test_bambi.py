@@ -99,7 +99,7 @@ def as_fit_returns(model, draws):
     return groups_of(idata)["posterior"]
 
 
-@pytest.mark.filterwarnings("ignore:Using .c")
+@pytest.mark.filterwarnings("ignore:Using .c", "ignore:The intercept is omitted")
 @pytest.mark.parametrize("name", MODELS)
 def test_against_bambis_own_treatment_of_draws(name):
     model, rng = MODELS[name](), np.random.default_rng(1)
@@ -152,7 +152,8 @@ class TestAgainstLeastSquares:
     def test_influence(self, model):
         result = pmn.influence(model, random_seed=1)
         without = np.linalg.lstsq(DESIGN[1:], ROWS.y[1:])[0]
-        assert_allclose(result["delta"].sel(parameter=["Intercept", "x"])[0], without - LEAST_SQUARES, 1e-4)
+        delta = result["delta"].sel(parameter=["Intercept", "x"])[0]
+        assert_allclose(delta, LEAST_SQUARES - without, 1e-4)
 
     def test_curvature(self, model):
         result = pmn.curvature(model, random_seed=1)

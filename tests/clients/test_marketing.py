@@ -77,7 +77,7 @@ def test_regions_and_costs_are_stored_as_fit_stores_them():
     mix = built_mix(rows, sales, dims=("region",), cost_per_unit=costs)
     client, expected = resolve_model(mix)[1], mix.create_fit_data(rows, sales)
     rows["tv"] = 0.0
-    mix.idata = client.finished(container({"posterior": xr.Dataset()}))
+    mix.idata = client.finished(container({"posterior": xr.Dataset({"a": 0.0})}))
     ours = {name: x.copy(deep=True) for name, x in groups_of(mix.idata).items()}
     xr.testing.assert_equal(ours["fit_data"], expected)
     cost = costs.set_index(["date", "region"]).tv.to_xarray()
