@@ -15,8 +15,8 @@ from pytest import approx
 import pymc_normality as pmn
 from pymc_normality._core.containers import container, dataset, groups_of
 from pymc_normality._hodges.draws.reading import read_draws
-from pymc_normality._judging.diagnosis import posterior_of
 from pymc_normality._model.selection import variable_names
+from pymc_normality._screen.diagnosis import posterior_of
 
 QUIET = {"random_seed": 1, "progressbar": False}
 FLAT = {"Intercept": bmb.Prior("Flat"), "common": bmb.Prior("Flat")}
@@ -123,7 +123,10 @@ def test_against_bambis_own_treatment_of_draws(name):
     parent = model.family.likelihood.parent
     layout, values = posterior.variables([parent])
     model.predict(idata)
-    assert_allclose(idata["posterior"][parent][0], layout.unravel(values(flat))[parent], atol=1e-8)
+    predicted = idata["posterior"][parent][0].values
+    if name == "ordinal":  # inside Bambi's PyMC model these are cumulative
+        predicted = predicted.cumsum(axis=-1)[..., :-1]
+    assert_allclose(predicted, layout.unravel(values(flat))[parent], atol=1e-8)
 
 
 class TestAgainstLeastSquares:
@@ -199,7 +202,9 @@ def test_the_verdict_and_the_profile_are_of_the_users_intercept():
     rows = pd.DataFrame({"x": np.r_[0, np.ones(99)], "y": np.r_[2, np.full(99, 5)]})
     report = pmn.diagnose(bmb.Model("y ~ x", rows, family="poisson", priors=FLAT), **QUIET)
     with pm.Model() as plain:
-        pm.Poisson("y", np.exp(pm.Flat("Intercept") + pm.Flat("x") * rows.x.values), observed=rows.y)
+        pm.Poisson(
+            "y", np.exp(pm.Flat("Intercept") + pm.Flat("x") * rows.x.values), observed=rows.y
+        )
     truth = pmn.diagnose(plain, **QUIET)
     assert_allclose(report.summary().cdf_error, truth.summary().cdf_error, atol=0.01)
     assert report.summary().verdict["Intercept"] != "adequate"
@@ -215,7 +220,9 @@ def test_the_verdict_and_the_profile_are_of_the_users_intercept():
 def test_bambis_own_fit_can_be_checked(formula):
     model = bmb.Model(formula, ROWS)
     fit = model.fit(inference_method="nutpie", **QUIET)
-    assert pmn.check_draws(fit, model, **QUIET).summary().loc["Intercept", "cdf_error"] < 0.06
+    check = pmn.check_draws(fit, model, **QUIET)
+    assert check.summary().loc["Intercept", "cdf_error"] < 0.06
+    assert ("nested normal" in str(check)) == ("|" in formula)
 
 
 class TestTheUsersNames:

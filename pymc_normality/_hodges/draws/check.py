@@ -11,8 +11,13 @@ import xarray as xr
 from pymc_normality._core.arguments import ContainerOrPath, Seed
 from pymc_normality._core.containers import sampled_groups
 from pymc_normality._errors import InputError
-from pymc_normality._fitting.approximation import Approximation, Judged
-from pymc_normality._fitting.fit import Fit, generator
+from pymc_normality._fitting.approximation import (
+    Approximation,
+    Judged,
+    judged_as_asked,
+    judged_normal,
+)
+from pymc_normality._fitting.fit import Fit, fit_posterior, generator
 from pymc_normality._hodges.bounds import bounds_like, integrals_of, judged_of, subject_of
 from pymc_normality._hodges.draws import reasons, stationarity
 from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, marginal_errors
@@ -25,7 +30,7 @@ from pymc_normality._progress import progress
 from pymc_normality._sampling.chains import Chains, convergence
 from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
 from pymc_normality._screen.assess import Assessment, assess
-from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
 from pymc_normality._weighing.scalars import marginals_of
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
@@ -150,6 +155,24 @@ def _joint(
     }
 
 
+def _judged(
+    model: ModelOrReport | None, approximation: Approximation, rng: np.random.Generator
+) -> Judged:
+    """The normal to check. For a formula with group effects that is the nested one, as in lme4.
+
+    The joint normal would depend on a centring that is in neither the formula nor the draws.
+    """
+    if assessment_of(model) or approximation is not None:
+        return judged_of(model, approximation, rng)
+    posterior = posterior_of(model)
+    effects = list(posterior.graphs.client.group_effects)
+    if not 0 < len(effects) < len(posterior.free_names):
+        return judged_normal(fit_posterior(posterior, rng), None, True, "unconstrained", rng)
+    return judged_as_asked(
+        posterior, rng, marginalize=effects, jacobian=True, scale="unconstrained"
+    )
+
+
 def _screening(
     model: ModelOrReport | None,
     judged: Judged,
@@ -242,7 +265,8 @@ def check_draws(
         coords are aligned with the model's by name.
     model : Model or Report, optional
         By default that of the enclosing ``with`` block. A report lends the normal that it judged,
-        its data, and the defaults for ``var_names`` and ``tolerance``.
+        its data, and the defaults for ``var_names`` and ``tolerance``. Otherwise the normal at the
+        joint mode is checked, or the nested one for a Bambi model with group effects.
     var_names : str or sequence of str, optional
         The free variables or Deterministics to judge; by default all free variables.
     approximation : (mean, covariance) or result of ``pymc_extras.fit_laplace``, optional
@@ -276,7 +300,7 @@ def check_draws(
         check_tolerance(tolerance)
     groups, rng = sampled_groups(idata), generator(random_seed)
     with progress("Checking the draws", 3, progressbar) as bar, np.errstate(all="ignore"):
-        judged = judged_of(model, approximation, rng)
+        judged = _judged(model, approximation, rng)
         draws = read_draws(groups, judged.fit.posterior)
         draws = replace(draws, chains=_on_one_turn(draws.chains, judged.fit))
         bar.advance()

@@ -132,7 +132,8 @@ def _figures(check: DrawsCheck) -> list[str]:
 
 
 def _screening(check: DrawsCheck) -> str:
-    said = f"Before MCMC, pmn.diagnose says {check.screening_verdict}"
+    call = "pmn.diagnose" + " with marginalize=" * bool(check._marginalized)
+    said = f"Before MCMC, {call} says {check.screening_verdict}"
     if check.agrees is None:
         return f"{said}."
     if check.agrees:

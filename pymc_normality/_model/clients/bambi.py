@@ -159,9 +159,11 @@ def resolve(user_model: Any) -> tuple[Any, Bambi]:
         if name not in derived
     }
     reported_as |= renamed
+    grouped = {k for k, dims in model.named_vars_to_dims.items() if any(GROUPS in x for x in dims)}
     return model, Bambi(
         reported_as,
         renamed,
+        group_effects=tuple(rv.name for rv in model.free_RVs if rv.name in grouped),
         parameters=tuple(Client(reported_as).variables(model)),
         returned=tuple(returned),
         dims=tuple(sorted(model.coords, key=lambda dim: dim.endswith(GROUPS))),

@@ -18,10 +18,13 @@ class Client:
         Given the other variables, that must be linear in the hidden one, element by element.
     renamed : mapping
         For each variable that has another name in the library's own PyMC model, that name.
+    group_effects : tuple of str
+        The free variables behind effects whose centring is the library's choice, not the user's.
     """
 
     reported_as: Mapping[str, str] = field(default_factory=dict)
     renamed: Mapping[str, str] = field(default_factory=dict)
+    group_effects: tuple[str, ...] = ()
 
     def variables(self, model: Any) -> list[str]:
         """The variables that the user thinks of as the parameters, which are judged by default."""
