@@ -303,8 +303,11 @@ def test_a_bambi_that_uncentres_inside_its_model():
 @pytest.mark.parametrize("method", ["corrected", "nuts"])
 def test_sample_stands_in_for_fit(method):
     model = bmb.Model("y ~ x + (1|h)", ROWS.assign(y=ROWS.y + ROWS.h.map(ord) - ord("v")))
-    idata = pmn.sample(model, draws=300, chains=2, method=method, **QUIET)
+    idata = pmn.sample(model, draws=300, chains=2, method=method, log_likelihood=True, **QUIET)
+    assert {"sample_stats", "log_likelihood", "log_prior", "normality"} <= set(groups_of(idata))
     assert idata["posterior"].attrs["method"] == method
     assert set(idata["posterior"].data_vars) == {"sigma", "Intercept", "x", "1|h_sigma", "1|h"}
+    table = bmb.interpret.comparisons(model, idata, {"x": [9.0, 10.0]}, {"h": ["w"]})
+    assert getattr(table, "summary", table)["estimate"].item() == approx(LEAST_SQUARES[1], abs=0.05)
     model.predict(idata, data=pd.DataFrame({"x": [10.0], "h": ["w"]}))
     assert float(idata["posterior"]["mu"].mean()) == approx(22, abs=0.3)

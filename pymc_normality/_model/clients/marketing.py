@@ -59,7 +59,7 @@ class Marketing(Client):
 
 def _target(builder: Any) -> Any:
     """The response, row by row as in ``X``. Since version 1 only its gridded form is kept."""
-    if getattr(builder, "y", None) is not None:
+    if vars(builder).get("y") is not None:
         return builder.y
     rows, target = builder.X, builder.xarray_dataset["_target"]
     if not isinstance(rows, pd.DataFrame):
