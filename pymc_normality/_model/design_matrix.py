@@ -144,6 +144,8 @@ def along_lines(recorded: BatchFunction) -> Along | None:
     if not products:
         return None
     linear, whole = Replay(tape, products), Replay(tape, recorded.outputs)
+    if recorded.cost < whole.cost - linear.cost:  # equal rows have been merged
+        return None
     count = int(np.clip(MEMORY_ELEMENTS // 4 // max(x.size for x in products), 1, MATRIX_REUSE))
 
     def along(centre: Array, directions: Array, distances: Array) -> Array:

@@ -167,7 +167,7 @@ class ModelGraphs:
 
     def function(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """A function of the scale's inputs; the outputs are already expressed in them."""
-        return GraphFunction(self.scale(scale).inputs, outputs, self.backend)
+        return GraphFunction(self.scale(scale).inputs, outputs, self.backend, not self.is_plain)
 
     def original(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """``function`` for graphs of ``plain`` that are only to be compared with."""

@@ -26,6 +26,7 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._progress import tick
 from pymc_normality._tape import shapes
 from pymc_normality._tape.concavity import is_concave
+from pymc_normality._tape.lean.replay import quickest
 from pymc_normality._tape.reference import Reference
 from pymc_normality._tape.tape import NotBatchableError, Replay, Tape
 from pymc_normality._tape.trace import Graph, as_value
@@ -67,9 +68,15 @@ class BatchFunction:
 
 
 class GraphFunction:
-    """Tensor outputs of tensor inputs, which can be bound to any values of the shared data."""
+    """Tensor outputs of tensor inputs, which can be bound to any values of the shared data.
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], backend: str) -> None:
+    Unless ``lean``, its tape is replayed as it was recorded.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], backend: str, lean: bool = False
+    ) -> None:
+        self._player: Callable[..., Any] = quickest if lean else Replay
         self.inputs, self.outputs, self.backend = list(inputs), list(outputs), backend
         self.shared = [x for x in graph_inputs(self.outputs) if isinstance(x, SharedVariable)]
         self._graph = Graph(self.outputs, STEP_LIMIT if backend == "auto" else inf)
@@ -99,7 +106,8 @@ class GraphFunction:
             with BUILDING, np.errstate(all="ignore"):
                 if self.backend != "compiled" and not compiled:
                     try:
-                        return self._on_numpy(example, values, absorbing)
+                        recording = self._record(example, values, absorbing)
+                        return _recorded(*recording, Replay if absorbing else self._player)
                     except Exception as error:
                         self._excuse(error, example, values)
                 return self._on_compiler(example, values)
@@ -122,9 +130,9 @@ class GraphFunction:
             ) from error
 
     def on_numpy(self, example: Sequence[Array], data: Mapping[Any, Any]) -> BatchFunction:
-        """``bind`` that never compiles, and lets any failure through."""
+        """``bind`` that never compiles, replays each step as it is, and lets failures through."""
         with BUILDING, np.errstate(all="ignore"):
-            return self._on_numpy(example, self._values(data), False)
+            return _recorded(*self._record(example, self._values(data), False), Replay)
 
     def reference(self, point: Array, example: Sequence[Array], data: Mapping[Any, Any]) -> Array:
         """The outputs at one point by PyTensor's own Python code, raveled and joined."""
@@ -148,21 +156,21 @@ class GraphFunction:
                 "backend='auto' or backend='compiled'."
             ) from error
 
-    def _on_numpy(
+    def _record(
         self, example: Sequence[Array], values: Sequence[Any], absorbing: bool
-    ) -> BatchFunction:
+    ) -> tuple[Tape, list[Any]]:
         tape = Tape(flatten(example), absorbing)
         known = dict(zip(self.shared, map(as_value, values), strict=True))
         for variable, x, part in zip(self.inputs, example, slices(example), strict=True):
             known[variable] = shapes.reshape(
                 tape, shapes.index(tape, tape.points, (part,)), x.shape
             )
-        return _recorded(tape, self._graph.record(tape, known))
+        return tape, self._graph.record(tape, known)
 
     def within(self, larger: BatchFunction) -> BatchFunction:
         """``bind`` without recording, given a taped function whose first outputs are these."""
         assert larger.tape is not None
-        return _recorded(larger.tape, larger.outputs[: len(self.outputs)])
+        return _recorded(larger.tape, larger.outputs[: len(self.outputs)], self._player)
 
     def _values(self, data: Mapping[Any, Any]) -> list[Any]:
         # PyMC clones shared variables as it builds, and a clone is known only by its container.
@@ -243,8 +251,8 @@ class GraphFunction:
             return compile_graph(new, outputs, on_unused_input="ignore", trust_input=True)
 
 
-def _recorded(tape: Tape, outputs: Sequence[Any]) -> BatchFunction:
-    replay = Replay(tape, outputs)
+def _recorded(tape: Tape, outputs: Sequence[Any], player: Callable[..., Any]) -> BatchFunction:
+    replay = player(tape, outputs)
     return BatchFunction(replay, replay.cost, tape, outputs, replay.overhead)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _DEAR = {
     "_cholesky": 30,
     "_solve": 30,
 }
+_VIEWS = ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "swapaxes", "select")
 _KEYWORD_OUT = (np.maximum, np.minimum)  # NumPy deprecates their positional output argument
 
 
@@ -103,16 +105,20 @@ def _absorbing_quotient(a: Array, b: Array) -> Array:
 _ABSORBING: dict[Any, Any] = {np.multiply: _absorbing_product, np.divide: _absorbing_quotient}
 
 
-def _effort(step: Step) -> float:
+def effort(step: Step) -> float:
     """The rough cost of a step for one point, in additions."""
     name = getattr(step.function, "__name__", "")
-    if name in ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "select"):
+    if name in _VIEWS:
         return 0.0
     size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
     if hasattr(step.function, "work"):
         return step.function.work
     if name == "_matmul" and min(step.result.shape[-2:]) > 1:
         return 2.0 * size + step.result.size * step.args[0].shape[-1] / 16
+    if name == "take":
+        return 1.2 * step.result.size
+    if name == "dot" or (name == "_reduce" and step.result.size == 1):
+        return size * (0.1 if step.args[0].dtype == bool else 0.4)
     if name in _DEAR:
         return size * _DEAR[name]
     if name in ("", "power") or getattr(special, name, None) is step.function:
@@ -120,6 +126,16 @@ def _effort(step: Step) -> float:
     if name in ("exp", "log", "decay", "softplus", "log1p", "expm1", "tanh", "sin", "cos"):
         return size * 8.0
     return size * (0.7 if isinstance(step.function, np.ufunc) else 2.0)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Make the C library reuse the memory of temporary arrays, and not ask for new pages each time.
+
+    glibc hands freed blocks back to the system until it has seen a larger one freed, of up to
+    32 MiB. Fresh pages take several times as long as the arithmetic on them.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 class Tape:
@@ -167,7 +183,7 @@ class Tape:
                 largest = max(largest, np.abs(value).max(where=np.isfinite(value), initial=0))
         return float(largest)
 
-    def origin(self, value: Any) -> tuple[Callable[..., Any] | None, tuple[Any, ...]]:
+    def origin(self, value: Any) -> tuple[Any, tuple[Any, ...]]:
         """The function and arguments that made a value; None if it is fixed or the points."""
         if not isinstance(value, Slot) or value is self.points:
             return None, ()
@@ -179,6 +195,7 @@ class Replay:
     """The steps of a tape that the outputs need, run on chunks of points that fit the cache."""
 
     def __init__(self, tape: Tape, outputs: Sequence[Any]) -> None:
+        _keep_freed_memory()
         kept = {out.index for out in outputs if isinstance(out, Slot)}
         needed, steps = set(kept), []
         for step in reversed(tape.steps):
@@ -229,7 +246,7 @@ class Replay:
         )
         self._chunk = max(1, min(wanted, MEMORY_ELEMENTS // widest))
         # A multiply-add in BLAS is some 16 times cheaper than an element of a simple ufunc.
-        self.cost = sum(_effort(s) for s, _ in steps) + matrix / 16
+        self.cost = sum(effort(s) for s, _ in steps) + matrix / 16
         self.overhead = STEP_WORK * len(steps)
 
     def _place(self, value: Any) -> int:
@@ -238,9 +255,11 @@ class Replay:
         self._memory.append(value)
         return len(self._memory) - 1
 
-    def __call__(self, points: Array, known: Mapping[int, Array] | None = None) -> list[Array]:
+    def __call__(
+        self, points: Array, known: Mapping[int, Array] | None = None, dtype: type = float
+    ) -> list[Array]:
         """``known`` has the results of some steps at these points, by the index of their slot."""
-        results = [np.empty((len(points), *shape)) for _, shape in self._outputs]
+        results = [np.empty((len(points), *shape), dtype) for _, shape in self._outputs]
         with np.errstate(all="ignore"):
             for start in range(0, len(points), self._chunk):
                 memory, part = self._memory.copy(), slice(start, start + self._chunk)
