@@ -115,9 +115,10 @@ class Traits:
     names: Sequence[str]
     transforms: Array
     flat: Array
+    proper: bool = False  # whether the priors alone show the posterior to be proper
 
     def of(self, coordinates: Sequence[int] | Array) -> "Traits":
         """Those of some of the coordinates."""
         coordinates = np.array(coordinates, dtype=int)
         names = [self.names[i] for i in coordinates]
-        return Traits(names, self.transforms[coordinates], self.flat[coordinates])
+        return Traits(names, self.transforms[coordinates], self.flat[coordinates], self.proper)
