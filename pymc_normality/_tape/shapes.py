@@ -197,10 +197,11 @@ def inc_subtensor(tape: Tape, node: Any, x: Any, y: Any, *values: Any) -> Any:
     indices, add = _indices(node, values), not node.op.set_instead_of_inc
     if not isinstance(x, Slot) and not isinstance(y, Slot):
         raise NotImplementedError
+    if not (positions := _positions(x)[indices]).size:
+        return x
     if all(isinstance(i, int | slice) for i in indices):
-        y = broadcast(tape, y, _positions(x)[indices].shape)
+        y = broadcast(tape, y, positions.shape)
         return tape.call(_update, batched(tape, x), y, (slice(None), *indices), add)
-    positions = _positions(x)[indices]
     y = reshape(tape, broadcast(tape, y, positions.shape), (positions.size,))
     flat, rows = reshape(tape, x, (x.size,)), positions.ravel()
     if add and not getattr(node.op, "ignore_duplicates", False):
