@@ -17,6 +17,7 @@ from pymc_normality._influence.entry import influence
 from pymc_normality._influence.plot import plot_influence
 from pymc_normality._judging.results import Laplace
 from pymc_normality._judging.verdict import Advice, Verdict
+from pymc_normality._loo.entry import loo
 from pymc_normality._many import diagnose_many
 from pymc_normality._means.fully_exponential import FullyExponential, fully_exponential_mean
 from pymc_normality._modes.third_order import ThirdOrder
@@ -60,6 +61,7 @@ __all__ = [
     "hodges_contours",
     "hodges_integrals",
     "influence",
+    "loo",
     "plot_influence",
     "priors",
     "reparameterize",

@@ -106,7 +106,10 @@ def plot_influence(
     style = {"markersize": 2 if many else 5, "rasterized": many}
     if kind == "leverage":
         x, y, size = _leverage(result, ax, style)
-        marked = [*worst_first(size)[:worst], *([np.argmax(x), np.argmax(y)] if worst else [])]
+        marked = [
+            *worst_first(size)[:worst],
+            *([worst_first(x)[0], worst_first(y)[0]] if worst else []),
+        ]
     else:
         x, y, size = _change(result, ax, style, parameter)
         marked = list(worst_first(size)[:worst])

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
+from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._core.words import WIDTH, listed
 
 ROWS_SHOWN = 5
@@ -51,7 +52,7 @@ def unit_label(result: xr.Dataset, position: int) -> str:
 
 def worst_first(values: Array) -> Array:
     """Positions by falling size. NaN comes first: the fit cannot do without such a unit."""
-    return np.argsort(-np.nan_to_num(values, nan=np.inf), kind="stable")
+    return ranked(np.where(np.isnan(values), np.inf, values))
 
 
 def _named(result: xr.Dataset, positions: Array) -> str:
@@ -77,7 +78,7 @@ def _table(result: xr.Dataset, positions: Array) -> list[str]:
     width = max(map(len, [heading, *labels]))
     lines = [f"{heading:<{width}}{''.join(f'{x:>11}' for x in columns)}  largest delta"]
     for row, (label, shift) in enumerate(zip(labels, shifts, strict=True)):
-        most = np.argmax(np.abs(shift))
+        most = largest(np.abs(shift))
         change = f"{shift[most]:+.2f} sd in {result['parameter'].values[most]}"
         figures = "".join(f"{x[row]:11.3f}" for x in columns.values()).replace("nan", "  -")
         lines.append(f"{label:<{width}}{figures}  {change if np.isfinite(shift[most]) else '-'}")

@@ -39,9 +39,9 @@ def _along(name: str, dim: str, labels: Sequence[Any]) -> Variable:
     return Variable(name, (len(labels),), (dim,), (labels,))
 
 
-def factorize(labels: Any, what: str) -> tuple[Array, list[Any]]:
-    """A number for each label, and the distinct labels in order."""
-    codes, distinct = pd.factorize(pd.Index(labels).infer_objects(), sort=True)
+def factorize(labels: Any, what: str, sort: bool = True) -> tuple[Array, list[Any]]:
+    """A number for each label, and the distinct labels: sorted, or as they first appear."""
+    codes, distinct = pd.factorize(pd.Index(labels).infer_objects(), sort=sort)
     if (codes < 0).any():
         raise InputError(
             f"{what} has a missing label at index {np.argmax(codes < 0)}. Fill it in, or drop "
@@ -79,21 +79,23 @@ def _joined(noun: str, parts: list[tuple[Variable, Array]]) -> Units:
 
 
 def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Array:
-    """The labels that a dim or a data container gives to a variable's observations."""
+    """The labels that a dim, data container or coordinate gives to a variable's observations."""
     if name in variable.dims:
         axis = variable.dims.index(name)
         labels = pd.Index(list(variable.coords[axis]), tupleize_cols=False).to_numpy()
         return labels[np.indices(variable.shape)[axis]]
     if (container := posterior.model.named_vars.get(name)) in posterior.data:
         return np.asarray(posterior.data[container])
+    if (coord := posterior.coords.get(name)) is not None and (len(coord),) == variable.shape[:1]:
+        return pd.Index(list(coord), tupleize_cols=False).to_numpy()
     raise ValueError(
         f"groups={name!r} is neither a dim of '{variable.name}' (it has {list(variable.dims)}) "
         "nor a pm.Data of the model. Pass one of those, or a label for each observation."
     )
 
 
-def _labels(groups: Any, variable: Variable, posterior: Posterior) -> Array:
-    """One label for each of a variable's observations, raveled."""
+def labels_of(groups: Any, variable: Variable, posterior: Posterior, more: str = "") -> Array:
+    """One label for each of a variable's observations, raveled. ``more`` ends the error."""
     if isinstance(groups, str):
         groups = _named_labels(groups, variable, posterior)
     if hasattr(groups, "dims") and set(groups.dims) == set(variable.dims):
@@ -106,8 +108,7 @@ def _labels(groups: Any, variable: Variable, posterior: Posterior) -> Array:
     if labels.shape not in (variable.shape, (variable.size,)):
         raise InputError(
             f"groups has shape {labels.shape}, but the observations of '{variable.name}' have "
-            f"shape {variable.shape}. Give a label for each observation; with several observed "
-            "variables, a dict of such labels by name."
+            f"shape {variable.shape}. Give a label for each observation{more}."
         )
     return labels.ravel()
 
@@ -119,7 +120,8 @@ def _groups(groups: Any, terms: list[Term], posterior: Posterior) -> Units:
         raise ValueError(
             f"The keys of groups must be observed variables, {list(by_name)}, not {list(given)}."
         )
-    labels = [_labels(x, by_name[name].variable, posterior) for name, x in given.items()]
+    more = "; with several observed variables, a dict of such labels by name"
+    labels = [labels_of(x, by_name[name].variable, posterior, more) for name, x in given.items()]
     alike = len({x.dtype for x in labels}) == 1
     codes, distinct = factorize(np.concatenate(labels, dtype=None if alike else object), "groups")
     members = {name: np.full(term.variable.size, -1) for name, term in by_name.items()}

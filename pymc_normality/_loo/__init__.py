@@ -1,0 +1,8 @@
+"""Cross-validation with the effects integrated out.
+
+A unit's predictive density is one over the posterior mean of a ratio, which in plain PSIS is one
+over its likelihood. ``entry`` reads as the algorithm. ``units`` says what is left out, and
+``ladder`` tries ever dearer ratios on each unit until ``estimates`` finds its error small.
+``integration`` gives those ratios, over the effects that ``neighbourhoods`` chooses, on a model
+from ``deletion``. ``refit`` is the last resort, and ``result`` hands the figures to ArviZ.
+"""

@@ -1,0 +1,92 @@
+"""The entry point of cross-validation."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pymc_normality._core.arguments import Seed
+from pymc_normality._errors import NormalityWarning
+from pymc_normality._fitting.fit import generator
+from pymc_normality._loo.draws import Draws
+from pymc_normality._loo.ladder import Ladder
+from pymc_normality._loo.refit import refit, screened
+from pymc_normality._loo.result import elpd_data, unsettled_reason
+from pymc_normality._loo.units import units_of
+from pymc_normality._progress import progress
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
+
+
+def loo(
+    model: ModelOrReport | None = None,
+    groups: Any = None,
+    var_name: str | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Leave-one-out cross-validation that also works for hierarchical models, without MCMC.
+
+    Where ``az.loo`` would fail, the effects near an observation are integrated out of its
+    predictive density. What is still in doubt is refitted.
+
+    Parameters
+    ----------
+    model : Model or Report, optional
+        By default that of the enclosing ``with`` block. A Bambi model will do too. A report lends
+        its fit.
+    groups : array-like or str, optional
+        A label for each observation, or the name of a dim, coordinate or ``pm.Data`` that holds
+        them. Each group is then left out whole, in order of first appearance.
+    var_name : str, optional
+        The observed variable to predict, if there are several. The others stay in the fit.
+    random_seed : int or Generator, optional
+        The same seed gives the same result.
+    progressbar : bool
+        Show a bar if the work takes more than two seconds.
+
+    Returns
+    -------
+    ELPDData
+        As from the installed ``az.loo(pointwise=True)``, on the log scale, so ``az.compare``
+        takes it. A unit that was refitted has a k-hat of zero.
+
+    Raises
+    ------
+    NormalityError
+        If the model cannot be diagnosed, its posterior cannot be drawn, or its likelihood is only
+        a ``pm.Potential``; or if ``groups`` or ``var_name`` does not fit it.
+
+    Warns
+    -----
+    NormalityWarning
+        If some units may be off by more than 0.1. It names them.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     log_rate = pm.Normal("log_rate", 2, pm.HalfNormal("sd"), shape=8)
+    ...     y = pm.Poisson("y", pm.math.exp(log_rate), observed=[2, 31, 7, 0, 12, 5, 19, 3])
+    >>> result = pmn.loo(model, random_seed=1)
+    >>> print(result.n_data_points, bool((result.pareto_k < 0.7).all()))
+    8 True
+    """
+    rng = generator(random_seed)
+    with progress("Cross-validating", 4, progressbar) as bar, np.errstate(all="ignore"):
+        posterior = posterior_of(model)
+        units = units_of(posterior, groups, var_name)
+        assessment = assessment_of(model) or screened(posterior, rng)
+        bar.advance()
+        draws = Draws(assessment, rng)
+        bar.advance()
+        ladder = Ladder(assessment, units, draws, rng)
+        ladder.climb()
+        bar.advance()
+        refit(ladder)
+        bar.advance()
+    doubts = list(draws.doubts)
+    if not ladder.settled.all():
+        doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled))
+    if doubts:
+        warnings.warn(" ".join(doubts), NormalityWarning, stacklevel=2)
+    return elpd_data(units, ladder.best, ladder.fitted, len(draws.points), bool(doubts))

@@ -1,0 +1,140 @@
+"""From each unit's importance ratios to its predictive density, with an error and a k-hat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.sparse import summing
+from pymc_normality._sampling.importance import GROUPS
+from pymc_normality._sampling.psis import KHAT_LIMIT
+
+AIM = 0.02  # Monte Carlo error of a unit; of thousands of such units none is then off by 0.1
+ENOUGH = 0.028  # the same from many draws, beyond which more would be dear
+DOUBTFUL = 0.04  # from here on, more than one such unit in a hundred is off by 0.1
+FINITE_VARIANCE = 0.5  # the k-hat beyond which the ratios' scatter understates their error
+FLAT = 1e-6  # ratios that differ by less differ by rounding
+AT_ONCE = 512  # units whose tails are fitted together, within the cache
+
+
+def good_khat(draws: int) -> float:
+    """The largest k-hat at which so many draws can be trusted (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(draws), KHAT_LIMIT))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """For each unit: its log predictive density, Monte Carlo error and Pareto shape."""
+
+    elpd: Array
+    error: Array
+    khat: Array
+
+    @property
+    def risk(self) -> Array:
+        """The error, doubled for a heavy tail."""
+        return self.error * np.where(self.khat > FINITE_VARIANCE, 2, 1)
+
+    def within(self, error: float, draws: int) -> Array:
+        return (self.risk <= error) & (self.khat <= good_khat(draws))
+
+    def take(self, chosen: Array) -> "Estimates":
+        return Estimates(self.elpd[chosen], self.error[chosen], self.khat[chosen])
+
+    def put(self, chosen: Array, other: "Estimates") -> None:
+        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[chosen] = new
+
+
+def _tail_length(draws: int) -> int:
+    return int(min(draws / 5, 3 * np.sqrt(draws)))
+
+
+def _pareto_fits(excess: Array) -> tuple[Array, Array]:
+    """The shape and scale of each ascending row, as ``_sampling.psis`` fits a single one."""
+    count = excess.shape[1]
+    nodes = 30 + int(count**0.5)
+    rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (
+        3 * excess[:, [int(count / 4 + 0.5) - 1]]
+    ) + 1 / excess[:, -1:]
+    shapes = np.column_stack([np.log1p(-x[:, None] * excess).mean(axis=1) for x in rates.T])
+    rate = np.sum(softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1) * rates, axis=1)
+    shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
+    return (count * shape + 5) / (count + 10), -shape / rate
+
+
+def _smoothed(tail: Array) -> tuple[Array, Array]:
+    """What Pareto smoothing adds to the sum of each row, which ascends to one, and k-hat."""
+    cutoff, count = tail[:, :1], tail.shape[1] - 1
+    # Repeated draws tie with the cutoff, where the fit needs a positive excess.
+    excess = np.maximum(tail[:, 1:] - cutoff, 1e-6 * (1 - cutoff))
+    shape, scale = (x[:, None] for x in _pareto_fits(excess))
+    fitted = scale * np.expm1(-shape * np.log1p(-(np.arange(count) + 0.5) / count)) / shape
+    gain = np.nan_to_num(np.sum(np.minimum(cutoff + fitted, 1) - tail[:, 1:], axis=1))
+    flat = 1 - cutoff[:, 0] < FLAT
+    return gain, np.where(flat, 0.0, np.nan_to_num(shape[:, 0], nan=np.inf))
+
+
+def _relative_error(sums: Array, counts: Array) -> Array:
+    """Of a mean, from its sums (..., groups) over independent groups of so many draws."""
+    shares = sums / sums.sum(axis=-1, keepdims=True) - counts / counts.sum()
+    return np.sqrt(np.sum(shares**2, axis=-1) * GROUPS / (GROUPS - 1))
+
+
+class Tally:
+    """Sums and the largest of each unit's log ratios, so memory does not grow with the draws."""
+
+    def __init__(self, units: int, most: int) -> None:
+        self.draws, self._kept = 0, _tail_length(most) + 1
+        self._counts, self._top = np.zeros(GROUPS), np.full(units, -np.inf)
+        # The ratios are summed in each group, and their squares in the last column.
+        self._sums, self._tail = np.zeros((units, GROUPS + 1)), np.empty((units, 0))
+
+    def add(self, logs: Array, groups: Array) -> None:
+        """Take in log ratios ``(draws, units)``, and the group of each draw."""
+        top = np.maximum(self._top, logs.max(axis=0))
+        self._sums *= np.exp(self._top - top)[:, None] ** np.r_[np.ones(GROUPS), 2]
+        self._top, ratios = top, np.exp(logs - top)
+        self._sums[:, :-1] += (summing(groups, GROUPS) @ ratios).T
+        self._sums[:, -1] += np.einsum("ij,ij->j", ratios, ratios)
+        self._counts += np.bincount(groups, minlength=GROUPS)
+        self.draws, tail = self.draws + len(logs), np.hstack([self._tail, logs.T])
+        if tail.shape[1] > self._kept:
+            tail.partition(-self._kept, axis=1)
+        self._tail = tail[:, -self._kept :].copy()
+
+    def keep(self, chosen: Array) -> None:
+        self._sums, self._top, self._tail = (x[chosen] for x in (self._sums, self._top, self._tail))
+
+    def estimates(self) -> Estimates:
+        """The error is that of independent draws, or that between groups if it is larger."""
+        tail = np.sort(self._tail, axis=1)[:, -_tail_length(self.draws) - 1 :]
+        tail, total = np.exp(tail - self._top[:, None]), self._sums[:, :-1].sum(axis=1)
+        parts = [_smoothed(tail[i : i + AT_ONCE]) for i in range(0, len(tail), AT_ONCE)]
+        gain, khat = (np.concatenate(x) for x in zip(*parts, strict=True))
+        error = np.maximum(
+            np.sqrt(np.abs(self._sums[:, -1] / total**2 - 1 / self.draws)),
+            _relative_error(self._sums[:, :-1], self._counts),
+        )
+        elpd = np.log(self.draws / (total + gain)) - self._top
+        return Estimates(elpd, np.nan_to_num(error, nan=np.inf), khat)
+
+
+def bridged(forward: Array, backward: Array, groups: tuple[Array, Array]) -> tuple[float, float]:
+    """The log predictive density and its error, by Meng and Wong's (1996) bridge.
+
+    The log ratios are those at draws of the posterior with the unit, and without it.
+    """
+    elpd = float(np.clip(-np.median(np.r_[forward, backward]), -1e6, 1e6))
+    for _ in range(200):
+        logs = -np.logaddexp(0, -forward - elpd), -np.logaddexp(0, backward + elpd)
+        ahead, behind = (np.logaddexp.reduce(x) - np.log(x.size) for x in logs)
+        elpd += (behind - ahead) / 2
+        if abs(behind - ahead) < 1e-4:
+            errors = [
+                _relative_error(np.bincount(own, softmax(x)), np.bincount(own))
+                for x, own in zip(logs, groups, strict=True)
+            ]
+            return elpd, float(np.hypot(*errors))
+    return elpd, np.inf

@@ -1,0 +1,259 @@
+"""Importance ratios with some effects integrated out.
+
+Hold all of a draw but the effects u near a unit. The ratio that is wanted is the integral over u
+of the density without the unit, over the integral with it. Each density gets its normal in u, and
+the same lattice of standardised points serves both, so most of their errors cancel. The lattice is
+shifted to pass through the draw's own u. That makes the ratio's posterior mean exact however poor
+the normals or coarse the lattice: their faults add only scatter, which is measured.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.sparse import summed, summing
+from pymc_normality._hierarchy.elimination import Elimination, Factors
+from pymc_normality._loo.deletion import Switchable
+from pymc_normality._loo.neighbourhoods import Batch, Neighbourhoods
+from pymc_normality._loo.units import Units
+
+BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
+SHORTENINGS = 6  # of one step of Newton's method, by a third each time
+CLOSE = 0.5  # standard deviations from the mode, at which the Hessian serves
+SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A prime number of ``points``, on the quantiles of sinh(a z) / a for a standard normal z.
+
+    For a single effect a is ``tails``. It falls with their number, as wide points would be wasted.
+    ``steps`` limits Newton's method, and one is for a density that is normal in the effects.
+    """
+
+    points: int
+    tails: float
+    steps: int = 10
+
+
+def lattice(own: Array, sizes: Array, rule: Rule, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Standardised points whose first is ``own``, and their log densities but for a constant.
+
+    Both have the shape (rows, points, coordinates). ``sizes`` has, for each coordinate, the
+    dimension of the integral that it is in.
+    """
+    a = rule.tails / sizes**0.75
+    normal = np.empty((len(own), rule.points, own.shape[1]))
+    normal[:, 0] = np.arcsinh(a * own) / a
+    steps = rng.integers(1, max(rule.points, 2), own.shape)[:, None] / rule.points
+    u = ndtr(normal[:, :1]) + np.arange(1, rule.points)[:, None] * steps
+    normal[:, 1:] = ndtri(np.clip(u - np.floor(u), 1e-15, 1 - 1e-15))
+    z = np.sinh(a * normal)
+    return z / a, -(normal**2 + np.log1p(z * z)) / 2
+
+
+def _standardised(factors: Factors, x: Array) -> Array:
+    """R' x, the inverse of ``factors.colour``, for one row of each matrix."""
+    z, plan = x / factors.scales, factors.plan
+    for level, changed in plan.levels:
+        if changed.size:
+            moved = x.take(level.others, 1) * factors.values.take(level.entries, 1)
+            z[:, level.pivots] += summed(level.to_pivots, moved)
+    if plan.core.size:
+        pairs = zip(x[:, plan.core], factors.cores, strict=True)
+        z[:, plan.core] = [row @ np.tril(core.root) for row, core in pairs]
+    return z
+
+
+def _log_scales(factors: Factors) -> Array:
+    """Each effect's part of minus half the log determinant."""
+    logs = np.log(factors.scales)
+    if factors.plan.core.size:
+        logs[:, factors.plan.core] = -np.log([core.root.diagonal() for core in factors.cores])
+    return logs
+
+
+class Integrator:
+    """What all batches share. ``centre`` is a typical point of the model."""
+
+    def __init__(self, model: Switchable, units: Units, centre: Array) -> None:
+        self.model, self.units, hierarchy = model, units, model.hierarchy
+        self.centre, size = model.points(centre[None]), model.effects.size
+        self.entries = np.flatnonzero(hierarchy.rows < size)
+        self.rows, self.columns = hierarchy.rows[self.entries], hierarchy.columns[self.entries]
+        self.typical = hierarchy.derivatives(self.centre)[2]
+        lower = sparse.csr_array((self.typical[0, self.entries], (self.rows, self.columns)))
+        self.precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
+
+    @cached_property
+    def terms(self) -> Callable[[Array], tuple[Array, Array]]:
+        """The log density at points, and each of its terms."""
+        summands = self.model.hierarchy.summands()
+        assert summands is not None
+        return summands.totals(sparse.eye_array(summands.links.shape[0], format="csr"))
+
+
+class Integrals:
+    """The ratios of one batch of units."""
+
+    def __init__(self, shared: Integrator, batch: Batch) -> None:
+        self.shared, self.batch, model = shared, batch, shared.model
+        self.hierarchy, self.moving = model.hierarchy, model.effects[batch.effects]
+        place = np.full(model.effects.size, -1)
+        place[batch.effects] = np.arange(batch.effects.size)
+        rows, columns = place[shared.rows], place[shared.columns]
+        kept = (rows >= 0) & (columns >= 0) & (batch.pieces[rows] == batch.pieces[columns])
+        self.entries = shared.entries[kept]
+        self.plan = Elimination(rows[kept], columns[kept], self.hierarchy.dense[batch.effects])
+        self.to_pieces = summing(batch.pieces, batch.owners.size)
+        self.left_out = model.weights[shared.units.sums[batch.units].indices]
+        self._evaluated = self._spoilt = 0
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether points of one piece have too often hidden the density of the others."""
+        return self._spoilt > SPOILT * self._evaluated
+
+    @property
+    def width(self) -> int:
+        """The array elements that one Hessian and its factor hold."""
+        return self.hierarchy.rows.size + self.plan.entries + self.plan.core.size**2
+
+    def _heights(self, points: Array, effects: Array) -> tuple[Array, int]:
+        """Each piece's log density for effects ``(points, rows, size)``, and the rows spoilt."""
+        moved = np.repeat(points, effects.shape[1], axis=0)
+        moved[:, self.moving] = effects.reshape(len(moved), -1)
+        if self.batch.terms is None:
+            return self.hierarchy.density.logp(moved).reshape(*effects.shape[:2], 1), 0
+        total, terms = self.shared.terms(moved)
+        heights = summed(self.batch.terms, terms)
+        failed = ~np.isfinite(heights)
+        heights[failed], failures = -np.inf, failed.sum(axis=1)
+        unexplained = ~np.isfinite(total) & ((failures == 0) | (failures == failed.shape[1]))
+        return heights.reshape(*effects.shape[:2], -1), int(unexplained.sum())
+
+    def _start(self, points: Array) -> Array:
+        """A linear guess from the effects that stay. It must not depend on those that move."""
+        shared, effects = self.shared, self.shared.model.effects
+        offsets = points[:, effects] - shared.centre[:, effects]
+        offsets[:, self.batch.effects] = 0
+        pull = -summed(shared.precision[self.batch.effects], offsets)
+        factors = self.plan.factor(shared.typical[:, self.entries])
+        move = factors.colour(factors.whiten(pull[None]))[0]
+        return shared.centre[:, self.moving] + np.where(np.isfinite(move), move, 0)
+
+    def _damped(self, points: Array, effects: Array, move: Array, far: Array) -> Array:
+        """As much of each piece's move as gains height, where it is ``far``."""
+        both = self._heights(points, np.stack([effects, effects + move], axis=1))[0]
+        before, shares = both[:, 0], np.ones(far.shape)
+        worse = far & ~(both[:, 1] > before - 1e-9)
+        for _ in range(SHORTENINGS):
+            if not (rows := np.flatnonzero(worse.any(axis=1))).size:
+                break
+            shares[worse] /= 3
+            trial = effects[rows] + move[rows] * shares[rows].take(self.batch.pieces, 1)
+            worse[rows] &= ~(self._heights(points[rows], trial[:, None])[0][:, 0] > before[rows])
+        return move * np.where(worse, 0, shares).take(self.batch.pieces, 1)
+
+    def normal(
+        self, points: Array, start: Array | None, steps: int
+    ) -> tuple[Array, Factors, Array]:
+        """By Newton's method: each piece's mode and factor, and all of the Hessian's entries."""
+        modes = self._start(points) if start is None else start.copy()
+        active, found = np.arange(len(points)), None
+        for _ in range(steps):
+            at = points[active]
+            at[:, self.moving] = effects = modes[active]
+            _, gradient, entries = self.hierarchy.derivatives(at)
+            factors = self.plan.factor(entries.take(self.entries, 1))
+            if found is None:
+                found, last = factors, entries
+            else:
+                found.put(active, factors)
+                last[active] = entries
+            step = factors.whiten(gradient.take(self.moving, 1)[:, None])
+            move = np.nan_to_num(factors.colour(step)[:, 0], nan=0, posinf=0, neginf=0)
+            lengths = np.sqrt(summed(self.to_pieces, step[:, 0] ** 2))
+            if steps > 1 and (rows := np.flatnonzero((lengths > 3 * CLOSE).any(axis=1))).size:
+                move[rows] = self._damped(
+                    at[rows], effects[rows], move[rows], lengths[rows] > CLOSE
+                )
+            modes[active] += move
+            if not (active := active[(lengths > CLOSE).any(axis=1)]).size:
+                break
+        assert found is not None
+        return modes, found, last
+
+    def _log_ratios(
+        self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool
+    ) -> Array:
+        whole = self.shared.model.points(draws)
+        without = whole.copy()
+        without[:, self.left_out] = 0
+        first = self.normal(whole, None, rule.steps)[:2]
+        normals = first, self.normal(without, first[0], rule.steps)[:2]
+        (mode, factors), own = normals[not with_unit], whole[:, self.moving]
+        sizes = np.bincount(self.batch.pieces)[self.batch.pieces]
+        z, log_proposal = lattice(_standardised(factors, own - mode), sizes, rule, rng)
+        log_proposal = summed(self.to_pieces, log_proposal)
+        logs, usable = [], np.ones((len(draws), self.batch.owners.size), bool)
+        for points, (mode, factors) in zip((whole, without), normals, strict=True):
+            heights, spoilt = self._heights(points, mode[:, None] + factors.colour(z))
+            self._evaluated, self._spoilt = self._evaluated + z[..., 0].size, self._spoilt + spoilt
+            drawn = with_unit == (points is whole)
+            here = heights[:, 0] if drawn else self._heights(points, own[:, None])[0][:, 0]
+            heights = heights - log_proposal
+            top = np.nan_to_num(heights.max(axis=1), neginf=0)
+            volume = summed(self.to_pieces, _log_scales(factors))
+            logs.append(np.log(np.exp(heights - top[:, None]).sum(axis=1)) + top + volume - here)
+            usable &= np.isfinite(volume)
+        # A piece that has no normal stays where it is, which is as valid.
+        gains = np.where(usable, logs[1] - logs[0], 0)
+        gains = summed(summing(self.batch.owners, self.batch.units.size), gains)
+        return gains - self.shared.units.log_likelihood(draws)[:, self.batch.units]
+
+    def log_ratios(
+        self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        """For each draw and unit. The draws may also be of the posterior without a lone unit."""
+        width = self.width + rule.points * self.hierarchy.density.size
+        parts = np.array_split(draws, min(1 + len(draws) * width // BATCH_ELEMENTS, len(draws)))
+        return np.vstack([self._log_ratios(x, rule, rng, with_unit) for x in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """The rung that integrates over the effects in each unit's neighbourhood."""
+
+    shared: Integrator
+    sets: Neighbourhoods
+    rule: Rule
+    near: bool = False
+
+    def work(self, units: Array) -> Array:
+        """Roughly each unit's share of the array elements for one draw."""
+        hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
+        sets = self.sets.of(units, self.near)
+        for colour in self.sets.colours(units, sets):
+            own = 60 * sets[colour].nnz
+            newton = 2 * min(self.rule.steps, 3) * (hierarchy.work + own)
+            lattices = (2 * self.rule.points + 3) * (hierarchy.density.cost + own)
+            work[colour] = (newton + lattices) / len(colour)
+        return work
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        """For each draw and unit, with NaN for a unit that is out of reach."""
+        logs, sets = np.full((len(draws), units.size), np.nan), self.sets.of(units, self.near)
+        for colour in self.sets.colours(units, sets):
+            integrals = Integrals(self.shared, self.sets.batch(units[colour], sets[colour]))
+            if integrals.plan.dense_core:
+                found = integrals.log_ratios(draws, self.rule, rng, with_unit)
+                logs[:, colour] = np.nan if integrals.is_spoilt else found
+        return logs

@@ -1,0 +1,189 @@
+"""Try ever dearer ratios on each unit, until its error is small or the work is spent."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._loo.deletion import switchable
+from pymc_normality._loo.downdate import Downdate
+from pymc_normality._loo.draws import FIRST, MOST, Draws
+from pymc_normality._loo.estimates import AIM, ENOUGH, Tally
+from pymc_normality._loo.integration import Integrator, Local, Rule
+from pymc_normality._loo.neighbourhoods import Neighbourhoods
+from pymc_normality._loo.units import Units
+from pymc_normality._screen.assess import Assessment
+from pymc_normality._weighing.ladder import screening_work
+
+SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
+PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
+STAGES, LATE_STAGES = (PILOT, 300, 700, 1200, FIRST), (4000, 6000, MOST)
+BATCH_ELEMENTS = 2**22
+# A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
+NORMAL_RULE = Rule(1, 0.5, steps=1)
+CONCAVE_RULES, OTHER_RULES = (Rule(3, 0.5), Rule(13, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
+
+
+class Rung(Protocol):
+    """Ratios whose posterior mean is one over a unit's predictive density."""
+
+    def work(self, units: Array) -> Array:
+        """Roughly each unit's share of the array elements for one draw."""
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        """For each draw and unit. The draws may also be of the posterior without a lone unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """The rung of plain PSIS, which integrates nothing out."""
+
+    units: Units
+
+    def work(self, units: Array) -> Array:
+        return np.full(units.size, self.units.pointwise.cost / units.size)
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        return -self.units.log_likelihood(draws)[:, units]
+
+
+def _integrating(assessment: Assessment, units: Units, draws: Array) -> list[Rung]:
+    """The rungs that suit the model's effects, if it has any."""
+    posterior = assessment.judged.fit.posterior
+    if (model := switchable(posterior, units.observations, draws[:4])) is None:
+        return []
+    shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
+    solver = assessment.nested and assessment.nested.solver
+    concave = solver.hierarchy.concave if solver else posterior.density().concave
+    coarse, fine = CONCAVE_RULES if concave else OTHER_RULES
+    if is_normal := solver and solver.quadratic:
+        coarse = NORMAL_RULE
+    rungs: list[Rung] = [
+        Local(shared, sets, coarse),
+        Local(shared, sets, coarse, near=True),
+        Downdate(shared, coarse),
+    ]
+    return rungs if is_normal else [*rungs, Local(shared, sets, fine), Downdate(shared, fine)]
+
+
+def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
+    """The units that alone rule out some parameters, as the largest of uniform data does.
+
+    Without such a unit the posterior has mass where no draw can be, and no ratio can show that.
+    """
+    draws = draws[: int(np.clip(BATCH_ELEMENTS // 16 // units.members.size, 16, 500))]
+    centre = draws.mean(axis=0)
+    points = centre + (draws - centre) * rng.uniform(1, 3, (len(draws), 1))
+    impossible = ~np.isfinite(units.log_likelihood(points))
+    return impossible[impossible.sum(axis=1) == 1].any(axis=0)
+
+
+class Ladder:
+    """Each unit's best estimate so far, which is at first that of plain PSIS.
+
+    Attributes
+    ----------
+    best : Estimates
+    fitted : array
+        Each unit's log predictive density given all the data, its own included.
+    settled : boolean array
+    refit_work : float
+        What it would cost to refit a unit, and so the most that a rung may spend on one.
+    """
+
+    def __init__(
+        self, assessment: Assessment, units: Units, draws: Draws, rng: np.random.Generator
+    ) -> None:
+        self.assessment, self.units, self.draws, self.rng = assessment, units, draws, rng
+        screen, count = screening_work(assessment.judged.fit.posterior), len(draws.points)
+        self._left, self.refit_work = SCREENS * screen, screen * draws.screens / 2
+        tally, total = Tally(units.count, count), np.full(units.count, -np.inf)
+        for part in self._chunks(0, count):
+            logs = units.log_likelihood(draws.points[part])
+            top = logs.max(axis=0)
+            total = np.logaddexp(total, top + np.log(np.exp(logs - top).sum(axis=0)))
+            tally.add(-logs, draws.groups[part])
+        self.fitted, self.best = total - np.log(count), tally.estimates()
+        self._walled = _walled(units, draws.points, rng)
+        self.best.khat[self._walled] = self.best.error[self._walled] = np.inf
+        self.settled = self.best.within(AIM, count)
+        # The rungs so far, and for each unit the one whose ratios scatter least, and that scatter.
+        self._rungs: list[Rung] = [Plain(units)]
+        self._rung, self._scatter = np.zeros(units.count, int), self.best.risk * np.sqrt(count)
+        # The mean of positive ratios is seldom far above its expectation, whatever their tail.
+        self._ceiling = self.best.elpd + 4 * self.best.error
+
+    def _chunks(self, start: int, stop: int) -> list[Array]:
+        count = 1 + (stop - start) * self.units.members.size // BATCH_ELEMENTS
+        return np.array_split(np.arange(start, stop), min(count, stop - start))
+
+    def _affordable(self, rung: Rung, units: Array, needed: Array, step: int) -> Array:
+        """Which units are cheaper to settle with the draws ``needed`` than by a refit.
+
+        The work of their next ``step`` draws is spent. If it is too much, the dearest are left.
+        """
+        work = rung.work(units)
+        order = np.argsort(work)
+        order = order[(work * needed)[order] <= self.refit_work]
+        order = order[step * work[order].cumsum() <= self._left]
+        self._left -= step * work[order].sum()
+        return np.isin(np.arange(units.size), order)
+
+    def _note(self, rung: int, units: Array, tally: Tally) -> Array:
+        """Keep what is better than before. Returns the draws that each unit needs in all."""
+        found, count = tally.estimates(), tally.draws
+        found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
+        # A later rung is kept for more draws only if it is clearly the more even.
+        scatter = (found.risk if count > PILOT else found.error) * np.sqrt(count)
+        even = (self._rung[units] == rung) | (scatter < 0.8 * self._scatter[units])
+        self._rung[units[even]], self._scatter[units[even]] = rung, scatter[even]
+        if count > PILOT:
+            done = found.within(ENOUGH if count >= FIRST else AIM, count)
+            better = done | (found.risk < self.best.risk[units])
+            self.best.put(units[better], found.take(better))
+            self.settled[units[done]] = True
+        return np.maximum(count * (found.error / ENOUGH) ** 2, 1.5 * count)
+
+    def _pursue(self, rung: int, units: Array, stages: tuple[int, ...]) -> None:
+        """Take more draws for as long as they may settle a unit."""
+        tally, ratios = Tally(units.size, stages[-1]), self._rungs[rung]
+        needed = np.full(units.size, max(stages[0], STAGES[1]))
+        for stage in stages:
+            going = ~self.settled[units] & (needed <= max(stages[-1], 1.5 * tally.draws))
+            if going.any():
+                step = stage - tally.draws
+                going[going] = self._affordable(ratios, units[going], needed[going], step)
+            if not going.any() or (count := self.draws.extend(stage)) == tally.draws:
+                return
+            tally.keep(going)
+            units = units[going]
+            for part in self._chunks(tally.draws, count):
+                logs = ratios.log_ratios(self.draws.points[part], units, self.rng)
+                tally.add(logs, self.draws.groups[part])
+            needed = self._note(rung, units, tally)
+
+    def climb(self) -> None:
+        """Settle what can be settled without a refit, trying the cheapest rung first."""
+        if (self.settled | self._walled).all():
+            return
+        rungs = _integrating(self.assessment, self.units, self.draws.points)
+        while rungs and (units := np.flatnonzero(~self.settled & ~self._walled)).size:
+            costs = [np.minimum(x.work(units), self.refit_work / PILOT).sum() for x in rungs]
+            self._rungs.append(rungs.pop(int(np.argmin(costs))))
+            self._pursue(len(self._rungs) - 1, units, STAGES)
+        # What scatter is left comes from the outer parameters, and only more draws lessen it.
+        hopeful = ~self.settled & (self._scatter < 1.5 * ENOUGH * np.sqrt(self.draws.most))
+        for rung in np.unique(self._rung[hopeful]).tolist():
+            self._pursue(rung, np.flatnonzero(hopeful & (self._rung == rung)), LATE_STAGES)
+
+    def both_ways(self, unit: int, others: Array) -> tuple[Array, Array]:
+        """A unit's log ratios at the first draws, and at those of the posterior without it."""
+        units, draws = np.array([unit]), self.draws.points[: len(others)]
+        rung = self._rungs[self._rung[unit]]
+        forward = rung.log_ratios(draws, units, self.rng)[:, 0]
+        return forward, rung.log_ratios(others, units, self.rng, with_unit=False)[:, 0]

@@ -1,0 +1,66 @@
+"""The last resort: fit the model again without a unit."""
+
+import numpy as np
+
+from pymc_normality._budget import Budget, spending
+from pymc_normality._core.ranking import ranked
+from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.approximation import judged_as_asked
+from pymc_normality._loo.deletion import posteriors_without
+from pymc_normality._loo.draws import FIRST, Draws
+from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
+from pymc_normality._loo.ladder import Ladder
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._screen.assess import Assessment, assess
+from pymc_normality._weighing.ladder import screening_work
+
+SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
+TOLERANCE = 0.05  # that of ``diagnose``
+
+
+def screened(posterior: Posterior, rng: np.random.Generator) -> Assessment:
+    """A diagnosis that goes no further than draws need."""
+    with spending(Budget(screening_work(posterior))):
+        judged = judged_as_asked(
+            posterior, rng, marginalize=None, jacobian=True, scale="unconstrained"
+        )
+        return assess(judged, posterior.free_names, TOLERANCE, rng, brief=True)
+
+
+def _by_refit(ladder: Ladder, unit: int, without: Assessment, draws: Draws) -> tuple[float, float]:
+    """The unit's log predictive density, and its error."""
+    rng, count = ladder.rng, min(len(draws.points), len(ladder.draws.points))
+    groups = ladder.draws.groups[:count], draws.groups[:count]
+    elpd, error = bridged(*ladder.both_ways(unit, draws.points[:count]), groups)
+    if error > ENOUGH and ladder.assessment.can_correct and without.can_correct:
+        # Posteriors that barely overlap still have the ratio of their constants.
+        whole, rest = ladder.assessment.constant(rng), without.constant(rng)
+        if whole.trusted and rest.trusted and (mcse := np.hypot(whole.mcse, rest.mcse)) < error:
+            return whole.log - rest.log, float(mcse)
+    return elpd, error
+
+
+def refit(ladder: Ladder) -> None:
+    """Refit the units that are not settled, the worst first, while the work lasts."""
+    best, units, rng, spent = ladder.best, ladder.units, ladder.rng, 0
+    ladder.settled |= best.within(DOUBTFUL, FIRST) & (best.error <= ENOUGH)
+    if not (left := np.flatnonzero(~ladder.settled)).size or ladder.draws.doubts:
+        return
+    posterior = ladder.assessment.judged.fit.posterior
+    without = posteriors_without(posterior, units.observations, ladder.draws.points.mean(axis=0))
+    for unit in left[ranked(best.risk[left])]:
+        if spent >= SCREENS:
+            break
+        try:
+            found = screened(without(units.members == unit), rng)
+            draws = Draws(found, rng)
+        except NormalityError:  # as when the posterior is improper without the unit
+            spent += 1
+            continue
+        spent += draws.screens
+        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, found, draws)
+        if error < max(best.risk[unit], DOUBTFUL) or (error < 1 and best.khat[unit] > 1):
+            best.elpd[unit], best.error[unit] = elpd, error
+            if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero
+                ladder.settled[unit], best.khat[unit] = True, 0.0
+    ladder.settled |= best.within(DOUBTFUL, FIRST)
