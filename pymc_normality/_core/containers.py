@@ -145,6 +145,11 @@ def storable(text: object) -> str:
     return str(text).replace("\0", r"\x00")
 
 
+def _has_usual_years(times: pd.Index) -> bool:
+    """xarray would write other years, but then refuse to open the file."""
+    return bool(((times.year > 1677) & (times.year < 2262)).all())
+
+
 def coordinate(labels: Sequence[Any]) -> Array:
     """Coords that ArviZ can index and netCDF can hold.
 
@@ -156,8 +161,7 @@ def coordinate(labels: Sequence[Any]) -> Array:
     index = pd.Index(list(labels), tupleize_cols=False)
     array = index.to_numpy()
     typed = array.dtype.kind in "biufMm" and index.is_unique and not index.hasnans
-    # xarray would write other years, but then refuse to open the file.
-    if typed and (array.dtype.kind != "M" or ((index.year > 1677) & (index.year < 2262)).all()):
+    if typed and (array.dtype.kind != "M" or _has_usual_years(index)):
         return array
     texts = [storable(label) for label in labels]
     taken, counts, unique = set(texts), dict.fromkeys(texts, 0), []
@@ -168,19 +172,34 @@ def coordinate(labels: Sequence[Any]) -> Array:
     return np.array(unique, dtype=object if unique else str)
 
 
-def _as_they_are(labels: Sequence[Any]) -> Array:
-    """The array that PyMC makes of coords, so that what it predicts lines up with our draws."""
+def _as_they_are(dim: str, labels: Sequence[Any]) -> xr.Variable:
+    """The array that PyMC makes of coords. With any other it would predict from the prior.
+
+    Objects such as dates are marked to become text when a file is written.
+    """
     if isinstance(labels, StoredLabels):
-        return labels.array
+        return xr.Variable(dim, labels.array)
+    array = None
     with suppress(ValueError):
-        if (array := np.array(labels)).ndim == 1:
-            return array
-    return pd.Index(list(labels), tupleize_cols=False).to_numpy()
+        array = np.array(labels)
+    if array is None or array.ndim != 1:
+        return xr.Variable(dim, pd.Index(list(labels), tupleize_cols=False).to_numpy())
+    objects = array.dtype == object and pd.Index(array).to_numpy().dtype == object
+    width = max((len(str(x)) for x in array), default=0) if objects else 0
+    return xr.Variable(dim, array, encoding={"dtype": f"U{width}"} if width else {})
+
+
+def _can_be_written(coords: xr.DataArray) -> bool:
+    if coords.dtype.kind not in "OU":
+        return coords.dtype.kind != "M" or _has_usual_years(coords.to_index())
+    texts = "dtype" in coords.encoding or all(isinstance(x, str) for x in coords.values)
+    return texts and not any("\0" in str(x) for x in coords.values)
 
 
 def with_storable_coords(group: xr.Dataset) -> xr.Dataset:
-    """The group with a ``coordinate`` for each of its dims, so that it can be stored."""
-    return group.assign_coords({dim: coordinate(x.to_list()) for dim, x in group.indexes.items()})
+    """The group with a ``coordinate`` in place of any coords that netCDF could not hold."""
+    odd = [dim for dim in group.indexes if not _can_be_written(group[dim])]
+    return group.assign_coords({dim: coordinate(group.indexes[dim].to_list()) for dim in odd})
 
 
 def dataset(
@@ -199,7 +218,7 @@ def dataset(
 
     names = [claimed(variable.name) for variable in layout.variables]
     known: dict[tuple[str, int, int], str] = {}
-    coords: dict[str, Array] = {}
+    coords: dict[str, Any] = {}
     data = {}
     for name, variable in zip(names, layout.variables, strict=True):
         array, dims = arrays[variable.name], list(leading)
@@ -207,8 +226,8 @@ def dataset(
         for axis, (dim, labels) in enumerate(zip(variable.dims, variable.coords, strict=True)):
             key = dim, len(labels), variable.dims[:axis].count(dim)
             if key not in known:
-                known[key] = claimed(dim)
-                coords[known[key]] = (coordinate if stored else _as_they_are)(labels)
+                known[key] = own = claimed(dim)
+                coords[own] = coordinate(labels) if stored else _as_they_are(own, labels)
             dims.append(known[key])
         data[name] = dims, array
     return xr.Dataset(data, coords)

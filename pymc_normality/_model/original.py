@@ -22,6 +22,7 @@ FAR_VARIABLES = 10  # the most that are each taken far away, to look for the end
 PROBE_WORK = 1e8  # array elements for all probes together: a tenth of a second
 LONG_TAPE = 2e6  # the overhead from which PyTensor is asked at one point, as it walks as slowly
 NEGLIGIBLE = 700.0  # so far below the posterior's bulk, a density is zero in floating point
+OFFSET = 0.01  # a constant error that leaves the posterior alone, and is small for a log evidence
 SAFETY = 30.0  # times the rounding error that a few trials show
 
 
@@ -110,7 +111,7 @@ class Original:
         gap[ends[0] != ends[1]] = np.inf
         size = np.where(ends[1], np.abs(theirs), 0) + np.abs(typical)
         if self._is_density:
-            # PyTensor folds some constants in single precision, once for each observation.
+            # The terms of a sum may cancel, and each has its own rounding.
             size += 10 + self._terms
             highest = np.fmax(*(np.where(np.isfinite(x), x, -np.inf) for x in (ours, theirs)))
             negligible = highest < typical - NEGLIGIBLE - 10 * points.shape[1]
@@ -137,6 +138,8 @@ class Original:
             if (taped := self._on_tape(points)) is None:
                 spots = [1, 0, len(points) - 1]
             else:
+                if self._is_density and abs(offset := ours[0, 0] - taped[0, 0]) < OFFSET:
+                    ours = ours - offset  # PyTensor folds functions of small integers in float32
                 spots = np.flatnonzero(self._differ(points, ours, taped, typical))[:2].tolist()
                 outside = np.flatnonzero(~np.isfinite(taped).all(axis=1))[:1].tolist()
                 short = self._is_density and self.taped and self.taped.overhead < LONG_TAPE

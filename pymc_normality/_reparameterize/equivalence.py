@@ -22,9 +22,10 @@ def starts_at(posterior: Posterior, point: Array) -> dict[str, Array]:
 
 def is_same_posterior(old: Posterior, new: Posterior, change: Change) -> bool:
     """Whether the new density is the old model's own, about its mode and outside its support."""
-    density = new.density()
-    points = old.probes(cost=density.cost)
+    points = old.probes(cost=new.density().cost)
     with np.errstate(all="ignore"):
         moved, log_det = change(points)
-        logp = density.logp(moved) + log_det
-    return old.original().mismatch(points, logp[:, None], thorough=False) is None
+        while old.original().mismatch(points, np.c_[new.density().logp(moved) + log_det], False):
+            if new.confirm(moved[0], np.abs(moved[1] - moved[0])):  # so the copy itself differs
+                return False
+    return True

@@ -13,7 +13,15 @@ import xarray as xr
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._core.containers import USES_DATATREE, container, coordinate, dataset, groups_of
+from pymc_normality._core.containers import (
+    USES_DATATREE,
+    container,
+    coordinate,
+    dataset,
+    groups_of,
+    sampled_groups,
+    with_storable_coords,
+)
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._judging.results import Results
 from pymc_normality._report.storage import FORMAT_VERSION, GROUPS
@@ -185,9 +193,29 @@ class TestGroups:
         assert list(coordinate(["a", "a (2)", "a"])) == ["a", "a (2)", "a (3)"]
 
     @pytest.mark.parametrize("labels", COORDS.values(), ids=COORDS)
-    def test_arviz_summarises_any_coords(self, labels):
-        layout = Layout((Variable("x", (2,), ("d",), (labels,)),))
+    def test_draws_keep_any_coords_and_can_be_written(self, labels, tmp_path):
+        """PyMC takes coords for unchanged if they pass this very comparison."""
+        layout = Layout((Variable("x", (2,), ("d",), (labels := tuple(labels),)),))
         draws = dataset(layout, {"x": np.arange(20.0).reshape(1, 10, 2)}, ("chain", "draw"))
+        if isinstance(labels[0], tuple):
+            assert tuple(draws["d"].values) == labels
+        elif labels[0] is not None:
+            assert np.all(draws["d"].values == labels)
+        container({"posterior": with_storable_coords(draws)}).to_netcdf(tmp_path / "draws.nc")
+        assert sampled_groups(tmp_path / "draws.nc")["posterior"]["x"].sum() == 190
+
+    def test_dates_become_text_only_in_the_file(self, tmp_path):
+        layout = Layout((Variable("x", (2,), ("d",), (COORDS["days"],)),))
+        draws = with_storable_coords(dataset(layout, {"x": np.ones((1, 3, 2))}, ("chain", "draw")))
+        container({"posterior": draws}).to_netcdf(tmp_path / "draws.nc")
+        back = sampled_groups(tmp_path / "draws.nc")["posterior"]
+        assert list(draws["d"].values) == COORDS["days"]
+        assert list(back["d"].values) == ["2020-01-01", "2020-01-02"]
+
+    @pytest.mark.parametrize("labels", COORDS.values(), ids=COORDS)
+    def test_arviz_summarises_any_stored_coords(self, labels):
+        layout = Layout((Variable("x", (2,), ("d",), (labels,)),))
+        draws = dataset(layout, {"x": np.arange(20.0).reshape(1, 10, 2)}, ("chain", "draw"), True)
         summary = az.summary(container({"posterior": draws}), kind="stats", round_to="none")
         np.testing.assert_allclose(summary["mean"], [9, 10])
 
