@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: demo test lint develop
+.PHONY: demo test lint docs refresh develop
 
 demo: $(VENV)/.package
 	$(VENV)/bin/python examples/leukaemia.py
@@ -18,11 +18,24 @@ lint: develop
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 
+# Any warning fails the build. It runs none of the manual's code: `make test` does.
+docs: $(VENV)/.docs
+	rm -rf site docs/generated
+	$(VENV)/bin/python -m sphinx --fail-on-warning --quiet docs site
+
+# Reruns the manual's code, and rewrites the output and the pictures that its pages show.
+refresh: develop
+	$(VENV)/bin/python -m docs.pages $(PAGES)
+
 develop: $(VENV)/.tools
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --upgrade pymc --editable .
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.package
+	$(PIP) --editable '.[docs]'
 	touch $@
 
 # PyMC is held at its newest version, or pymc-extras and Bambi would pull it back to theirs.

@@ -1,28 +1,32 @@
-"""The README, the examples and the manual's links say what is so."""
+"""The README, the manual and the examples say what is so."""
 
 import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from pytest import approx
+from scipy import stats
 
 import pymc_normality as pmn
+from docs import pages
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
 # What each example must print, in this order.
 SAYS = {
     "case_control": ["4.26", "29"],
     "leukaemia": ["approximation: inadequate", "approximation: adequate"],
+    "model_comparison": ["az.loo", "pmn.loo", "exact", "negative binomial"],
     "multilevel": ["150 groups", "approximation: adequate", "300 groups", "itself wrong"],
     "nonlinear_regression": ["Curvature", "2 parameters, 12 observations", "guide"],
     "reparameterize": ["inadequate", "adequate"],
-    "report": ["inadequate", "report.html", "whose verdict is inadequate"],
-    "separation": ["keeps rising", "dose", "approximation: inadequate"],
 }
 
 
@@ -34,21 +38,89 @@ def folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def blocks(language):
-    text = PAGES[0].read_text(encoding="utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+def words(text):
+    """Monte Carlo figures move with the versions of NumPy and ArviZ."""
+    return NUMBER.sub("#", text).split()
 
 
-def test_the_readme_prints_what_it_shows(folder, capsys, monkeypatch):
-    monkeypatch.setattr("pymc_normality._progress.DELAY", 600)  # or a slow machine prints a bar
-    names = {}
-    exec("".join(blocks("python")), names)
-    printed, (shown,) = capsys.readouterr().out, blocks("text")
-    # Monte Carlo figures move with the versions of NumPy and ArviZ; the words and 4R* do not.
-    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
-    assert f"4R* = {names['report'].third_order.four_r_star:.3f}" in shown
-    assert names["idata"]["posterior"].attrs["method"] == "corrected"
-    assert "<svg" in (page := (folder / "report.html").read_text("utf-8")) or "<img" in page
+def readme(x, outputs):
+    [(shown, printed)] = outputs
+    assert words(printed) == words(shown)
+    assert f"4R* = {x.report.third_order.four_r_star:.3f}" in shown
+    assert x.idata["posterior"].attrs["method"] == "corrected"
+
+
+def regression(x, outputs):
+    assert list(x.report.summary()["verdict"]) == 5 * ["adequate"] + ["inadequate"]
+    assert x.coefficients.verdict == "adequate"
+    # With priors this weak, sigma squared is the residual sum of squares over a chi-square.
+    squares = np.linalg.lstsq(x.X, x.births["bwt"] / 1000)[1]
+    interval = np.sqrt(squares / stats.chi2(189 - 6).ppf([0.975, 0.025]))
+    assert x.idata["posterior"]["sigma"].quantile([0.025, 0.975]).values == approx(interval, 0.02)
+
+
+def mixed_model(x, outputs):
+    verdicts = x.report.summary()["verdict"]
+    assert x.report.integration_error < 0.05 and verdicts["1|herd_sigma"] != "adequate"
+    assert set(verdicts.filter(like="period")) == {"adequate"}
+    assert x.idata["posterior"].attrs["method"] == "corrected"
+    assert x.risk[1, 0] > x.risk[1, 1:].max()
+    worse = x.comparison.loc["herds"]
+    assert worse["rank"] == 1 and abs(worse["elpd_diff"]) < 2 * worse["dse"]
+
+
+def funnel(x, outputs):
+    assert x.nuts["sample_stats"]["diverging"].any()
+    errors = [
+        abs(float((result["posterior"]["tau"] < 1).mean()) - np.interp(1, x.grid, x.exact))
+        for result in (x.nuts, x.idata)
+    ]
+    assert errors[1] < 0.03 and errors[1] < errors[0]
+
+
+def separation(x, outputs):
+    with pytest.raises(pmn.NormalityError, match="improper"):
+        pmn.sample(x.flat, random_seed=1, progressbar=False)
+    good = x.report.summary().loc["beta[good]"]
+    assert good.verdict == "inadequate" and good.true_upper > good.upper + 2
+    assert x.log_odds_ratio.quantile(0.025) > 1
+
+
+def third_order(x, outputs):
+    """The posterior is Gamma(4, 4), whose logarithm has a 4R* of 1/4."""
+    assert x.skew.four_r_star == approx(1 / 4, 1e-3) and x.skew.four_r_star > x.skew.cutoff
+
+
+# What the prose of a page says of its results.
+CLAIMS = [readme, regression, mixed_model, funnel, separation, third_order]
+
+
+@pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
+@pytest.mark.parametrize("page", pages.RUNNABLE, ids=lambda page: page.stem)
+def test_a_page_prints_and_draws_what_it_shows(page, folder):
+    """If a printout has changed, `make refresh` brings the pages up to date."""
+    result = pages.run(page)
+    assert result.outputs or result.figures
+    for shown, printed in result.outputs:
+        assert shown and words(printed.partition("\n")[0]) == words(shown.partition("\n")[0])
+    assert all(figure.axes[0].has_data() for figure in result.figures.values())
+    if claims := {x.__name__: x for x in CLAIMS}.get(page.stem.lower()):
+        claims(SimpleNamespace(**result.names), result.outputs)
+
+
+def test_refreshing_rewrites_only_output_and_pictures(folder):
+    text = (
+        "```python\nimport matplotlib.pyplot as plt\nplt.plot([1, 2])\nprint(r'\\1', 6 * 7)\n```\n"
+        "\n```text\n{}```\n\n![A line](line.png)\n\n```text\nkept\n```\n"
+    )
+    (page := folder / "page.md").write_text(text.format("stale\n"))
+    pages.refresh(page)
+    assert page.read_text() == text.format("\\1 42\n") and (folder / "line.png").exists()
+
+    page.write_text(broken := text.format("stale\n") + "\n```python\n1 / 0\n```\n")
+    with pytest.raises(ZeroDivisionError):
+        pages.refresh(page)
+    assert page.read_text() == broken
 
 
 @pytest.mark.filterwarnings("ignore:.*:UserWarning:pymc\\.")
@@ -66,9 +138,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("module", [pmn, pmn.priors])
 def test_the_public_names_are_the_documented_ones(module):
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert sorted(name for name in vars(module) if name[0] != "_") == sorted(module.__all__)
-    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+    assert [name for name in module.__all__ if not re.search(rf"[ .]{name}[\n`]", text)] == []
 
 
 def test_the_import_loads_nothing_heavy_that_pymc_does_not():

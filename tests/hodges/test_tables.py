@@ -1,4 +1,4 @@
-"""Hodges' Tables 4.1 to 4.3, as recomputed by one-dimensional quadrature (see docs/hodges.md)."""
+"""Hodges' Tables 4.1 to 4.3, as recomputed by one-dimensional quadrature (see docs/papers.md)."""
 
 import numpy as np
 import pytest
