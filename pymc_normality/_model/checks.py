@@ -102,7 +102,7 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
                 culprits.append(rv)
         raise NormalityError(
             f"The log density has no gradient with respect to {quoted(culprits)}, which passes "
-            f"through an operation that PyTensor cannot differentiate ({_gist(error)}). Write that "
+            f"through an operation that PyTensor cannot differentiate ({gist(error)}). Write that "
             "step with pytensor.tensor operations, or give the Op a gradient."
         ) from error
 
@@ -121,11 +121,11 @@ def naming_unbuildable(model: Any) -> Iterator[None]:
                 culprits.append(term)
         raise NormalityError(
             f"PyMC cannot build the log density of {quoted(culprits) or 'this model'}, so it could "
-            f"not sample it either ({_gist(error)}). Change the model until model.logp() works."
+            f"not sample it either ({gist(error)}). Change the model until model.logp() works."
         ) from error
 
 
-def _gist(error: Exception) -> str:
+def gist(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 

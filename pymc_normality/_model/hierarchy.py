@@ -13,6 +13,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.sparse import summed
 from pymc_normality._hierarchy.structure import Hierarchy, Summands
+from pymc_normality._model.original import direction
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.running_totals import by_last_total, by_positions, differencing
 from pymc_normality._tape import elementwise, shapes
@@ -55,7 +56,17 @@ def _terms(jacobians: Jacobians, total: Any) -> list[Any]:
     return found
 
 
-def _summands(recorded: BatchFunction, inner: Array, size: int) -> Summands | None:
+def _add_up(recorded: BatchFunction, terms: Sequence[Any], inner: Array, point: Array) -> bool:
+    """Whether the terms change by as much as the log density does, when only these effects move."""
+    assert recorded.tape is not None
+    points = np.tile(point, (3, 1))
+    points[:, inner] += np.outer([0, 0.01, -0.1], direction(inner.size))
+    logp, *parts = Replay(recorded.tape, [recorded.outputs[0], *terms])(points)
+    rest = (logp - joined(parts).sum(axis=1))[finite := np.isfinite(logp)]
+    return bool((np.abs(rest - rest[:1]) <= 1e-6 * (10 + np.abs(logp[finite]))).all())
+
+
+def _summands(recorded: BatchFunction, inner: Array, point: Array) -> Summands | None:
     if (tape := recorded.tape) is None:
         return None
     with BUILDING, np.errstate(all="ignore"):
@@ -63,10 +74,12 @@ def _summands(recorded: BatchFunction, inner: Array, size: int) -> Summands | No
         try:
             terms = _terms(jacobians, recorded.outputs[0])
             patterns = [jacobians.entries(x) for x in terms]
+            if not _add_up(recorded, terms, inner, point):
+                return None
         except Exception:  # too dense, or a rule has failed
             return None
     links = [
-        sparse.csr_array((np.ones(p.rows.size), (p.rows, p.columns)), (x.size, size))
+        sparse.csr_array((np.ones(p.rows.size), (p.rows, p.columns)), (x.size, point.size))
         for x, p in zip(terms, patterns, strict=True)
         if p
     ]
@@ -120,6 +133,8 @@ def _density(
     density = posterior.density(*key)
     if (graphs := posterior.graphs).is_plain or len(inner) == len(graphs.free):
         return density, {}
+    if posterior.recordings[density][0].compiled and not posterior.original(key).taped:
+        return density, {}  # there might be nothing to hold the totals to
     long = tuple(v.name for v in layout.variables if v.size >= LONG)
     logp, axes = graphs.keep(
         ("hierarchy", *key, tuple(effects), long),
@@ -159,7 +174,8 @@ def hierarchy_of(
     @cache
     def summands() -> Summands | None:
         inner, dense = hessian.inner, hessian.dense
-        found = None if dense.all() else _summands(value, inner[~dense], layout.size)
+        point = _totals(layout, axes, posterior.probes()[:1])[0]
+        found = None if dense.all() else _summands(value, inner[~dense], point)
         return found and Summands(found.totals, found.links[:, inner])
 
     outer = np.setdiff1d(np.arange(layout.size), hessian.inner)

@@ -14,8 +14,9 @@ from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.selection import variable_names
-from pymc_normality._progress import progress
+from pymc_normality._progress import Progress, progress
 from pymc_normality._reparameterize import improvement
+from pymc_normality._reparameterize.equivalence import NoCopyError
 from pymc_normality._reparameterize.recentring import recentred
 from pymc_normality._reparameterize.transformations import Transformation, describe
 from pymc_normality._reparameterize.warp_search import search_warps, true_marginals
@@ -126,6 +127,34 @@ def _described(posterior: Posterior, warps: dict[int, Warp]) -> dict[str, Transf
     return found
 
 
+def _recentred(before: Report, rng: np.random.Generator) -> Reparameterization | None:
+    names = _judged_names(before)
+    with np.errstate(all="ignore"):
+        found = recentred(before._live, _movable(before._fit.posterior, names))
+    if found is None:
+        return None
+    new, centring = found
+    after = _diagnosed(fit_posterior(new, rng, sparse=True), names, before.tolerance, rng)
+    return Reparameterization(new.graphs.snapshot.source, after, before, {}, [], centring)
+
+
+def _warped(before: Report, rng: np.random.Generator, bar: Progress) -> Reparameterization:
+    if reason := improvement.obstacle(before):
+        return _unchanged(before, [reason])
+    fit = before._fit
+    warps = {} if fit.structured else _search(before, rng)
+    bar.advance()
+    if not warps:
+        return _unchanged(before, improvement.unmended(before))
+    new = warped_posterior(fit.posterior, warps, fit.require_mode().point)
+    after = _diagnosed(fit_posterior(new, rng), _judged_names(before), before.tolerance, rng)
+    bar.advance()
+    if reason := improvement.objection(before, after):
+        return _unchanged(before, [reason, *improvement.unmended(before)])
+    transforms, reasons = _described(fit.posterior, warps), improvement.unmended(after)
+    return Reparameterization(new.graphs.snapshot.source, after, before, transforms, reasons)
+
+
 def reparameterize(
     model: ModelOrReport | None = None,
     *,
@@ -195,25 +224,7 @@ def reparameterize(
                 rng,
             )
         bar.advance()
-        with np.errstate(all="ignore"):
-            centred = recentred(before._live, _movable(posterior, names))
-        if centred:
-            after = _diagnosed(fit_posterior(centred[0], rng, sparse=True), names, tolerance, rng)
-            return Reparameterization(
-                centred[0].graphs.snapshot.source, after, before, {}, [], centred[1]
-            )
-        if reason := improvement.obstacle(before):
-            return _unchanged(before, [reason])
-        warps = {} if before._fit.structured else _search(before, rng)
-        bar.advance()
-        new = warps and warped_posterior(posterior, warps, before._fit.require_mode().point)
-        if not new:
-            return _unchanged(before, improvement.unmended(before))
-        after = _diagnosed(fit_posterior(new, rng), names, tolerance, rng)
-        bar.advance()
-    if reason := improvement.objection(before, after):
-        return _unchanged(before, [reason, *improvement.unmended(before)])
-    transforms = _described(posterior, warps)
-    return Reparameterization(
-        new.graphs.snapshot.source, after, before, transforms, improvement.unmended(after)
-    )
+        try:
+            return _recentred(before, rng) or _warped(before, rng, bar)
+        except NoCopyError as error:
+            return _unchanged(before, [improvement.NO_COPY.format(error)])

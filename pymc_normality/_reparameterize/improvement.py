@@ -18,6 +18,7 @@ PROGRESS = 0.75  # with no better verdict, an error must fall to this share to b
 
 ADEQUATE = "The Laplace approximation is already adequate."
 NO_MODE = "There is no approximation to improve. {}"
+NO_COPY = "A copy of the model in better coordinates was given up. {}"
 SEVERAL_MODES = (
     "The posterior has several modes, and no normal fits them all. If they are relabellings of "
     "each other, order the variable that they swap."

@@ -21,7 +21,7 @@ from pymc_normality._judging.centring import Form, forms
 from pymc_normality._model.graphs import as_tensor
 from pymc_normality._model.normal_effects import NormalEffects, standardised
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._reparameterize.equivalence import is_same_posterior, starts_at
+from pymc_normality._reparameterize.equivalence import check_same_posterior, copying, starts_at
 from pymc_normality._screen.assess import Assessment
 from pymc_normality._tape.function import joined
 
@@ -110,10 +110,11 @@ def _moments(
     return _linear(offsets, centring.residual, shape) * root / spread, spread
 
 
+@copying()
 def recentred_posterior(
     posterior: Posterior, recentrings: Sequence[Recentring], start: Array
-) -> Posterior | None:
-    """That of a copy which starts at this old point; None if it proves to be another posterior."""
+) -> Posterior:
+    """That of a copy which starts at this old point, or a ``NoCopyError``."""
     graphs, layout, names = posterior.graphs, posterior.named_layout, {}
     for rv in (x.effects.rv for x in recentrings):
         names[rv] = f"{rv.name}_recentred"
@@ -134,7 +135,8 @@ def recentred_posterior(
         starts[name] = value[0]
     derived = {x.effects.rv: x.derived(names[x.effects.rv]) for x in recentrings}
     new = posterior.of_copy(derived=derived, starts=starts)
-    return new if is_same_posterior(posterior, new, change) else None
+    check_same_posterior(posterior, new, change)
+    return new
 
 
 def _along_own_axes(form: Form, posterior: Posterior, fit: NestedFit) -> tuple[Form, Array | None]:
@@ -183,5 +185,4 @@ def recentred(
         ).reshape(shapes[rv.name])
     solver = fit.regular[0]
     start = solver.hierarchy.in_model(solver.anchor.outer, solver.anchor.effects)
-    new = recentred_posterior(posterior, recentrings, start)
-    return (new, weights) if new else None
+    return recentred_posterior(posterior, recentrings, start), weights

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_normality._core.density import Array
 from pymc_normality._model.graphs import ModelGraphs, as_tensor, is_labelled, typed_like
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._reparameterize.equivalence import is_same_posterior, starts_at
+from pymc_normality._reparameterize.equivalence import check_same_posterior, copying, starts_at
 from pymc_normality._reparameterize.warps import Warp, stacked
 
 _PLAIN = (None, "log", "logodds", "interval")
@@ -75,10 +75,11 @@ class Warped(Transform):
         return own if self.base is None else own + self.base.log_jac_det(old, *inputs)
 
 
+@copying()
 def warped_posterior(
     posterior: Posterior, warps: dict[int, Warp], start: Array | None = None
-) -> Posterior | None:
-    """That of a copy with these coordinates warped; None if it proves to be another posterior.
+) -> Posterior:
+    """That of a copy with these coordinates warped, or a ``NoCopyError``.
 
     The copy starts at this old point, or else where the model does.
     """
@@ -98,7 +99,8 @@ def warped_posterior(
 
     starts = None if start is None else starts_at(posterior, start)
     new = posterior.of_copy(transforms=transforms, starts=starts)
-    return new if is_same_posterior(posterior, new, change) else None
+    check_same_posterior(posterior, new, change)
+    return new
 
 
 def supports(posterior: Posterior) -> dict[int, tuple[float, float]]:

@@ -6,7 +6,9 @@ follow from the steps and never from numbers, which rounding could fake or hide.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,26 @@ class Entries:
 
 
 Jacobian = dict[Entries, Any]  # each with the scaling of its rows, shaped to broadcast as the value
+
+
+def _without_nan(function: Callable[..., Array], *args: Array) -> Array:
+    result = function(*args)
+    return np.where(np.isnan(result), 0.0, result)
+
+
+def ignoring_idle_branches(tape: Tape, value: Any) -> Tape:
+    """The tape for points at which a value is finite but its derivatives are NaN.
+
+    A branch that is not taken may be NaN, and its derivatives are then zero times that.
+    """
+    own, careful = {step.result.index for step in tape.leading_to([value])}, copy(tape)
+    careful.steps = [
+        replace(step, function=partial(_without_nan, step.function))
+        if step.function in (np.multiply, np.divide) and step.result.index not in own
+        else step
+        for step in tape.steps
+    ]
+    return careful
 
 
 class Jacobians:

@@ -1,4 +1,4 @@
-"""The examples of Eaves and Chang (1992). Targets are recomputed: see docs/priors.md."""
+"""The examples of Eaves and Chang (1992). Targets are recomputed: see docs/papers.md."""
 
 from pathlib import Path
 
