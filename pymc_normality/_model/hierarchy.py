@@ -21,6 +21,7 @@ from pymc_normality._tape.derivatives import product
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
 from pymc_normality._tape.hessian import MAX_ENTRIES, InnerHessian
 from pymc_normality._tape.jacobian import Jacobians
+from pymc_normality._tape.lean.replay import quickest
 from pymc_normality._tape.tape import Replay, Slot, select
 
 LONG = 150  # effects, from which a Hessian that their sum fills in is dearer than running totals
@@ -91,7 +92,9 @@ def _summands(recorded: BatchFunction, inner: Array, point: Array) -> Summands |
                 tape.call(summed, matrix[:, end - x.size : end], x)
                 for x, end in zip(terms, ends, strict=True)
             ]
-            replay = Replay(tape, [recorded.outputs[0], reduce(partial(tape.call, np.add), parts)])
+            replay = quickest(
+                tape, [recorded.outputs[0], reduce(partial(tape.call, np.add), parts)]
+            )
 
         def values(points: Array) -> tuple[Array, Array]:
             total, sums = replay(points)
