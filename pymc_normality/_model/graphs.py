@@ -17,6 +17,7 @@ from pymc_normality._compat import BUILDING
 from pymc_normality._model import checks
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.rewriting import stabilised, unchecked
+from pymc_normality._model.shelves import Shelf
 from pymc_normality._model.snapshot import snapshot_of
 from pymc_normality._tape.function import BACKENDS, GraphFunction
 from pymc_normality._tape.series import without_series
@@ -51,10 +52,6 @@ def typed_like(variable: Any, tensor: Any) -> Any:
     return tensor
 
 
-def _new_input(variable: Any) -> Any:
-    return TensorType(variable.type.dtype, variable.type.shape)(variable.name)
-
-
 class Scale:
     """One system of coordinates for the free variables.
 
@@ -66,8 +63,9 @@ class Scale:
         The same coordinates as expressions in the model's own variables.
     """
 
-    def __init__(self, model: Any, name: str) -> None:
-        self.model, self.name = model, name
+    def __init__(self, model: Any, name: str, pool: dict[Hashable, Any]) -> None:
+        """``pool`` has the inputs that like models have made, and takes new ones."""
+        self.model, self.name, self._pool = model, name, pool
         self.inputs: list[Any] = []
         self.definitions: list[Any] = []
         self._naturals = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -78,9 +76,13 @@ class Scale:
             values = self._in_naturals(list(self._values.values()))
             self._values = dict(zip(self._values, values, strict=True))
 
+    def _new_input(self, variable: Any) -> Any:
+        new = TensorType(variable.type.dtype, variable.type.shape)(variable.name)
+        return self._pool.setdefault((self.name, len(self.inputs)), new)
+
     def _add_unconstrained(self, rv: Any) -> Any:
         value = self.model.rvs_to_values[rv]
-        self.inputs.append(_new_input(value))
+        self.inputs.append(self._new_input(value))
         self.definitions.append(value)
         self._values[value] = typed_like(value, self.inputs[-1])
         return self._values[value]
@@ -96,11 +98,11 @@ class Scale:
             return
         if transform.name == "simplex" and not is_labelled(rv):
             self.definitions.append(rv[..., :-1])
-            free = _new_input(self.definitions[-1])
+            free = self._new_input(self.definitions[-1])
             natural = pt.concatenate([free, 1 - free.sum(-1, keepdims=True)], axis=-1)
         else:
             self.definitions.append(rv)
-            free = _new_input(rv)
+            free = self._new_input(rv)
             natural = typed_like(rv, free)
         self.inputs.append(free)
         self._naturals[rv] = natural = rv.type.filter_variable(natural, allow_convert=True)
@@ -148,6 +150,7 @@ class ModelGraphs:
         self.free = list(self.model.free_RVs)
         self.passed: Counter[Hashable] = Counter()  # run-time checks, for each pattern of shapes
         self._kept: dict[Hashable, Any] = {}
+        self._shelf = Shelf(self.snapshot, backend)
         self.plain: ModelGraphs = copy(self)
         self.plain.plain, self.plain._kept = self.plain, {}
 
@@ -156,14 +159,16 @@ class ModelGraphs:
         return self.plain is self
 
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        """``build()``, made only the first time that this key is asked for."""
+        """``build()``, made only the first time that this model or a like one asks for the key."""
         if key not in self._kept:
             with BUILDING:
-                self._kept[key] = build()
+                if (value := self._shelf.get(self.is_plain, key)) is None:
+                    self._shelf.put(self.is_plain, key, value := build())
+                self._kept[key] = value
         return self._kept[key]
 
     def scale(self, name: str) -> Scale:
-        return self.plain.keep(("scale", name), lambda: Scale(self.model, name))
+        return self.plain.keep(("scale", name), lambda: Scale(self.model, name, self._shelf.inputs))
 
     def function(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """A function of the scale's inputs; the outputs are already expressed in them."""

@@ -79,7 +79,14 @@ class GraphFunction:
         self._player: Callable[..., Any] = quickest if lean else Replay
         self.inputs, self.outputs, self.backend = list(inputs), list(outputs), backend
         self.shared = [x for x in graph_inputs(self.outputs) if isinstance(x, SharedVariable)]
-        self._graph = Graph(self.outputs, STEP_LIMIT if backend == "auto" else inf)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self.outputs, STEP_LIMIT if self.backend == "auto" else inf)
+
+    def with_outputs(self, outputs: Sequence[Any]) -> "GraphFunction":
+        """A function of the same inputs that is evaluated in the same way."""
+        return GraphFunction(self.inputs, outputs, self.backend, self._player is quickest)
 
     def bind(
         self,

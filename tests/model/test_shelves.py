@@ -1,0 +1,120 @@
+"""Graphs are kept for like models, and never give another model's density."""
+
+import gc
+import weakref
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_normality as pmn
+from pymc_normality._model import fingerprint, graphs, shelves
+from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.posterior import Posterior
+
+Y = np.array([0.3, 1.2, -0.4, 2.0])
+USUAL = {"y": Y, "sd": 2.0, "link": "sin", "family": "Normal", "low": -1.0, "start": 0.5}
+
+
+def model_of(y, sd, link, family, low, start, held=False):
+    with pm.Model() as model:
+        bounds = pm.distributions.transforms.Interval(low, None)
+        mu = pm.Normal("mu", 0, sd, default_transform=bounds, initval=start)
+        y = pm.Data("data", y) if held else y
+        getattr(pm, family)("y", getattr(pt, link)(mu), 1.5, observed=y)
+    return model
+
+
+def assert_is_own(model, y, sd, link, family, low, start):
+    posterior, z = Posterior(ModelGraphs(model)), 0.3
+    mu, law = low + np.exp(z), {"Normal": stats.norm, "Laplace": stats.laplace}[family]
+    expected = z + stats.norm.logpdf(mu, 0, sd) + law.logpdf(y, getattr(np, link)(mu), 1.5).sum()
+    point = np.array([[z]])
+    np.testing.assert_allclose(posterior.density().logp(point), expected, rtol=1e-6)
+    np.testing.assert_allclose(posterior.density().logp_and_gradient(point)[0], expected, rtol=1e-6)
+    np.testing.assert_allclose(posterior.original().taped(point)[0], expected, rtol=1e-6)
+    np.testing.assert_allclose(posterior.initial_point, np.log(start - low), rtol=1e-6)
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """Grows by one whenever a graph is rewritten."""
+    seen, rewrite = [], graphs.stabilised
+    monkeypatch.setattr(graphs, "stabilised", lambda x: seen.append(None) or rewrite(x))
+    return seen
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"y": Y + np.eye(4)[2] * 1e-3},
+        {"y": Y[:3]},
+        {"sd": 2.5},
+        {"link": "cos"},
+        {"family": "Laplace"},
+        {"low": -2.0},
+        {"start": 0.7},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_any_change_is_seen(change):
+    for options in (USUAL, USUAL | change, USUAL):
+        assert_is_own(model_of(**options), **options)
+
+
+def test_new_data_reuse_the_graphs(builds):
+    first = model_of(**USUAL, held=True)
+    assert_is_own(first, **USUAL)
+    longer = USUAL | {"y": np.r_[Y, 5.0]}
+    assert_is_own(model_of(**longer, held=True), **longer)
+    pm.set_data({"data": Y[:1]}, model=first)
+    assert_is_own(first, **USUAL | {"y": Y[:1]})
+    assert len(builds) == 1
+
+
+def test_an_array_overwritten_in_place():
+    y = Y.copy()
+    model = model_of(**USUAL | {"y": y})
+    assert_is_own(model, **USUAL)
+    model.rvs_to_values[model["y"]].data[:] += 1
+    assert_is_own(model, **USUAL | {"y": Y + 1})
+    assert_is_own(model_of(**USUAL | {"y": Y.copy()}), **USUAL)
+
+
+def test_a_users_function_may_change_its_mind():
+    state = {"centre": 1.0}
+    with pm.Model() as model:
+        pm.CustomDist("x", logp=lambda value: -((value - state["centre"]) ** 2))
+    for centre in (1.0, 3.0):
+        state["centre"] = centre
+        assert Posterior(ModelGraphs(model)).density().logp(np.zeros((1, 1))) == -(centre**2)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_second_call_gives_the_same_report(builds, held):
+    def summary():
+        model = model_of(**USUAL | {"link": "exp"}, held=held)
+        return pmn.diagnose(model, random_seed=0, progressbar=False).summary()
+
+    pd.testing.assert_frame_equal(summary(), summary(), check_exact=True)
+    assert len(builds) == 1
+
+
+def test_memory_is_bounded(monkeypatch):
+    monkeypatch.setattr(shelves, "MOST_MODELS", 2)
+    for sd in (1.0, 2.0, 3.0):
+        ModelGraphs(model_of(**USUAL | {"sd": sd}))
+    assert len(shelves._shelves) == 2
+    shelves.forget()
+    ModelGraphs(model_of(**USUAL | {"y": np.zeros(fingerprint.MOST_BYTES // 8 + 1)}))
+    assert not shelves._shelves
+
+    model = model_of(**USUAL, held=True)
+    Posterior(ModelGraphs(model)).density()
+    data = weakref.ref(model["data"].get_value(borrow=True))
+    del model
+    gc.collect()
+    assert shelves._shelves and data() is None
