@@ -1,5 +1,7 @@
 """Sparse matrices applied to batches."""
 
+from math import prod
+
 import numpy as np
 from scipy import sparse
 
@@ -16,7 +18,7 @@ def summing(targets: Array, size: int) -> sparse.csr_array:
 
 def summed(matrix: sparse.csr_array, x: Array) -> Array:
     """The matrix applied to the last axis."""
-    rows = x.reshape(-1, x.shape[-1])
+    rows = x.reshape(prod(x.shape[:-1]), x.shape[-1])
     if matrix.nnz < LONG:
         return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])
     found = np.empty((len(rows), matrix.shape[0]))

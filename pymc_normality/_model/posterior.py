@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import find_effects
 from pymc_normality._model.fidelity import Claim
 from pymc_normality._model.graphs import ModelGraphs, lowered
+from pymc_normality._model.normalisation import integrates_to_one
 from pymc_normality._model.original import Mismatch
 from pymc_normality._tape import differenced, verification
 from pymc_normality._tape.function import (
@@ -143,22 +145,29 @@ class Posterior(Binding):
     def transformed(self) -> Array:
         """Which coordinates are logs, logits or angles, and so have no units."""
         own = [name.removesuffix("warp") for name in self._transforms]  # as in reparameterize
-        return np.isin(own, ("log", "logodds", "interval", "simplex", "circular"))
+        found = np.isin(own, ("log", "logodds", "interval", "simplex", "circular"))
+        for rv, place in zip(self.graphs.free, slices(self.example("unconstrained")), strict=True):
+            if getattr(self.model.rvs_to_transforms[rv], "name", "") == "cholesky-cov-packed":
+                diagonal = np.arange(1, isqrt(2 * (place.stop - place.start)) + 1).cumsum() - 1
+                found[place.start + diagonal] = True
+        return found
 
     @cached_property
     def traits(self) -> Traits:
         """What the model already does about each coordinate."""
-        flat = [not distributions.is_proper(rv) for rv in self.graphs.free]
+        flat = [distributions.is_flat(rv, self.model) for rv in self.graphs.free]
         sizes = [x.size for x in self.example("unconstrained")]
-        return Traits(self.names, self._transforms, np.repeat(flat, sizes))
+        return Traits(
+            self.names, self._transforms, np.repeat(flat, sizes), not self.may_be_improper
+        )
 
-    @property
+    @cached_property
     def may_be_improper(self) -> bool:
-        return distributions.may_be_improper(self.model)
+        return distributions.may_be_improper(self.model, partial(integrates_to_one, self))
 
-    @property
+    @cached_property
     def has_evidence(self) -> bool:
-        return distributions.has_evidence(self.model)
+        return distributions.has_evidence(self.model, partial(integrates_to_one, self))
 
     @cached_property
     def effects(self) -> dict[str, list[str]]:
