@@ -44,6 +44,7 @@ exclude_patterns = ["_theme"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes_action = "D"  # dashes only: quoted words are often Python strings
+default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in the user's words
 napoleon_google_docstring = False
@@ -74,12 +75,13 @@ def _additions(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def _link_names(app: Sphinx, tree: nodes.document) -> None:
-    """Make each ``pmn.name`` in running text a link to its reference page."""
-    for node in list(tree.findall(nodes.literal)):
-        found = re.match(r"pmn((?:\.\w+)+)", node.astext())
-        if found and isinstance(node.parent, nodes.paragraph):
-            target = {"refdomain": "py", "reftype": "obj", "reftarget": project + found[1]}
-            node.replace_self(pending_xref("", node.deepcopy(), **target))
+    """Link each ``pmn.name`` in running text, and each class of ours among a docstring's types."""
+    for kind, pattern in ((nodes.literal, r"pmn\.([\w.]+)"), (nodes.emphasis, r"([A-Z]\w+)$")):
+        for node in list(tree.findall(kind)):
+            found = re.match(pattern, node.astext())
+            if found and isinstance(node.parent, nodes.paragraph):
+                target = {"refdomain": "py", "reftype": "obj", "reftarget": f"{project}.{found[1]}"}
+                node.replace_self(pending_xref("", node.deepcopy(), **target))
 
 
 def _inline(writer: Any, node: nodes.Element) -> None:
