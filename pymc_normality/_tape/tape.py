@@ -1,21 +1,27 @@
 """A recording of NumPy calls on batched arrays, and its replay."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import special
 
 from pymc_normality._budget import spend
 from pymc_normality._core.density import Array
+from pymc_normality._tape.threads import allowed_threads, for_each
 
 CACHE_ELEMENTS = 2**15  # 256 KiB of doubles: a few such arrays stay in a core's L2 cache
 CALL_ELEMENTS = 2**12  # arithmetic on this many elements outweighs the Python call
 MEMORY_ELEMENTS = 2**24  # 128 MiB of doubles: no array of a chunk of points grows past this
 STEP_WORK = 2500  # additions that take as long as the Python of one step
 MATRIX_REUSE = 64  # points per pass over a data matrix at which BLAS stops waiting for memory
+THREADED_WORK = 5e6  # in one batch, which then takes a hundred times as long as starting a thread
+THREADED_STEP = 5  # times its Python that a step must take, or threads only wait for the GIL
+HOLLOW = 2**16  # elements, from which examples for every step would outweigh a replay's own memory
 
 # Measured, in additions for each element.
 _DEAR = {
@@ -26,6 +32,7 @@ _DEAR = {
     "_cholesky": 30,
     "_solve": 30,
 }
+_LAPACK = ("_cholesky", "_solve", "_cho_solve", "_guarded", "_slogdet", "det")
 _VIEWS = ("_reshape", "_broadcast", "_like", "__getitem__", "transpose", "swapaxes", "select")
 _KEYWORD_OUT = (np.maximum, np.minimum)  # NumPy deprecates their positional output argument
 
@@ -34,31 +41,21 @@ class NotBatchableError(Exception):
     """The graph has to be compiled."""
 
 
-@dataclass(frozen=True, eq=False)
 class Slot:
-    """An array that depends on the point. ``example`` is its value for a batch of one."""
+    """An array that depends on the point. ``example`` is its value for a batch of one.
 
-    index: int
-    example: Array
+    A long example takes no memory: it repeats one element. ``Tape.value`` gives the true one.
+    """
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.example.shape[1:]
+    __slots__ = ("dtype", "example", "index", "ndim", "shape", "size")
 
-    @property
-    def ndim(self) -> int:
-        return self.example.ndim - 1
-
-    @property
-    def size(self) -> int:
-        return self.example.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.example.dtype
+    def __init__(self, index: int, example: Array) -> None:
+        self.index, self.example, self.dtype = index, example, example.dtype
+        self.shape: tuple[int, ...] = example.shape[1:]
+        self.ndim, self.size = example.ndim - 1, example.size
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Step:
     function: Callable[..., Any]
     args: tuple[Any, ...]
@@ -66,6 +63,8 @@ class Step:
 
 
 def _identity(arg: Any) -> Any:
+    if type(arg) is Slot:
+        return arg
     if isinstance(arg, np.ndarray) and arg.size == 1:
         return (arg.shape, arg.dtype, arg.item())
     if isinstance(arg, tuple):
@@ -105,10 +104,13 @@ def _absorbing_quotient(a: Array, b: Array) -> Array:
 _ABSORBING: dict[Any, Any] = {np.multiply: _absorbing_product, np.divide: _absorbing_quotient}
 
 
+def _name(step: Step) -> str:
+    return getattr(step.function, "__name__", "")
+
+
 def effort(step: Step) -> float:
     """The rough cost of a step for one point, in additions."""
-    name = getattr(step.function, "__name__", "")
-    if name in _VIEWS:
+    if (name := _name(step)) in _VIEWS:
         return 0.0
     size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
     if hasattr(step.function, "work"):
@@ -121,7 +123,7 @@ def effort(step: Step) -> float:
         return size * (0.1 if step.args[0].dtype == bool else 0.4)
     if name in _DEAR:
         return size * _DEAR[name]
-    if name in ("", "power") or getattr(special, name, None) is step.function:
+    if name in ("", "power") or vars(special).get(name) is step.function:
         return size * 20.0
     if name in ("exp", "log", "decay", "softplus", "log1p", "expm1", "tanh", "sin", "cos"):
         return size * 8.0
@@ -138,6 +140,20 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def _example(function: Callable[..., Any], args: Sequence[Any], exact: bool) -> Array:
+    """The example of a step's result. That of a view remains a view, which ``Replay`` relies on."""
+    values = [x.example if isinstance(x, Slot) else x for x in args]
+    if not exact and isinstance(function, np.ufunc) and max(map(np.size, values)) >= HOLLOW:
+        corners = (np.asarray(x)[(slice(1),) * np.ndim(x)] for x in values)
+        return np.broadcast_to(function(*corners), np.broadcast_shapes(*map(np.shape, values)))
+    found = function(*values)
+    if found.size < HOLLOW or any(
+        isinstance(x, np.ndarray) and np.may_share_memory(x, found) for x in values
+    ):
+        return found
+    return np.broadcast_to(found.flat[0], found.shape)
+
+
 class Tape:
     """Records the calls that lead from ``points``, of shape ``(batch, size)``, to the outputs.
 
@@ -148,19 +164,27 @@ class Tape:
         self.points, self._absorbing = Slot(0, example[None]), absorbing
         self.steps: list[Step] = []
         self._seen: dict[Hashable, Slot] = {}
+        self._is_exact = True  # whether the examples are all true values
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Record ``function(*args)``, or just compute it if no argument depends on the point."""
         if self._absorbing:
             function = _ABSORBING.get(function, function)
-        if not any(isinstance(arg, Slot) for arg in args):
+        if Slot not in map(type, args):
             return np.asarray(function(*args))
         key = (function, *map(_identity, args))
-        if key not in self._seen:
-            example = function(*(arg.example if isinstance(arg, Slot) else arg for arg in args))
-            self._seen[key] = Slot(len(self.steps) + 1, example)
-            self.steps.append(Step(function, args, self._seen[key]))
-        return self._seen[key]
+        if (slot := self._seen.get(key)) is None:
+            example = _example(function, args, self._is_exact)
+            self._is_exact &= example.size < HOLLOW or any(example.strides[1:])
+            slot = self._seen[key] = Slot(len(self.steps) + 1, example)
+            self.steps.append(Step(function, args, slot))
+        return slot
+
+    def value(self, slot: Slot) -> Array:
+        """A slot's true value at the example point."""
+        if self._is_exact:
+            return slot.example[0, ...]
+        return Replay(self, [slot])(self.points.example, dtype=slot.dtype)[0][0, ...]
 
     def leading_to(self, outputs: Sequence[Any]) -> list[Step]:
         """The steps that the outputs need, in order."""
@@ -189,6 +213,11 @@ class Tape:
             return None, ()
         step = self.steps[value.index - 1]
         return step.function, step.args
+
+
+def _getter(places: list[int]) -> Callable[[list[Any]], Any]:
+    """Gives the items at these places as a sequence, even if there is only one."""
+    return itemgetter(*places) if places[1:] else itemgetter(slice(places[0], places[0] + 1))
 
 
 class Replay:
@@ -231,7 +260,7 @@ class Replay:
                     and arg.index in dying & owned
                     and (arg.shape, arg.dtype) == (step.result.shape, step.result.dtype)
                 ][:1]
-            self._steps.append((step.function, places, step.result.index, tuple(dying)))
+            self._steps.append((step.function, _getter(places), step.result.index, tuple(dying)))
         self._outputs = [(self._place(out), np.shape(out)) for out in outputs]
 
         sizes = [step.result.size for step, _ in steps] or [1]
@@ -248,6 +277,12 @@ class Replay:
         # A multiply-add in BLAS is some 16 times cheaper than an element of a simple ufunc.
         self.cost = sum(effort(s) for s, _ in steps) + matrix / 16
         self.overhead = STEP_WORK * len(steps)
+        # LAPACK and BLAS have threads of their own, and other people's ops may not bear any.
+        self._suits_threads = (
+            self.cost * self._chunk > THREADED_STEP * self.overhead
+            and matrix / 16 < self.cost / 4
+            and not any(hasattr(s.function, "work") or _name(s) in _LAPACK for s, _ in steps)
+        )
 
     def _place(self, value: Any) -> int:
         if isinstance(value, Slot):
@@ -256,22 +291,31 @@ class Replay:
         return len(self._memory) - 1
 
     def __call__(
-        self, points: Array, known: Mapping[int, Array] | None = None, dtype: type = float
+        self, points: Array, known: Mapping[int, Array] | None = None, dtype: DTypeLike = float
     ) -> list[Array]:
         """``known`` has the results of some steps at these points, by the index of their slot."""
         results = [np.empty((len(points), *shape), dtype) for _, shape in self._outputs]
-        with np.errstate(all="ignore"):
-            for start in range(0, len(points), self._chunk):
-                memory, part = self._memory.copy(), slice(start, start + self._chunk)
-                memory[0] = points[part]
-                spend(self.overhead + self.cost * len(memory[0]))
-                for function, places, index, dying in self._steps:
+
+        def run(part: slice) -> None:
+            memory = self._memory.copy()
+            memory[0] = points[part]
+            with np.errstate(all="ignore"):
+                for function, arguments, index, dying in self._steps:
                     if known and index in known:
                         memory[index] = known[index][part]
                     else:
-                        memory[index] = function(*[memory[place] for place in places])
+                        memory[index] = function(*arguments(memory))
                     for place in dying:
                         memory[place] = None
                 for result, (place, _) in zip(results, self._outputs, strict=True):
                     result[part] = memory[place]
+
+        def parts() -> Iterator[slice]:
+            for start in range(0, len(points), self._chunk):
+                spend(self.overhead + self.cost * min(self._chunk, len(points) - start))
+                yield slice(start, start + self._chunk)
+
+        # The chunks are the same however many threads share them, and so are the results.
+        many = len(points) > self._chunk and self.cost * len(points) > THREADED_WORK
+        for_each(run, parts(), allowed_threads() if many and self._suits_threads else 1)
         return results

@@ -254,9 +254,7 @@ def _point_by_point(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
         raise NotBatchableError(str(node.op))
     moving = [isinstance(arg, Slot) for arg in args]
     try:
-        first = shapes.perform(
-            node, [a.example[0, ...] if isinstance(a, Slot) else a for a in args]
-        )
+        first = shapes.perform(node, [tape.value(a) if isinstance(a, Slot) else a for a in args])
     except (NotImplementedError, MethodNotDefined) as error:
         raise NotBatchableError(str(node.op)) from error
     first = [as_value(x) for x in first]

@@ -13,11 +13,11 @@ from pymc_normality._tape.lean.assuming import assuming
 from pymc_normality._tape.lean.merging import merged
 from pymc_normality._tape.lean.needs import sparse_needs
 from pymc_normality._tape.lean.passes import Program
-from pymc_normality._tape.tape import Replay, Tape, effort
+from pymc_normality._tape.tape import STEP_WORK, Replay, Tape, effort
 
 # The passes take some 0.1 ms a step, and a diagnosis thousands of points. So they repay their time
 # from about this much work for each step and point.
-WORTHWHILE = 200
+WORTHWHILE = 400
 GAIN = 0.85  # of the work; a smaller saving is lost on the points that have to be run again
 TALL_WORK = 2.0  # more for each element, where NumPy's inner loop is short (measured)
 
@@ -53,8 +53,9 @@ class LeanReplay:
     def __call__(self, points: Array) -> list[Array]:
         *results, held = self._quick(points)
         doubtful = held == 0
-        for x in results:  # the new order of operations may overflow where the old did not
-            doubtful |= ~np.isfinite(x).all(axis=tuple(range(1, x.ndim)))
+        with np.errstate(all="ignore"):
+            for x in results:  # the new order of operations may overflow where the old did not
+                doubtful |= ~np.isfinite(x.sum(axis=tuple(range(1, x.ndim))))
         if doubtful.any():
             for x, again in zip(results, self._careful(points[doubtful]), strict=True):
                 x[doubtful] = again
@@ -64,9 +65,9 @@ class LeanReplay:
 def quickest(tape: Tape, outputs: Sequence[Any]) -> Replay | LeanReplay:
     """For outputs that will be evaluated at many points."""
     plain, program = Replay(tape, outputs), Program(tape, outputs)
-    if (work := _work(program)) < WORTHWHILE * len(program.steps):
+    if plain.cost <= WORTHWHILE * plain.overhead / STEP_WORK:
         return plain
     with suppress(Exception), np.errstate(all="ignore"):  # the passes only save time
-        if _work((replay := LeanReplay(program)).quick) < GAIN * work:
+        if _work((replay := LeanReplay(program)).quick) < GAIN * _work(program):
             return replay
     return plain

@@ -1,0 +1,68 @@
+"""Long tapes keep no array for each step, and give the same bits on any number of threads."""
+
+import threading
+import tracemalloc
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from threadpoolctl import threadpool_limits
+
+from pymc_normality import _budget
+from pymc_normality._tape import tape as tape_module
+from pymc_normality._tape.function import GraphFunction
+from pymc_normality._tape.threads import allowed_threads
+
+X = np.random.default_rng(0).normal(size=200_000)
+POINTS = np.linspace(0.5, 1.5, 7)[:, None]
+
+
+def bound(build):
+    theta = pt.vector(shape=(1,))
+    return GraphFunction([theta], [build(theta)], "numpy", lean=True).bind([np.ones(1)], {})
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def chain(x, sin):
+        for _ in range(30):
+            x = sin(x) * 1.01
+        return x.sum()
+
+    tracemalloc.start()
+    function = bound(lambda theta: chain(theta * X, pt.sin))
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 5 * X.nbytes
+    np.testing.assert_allclose(function(POINTS[:1])[0], chain(0.5 * X, np.sin))
+
+
+def test_an_op_without_a_rule_is_recorded_on_true_values():
+    # The index is in range only if the values differ.
+    def build(theta):
+        x = theta * X
+        return x[pt.argmax(x) + X.size * pt.eq(x.max(), x.min())]
+
+    np.testing.assert_allclose(bound(build)(POINTS)[0], POINTS[:, 0] * X.max())
+
+
+def test_threads_change_nothing(monkeypatch):
+    seen, share = set(), tape_module.for_each
+
+    def watched(work, items, threads):
+        share(lambda item: (seen.add(threading.get_ident()), work(item)), items, threads)
+
+    monkeypatch.setattr(tape_module, "for_each", watched)
+    function, found = bound(lambda theta: pt.exp(theta * X).sum()), []
+    for threads in (1, 3):
+        monkeypatch.setattr(tape_module, "allowed_threads", lambda threads=threads: threads)
+        with _budget.spending(_budget.Budget()) as budget:
+            found.append((function(POINTS)[0].tolist(), budget.spent))
+        assert (seen == {threading.get_ident()}) == (threads == 1)
+    assert found[0] == found[1]
+    with _budget.spending(_budget.Budget(max_seconds=-1)), pytest.raises(_budget.OutOfTime):
+        function(POINTS)
+
+
+def test_the_users_limit_holds():
+    with threadpool_limits(1):
+        assert allowed_threads() == 1
