@@ -169,8 +169,10 @@ class Lattice:
         at_first = np.arange(len(centre))[:, None, None] * self.points * size + np.arange(size)
         effects = candidates.take(at_first + np.multiply(chosen.take(owner, 2), size, dtype=int))
         rest = np.repeat((totals[:, 0] - parts[:, 0].sum(axis=1))[:, None], repeats, 1)
-        # A check on the whole model has failed for some candidate, and may for the chosen ones.
-        if (doubtful := np.flatnonzero(~np.isfinite(totals).all(axis=1))).size:
+        # A check on the whole model has failed for some candidate, and may for the chosen ones;
+        # or the rest has drowned in the rounding of a huge term.
+        sound = np.isfinite(totals).all(axis=1) & (totals[:, 0] > at.logp - 1e9)
+        if (doubtful := np.flatnonzero(~sound)).size:
             own_terms = np.take_along_axis(parts[doubtful], chosen[doubtful], 1).sum(axis=2)
             rest[doubtful] = (
                 effects_logp(hierarchy, at.outer[doubtful], effects[doubtful]) - own_terms

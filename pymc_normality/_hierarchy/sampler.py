@@ -25,6 +25,7 @@ MAX_SHIFT = 1.0  # standard deviations for any effect; beyond it the expansion h
 # that which a dearer method aims at.
 PLAIN_VARIANCE, AIM = 0.25, 0.1
 MAX_REACH = 40.0  # standard deviations to which a lattice can follow another mode of one effect
+PILOT, PILOT_WORK = 8, 3e7  # the most outer values at which a method is tried, and the work for it
 OWN_WORK = 2e4  # array elements that an outer draw costs whatever the model
 
 Centred = tuple[Conditional, Array, Array]  # inner normals, their means, and Laplace's marginal
@@ -110,19 +111,24 @@ class NestedSampler:
             )
 
     def _errors(self, places: list[Centred], rng: np.random.Generator, tries: int) -> Array:
-        """Independent estimates ``(outer, tries)`` of the log of the integral over Laplace's."""
+        """Estimates ``(outer, tries)`` of the log of the integral over Laplace's."""
+        calls, repeats = (1, tries) if self.inner.averages else (tries, 1)
         return np.vstack(
             [
-                np.hstack([self._effects(x, 1, rng)[1] for _ in range(tries)]) - x[2][:, None]
+                np.hstack([self._effects(x, repeats, rng)[1] for _ in range(calls)]) - x[2][:, None]
                 for x in places
             ]
         )
 
     def _variance(self, places: list[Centred], rng: np.random.Generator) -> float:
-        errors = self._errors(places, rng, 4)
+        errors = self._errors(places, rng, int(np.clip(2 * self._averaged, 4, 16)))
         errors = errors[np.isfinite(errors).any(axis=1)]
         variance = errors.var(axis=1, ddof=1).mean() if errors.size else np.inf
         return float(np.nan_to_num(variance, nan=np.inf))
+
+    @property
+    def _averaged(self) -> int:
+        return self.repeats if self.inner.averages else 1
 
     def _tilted(self, noise: float, rng: np.random.Generator) -> "NestedSampler":
         """Moved to where the slope of Laplace's error puts the true marginal, beyond its noise."""
@@ -130,7 +136,7 @@ class NestedSampler:
         shift, axes = np.zeros(size), np.vstack([np.eye(size), -np.eye(size)])
         for _ in range(4):
             places = [x for _, x in self._centred(frame.points(shift + axes))]
-            errors = self._errors(places, rng, 1)[:, 0]
+            errors = logsumexp(self._errors(places, rng, self._averaged), axis=1)
             slope = (errors[:size] - errors[size:]) / 2
             if not np.isfinite(slope).all():
                 break
@@ -146,39 +152,54 @@ class NestedSampler:
 
     def _loss(self, variance: float) -> float:
         """The log of the work for an effective draw. A pilot sees no tail, so noise counts more."""
-        averaged = self.repeats if self.inner.averages else 1
-        return float(np.log(self.work) + np.log1p(np.expm1(min(2 * variance, 500)) / averaged))
+        noise = np.expm1(min(2 * variance, 500)) / self._averaged
+        return float(np.log(self.work) + np.log1p(noise))
 
     def _families(self, fit: NestedFit) -> Iterator[list[Flow] | list[Lattice]]:
         """The ways to draw the effects, each from coarse to fine."""
         reach = min(float(fit.second_modes.max()), MAX_REACH)
         if blocks := fit.blocks():
             fewest = max(3 * reach, 5 if self.work > 2e7 else 7)
-            yield [Lattice(blocks, x, reach) for x in LATTICES if x >= fewest]
+            lattices = [Lattice(blocks, x, reach) for x in LATTICES if x >= fewest]
+            # A lattice draws the core once for all its repeats, which tells little of a large one.
+            if not reach and blocks.members.size < 0.75 * self.solver.hierarchy.inner.size:
+                yield [Flow()]
+            yield lattices
         if not (blocks and reach):  # only a lattice finds an effect's second mode
             yield [Flow(x) for x in (0, *STEPS)[bool(blocks) :]]
 
-    def calibrated(
-        self, fit: NestedFit, rng: np.random.Generator, plain: bool = True
-    ) -> "NestedSampler":
-        """With the cheapest way to draw the effects that a pilot finds; ``plain`` if that does."""
-        frame, count = self.proposal.reference, int(np.clip(3e7 / self.work, 2, 8))
-        z = 1.2 * rng.standard_normal((count // 2, frame.mean.size))
-        places = [x for _, x in self._centred(frame.points(np.vstack([z, -z])))]
-        if plain and not fit.second_modes.any():
-            variance = replace(self, inner=Flow())._variance(places, rng)
-            if variance < PLAIN_VARIANCE:
-                return self.using(Flow(exact=self.solver.quadratic and variance < 1e-10))
+    def _cheapest(
+        self, fit: NestedFit, places: list[Centred], rng: np.random.Generator
+    ) -> tuple["NestedSampler", float]:
+        """With the way to draw the effects that a pilot finds best, and its weights' variance."""
         tried: list[tuple[float, float, NestedSampler]] = []
         for family in self._families(fit):
-            last = np.inf
+            least, idle = np.inf, 0
             for sampler in map(self.using, family):
-                if any(x[1] < AIM or x[0] < sampler._loss(0) for x in tried):
+                if idle > 1 or any(x[1] < AIM or x[0] < sampler._loss(0) for x in tried):
                     break
                 variance = sampler._variance(places, rng)
                 tried.append((sampler._loss(variance), variance, sampler))
-                if not variance < 0.8 * last:
-                    break
-                last = variance
+                least, idle = min(least, variance), 0 if variance < 0.8 * least else idle + 1
         _, variance, best = min(tried, key=lambda x: x[0])
-        return best._tilted(np.sqrt(variance / 2), rng) if variance < 1 else best
+        return best, variance
+
+    def _places(self, outer: Array) -> list[Centred]:
+        count = 2 * int(np.clip(PILOT_WORK / self.work / 2, 1 + (self.work < PILOT_WORK), PILOT))
+        return [x for _, x in self._centred(outer[:count])]
+
+    def calibrated(self, fit: NestedFit, rng: np.random.Generator, outer: Array) -> "NestedSampler":
+        """With the cheapest way to draw the effects at these outer values."""
+        return self._cheapest(fit, self._places(outer), rng)[0]
+
+    def begun(self, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
+        """With plain effects if they will do, and else calibrated and moved by Laplace's error."""
+        frame = self.proposal.reference
+        z = 1.2 * rng.standard_normal((PILOT // 2, 1, frame.mean.size)) * [[1], [-1]]
+        places = self._places(frame.points(z.reshape(PILOT, -1)))
+        variance = np.inf if fit.second_modes.any() else self._variance(places, rng)
+        if variance < PLAIN_VARIANCE:
+            return self.using(Flow(exact=self.solver.quadratic and variance < 1e-10))
+        best, variance = self._cheapest(fit, places, rng)
+        noise = np.sqrt(np.expm1(min(variance, 500)) / best._averaged / 2)
+        return best._tilted(noise, rng) if noise < 1 else best

@@ -96,13 +96,20 @@ class Proposal:
             parts, Normal(self.reference.mean + offset, self.reference.factor), self.shape
         )
 
-    def logpdf(self, points: Array) -> Array:
-        total, frame, z = np.full(len(points), -np.inf), None, points
-        for c in self.components:
+    def log_components(self, points: Array) -> Array:
+        """The log of each component's part of the density, a row each."""
+        logs, frame, z = np.empty((len(self.components), len(points))), None, points
+        for i, c in enumerate(self.components):
             if c.frame is not frame:
                 frame, z = c.frame, c.frame.whiten(points)
-            total = np.logaddexp(total, np.log(c.share) + c.law.logpdf(z) - c.frame.log_det)
-        return total
+            logs[i] = np.log(c.share) + c.law.logpdf(z) - c.frame.log_det
+        return logs
+
+    def logpdf(self, points: Array) -> Array:
+        logs = self.log_components(points)
+        top = np.maximum(logs.max(axis=0), -1e300)
+        with np.errstate(divide="ignore"):
+            return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def _around_mode(density: Density, mode: Mode) -> Proposal:

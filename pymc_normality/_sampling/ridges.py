@@ -1,6 +1,6 @@
 """A distribution that follows curved ridges and changing spreads, as among a hierarchy's scales.
 
-The parameters are taken in order, the most skewed first. As each moves away from the mode, the
+The parameters are taken in order, the least normal first. As each moves away from the mode, the
 later ones are followed along their ridge and their spread is allowed to change. Adding up those
 effects gives a triangular map, whose density is known exactly.
 """
@@ -23,6 +23,7 @@ from pymc_normality._sampling.distributions import (
 STATIONS = np.array([1.5, 3, 4.5, 7, 11, 20, 60])  # standard deviations along each axis
 PLACES = np.r_[-STATIONS[::-1], 0, STATIONS]
 DEPTH = 7.0  # a ridge is left where it has fallen this far
+HEAVY = 3.5  # a tail that has fallen less at three standard deviations, where a normal falls 4.5
 NARROWEST, WIDEST = -0.3, 1.5  # changes of a log spread; one too narrow does the more harm
 CORRECTIONS = 3
 
@@ -89,16 +90,23 @@ class Ridges:
         return self.base.logpdf(scores) + log_jacobian - logs.sum(axis=1)
 
 
-def _axes(mode: Mode) -> Array:
+def _axes(density: Density, mode: Mode) -> Array:
+    """Only the first axis follows a marginal tail exactly, so the heaviest tails come first."""
     normal = mode.normal
+    rows = normal.factor / normal.sd[:, None]
+    z = STATIONS[1] * np.vstack([rows, -rows])
+    logp, gradient = density.logp_and_gradient(normal.points(z))
+    gradient = gradient @ normal.factor
+    across = np.sum(gradient**2, axis=1) - np.sum(gradient * z, axis=1) ** 2 / STATIONS[1] ** 2
+    falls = (mode.logp - logp - np.minimum(across / 2, 2)).reshape(2, -1)
+    falls = np.fmin(np.fmin(*falls), HEAVY)
     skewness = np.nan_to_num(np.abs(normal.factor @ mean_shift(mode)) / normal.sd)
-    rows = (normal.factor / normal.sd[:, None])[np.argsort(-skewness.round(2), kind="stable")]
-    return np.linalg.qr(rows.T)[0].T
+    return np.linalg.qr(rows[np.lexsort((-skewness.round(2), falls.round(1)))].T)[0].T
 
 
 def fit_ridges(density: Density, mode: Mode) -> Ridges:
     """From a few gradients along each axis, out to where the mass ends."""
-    size, axes = density.size, _axes(mode)
+    size, axes = density.size, _axes(density, mode)
     steps, own = axes @ mode.normal.factor.T, np.vstack([-np.eye(size), np.eye(size)])
     later = np.tile(np.triu(np.ones((size, size)), 1), (2, 1))
 

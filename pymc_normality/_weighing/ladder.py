@@ -30,7 +30,7 @@ from pymc_normality._weighing.run import Run
 from pymc_normality._weighing.rungs import Flowing, Importance, Nested, Rung, Tempering
 
 # A screen may take about a quarter of a first run of NUTS. That compiles for ten seconds, or more
-# for a long graph, and then takes at least 30,000 gradients.
+# for a long graph, and then takes at least 30,000 gradients. A hierarchy doubles the time.
 BASE_WORK, EVALUATIONS, PASSES, MAX_GRAPH_WORK = 1.6e9, 9000, 2000, 6e9
 LOOKS = 4  # first looks of the first rung, for which there is room however dear they are
 DRAWING = 12  # screens' budgets that may go into draws, once they are asked for
@@ -45,7 +45,7 @@ def screening_work(posterior: Posterior) -> float:
     """The budget of one diagnosis."""
     density = posterior.density()
     graph = min(PASSES * density.overhead, MAX_GRAPH_WORK + 300 * density.overhead)
-    return BASE_WORK + graph + EVALUATIONS * density.cost
+    return BASE_WORK * (1 + bool(posterior.effects)) + graph + EVALUATIONS * density.cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ by luck. But the other runs' draws give an unbiased estimate of the mass where t
 had a heavier draw than any that it made.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -25,7 +27,8 @@ class Missed:
         top = np.argsort(kept.log_weights)[-HEAVIEST:]
         points, logs = kept.points[top], kept.log_weights[top]
         if (log_proposal := run.rung.log_proposal(points)) is not None:
-            self._runs[run] = len(kept), points, logs, logs + log_proposal
+            logp = np.column_stack([logs, kept.log_laplace[top]]) + log_proposal[:, None]
+            self._runs[run] = len(kept), points, logs, logp
 
     def by(self, run: Run) -> WeightedDraws | None:
         """The others' draws that this run misses, weighted as if they were among its ``kept``."""
@@ -34,7 +37,10 @@ class Missed:
             return None
         counts, *arrays = zip(*others, strict=True)
         points, logs, logp = map(np.concatenate, arrays)
-        beyond = logp - run.rung.log_proposal(points) > run.draws.log_weights.max()
+        # A nested weight can be heavy by the luck of its effects, and Laplace's cannot.
+        heaviest = [np.nanmax(x) for x in (run.draws.log_weights, run.draws.log_laplace)]
+        here = logp - cast(Array, run.rung.log_proposal(points))[:, None]
+        beyond = ~(here <= heaviest).any(axis=1)
         # The run's own draws found nothing there, and they count too.
         logs = logs[beyond] + np.log(len(run.kept) / (sum(counts) + len(run.draws)))
         return WeightedDraws.of(points[beyond], logs) if beyond.any() else None

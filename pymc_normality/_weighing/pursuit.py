@@ -23,6 +23,7 @@ PATIENCE, MAX_IDLE, IDLE_SHARE = 2, 4, 0.1
 MAX_REFITS = 8
 GAIN = 1.2  # the factor in efficiency that counts as one
 REFIT_WORK = 3e7  # besides evaluations of the model
+ENDLESS = 0.9  # a k-hat
 MAX_DRAWS = 65_536
 INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
 DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
@@ -34,8 +35,8 @@ class Need(IntEnum):
     """What more draws would be for, as the percentage of the budget that this is worth."""
 
     NOTHING = 0
-    REFINING = 5  # a figure, which can change no verdict
-    GRADING = 25  # a verdict that is decided, but might be its neighbour
+    REFINING = 4  # a figure, which can change no verdict
+    GRADING = 16  # a verdict that is decided, but might be its neighbour
     DECIDING = 100  # a verdict that is open, or the advice
 
 
@@ -178,7 +179,10 @@ class Pursuit:
             short = (1.1 * INTERVAL_ESS / weights.efficiency - count) * (weights.ess < INTERVAL_ESS)
             left = max(left, min(INTERVAL_WORK - count * run.cost, short * run.cost))
         more = int(min(left / run.cost, count, MAX_DRAWS - count))
-        return more if more >= count / 4 and weights.efficiency >= SAFE_EFFICIENCY / 4 else 0
+        # Under a tail this heavy the effective size stops growing with the draws.
+        stalled = weights.khat > ENDLESS and not weights.reliable and count >= 4 * run.rung.first
+        hopeful = weights.efficiency >= SAFE_EFFICIENCY / 4 and not stalled
+        return more if more >= count / 4 and hopeful else 0
 
     def _extend(self, count: int) -> None:
         run, self._latest = self.best.run, self.best

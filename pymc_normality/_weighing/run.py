@@ -16,8 +16,11 @@ from pymc_normality._weighing.rungs import Rung
 KEPT_ELEMENTS = 2**23  # of proposed points, beyond which only their weights are kept
 ALL_FAR = 0.99  # the share of the weight far outside the fitted normal that discredits that normal
 MAX_MISSED = 0.01  # a fifth of the default tolerance
-# Weights at least this good stay so when more of them are asked for. Resampling accepts less.
-SAFE_EFFICIENCY, SAFE_ESS, SURE_EFFICIENCY, HEAVIEST = 0.05, 400, 0.5, 0.025
+# Weights at least this good stay so when more of them are asked for, and resampling accepts less.
+# Efficient ones need fewer draws to show it. Each row has an efficiency, an effective size and the
+# heaviest draw's share.
+SAFE_EFFICIENCY = 0.05
+SAFE = ((SAFE_EFFICIENCY, 400, 0.025), (0.35, 100, 0.04))
 
 
 class Run:
@@ -26,7 +29,7 @@ class Run:
     Attributes
     ----------
     draws : WeightedDraws
-        All of them, without their points.
+        All of them, without their points if those are too many.
     kept : WeightedDraws
         The first of them, with the points that were proposed.
     cost : float
@@ -59,10 +62,12 @@ class Run:
                 if self._far.size * size < KEPT_ELEMENTS:
                     self._kept.append(WeightedDraws.joined([batch]))
                 self._far = np.r_[self._far, far]
-                self._parts.append(WeightedDraws.joined([replace(batch, points=far[:, None])]))
+                bare = replace(batch, points=np.empty((len(batch), 0)))
+                self._parts.append(WeightedDraws.joined([bare]))
         self.cost = max((budget.spent - before) / count, self.rung.cost)
         self.draws, self.kept = WeightedDraws.joined(self._parts), WeightedDraws.joined(self._kept)
         self._parts, self._kept = [self.draws], [self.kept]
+        self.draws = self.kept if len(self.kept) == len(self.draws) else self.draws
         self.far_share = float(self.weights.values @ self._far)
 
     @property
@@ -104,9 +109,10 @@ class Run:
     def promises(self) -> bool:
         """Whether the rung has shown, with room to spare, that it can give draws."""
         weights = self.weights
-        shown = weights.ess >= SAFE_ESS or weights.efficiency >= SURE_EFFICIENCY
-        even = weights.efficiency >= SAFE_EFFICIENCY and weights.values.max() <= HEAVIEST
-        return bool(self.is_sound and shown and even)
+        return self.is_sound and any(
+            weights.efficiency >= efficiency and weights.ess >= ess and weights.values.max() <= most
+            for efficiency, ess, most in SAFE
+        )
 
     @property
     def merit(self) -> float:

@@ -11,25 +11,24 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, times_lower
 from pymc_normality._hierarchy.fit import NestedFit
-from pymc_normality._hierarchy.sampler import NestedSampler
+from pymc_normality._hierarchy.sampler import PILOT, NestedSampler
 from pymc_normality._hierarchy.tied import Flow
 from pymc_normality._modes.mode import FEW_PARAMETERS
 from pymc_normality._sampling.adaptation import fit_normal, refitted
+from pymc_normality._sampling.controls import Controlling, by_normal, by_regression
 from pymc_normality._sampling.distributions import Student
 from pymc_normality._sampling.flow import STEPS, flowed
-from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
 from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.tempering import Particles
 from pymc_normality._weighing.judged_marginals import JudgedMarginals
 from pymc_normality._weighing.ray_marginals import Rays
-from pymc_normality._weighing.tally import Control
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
 FIRST_WORK = 1.2e8  # for a first look at outer draws
+UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
 FEWEST = 192  # outer draws, which have an effective size of over 100
-CONTROL_DRAWS = 16_384
 
 
 class Rung(ABC):
@@ -70,8 +69,8 @@ class Rung(ABC):
         """With this many whole points for each draw, if those are cheaper than more draws."""
         return self
 
-    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control | None:
-        """The CDFs that the ``log_controls`` of its draws estimate."""
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling | None:
+        """A control variate for the CDFs of these scalars."""
         return None
 
     def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays | None:
@@ -134,9 +133,8 @@ class Importance(Rung):
         mixture = new.mixed(old.components, 0.2)
         return replace(self, mixture=mixture, alternative=None, fitted=fitted)
 
-    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control:
-        cdf = judged.normal_cdf(self.mixture.reference)
-        return Control(np.arange(len(cdf)), cdf)
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling:
+        return by_normal(judged.normal_cdf(self.mixture.reference))
 
     def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays:
         fits = self.fitted or (seen.weights.reliable and seen.weights.efficiency >= 0.25)
@@ -196,7 +194,7 @@ class Nested(Rung):
     def of(cls, fit: NestedFit, rng: np.random.Generator) -> "Nested":
         solver, landscape, _ = fit.regular
         proposal = first_proposal(landscape, rng, ridges=True)
-        return cls(fit, NestedSampler(solver, proposal, Flow()).calibrated(fit, rng))
+        return cls(fit, NestedSampler(solver, proposal, Flow()).begun(fit, rng))
 
     @property
     def repeats(self) -> int:  # type: ignore[override]
@@ -227,10 +225,13 @@ class Nested(Rung):
             replace(c, share=c.share / (1 + 2 * (c.law == Student(0.5)))) for c in new.components
         ]
         new = replace(new, components=lean).without_controls().mixed(old.components, 0.55)
+        # The fault may be in the effects, at outer values that the first pilot did not visit.
+        weights = seen.levelled(PILOT)
+        at = seen.points[rng.choice(len(seen), PILOT, replace=False, p=weights)]
+        plain = seen.weights.values @ np.sum(seen.shares**2, axis=1) * self.repeats < UNEVEN
         sampler = replace(sampler, proposal=new)
-        unevenness = seen.weights.values @ np.sum(seen.shares**2, axis=1) * self.repeats
-        if sampler.inner == Flow() and unevenness > 1.4:
-            sampler = sampler.calibrated(self.fit, rng, plain=False)
+        if not (plain and isinstance(sampler.inner, Flow) and not sampler.inner.steps):
+            sampler = sampler.calibrated(self.fit, rng, at)
         return replace(self, sampler=sampler)
 
     def log_proposal(self, points: Array) -> Array:
@@ -241,16 +242,14 @@ class Nested(Rung):
         least = self.repeats if self.sampler.inner.averages else 2
         return replace(self, sampler=replace(self.sampler, repeats=max(repeats, least)))
 
-    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Control | None:
-        """The proposal's own CDFs need no model. Many cheap draws can do without them."""
+    def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling | None:
+        """For the outer parameters. Many cheap draws can do without."""
         outer = self.sampler.solver.hierarchy.outer
         rows = np.flatnonzero(np.isin(judged.coordinates, outer))
         if self.first == FIRST_DRAWS or not rows.size:
             return None
-        draws = self.sampler.proposal.transport(halton(rng, outer.size + 2, 1, CONTROL_DRAWS)[:, 0])
-        columns = np.sort(draws, axis=0).T[outer.searchsorted(judged.coordinates[rows])]
-        counts = [x.searchsorted(at) for x, at in zip(columns, judged.knots[rows], strict=True)]
-        return Control(rows, np.array(counts) / CONTROL_DRAWS, noise=1 / (3 * CONTROL_DRAWS))
+        axes = outer.searchsorted(judged.coordinates[rows])
+        return by_regression(self.sampler.proposal, rows, axes, judged.knots[rows], rng)
 
 
 @dataclass(frozen=True, eq=False)

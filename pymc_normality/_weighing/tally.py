@@ -1,14 +1,14 @@
 """Weighted draws, reduced to what the verdict needs: the bin that each scalar falls in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_normality._budget import spend
 from pymc_normality._core.density import Array
+from pymc_normality._sampling.controls import Controlling
 from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._weighing.judged_marginals import (
     DRAW_ELEMENTS,
@@ -27,19 +27,10 @@ ELLIPSOID_ELEMENTS = 2**21  # of points, beyond which the share in the ellipsoid
 BIN_WORK = 25  # for one scalar of one point
 
 
-@dataclass(frozen=True, eq=False)
-class Control:
-    """Some scalars, their CDFs at the knots under the control, and 1 / the draws behind those."""
-
-    rows: Array
-    cdf: Array
-    noise: float = 0.0
-
-
 class Tally:
     """Points are binned only when they must be, since most trial runs are never asked."""
 
-    def __init__(self, judged: JudgedMarginals, control: Callable[[], Control | None]) -> None:
+    def __init__(self, judged: JudgedMarginals, control: Callable[[], Controlling | None]) -> None:
         self.judged, self._control = judged, cache(control)
         self._kept = np.sort(np.argsort(~judged.foremost, kind="stable")[:MAX_KEPT])
         if judged.foremost.size > MAX_KEPT and judged.foremost.any():
@@ -75,11 +66,11 @@ class Tally:
         bins, w = self._bins[0][:, : draws.shares.size], (weights[:, None] * draws.shares).ravel()
         groups, noise = np.repeat(draws.groups, repeats), np.zeros(len(bins))
         cdf, plain = np.empty(judged.knots.shape), np.ones(len(bins), bool)
-        if control := self._control():
-            u = np.nan_to_num(softmax(draws.log_controls))
-            share = float(np.clip(weights @ u / (u @ u + 1e-300), 0, 1))
-            u, plain[control.rows] = np.repeat(share * u / repeats, repeats), False
-            cdf[~plain] = share * control.cdf + cumulate(_rows(bins, ~plain), w - u)
+        controlling = self._control()
+        if control := controlling(draws, weights) if controlling else None:
+            u, plain[control.rows] = np.repeat(control.weights / repeats, repeats), False
+            total = 1 - u.sum() + control.mass
+            cdf[~plain] = (control.cdf + cumulate(_rows(bins, ~plain), w - u)) / total
             noise[~plain] = control.noise
         cdf[plain] = cumulate(_rows(bins, plain), w)
         noise[judged.general & plain] = 1 / max(len(judged.base), 1)
