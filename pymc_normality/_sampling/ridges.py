@@ -99,8 +99,9 @@ def _axes(density: Density, mode: Mode) -> Array:
     gradient = gradient @ normal.factor
     across = np.sum(gradient**2, axis=1) - np.sum(gradient * z, axis=1) ** 2 / STATIONS[1] ** 2
     falls = (mode.logp - logp - np.minimum(across / 2, 2)).reshape(2, -1)
-    falls = np.fmin(np.fmin(*falls), HEAVY)
     skewness = np.nan_to_num(np.abs(normal.factor @ mean_shift(mode)) / normal.sd)
+    # A tail that is heavy on both sides is due to some scale, which must come before it.
+    falls = np.where(skewness > skewness.max() / 4, np.fmin(np.fmin(*falls), HEAVY), HEAVY)
     return np.linalg.qr(rows[np.lexsort((-skewness.round(2), falls.round(1)))].T)[0].T
 
 

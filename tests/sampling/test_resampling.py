@@ -2,19 +2,22 @@
 
 import numpy as np
 import pytest
-from pymc_normality._sampling.resampling import resample
 from scipy import stats
 
+from pymc_normality._budget import Budget, spending
 from pymc_normality._core.density import Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._modes.mode import polish
 from pymc_normality._modes.search import search
 from pymc_normality._modes.tails import endless_tails
-from pymc_normality._sampling import tempering
 from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import weighted_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.tempering import temper
+from pymc_normality._weighing.pursuit import Pursuit
+from pymc_normality._weighing.resampling import resample
+from pymc_normality._weighing.run import Run
+from pymc_normality._weighing.rungs import Importance, Tempering
 
 
 def funnel(size, sd):
@@ -53,20 +56,19 @@ def test_quasi_random_draws_follow_the_proposal():
 def test_tempering_finds_a_funnel_and_its_integral():
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        run = temper(funnel(4, 0.7), Normal(np.ones(4), np.eye(4)), rng)
-        points = run.resample(rng, 4000).points
-    assert run.constant.log == pytest.approx(0, abs=4 * run.constant.mcse)
+        run = Run(Tempering(temper(funnel(4, 0.7), Normal(np.ones(4), np.eye(4)), rng)), rng)
+        points = resample(run, rng, 4000)[0].points
+    assert run.log_evidence.log == pytest.approx(0, abs=4 * run.log_evidence.mcse)
     assert stats.kstest(points[:, 0], stats.norm(0, 0.7).cdf).statistic < 0.035
     assert stats.kstest(points[:, 1] * np.exp(-points[:, 0]), stats.norm.cdf).statistic < 0.035
 
 
-def test_tempering_refuses_particles_that_drift_for_ever(monkeypatch):
+def test_tempering_refuses_particles_that_drift_for_ever():
     def both(x):
         return -np.log1p(x[:, 0] ** 2) / 4, -x / (1 + x**2) / 2
 
-    monkeypatch.setattr(tempering, "WORK", 1e9)
     improper = Density(lambda x: both(x)[0], both, ["x"])
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), spending(Budget(1e9)):
         assert temper(improper, Normal(np.zeros(1), np.eye(1)), np.random.default_rng(0)) is None
 
 
@@ -87,15 +89,19 @@ def test_a_marginal_that_never_falls_is_endless():
 
 def test_resampling_repairs_a_poor_proposal():
     poor = Proposal.around(Normal(np.array([1.5, 0, 0, 0]), np.diag([1.0, 3, 3, 3])))
-    found = resample(funnel(4, 0.5), poor, np.random.default_rng(0), 4000)
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"), spending(Budget(2e9)):
+        run = Pursuit(Importance(funnel(4, 0.5), poor), None, rng).go().run
+        found, _ = resample(run, rng, 4000)
     v, rest = found.points[:, 0], found.points[:, 1]
-    assert found.trusted
     assert found.proposals < 4 * 8000 + 8192
     assert stats.kstest(v, stats.norm(0, 0.5).cdf).statistic < 0.03
     assert stats.kstest(rest * np.exp(-v), stats.norm.cdf).statistic < 0.03
 
 
 def test_resampling_does_not_trust_collapsed_weights():
-    poor = Proposal.around(Normal(np.full(40, 3.0), np.eye(40)))
+    poor, rng = Proposal.around(Normal(np.full(40, 3.0), np.eye(40))), np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        assert not resample(funnel(40, 1.0), poor, np.random.default_rng(0), 1000).trusted
+        run = Run(Importance(funnel(40, 1.0), poor), rng)
+        assert "importance sampling failed" in run.distrust
+        assert resample(run, rng, 1000)[0] is None
