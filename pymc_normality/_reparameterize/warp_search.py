@@ -19,6 +19,7 @@ from pymc_normality._reparameterize.warps import Warp, stacked
 from pymc_normality._sampling.distributions import RAY, along_rays
 from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._weighing.judged_marginals import SCORES, Errors, judged_marginals
+from pymc_normality._weighing.missed import Missed
 from pymc_normality._weighing.pursuit import Need, Pursuit, Question
 from pymc_normality._weighing.rungs import Importance
 
@@ -52,7 +53,8 @@ def true_marginals(
 
     question, work = Question(judged_cdfs, need), max(WORK / 4, 8192 * density.cost)
     with spending(Budget(work)):
-        cdf = Pursuit(Importance(density, proposal), question, rng).go().estimates[0].cdf
+        pursuit = Pursuit(Importance(density, proposal), question, rng, Missed())
+        cdf = pursuit.go().estimates[0].cdf
     return [Marginal(*pair) for pair in zip(judged_cdfs.knots, cdf, strict=True)]
 
 

@@ -15,7 +15,7 @@ from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._screen.steps import judge_normal, weigh_draws
 from pymc_normality._weighing.judged_marginals import JudgedMarginals
 from pymc_normality._weighing.ladder import Weighed, corrected
-from pymc_normality._weighing.resampling import Resampled
+from pymc_normality._weighing.resampling import Order, Resampled
 from pymc_normality._weighing.run import Run
 
 
@@ -67,15 +67,21 @@ class Assessment:
         return bool(self.weighed and self.weighed.promises)
 
     def corrected(
-        self, rng: np.random.Generator, draws: int, chains: int = 1, persist: bool = False
+        self,
+        rng: np.random.Generator,
+        draws: int,
+        chains: int = 1,
+        persist: bool = False,
+        ess: float = np.inf,
     ) -> Resampled | None:
         """``chains * draws`` points of the posterior, chain after chain; None if out of reach.
 
-        With ``persist`` it tries, at more cost, even if the screen could promise nothing.
+        With ``persist`` it tries, at more cost, even if the screen could promise nothing. ``ess``
+        is an effective size of the weights that will do.
         """
         if not (self.weighed and self.weighed.is_whole and (persist or self.can_correct)):
             return None
-        return corrected(self.judged, self.weighed, rng, draws, chains)
+        return corrected(self.judged, self.weighed, rng, Order(draws, chains, ess))
 
     def constant(self, rng: np.random.Generator) -> LogEvidence:
         """The log of the posterior's integral, sharpened where a proposal makes that cheap."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
@@ -24,9 +25,10 @@ from pymc_normality._modes.mode import FEW_PARAMETERS
 from pymc_normality._modes.search import Landscape
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.tempering import temper
+from pymc_normality._weighing.missed import Missed
 from pymc_normality._weighing.pursuit import MANY_PARAMETERS, Measured, Pursuit, Question
-from pymc_normality._weighing.resampling import Resampled, resample
-from pymc_normality._weighing.run import Run
+from pymc_normality._weighing.resampling import Order, Resampled, resample
+from pymc_normality._weighing.run import MAX_MISSED, Run
 from pymc_normality._weighing.rungs import Flowing, Importance, Nested, Rung, Tempering
 
 # A screen may take about a quarter of a first run of NUTS. That compiles for ten seconds, or more
@@ -53,7 +55,7 @@ class Weighed:
     """The best run, the searched density that it started from, and that density's coordinates.
 
     ``doubts`` are reasons to think that it missed mass, and ``remarks`` raise none. ``outer`` is
-    the nested rung's run, whichever was best.
+    the nested rung's run, whichever was best. ``missed`` holds the run's forerunners.
     """
 
     measured: Measured
@@ -61,6 +63,7 @@ class Weighed:
     coordinates: Array
     doubts: list[str]
     remarks: list[str]
+    missed: Missed
     outer: Run | None = None
 
     @property
@@ -182,7 +185,7 @@ def _examined(
     landscape, coordinates = fit.landscape, np.arange(fit.landscape.density.size)
     doubts, remarks, outer = list[str](), list[str](), before.outer if before else None
     if isinstance(run.rung, Flowing | Tempering) and before:
-        return replace(before, measured=pursuit.best)
+        return replace(before, measured=pursuit.best, missed=pursuit.missed)
     if isinstance(run.rung, Nested):
         (solver, landscape, _), outer = run.rung.fit.regular, run
         coordinates, (doubts, remarks) = (
@@ -198,7 +201,7 @@ def _examined(
             causes.far_mass_reason(posterior.traits.of(coordinates), landscape.density.concave)
         ]
     doubts = unseen + doubts + improper_marginal(fit)
-    return Weighed(pursuit.best, landscape, coordinates, doubts, remarks, outer)
+    return Weighed(pursuit.best, landscape, coordinates, doubts, remarks, pursuit.missed, outer)
 
 
 def _contradicts(earlier: Measured, later: Measured) -> bool:
@@ -227,15 +230,15 @@ def weigh(
         for begin in LADDER:
             if best and (not best.is_whole or not best.measured.lacks_draws or budget.left <= 0):
                 break
-            new = None
+            new, before = None, budget.spent
             with suppress(_budget.OutOfTime):
                 if (rung := begin(judged, best, rng)) is None:
                     continue
                 if best is None:
                     _budget.allow(budget.spent + LOOKS * rung.first * rung.cost)
-                elif rung.first * rung.cost > budget.left:
-                    continue
-                new = Pursuit(rung, question, rng)
+                elif rung.first * rung.cost > max(budget.left, budget.spent - before):
+                    continue  # unless most of its price has been paid in setting it up
+                new = Pursuit(rung, question, rng, Missed())
                 new.go(TRIAL)  # if it fails, there is something left for the next
             if new is None:
                 break
@@ -254,24 +257,25 @@ def weigh(
 
 
 def corrected(
-    judged: Judged, weighed: Weighed, rng: np.random.Generator, draws: int, chains: int
+    judged: Judged, weighed: Weighed, rng: np.random.Generator, order: Order
 ) -> Resampled | None:
-    """Unweighted draws from the screen's best rung, or failing that from tempering."""
+    """Unweighted draws from the screen's best rung once it promises them, or else by tempering."""
     work = DRAWING * screening_work(judged.fit.posterior)
     with _budget.spending(_budget.Budget(work)), np.errstate(all="ignore"):
-        run = weighed.run
-        for last in (isinstance(run.rung, Tempering), True):
-            for tries in range(TRIES):
-                if tries or not run.promises or run.merit < EVEN / 2:
-                    run = Pursuit(run.rung, None, rng).go(TRIAL).run
-                if run.distrust or weighed.run.has_more_mass(run):
-                    break
-                found, run = resample(run, rng, draws, chains)
-                if found:
-                    return found
-                with suppress(np.linalg.LinAlgError):
-                    run = Run(run.rung.improved(run.kept, rng) or run.rung, rng)
-            if last or (rung := _tempering(judged, weighed, rng)) is None:
+        run, missed, better = weighed.run, copy(weighed.missed), None
+        for tries in range(TRIES):
+            if tries or not run.promises or run.merit < EVEN / 2:
+                pursued = Pursuit(better or run.rung, None, rng, missed).go(TRIAL).run
+                run = pursued if tries or pursued.promises else run
+            if not run.promises or weighed.run.has_more_mass(run):
                 break
-            run = Run(rung, rng)
-    return None
+            found, run = resample(run, rng, order)
+            if found and missed.share(run) <= MAX_MISSED:
+                return found
+            missed.note(run)
+            with suppress(np.linalg.LinAlgError):
+                better = run.rung.improved(run.kept, rng)
+        if isinstance(run.rung, Tempering) or (rung := _tempering(judged, weighed, rng)) is None:
+            return None
+        run = Run(rung, rng)
+        return None if weighed.run.has_more_mass(run) else resample(run, rng, order)[0]

@@ -21,6 +21,9 @@ class Missed:
     def __init__(self) -> None:
         self._runs: dict[Run, tuple[int, Array, Array, Array]] = {}
 
+    def __len__(self) -> int:
+        return len(self._runs)
+
     def note(self, run: Run) -> None:
         """Remember a run's heaviest draws, with their weights and their log densities."""
         kept = run.kept
@@ -28,7 +31,7 @@ class Missed:
         points, logs = kept.points[top], kept.log_weights[top]
         if (log_proposal := run.rung.log_proposal(points)) is not None:
             logp = np.column_stack([logs, kept.log_laplace[top]]) + log_proposal[:, None]
-            self._runs[run] = len(kept), points, logs, logp
+            self._runs = self._runs | {run: (len(kept), points, logs, logp)}  # copies stay apart
 
     def by(self, run: Run) -> WeightedDraws | None:
         """The others' draws that this run misses, weighted as if they were among its ``kept``."""

@@ -24,6 +24,8 @@ MAX_REFITS = 8
 GAIN = 1.2  # the factor in efficiency that counts as one
 REFIT_WORK = 3e7  # besides evaluations of the model
 ENDLESS = 0.9  # a k-hat
+MAX_ROOM = 6e9  # of a large model's budget, from which the lesser needs get their shares
+MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
 INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
 DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
@@ -116,25 +118,32 @@ class Measured:
 
 
 class Pursuit:
-    """It may spend what is left of the budget. ``best`` is the best run, also if interrupted."""
+    """It may spend what is left of the budget. ``best`` is the best run, also if interrupted.
 
-    def __init__(self, rung: Rung, question: Question | None, rng: np.random.Generator) -> None:
+    ``missed`` holds the heavy draws of earlier runs of this rung, and takes those of the new ones.
+    """
+
+    def __init__(
+        self, rung: Rung, question: Question | None, rng: np.random.Generator, missed: Missed
+    ) -> None:
         self._question, self._rng, self._budget = question, rng, _budget.current()
         self._start, self._room = self._budget.spent, self._budget.left
         self.best = self._latest = Measured(rung, question, rng)
         self.refits, self._idle, self._gained_at = 0, 0, self._budget.spent
-        self._missed = Missed()
+        self.missed, self._held = missed, bool(missed)
+        self._check()
 
     def _check(self) -> None:
         """After new draws, hold the two runs that are in play to all the others."""
         runs = dict.fromkeys([self.best.run, self._latest.run])
-        for run in runs if self.refits else ():
-            self._missed.note(run)
-        for run in runs if self.refits else ():
-            run.missed = self._missed.share(run)
+        for run in runs if self.refits or self._held else ():
+            self.missed.note(run)
+        for run in runs if self.refits or self._held else ():
+            run.missed = self.missed.share(run)
 
     def _left(self, share: float) -> float:
-        return min(self._start + share * self._room - self._budget.spent, self._budget.left)
+        room = self._room if share > Need.GRADING / 100 else min(self._room, MAX_ROOM)
+        return min(self._start + share * room - self._budget.spent, self._budget.left)
 
     def _is_worth_refitting(self, left: float) -> bool:
         run, cheap = self.best.run, self._budget.spent - self._gained_at < IDLE_SHARE * self._room
@@ -150,7 +159,7 @@ class Pursuit:
         """From the latest run and not the best, since a way to better weights may pass worse."""
         run, rung = self._latest.run, None
         self.refits, self._idle = self.refits + 1, self._idle + 1
-        seen, missed = run.kept, self._missed.by(run)
+        seen, missed = run.kept, self.missed.by(run)
         if missed is not None:
             shares = np.full((len(missed), run.rung.repeats), 1 / run.rung.repeats)
             seen = WeightedDraws.joined([seen, replace(missed, shares=shares)])
@@ -170,6 +179,15 @@ class Pursuit:
             self._idle, self._gained_at = 0, self._budget.spent
         if new.run.beats(self.best.run):
             self.best = new
+
+    def _is_worth_rays(self, left: float) -> bool:
+        run = self.best.run
+        if self.best.tried_rays or self._question is None or self._budget.left <= 0:
+            return False
+        reach = run.weights.efficiency * (len(run.draws) + left / run.cost)
+        many = self._question.judged.foremost.size >= MANY_SCALARS
+        late = len(run.draws) > 2 * run.rung.first or not self._wanted(left)
+        return (reach < DECISIVE_ESS and left > 0) or (many and late)
 
     def _wanted(self, left: float) -> int:
         """The further draws that would help, and can be paid for."""
@@ -199,10 +217,9 @@ class Pursuit:
         """
         while True:
             best, left = self.best, self._left(self.best.need)
-            reach = best.run.weights.efficiency * (len(best.run.draws) + left / best.run.cost)
             if self._is_worth_refitting(left):
                 self._refit(left)
-            elif not best.tried_rays and reach < DECISIVE_ESS and left > 0:
+            elif self._is_worth_rays(left):
                 best.add_rays(self._rng)
             elif more := self._wanted(self._left(trial) if best.lacks_draws else left):
                 self._extend(more)

@@ -27,6 +27,15 @@ class Resampled:
     khat: float
 
 
+@dataclass(frozen=True)
+class Order:
+    """The draws wanted in each chain, and an effective size of their weights that is ``enough``."""
+
+    draws: int
+    chains: int = 1
+    enough: float = np.inf
+
+
 class _Thinned:
     """Systematic resampling of a stream: a draw of weight ``exp(log_unit)`` gets one copy."""
 
@@ -58,17 +67,23 @@ class _Thinned:
         return points[chosen], sources[chosen]
 
 
-def resample(
-    shown: Run, rng: np.random.Generator, draws: int, chains: int = 1
-) -> tuple[Resampled | None, Run]:
+def _aim(order: Order, cost: float) -> float:
+    """The effective size to reach, given the work for each unit of it."""
+    count = order.draws * order.chains
+    growth = max(count / 1000, 1) ** 0.6
+    affordable, least = DRAW_WORK * growth / cost, LEAST * growth
+    most = min(max(2 * count, WANTED), order.enough)
+    # Near the least, where the noise is close to the tolerance, more is worth a higher price.
+    return max(min(max(affordable, min(3 * affordable, 1.6 * least)), most), least)
+
+
+def resample(shown: Run, rng: np.random.Generator, order: Order) -> tuple[Resampled | None, Run]:
     """Fresh draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
 
     There are no draws if that run cannot be trusted.
     """
-    count, efficiency = draws * chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
-    growth = max(count / 1000, 1) ** 0.6
-    ess = DRAW_WORK * growth * efficiency / shown.cost
-    ess = float(np.clip(ess, LEAST * growth, max(2 * count, WANTED)))
+    count, efficiency = order.draws * order.chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
+    ess = _aim(order, shown.cost / efficiency)
     rung = shown.rung.sharing(int(np.ceil(1.5 * count / ess)))
     proposals = int(max(ess, count / rung.repeats) / efficiency)
     thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
@@ -77,10 +92,10 @@ def resample(
     while len(run.draws) < 3 * proposals and run.weights.efficiency >= MIN_EFFICIENCY:
         weights = run.weights
         even = weights.usable and weights.values.max() <= HEAVIEST
-        if even and weights.ess >= ess / 2 and thinned.total >= count + 1:
+        if even and weights.ess >= 0.7 * ess and thinned.total >= count + 1:
             if shown.has_more_mass(run):
                 break
-            points, sources = thinned.chains(draws, chains, rng)
+            points, sources = thinned.chains(order.draws, order.chains, rng)
             ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
             return Resampled(points, ess, rung.name, run.draws.shares.size, run.khat), run
         run.extend(rng, proposals // (4 if even else 1))

@@ -21,12 +21,13 @@ from pymc_normality._sampling.flow import STEPS, flowed
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
 from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
+from pymc_normality._sampling.ridges import Ridges
 from pymc_normality._sampling.tempering import Particles
 from pymc_normality._weighing.judged_marginals import JudgedMarginals
 from pymc_normality._weighing.ray_marginals import Rays
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
-FIRST_WORK = 1.2e8  # for a first look at outer draws
+FIRST_WORK = 1.2e8  # for a first look, where draws are dear
 UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
 FEWEST = 192  # outer draws, which have an effective size of over 100
 
@@ -102,12 +103,19 @@ class Importance(Rung):
 
     @property
     def cost(self) -> float:
-        size, parts = self.density.size, len(self.mixture.components)
+        size = self.density.size
+        parts = sum(1 + isinstance(c.law, Ridges) * size / 2 for c in self.mixture.components)
         return self.density.cost + (100 + 15 * size + size**2 / 32) * parts
 
     @property
     def bulk(self) -> Normal:
         return self.fitted or self.mixture.reference
+
+    @property
+    def first(self) -> int:
+        """Few parameters with dear values have a long table, and little room for surprise."""
+        fewest = min(max(FIRST_DRAWS // 4, 20 * self.density.size), FIRST_DRAWS)
+        return int(np.clip(FIRST_WORK / self.density.cost, fewest, FIRST_DRAWS))
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
         batch = int(np.clip(BATCH_ELEMENTS // self.density.size, 512, 8192))

@@ -14,8 +14,9 @@ from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import weighted_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.tempering import temper
+from pymc_normality._weighing.missed import Missed
 from pymc_normality._weighing.pursuit import Pursuit
-from pymc_normality._weighing.resampling import resample
+from pymc_normality._weighing.resampling import Order, resample
 from pymc_normality._weighing.run import Run
 from pymc_normality._weighing.rungs import Importance, Tempering
 
@@ -57,7 +58,7 @@ def test_tempering_finds_a_funnel_and_its_integral():
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         run = Run(Tempering(temper(funnel(4, 0.7), Normal(np.ones(4), np.eye(4)), rng)), rng)
-        points = resample(run, rng, 4000)[0].points
+        points = resample(run, rng, Order(4000))[0].points
     assert run.log_evidence.log == pytest.approx(0, abs=4 * run.log_evidence.mcse)
     assert stats.kstest(points[:, 0], stats.norm(0, 0.7).cdf).statistic < 0.035
     assert stats.kstest(points[:, 1] * np.exp(-points[:, 0]), stats.norm.cdf).statistic < 0.035
@@ -91,8 +92,8 @@ def test_resampling_repairs_a_poor_proposal():
     poor = Proposal.around(Normal(np.array([1.5, 0, 0, 0]), np.diag([1.0, 3, 3, 3])))
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"), spending(Budget(2e9)):
-        run = Pursuit(Importance(funnel(4, 0.5), poor), None, rng).go().run
-        found, _ = resample(run, rng, 4000)
+        run = Pursuit(Importance(funnel(4, 0.5), poor), None, rng, Missed()).go().run
+        found, _ = resample(run, rng, Order(4000))
     v, rest = found.points[:, 0], found.points[:, 1]
     assert found.proposals < 4 * 8000 + 8192
     assert stats.kstest(v, stats.norm(0, 0.5).cdf).statistic < 0.03
@@ -104,4 +105,4 @@ def test_resampling_does_not_trust_collapsed_weights():
     with np.errstate(all="ignore"):
         run = Run(Importance(funnel(40, 1.0), poor), rng)
         assert "importance sampling failed" in run.distrust
-        assert resample(run, rng, 1000)[0] is None
+        assert resample(run, rng, Order(1000))[0] is None
