@@ -31,15 +31,16 @@ def can_compile(posterior: Posterior, coordinates: Coordinates) -> bool:
         posterior.graphs.backend == "auto"
         and not posterior.recordings[posterior.density()][1].compiled
         and all(x.dtype == "float64" for x in inputs)
-        and (coordinates.frame.matrix is not None or coordinates.density.size <= MAX_MATRIX)
+        and (coordinates.frame.symbolic or coordinates.density.size <= MAX_MATRIX)
     )
 
 
-def _log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
+def log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
+    """The graph of ``coordinates.logp_and_gradient``'s value at the vector z."""
     frame, bend, graphs = coordinates.frame, coordinates.bend, posterior.graphs
-    matrix = frame.offsets(np.eye(frame.mean.size)) if frame.matrix is None else frame.matrix
     w, log_jacobian = bend.forward(z, pt)[:2] if bend else (z, 0.0)
-    point, example = frame.mean + w @ matrix, posterior.example("unconstrained")
+    offsets = frame.offsets(w) if frame.symbolic else w @ frame.offsets(np.eye(frame.mean.size))
+    point, example = frame.mean + offsets, posterior.example("unconstrained")
     inputs = zip(graphs.scale("unconstrained").inputs, slices(example), example, strict=True)
     values = {
         x: x.type.filter_variable(point[place].reshape(value.shape), allow_convert=True)
@@ -50,26 +51,40 @@ def _log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
 
 
 def compile_density(posterior: Posterior, coordinates: Coordinates) -> Any:
-    """nutpie's compiled model, whose chains start within one of z = 0."""
+    """nutpie's compiled model, whose chains start within one of z = 0; None if that fails."""
     from nutpie import compile_pymc_model
 
     tick(slow=True)
-    with BUILDING:
+    with BUILDING, suppress(Exception):  # whatever Numba lacks, the tape can still run
         size = coordinates.density.size
-        model = flat_model(size, lambda z: _log_density(posterior, coordinates, z))
+        model = flat_model(size, lambda z: log_density(posterior, coordinates, z))
         with model:  # or the user's open model would say whether bounds are checked
             return compile_pymc_model(model, freeze_model=False)
+    return None
 
 
-def run_compiled(compiled: Any, chains: int, settings: Settings, seed: int) -> Run:
-    from nutpie import sample
-
-    sampler = sample(compiled, chains=chains, **nutpie_options(settings, seed))
+def _waited(sampler: Any) -> Any:
     try:
         while True:
             with suppress(TimeoutError):
-                return from_nutpie(sampler.wait(timeout=POLL))
+                return sampler.wait(timeout=POLL)
             tick()
     except KeyboardInterrupt:
         sampler.cancel()
         raise
+
+
+def run_compiled(
+    compiled: Any, coordinates: Coordinates, chains: int, settings: Settings, seed: int
+) -> Run | None:
+    """None if the chains find no start, or the density is not the tape's, which was checked."""
+    from nutpie import sample
+
+    try:
+        trace = _waited(sample(compiled, chains=chains, **nutpie_options(settings, seed)))
+    except RuntimeError:
+        return None
+    run, some = from_nutpie(trace), slice(None, None, max(settings.draws // 8, 1))
+    theirs = trace["sample_stats"]["logp"].values[:, some].ravel()
+    ours = coordinates.logp_and_gradient(run.points[:, some].reshape(theirs.size, -1))[0]
+    return run if np.allclose(theirs, ours, rtol=1e-8, atol=1e-4) else None

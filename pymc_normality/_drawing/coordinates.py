@@ -26,10 +26,11 @@ from pymc_normality._core.normal import covariance_factor
 from pymc_normality._drawing.frames import Frame
 
 WORK = 2e9  # array elements for the fit, which is about two seconds
-MAX_STEPS, MIN_STEPS = 150, 8
+STEPS, MIN_STEPS, ROUNDS = 60, 8, 4  # of L-BFGS in the bulk; rounds in the tails
 BENDING_WORK, BENDING_OVERHEAD = 60, 70_000  # for each effect at one point, and for each batch
-WIDER = 1.7  # the variance of the outer draws over the posterior's, so that they reach the neck
-RIDGE = 1e-4  # keeps coefficients that the draws cannot tell apart near zero
+REACH, ROOT = (2.5, 10.0), 8.0  # standard deviations to the far draws; the root that weighs them
+FTOL = 1e-7  # the gain in a step at which L-BFGS stops; the neck adds little to the bound
+RIDGE = 1e-5  # keeps coefficients that the draws cannot tell apart near zero
 LEAST_GAIN = 0.1  # in the bound; less does not pay for the arithmetic in each step of NUTS
 
 
@@ -101,8 +102,14 @@ class Coordinates:
     def points(self, z: Array) -> Array:
         return self.frame.mean + self.frame.offsets(self.bend.forward(z)[0] if self.bend else z)
 
+    @property
+    def constant(self) -> float:
+        """The part of the log Jacobian that ``logp_and_gradient`` leaves out."""
+        outer = np.linalg.slogdet(self.bend.outer[1:])[1] if self.bend else 0.0
+        return self.frame.log_det + float(outer)
+
     def logp_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """Up to a constant."""
+        """The density of z, less its ``constant``."""
         frame, bend = self.frame, self.bend
         w, log_jacobian, kept = bend.forward(z) if bend else (z, 0.0, ())
         logp, gradient = self.density.logp_and_gradient(frame.mean + frame.offsets(w))
@@ -125,44 +132,80 @@ def _design(frame: Frame, pairs: int, rng: np.random.Generator) -> Array:
     return np.block([[outer, signs], [outer, -signs]])
 
 
-def _bound(at: Coordinates, z: Array) -> tuple[float, Array]:
-    """The evidence lower bound, with more weight on the outer entropy, and its gradient."""
+def _bound(at: Coordinates, z: Array, weights: Array | None) -> tuple[float, Array]:
+    """The evidence lower bound and its gradient. With ``weights`` the outer part is held fixed."""
     frame, bend, k = at.frame, at.bend, at.frame.outer
     assert bend is not None
     w, log_jacobian, kept = bend.forward(z)
     logp, gradient = at.density.logp_and_gradient(frame.mean + frame.offsets(w))
-    gradient, f = frame.pulled(gradient), np.column_stack([np.ones(len(z)), z[:, :k]]) / len(z)
+    shares = np.full(len(z), 1 / len(z)) if weights is None else weights
+    gradient, f = frame.pulled(gradient), np.vstack([shares, z[:, :k].T * shares])
     by_lines, by_d = bend.backward(gradient, kept)
-    by_outer, diagonal = f.T @ gradient[:, :k], np.diag(bend.outer[1:])
-    by_outer[1:] = np.tril(by_outer[1:]) + np.diag(WIDER / diagonal)
-    value = np.mean(logp + log_jacobian) + WIDER * np.log(diagonal).sum()
-    slope = Bend(by_outer, f.T @ by_lines - RIDGE * bend.inner, by_d.mean(axis=0))
-    return value - RIDGE * np.sum(bend.inner**2) / 2, slope.flat
+    by_outer, diagonal = f @ gradient[:, :k], np.diag(bend.outer[1:])
+    by_outer[1:] = np.tril(by_outer[1:]) + np.diag(1 / diagonal)
+    by_inner, slopes = f @ by_lines, bend.inner[1:]
+    by_inner[1:] -= RIDGE * slopes
+    value = shares @ (logp + log_jacobian) + np.log(diagonal).sum() - RIDGE * np.sum(slopes**2) / 2
+    return value, Bend(by_outer * (weights is None), by_inner, shares @ by_d).flat
 
 
-def _maximised(at: Coordinates, z: Array, steps: int) -> Bend:
+def _units(bend: Bend, z: Array, weights: Array | None) -> Array:
+    """Each coefficient's step that changes the bound by about a half. In a neck, a's is tiny."""
+    share, _, s, pull, own = bend.forward(z)[2]
+    squares = np.vstack([np.ones(len(z)), z[:, : bend.outer.shape[1]].T ** 2])
+    squares *= 1 / len(z) if weights is None else weights
+    by_c = (1 - share) ** 2 * (1 + (own + pull) ** 2)
+    inner = squares @ np.hstack([s**-2, np.ones(s.shape), by_c, share])
+    return (Bend(np.ones(bend.outer.shape), inner, squares[0] @ (1 + own**2)).flat + 0.1) ** -0.5
+
+
+def _maximised(at: Coordinates, z: Array, steps: int, weights: Array | None = None) -> Coordinates:
     """By L-BFGS, which only ever improves on the start."""
     start = at.bend
     assert start is not None
-    first = _bound(at, z)[0]
+    if not np.isfinite(first := _bound(at, z, weights)[0]):
+        return at
 
-    def loss(flat: Array) -> tuple[float, Array]:
-        value, slope = _bound(replace(at, bend=start.like(flat)), z)
+    origin, units = start.flat, _units(start, z, weights)
+
+    def moved(step: Array) -> Coordinates:
+        return replace(at, bend=start.like(origin + units * step))
+
+    def loss(step: Array) -> tuple[float, Array]:
+        value, slope = _bound(moved(step), z, weights)
+        slope *= units
         if not np.isfinite(value + slope.sum()):
-            return 10.0, np.zeros(flat.size)  # worse than the start, so the search steps back
+            return 10.0, np.zeros(step.size)  # worse than the start, so the search steps back
         if value < first:  # an overflowing loss would shrink the next trial step to nothing
             return np.log1p(first - value), -slope / (1 + first - value)
         return first - value, -slope
 
-    options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-5, "gtol": 1e-3}
-    found = minimize(loss, start.flat, jac=True, method="L-BFGS-B", options=options)
-    return start.like(found.x) if np.isfinite(first) else start
+    options = {"maxfun": steps, "maxiter": steps, "ftol": FTOL, "gtol": 1e-4}
+    found = minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
+    return moved(found.x)
 
 
-def _narrowed(bend: Bend) -> Bend:
-    """The same map, with the outer part of z rescaled to the posterior's own width."""
-    rows = np.r_[1, np.full(bend.outer.shape[1], WIDER**-0.5)][:, None]
-    return Bend(bend.outer * rows, bend.inner * rows, bend.log_scale)
+def _into_the_tails(at: Coordinates, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The design with half of its pairs far out in one outer parameter, and weights for it.
+
+    A funnel's neck is far beyond the reach of a normal. The weights are a root of the posterior's
+    density, so they keep the neck and drop the places that no chain will see.
+    """
+    z, count = z.reshape(2, len(z) // 2, -1).copy(), len(z) // 4
+    rows = rng.permutation(z.shape[1])[:count]
+    reach = rng.uniform(*REACH, count) * (-1.0) ** (np.arange(count) // at.frame.outer)
+    z[:, rows, np.arange(count) % at.frame.outer] = reach
+    logp, gradient = at.logp_and_gradient(z.reshape(-1, z.shape[2]))
+    heights = np.where(np.isfinite(gradient).all(axis=1), logp, -np.inf).reshape(2, -1).mean(axis=0)
+    weights = np.exp(np.minimum(heights - np.quantile(heights, 0.75, method="higher"), 0) / ROOT)
+    kept = weights > 0.01
+    return z[:, kept].reshape(-1, z.shape[2]), np.tile(weights[kept] / weights[kept].sum() / 2, 2)
+
+
+def _gain(bent: Coordinates, z: Array) -> float:
+    """In the bound, over the frame alone."""
+    new, old = (x.logp_and_gradient(z)[0] + x.constant for x in (bent, replace(bent, bend=None)))
+    return float(np.mean(new - old))
 
 
 def fitted(density: Density, frame: Frame, rng: np.random.Generator) -> Coordinates:
@@ -170,11 +213,14 @@ def fitted(density: Density, frame: Frame, rng: np.random.Generator) -> Coordina
     straight, k = Coordinates(density, frame), frame.outer
     bent = replace(straight, bend=Bend.identity(k, density.size))
     pairs = 32 + 12 * k
-    steps = int(min(WORK / (2 * pairs * (3 * density.cost + bent.work)), MAX_STEPS))
+    steps = int(WORK / (2 * pairs * (3 * density.cost + bent.work) + 2 * density.overhead))
     if steps < MIN_STEPS or k == density.size:
         return straight
-    bend = _narrowed(_maximised(bent, _design(frame, pairs, rng), steps))
-    bent, z = replace(bent, bend=bend), _design(frame, pairs, rng)
-    gains = bent.logp_and_gradient(z)[0] - straight.logp_and_gradient(z)[0]
-    gain = np.mean(gains) + np.log(np.diag(bend.outer[1:])).sum()
-    return bent if gain > LEAST_GAIN else straight
+    bent = _maximised(bent, _design(frame, pairs, rng), min(steps, STEPS))
+    if not _gain(bent, _design(frame, pairs, rng)) > LEAST_GAIN:
+        return straight
+    # Each round fits the neck further down, which brings more of it into the next.
+    for _ in range(min((steps - STEPS) // (4 * STEPS), ROUNDS) if k else 0):
+        z, weights = _into_the_tails(bent, _design(frame, 2 * pairs, rng), rng)
+        bent = _maximised(bent, z, 2 * STEPS, weights) if len(z) else bent
+    return bent

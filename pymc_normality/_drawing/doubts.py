@@ -10,12 +10,16 @@ from pymc_normality._core.ranking import ranked
 from pymc_normality._core.words import listed
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
-from pymc_normality._hodges.draws.reasons import mixing_reasons
+from pymc_normality._hodges.draws.reasons import ESS_PER_CHAIN, mixing_reasons
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.irregular import Cause
 from pymc_normality._sampling.chains import MIN_DRAWS, convergence
 
 SUSPECTS = 12  # scalars on each of three counts, for which ArviZ's diagnostics are computed
-STRAY = 1e-3  # the share of divergences that a second run is not worth
+# Shares of divergences: too few for a second run, enough to move a probability, and more than
+# shorter steps will cure.
+STRAY, GRAVE, HOPELESS = 1e-3, 0.01, 0.25
+LITTLE, MUCH = 3e9, 3e10  # array elements for a second run, at about a nanosecond each
 
 
 def _slowest(values: Array) -> Array:
@@ -55,32 +59,58 @@ def of_draws(values: Array, labels: Sequence[str], diverging: Array) -> list[str
     if not moving.size or (np.ptp(values, axis=1) == 0).all(axis=1).any():
         return found + mixing_reasons(pd.DataFrame(), len(values), labels)
     slow = moving[_slowest(values[..., moving])]
-    table = pd.DataFrame(convergence(values[..., slow]), [labels[i] for i in slow])
+    values = values[..., slow]
+    table = pd.DataFrame(convergence(values), [labels[i] for i in slow])
+    # R-hat also compares spreads. On a normal NUTS mixes those three times more slowly than means,
+    # so it is their effective size that says how high R-hat gets by chance.
+    spreads = convergence(np.abs(values - np.median(values, axis=(0, 1))))["ess_bulk"]
+    table["ess_bulk"] = np.minimum(table["ess_bulk"], np.fmax(spreads, 4 * ESS_PER_CHAIN))
     # The limit on R-hat allows for how many scalars the worst were picked from.
     table = pd.concat([table, pd.DataFrame(np.nan, range(moving.size - slow.size), table.columns)])
     return found + mixing_reasons(table, len(values), [])
 
 
-def of_chains(posterior: Posterior, run: Run) -> list[str]:
-    """Divergences, R-hat and the effective sizes of the free variables."""
+def of_chains(posterior: Posterior, run: Run, basins: Array | None = None) -> list[str]:
+    """Divergences, R-hat and the effective sizes of the free variables.
+
+    Jumps between ``basins`` would hide slow mixing within them, so each has its mean taken off.
+    """
     layout, values = posterior.variables(posterior.free_names)
     flat = values(run.points.reshape(-1, run.points.shape[-1]))
+    if basins is not None:
+        flat = flat - pd.DataFrame(flat).groupby(basins.ravel()).transform("mean").to_numpy()
     return of_draws(flat.reshape(*run.points.shape[:2], -1), layout.labels, run.stats["diverging"])
 
 
-def could_improve(run: Run) -> bool:
-    """Whether the fault may be the sampler's, and not that few draws were asked for."""
-    return run.divergent > STRAY or (not run.divergent and run.stats["diverging"].size >= 2000)
+def worth_of_another(run: Run) -> float:
+    """The work that a doubted run is worth repeating for; none if it was merely short."""
+    if run.divergent > HOPELESS:
+        return LITTLE
+    if run.divergent > GRAVE or (not run.divergent and run.stats["diverging"].size >= 2000):
+        return MUCH
+    return LITTLE * (run.divergent > STRAY)
+
+
+def of_walls(fit: Fit, run: Run) -> list[str]:
+    """The cause of divergences that no step size cures."""
+    why = fit.landscape.irregularity
+    if not (run.divergent and why and why.cause in (Cause.BOUNDARY, Cause.JUMP)):
+        return []
+    names = listed([fit.posterior.names[i] for i in why.coordinates])
+    return [
+        f"The density has a wall or a jump in {names}, at which NUTS diverges however short its "
+        "steps. If that is a bound, put it in the prior itself, as pm.Truncated does."
+    ]
 
 
 def of_second_modes(fit: Fit, run: Run) -> list[str]:
     """The effects that have another mode, which some chain never came near."""
     nested = fit.nested
-    if nested is None or nested.irregularity or not nested.rivals.any():
+    if nested is None or nested.irregularity or not nested.second_modes.any():
         return []
     inner, normal = nested.regular[0].hierarchy.inner, nested.normal
     reach = np.abs(run.points[..., inner] - normal.mean[inner]).max(axis=1).min(axis=0)
-    missed = inner[reach < 0.8 * nested.rivals * np.sqrt(normal.conditional_variance)]
+    missed = inner[reach < 0.8 * nested.second_modes * np.sqrt(normal.conditional_variance)]
     if not missed.size:
         return []
     return [

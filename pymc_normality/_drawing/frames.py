@@ -8,18 +8,15 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
+from pymc_normality._core.normal import LOG_2PI, AnyNormal, gram_factor
+from pymc_normality._drawing.peaks import in_bulk, rough_start, widths
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._hierarchy.cholesky import SparseCholesky
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.search import first_start
-from pymc_normality._sampling.adaptation import fit_normal
 
 DENSE = 400  # parameters, up to which a product with a full matrix is quicker than a sparse solve
-MAX_FITTED = 600  # parameters, up to which a full covariance is fitted to the bulk
 MAX_OUTER = 40  # parameters that the others move with; each adds four numbers to fit for each other
-FITTING_WORK = 1e9  # array elements, or about a second, for the normal of the bulk
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +24,7 @@ class Frame:
     """Points are ``mean + offsets(w)``; only the first ``outer`` of w move the outer parameters.
 
     ``pulled`` is the transpose, which carries gradients back, and ``work`` what both take for one
-    point. A ``matrix`` is there if the map is held as one.
+    point. ``log_det`` is the map's. It is ``symbolic`` if ``offsets`` takes a PyTensor vector too.
     """
 
     mean: Array
@@ -35,12 +32,18 @@ class Frame:
     offsets: Callable[[Array], Array]
     pulled: Callable[[Array], Array]
     work: float
-    matrix: Array | None = None
+    log_det: float
+    symbolic: bool = True
 
 
-def _of_matrix(mean: Array, outer: int, matrix: Array) -> Frame:
+def _log_det(normal: AnyNormal) -> float:
+    return normal.log_volume - normal.mean.size * LOG_2PI / 2
+
+
+def _of_matrix(normal: AnyNormal, outer: int, matrix: Array) -> Frame:
     matrix = np.ascontiguousarray(matrix)
-    return Frame(mean, outer, lambda w: w @ matrix, lambda g: g @ matrix.T, matrix.size / 4, matrix)
+    maps = (lambda w: w @ matrix), (lambda g: g @ matrix.T)
+    return Frame(normal.mean, outer, *maps, matrix.size / 4, _log_det(normal))
 
 
 def _of_sparse(normal: SparseNormal) -> Frame:
@@ -62,8 +65,9 @@ def _of_sparse(normal: SparseNormal) -> Frame:
 
     count = outer.size if outer.size <= MAX_OUTER else 0
     if size <= DENSE:
-        return _of_matrix(normal.mean, count, offsets(np.eye(size)))
-    return Frame(normal.mean, count, offsets, pulled, 20.0 * cholesky.root.nnz + carried.size)
+        return _of_matrix(normal, count, offsets(np.eye(size)))
+    work = 20.0 * cholesky.root.nnz + carried.size
+    return Frame(normal.mean, count, offsets, pulled, work, _log_det(normal), symbolic=False)
 
 
 def _outer(posterior: Posterior) -> Array:
@@ -85,47 +89,20 @@ def _outer_first(posterior: Posterior) -> tuple[int, Array]:
 
 
 def frame_of(posterior: Posterior, normal: AnyNormal, rng: np.random.Generator) -> Frame:
-    """A mode may lie far from the mass, so a full normal is first moved to the bulk."""
+    """A full normal is first moved to the bulk."""
     if isinstance(normal, SparseNormal):
         return _of_sparse(normal)
-    density, normal = posterior.density(), normal.dense()
-    steps = min(FITTING_WORK / (4 * max(density.size, 48) * (3 * density.cost + 1)), 40)
-    if density.size <= MAX_FITTED and steps >= 2:
-        normal = fit_normal(density, normal, rng, int(steps))
+    normal = in_bulk(posterior.density(), normal.dense(), rng)
     count, order = _outer_first(posterior)
     factor = gram_factor(normal.factor[order].T)
-    return _of_matrix(normal.mean, count, factor[np.argsort(order)].T)
+    return _of_matrix(normal, count, factor[np.argsort(order)].T)
 
 
-def rough_frame(fit: Fit, rng: np.random.Generator) -> Frame:
-    """For a posterior with no regular mode: from the model's start, or the top of a kink."""
-    posterior, density = fit.posterior, fit.posterior.density()
-    start = posterior.initial_point
-    if (why := fit.landscape.irregularity) is not None and np.isfinite(why.logp):
-        # Where the climb ran off, as down a funnel, its end is no guide.
-        ran_off = posterior.transformed & (np.abs(why.point - start) > 6)
-        start = start if ran_off.any() or why.cause == "funnel" else why.point
-    start = first_start(density, start, lambda count: posterior.prior_draws(rng, count), rng)
-    sd = _widths(density.logp_and_gradient, start, rng)
-    if start.size <= MAX_FITTED:
-        return frame_of(posterior, Normal(start, np.diag(sd)), rng)
-    count, order = _outer_first(posterior)
+def diagonal_frame(fit: Fit, rng: np.random.Generator) -> Frame:
+    """For a large posterior with no regular mode."""
+    start = rough_start(fit, rng)
+    sd = widths(fit.posterior.density().logp_and_gradient, start, rng)
+    count, order = _outer_first(fit.posterior)
     back = np.argsort(order)
-    return Frame(start, count, lambda w: w[:, back] * sd, lambda g: (g * sd)[:, order], start.size)
-
-
-def _widths(
-    evaluate: Callable[[Array], tuple[Array, Array]], point: Array, rng: np.random.Generator
-) -> Array:
-    """Distances over which the slope changes by about their reciprocal, as over a normal's sd.
-
-    Unlike a second derivative, that has a meaning at a kink.
-    """
-    sd = np.full(point.size, 0.01)
-    for _ in range(12):
-        moves = sd * rng.choice([-1.0, 1.0], (8, point.size))
-        logp, gradient = evaluate(point + np.vstack([moves, -moves]))
-        ahead, behind = np.split(np.where(np.isfinite(logp)[:, None], gradient, np.nan), 2)
-        change = np.abs(np.mean((behind - ahead) * moves / 2, axis=0))
-        sd *= np.where(np.isfinite(change), np.clip(change, 0.1, 100), 1) ** -0.5
-    return sd
+    maps = (lambda w: w[..., back] * sd), (lambda g: (g * sd)[:, order])
+    return Frame(start, count, *maps, start.size, float(np.log(sd).sum()))

@@ -10,11 +10,12 @@ import xarray as xr
 from pymc_normality._core.containers import dataset
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable
-from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._model.rewriting import stabilised
+from pymc_normality._tape.function import GraphFunction
 
 SAMPLE = ("chain", "draw")
+CHUNK = 2**20  # values at a time, so that large Deterministics are never in memory twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,6 @@ class Drawn:
     scale: str = "unconstrained"
     stats: dict[str, Array] = field(default_factory=dict)
     doubts: Sequence[str] = ()
-    check: DrawsCheck | None = None
 
     @property
     def flat(self) -> Array:
@@ -40,7 +40,11 @@ class Drawn:
 
 def _values(posterior: Posterior, drawn: Drawn, names: Sequence[str]) -> xr.Dataset:
     layout, values = posterior.variables(names, drawn.scale)
-    arrays = layout.unravel(values(drawn.flat).reshape(*drawn.points.shape[:2], -1))
+    points, found = drawn.flat, np.empty((len(drawn.flat), layout.size))
+    step = max(CHUNK // max(layout.size, 1), 1)
+    for start in range(0, len(points), step):
+        found[start : start + step] = values(points[start : start + step])
+    arrays = layout.unravel(found.reshape(*drawn.points.shape[:2], layout.size))
     for name in names:
         if np.dtype(dtype := posterior.model[name].dtype).kind != "f":
             arrays[name] = arrays[name].astype(dtype)
@@ -49,15 +53,15 @@ def _values(posterior: Posterior, drawn: Drawn, names: Sequence[str]) -> xr.Data
 
 def _log_densities(posterior: Posterior, drawn: Drawn, rvs: Sequence[Any]) -> xr.Dataset:
     """Each variable's log density, element by element and on its natural scale."""
-    model, graphs, scale, points = posterior.model, posterior.graphs, drawn.scale, drawn.flat
+    model, scale, points = posterior.model, drawn.scale, drawn.flat
 
-    def build() -> Any:
-        terms = graphs.scale(scale).from_values(model.logp(list(rvs), jacobian=False, sum=False))
-        return graphs.function(stabilised(terms), scale)
+    def build(graphs: ModelGraphs) -> GraphFunction:
+        def as_written() -> Any:
+            return graphs.scale(scale).from_values(model.logp(list(rvs), jacobian=False, sum=False))
 
-    function = graphs.keep(("pointwise", scale, *rvs), build)
-    if not (bound := posterior.bind(function, scale)).agrees(points[0]):
-        bound = function.bind(posterior.example(scale), posterior.data, compiled=True)
+        return graphs.quantity(("pointwise", *rvs), as_written, scale)
+
+    bound = posterior.confirmed(build, scale)
     variables, arrays = [], {}
     for rv, values in zip(rvs, bound(points), strict=True):
         shape = values.shape[1:]

@@ -10,16 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import AnyNormal
+from pymc_normality._core.density import Array
+from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._core.words import listed, percent
+from pymc_normality._drawing.peaks import Peak, peaks_of
+from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._hierarchy.fit import conditional_normal
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.mode import Mode
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
-from pymc_normality._sampling.log_evidence import by_bridge
+from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
 from pymc_normality._sampling.proposal import Proposal
 
 MAX_MODES = 8  # each takes a run of its own
@@ -30,102 +31,111 @@ _REMEDY = "If the modes are mere relabellings, order the parameters; if not, try
 
 @dataclass(frozen=True, eq=False)
 class Basins:
-    """The modes of some ``coordinates``, each with a normal of all of them and Laplace's share."""
+    """The peaks of some ``coordinates``, each with a normal of all of them and a rough share."""
 
-    modes: list[Mode]
+    posterior: Posterior
+    peaks: list[Peak]
     coordinates: Array
     normals: list[AnyNormal]
     shares: Array
     doubts: list[str]
 
     def of(self, points: Array) -> Array:
-        """In which basin each point lies."""
-        points = points[..., self.coordinates]
-        return np.argmax([x.log_mass + x.normal.logpdf(points) for x in self.modes], axis=0)
+        """In which basin each point lies, however often a chain has wound round an angle."""
+        points, angles = points[..., self.coordinates], self.posterior.periodic[self.coordinates]
+
+        def height(peak: Peak) -> Array:
+            turns = np.round((points - peak.normal.mean) / (2 * np.pi)) * angles
+            return peak.log_mass + peak.normal.logpdf(points - 2 * np.pi * turns)
+
+        return np.argmax([height(x) for x in self.peaks], axis=0)
 
 
-def _differing(posterior: Posterior, modes: Sequence[Mode], coordinates: Array) -> str:
-    gaps = np.ptp([x.point for x in modes], axis=0) / modes[0].normal.sd
+def _differing(posterior: Posterior, peaks: Sequence[Peak], coordinates: Array) -> str:
+    gaps = np.ptp([x.normal.mean for x in peaks], axis=0) / peaks[0].normal.sd
     return listed([posterior.names[i] for i in coordinates[gaps >= gaps.max() / 3]])
 
 
-def basins_of(fit: Fit) -> Basins:
+def basins_of(fit: Fit, rng: np.random.Generator) -> Basins:
     """Those of the outer parameters if there is a nested fit, which is where the mass is."""
-    posterior, nested = fit.posterior, fit.nested
-    landscape, coordinates = fit.landscape, np.arange(posterior.initial_point.size)
-    solver = None
+    posterior, nested, landscape, solver = fit.posterior, fit.nested, fit.landscape, None
     if nested and not nested.irregularity and (nested.has_one_mode or len(landscape.modes) < 2):
         solver, landscape, _ = nested.regular
-        coordinates = solver.hierarchy.outer
-    shares, doubts = landscape.shares, []
+        peaks, complete = [Peak(x.normal, x.log_mass) for x in landscape.modes], True
+    else:
+        peaks, complete = peaks_of(fit, rng)
+    coordinates = solver.hierarchy.outer if solver else np.arange(posterior.initial_point.size)
+    shares = softmax(np.nan_to_num([x.log_mass for x in peaks])) if peaks else np.zeros(0)
     kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > LEAST_SHARE]
-    modes = [landscape.modes[i] for i in kept]
-    left_out = shares.sum() - shares[kept].sum()
-    if landscape.unscanned or not landscape.complete or left_out > SHARE_ERROR:
+    peaks, left_out, doubts = [peaks[i] for i in kept], shares.sum() - shares[kept].sum(), []
+    if landscape.unscanned or not (complete and landscape.complete) or left_out > SHARE_ERROR:
         names = listed([posterior.names[i] for i in coordinates[landscape.unscanned]])
-        names = names or (_differing(posterior, modes, coordinates) if modes else "")
+        names = names or (_differing(posterior, peaks, coordinates) if peaks else "")
         doubts.append(
-            f"{names or listed(posterior.free_names)}: there are more modes than could be sampled, "
+            f"{names or listed(posterior.free_names)}: there may be more modes than were sampled, "
             f"so the draws may lack some of the mass. {_REMEDY}"
         )
     normals: list[AnyNormal] = [
-        conditional_normal(solver.hierarchy, solver.anchor_at(x.point, x.normal.sd)[0], x.normal)
-        if solver
-        else x.normal
-        for x in modes
+        conditional_normal(solver.hierarchy, solver.anchor_at(x.mean, x.sd)[0], x) if solver else x
+        for x in (peak.normal for peak in peaks)
     ]
-    return Basins(modes, coordinates, normals, shares[kept], doubts)
+    return Basins(posterior, peaks, coordinates, normals, shares[kept], doubts)
 
 
-def _within(density: Density, basins: Basins, basin: int) -> Density:
-    def logp(points: Array) -> Array:
-        return np.where(basins.of(points) == basin, density.logp(points), -np.inf)
+def _mass(basins: Basins, basin: int, runner: Runner, rng: np.random.Generator) -> LogEvidence:
+    """By a bridge to the standard normal, in the coordinates of the basin's own run."""
+    at, angles = runner.coordinates, basins.posterior.periodic
 
-    return density.altered(logp, lambda points: (logp(points), density.gradient(points)))
+    def inside(z: Array) -> Array:
+        points = at.points(z)
+        on_one_turn = (np.abs(points - at.frame.mean)[:, angles] <= np.pi).all(axis=1)
+        return (basins.of(points) == basin) & on_one_turn
 
+    def logp(z: Array) -> Array:
+        found = at.logp_and_gradient(z)[0] + at.constant
+        return np.where(inside(z) & np.isfinite(found), found, -np.inf)
 
-def _shares(
-    density: Density, basins: Basins, points: Array, labels: Array, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """Each basin's share of the mass, and the largest standard error among them."""
-    logs, errors = np.full(len(basins.modes), -np.inf), np.zeros(len(basins.modes))
-    for basin, normal in enumerate(basins.normals):
-        # Too few draws stayed for an estimate, so the chains leave this basin with ease.
-        if len(own := points[labels == basin]) >= 2 * MIN_DRAWS:
-            proposals = [Proposal.around(normal.dense("Weighing the modes"))]
-            found = by_bridge(_within(density, basins, basin), Chains(own[None]), proposals, rng)
-            logs[basin], errors[basin] = found.log, found.mcse if found.trusted else np.inf
-    if np.isnan(logs).any() or not np.isfinite(errors).all():
-        return softmax(np.where(logs == -np.inf, logs, np.log(basins.shares))), np.inf
-    shares = softmax(logs)
-    slopes = np.diag(shares) - np.outer(shares, shares)
-    return shares, float(np.linalg.norm(slopes * errors, axis=1).max())
+    if len(own := runner.latest[inside(runner.latest)]) < 2 * MIN_DRAWS:
+        # Chains that begin in a basin and all but leave it show that it has little mass.
+        return LogEvidence(-np.inf)
+    size = at.density.size
+    proposal = Proposal.around(Normal(np.zeros(size), np.eye(size)))
+    density = at.density.altered(logp, at.logp_and_gradient)
+    return by_bridge(density, Chains(own[None]), [proposal], rng)
 
 
-def pooled(
-    posterior: Posterior, basins: Basins, runs: Sequence[Run], draws: int, rng: np.random.Generator
-) -> tuple[Run, list[str]]:
+def weighed(
+    basins: Basins, runners: Sequence[Runner], run: Run, rng: np.random.Generator
+) -> tuple[Array, list[str]]:
+    """Each basin's share of the mass, and a doubt if those are uncertain."""
+    masses = [_mass(basins, basin, runner, rng) for basin, runner in enumerate(runners)]
+    logs, errors = np.array([(x.log, x.mcse if x.trusted else np.inf) for x in masses]).T
+    if not (np.isfinite(logs.max()) and np.isfinite(errors).all()):
+        visited = np.isin(np.arange(logs.size), basins.of(run.points))
+        shares = basins.shares * visited / (basins.shares @ visited)
+    else:
+        shares = softmax(logs)
+        slopes = np.diag(shares) - np.outer(shares, shares)
+        if np.linalg.norm(slopes * errors, axis=1).max() <= SHARE_ERROR:
+            return shares, []
+    return shares, [
+        f"{_differing(basins.posterior, basins.peaks, basins.coordinates)}: each mode was sampled "
+        f"apart, and their shares ({listed([percent(x) for x in shares], MAX_MODES)}) are "
+        f"uncertain. {_REMEDY}"
+    ]
+
+
+def pooled(basins: Basins, run: Run, shares: Array, draws: int, rng: np.random.Generator) -> Run:
     """Chains that visit the basins at random, and take each one's draws in their own order."""
-    points = np.concatenate([x.points for x in runs], axis=1)
-    labels = basins.of(points)
-    shares, error = _shares(posterior.density(), basins, points, labels, rng)
-    chosen = np.empty((len(points), draws), dtype=int)
+    labels = basins.of(run.points)
+    chosen, present = np.empty((len(labels), draws), dtype=int), np.flatnonzero(shares)
     for chain, row in enumerate(chosen):
         steps = (rng.random() + np.arange(draws)) / draws
-        visits = rng.permutation(np.searchsorted(np.cumsum(shares)[:-1], steps))
+        visits = present[rng.permutation(np.cumsum(shares[present])[:-1].searchsorted(steps))]
         for basin, count in zip(*np.unique(visits, return_counts=True), strict=True):
             own = np.flatnonzero(labels == basin)
             mine = own[own // labels.shape[1] == chain]
             own = mine if mine.size else own
             row[visits == basin] = own[np.arange(count) * own.size // count]
-    stats = {
-        name: np.hstack([x.stats[name] for x in runs]).ravel()[chosen] for name in runs[0].stats
-    }
-    doubts = []
-    if error > SHARE_ERROR:
-        doubts.append(
-            f"{_differing(posterior, basins.modes, basins.coordinates)}: each mode was sampled "
-            f"apart, and their shares ({listed([percent(x) for x in shares], MAX_MODES)}) are "
-            f"uncertain. {_REMEDY}"
-        )
-    return Run(points.reshape(labels.size, -1)[chosen], stats), doubts
+    stats = {name: values.ravel()[chosen] for name, values in run.stats.items()}
+    return Run(run.points.reshape(labels.size, -1)[chosen], stats)

@@ -1,78 +1,70 @@
 """The last route: NUTS in the coordinates that the screen found."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
 from pymc_normality._drawing import doubts
 from pymc_normality._drawing.coordinates import fitted
-from pymc_normality._drawing.frames import frame_of, rough_frame
+from pymc_normality._drawing.frames import diagonal_frame, frame_of
 from pymc_normality._drawing.groups import Drawn
-from pymc_normality._drawing.modes import Basins, basins_of, pooled
+from pymc_normality._drawing.modes import Basins, basins_of, pooled, weighed
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._progress import stage
-from pymc_normality._screen.assess import Assessment
 
 FEWEST = 200  # draws of a chain in a mode, from which its mass is estimated
-SPARE = 1.3  # times the draws that a mode's share calls for, as Laplace's method may be out
+SPARE = 1.2  # times the draws that a mode's share calls for, as that may be out
 
 
-@dataclass(frozen=True, eq=False)
-class _Result:
-    """A run in the model's coordinates, and what is wrong with it."""
-
-    run: Run
-    doubts: list[str]
-    compiled: bool
-
-
-def _in_model(runner: Runner, run: Run) -> Run:
-    z = run.points.reshape(-1, run.points.shape[-1])
-    return replace(run, points=runner.coordinates.points(z).reshape(run.points.shape))
-
-
-def _runner(
-    fit: Fit, basins: Basins, mode: int, options: Options, rng: np.random.Generator
-) -> Runner:
-    stage("Choosing coordinates for NUTS", None)
+def _runners(fit: Fit, basins: Basins, options: Options, rng: np.random.Generator) -> list[Runner]:
+    """One for each mode."""
     posterior = fit.posterior
-    frame = frame_of(posterior, basins.normals[mode], rng) if basins.normals else None
-    coordinates = fitted(posterior.density(), frame or rough_frame(fit, rng), rng)
-    return Runner(posterior, coordinates, options, rng)
+    frames = [frame_of(posterior, x, rng) for x in basins.normals] or [diagonal_frame(fit, rng)]
+    return [Runner(posterior, fitted(posterior.density(), x, rng), options, rng) for x in frames]
 
 
-def _in_one_mode(fit: Fit, runner: Runner, draws: int) -> _Result:
-    run = _in_model(runner, runner.first(draws))
-    found = doubts.of_chains(fit.posterior, run)
-    if found and doubts.could_improve(run) and (again := runner.again(draws)):
-        run = _in_model(runner, again)
-        found = doubts.of_chains(fit.posterior, run)
-    return _Result(run, found, runner.compiled is not None)
+def _in_one_mode(runner: Runner, draws: int) -> tuple[Run, list[str]]:
+    run = runner.first(draws)
+    found = doubts.of_chains(runner.posterior, run)
+    if found and (again := runner.again(draws, doubts.worth_of_another(run))):
+        return again, doubts.of_chains(runner.posterior, again)
+    return run, found
 
 
-def _in_each_mode(fit: Fit, basins: Basins, options: Options, rng: np.random.Generator) -> _Result:
-    runs, compiled = [], False
-    for mode, share in enumerate(basins.shares):
-        runner = _runner(fit, basins, mode, options, rng)
-        draws = max(int(np.ceil(options.draws * min(SPARE * share + 0.05, 1))), FEWEST)
-        runs.append(_in_model(runner, runner.first(draws)))
-        compiled |= runner.compiled is not None
-    run, found = pooled(fit.posterior, basins, runs, options.draws, rng)
-    return _Result(run, found + doubts.of_chains(fit.posterior, run), compiled)
+def _in_each_mode(
+    basins: Basins, runners: list[Runner], draws: int, rng: np.random.Generator
+) -> tuple[Run, list[str]]:
+    runs = []
+    for runner, share in zip(runners, basins.shares, strict=True):
+        run = runner.first(count := max(int(draws * min(SPARE * share, 1)), FEWEST))
+        again = runner.again(count, doubts.worth_of_another(run)) if run.divergent else None
+        runs.append(again or run)
+    shares, found = weighed(basins, runners, run := Run.joined(runs, axis=1), rng)
+    # A rough share may have been too small, and repeats would be no draws.
+    for basin, runner in enumerate(runners):
+        wanted = int(shares[basin] * draws)
+        if (lack := wanted - (basins.of(run.points) == basin).sum(axis=1).min()) > wanted / 20:
+            run = Run.joined([run, runner.more(int(SPARE * lack) + 1)], axis=1)
+    run = pooled(basins, run, shares, draws, rng)
+    return run, found + doubts.of_chains(basins.posterior, run, basins.of(run.points))
 
 
-def by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn:
+def by_nuts(fit: Fit, options: Options, rng: np.random.Generator) -> Drawn:
     """Draws whatever the posterior is like, with the reasons to doubt them."""
-    fit = assessment.judged.fit
-    basins = basins_of(fit)
-    if len(basins.normals) > 1:
-        found = _in_each_mode(fit, basins, options, rng)
+    stage("Choosing coordinates for NUTS", None)
+    basins = basins_of(fit, rng)
+    runners = _runners(fit, basins, options, rng)
+    if len(runners) > 1:
+        run, found = _in_each_mode(basins, runners, options.draws, rng)
     else:
-        found = _in_one_mode(fit, _runner(fit, basins, 0, options, rng), options.draws)
-    attrs = {"method": "nuts", "nuts_sampler": options.sampler, "compiled": int(found.compiled)}
-    sentences = basins.doubts + doubts.of_second_modes(fit, found.run) + found.doubts
+        run, found = _in_one_mode(runners[0], options.draws)
+    attrs = {
+        "method": "nuts",
+        "nuts_sampler": options.sampler,
+        "compiled": int(any(x.compiled for x in runners)),
+        "modes": len(runners),
+    }
+    sentences = basins.doubts + doubts.of_second_modes(fit, run) + found + doubts.of_walls(fit, run)
     worded = list(map(fit.posterior.graphs.client.worded, sentences))
-    return Drawn(found.run.points, attrs, stats=found.run.stats, doubts=worded)
+    return Drawn(run.points, attrs, stats=run.stats, doubts=worded)

@@ -62,13 +62,16 @@ def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator)
     else:
         why = "because corrected draws could not be trusted"
     route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."
-    return _explained(by_nuts(assessment, options, rng), assessment, route)
+    return _explained(by_nuts(assessment.judged.fit, options, rng), assessment, route)
 
 
 def _refuse_improper(assessment: Assessment) -> None:
     if cause := impropriety(fit := assessment.judged.fit):
         cause = fit.posterior.graphs.client.worded(cause)
-        raise NormalityError(f"The posterior is improper, so it has no draws. {cause}")
+        raise NormalityError(
+            f"There are no draws of a posterior that appears to be improper. {cause} If you know "
+            "it to be proper, use pm.sample."
+        )
 
 
 def _refusal(assessment: Assessment) -> NormalityError:

@@ -16,14 +16,17 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._progress import stage
 
 TUNE = 100  # the coordinates leave little to learn but the step size
+LONG_PATH = 32  # steps; they then fit badly, so there is more to learn
 TRIAL = Settings(tune=30, draws=10, target_accept=0.8, depth=7)
 CAREFUL = Settings(tune=300, draws=0, target_accept=0.95)
 
 # Work in array elements, at about a nanosecond each, as measured on the benchmark models.
-TURN = 40_000  # a chain's own part of one step, with the switch between threads
-COMPILING, COMPILING_EACH = 2e9, 8_000  # to compile at all, and for each unit of a tape's overhead
+TURN = 60_000  # a chain's own part of one step, with the switch between threads
+COMPILING, COMPILING_EACH = (
+    2e10,
+    30_000,
+)  # to compile at all, and per unit of a tape's overhead
 COMPILED_GAIN = 3  # in arithmetic, from fused loops and a second core
-RETRY_WORK = 1e10
 
 
 @dataclass(eq=False)
@@ -35,6 +38,9 @@ class Runner:
     options: Options
     rng: np.random.Generator
     steps: float = 7.0
+    settings: Settings = TRIAL
+    latest: Array = field(init=False, repr=False)  # the last run, in z, one chain after another
+    may_compile: bool = True
     compiled: Any = field(default=None, repr=False)
 
     @cached_property
@@ -62,15 +68,16 @@ class Runner:
         overhead, cost = self._costs
         return self.options.chains if cost > 4 * overhead > 0 else 1
 
-    def _work(self, settings: Settings) -> tuple[float, float]:
+    def _work(self, settings: Settings, steps: float) -> tuple[float, float]:
         """Of a run on the tape, and of a compiled one."""
         (overhead, cost), chains = self._costs, self.options.chains
-        rounds = (settings.tune + settings.draws) * min(self.steps, 2**settings.depth)
+        rounds = (settings.tune + settings.draws) * min(steps, 2**settings.depth)
         taped = rounds * (self._teams * overhead + chains * (cost + TURN))
-        if self.options.sampler != "nutpie" or not can_compile(self.posterior, self.coordinates):
+        allowed = self.may_compile and self.options.sampler == "nutpie"
+        if not (allowed and can_compile(self.posterior, self.coordinates)):
             return taped, np.inf
         compiling = 0 if self.compiled else COMPILING + COMPILING_EACH * overhead
-        full = self.coordinates.density.size**2 / 4 * (self.coordinates.frame.matrix is None)
+        full = self.coordinates.density.size**2 / 4 * (not self.coordinates.frame.symbolic)
         return taped, compiling + rounds * chains * (cost + full) / COMPILED_GAIN
 
     def _on_tape(self, settings: Settings, title: str) -> Run:
@@ -87,29 +94,40 @@ class Runner:
             )
         )
 
-    def run(self, settings: Settings, title: str = "Running NUTS") -> Run:
-        """On the tape or compiled, whichever is less work."""
-        taped, compiled = self._work(settings)
-        if taped <= compiled or settings is TRIAL:
-            found = self._on_tape(settings, title)
-        else:
-            stage(f"{title}, compiled", None)
-            self.compiled = self.compiled or compile_density(self.posterior, self.coordinates)
-            seed = int(self.rng.integers(2**62))
-            found = run_compiled(self.compiled, self.options.chains, settings, seed)
-        self.starts, self.steps = found.points[:, -1], float(found.stats["n_steps"].mean())
+    def _compiled(self, settings: Settings, title: str) -> Run | None:
+        stage(f"{title}, compiled", None)
+        at, seed = self.coordinates, int(self.rng.integers(2**62))
+        compiled = self.compiled or compile_density(self.posterior, at)
+        found = compiled and run_compiled(compiled, at, self.options.chains, settings, seed)
+        self.compiled, self.may_compile = found and compiled, bool(found)
         return found
+
+    def run(self, settings: Settings, title: str = "Running NUTS") -> Run:
+        """Points of the model, on the tape or compiled, whichever is less work."""
+        taped, compiled = self._work(settings, self.steps)
+        repays = compiled < taped and settings is not TRIAL
+        found = self._compiled(settings, title) if repays else None
+        found = found or self._on_tape(settings, title)
+        self.starts, self.steps = found.points[:, -1], float(found.stats["n_steps"].mean())
+        self.settings, self.latest = settings, found.points.reshape(-1, found.points.shape[-1])
+        points = self.coordinates.points(self.latest)
+        return replace(found, points=points.reshape(found.points.shape))
 
     def first(self, draws: int) -> Run:
         """A trial tells how long the paths are, and whether they need short steps."""
         trial, options = self.run(TRIAL, "Warming up NUTS"), self.options
         accept = options.target_accept or (0.9 if trial.divergent else TRIAL.target_accept)
-        return self.run(Settings(options.tune or TUNE, draws, float(accept)))
+        tune = options.tune or (TUNE if self.steps < LONG_PATH else CAREFUL.tune)
+        return self.run(Settings(tune, draws, float(accept)))
 
-    def again(self, draws: int) -> Run | None:
-        """With shorter steps and a longer warm-up; None if that is dear, or the user chose them."""
+    def more(self, draws: int) -> Run:
+        """Further draws of the same chains."""
+        return self.run(replace(self.settings, draws=draws))
+
+    def again(self, draws: int, worth: float) -> Run | None:
+        """With shorter steps; None if that is more work than it is worth, or the user set them."""
         settings = replace(CAREFUL, draws=draws, tune=self.options.tune or CAREFUL.tune)
-        self.steps *= 2
-        if self.options.target_accept or min(self._work(settings)) > RETRY_WORK:
+        if self.options.target_accept or min(self._work(settings, 2 * self.steps)) > worth:
             return None
+        self.steps *= 2
         return self.run(settings, "Running NUTS again, with shorter steps")

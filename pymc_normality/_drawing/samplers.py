@@ -46,9 +46,9 @@ class Run:
     stats: dict[str, Array]
 
     @classmethod
-    def joined(cls, runs: Sequence["Run"]) -> "Run":
-        stats = {name: np.concatenate([x.stats[name] for x in runs]) for name in runs[0].stats}
-        return cls(np.concatenate([x.points for x in runs]), stats)
+    def joined(cls, runs: Sequence["Run"], axis: int = 0) -> "Run":
+        stats = {k: np.concatenate([x.stats[k] for x in runs], axis) for k in runs[0].stats}
+        return cls(np.concatenate([x.points for x in runs], axis), stats)
 
     @property
     def divergent(self) -> float:

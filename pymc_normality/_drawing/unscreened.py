@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 
 from pymc_normality._compat import BUILDING
-from pymc_normality._core.containers import groups_of
+from pymc_normality._core.containers import groups_of, with_groups
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.words import listed
 from pymc_normality._drawing.doubts import of_draws
+from pymc_normality._drawing.groups import SAMPLE
 from pymc_normality._drawing.options import Options
 from pymc_normality._model.checks import check_not_random
 
@@ -77,12 +79,15 @@ def by_pymc(
         compute_convergence_checks=False,
         **extra,
     )
-    posterior, stats = idata["posterior"], idata["sample_stats"]
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    groups = groups_of(idata)
+    shape = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
     if shape != (options.chains, options.draws):  # PyMC caught Ctrl-C, and kept the draws so far
         raise KeyboardInterrupt
-    if "diverging" not in stats.data_vars:
-        stats["diverging"] = ("chain", "draw"), np.zeros(shape, bool)
+    empty = xr.Dataset(coords={dim: groups["posterior"][dim] for dim in SAMPLE})
+    stats = groups.get("sample_stats", empty)
+    if "diverging" not in stats:  # no variable was left to NUTS
+        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
+        idata = with_groups(idata, {"sample_stats": stats})
     if options.log_likelihood:
         if model.observed_RVs:
             pm.compute_log_likelihood(idata, model=model, progressbar=False)
