@@ -1,5 +1,6 @@
 """One call from a model to draws that can be trusted."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,8 @@ def sample(
     >>> print(pmn.from_arviz(idata).verdict)
     inadequate
     """
+    if isinstance(model, Integral):
+        raise TypeError(f"The model comes first, unlike in pm.sample. Pass draws={model} by name.")
     options = Options(
         draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
     )

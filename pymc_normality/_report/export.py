@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_normality._core.containers import container, groups_of, opened, with_groups
+from pymc_normality._core.containers import (
+    container,
+    groups_of,
+    opened,
+    with_groups,
+    with_storable_coords,
+)
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import as_advised
 from pymc_normality._errors import NormalityError
+from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.results import Results
 from pymc_normality._judging.verdict import Verdict
 from pymc_normality._report.sample import drawn_groups
-from pymc_normality._report.storage import check_replaceable, to_groups
+from pymc_normality._report.storage import check_replaceable
+from pymc_normality._report.stored_check import report_groups
 from pymc_normality._screen.assess import Assessment
 
 
@@ -22,10 +30,10 @@ def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict
     """The groups of the best draws to be had, which say so if that is not good enough."""
     without_nuts = partial(as_advised, nuts=False)
     with suppress(NormalityError):
-        return drawn_groups(assessment, Options(draws), without_nuts, rng)
+        return drawn_groups(assessment, Options(draws), without_nuts, rng)[1]
     if assessment.judged.normal is None:
         return {}
-    groups = drawn_groups(assessment, Options(draws, method="laplace"), without_nuts, rng)
+    groups = drawn_groups(assessment, Options(draws, method="laplace"), without_nuts, rng)[1]
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
         fault = "is adequate only for the variables in the 'normality' group"
@@ -41,6 +49,7 @@ def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict
 def to_arviz(
     results: Results,
     assessment: Assessment | None,
+    check: DrawsCheck | None,
     idata: Any,
     draws: int,
     rng: np.random.Generator,
@@ -50,10 +59,11 @@ def to_arviz(
         raise TypeError(f"draws must be a whole number, not {draws!r}.")
     if draws < 0:
         raise ValueError(f"draws must be 0 or more, not {draws}.")
-    groups = to_groups(results)
+    groups = report_groups(results, check)
     if idata is None:
         if assessment and draws and (drawn := _draws(assessment, draws, rng)):
             del drawn["sample_stats"]  # no sampler ran
+            drawn = {name: with_storable_coords(x) for name, x in drawn.items()}
             return assessment.judged.fit.posterior.graphs.client.finished(container(drawn | groups))
         return container(groups)
     with opened(idata) as source:

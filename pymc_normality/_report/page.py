@@ -18,6 +18,7 @@ from pymc_normality._report.plots import errors, marginals
 from pymc_normality._report.plots.canvas import pyplot
 from pymc_normality._report.plots.choice import KINDS, MARGINALS, checked, draw, obstacle
 from pymc_normality._report.plots.style import SQUARE
+from pymc_normality._report.stored_check import to_show
 from pymc_normality._screen.diagnosis import Diagnosis
 
 # Text is left to the browser, which has fonts for every script; the salt fixes the SVG's ids.
@@ -93,6 +94,6 @@ def to_html(report: Diagnosis, path: Any, idata: Any, rng: np.random.Generator) 
     target = _target(path)
     if isinstance(idata, str | os.PathLike) and Path(idata).expanduser().resolve() == target:
         raise ValueError("path and idata are the same file, so the page would replace the draws.")
-    check = checked(report, idata, rng)
+    check = checked(report, to_show(report, idata), rng)
     _replace(target, page(report, *_images(report, check, rng), check))
     return Path(path).expanduser()

@@ -29,6 +29,12 @@ from pymc_normality._report.storage import (
     from_record,
     to_record,
 )
+from pymc_normality._report.stored_check import (
+    check_from_record,
+    check_in,
+    check_to_record,
+    to_show,
+)
 from pymc_normality._screen.assess import Assessment
 from pymc_normality._screen.diagnosis import Diagnosis
 
@@ -79,15 +85,22 @@ class Report(Diagnosis):
         hierarchy they count outer draws. After tempering there is no k-hat.
     mode_shares : list of float
         The share of the mass in each mode found, the highest first.
+    draws_check : DrawsCheck or None
+        In a report that ``from_arviz`` read from a result of ``pmn.sample`` which ran NUTS: what
+        those draws say of the normal. Otherwise None.
     """
 
+    draws_check: DrawsCheck | None = None
+
     @classmethod
-    def _of(cls, results: Results, assessment: Assessment | None = None) -> "Report":
+    def _of(
+        cls, results: Results, assessment: Assessment | None = None, check: DrawsCheck | None = None
+    ) -> "Report":
         values = {field.name: getattr(results, field.name) for field in fields(Results)}
-        return cls(**values, _assessment=assessment)
+        return cls(**values, _assessment=assessment, draws_check=check)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (FORMAT_VERSION, to_record(self))
+        return _restore, (FORMAT_VERSION, to_record(self) | check_to_record(self.draws_check))
 
     def __repr__(self) -> str:
         return printout(self)
@@ -177,7 +190,8 @@ class Report(Diagnosis):
             Variables (``"beta"``) or scalars (``"beta[age]"``); by default the worst.
             ``"~name"`` leaves one out. "contours" takes two scalars, or else picks the worst two.
         idata : InferenceData, DataTree, path or DrawsCheck, optional
-            For "coverage": MCMC draws of the model, or what ``check_draws`` made of them.
+            For "coverage": MCMC draws of the model, or what ``check_draws`` made of them. By
+            default ``draws_check``.
         ax : Axes, optional
             For "marginals" also an array of them, with a scalar drawn on each.
         random_seed : int or Generator, optional
@@ -198,6 +212,8 @@ class Report(Diagnosis):
         'Laplace approximation: inadequate'
         >>> plt.close(ax.figure)
         """
+        if isinstance(kind, str) and kind == "coverage":
+            idata = to_show(self, self.draws_check if idata is None else idata)
         return plot(self, kind, var_names, idata, ax, generator(random_seed))
 
     def to_arviz(
@@ -231,7 +247,9 @@ class Report(Diagnosis):
         >>> idata["normality_verdict"]["rate"].sel(shop="south").item()
         'adequate'
         """
-        return to_arviz(self, self._assessment, idata, draws, generator(random_seed))
+        return to_arviz(
+            self, self._assessment, self.draws_check, idata, draws, generator(random_seed)
+        )
 
     def to_html(
         self,
@@ -248,7 +266,7 @@ class Report(Diagnosis):
             A file that is there already is replaced only once the new page is complete.
         idata : InferenceData, DataTree, path or DrawsCheck, optional
             MCMC draws of the model, or what ``check_draws`` made of them. The page then has that
-            check, beside ArviZ's convergence summary.
+            check, beside ArviZ's convergence summary. By default ``draws_check``.
         random_seed : int or Generator, optional
             For Hodges' bounds.
 
@@ -266,11 +284,12 @@ class Report(Diagnosis):
         ...     "adequate" in page.read_text(encoding="utf-8")
         True
         """
+        idata = self.draws_check if idata is None else idata
         return to_html(self, path, idata, generator(random_seed))
 
 
 def from_arviz(idata: ContainerOrPath) -> Report:
-    """Read back a report that ``Report.to_arviz`` stored, without the model.
+    """Read back a report that ``pmn.sample`` or ``Report.to_arviz`` stored, without the model.
 
     Parameters
     ----------
@@ -297,12 +316,13 @@ def from_arviz(idata: ContainerOrPath) -> Report:
     inadequate
     """
     with opened(idata) as source:
-        return Report._of(from_groups(groups_of(source)))
+        groups = groups_of(source)
+        return Report._of(from_groups(groups), check=check_in(groups))
 
 
 def _restore(version: int, record: Record) -> Report:
     check_version(version)
-    return Report._of(from_record(record))
+    return Report._of(from_record(record), check=check_from_record(record))
 
 
 _restore.__module__ = "pymc_normality"  # the one name in a pickle, so it must never move

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,31 +11,50 @@ import xarray as xr
 from pymc_normality._core.containers import container
 from pymc_normality._drawing.groups import Drawn, groups_for
 from pymc_normality._drawing.options import Options
-from pymc_normality._errors import NormalityWarning
+from pymc_normality._errors import NormalityError, NormalityWarning
+from pymc_normality._hodges.draws.check import check_chains
+from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._progress import stage
-from pymc_normality._report.storage import to_groups
+from pymc_normality._report.stored_check import report_groups
+from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 from pymc_normality._screen.assess import Assessment
 
+MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for each
 Routes = Callable[[Assessment, Options, np.random.Generator], Drawn]
 
 
 def drawn_groups(
     assessment: Assessment, options: Options, routes: Routes, rng: np.random.Generator
-) -> dict[str, xr.Dataset]:
-    """The groups of the draws that these routes give."""
+) -> tuple[Drawn, dict[str, xr.Dataset]]:
+    """The draws that these routes give, and their groups."""
     posterior = assessment.judged.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
     posterior.variables(names)  # a Deterministic that cannot be computed is refused before any work
     drawn = routes(assessment, options, rng)
     stage("Gathering the results", None)
-    return groups_for(posterior, drawn, names, options.log_likelihood)
+    return drawn, groups_for(posterior, drawn, names, options.log_likelihood)
+
+
+def _checked(assessment: Assessment, drawn: Drawn, rng: np.random.Generator) -> DrawsCheck | None:
+    """What draws of NUTS say of the screen. Corrected draws would only repeat it."""
+    _, draws, size = drawn.points.shape
+    scalars = max(size, assessment.results._layout.size)
+    if drawn.attrs["method"] != "nuts" or draws < MIN_DRAWS or scalars > MAX_CHECKED:
+        return None
+    stage("Checking the screen against the draws", None)
+    # Chains that are stuck can make a matrix singular, and their warning says so already.
+    with suppress(NormalityError, np.linalg.LinAlgError):
+        divergences = int(drawn.stats["diverging"].sum())
+        return check_chains(assessment, Chains(drawn.points), divergences, rng)
+    return None
 
 
 def sample(
     assessment: Assessment, options: Options, routes: Routes, rng: np.random.Generator
 ) -> Any:
     """The container that the model's client would give, with the report in it."""
-    groups = drawn_groups(assessment, options, routes, rng) | to_groups(assessment.results)
+    drawn, groups = drawn_groups(assessment, options, routes, rng)
+    groups |= report_groups(assessment.results, _checked(assessment, drawn, rng))
     return assessment.judged.fit.posterior.graphs.client.finished(container(groups))
 
 

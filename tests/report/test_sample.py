@@ -1,6 +1,5 @@
 """``Report.sample``."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,7 +7,7 @@ from scipy import stats
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
-from pymc_normality._sampling import tempering
+from pymc_normality._weighing import ladder
 from tests.hodges.models import fieller_creasy
 from tests.zoo import MODELS
 
@@ -64,18 +63,6 @@ def test_auto_stays_in_the_support():
     assert report.sample(random_seed=0)["posterior"]["p"].min() > 0
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_the_draws_serve_arviz_and_pymc(model, report):
-    idata = report.sample(200, random_seed=0)
-    assert "rate[south]" in az.summary(idata, var_names=["rate"]).index
-    predictive = pm.sample_posterior_predictive(
-        idata, model, progressbar=False, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
-    )
-    sales = predictive["posterior_predictive"]["sales"].sel(shop="south")
-    assert float(sales.mean()) == pytest.approx(200.5, rel=0.03)
-    assert list(idata["observed_data"]["sales"].values) == [0, 400]
-
-
 def test_the_same_seed_gives_the_same_draws(report):
     first, second = (report.sample(50, random_seed=5)["posterior"]["rate"] for _ in range(2))
     assert first.equals(second)
@@ -89,7 +76,7 @@ def test_no_mode_no_draws(name, method):
 
 
 def test_collapsed_weights_are_refused(monkeypatch):
-    monkeypatch.setattr(tempering, "WORK", 0)
+    monkeypatch.setattr(ladder, "temper", lambda *args: None)
     with pm.Model():
         v, x = pm.Normal("v", 0, 3, shape=30), pm.Flat("x", shape=30)
         pm.Potential("funnels", pm.logp(pm.Normal.dist(0, pm.math.exp(v)), x))

@@ -35,6 +35,8 @@ from pymc_normality._weighing.scalars import marginals_of
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 QUOTED = 0.95
+# Beyond so many parameters, or so much work for one point, Hodges' search takes longer than NUTS.
+MAX_SEARCHED, MAX_COST = 30, 3e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,9 @@ def _scalars(fit: Fit, chains: Chains, names: Sequence[str]) -> pd.DataFrame:
     return table.assign(mean=flat.mean(axis=0), sd=flat.std(axis=0, ddof=1))
 
 
-def _objections(draws: Draws, fit: Fit, table: pd.DataFrame, tolerance: float) -> list[str]:
+def _objections(
+    draws: Draws, fit: Fit, table: pd.DataFrame, tolerance: float, own: bool
+) -> list[str]:
     """Why the draws may not be those of the posterior. Plainly foreign ones are refused."""
     if draws.from_normal:
         return [reasons.FROM_NORMAL]
@@ -77,7 +81,7 @@ def _objections(draws: Draws, fit: Fit, table: pd.DataFrame, tolerance: float) -
     # With no mode an angle is not fenced to one turn, and a stretch of it is no valid move.
     if found or (fit.posterior.periodic.any() and not landscape.modes):
         return found
-    if imbalance := stationarity.imbalance(landscape.density, chains):
+    if not own and (imbalance := stationarity.imbalance(landscape.density, chains)):
         if imbalance.size > stationarity.GROSS:
             raise InputError(
                 fit.posterior.graphs.client.worded(reasons.foreign_reason(imbalance, names))
@@ -122,7 +126,7 @@ def _constant(
 
 
 def _joint(
-    screening: Assessment, chains: Chains, converged: bool, rng: np.random.Generator
+    screening: Assessment, chains: Chains, converged: bool, own: bool, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The fields of the result that concern all parameters together."""
     judged, third = screening.judged, screening.results.third_order
@@ -136,7 +140,9 @@ def _joint(
             outer = mode.normal.whiten(points[:, solver.hierarchy.outer])
         table["actual"], table["mcse"] = ellipsoid_shares(chains, z, LEVELS)
         distance, table[["lower", "upper"]] = four_r(chains, outer), (0.0, 1.0)
-    if judged.normal is not None and not judged.fit.structured:  # or Hodges' bounds are vacuous
+    density = judged.fit.landscape.density
+    dear = own and (density.size > MAX_SEARCHED or density.cost > MAX_COST)
+    if judged.normal is not None and not (judged.fit.structured or dear):  # or they are vacuous
         normalization, constant = _constant(screening, chains, converged, rng)
         if np.isfinite(constant.log):
             subject = subject_of(judged, normalization, constant)
@@ -191,7 +197,9 @@ def _screening(
     return assess(*question, rng)
 
 
-def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> DrawsCheck:
+def _check(
+    screening: Assessment, draws: Draws, rng: np.random.Generator, own: bool = False
+) -> DrawsCheck:
     results, fit, chains = screening.results, screening.judged.fit, draws.chains
     names = list(results._layout.slices)
     client = fit.posterior.graphs.client
@@ -199,7 +207,7 @@ def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> Dra
         fit, chains, list(dict.fromkeys(names + client.variables(fit.posterior.model)))
     )
     diagnostics = table.drop(columns=["mean", "sd"])
-    objections = _objections(draws, fit, diagnostics, results.tolerance)
+    objections = _objections(draws, fit, diagnostics, results.tolerance, own)
     found = _marginals(screening, chains, rng)
     verdicts, sentences = found.verdicts, found.reasons
     if draws.divergences and not objections:
@@ -239,8 +247,20 @@ def _check(screening: Assessment, draws: Draws, rng: np.random.Generator) -> Dra
         _marginalized=results._marginalized,
         _summary=summary,
         **largest,
-        **_joint(screening, chains, not objections, rng),
+        **_joint(screening, chains, not objections, own, rng),
     )
+
+
+def check_chains(
+    screening: Assessment, chains: Chains, divergences: int, rng: np.random.Generator
+) -> DrawsCheck:
+    """The check on our own draws, which are known to be of this model.
+
+    No one asked for it, so Hodges' bounds stay at 0 and 1 where their search is dear.
+    """
+    with np.errstate(all="ignore"):
+        draws = Draws(_on_one_turn(chains, screening.judged.fit), divergences, False)
+        return _check(screening, draws, rng, own=True)
 
 
 def check_draws(
