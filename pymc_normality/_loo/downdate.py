@@ -1,7 +1,7 @@
 """Importance ratios with all the effects integrated out, from one factor for all units.
 
 A unit's likelihood sees the effects only through a few linear predictors. So leaving it out is a
-downdate of low rank to their normal (Liu and Rue 2022, arXiv 2210.04482), and changes it only along
+downdate of low rank to their normal (arXiv 2210.04482), and changes it only along
 H⁻¹s for the unit's scores s. Here the model's own density is integrated along those directions,
 through the draw, on the lattice of ``integration``. The ratio's mean is again exact.
 """

@@ -1,18 +1,17 @@
 """Draws of a posterior, more of which are made when they are first asked for."""
 
-from contextlib import suppress
-
 import numpy as np
 
-from pymc_normality._drawing.groups import Drawn
+from pymc_normality._core.density import Array
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import always
-from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.unseen import impropriety
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._screen.assess import Assessment
 
 FIRST, MOST = 2000, 8000  # draws; half of what az.loo usually gets, and twice
 FEWEST, CHAINS = 500, 4
+EFFECTIVE = 0.75  # of their number, for the weights behind them; each unit's error is measured
 NUTS_SCREENS = 5  # diagnoses that take as long as a run of NUTS
 ELEMENTS = 2**26  # half a GiB of draws
 
@@ -42,24 +41,26 @@ class Draws:
         self.doubts: list[str] = []
         self.extend(FIRST)
 
-    def _more(self, count: int) -> Drawn:
+    def _more(self, count: int) -> Array:
+        """At least so many points, chain after chain."""
         assessment, weighed = self._assessment, self._assessment.weighed
-        if self.screens == 1 and weighed and weighed.is_whole and not weighed.run.distrust:
-            with suppress(NormalityError):
-                options = Options(-(-count // CHAINS), CHAINS, "corrected")
-                return always(assessment, options, self._rng)
+        hopeful = weighed and not weighed.run.distrust and not impropriety(assessment.judged.fit)
+        if hopeful and self.screens == 1:
+            found = assessment.corrected(self._rng, count, persist=True, ess=EFFECTIVE * count)
+            if found:
+                return found.points
         # Most of a run of NUTS goes into starting it, so a second run is also the last.
         count = self.most - len(self.points) if len(self.points) else count
-        self.screens = NUTS_SCREENS
-        return always(assessment, Options(-(-count // CHAINS), CHAINS, "nuts"), self._rng)
+        drawn = always(assessment, Options(-(-count // CHAINS), CHAINS, "nuts"), self._rng)
+        self.screens, self.doubts = NUTS_SCREENS, list(drawn.doubts)
+        return drawn.flat
 
     def extend(self, count: int) -> int:
         """Make ``count`` draws in all if there can be so many, and say how many there are."""
         if (more := min(count, self.most) - len(self.points)) > 0:
-            drawn = self._more(more)
-            order = self._rng.permutation(len(drawn.flat))
-            self.points = np.vstack([self.points, drawn.flat[order]])
+            points = self._more(more)
+            order = self._rng.permutation(len(points))
+            self.points = np.vstack([self.points, points[order]])
             self.groups = np.r_[self.groups, order * GROUPS // order.size]
-            self.doubts = list(drawn.doubts)
             self.most = len(self.points) if self.doubts else self.most
         return min(count, len(self.points))

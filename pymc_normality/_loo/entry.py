@@ -13,7 +13,7 @@ from pymc_normality._loo.ladder import Ladder
 from pymc_normality._loo.refit import refit, screened
 from pymc_normality._loo.result import elpd_data, unsettled_reason
 from pymc_normality._loo.units import units_of
-from pymc_normality._progress import progress
+from pymc_normality._progress import progress, stage
 from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
 
 
@@ -72,18 +72,15 @@ def loo(
     8 True
     """
     rng = generator(random_seed)
-    with progress("Cross-validating", 4, progressbar) as bar, np.errstate(all="ignore"):
+    with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = posterior_of(model)
         units = units_of(posterior, groups, var_name)
         assessment = assessment_of(model) or screened(posterior, rng)
-        bar.advance()
         draws = Draws(assessment, rng)
-        bar.advance()
+        stage("Cross-validating", None)
         ladder = Ladder(assessment, units, draws, rng)
         ladder.climb()
-        bar.advance()
         refit(ladder)
-        bar.advance()
     doubts = list(draws.doubts)
     if not ladder.settled.all():
         doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled))

@@ -14,33 +14,35 @@ AIM = 0.02  # Monte Carlo error of a unit; of thousands of such units none is th
 ENOUGH = 0.028  # the same from many draws, beyond which more would be dear
 DOUBTFUL = 0.04  # from here on, more than one such unit in a hundred is off by 0.1
 FINITE_VARIANCE = 0.5  # the k-hat beyond which the ratios' scatter understates their error
+HEAVY = 1.5  # the factor that is then allowed for
 FLAT = 1e-6  # ratios that differ by less differ by rounding
 AT_ONCE = 512  # units whose tails are fitted together, within the cache
 
 
-def good_khat(draws: int) -> float:
+def good_khat(draws: Array | int) -> Array:
     """The largest k-hat at which so many draws can be trusted (Vehtari et al. 2024)."""
-    return float(min(1 - 1 / np.log10(draws), KHAT_LIMIT))
+    return np.minimum(1 - 1 / np.log10(draws), KHAT_LIMIT)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """For each unit: its log predictive density, Monte Carlo error and Pareto shape."""
+    """For each unit: its log predictive density, error, Pareto shape and number of draws."""
 
     elpd: Array
     error: Array
     khat: Array
+    draws: Array
 
     @property
     def risk(self) -> Array:
-        """The error, doubled for a heavy tail."""
-        return self.error * np.where(self.khat > FINITE_VARIANCE, 2, 1)
+        """The error, with an allowance for a heavy tail."""
+        return self.error * np.where(self.khat > FINITE_VARIANCE, HEAVY, 1)
 
-    def within(self, error: float, draws: int) -> Array:
-        return (self.risk <= error) & (self.khat <= good_khat(draws))
+    def within(self, error: float) -> Array:
+        return (self.risk <= error) & (self.khat <= good_khat(self.draws))
 
     def take(self, chosen: Array) -> "Estimates":
-        return Estimates(self.elpd[chosen], self.error[chosen], self.khat[chosen])
+        return Estimates(*(x[chosen] for x in vars(self).values()))
 
     def put(self, chosen: Array, other: "Estimates") -> None:
         for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
@@ -58,7 +60,10 @@ def _pareto_fits(excess: Array) -> tuple[Array, Array]:
     rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (
         3 * excess[:, [int(count / 4 + 0.5) - 1]]
     ) + 1 / excess[:, -1:]
-    shapes = np.column_stack([np.log1p(-x[:, None] * excess).mean(axis=1) for x in rates.T])
+    rough = excess.astype(np.float32)  # the logarithms are most of the work for large data
+    shapes = np.column_stack(
+        [np.log1p(-x[:, None] * rough).mean(axis=1) for x in rates.T.astype(np.float32)]
+    )
     rate = np.sum(softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1) * rates, axis=1)
     shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
     return (count * shape + 5) / (count + 10), -shape / rate
@@ -118,7 +123,9 @@ class Tally:
             _relative_error(self._sums[:, :-1], self._counts),
         )
         elpd = np.log(self.draws / (total + gain)) - self._top
-        return Estimates(elpd, np.nan_to_num(error, nan=np.inf), khat)
+        return Estimates(
+            elpd, np.nan_to_num(error, nan=np.inf), khat, np.full(khat.size, self.draws)
+        )
 
 
 def bridged(forward: Array, backward: Array, groups: tuple[Array, Array]) -> tuple[float, float]:

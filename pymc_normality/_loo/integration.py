@@ -25,6 +25,7 @@ from pymc_normality._loo.units import Units
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
 SHORTENINGS = 6  # of one step of Newton's method, by a third each time
 CLOSE = 0.5  # standard deviations from the mode, at which the Hessian serves
+FAR = np.geomspace(0.5, 30, 12)  # posterior standard deviations, at which to look for convexity
 SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
 
 
@@ -89,6 +90,20 @@ class Integrator:
         self.typical = hierarchy.derivatives(self.centre)[2]
         lower = sparse.csr_array((self.typical[0, self.entries], (self.rows, self.columns)))
         self.precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
+
+    def seems_concave(self, draws: Array) -> bool:
+        """Whether neither the data nor the rest is convex in any effect, even far from the draws.
+
+        It chooses only between lattices, so it needs no proof.
+        """
+        effects, points = self.model.effects, self.model.points(draws[: len(FAR)])
+        points[:, effects] += FAR[:, None] * (points - self.centre)[:, effects]
+        curvatures = []
+        for weight in (0, 1):
+            points[:, self.model.weights] = weight
+            curvatures.append(self.model.hierarchy.derivatives(points)[2][:, : effects.size])
+        rest, whole = curvatures
+        return not (np.minimum(rest, whole - rest) < -1e-3 * np.abs(whole)).any()
 
     @cached_property
     def terms(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -245,6 +260,13 @@ class Local:
             lattices = (2 * self.rule.points + 3) * (hierarchy.density.cost + own)
             work[colour] = (newton + lattices) / len(colour)
         return work
+
+    def filled(self, units: Array, others: Array) -> Array:
+        """The units, and those of the others that need no further batch."""
+        both = np.r_[units, others]
+        colours = self.sets.colours(both, self.sets.of(both, self.near))
+        taken = [i for colour in colours if colour[0] < units.size for i in colour]
+        return both[np.union1d(np.arange(units.size), np.array(taken, int))]
 
     def log_ratios(
         self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True

@@ -9,7 +9,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._loo.deletion import switchable
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.draws import FIRST, MOST, Draws
-from pymc_normality._loo.estimates import AIM, ENOUGH, Tally
+from pymc_normality._loo.estimates import AIM, ENOUGH, FINITE_VARIANCE, HEAVY, Tally
 from pymc_normality._loo.integration import Integrator, Local, Rule
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.units import Units
@@ -18,11 +18,12 @@ from pymc_normality._weighing.ladder import screening_work
 
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
 PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
-STAGES, LATE_STAGES = (PILOT, 300, 700, 1200, FIRST), (4000, 6000, MOST)
+STAGES, LATE_STAGES = (PILOT, 300, 700, 1200, FIRST), (4000, MOST)
+GAIN = 0.85  # the factor in the scatter of the ratios for which a dearer rung is worth its work
 BATCH_ELEMENTS = 2**22
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
 NORMAL_RULE = Rule(1, 0.5, steps=1)
-CONCAVE_RULES, OTHER_RULES = (Rule(3, 0.5), Rule(13, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
+CONCAVE_RULES, OTHER_RULES = (Rule(5, 0.5), Rule(17, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
 
 
 class Rung(Protocol):
@@ -52,23 +53,22 @@ class Plain:
         return -self.units.log_likelihood(draws)[:, units]
 
 
-def _integrating(assessment: Assessment, units: Units, draws: Array) -> list[Rung]:
-    """The rungs that suit the model's effects, if it has any."""
+def _integrating(assessment: Assessment, units: Units, draws: Array) -> list[list[Rung]]:
+    """The rungs that suit the model's effects, if it has any: on coarse lattices, and on fine."""
     posterior = assessment.judged.fit.posterior
     if (model := switchable(posterior, units.observations, draws[:4])) is None:
         return []
     shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
     solver = assessment.nested and assessment.nested.solver
-    concave = solver.hierarchy.concave if solver else posterior.density().concave
-    coarse, fine = CONCAVE_RULES if concave else OTHER_RULES
-    if is_normal := solver and solver.quadratic:
-        coarse = NORMAL_RULE
-    rungs: list[Rung] = [
-        Local(shared, sets, coarse),
-        Local(shared, sets, coarse, near=True),
-        Downdate(shared, coarse),
+    if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
+        coarse, fine = NORMAL_RULE, None
+    else:
+        coarse, fine = CONCAVE_RULES if shared.seems_concave(draws) else OTHER_RULES
+    near = Local(shared, sets, coarse, near=True)
+    return [
+        [Local(shared, sets, coarse), near, Downdate(shared, coarse)],
+        [Local(shared, sets, fine), Downdate(shared, fine)] if fine else [],
     ]
-    return rungs if is_normal else [*rungs, Local(shared, sets, fine), Downdate(shared, fine)]
 
 
 def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
@@ -111,10 +111,12 @@ class Ladder:
         self.fitted, self.best = total - np.log(count), tally.estimates()
         self._walled = _walled(units, draws.points, rng)
         self.best.khat[self._walled] = self.best.error[self._walled] = np.inf
-        self.settled = self.best.within(AIM, count)
-        # The rungs so far, and for each unit the one whose ratios scatter least, and that scatter.
+        self.settled = self.best.within(AIM)
+        # Each unit's rung, and the scatter of its ratios after each stage. Rungs are compared on
+        # the same draws, since a few of those can decide the scatter.
         self._rungs: list[Rung] = [Plain(units)]
-        self._rung, self._scatter = np.zeros(units.count, int), self.best.risk * np.sqrt(count)
+        self._rung = np.zeros(units.count, int)
+        self._scatter = np.tile(self.best.error * np.sqrt(count), (len(STAGES), 1))
         # The mean of positive ratios is seldom far above its expectation, whatever their tail.
         self._ceiling = self.best.elpd + 4 * self.best.error
 
@@ -138,23 +140,23 @@ class Ladder:
         """Keep what is better than before. Returns the draws that each unit needs in all."""
         found, count = tally.estimates(), tally.draws
         found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
-        # A later rung is kept for more draws only if it is clearly the more even.
-        scatter = (found.risk if count > PILOT else found.error) * np.sqrt(count)
-        even = (self._rung[units] == rung) | (scatter < 0.8 * self._scatter[units])
-        self._rung[units[even]], self._scatter[units[even]] = rung, scatter[even]
+        scatter, stage = found.error * np.sqrt(count), np.searchsorted(STAGES[:-1], count)
+        gains = (self._rung[units] == rung) | (scatter < GAIN * self._scatter[stage, units])
+        self._rung[units[gains]], self._scatter[stage:, units[gains]] = rung, scatter[gains]
         if count > PILOT:
-            done = found.within(ENOUGH if count >= FIRST else AIM, count)
-            better = done | (found.risk < self.best.risk[units])
+            done = found.within(ENOUGH if count >= FIRST else AIM)
+            better = done | (gains & (found.risk < self.best.risk[units]))
             self.best.put(units[better], found.take(better))
             self.settled[units[done]] = True
-        return np.maximum(count * (found.error / ENOUGH) ** 2, 1.5 * count)
+        shortfall = (found.risk if count >= FIRST else found.error) / ENOUGH
+        return np.where(gains, count * np.maximum(shortfall**2, 1), np.inf)
 
     def _pursue(self, rung: int, units: Array, stages: tuple[int, ...]) -> None:
         """Take more draws for as long as they may settle a unit."""
         tally, ratios = Tally(units.size, stages[-1]), self._rungs[rung]
         needed = np.full(units.size, max(stages[0], STAGES[1]))
         for stage in stages:
-            going = ~self.settled[units] & (needed <= max(stages[-1], 1.5 * tally.draws))
+            going = ~self.settled[units] & (needed <= 1.5 * stages[-1])
             if going.any():
                 step = stage - tally.draws
                 going[going] = self._affordable(ratios, units[going], needed[going], step)
@@ -167,17 +169,32 @@ class Ladder:
                 tally.add(logs, self.draws.groups[part])
             needed = self._note(rung, units, tally)
 
+    def _with_riders(self, units: Array) -> Array:
+        """Reopen the settled units that the first rung can take along in the same evaluations.
+
+        Plain PSIS errs upwards even where its error is small, and over many units that adds up.
+        """
+        if len(self._rungs) > 2 or not isinstance(rung := self._rungs[1], Local):
+            return units
+        others = np.flatnonzero(self.settled & (self.best.risk > AIM / 4))
+        units = rung.filled(units, others[np.argsort(-self.best.risk[others])])
+        self.settled[units] = False
+        return units
+
     def climb(self) -> None:
         """Settle what can be settled without a refit, trying the cheapest rung first."""
         if (self.settled | self._walled).all():
             return
-        rungs = _integrating(self.assessment, self.units, self.draws.points)
-        while rungs and (units := np.flatnonzero(~self.settled & ~self._walled)).size:
-            costs = [np.minimum(x.work(units), self.refit_work / PILOT).sum() for x in rungs]
-            self._rungs.append(rungs.pop(int(np.argmin(costs))))
-            self._pursue(len(self._rungs) - 1, units, STAGES)
+        for rungs in _integrating(self.assessment, self.units, self.draws.points):
+            while rungs and (units := np.flatnonzero(~self.settled & ~self._walled)).size:
+                costs = [np.minimum(x.work(units), self.refit_work / PILOT).sum() for x in rungs]
+                self._rungs.append(rungs.pop(int(np.argmin(costs))))
+                self._pursue(len(self._rungs) - 1, self._with_riders(units), STAGES)
+                self.settled |= self.best.within(ENOUGH)
         # What scatter is left comes from the outer parameters, and only more draws lessen it.
-        hopeful = ~self.settled & (self._scatter < 1.5 * ENOUGH * np.sqrt(self.draws.most))
+        self.settled |= self.best.within(ENOUGH)
+        scatter = self._scatter[-1] * np.where(self.best.khat > FINITE_VARIANCE, HEAVY, 1)
+        hopeful = ~self.settled & (scatter < ENOUGH * np.sqrt(self.draws.most))
         for rung in np.unique(self._rung[hopeful]).tolist():
             self._pursue(rung, np.flatnonzero(hopeful & (self._rung == rung)), LATE_STAGES)
 

@@ -7,10 +7,11 @@ from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.approximation import judged_as_asked
 from pymc_normality._loo.deletion import posteriors_without
-from pymc_normality._loo.draws import FIRST, Draws
+from pymc_normality._loo.draws import Draws
 from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
 from pymc_normality._loo.ladder import Ladder
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._progress import stage
 from pymc_normality._screen.assess import Assessment, assess
 from pymc_normality._weighing.ladder import screening_work
 
@@ -43,19 +44,19 @@ def _by_refit(ladder: Ladder, unit: int, without: Assessment, draws: Draws) -> t
 def refit(ladder: Ladder) -> None:
     """Refit the units that are not settled, the worst first, while the work lasts."""
     best, units, rng, spent = ladder.best, ladder.units, ladder.rng, 0
-    ladder.settled |= best.within(DOUBTFUL, FIRST) & (best.error <= ENOUGH)
     if not (left := np.flatnonzero(~ladder.settled)).size or ladder.draws.doubts:
         return
     posterior = ladder.assessment.judged.fit.posterior
     without = posteriors_without(posterior, units.observations, ladder.draws.points.mean(axis=0))
-    for unit in left[ranked(best.risk[left])]:
+    for done, unit in enumerate(left[ranked(best.risk[left])]):
         if spent >= SCREENS:
             break
+        stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
             found = screened(without(units.members == unit), rng)
             draws = Draws(found, rng)
         except NormalityError:  # as when the posterior is improper without the unit
-            spent += 1
+            spent, best.khat[unit] = spent + 1, np.inf
             continue
         spent += draws.screens
         elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, found, draws)
@@ -63,4 +64,4 @@ def refit(ladder: Ladder) -> None:
             best.elpd[unit], best.error[unit] = elpd, error
             if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero
                 ladder.settled[unit], best.khat[unit] = True, 0.0
-    ladder.settled |= best.within(DOUBTFUL, FIRST)
+    ladder.settled |= best.within(DOUBTFUL)

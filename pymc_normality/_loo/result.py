@@ -27,7 +27,7 @@ def elpd_data(units: Units, found: Estimates, fitted: Array, draws: int, warning
     elpd, se = float(found.elpd.sum()), float(np.sqrt(units.count * found.elpd.var()))
     p = float(fitted.sum() - elpd)
     shared = {"n_samples": draws, "n_data_points": units.count, "warning": warning}
-    rest = {"scale": "log", "good_k": good_khat(draws)}
+    rest = {"scale": "log", "good_k": float(good_khat(draws))}
     if not USES_DATATREE:
         from arviz import ELPDData  # ArviZ loads matplotlib, so only when it is needed
 
