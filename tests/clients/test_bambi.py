@@ -236,9 +236,10 @@ class TestTheUsersNames:
         assert list(report.summary().index[:2]) == ["Intercept", "1|g[a]"]
         reasons = " ".join(report.reasons + pmn.diagnose(model, **QUIET).reasons)
         assert "1|g " in reasons and "_offset" not in reasons and "_centered" not in reasons
-        assert "Intercept_centered" in report.plot("contours", ["Intercept", "x"]).get_xlabel()
+        axes = report.plot("contours", var_names=["Intercept", "x"])
+        assert "Intercept_centered" in axes.get_xlabel()
         with pytest.raises(ValueError, match="integrated out"):
-            report.plot("rays", "1|g[a]")
+            report.plot("rays", var_names="1|g[a]")
 
     def test_in_initvals(self, model):
         initvals = {"Intercept": 3.0, "x": 2.0, "1|g_sigma": 4.0, "1|g": np.arange(8.0)}
