@@ -8,8 +8,8 @@ from pymc_normality._modes.irregular import Cause, Irregularity
 
 _IRREGULAR = {
     Cause.FUNNEL: (
-        "There is no finite mode: the density grows without bound as the scale {names} shrinks "
-        "to zero (a funnel). {funnel}"
+        "There is no finite mode: the density keeps rising as the scale {names} {moves}, which "
+        "squeezes other parameters together (a funnel). {funnel}"
     ),
     Cause.BOUNDARY: (
         "The density is highest on the boundary of the range of {names}, where no normal can "
@@ -24,9 +24,15 @@ _IRREGULAR = {
         "Hessian there. Smooth the step, for example with a sigmoid, or sum over its positions."
     ),
     Cause.OVERFLOW: (
-        "The arithmetic{terms} overflows near the highest point found, as {names} change{s}, so "
-        "the posterior could not be examined there. Work on the log scale, as in exp(a + b) for "
-        "exp(a) * exp(b), or centre and rescale the data."
+        "The arithmetic{terms} overflows or underflows near the highest point found, as {names} "
+        "change{s}, so the posterior could not be examined there. Work on the log scale, as in "
+        "exp(a + b) for exp(a) * exp(b), or centre and rescale the data."
+    ),
+    Cause.ROUNDING: (
+        "Rounding makes the log density too noisy in {names} for its curvature to be measured. "
+        "The fault is in the arithmetic, and the model may be sound. Centre and rescale the data, "
+        "such as the inputs of a Gaussian process; avoid differences of nearly equal numbers; and "
+        "use priors that keep parameters from extreme values."
     ),
     Cause.SEPARATION: (
         "There is no finite mode: the density keeps rising along {names}, as with complete "
@@ -41,8 +47,13 @@ _IRREGULAR = {
     ),
     Cause.EFFECTS: (
         "Given the other parameters, {names} ha{ve} no regular mode (the density is flat there, "
-        "keeps rising, or has a kink), so Laplace's method cannot integrate over {them}. Give "
-        "{them} a smooth, proper prior, or leave {them} out of marginalize."
+        "keeps rising, or has a kink or an edge), so Laplace's method cannot integrate over "
+        "{them}. Give {them} a smooth, proper prior, or leave {them} out of marginalize."
+    ),
+    Cause.SWITCH: (
+        "Given the other parameters, {names} ha{ve} several modes. Laplace's integral jumps "
+        "between them as those parameters change, so it has no regular maximum. Constrain the "
+        "effects to one mode, or leave {them} out of marginalize."
     ),
     Cause.KINK: (
         "The mode sits on or beside a kink in {names} (as from a Laplace prior or an absolute "
@@ -57,7 +68,16 @@ _IRREGULAR = {
         "The search for the mode was still climbing in {names} when it stopped. Pass initvals "
         "nearer the mode, or rescale the predictors."
     ),
+    Cause.UNKNOWN: (
+        "The search stopped at a point where the slope and curvature in {names} would not settle, "
+        "and the cause is not known. Check that the density is smooth there and that any gradient "
+        "of your own is right, or pass other initvals."
+    ),
 }
+_TOO_WIDE = (
+    "The density has not begun to fall as far out along {names} as it can be followed, so the "
+    "data set no limit there. The priors are proper, but too wide to set one: use tighter priors."
+)
 
 
 def _proper(traits: Traits) -> str:
@@ -85,19 +105,26 @@ def irregular_reason(
             "The data set that boundary, so PyMC's transform does not know of it: make it a bound "
             "of the prior, as with pm.Truncated."
         )
-    return _IRREGULAR[cause].format(
+    grows = cause == Cause.FUNNEL and irregularity.point[irregularity.coordinates[0]] > 0
+    if grows:
+        funnel = "Give it a prior with a lighter tail, or marginalise the effects that it scales."
+    elif nested:
+        funnel = "Give it a prior that stays away from zero, such as a Gamma(2, ...)."
+    else:
+        funnel = (
+            "Marginalise the effects that it scales, which works in either centring; if it is a "
+            "noise scale, give it a prior that stays away from zero."
+        )
+    too_wide = traits.proper and cause in (Cause.ESCAPE, Cause.SEPARATION)
+    return (_TOO_WIDE if too_wide else _IRREGULAR[cause]).format(
         names=listed(involved.names),
         s="s" * one,
         ve="s" if one else "ve",
         them="it" if one else "them",
         their="its" if one else "their",
         boundary=boundary,
-        funnel="Give it a prior that stays away from zero, such as a Gamma(2, ...)."
-        if nested
-        else (
-            "Marginalise the effects that it scales, which works in either centring; if it is a "
-            "noise scale, give it a prior that stays away from zero."
-        ),
+        moves="grows" if grows else "shrinks to zero",
+        funnel=funnel,
         proper=_proper(involved),
         improper=", and the posterior is improper" * bool(involved.flat.any()),
         terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
@@ -112,6 +139,8 @@ def many_peaks_reason(names: Sequence[str]) -> str:
 
 
 def _improper(traits: Traits) -> str:
+    if traits.proper:
+        return "so draws from around the mode would miss some of the posterior. Use tighter priors."
     if traits.flat.any():
         return "so the posterior may be improper. Use proper priors."
     return "so the posterior may be improper, or nearly so. Use tighter priors."
@@ -154,6 +183,3 @@ def second_modes_reason(labels: Sequence[str], covered: bool) -> str:
         f"Given the outer parameters there are several modes in {listed(labels)}, and Laplace's "
         f"integral covers only one. {rest}"
     )
-
-
-rivals_reason = second_modes_reason

@@ -12,7 +12,12 @@ from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
 from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.causes import irregular_reason
-from pymc_normality._fitting.searching import check_dense, search_nested, search_posterior
+from pymc_normality._fitting.searching import (
+    check_dense,
+    room_to_nest,
+    search_nested,
+    search_posterior,
+)
 from pymc_normality._hierarchy.fit import NestedFit, joint_mode, refit_nested
 from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._model.graphs import SCALES
@@ -189,7 +194,7 @@ def fit_posterior(posterior: Posterior, rng: np.random.Generator, sparse: bool =
         check_dense(posterior)
     nested = _nested_for(posterior, rng)
     if nested and not nested.irregularity and (size > MAX_DENSE_NESTED or nested.has_one_mode):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), room_to_nest(nested.regular[0].hierarchy):
             joint = joint_mode(nested, posterior.transformed)
         if isinstance(joint, Irregularity) or (sparse and size > MAX_DENSE_NESTED):
             return _structured(posterior, nested, joint)
@@ -220,7 +225,7 @@ def fit_marginalized(
         hierarchy = (
             nested.regular[0].hierarchy if jacobian else hierarchy_of(posterior, names, False)[0]
         )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), room_to_nest(hierarchy):
             outer = refit_nested(nested, hierarchy, posterior.transformed)
     found: AnyNormal | Irregularity = outer.irregularity or outer.modeless or outer.normal
     if not isinstance(found, Irregularity) and found.mean.size <= MAX_DENSE_NESTED:

@@ -1,77 +1,53 @@
 """Search a posterior for its modes, and make sure that what was searched is the user's model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.arithmetic import blamed, failing, overflow_near
 from pymc_normality._hierarchy.fit import NestedFit, fit_nested
 from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
+from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.irregular import FAR, Cause, Irregularity
-from pymc_normality._modes.mode import Mode
-from pymc_normality._modes.search import Landscape, NoStartError, first_start, search
+from pymc_normality._modes.irregular import Cause
+from pymc_normality._modes.search import Landscape, search
+from pymc_normality._modes.starts import Hints, NoStartError, first_start
 from pymc_normality._tape.derivatives import TooDenseError
 
 DEAR = 5e5  # array elements for one point, from which the search makes do with FEW_STARTS
 FEW_STARTS = 10
 MAX_STEP_WORK = 3e8  # as for 750 dense effects and 1,300 rows; a diagnosis takes 1,000 such steps
+# What a search may spend however dear its steps: some ten times what a regular model takes.
+BATCHES, GRADIENTS, HESSIANS = 4_000, 10_000, 60
+NEAR_START = 0.1  # the spread of the points at which a density with no mode is checked
 
 
-def _hints(posterior: Posterior, rng: np.random.Generator) -> dict[str, Any]:
-    """What any search is told of the model besides its density."""
-    return {
-        "prior": partial(posterior.prior_draws, rng),
-        "transformed": posterior.transformed,
-        "periodic": posterior.periodic,
-    }
-
-
-def _search(
-    posterior: Posterior, density: Density, rng: np.random.Generator, start: Array
-) -> Landscape | None:
+@contextmanager
+def room_to_search(size: int, work: float, overhead: float) -> Iterator[None]:
+    """Allow for a search whose gradients take this ``work``, and leave half the budget after it."""
+    budget = _budget.current()
+    limit, gradients = budget.limit, GRADIENTS + HESSIANS * 2 * size
+    _budget.allow(budget.spent + BATCHES * overhead + gradients * work)
     try:
-        return search(
-            density,
-            start,
-            rng,
-            **_hints(posterior, rng),
-            most=FEW_STARTS if density.cost + density.overhead / 8 > DEAR else None,
-        )
-    except NoStartError:
-        return None
+        yield
+    finally:
+        budget.limit = max(limit, budget.spent + limit / 2)
 
 
-def is_faithful(posterior: Posterior, point: Array, sd: Array) -> bool:
-    """Whether the tape is PyTensor's graph at a mode, and at a point some way from it."""
-    step = sd * np.sin(1 + 2.4 * np.arange(point.size))
-    return posterior.is_faithful(np.array([point, point + step]), step)
-
-
-def _failing(density: Density, mode: Mode) -> list[int]:
-    """The coordinates four standard deviations along which the gradient is not finite."""
-    rays = mode.normal.covariance / mode.normal.sd[:, None]
-    failed = ~np.isfinite(density.gradient(mode.point + 4 * np.vstack([rays, -rays]))).all(axis=1)
-    return np.flatnonzero(failed.reshape(2, -1).any(axis=0)).tolist()
-
-
-def _overflow(posterior: Posterior, density: Density, found: Landscape) -> Irregularity | None:
-    """The fault of the arithmetic, if that gives out at the highest point or within reach of it."""
-    why, mode = found.irregularity, found.mode
-    point = mode.point if mode else why.point if why else posterior.initial_point
-    runaway = (posterior.transformed & (np.abs(point - posterior.initial_point) > 2 * FAR)).any()
-    genuine = why is not None and (runaway or why.cause in (Cause.SEPARATION, Cause.FUNNEL))
-    if genuine or not posterior.is_vast(density, point):
-        return None
-    if mode:
-        failing = _failing(density, mode)
-        why = Irregularity(Cause.OVERFLOW, failing, point, mode.logp) if failing else None
-    return why and replace(why, cause=Cause.OVERFLOW, terms=posterior.vast_terms(point))
+def _hints(posterior: Posterior, density: Density, rng: np.random.Generator, inner: Array) -> Hints:
+    """What a search is told of the model. The coordinates ``inner`` are to be integrated out."""
+    # Given its scales a regression is concave, and integrating out its effects leaves it so.
+    locations, recording = posterior.traits.transforms == "", posterior.recordings.get(density)
+    proved = recording and recording[0].is_concave(np.union1d(inner, np.flatnonzero(locations)))
+    prior = partial(posterior.prior_draws, rng)
+    return Hints(posterior.transformed, posterior.periodic, locations & bool(proved), prior)
 
 
 def search_posterior(
@@ -82,26 +58,41 @@ def search_posterior(
 ) -> Landscape:
     """Search any density of the posterior's unconstrained coordinates.
 
-    If the tape proves not to be PyTensor's graph, or overflows, the model is compiled and searched
-    again. So the density is given as a function that makes it.
+    If it proves not to be the user's own, or overflows, it is made in another way and searched
+    again. So it is given as a function that makes it.
     """
     check_dense(posterior)
-    start, overflow = posterior.initial_point if start is None else start, None
-    found = _search(posterior, taped := density(), rng, start)
-    if not posterior.compiled:
-        near = (start, np.full(start.size, 0.1))
-        mode = found.mode if found else None
-        faithful = is_faithful(posterior, *((mode.point, mode.normal.sd) if mode else near))
+    first = posterior.initial_point if start is None else start
+
+    def work() -> Landscape | None:
+        made = density()
+        most = FEW_STARTS if made.cost + made.overhead / 8 > DEAR else None
+        try:
+            with room_to_search(made.size, 4 * made.cost, 4 * made.overhead):
+                found = search(
+                    made, first, rng, _hints(posterior, made, rng, np.arange(0)), most=most
+                )
+        except NoStartError:
+            return None
         with np.errstate(all="ignore"):
-            overflow = _overflow(posterior, taped, found) if found and faithful else None
-        if not faithful or (overflow and posterior.graphs.backend == "auto"):
-            posterior.compile()
-            found = _search(posterior, density(), rng, start)
-            if overflow and found and found.mode and not _failing(found.density, found.mode):
-                overflow = None
-    if found is None:
+            if found.irregularity:
+                return replace(found, irregularity=blamed(posterior, made, found.irregularity))
+            return replace(found, irregularity=overflow_near(posterior, made, found.modes[0]))
+
+    def site(found: Landscape | None) -> tuple[Array, Array | float]:
+        mode = found.mode if found else None
+        return (mode.point, mode.normal.sd) if mode else (first, NEAR_START)
+
+    if (found := posterior.checked(work, site)) is None:
         raise posterior.zero_density_error()
-    return replace(found, irregularity=overflow) if overflow else found
+    why, may_compile = found.irregularity, posterior.graphs.backend == "auto"
+    if why and why.cause == Cause.OVERFLOW and may_compile and not posterior.compiled:
+        posterior.compile()  # PyTensor's own rewrites may avoid the overflow
+        again = posterior.checked(work, site)
+        with np.errstate(all="ignore"):
+            if again and again.mode and not failing(again.density, again.mode):
+                return again
+    return found
 
 
 def check_dense(posterior: Posterior) -> None:
@@ -114,34 +105,41 @@ def check_dense(posterior: Posterior) -> None:
 
 
 def search_nested(
-    posterior: Posterior, effects: Sequence[str], rng: np.random.Generator, work: float = np.inf
+    posterior: Posterior, effects: Sequence[str], rng: np.random.Generator, most: float = np.inf
 ) -> NestedFit | None:
     """The same with these effects integrated out.
 
-    None if their Hessian is too dense to hold, or one Newton step would take more than ``work``.
+    None if their Hessian is too dense to hold, or a Newton step would take more work than ``most``.
     """
-    work = min(work, MAX_STEP_WORK + 20 * posterior.density().cost)
-    with np.errstate(all="ignore"):
+    most = min(most, MAX_STEP_WORK + 20 * posterior.density().cost)
+
+    def work() -> NestedFit | None:
         try:
-            hierarchy, start = hierarchy_of(posterior, effects, work=work)
-            if hierarchy.step_work > work:
+            hierarchy, start = hierarchy_of(posterior, effects, work=most)
+            if hierarchy.step_work > most:
                 return None
-            start = first_start(hierarchy.density, start, lambda count: start[None], rng)
+            start = first_start(hierarchy.density, start, None, rng)
         except TooDenseError:
             return None
         except NoStartError:
             raise posterior.zero_density_error() from None
-        found = fit_nested(
-            hierarchy,
-            start,
-            rng,
-            **_hints(posterior, rng),
-            proper=not posterior.may_be_improper,
-        )
-    if not found.irregularity:
-        anchor = found.regular[0].anchor
-        start = hierarchy.join(anchor.outer, anchor.effects)
-    if is_faithful(posterior, start, np.full(start.size, 0.01)):
-        return found
-    posterior.compile()
-    return search_nested(posterior, effects, rng, work)
+        with room_to_nest(hierarchy):
+            hints = _hints(posterior, hierarchy.density, rng, hierarchy.inner)
+            found = fit_nested(hierarchy, start, rng, hints, not posterior.may_be_improper)
+        why = found.irregularity
+        return replace(found, irregularity=why and blamed(posterior, posterior.density(), why))
+
+    def site(found: NestedFit | None) -> tuple[Array, Array | float]:
+        if found is None or found.irregularity:
+            return posterior.initial_point, NEAR_START
+        solver = found.regular[0]
+        return solver.hierarchy.in_model(solver.anchor.outer, solver.anchor.effects), NEAR_START
+
+    with np.errstate(all="ignore"):
+        return posterior.checked(work, site)
+
+
+def room_to_nest(hierarchy: Hierarchy) -> AbstractContextManager[None]:
+    """``room_to_search`` for outer parameters, each of whose gradients takes some Newton steps."""
+    work = 10 * hierarchy.step_work + 4 * hierarchy.plan.core.size * hierarchy.density.cost
+    return room_to_search(hierarchy.outer.size, work, 10 * hierarchy.density.overhead)

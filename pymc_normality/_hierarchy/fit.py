@@ -1,9 +1,8 @@
 """The nested normal: the mode of Laplace's marginal, and the effects' normal there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -17,14 +16,32 @@ from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import whitened_derivatives
-from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
+from pymc_normality._modes.irregular import (
+    FAR,
+    LEVEL,
+    NOISY,
+    Cause,
+    Irregularity,
+    explain,
+    runaway_cause,
+)
 from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish
-from pymc_normality._modes.search import Landscape, NoStartError, fence_of, search
+from pymc_normality._modes.noise import noise_at
+from pymc_normality._modes.search import Landscape, fence_of, search
+from pymc_normality._modes.starts import Hints, NoStartError
 from pymc_normality._modes.stencil import sharpened, stencil_size
 from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
 POLISHING_WORK = 5e8  # for the exact gradients of one Hessian, beyond which values may serve
+JOINT_STEPS = (
+    30  # of the joint density's ascent: enough to leave a wild start, too few for a funnel
+)
+# The causes that leave one peak, to which a normal can be fitted; those that a start can make;
+# and those that effects can make as they change from one mode to another.
+_PEAKED = (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ROUNDING, Cause.UNKNOWN)
+_LOCAL = (Cause.EFFECTS, Cause.BOUNDARY, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
+_SPIKES = (*_LOCAL[1:], Cause.JUMP, Cause.KINK, Cause.DEGENERATE)
 MODE_DEPTH = 10.0  # a second mode of some effects that is this much lower holds no mass
 
 
@@ -59,10 +76,6 @@ class NestedFit:
         return self.solver, self.landscape, self.landscape.mode
 
     @property
-    def rivals(self) -> Array:
-        return self.second_modes
-
-    @property
     def has_one_mode(self) -> bool:
         landscape = self.regular[1]
         return landscape.complete and len(landscape.modes) == 1 and not self.second_modes.any()
@@ -89,17 +102,20 @@ def _in_whole(found: Irregularity, solver: InnerSolver) -> Irregularity:
     return replace(found, coordinates=hierarchy.outer[found.coordinates].tolist(), point=point)
 
 
-def _no_inner_mode(hierarchy: Hierarchy, at: Conditional) -> Irregularity:
+def _no_inner_mode(hierarchy: Hierarchy, at: Conditional) -> NestedFit:
     """Blames the effects with no curvature, or else those that are still moving."""
-    entries = hierarchy.derivatives(hierarchy.join(at.outer, at.effects))[2][
-        0, : hierarchy.inner.size
-    ]
+    point, size = hierarchy.join(at.outer, at.effects), hierarchy.inner.size
+    entries = hierarchy.derivatives(point)[2][0, :size]
     blame = np.where(entries > 1e-8, np.nan_to_num(np.abs(at.step[0])), 1e30)
     blame = _unsettled(hierarchy, at) if at.converged[0] else blame
-    culprits = hierarchy.inner[blame >= 0.1 * blame.max()].tolist()
-    return Irregularity(
-        Cause.EFFECTS, culprits, hierarchy.in_model(at.outer, at.effects)[0], np.nan
+    widths = hierarchy.join(0 * at.outer[0], np.fmin(np.abs(entries) ** -0.5, 1.0))
+    noisy = noise_at(hierarchy.density, point[0], widths).value > NOISY
+    cause = (
+        Cause.ROUNDING if noisy else Cause.EFFECTS if np.isfinite(entries).all() else Cause.UNKNOWN
     )
+    culprits = hierarchy.inner[blame >= 0.1 * blame.max()].tolist()
+    why = Irregularity(cause, culprits, hierarchy.in_model(at.outer, at.effects)[0], np.nan)
+    return NestedFit(None, None, why, np.zeros(size))
 
 
 def _unsettled(hierarchy: Hierarchy, at: Conditional) -> Array:
@@ -145,14 +161,8 @@ def _second_modes(
     return (gaps * second).max(axis=0), hierarchy.effects(points)[highest, np.arange(mode.size)]
 
 
-def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode | None:
+def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode:
     """A normal fitted to a marginal that has one peak, which is too sharp to be regular."""
-    ends = [found.irregularity, *found.strays]
-    sharp = all(
-        x and x.cause in (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ESCAPE) for x in ends
-    )
-    if not sharp or found.modes or solver.gradient_work(exact=False) > SEARCH_WORK:
-        return None
     density, start = found.density, solver.anchor.outer
     point = climb(density, start[None], np.diag(solver.units), iterations=4)[0][0]
     normal = fit_normal(density, Normal(point, np.diag(solver.units) / 2), rng, steps=25)
@@ -177,82 +187,101 @@ def _shrinking_scale(solver: InnerSolver, start: Array, end: Array) -> int | Non
     )
 
 
-def _unending(solver: InnerSolver, why: Irregularity) -> Irregularity:
-    """Where a scale runs off, the inner problem gives out in rounding, which is not the cause."""
-    scale = (
-        None
-        if why.cause == Cause.FUNNEL
-        else _shrinking_scale(solver, solver.anchor.outer, why.point)
+def _examined(
+    solver: InnerSolver, found: Landscape, why: Irregularity, proper: bool, spiky: bool
+) -> tuple[Irregularity, bool]:
+    """Why the marginal has no mode, and whether it has one peak with finite mass all the same.
+
+    Where a scale runs off, the inner problem gives out in rounding, which is not the cause.
+    """
+    start, travel = solver.anchor.outer, why.point - solver.anchor.outer
+    ran = why.cause in (Cause.FUNNEL, Cause.ESCAPE)
+    scale = why.coordinates[0] if ran else _shrinking_scale(solver, start, why.point)
+    if scale is None:
+        peaked = all(x.cause in _PEAKED + _SPIKES * spiky for x in (why, *found.strays))
+        return why, proper and peaked and not found.modes
+    cause = runaway_cause(found.density, why.point, travel * (np.abs(travel) > FAR / 2), scale)
+    if not ran:
+        why = replace(why, cause=cause or Cause.UNKNOWN, coordinates=[scale])
+    finite = cause == Cause.FUNNEL or (proper and cause is None)
+    return why, finite and not found.modes
+
+
+def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Iterator[Conditional]:
+    """The inner problem at the model's start, uphill of that, and then at random."""
+
+    def solved(point: Array) -> Conditional:
+        return newton(hierarchy, point[:, hierarchy.outer], hierarchy.effects(point), NEAR, 100)
+
+    yield solved(start[None])
+    yield solved(
+        climb(hierarchy.density, start[None], np.ones(start.size), iterations=JOINT_STEPS)[0]
     )
-    return why if scale is None else replace(why, cause=Cause.ESCAPE, coordinates=[scale])
+    for jitter in (0.3, 1, 1):
+        yield solved(start + jitter * rng.uniform(-1, 1, (1, start.size)))
 
 
 def fit_nested(
-    hierarchy: Hierarchy,
-    start: Array,
-    rng: np.random.Generator,
-    *,
-    prior: Callable[[int], Array],
-    transformed: Array,
-    periodic: Array,
-    proper: bool,
+    hierarchy: Hierarchy, start: Array, rng: np.random.Generator, hints: Hints, proper: bool
 ) -> NestedFit:
-    """Search Laplace's marginal for its modes. The masks and ``prior`` are of all coordinates.
+    """Search Laplace's marginal for its modes. ``start`` and ``hints`` are of all coordinates.
 
-    ``proper`` says that the posterior is known to be so.
+    ``proper`` says that the posterior is known to be so. A failure that may be the start's, as
+    where the likelihood underflows, is believed only when it has come from two starts.
     """
-    outer, none = hierarchy.outer, np.zeros(hierarchy.inner.size)
-    blocks = cache(lambda: Blocks.of(hierarchy))
+    hints, blocks = hints.of(hierarchy.outer), cache(lambda: Blocks.of(hierarchy))
 
-    def tried(jitter: float) -> Conditional:
-        point = start + jitter * rng.uniform(-1, 1, (1, start.size))
-        return newton(hierarchy, point[:, outer], hierarchy.effects(point), NEAR, 100)
-
-    tries = map(tried, (0, 0.3, 1, 1))
-    first = next(tries)
-    if (
-        usable := next((at for at in chain([first], tries) if _is_regular(hierarchy, at)), None)
-    ) is None:
-        return NestedFit(None, None, _no_inner_mode(hierarchy, first), none)
-    for last in (False, True):
-        solver = InnerSolver.at(hierarchy, usable, transformed[outer])
+    def searched(first: Conditional, last: bool = False) -> NestedFit:
+        solver = InnerSolver.at(hierarchy, first, hints.transformed)
+        spiky = not (solver.quadratic or hierarchy.concave)
+        enough = min(2 + 2 * np.count_nonzero(~hints.concave), 12) if hints.concave.any() else 12
         try:
             found = search(
                 solver.marginal(exact=False),
-                usable.outer[0],
+                first.outer[0],
                 rng,
-                prior=lambda count: prior(min(count, 2))[:, outer],
-                transformed=transformed[outer],
-                periodic=periodic[outer],
-                basis=np.diag(solver.units),
-                most=int(np.clip(SEARCH_WORK / solver.gradient_work(exact=False), 2, 12)),
+                replace(hints, spiky=spiky),
+                basis=solver.basis,
+                most=int(np.clip(SEARCH_WORK / solver.gradient_work(exact=False), 2, enough)),
             )
         except NoStartError:
-            return NestedFit(None, None, _no_inner_mode(hierarchy, usable), none)
-        if why := found.irregularity and _in_whole(_unending(solver, found.irregularity), solver):
-            bulk = _bulk(solver, found, rng) if proper else None
-            if bulk is None:
-                return NestedFit(solver, found, why, none)
-            found = replace(found, modes=[bulk], irregularity=None, strays=[])
+            return _no_inner_mode(hierarchy, first)
+        if why := found.irregularity:
+            why, peaked = _examined(solver, found, why, proper, spiky)
+            why = _in_whole(why, solver)
+            if not peaked or solver.gradient_work(exact=False) > SEARCH_WORK:
+                return NestedFit(solver, found, why, np.zeros(hierarchy.inner.size))
+            found = replace(found, modes=[_bulk(solver, found, rng)], irregularity=None, strays=[])
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
-            return NestedFit(None, None, _no_inner_mode(hierarchy, at), none)
+            return _no_inner_mode(hierarchy, at)
         second_modes, highest = _second_modes(solver, at, blocks, rng)
-        if last or np.array_equal(highest, at.mode[0]):
-            break
-        if not (usable := newton(hierarchy, at.outer, highest[None], EXACT)).converged[0]:
-            break
-    solver.fence = fence_of(found.modes[0], transformed[outer], periodic[outer])
-    others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
-    solver = solver.fixed_at(anchor, others=others)
-    return NestedFit(
-        solver,
-        replace(found, density=solver.marginal(exact=False)),
-        None,
-        second_modes,
-        blocks,
-        why,
-    )
+        if not (last or np.array_equal(highest, at.mode[0])):
+            higher = newton(hierarchy, at.outer, highest[None], EXACT)
+            if higher.converged[0]:
+                return searched(higher, last=True)
+        if why and why.cause in _SPIKES and second_modes.any():
+            why = replace(
+                why, cause=Cause.SWITCH, coordinates=hierarchy.inner[second_modes > 0].tolist()
+            )
+        solver.fence = fence_of(found.modes[0], hints)
+        others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
+        solver = solver.fixed_at(anchor, others=others)
+        found = replace(found, density=solver.marginal(exact=False))
+        return NestedFit(solver, found, None, second_modes, blocks, why)
+
+    unsolved, failed = [], []
+    for at in _starts(hierarchy, start, rng):
+        if not _is_regular(hierarchy, at):
+            unsolved.append(at)
+            continue
+        fit = searched(at)
+        if not (fit.irregularity and fit.irregularity.cause in _LOCAL) or failed:
+            return fit
+        failed.append(fit)
+    if failed:
+        return failed[0]
+    return _no_inner_mode(hierarchy, max(unsolved, key=lambda at: at.logp[0]))
 
 
 def _exact_mode(solver: InnerSolver, mode: Mode, same: bool) -> tuple[Density, Mode | DeadEnd]:
@@ -294,25 +323,31 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
     solver = InnerSolver(hierarchy, old.units, old.quadratic, old.anchor, learn=True)
     profile = solver.profile()
 
-    def ran_off(points: Array, logp: Array | None = None) -> Array:
-        return (np.abs(points - mode.point) * scales).max(axis=1) > 1.5 * FAR
+    def travel(points: Array) -> Array:
+        return (points - mode.point) * scales
 
-    point, logp = climb(
+    (end,), (logp,) = climb(
         profile,
         mode.point[None],
         mode.normal.factor,
         iterations=200,
-        tolerance=1e-6,
-        arrived=ran_off,
+        tolerance=1e-5,
+        arrived=lambda points, logp: np.abs(travel(points)).max(axis=1) > 1.5 * FAR,
     )
-    found = (
-        None if ran_off(point)[0] else polish(profile, point[0], mode.normal.factor, frugal=True)
-    )
-    if not isinstance(found, Mode):
-        end = point[0] if found is None else found.point
-        if (scale := _shrinking_scale(solver, mode.point, end)) is not None:
-            return _in_whole(Irregularity(Cause.FUNNEL, [scale], end, logp[0]), solver)
-        found = found or polish(profile, end, mode.normal.factor, frugal=True)
+    # The marginal has little mass so far from its mode, so a density that stays high is a funnel.
+    scale = int(np.abs(travel(end)).argmax())
+    moved = travel(end)[scale]
+    further = end + 2 * np.sign(moved) * (np.arange(end.size) == scale)
+    if abs(moved) > 1.5 * FAR or (
+        abs(moved) > FAR / 2 and abs(profile.logp(further[None])[0] - logp) < LEVEL
+    ):
+        return _in_whole(Irregularity(Cause.FUNNEL, [scale], end, logp), solver)
+    found = polish(profile, end, mode.normal.factor, frugal=True)
+    if (
+        isinstance(found, DeadEnd)
+        and (axis := _shrinking_scale(solver, mode.point, found.point)) is not None
+    ):
+        return _in_whole(Irregularity(Cause.FUNNEL, [axis], found.point, found.logp), solver)
     if isinstance(found, DeadEnd):
         return _in_whole(explain(profile, replace(found, start=mode.point), scales), solver)
     return conditional_normal(

@@ -13,6 +13,7 @@ MAX_STEPS = 40
 EXACT = 1e-7  # standard deviations; the log determinant is differenced, so its point must be exact
 RESOLUTION = 1e11  # an effect over its conditional standard deviation
 ROUNDING = 1e-3  # a step this short that no longer shrinks is the rounding of the model itself
+LOOSEST = 0.03  # standard deviations, which leave the log determinant good to about 0.01
 CORE_PROBES = 3  # the core's axes are probed this many at a time, with random signs, for a proposal
 
 
@@ -100,13 +101,18 @@ def newton(
     tolerance: float,
     steps: int = MAX_STEPS,
     quadratic: bool = False,
+    slack: float = 0.0,
 ) -> Conditional:
-    """Climb in lockstep until each next step is shorter than ``tolerance`` standard deviations."""
+    """Climb in lockstep until each next step is shorter than ``tolerance`` standard deviations.
+
+    With ``slack``, a point that starts far from its mode may stop short by that share of its gain.
+    """
     state = at = evaluate(hierarchy, outer.copy(), np.array(start))
     active, before = np.arange(len(outer)), np.full(len(outer), np.inf)
+    limits = np.fmax(tolerance, np.minimum(slack * np.sum(at.step**2, axis=1), LOOSEST))
     for done in range(steps + 1):
         length = np.linalg.norm(at.step, axis=1)
-        arrived = (length < tolerance) | ((length < ROUNDING) & (length > before / 2))
+        arrived = (length < limits[active]) | ((length < ROUNDING) & (length > before / 2))
         state.converged[active] = arrived & at.factors.positive & at.usable
         if done == steps or not (going := np.flatnonzero(~arrived & at.usable)).size:
             break

@@ -1,15 +1,18 @@
 """The outer parameters' densities: Laplace's marginal, and the profile with the joint mode."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import covariance_factor
 from pymc_normality._hierarchy.inner import (
     CORE_PROBES,
     EXACT,
+    MAX_STEPS,
     Conditional,
     evaluate,
     half_trace,
@@ -17,13 +20,16 @@ from pymc_normality._hierarchy.inner import (
     probes,
 )
 from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._modes.noise import noise_at
 
 BATCH_ELEMENTS = (
     2**21
 )  # of effects and Hessian entries at a time, so that a few batches fit in cache
 ANCHORS = 24  # solutions kept to start from
 STEP = 2e-3  # in standard deviations: truncation and rounding then both stay under 1e-6
+WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
 NEAR = 1e-3  # the last step is allowed for to first order, so a value is good to its square
+SLACK = 1e-4  # a search's long strides need no exact values, and its differences still get them
 LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
 
 
@@ -49,6 +55,8 @@ class InnerSolver:
     ----------
     units : array
         A small but not negligible distance in each outer parameter.
+    basis : array
+        Its columns are the units of a search's first steps.
     quadratic : bool
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
     fence : pair of arrays
@@ -67,6 +75,7 @@ class InnerSolver:
         self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
         self.anchor, self._learn, self._others = anchor, learn, others
         self.fence = np.full(units.size, -np.inf), np.full(units.size, np.inf)
+        self.basis = np.diag(units)
         self._outer, self._effects = anchor.outer[None], anchor.effects[None]
 
     @classmethod
@@ -75,8 +84,9 @@ class InnerSolver:
         outer, mode, size = first.outer[0], first.mode[0], hierarchy.outer.size
         steps = np.diag(1e-6 * (1 + np.abs(outer)))
         points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * size, 1)))
-        ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
-        units = np.abs(np.diag(ahead - behind) / (2 * np.diag(steps))) ** -0.5
+        ahead, behind = np.split(hierarchy.gradient(points), 2)
+        hessian = (behind - ahead) / (2 * np.diag(steps)[:, None])  # negative; the outer rows
+        units = np.abs(np.diag(hessian[:, hierarchy.outer])) ** -0.5
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         units = np.where(transformed, np.minimum(units, 1.0), units)
         z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
@@ -84,7 +94,15 @@ class InnerSolver:
         entries, rows, columns = hierarchy.derivatives(points)[2], hierarchy.rows, hierarchy.columns
         change = (entries[1:] - entries[0]) / np.sqrt(entries[0, rows] * entries[0, columns])
         anchor = Anchor(outer, mode, np.zeros((mode.size, size)), np.ones(size))
-        return cls(hierarchy, units, bool((np.abs(change) < 1e-7).all()), anchor, learn=True)
+        solver = cls(hierarchy, units, bool((np.abs(change) < 1e-7).all()), anchor, learn=True)
+        # The effects take up most of a change in a location, which can so move much further.
+        taken = first.factors.whiten(hierarchy.effects(hessian)[None])[0]
+        block = np.ix_(~transformed, ~transformed)
+        rest = (hessian[:, hierarchy.outer] - taken @ taken.T + 1e-4 * np.diag(units**-2))[block]
+        if rest.size and np.isfinite(rest).all():
+            with suppress(np.linalg.LinAlgError):
+                solver.basis[block] = covariance_factor((rest + rest.T) / 2)
+        return solver
 
     def fixed_at(
         self, anchor: Anchor, hierarchy: Hierarchy | None = None, others: Sequence[Anchor] = ()
@@ -117,11 +135,14 @@ class InnerSolver:
         distances = np.abs((outer[:, None] - self._outer) / self.units).sum(axis=2)
         return self._effects[distances.argmin(axis=1)]
 
-    def solve(self, outer: Array, tolerance: float, steps: int = 40) -> Conditional:
+    def solve(self, outer: Array, tolerance: float, steps: int = MAX_STEPS) -> Conditional:
         """A quadratic needs one step, and takes it only for an ``EXACT`` answer."""
         if self.quadratic:
             tolerance = LINEAR_REACH if tolerance > EXACT else 1e-6
-        found = newton(self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic)
+        slack = SLACK * (self._learn and steps < MAX_STEPS)
+        found = newton(
+            self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic, slack
+        )
         void = ~(found.resolved & ((self.fence[0] <= outer) & (outer <= self.fence[1])).all(axis=1))
         found.logp[void], found.converged[void] = -np.inf, False
         if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
@@ -173,23 +194,33 @@ class InnerSolver:
         """Whether the marginal's gradient is left inexact where it may be."""
         return self.gradient_work(exact=True) > max(2 * self.gradient_work(exact=False), 1e6)
 
+    @cached_property
+    def _step(self) -> float:
+        """For second differences of the gradient, which magnify its rounding."""
+        hierarchy, anchor = self.hierarchy, self.anchor
+        point, widths = hierarchy.join(
+            np.array([anchor.outer, self.units]), np.array([anchor.effects, 0 * anchor.effects])
+        )
+        noise = noise_at(hierarchy.density, point, widths).slope(widths)
+        return float(np.clip(4 * noise ** (1 / 4), STEP, WIDEST_STEP))
+
     def _volume_slope(self, exact: bool, at: Conditional) -> Array:
         """The gradient of minus half the log determinant as the effects follow their mode."""
         hierarchy, count, moving = self.hierarchy, len(at.outer), self._moving
         if self._probe_work(exact) < 2 * moving.size * self.solve_work:
             trace = half_trace(
-                hierarchy, at, probes(hierarchy, None if exact else CORE_PROBES), STEP
+                hierarchy, at, probes(hierarchy, None if exact else CORE_PROBES), self._step
             )
             shift = at.factors.whiten(hierarchy.effects(trace)[:, None])
             length = np.abs(shift).max(axis=2) + 1e-3
-            move = at.factors.colour(shift)[:, 0] * STEP / length
+            move = at.factors.colour(shift)[:, 0] * self._step / length
             points = hierarchy.join(
                 np.tile(at.outer, (2, 1)), np.vstack([at.effects + move, at.effects - move])
             )
             ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
-            return trace[:, hierarchy.outer] + (ahead - behind) * length / (2 * STEP)
+            return trace[:, hierarchy.outer] + (ahead - behind) * length / (2 * self._step)
         slope = np.zeros(at.outer.shape)
-        steps = np.diag(STEP * self.units)[moving]
+        steps = np.diag(self._step * self.units)[moving]
         outer = (at.outer[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
         log_det, source = np.empty(len(outer)), np.repeat(np.arange(count), 2 * moving.size)
         for part in self.chunks(len(outer)):
@@ -197,7 +228,7 @@ class InnerSolver:
             near = evaluate(*arguments) if self.quadratic else newton(*arguments, EXACT)
             log_det[part] = near.factors.log_det
         ahead, behind = np.moveaxis(log_det.reshape(count, 2, -1), 1, 0)
-        slope[:, moving] = (behind - ahead) / (4 * STEP * self.units[moving])
+        slope[:, moving] = (behind - ahead) / (4 * self._step * self.units[moving])
         return slope
 
     def _density(

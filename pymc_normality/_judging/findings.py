@@ -11,7 +11,7 @@ from pymc_normality._fitting import causes
 from pymc_normality._fitting.unseen import PLATEAU_DEPTH
 from pymc_normality._judging import reasons
 from pymc_normality._judging.verdict import Advice, Verdict, judge, severity, worst
-from pymc_normality._modes.irregular import Cause, Irregularity
+from pymc_normality._modes.irregular import Irregularity
 from pymc_normality._modes.search import Landscape
 from pymc_normality._weighing.judged_marginals import Errors, Marginals
 from pymc_normality._weighing.run import Run
@@ -29,9 +29,8 @@ def advice(verdicts: Sequence[Verdict], can_correct: bool) -> Advice:
 def without_mode(
     irregularity: Irregularity, traits: Traits, jacobian: bool, nested: bool, count: int
 ) -> tuple[list[Verdict], list[str]]:
-    """With no regular mode, no scalar has an approximation."""
-    unknown = irregularity.cause in (Cause.UNCONVERGED, Cause.OVERFLOW)
-    verdict = Verdict.INCONCLUSIVE if unknown else Verdict.INADEQUATE
+    """With no regular mode no scalar has an approximation; but one may only have been missed."""
+    verdict = Verdict.INADEQUATE if irregularity.cause.is_the_posteriors else Verdict.INCONCLUSIVE
     return [verdict] * count, [causes.irregular_reason(irregularity, traits, jacobian, nested)]
 
 

@@ -37,6 +37,8 @@ def climb(
     iterations: int,
     first_step: Array | float = 1.0,
     tolerance: float = 1e-10,
+    growth: float = 100.0,
+    noise: float = 0.0,
     arrived: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """Ascend from each row of ``starts``; return the last points and their log densities.
@@ -44,21 +46,26 @@ def climb(
     Parameters
     ----------
     basis : array
-        Its columns are the units in which steps are taken.
+        Its columns are the units in which steps are taken. A vector stands for a diagonal matrix.
     first_step : array or float
         The greatest length of the first step, in those units.
     tolerance : float
         A run stops when it expects to gain less than this.
+    growth : float
+        How many times longer than the last a step may be.
+    noise : float
+        The rounding in the density's values.
     arrived : callable, optional
         Given points and log densities, says which runs need go no further.
     """
     x = starts.copy()
     logp, gradient = density.logp_and_gradient(x)
-    square = basis.shape[0] == basis.shape[1]
-    diagonal = square and np.count_nonzero(basis) == np.count_nonzero(np.diag(basis))
+    square = basis.shape == (x.shape[1],) * 2
+    if square and np.count_nonzero(basis) == np.count_nonzero(np.diag(basis)):
+        basis = np.diag(basis)
 
     def times(rows: Array, matrix: Array) -> Array:
-        return rows * np.diag(matrix) if diagonal else rows @ matrix
+        return rows * matrix if matrix.ndim == 1 else rows @ matrix
 
     gradient = times(gradient, basis)
     s, y = np.zeros((2, MEMORY, *gradient.shape))
@@ -75,7 +82,7 @@ def climb(
         new_logp, new_gradient = density.logp_and_gradient(trial)
         new_gradient = times(new_gradient, basis)
         slope, gain = np.vecdot(gradient[runs], step[runs]), new_logp - logp[runs]
-        rounding = 1e-14 * np.abs(logp[runs])
+        rounding = 1e-14 * np.abs(logp[runs]) + 3 * noise
         good = (gain >= ARMIJO * slope - rounding) & np.isfinite(
             np.vecdot(new_gradient, new_gradient)
         )
@@ -102,7 +109,7 @@ def climb(
         )
         # Where the slope has hardly eased, stride out; but never leap far beyond the last step.
         length, last = np.linalg.norm(proposed, axis=1), np.linalg.norm(step[moved], axis=1)
-        wanted = np.where(concave, np.minimum(length, np.maximum(100 * last, 1.0)), 4 * last)
+        wanted = np.where(concave, np.minimum(length, np.maximum(growth * last, 1.0)), 4 * last)
         step[moved] = proposed * (wanted / length)[:, None]
         backtracks[moved] = 0
         active[moved] = np.vecdot(gradient[moved], step[moved]) > tolerance + rounding[good]

@@ -22,6 +22,12 @@ def differences(
     return centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
 
 
+def units_at(density: Density, point: Array) -> Array:
+    """A rough unit for each coordinate, from the curvature at a point."""
+    curvature = np.abs(np.diag(differences(density, point, np.eye(point.size), 1e-6)[1]))
+    return np.where((curvature > 1e-20) & np.isfinite(curvature), curvature**-0.5, 1.0)
+
+
 def whitened_derivatives(
     density: Density, frame: Normal, step: float
 ) -> tuple[Array, Array, Array]:

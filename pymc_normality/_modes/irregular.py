@@ -1,40 +1,64 @@
-"""Say why an ascent found no regular mode, and which parameters are to blame."""
+"""Say why an ascent found no regular mode, and which parameters are to blame.
+
+Each cause has a test that tells it from those that look like it. If none passes, it is unknown.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
+from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.ranking import ranked
-from pymc_normality._modes.differences import differences, whitened_derivatives
+from pymc_normality._modes.climb import climb
+from pymc_normality._modes.differences import differences, units_at, whitened_derivatives
 from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
-    STEP,
+    STABILITY,
     DeadEnd,
     blocked_coordinates,
+    is_collinear,
+    resolution,
+    step_for,
 )
+from pymc_normality._modes.noise import Noise, noise_at
+from pymc_normality._modes.tails import QUIET, far_slopes
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5
 MAX_SCANNED = 200  # coordinates in which to look for a jump, at some 50 gradients each
 FAR = 8.0  # a move of this much in a log or logit is a factor of 3,000
+MAX_FOLLOWED = 4  # coordinates that have moved far, at one short ascent each
+LEVEL = (
+    0.02  # mass that thins more slowly, for each unit of a log, has no end within floating point
+)
+CANCELLING, LARGEST_LOG = (24, 28), 750  # logs at which differences lose their digits, and overflow
+NOISY = 1e-3  # rounding in a whitened slope, from which even the widest step gives a poor Hessian
 
 
 class Cause(StrEnum):
     """The ways in which a regular mode can be missing."""
 
-    FUNNEL = "funnel"  # the density grows without bound as a scale shrinks
+    FUNNEL = "funnel"  # the density keeps rising as a scale squeezes other parameters together
     BOUNDARY = "boundary"  # the maximum is at the edge of the support
     ESCAPE = "escape"  # it does not fall as a transformed parameter nears the end of its range
     JUMP = "jump"  # the density itself jumps
     OVERFLOW = "overflow"  # the arithmetic fails, whatever the density does
+    ROUNDING = "rounding"  # its noise hides the curvature
     EFFECTS = "effects"  # those of a hierarchy have no regular mode given the outer parameters
+    SWITCH = "switch"  # or they have several, between which Laplace's marginal jumps
     SEPARATION = "separation"  # the density keeps rising towards infinity
     RIDGE = "ridge"  # the density is constant in some direction
     KINK = "kink"  # the gradient jumps at the maximum
-    DEGENERATE = "degenerate"  # the curvature vanishes or depends on the step
+    DEGENERATE = "degenerate"  # the curvature vanishes, and so grows with the step
     UNCONVERGED = "unconverged"
+    UNKNOWN = "unknown"
+
+    @property
+    def is_the_posteriors(self) -> bool:
+        """Whether it shows that there is no regular mode, and not only that none was found."""
+        return self not in (Cause.OVERFLOW, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +78,49 @@ def _leading(amounts: Array) -> list[int]:
     return order[amounts[order] >= 0.02 * amounts.max()].tolist()
 
 
-def _units(density: Density, point: Array) -> Array:
-    """A rough unit for each coordinate, from the curvature at an ordinary point."""
-    curvature = np.abs(np.diag(differences(density, point, np.eye(point.size), 1e-6)[1]))
-    return np.where((curvature > 1e-20) & np.isfinite(curvature), curvature**-0.5, 1.0)
+def _has_peaked(density: Density, end: DeadEnd, axis: int) -> bool:
+    """Whether the density falls further along an axis, whatever the other parameters do."""
+    frame, along = end.frame, np.arange(end.point.size) == axis
+    if resolution(frame) > 0.01 or is_collinear(frame):
+        return False
+    if noise_at(density, end.point, 1.0 * along).value > QUIET + 1e-12 * abs(end.logp):
+        return False
+    ahead = end.point + 2 * along * np.sign(end.point - end.start)
+    height = climb(density, ahead[None], frame.factor * ~along[:, None], iterations=40)[1][0]
+    return bool(-np.inf < height < end.logp - 0.5)
+
+
+def _from_settled(density: Density, end: DeadEnd, transformed: Array) -> DeadEnd:
+    """The same, as if each scale that moved far only to suit the data's units had started there."""
+    travel = np.abs(end.point - end.start)
+    far = transformed & (travel > FAR / 2)
+    followed = ranked(np.where(far, travel, 0))[: min(far.sum(), MAX_FOLLOWED)]
+    if running := [i for i in followed if not _has_peaked(density, end, i)]:
+        far &= np.isin(np.arange(far.size), np.setdiff1d(followed, running))
+    return replace(end, start=np.where(far, end.point, end.start))
+
+
+def runaway_cause(density: Density, end: Array, travel: Array, axis: int) -> Cause | None:
+    """Whether a log or logit that ran far leads down a funnel, or into a tail with no end."""
+    height, mass = far_slopes(density, end, travel, axis)
+    return Cause.ESCAPE if mass > -LEVEL else Cause.FUNNEL if height > -LEVEL else None
+
+
+def _lost_in_rounding(
+    density: Density, end: DeadEnd, transformed: Array
+) -> tuple[Cause, list[int]] | None:
+    """Look for a logarithm that the user takes, far along which the ascent has climbed noise."""
+    travel = (end.point - end.start) * ~transformed
+    axis = int(np.argmax(np.abs(travel)))
+    if not FAR < abs(travel[axis]) < LARGEST_LOG:
+        return None
+    along = np.sign(travel) * (np.arange(travel.size) == axis)
+    places = (end.point + (reach - abs(travel[axis])) * along for reach in CANCELLING)
+    if not any(noise_at(density, x, along).value > QUIET for x in places):
+        return None
+    if abs(mass := far_slopes(density, end.point, travel * np.abs(along), axis)[1]) < LEVEL:
+        return Cause.ESCAPE, [axis]
+    return (Cause.ROUNDING, [axis]) if mass < 0 and abs(travel[axis]) > CANCELLING[0] else None
 
 
 def _funnel(density: Density, end: DeadEnd, units: Array, transformed: Array) -> list[int]:
@@ -72,6 +135,21 @@ def _funnel(density: Density, end: DeadEnd, units: Array, transformed: Array) ->
     if (ran & transformed).any():
         ran &= transformed
     return [int(np.argmax(np.where(ran, travel, 0)))]
+
+
+def _ends(density: Density, end: DeadEnd, direction: Array, units: Array) -> bool:
+    """Whether a level stretch is only a flat top, as between the two middle values of a median."""
+    lead = np.argmax(np.abs(direction / units))
+    furthest = 1000 * max(units[lead], 1.0) + 4 * abs(end.point - end.start)[lead]
+    steps = furthest * np.geomspace(1e-4, 1, 32) / abs(direction[lead])
+    points = end.point + np.outer(steps, direction)
+    falls = end.logp - density.logp(points)
+    edge, below = np.argmax(np.abs(falls) > FLAT), np.argmax(falls > 10)
+    if not 10 < falls[below] < np.inf or noise_at(density, points[edge], units).value > FLAT / 1e3:
+        return False
+    # The direction is rough, so the others may have to follow.
+    basis = units * (np.arange(units.size) != lead)
+    return bool(climb(density, points[[below]], basis, iterations=100)[1][0] < end.logp - 3)
 
 
 def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int]] | None:
@@ -91,26 +169,32 @@ def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int
         # An ascent that stalled among kinks also still rises, but not for long.
         endless = one_sided & (ahead < FLAT) & ~(np.isfinite(beyond) & (beyond > 1))
         if endless.any() or (one_sided.any() and weak.any()):
-            return Cause.SEPARATION, _leading(directions[one_sided].sum(axis=0) / units)
+            direction = directions[one_sided].sum(axis=0)
+            if not _ends(density, end, direction, units):
+                return Cause.SEPARATION, _leading(direction / units)
     if not weak.any():
         return None
+    level = (axes * np.where(falls[0] <= falls[1], 1, -1)[:, None])[weak]
+    if all(_ends(density, end, x, units) for x in level[:MAX_FOLLOWED]):
+        return Cause.DEGENERATE, _leading(level[0] / units)
     shares = np.abs(axes[weak] / units)
     involved = _leading((shares / shares.max(axis=1, keepdims=True)).max(axis=0))
     is_ridge = (falls[:, weak] < 0.01).all()
     return (Cause.RIDGE, sorted(involved)) if is_ridge else (Cause.SEPARATION, involved)
 
 
-def _kinks(density: Density, end: DeadEnd) -> list[int]:
+def _kinks(density: Density, end: DeadEnd, noise: Noise) -> list[int]:
     """Coordinates whose slope changes sign with a jump that does not grow with the step."""
     widths = np.diag(end.frame.conditional_sd)
     steps = 10.0 ** np.arange(-4, 1)
     jumps = np.array(
         [-2 * h * np.diag(differences(density, end.point, widths, h)[1] @ widths) for h in steps]
     )
-    saturated = (jumps[:-1] > 1e-4) & (jumps[1:] < 3 * jumps[:-1])
+    least = 1e-4 + 30 * noise.slope(end.frame.conditional_sd)
+    saturated = (jumps[:-1] > least) & (jumps[1:] < 3 * jumps[:-1])
     # A slight kink, as of a weak lasso, shows only once the smooth curvature is taken off.
     excess = (jumps - np.outer(steps, jumps[-1]))[:-1]
-    slight = (excess[:-1] > 1e-4) & (np.abs(excess[1:] / excess[:-1] - 1) < 0.3)
+    slight = (excess[:-1] > least) & (np.abs(excess[1:] / excess[:-1] - 1) < 0.3)
     return np.flatnonzero(saturated.any(axis=0) | slight.any(axis=0)).tolist()
 
 
@@ -137,32 +221,54 @@ def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:
     return np.flatnonzero((gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])).tolist()
 
 
-def _unsteady(density: Density, end: DeadEnd, units: Array) -> list[int]:
-    """The coordinates of the axis whose curvature depends most on the step."""
-    narrow, wide = (whitened_derivatives(density, end.frame, h)[1] for h in (STEP, 2 * STEP))
-    change = np.nan_to_num(np.abs(np.diag(wide) / np.diag(narrow) - 1), nan=np.inf)
-    return _leading(end.frame.factor[:, np.argmax(change)] / units)
+def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:
+    """Whether the curvature vanishes on the axis where it is least steady, and its coordinates."""
+    step = step_for(end.frame, noise)
+    narrow, wide = (whitened_derivatives(density, end.frame, k * step)[1] for k in (1, 2))
+    growth = np.diag(wide) / np.diag(narrow) - 1
+    axis = np.argmax(np.nan_to_num(np.abs(growth), nan=np.inf))
+    vanishes = growth[axis] > STABILITY / 2 or abs(narrow[axis, axis]) < STABILITY
+    return bool(vanishes), _leading(end.frame.factor[:, axis] / units)
+
+
+def _noisy(noise: Noise, units: Array) -> list[int]:
+    return _leading(np.array([noise.slope(x) for x in np.diag(units)]) ** 2)
 
 
 def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, list[int]]:
-    units = _units(density, end.start)
-    escaped = transformed & (np.abs(end.point - end.start) > 2 * FAR)
-    if scales := _funnel(density, end, units, transformed):
+    if lost := _lost_in_rounding(density, end, transformed):
+        return lost
+    end = _from_settled(density, end, transformed)
+    units, travel = units_at(density, end.start), (end.point - end.start) * transformed
+    scales = _funnel(density, end, units, transformed)
+    if scales and travel[scales[0]] <= 0:
         return Cause.FUNNEL, scales
-    if not escaped.any() and (jumps := _jumps(density, end, units)):
+    lead, far = int(np.argmax(np.abs(travel))), np.abs(travel) > FAR / 2
+    runaway = runaway_cause(density, end.point, travel * far, lead) if far.any() else None
+    if runaway == Cause.FUNNEL or (scales and not runaway):
+        return Cause.FUNNEL, scales or [lead]
+    escaped = np.flatnonzero((np.abs(travel) > FAR) & bool(runaway)).tolist()
+    if not escaped and (jumps := _jumps(density, end, units)):
         return Cause.JUMP, jumps
-    if (blocked := blocked_coordinates(density, end.point, units)).any():
+    if not escaped and (blocked := blocked_coordinates(density, end.point, units)).any():
         return Cause.BOUNDARY, np.flatnonzero(blocked).tolist()
-    if flat := _flat(density, end, units):
-        cause, involved = flat
-        at_edge = cause == Cause.SEPARATION and transformed[involved].all()
-        return (Cause.ESCAPE, involved) if at_edge else flat
-    if escaped.any():
-        return Cause.ESCAPE, np.flatnonzero(escaped).tolist()
-    if kinks := _kinks(density, end):
+    # Noise narrows the frame, and rises and falls at random as a flat stretch does.
+    widths = np.where(far, 1.0, np.minimum(end.frame.conditional_sd, 100 * units))
+    noise = noise_at(density, end.point, widths)
+    flat = None if noise.value > FLAT / 4 else _flat(density, end, units)
+    if escaped and not (flat and flat[0] == Cause.RIDGE):
+        return Cause.ESCAPE, escaped
+    if flat:
+        at_edge = flat[0] == Cause.SEPARATION and transformed[flat[1]].all()
+        return (Cause.ESCAPE, flat[1]) if at_edge else flat
+    if max(noise.slope(end.frame.factor), noise.value) > NOISY:
+        return Cause.ROUNDING, _noisy(noise, end.frame.conditional_sd)
+    if kinks := _kinks(density, end, noise):
         return Cause.KINK, kinks
-    cause = Cause.UNCONVERGED if end.still_rising else Cause.DEGENERATE
-    return cause, _unsteady(density, end, units)
+    vanishes, involved = _unsteady(density, end, units, noise)
+    if end.still_rising:
+        return Cause.UNCONVERGED, involved
+    return Cause.DEGENERATE if vanishes else Cause.UNKNOWN, involved
 
 
 def explain(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:
@@ -170,5 +276,7 @@ def explain(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:
 
     ``transformed`` marks the coordinates in which infinity stands for the edge of a range.
     """
+    if _budget.current().left <= 0:  # the ascent was cut short, so its end shows nothing
+        return Irregularity(Cause.UNCONVERGED, list(range(density.size)), end.point, end.logp)
     with np.errstate(all="ignore"):
         return Irregularity(*_cause(density, end, transformed), end.point, end.logp)

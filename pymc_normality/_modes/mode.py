@@ -4,10 +4,11 @@ Rounds of L-BFGS alternate with Hessians from differences of gradients. Each Hes
 coordinates of the next round, so the result depends on neither the start nor the units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, covariance_factor, times_lower
 from pymc_normality._modes.climb import climb
@@ -18,10 +19,12 @@ from pymc_normality._modes.differences import (
     rough_frame,
     whitened_derivatives,
 )
+from pymc_normality._modes.noise import Noise, noise_at
 
 # In standard deviations. After Richardson's extrapolation the truncation error is of order
 # STEP**4, while rounding in a third derivative is still only about 1e-11.
 STEP = 4e-3
+WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then nearly breaks STABILITY
 STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
 MAX_ROUNDS = 40
@@ -44,6 +47,8 @@ class Mode:
         Whether ``third`` stayed the same when the step was doubled.
     step : float
         A safe step for differences, in standard deviations.
+    noise : float
+        The rounding in the log density, if it was enough to have been measured.
     """
 
     normal: Normal
@@ -51,6 +56,7 @@ class Mode:
     third: Array
     third_is_stable: bool
     step: float
+    noise: float = 0.0
 
     @property
     def point(self) -> Array:
@@ -81,14 +87,22 @@ def resolution(frame: Normal) -> float:
     return float(np.max(np.spacing(np.abs(frame.mean)) / frame.conditional_sd))
 
 
-def _step(frame: Normal) -> float:
-    return float(np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1))
+def is_collinear(frame: Normal) -> bool:
+    return not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
 
 
-def _measure(density: Density, frame: Normal) -> tuple[Normal, tuple[Array, Array, Array] | None]:
+def step_for(frame: Normal, noise: Noise) -> float:
+    """The step that balances truncation against rounding, of the point and of the gradient."""
+    exact = np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1)
+    return float(np.clip(3 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
+
+
+def _measure(
+    density: Density, frame: Normal, noise: Noise
+) -> tuple[Normal, tuple[Array, Array, Array] | None]:
     """Derivatives in the frame, after shortening any axis along which a step leaves the support."""
     for _ in range(7):
-        gradient, hessian, third = whitened_derivatives(density, frame, _step(frame))
+        gradient, hessian, third = whitened_derivatives(density, frame, step_for(frame, noise))
         outside = ~(np.abs(hessian) < 1e100).all(axis=1)
         if not outside.any() and np.isfinite(gradient).all():
             return frame, (gradient, (hessian + hessian.T) / 2, third)
@@ -116,9 +130,11 @@ def _whitening(hessian: Array) -> tuple[Array, Array | None]:
     return unit[:, None] * covariance_factor((vectors * sizes) @ vectors.T), upward
 
 
-def _probed(density: Density, frame: Normal, hessian: Array | None) -> tuple[bool, bool]:
+def _probed(
+    density: Density, frame: Normal, hessian: Array | None, step: float
+) -> tuple[bool, bool]:
     """Whether a whitened Hessian (by default I) and the third derivatives hold at other steps."""
-    z, step = probe_signs(frame.mean.size), _step(frame)
+    z = probe_signs(frame.mean.size)
     # Each moves every axis by about the doubled step, so a kink on any of them shows.
     (_, near, bend), (_, far, wide_bend) = (
         [x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, k * step)]
@@ -131,19 +147,20 @@ def _probed(density: Density, frame: Normal, hessian: Array | None) -> tuple[boo
 
 def _accept_exact(density: Density, frame: Normal) -> Mode | None:
     """The frame itself, if it proves to be the normal at a regular mode."""
-    if (third := one_sided_third(density, frame, _step(frame))) is None:
+    step = step_for(frame, Noise())
+    if (third := one_sided_third(density, frame, step)) is None:
         return None
-    regular, stable = _probed(density, frame, None)
+    regular, stable = _probed(density, frame, None, step)
     logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, third, stable, _step(frame)) if regular else None
+    return Mode(frame, logp, third, stable, step) if regular else None
 
 
 def _accept_by_probes(
-    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array]
+    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], step: float
 ) -> Mode | None:
     """As ``_accept``, from a few directions that mix all axes. It forgoes the extrapolation."""
-    (gradient, hessian, third), step = derivatives, _step(frame)
-    regular, stable = _probed(density, frame, hessian)
+    gradient, hessian, third = derivatives
+    regular, stable = _probed(density, frame, hessian, step)
     if not regular:
         return None
     update = covariance_factor(hessian)
@@ -153,16 +170,20 @@ def _accept_by_probes(
 
 
 def _accept(
-    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], last: bool
+    density: Density,
+    frame: Normal,
+    derivatives: tuple[Array, Array, Array],
+    step: float,
+    last: bool,
 ) -> Mode | None:
     """The mode, if the Hessian is the same at twice the step.
 
     The trace of the third derivatives is only as good as the whitening, so unless this is to be
     the ``last`` pass they are measured again in the extrapolated frame.
     """
-    (gradient, hessian, third), step = derivatives, _step(frame)
+    gradient, hessian, third = derivatives
     if density.is_large:
-        return _accept_by_probes(density, frame, derivatives)
+        return _accept_by_probes(density, frame, derivatives, step)
     _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
     change = (wide + wide.T - hessian - hessian.T) / 2
     if not np.linalg.norm(change, axis=1).max() < STABILITY:
@@ -170,7 +191,7 @@ def _accept(
     update = covariance_factor((hessian + hessian.T) / 2 - change / 3)
     frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
     if not last:
-        return _accept(density, frame, whitened_derivatives(density, frame, step), last=True)
+        return _accept(density, frame, whitened_derivatives(density, frame, step), step, last=True)
     stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
     return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
@@ -211,10 +232,12 @@ def _polish(
 ) -> Mode | DeadEnd:
     size, point = start.size, start
     logp, idle = float(density.logp(start[None])[0]), 0
-    frame = Normal(point, basis)
+    frame, noise = Normal(point, basis), Noise()
     whiteness = 0.1 if frugal else 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
-    level, gain, reach = (2e-3, 1e-6, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
+    level, gain, reach = (2e-3, 1e-5, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
     for done in range(MAX_ROUNDS // 4 if frugal else MAX_ROUNDS):
+        if _budget.current().left <= 0:
+            return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=True)
         if not close:
             point = climb(
                 density,
@@ -222,16 +245,19 @@ def _polish(
                 frame.factor,
                 iterations=min(15 + size, 300) * (1 + frugal),
                 tolerance=1e-11 if density.is_large else gain,  # to spare a Hessian
+                noise=noise.value,
             )[0][0]
         previous, logp = logp, float(density.logp(point[None])[0])
-        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) else 0
+        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) + 4 * noise.value else 0
 
         if density.is_large and not done and (rough := rough_frame(density, point, frame.factor)):
             frame, point = rough, rough.mean
             if mode := _accept_exact(density, frame):
                 return mode
+        if done % 3 == 2 and (idle or done > 2):  # a quiet density is usually finished by now
+            noise = noise_at(density, point, frame.conditional_sd)
         tried = Normal(point, frame.factor)
-        frame, derivatives = _measure(density, tried)
+        frame, derivatives = _measure(density, tried, noise)
         if derivatives is None or not np.array_equal(frame.factor, tried.factor):
             # Against a wall: slide along it, since the maximum may yet lie inside.
             blocked = blocked_coordinates(density, point, np.minimum(tried.conditional_sd, 1.0))
@@ -242,28 +268,31 @@ def _polish(
                 point = climb(density, point[None], frame.factor * ~blocked, iterations=50)[0][0]
                 continue
 
-        gradient, hessian, _ = derivatives
+        (gradient, hessian, _), step = derivatives, step_for(frame, noise)
         departure, slope = np.abs(hessian - np.eye(size)).max(), np.linalg.norm(gradient)
-        slack = 100 if idle >= 4 else 1  # rounding in the model's own arithmetic sets a floor
-        if departure < min(slack * whiteness, 0.1) and slope < max(
-            min(slack * level, 0.02), 10 * resolution(frame)
-        ):
-            if mode := _accept(density, frame, derivatives, last=frugal or size > FEW_PARAMETERS):
-                return mode
-            break
+        jitter = 4 * noise.slope(frame.factor)
+        flat = max(level, min(jitter * np.sqrt(size), 0.1), 10 * resolution(frame))
+        white = departure < max(whiteness, min(jitter / step + step**2, 0.1))
+        if white and slope < flat and jitter < step:
+            if mode := _accept(density, frame, derivatives, step, frugal or size > FEW_PARAMETERS):
+                return replace(mode, noise=noise.value)
+            noise = noise_at(density, point, frame.conditional_sd)
+            if step_for(frame, noise) < 1.5 * step:
+                break
 
         update, upward = _whitening(hessian)
-        newton = gradient @ update
+        newton, blur = gradient @ update, min(5 * np.sqrt(noise.value) + jitter, 1.0)
         close = (
-            upward is None and (frugal or departure < 0.5) and bool(np.linalg.norm(newton) < reach)
+            upward is None
+            and (frugal or departure < 0.5)
+            and bool(np.linalg.norm(newton) < max(reach, blur))
         )
         if upward is not None:
             point = _escape(density, point, frame.factor @ upward)
         elif close:  # gains this small are lost in the rounding of the density, not of its slope
             point = frame.points(update @ newton)
         frame = Normal(point, frame.factor @ update)
-        collinear = not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
         exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
-        if idle >= MAX_IDLE_ROUNDS - 3 * frugal or (idle and collinear) or exhausted:
+        if idle >= MAX_IDLE_ROUNDS - 3 * frugal or (idle and is_collinear(frame)) or exhausted:
             break
     return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=idle == 0)

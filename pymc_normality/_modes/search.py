@@ -1,28 +1,31 @@
 """Search a density from many starts for its modes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 from scipy.special import expit
 
+from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._modes.climb import climb, newton_ascent
 from pymc_normality._modes.irregular import Cause, Irregularity, explain
 from pymc_normality._modes.mode import DeadEnd, Mode, polish
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
+from pymc_normality._modes.starts import Hints, first_start, jittered, scattered, usable
+from pymc_normality._modes.starts import NoStartError as NoStartError
 
 BASIN = 2.0  # standard deviations; importance sampling sees any mode nearer than this anyway
+SPIKY_BASIN, SPIKE = 4.0, 2.0  # the same among spikes, and how far those may rise above the mode
+SAME_LEVEL = 0.05  # in log density: what a short ascent may leave to climb on a plateau
 DEPTH = 30.0  # a point this far (plus one per parameter) below the top is not followed up
 MAX_POLISHED = 6  # in each sweep
+CAUTION = (
+    3.0  # the first step, and the growth of later ones, where a wild point is dear to evaluate
+)
 MAX_SWEEPS = 4
 MIN_STRANDED = 4  # climbs that end away from the highest mode, before many peaks are looked for
 NEGLIGIBLE = 1e-4  # a mode with a smaller share of the mass changes no probability we report
-
-
-class NoStartError(Exception):
-    """No start has a finite density and gradient."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Landscape:
     strays : list of Irregularity
         Other irregular places: lower ones, and funnels, which are high but hold no mass.
     complete : bool
-        False if new modes were still turning up when the search stopped.
+        False if new modes were still turning up when the search stopped, or its budget was spent.
     density : Density
         The density that was searched, fenced where its coordinates wrap round or overflow.
     unscanned : list of int
@@ -65,18 +68,19 @@ class Landscape:
         return masses / masses.sum()
 
 
-def fence_of(mode: Mode, transformed: Array, periodic: Array) -> tuple[Array, Array]:
+def fence_of(mode: Mode, hints: Hints) -> tuple[Array, Array]:
     """One turn of each angle, and no scale so vast that differences of gammaln are all rounding."""
-    reach = np.where(transformed, np.maximum(20.0, 10 * mode.normal.sd), np.inf)
+    periodic = hints.periodic
+    reach = np.where(hints.transformed, np.maximum(20.0, 10 * mode.normal.sd), np.inf)
     return mode.point - np.where(periodic, np.pi, np.inf), mode.point + np.where(
         periodic, np.pi, reach
     )
 
 
-def _fenced(density: Density, mode: Mode, transformed: Array, periodic: Array) -> Density:
-    if not transformed.any():
+def _fenced(density: Density, mode: Mode, hints: Hints) -> Density:
+    if not hints.transformed.any():
         return density
-    lower, upper = fence_of(mode, transformed, periodic)
+    lower, upper = fence_of(mode, hints)
 
     def fence(points: Array, logp: Array) -> Array:
         return np.where(((lower <= points) & (points <= upper)).all(axis=1), logp, -np.inf)
@@ -98,79 +102,53 @@ def _fenced(density: Density, mode: Mode, transformed: Array, periodic: Array) -
     )
 
 
-def _jittered(start: Array, rng: np.random.Generator, pairs: int) -> Array:
-    """Pairs on opposite sides of the start, which split the mirror images of a symmetric model."""
-    offsets = rng.uniform(-2, 2, size=(pairs, start.size))
-    return start + np.vstack([offsets, -offsets])
-
-
-def _scattered(mode: Mode, transformed: Array, rng: np.random.Generator) -> Array:
-    """Starts from 4 to 256 standard deviations away, and the mode with its signs reversed."""
-    size = mode.point.size
-    z = rng.normal(size=(7, size))
-    z *= (2.0 ** np.arange(2, 9) * np.sqrt(size) / np.linalg.norm(z, axis=1))[:, None]
-    flips = np.vstack([np.ones(size), rng.random((2, size)) < 0.5]).astype(bool) & ~transformed
-    return np.vstack([mode.normal.points(np.vstack([z, -z])), np.where(flips, -1, 1) * mode.point])
-
-
-def _usable(density: Density, starts: Array, anchor: Array) -> tuple[Array, Array]:
-    """The starts, drawn towards the anchor until the density can be climbed from them."""
-    starts = np.where(np.isfinite(starts), starts, anchor)
-    logp, bad = np.zeros(len(starts)), np.ones(len(starts), dtype=bool)
-    for _ in range(5):
-        logp[bad], gradient = density.logp_and_gradient(starts[bad])
-        bad[bad] = ~((logp[bad] > -1e100) & (np.abs(gradient) < 1e100).all(axis=1))
-        if not bad.any():
-            break
-        starts[bad] = anchor + (starts[bad] - anchor) / 4
-    return starts[~bad], logp[~bad]
-
-
-def first_start(
-    density: Density, start: Array, prior: Callable[[int], Array], rng: np.random.Generator
-) -> Array:
-    """The model's own start if it will do, or else the best of many around it."""
-    logp, gradient = density.logp_and_gradient(start[None])
-    if np.isfinite(logp[0]) and np.isfinite(gradient).all():
-        return start
-    centre = np.nan_to_num(start, posinf=0.0, neginf=0.0)
-    around = [centre + 10.0**k * _jittered(0 * centre, rng, 8) for k in range(-2, 4)]
-    starts, logp = _usable(density, np.vstack([*around, prior(8)]), centre)
-    if not len(starts):
-        raise NoStartError
-    return starts[np.argmax(logp)]
-
-
-def _near(modes: list[Mode], points: Array, logp: Array) -> Array:
-    near = np.zeros(len(points), dtype=bool)
-    for mode in modes:
-        distance = np.linalg.norm(mode.normal.whiten(points), axis=1)
-        near |= (distance < BASIN) & (logp <= mode.logp + 1e-6)
-    return near
-
-
 class _Search:
-    def __init__(
-        self, density: Density, start: Array, transformed: Array, periodic: Array, frugal: bool
-    ) -> None:
-        self.density, self.start, self.frugal = density, start, frugal
-        self.transformed, self.periodic = transformed, periodic
+    def __init__(self, density: Density, start: Array, hints: Hints, frugal: bool) -> None:
+        self.density, self.start, self.hints, self.frugal = density, start, hints, frugal
         self.modes: list[Mode] = []
         self.dead_ends: list[Irregularity] = []
         self.stranded = np.empty((0, start.size))  # where climbs ended away from the highest mode
         self.unscanned: list[int] = []
 
+    def near(self, points: Array, logp: Array, modes: list[Mode] | None = None) -> Array:
+        """Which points belong to a known mode."""
+        near = np.zeros(len(points), dtype=bool)
+        reach, rise = (SPIKY_BASIN, SPIKE) if self.hints.spiky else (BASIN, 1e-6)
+        for mode in modes or self.modes:
+            distance = np.linalg.norm(mode.normal.whiten(points), axis=1)
+            near |= (distance < reach) & (logp <= mode.logp + rise + 10 * mode.noise)
+        return near
+
     def record(self, found: Mode | DeadEnd) -> None:
         if isinstance(found, DeadEnd):
             end = replace(found, start=self.start)
-            self.dead_ends.append(explain(self.density, end, self.transformed))
+            self.dead_ends.append(explain(self.density, end, self.hints.transformed))
         elif not any(
-            np.linalg.norm(m.normal.whiten(found.point)) < 0.01 + 0.1 * self.frugal
+            np.linalg.norm(m.normal.whiten(found.point))
+            < 0.01 + 0.1 * self.frugal + 5 * np.sqrt(m.noise)
             for m in self.modes
         ):
             if not self.modes:
-                self.density = _fenced(self.density, found, self.transformed, self.periodic)
+                self.density = _fenced(self.density, found, self.hints)
             self.modes = sorted([*self.modes, found], key=lambda mode: -round(mode.logp, 6))
+
+    def starts(self, rng: np.random.Generator, sweep: int, most: int | None) -> Array:
+        """Around the first start, from the prior, and around the modes."""
+        hints, breadth = self.hints, 3 * 3 ** min(sweep, 2)
+        kinds = [jittered(self.start, rng, breadth)]
+        kinds += [hints.prior(breadth + 1) if hints.prior else kinds[0][:0]]
+        kinds += [scattered(mode, hints.transformed, rng) for mode in self.modes[:3]]
+        if most is None:
+            starts = np.vstack(kinds)
+        else:  # in turn from each kind, with the reversed signs first
+            turns = zip_longest(
+                *(x[::-1] if i < 2 else x[[-3, 0, 8, 2, 10, -2]] for i, x in enumerate(kinds))
+            )
+            starts = np.array([x for turn in turns for x in turn[::-1] if x is not None])
+        if self.modes and hints.concave.any():
+            starts[:, hints.concave] = self.modes[0].point[hints.concave]
+            starts = starts[(starts != self.modes[0].point).any(axis=1)]
+        return starts[: most and most * (1 + sweep)]
 
     def weighty_modes(self) -> list[Mode]:
         """The highest mode, and the others that have any mass."""
@@ -183,7 +161,7 @@ class _Search:
         The first step goes at most ``stride`` of the distance to the highest mode.
         """
         size, top = self.start.size, self.modes[0] if self.modes else None
-        starts, _ = _usable(self.density, starts, top.point if top else self.start)
+        starts, _ = usable(self.density, starts, top.point if top else self.start)
         if not len(starts):
             return True
         basis = top.normal.factor if top else np.eye(size)
@@ -198,26 +176,29 @@ class _Search:
                 iterations=iterations,
                 first_step=first_step,
                 tolerance=1e-5,
-                arrived=lambda points, logp: _near(self.modes, points, logp),
+                growth=CAUTION if self.frugal else 100,
+                noise=top.noise if top else 0.0,
+                arrived=self.near,
             )
 
         reach = stride * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
+        reach = np.minimum(reach, CAUTION if self.frugal else np.inf)
         points, logp = ascend(starts, 25 if self.frugal else 60, reach)
-        self.stranded = np.vstack([self.stranded, points[~_near(self.modes[:1], points, logp)]])
+        self.stranded = np.vstack([self.stranded, points[~self.near(points, logp, self.modes[:1])]])
         pending, failures = np.ones(len(points), dtype=bool), 0
         for _ in range(MAX_POLISHED):
             floor = max((mode.logp for mode in self.modes), default=-np.inf) - DEPTH - size
-            pending &= ~_near(self.modes, points, logp) & (logp > floor)
-            for end in self.dead_ends:
-                pending &= np.abs(logp - end.logp) > 1e-3  # the same plateau, ridge or kink
-            if not pending.any() or failures == 2 - self.frugal:
+            pending &= ~self.near(points, logp) & (logp > floor)
+            for end in self.dead_ends:  # the same plateau, ridge or kink
+                pending &= np.abs(logp - end.logp) > (SAME_LEVEL if self.frugal else 1e-3)
+            if not pending.any() or failures == 2 - self.frugal or _budget.current().left <= 0:
                 break
             # With no mode yet, the highest ends are the likeliest to be down a funnel.
             order = -logp if self.modes or not self.only_funnels() else logp
             best = int(np.argmin(np.where(pending, order, np.inf)))
             pending[best] = False
             point, height = ascend(points[[best]], iterations=200 if top else 0)
-            if _near(self.modes, point, height)[0]:  # it was only slow: spare the Hessians
+            if self.near(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
             found = polish(self.density, point[0], basis, frugal=self.frugal)
             failures += isinstance(found, DeadEnd)
@@ -240,11 +221,16 @@ class _Search:
 
     def landscape(self, complete: bool) -> Landscape:
         ends = sorted(self.dead_ends, key=lambda end: -end.logp)
-        # The first ascent is the best explained, since its start is known to be ordinary.
-        worst = self.dead_ends[0] if ends else None
         if self.modes:
+            ends = [e for e in ends if not self.near(e.point[None], np.array([e.logp]))[0]]
             higher = [e for e in ends if e.logp > self.modes[0].logp and e.cause != Cause.FUNNEL]
             worst = higher[0] if higher else None
+        else:
+            # The first ascent is the best explained, since its start is known to be ordinary; but
+            # another that came as high may have got past where the arithmetic failed it.
+            first = self.dead_ends[0]
+            known = [e for e in self.dead_ends if e.cause.is_the_posteriors]
+            worst = next((e for e in known if e.logp > first.logp - SAME_LEVEL), first)
         strays = [end for end in ends if end is not worst]
         return Landscape(
             self.weighty_modes(), worst, strays, complete, self.density, self.unscanned
@@ -265,52 +251,33 @@ def search(
     density: Density,
     start: Array,
     rng: np.random.Generator,
+    hints: Hints | None = None,
     *,
-    prior: Callable[[int], Array] | None = None,
-    transformed: Array | None = None,
-    periodic: Array | None = None,
     basis: Array | None = None,
     most: int | None = None,
 ) -> Landscape:
-    """Find the modes, sweeping with fresh starts for as long as new ones turn up.
+    """Find the modes, sweeping with fresh starts while new ones turn up and the budget lasts.
 
     Parameters
     ----------
-    prior : callable, optional
-        Returns up to the given number of further starts.
-    transformed, periodic : boolean arrays, optional
-        The coordinates that are logs or logits of bounded parameters, and those that are angles.
     basis : array, optional
         The units of the first steps.
     most : int, optional
         The starts in the first sweep, where a gradient is too dear for the usual two dozen.
     """
     none = np.zeros(start.size, dtype=bool)
-    prior = prior or (lambda count: np.empty((0, start.size)))
+    hints = hints or Hints(none, none, none)
     with np.errstate(all="ignore"):
-        start = first_start(density, start, prior, rng)
-        state = _Search(
-            density,
-            start,
-            none if transformed is None else transformed,
-            none if periodic is None else periodic,
-            frugal=most is not None,
-        )
+        start = first_start(density, start, hints.prior, rng)
+        state = _Search(density, start, hints, frugal=most is not None)
         state.record(_first_ascent(density, start, basis, state.frugal))
-        if density.concave and state.modes:
+        if state.modes and (density.concave or hints.concave.all()):
             return state.landscape(complete=True)
         for sweep in range(MAX_SWEEPS):
-            known, breadth = state.weighty_modes(), 3 * 3 ** min(sweep, 2)
-            starts = [_jittered(start, rng, breadth), prior(breadth + 1)]
-            starts += [_scattered(mode, state.transformed, rng) for mode in state.modes[:3]]
-            if most is not None:  # in turn from each kind, with the reversed signs first
-                turns = zip_longest(
-                    *(x[::-1] if i < 2 else x[[-3, 0, 8, 2, 10, -2]] for i, x in enumerate(starts))
-                )
-                starts = [x for turn in turns for x in turn[::-1] if x is not None][
-                    : most * (1 + sweep)
-                ]
-            accounted = [state.sweep(np.vstack(starts)), state.scan_peaks()]
+            known = state.weighty_modes()
+            accounted = [state.sweep(state.starts(rng, sweep, most)), state.scan_peaks()]
+            if _budget.current().left <= 0:
+                break
             if all(accounted) and state.weighty_modes() == known:
                 return state.landscape(complete=True)
         return state.landscape(complete=False)

@@ -11,8 +11,10 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, covariance_factor
-from pymc_normality._modes.differences import whitened_derivatives
+from pymc_normality._modes.climb import climb
+from pymc_normality._modes.differences import units_at, whitened_derivatives
 from pymc_normality._modes.mode import STEP, Mode
+from pymc_normality._modes.noise import noise_at
 from pymc_normality._modes.third_order import mean_shift
 
 MAX_STRIDES, MAX_SUSPECTS = 24, 3
@@ -20,6 +22,14 @@ DEPTH = 11.0  # a light tail that has fallen this far has about 1e-5 of its mass
 TAIL_DEPTH = 7.0  # the fall in height times distance that leaves 0.1% in a polynomial tail
 LEVEL = 2e-3  # a change in log mass over two strides that counts as none
 FAR = 1000  # first strides; mass that is still not thinning out there may never do so
+REACHES = (
+    24,
+    16,
+    11,
+    7.5,
+    5,
+)  # in a log or logit; the furthest of them that rounding spares is used
+QUIET = 1e-5  # the most rounding in a log density that counts as sparing it
 WORK = 3e9  # array elements, at about a nanosecond each
 
 
@@ -35,6 +45,8 @@ class _Slice:
 def _slice(density: Density, axis: int, value: float, frame: Normal) -> _Slice | None:
     """By a few Newton steps, which are enough where the others are in fact nearly normal."""
     rest = density.given([axis], np.array(value))
+    if not rest.size:
+        return _Slice(value, frame, float(density.logp(np.array([[value]]))[0]))
     for _ in range(6):
         gradient, hessian, _ = whitened_derivatives(rest, frame, STEP)
         if not np.isfinite(hessian).all():
@@ -53,6 +65,34 @@ def _slice(density: Density, axis: int, value: float, frame: Normal) -> _Slice |
         if concave and newton @ newton < 0.05 and np.abs(np.log(np.diag(update))).max() < 0.5:
             return _Slice(value, frame, float(logp.max()) + frame.log_volume)
     return None
+
+
+def _slice_through(density: Density, axis: int, point: Array) -> tuple[Array, _Slice | None]:
+    """The highest point with this one's value on the axis, and the slice there."""
+    units = units_at(density, point)
+    basis = units * (np.arange(point.size) != axis)
+    point = climb(density, point[None], basis, iterations=12, tolerance=1e-3)[0][0]
+    frame = Normal(np.delete(point, axis), np.diag(np.delete(units, axis)))
+    return point, _slice(density, axis, point[axis], frame)
+
+
+def far_slopes(density: Density, end: Array, travel: Array, axis: int) -> tuple[float, float]:
+    """How the log height and the log mass change with a unit step outwards; NaN if not known.
+
+    An ascent came to ``end`` by ``travel``, and the axis is a log or logit in which it ran far.
+    Where the others are squeezed together, the height can rise while the mass thins out.
+    """
+    length = abs(travel[axis])
+    for reach in sorted({min(x, length - 0.5) for x in REACHES}, reverse=True):
+        point = end - travel * (1 - reach / length)
+        if noise_at(density, point, 1.0 * (np.arange(end.size) == axis)).value > QUIET:
+            continue
+        with suppress(np.linalg.LinAlgError, ValueError):
+            point, far = _slice_through(density, axis, point)
+            near = far and _slice_through(density, axis, point - travel / length)[1]
+            if far and near and np.isfinite(change := far.log_mass - near.log_mass):
+                return change - far.normal.log_det + near.normal.log_det, change
+    return np.nan, np.nan
 
 
 def _guess(a: _Slice, b: _Slice, value: float) -> Normal:

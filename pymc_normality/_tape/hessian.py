@@ -1,14 +1,17 @@
 """The Hessian of a log density in some of its coordinates: sparse where the graph shows that."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._modes.starts import NoStartError, first_start
 from pymc_normality._progress import tick
 from pymc_normality._tape.derivatives import TooDenseError
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
-from pymc_normality._tape.jacobian import Jacobians
+from pymc_normality._tape.jacobian import Jacobians, ignoring_idle_branches
 from pymc_normality._tape.tape import Replay
 from pymc_normality._tape.verification import jittered
 
@@ -38,8 +41,11 @@ class InnerHessian:
         self._place = np.full(density.size, -1)
         self._place[self.inner] = np.arange(self.inner.size)
         self._bare = Replay(recorded.tape, recorded.outputs[1:]) if recorded.tape else None
+        start = jittered(start)
+        with suppress(NoStartError):  # where the density is zero, any Hessian would pass the check
+            start = first_start(density, start, None, np.random.default_rng(0))
         self._build(recorded, groups if recorded.tape else [], start)
-        if not self.dense.all() and not self._matches_differences(jittered(start)):
+        if not self.dense.all() and not self._matches_differences(start):
             self._build(recorded, [], start)
 
     def gradient(self, points: Array) -> Array:
@@ -94,13 +100,13 @@ class InnerHessian:
         self._sparse = list(zip(places, used, strict=True))
         self._replay, self.work = None, (2 * wide.size + 1) * 2 * self.density.cost + 4 * off.size
         if found and tape:
-            self._replay = Replay(tape, [*recorded.outputs, *(values for _, _, values in found)])
+            outputs = [*recorded.outputs, *(values for _, _, values in found)]
+            self._replay = Replay(tape, outputs)
+            self._careful = cache(lambda: Replay(ignoring_idle_branches(tape, outputs[0]), outputs))
             self.work += self._replay.cost - 2 * self.density.cost
         self._steps = np.full(wide.size, STEP)
         for _ in range(2 * bool(wide.size)):
-            curvature = np.abs(
-                self._differenced(jittered(start)[None])[0, np.arange(wide.size), wide]
-            )
+            curvature = np.abs(self._differenced(start[None])[0, np.arange(wide.size), wide])
             self._steps = np.where(curvature > 1e-30, STEP / np.sqrt(curvature), self._steps)
 
     def _differenced(self, points: Array) -> Array:
@@ -126,6 +132,10 @@ class InnerHessian:
         else:
             tick()
             logp, *parts = self._replay(points)
+            spoilt = np.isnan(sum(x.sum(tuple(range(1, x.ndim))) for x in parts))
+            if (failed := np.isfinite(logp) & spoilt).any():  # as by a branch that is not taken
+                for x, again in zip(parts, self._careful()(points[failed])[1:], strict=True):
+                    x[failed] = again
             count = len(parts) - len(self._sparse)
             logp, gradient = finite_or_zero_density(logp), joined(parts[:count])
             for (places, used), values in zip(self._sparse, parts[count:], strict=True):
