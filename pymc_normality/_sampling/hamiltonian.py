@@ -14,6 +14,7 @@ BEND = 2.5  # standard deviations beyond which the coordinates grow as a logarit
 ACCEPTANCE = 0.8
 PATH = 1.6  # a quarter turn in a standard normal, after which a point is independent of its start
 MAX_LEAPS = 96
+WANDERING = 8  # moves of a chain that only looks for mass
 CAUTIOUS = 0.15  # the share of moves with far smaller steps, which can enter the neck of a funnel
 
 
@@ -74,3 +75,14 @@ class Mover:
         update = sd[:, None] * np.linalg.cholesky(identity + off)
         frame = Normal(self._points(mean[None])[0], self.frame.factor @ update)
         return Mover(frame, min(self.step * float(np.exp(2 * (moved.mean() - ACCEPTANCE))), 1.0))
+
+
+def wander(target: Target, frame: Normal, points: Array, rng: np.random.Generator) -> Array:
+    """Where short chains from these points are, in the second half of their moves."""
+    mover, visited = Mover(frame, 0.6 * points.shape[1] ** -0.25), []
+    for _ in range(WANDERING):
+        points, moved = mover.move(target, points, rng)
+        mover = mover.tuned(points, moved)
+        mover = Mover(mover.frame, max(mover.step, PATH / 12))
+        visited.append(points)
+    return np.vstack(visited[WANDERING // 2 :])

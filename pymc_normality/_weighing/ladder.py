@@ -275,7 +275,8 @@ def corrected(
             missed.note(run)
             with suppress(np.linalg.LinAlgError):
                 better = run.rung.improved(run.kept, rng)
-        if isinstance(run.rung, Tempering) or (rung := _tempering(judged, weighed, rng)) is None:
+        # After a broken promise, NUTS is likely to be quicker than tempering.
+        if weighed.promises or (rung := _tempering(judged, weighed, rng)) is None:
             return None
         run = Run(rung, rng)
         return None if weighed.run.has_more_mass(run) else resample(run, rng, order)[0]

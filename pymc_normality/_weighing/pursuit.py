@@ -1,6 +1,6 @@
 """Adapt one rung and draw from it, for as long as that gains something that is worth the work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -136,10 +136,20 @@ class Pursuit:
     def _check(self) -> None:
         """After new draws, hold the two runs that are in play to all the others."""
         runs = dict.fromkeys([self.best.run, self._latest.run])
-        for run in runs if self.refits or self._held else ():
+        if not (self.refits or self._held):
+            return
+        for run in runs:
             self.missed.note(run)
-        for run in runs if self.refits or self._held else ():
+        self._hold(runs)
+        if self._latest.run.promises:
+            self.missed.explore(self._latest.run, self._rng)
+            self._hold(runs)
+
+    def _hold(self, runs: Collection[Run]) -> None:
+        for run in runs:
             run.missed = self.missed.share(run)
+        for run in runs:
+            run.proof = self.missed.proof
 
     def _left(self, share: float) -> float:
         room = self._room if share > Need.GRADING / 100 else min(self._room, MAX_ROOM)

@@ -10,7 +10,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.words import percent
 from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.log_evidence import LogEvidence
-from pymc_normality._sampling.psis import Weights
+from pymc_normality._sampling.psis import MAX_UNSEEN, Weights
 from pymc_normality._weighing.rungs import Rung
 
 KEPT_ELEMENTS = 2**23  # of proposed points, beyond which only their weights are kept
@@ -19,6 +19,7 @@ MAX_MISSED = 0.01  # a fifth of the default tolerance
 # Weights at least this good stay so when more of them are asked for, and resampling accepts less.
 # Efficient ones need fewer draws to show it. Each row has an efficiency, an effective size and the
 # heaviest draw's share.
+AMPLE_ESS = 2000  # from which the mass beyond the heaviest draw is known well
 SAFE_EFFICIENCY = 0.05
 SAFE = ((SAFE_EFFICIENCY, 400, 0.025), (0.35, 100, 0.04))
 
@@ -36,6 +37,8 @@ class Run:
         The work that each took.
     missed : float
         The mass that other runs found beyond this one's reach, as a share of its own.
+    proof : float
+        The effective size that its promise takes, if other runs have failed.
     """
 
     def __init__(
@@ -46,7 +49,7 @@ class Run:
         count: int | None = None,
     ) -> None:
         self.rung, self._use, self._far = rung, use, np.empty(0, bool)
-        self.missed = 0.0
+        self.missed, self.proof = 0.0, 0.0
         self._parts: list[WeightedDraws] = []
         self._kept: list[WeightedDraws] = []
         self.extend(rng, count or rung.first)
@@ -103,15 +106,23 @@ class Run:
     @property
     def is_sound(self) -> bool:
         """Whether nothing at all speaks against the weights."""
-        return self.weights.reliable and self.missed <= MAX_MISSED
+        weights = self.weights
+        ample = weights.ess >= AMPLE_ESS and weights.unseen <= 2 * MAX_UNSEEN
+        return (weights.reliable or ample) and self.missed <= MAX_MISSED
 
     @property
     def promises(self) -> bool:
         """Whether the rung has shown, with room to spare, that it can give draws."""
         weights = self.weights
-        return self.is_sound and any(
-            weights.efficiency >= efficiency and weights.ess >= ess and weights.values.max() <= most
-            for efficiency, ess, most in SAFE
+        return (
+            self.is_sound
+            and weights.ess >= self.proof
+            and any(
+                weights.efficiency >= efficiency
+                and weights.ess >= ess
+                and weights.values.max() <= most
+                for efficiency, ess, most in SAFE
+            )
         )
 
     @property

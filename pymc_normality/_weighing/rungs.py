@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from pymc_normality._sampling.hamiltonian import wander
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, times_lower
 from pymc_normality._hierarchy.fit import NestedFit
@@ -28,6 +29,7 @@ from pymc_normality._weighing.ray_marginals import Rays
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
 FIRST_WORK = 1.2e8  # for a first look, where draws are dear
+CHAINS = 96  # with which an arm that holds a twentieth of the mass is seldom overlooked
 UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
 FEWEST = 192  # outer draws, which have an effective size of over 100
 
@@ -65,6 +67,10 @@ class Rung(ABC):
     def log_proposal(self, points: Array) -> Array | None:
         """The density from which it proposes, if that is known."""
         return self.proposal.logpdf(points) if self.proposal else None
+
+    def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """Points that Markov chains reach from these draws, and their log densities."""
+        return None
 
     def sharing(self, repeats: int) -> "Rung":
         """With this many whole points for each draw, if those are cheaper than more draws."""
@@ -140,6 +146,15 @@ class Importance(Rung):
         # What the old proposal reached must stay within reach.
         mixture = new.mixed(old.components, 0.2)
         return replace(self, mixture=mixture, alternative=None, fitted=fitted)
+
+    def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        if self.density.size > 2 * FEW_PARAMETERS:
+            return None
+        # Heavy draws lie where the proposal thins out, on the way to whatever it misses.
+        weights = seen.weights.values
+        starts = rng.choice(seen.points, CHAINS, p=(weights + weights**2 * seen.weights.ess) / 2)
+        points = wander(self.density.logp_and_gradient, self.bulk, starts, rng)
+        return points, self.density.logp(points)
 
     def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling:
         return by_normal(judged.normal_cdf(self.mixture.reference))

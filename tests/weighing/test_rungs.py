@@ -55,6 +55,21 @@ def test_a_regression_on_the_weights_cuts_the_error_and_adds_no_bias():
     assert np.std(helped) < np.std(plain) / 3
 
 
+def test_chains_find_the_mass_that_a_thin_proposal_misses():
+    def both(x):
+        return -np.abs(x[:, 0]) / 2, -np.sign(x) / 2
+
+    frame, rng = Normal(np.zeros(1), np.eye(1)), np.random.default_rng(0)
+    proposal = Proposal([Component(1.0, frame, Gaussian())], frame, Gaussian())
+    run, missed = (
+        Run(Importance(Density(lambda x: both(x)[0], both, ["x"]), proposal), rng),
+        Missed(),
+    )
+    missed.explore(run, rng)
+    reach = np.abs(run.kept.points).max()
+    assert missed.share(run) == pytest.approx(np.exp(-reach / 2), rel=0.4)
+
+
 def test_even_weights_are_not_trusted_where_another_run_found_more_mass():
     def logp(x):
         return np.log(0.8 * stats.norm.pdf(x[:, 0]) + 0.2 * stats.norm.pdf(x[:, 0], 12))
