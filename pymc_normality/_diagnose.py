@@ -14,7 +14,7 @@ from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
 from pymc_normality._report.report import Report
 from pymc_normality._screen.assess import Assessment
-from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit, posterior_of
+from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit, posterior_of
 from pymc_normality._screen.steps import fit_as_asked, judge_normal, weigh_draws
 from pymc_normality._weighing.ladder import screening_work
 
@@ -111,7 +111,7 @@ def diagnose(
                 jacobian=jacobian,
                 scale=scale,
                 approximation=approximation,
-                lent=lent_fit(posterior, model),
+                earlier=earlier_fit(posterior, model),
             )
             bar.advance()
             description, weighed = weigh_draws(judged, names, tolerance, rng)

@@ -193,13 +193,13 @@ def judged_as_asked(
     jacobian: bool,
     scale: str,
     approximation: Approximation = None,
-    lent: Fit | None = None,
+    earlier: Fit | None = None,
 ) -> Judged:
-    """Fit the posterior, unless a report has ``lent`` its fit, and take the normal to judge."""
+    """Fit the posterior, unless there is an ``earlier`` fit, and take the normal to judge."""
     if effects := effects_named(posterior, marginalize):
         fit = fit_marginalized(posterior, effects, jacobian, rng)
         return Judged(fit, fit.normal, "mode")
     default = jacobian and scale == "unconstrained" and approximation is None
-    fit = lent or fit_posterior(posterior, rng, sparse=default)
+    fit = earlier or fit_posterior(posterior, rng, sparse=default)
     judged = judged_normal(fit, approximation, jacobian, scale, rng)
     return judged if marginalize is None else replace(judged, nothing_to_integrate=True)

@@ -25,7 +25,7 @@ from pymc_normality._reparameterize.warps import Warp
 from pymc_normality._report.report import Report
 from pymc_normality._sampling.proposal import first_proposal
 from pymc_normality._screen.assess import assess
-from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit, posterior_of
+from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit, posterior_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -218,7 +218,7 @@ def reparameterize(
             before = model
         else:
             before = _diagnosed(
-                lent_fit(posterior, model) or fit_posterior(posterior, rng, sparse=True),
+                earlier_fit(posterior, model) or fit_posterior(posterior, rng, sparse=True),
                 names,
                 tolerance,
                 rng,

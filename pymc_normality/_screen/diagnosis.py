@@ -59,7 +59,7 @@ def posterior_of(
     )
 
 
-def lent_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
+def earlier_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
     """The fit of ``model``, if that is a report on this very posterior with its joint modes."""
     fit = earlier.judged.fit if (earlier := assessment_of(model)) else None
     joint = fit and not (fit.structured or fit.marginalized)
@@ -68,7 +68,7 @@ def lent_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
 
 def fit_for(posterior: Posterior, model: ModelOrReport | None, rng: np.random.Generator) -> Fit:
     """The fit that a report lends, or else the default one."""
-    return lent_fit(posterior, model) or fit_posterior(posterior, rng)
+    return earlier_fit(posterior, model) or fit_posterior(posterior, rng)
 
 
 def fit_of(model: ModelOrReport | None, rng: np.random.Generator) -> Fit:

@@ -37,7 +37,7 @@ def fit_as_asked(
     jacobian: bool,
     scale: str,
     approximation: Approximation,
-    lent: Fit | None,
+    earlier: Fit | None,
 ) -> Judged:
     """The normal that was asked for, or why there is none."""
     with suppress(_budget.OutOfTime):
@@ -48,7 +48,7 @@ def fit_as_asked(
             jacobian=jacobian,
             scale=scale,
             approximation=approximation,
-            lent=lent,
+            earlier=earlier,
         )
     start = posterior.initial_point
     why = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)

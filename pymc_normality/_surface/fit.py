@@ -18,7 +18,7 @@ from pymc_normality._fitting.searching import search_posterior
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.search import Landscape
-from pymc_normality._screen.diagnosis import ModelOrReport, lent_fit
+from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit
 from pymc_normality._surface.cells import FittedCells, Term
 from pymc_normality._surface.surface import Surface
 
@@ -103,7 +103,7 @@ def _likelihood(posterior: Posterior, used: Array) -> Density:
 def _search(
     model: ModelOrReport | None, cells: FittedCells, at: str, rng: np.random.Generator
 ) -> Landscape:
-    posterior, fit, start = cells.posterior, lent_fit(cells.posterior, model), None
+    posterior, fit, start = cells.posterior, earlier_fit(cells.posterior, model), None
     if fit is not None:
         if at == "mode" and not posterior.has_transforms:
             return fit.landscape

@@ -24,9 +24,16 @@ from pymc_normality._modes.irregular import Cause
 from pymc_normality._modes.mode import FEW_PARAMETERS
 from pymc_normality._modes.search import Landscape
 from pymc_normality._sampling.proposal import Proposal, first_proposal
+from pymc_normality._sampling.psis import KHAT_LIMIT
 from pymc_normality._sampling.tempering import temper
 from pymc_normality._weighing.missed import Missed
-from pymc_normality._weighing.pursuit import MANY_PARAMETERS, Measured, Pursuit, Question
+from pymc_normality._weighing.pursuit import (
+    MANY_PARAMETERS,
+    REFIT_WORK,
+    Measured,
+    Pursuit,
+    Question,
+)
 from pymc_normality._weighing.resampling import Order, Resampled, resample
 from pymc_normality._weighing.run import MAX_MISSED, Run
 from pymc_normality._weighing.rungs import Flowing, Importance, Nested, Rung, Tempering
@@ -262,7 +269,7 @@ def corrected(
     """Unweighted draws from the screen's best rung once it promises them, or else by tempering."""
     work = DRAWING * screening_work(judged.fit.posterior)
     with _budget.spending(_budget.Budget(work)), np.errstate(all="ignore"):
-        run, missed, better = weighed.run, copy(weighed.missed), None
+        run, missed, better, good = weighed.run, copy(weighed.missed), None, None
         for tries in range(TRIES):
             if tries or not run.promises or run.merit < EVEN / 2:
                 pursued = Pursuit(better or run.rung, None, rng, missed).go(TRIAL).run
@@ -271,12 +278,15 @@ def corrected(
                 break
             found, run = resample(run, rng, order)
             if found and missed.share(run) <= MAX_MISSED:
-                return found
+                good = found
+                # A high k-hat is harmless here, but worth a cheap refit, since it alarms readers.
+                if not (run.khat > KHAT_LIMIT and len(run.draws) * run.cost < REFIT_WORK * 5):
+                    break
             missed.note(run)
             with suppress(np.linalg.LinAlgError):
                 better = run.rung.improved(run.kept, rng)
         # After a broken promise, NUTS is likely to be quicker than tempering.
-        if weighed.promises or (rung := _tempering(judged, weighed, rng)) is None:
-            return None
+        if good or weighed.promises or (rung := _tempering(judged, weighed, rng)) is None:
+            return good
         run = Run(rung, rng)
         return None if weighed.run.has_more_mass(run) else resample(run, rng, order)[0]

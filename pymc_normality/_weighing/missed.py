@@ -11,9 +11,9 @@ from typing import cast
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_normality._sampling.psis import MIN_ESS
 from pymc_normality._core.density import Array
 from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.psis import MIN_ESS
 from pymc_normality._weighing.run import Run
 
 HEAVIEST = 200  # draws of each run; a region that it reached more often is in the next proposal

@@ -17,6 +17,7 @@ from pymc_normality._weighing.rungs import Rung
 from pymc_normality._weighing.tally import UNTRUSTED, Tally
 
 GOOD_EFFICIENCY = 0.35
+TRUE_TO_FORM = 0.55  # that of a first proposal from which the posterior departs in nothing large
 # Refits in a row that gain nothing, after which the rung is taken as it is: the fewest, and the
 # most if they have cost less than this share of the budget.
 PATIENCE, MAX_IDLE, IDLE_SHARE = 2, 4, 0.1
@@ -136,7 +137,7 @@ class Pursuit:
     def _check(self) -> None:
         """After new draws, hold the two runs that are in play to all the others."""
         runs = dict.fromkeys([self.best.run, self._latest.run])
-        if not (self.refits or self._held):
+        if not (self.refits or self._held or self.best.run.merit < TRUE_TO_FORM):
             return
         for run in runs:
             self.missed.note(run)

@@ -8,7 +8,6 @@ from typing import cast
 
 import numpy as np
 
-from pymc_normality._sampling.hamiltonian import wander
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, times_lower
 from pymc_normality._hierarchy.fit import NestedFit
@@ -19,6 +18,7 @@ from pymc_normality._sampling.adaptation import fit_normal, refitted
 from pymc_normality._sampling.controls import Controlling, by_normal, by_regression
 from pymc_normality._sampling.distributions import Student
 from pymc_normality._sampling.flow import STEPS, flowed
+from pymc_normality._sampling.hamiltonian import wander
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
 from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
@@ -121,7 +121,7 @@ class Importance(Rung):
     def first(self) -> int:
         """Few parameters with dear values have a long table, and little room for surprise."""
         fewest = min(max(FIRST_DRAWS // 4, 20 * self.density.size), FIRST_DRAWS)
-        return int(np.clip(FIRST_WORK / self.density.cost, fewest, FIRST_DRAWS))
+        return int(np.clip(FIRST_WORK / (self.density.cost + 1), fewest, FIRST_DRAWS))
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
         batch = int(np.clip(BATCH_ELEMENTS // self.density.size, 512, 8192))
@@ -148,7 +148,7 @@ class Importance(Rung):
         return replace(self, mixture=mixture, alternative=None, fitted=fitted)
 
     def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        if self.density.size > 2 * FEW_PARAMETERS:
+        if self.density.concave or self.density.size > 2 * FEW_PARAMETERS:
             return None
         # Heavy draws lie where the proposal thins out, on the way to whatever it misses.
         weights = seen.weights.values
