@@ -115,6 +115,8 @@ def effort(step: Step) -> float:
     size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
     if hasattr(step.function, "work"):
         return step.function.work
+    if hasattr(step.function, "effort"):  # a chain of steps
+        return step.function.effort
     if name == "_matmul" and min(step.result.shape[-2:]) > 1:
         return 2.0 * size + step.result.size * step.args[0].shape[-1] / 16
     if name == "take":

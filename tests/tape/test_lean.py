@@ -10,6 +10,7 @@ from scipy import special, stats
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction, joined
+from pymc_normality._tape.lean import tiling
 from pymc_normality._tape.lean.passes import Program
 from pymc_normality._tape.lean.replay import LeanReplay
 from pymc_normality._tape.tape import Replay
@@ -80,6 +81,19 @@ def both_ways(theta, outputs, size):
     recorded = GraphFunction([theta], outputs, "numpy").on_numpy([np.ones(size)], {})
     with np.errstate(all="ignore"):
         return recorded, LeanReplay(Program(recorded.tape, recorded.outputs))
+
+
+def test_tiles(monkeypatch):
+    monkeypatch.setattr(tiling, "TILE", 700)
+    monkeypatch.setattr(tiling, "VERY_LONG", 1000)
+    theta, groups = pt.vector(shape=(2000,)), np.arange(ROWS) % 2000
+    eta = theta[groups] * MEASURES[:, 0] + theta[0] * MEASURES[:, 1]
+    eta = pt.tanh(eta - eta.mean())[np.argsort(MEASURES[:, 0])] + eta / eta.max()
+    total = pm.logp(pm.Poisson.dist(pt.exp(eta)), COUNTS).sum() - (pt.sin(theta) ** 2).sum()
+    recorded, lean = both_ways(theta, [total, pytensor.grad(total, theta), eta > 0], 2000)
+    assert len(tiling.tiled(lean.quick).steps) < len(lean.quick.steps)
+    points = np.random.default_rng(1).normal(size=(3, 2000))
+    np.testing.assert_allclose(joined(lean(points)), joined(recorded(points)), rtol=1e-10)
 
 
 def test_guards_still_fire():

@@ -13,6 +13,7 @@ from pymc_normality._tape.lean.assuming import assuming
 from pymc_normality._tape.lean.merging import merged
 from pymc_normality._tape.lean.needs import sparse_needs
 from pymc_normality._tape.lean.passes import Program
+from pymc_normality._tape.lean.tiling import VERY_LONG, tiled
 from pymc_normality._tape.tape import STEP_WORK, Replay, Tape, effort
 
 # The passes take some 0.1 ms a step, and a diagnosis thousands of points. So they repay their time
@@ -40,7 +41,8 @@ class LeanReplay:
 
     def __init__(self, program: Program) -> None:
         self._program, self.quick = program, lean(assuming(program))
-        self._quick = Replay(self.quick.tape, self.quick.outputs)
+        in_tiles = tiled(self.quick)
+        self._quick = Replay(in_tiles.tape, in_tiles.outputs)
         self.cost, self.overhead = self._quick.cost, self._quick.overhead
 
     @cached_property
@@ -68,6 +70,7 @@ def quickest(tape: Tape, outputs: Sequence[Any]) -> Replay | LeanReplay:
     if plain.cost <= WORTHWHILE * plain.overhead / STEP_WORK:
         return plain
     with suppress(Exception), np.errstate(all="ignore"):  # the passes only save time
-        if _work((replay := LeanReplay(program)).quick) < GAIN * _work(program):
+        replay, widest = LeanReplay(program), max(x.result.size for x in program.steps)
+        if _work(replay.quick) < (1.0 if widest >= VERY_LONG else GAIN) * _work(program):
             return replay
     return plain
