@@ -13,7 +13,9 @@ LONG = 4000  # entries, from which rows go one by one, which spares transposing 
 def summing(targets: Array, size: int) -> sparse.csr_array:
     """The matrix that adds each element to its target."""
     shape = size, targets.size
-    return sparse.csr_array((np.ones(targets.size), (targets, np.arange(targets.size))), shape)
+    kind = np.int32 if max(shape) < 2**31 else np.int64  # a product is bound by reading these
+    pairs = targets.astype(kind), np.arange(targets.size, dtype=kind)
+    return sparse.csr_array((np.ones(targets.size), pairs), shape)
 
 
 def summed(matrix: sparse.csr_array, x: Array) -> Array:

@@ -64,7 +64,9 @@ class _Level:
         )
         keys = self.others[self.first] * size + self.others[self.second]
         keys, target = np.unique(keys, return_inverse=True)
-        self.to_keys = summing(target, keys.size)
+        order = np.argsort(target, kind="stable")
+        self.first, self.second = self.first[order], self.second[order].astype(np.int32)
+        self.to_keys = summing(target[order], keys.size)
         return keys
 
     def matrix(self, column: Array) -> Array:
@@ -78,7 +80,15 @@ class _Level:
         if self.dense:
             full = self.matrix(column)
             return (full.mT @ full)[:, self.first, self.second]
-        return summed(self.to_keys, column.take(self.first, 1) * column.take(self.second, 1))
+        if self.first.size < LONG:
+            return summed(self.to_keys, column.take(self.first, 1) * column.take(self.second, 1))
+        # One factor of each product is the matrix, and the other the vector that it multiplies.
+        pattern, shape = (
+            (self.second, self.to_keys.indptr),
+            (self.to_keys.shape[0], self.others.size),
+        )
+        found = [sparse.csr_array((x.take(self.first), *pattern), shape) @ x for x in column]
+        return np.reshape(found, (len(column), shape[0]))
 
 
 class Elimination:
@@ -125,8 +135,18 @@ class Elimination:
                 width**3 / 60 + 5 * width**2 if self.dense_core else 3e3 * keys.size
             )
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether no effect touches another, as in one level of groups."""
+        return self.entries == self.size and not self.core.size
+
     def factor(self, entries: Array) -> "Factors":
         """The factors of a batch. An indefinite matrix gets that of a definite one near it."""
+        if self.is_diagonal:
+            sizes, cores = np.abs(entries), np.empty(len(entries), object)
+            log_det = np.log(sizes).sum(axis=1)
+            positive = (entries > 0).all(axis=1) & np.isfinite(log_det)
+            return Factors(self, entries.copy(), 1 / np.sqrt(sizes), cores, log_det, positive)
         values = np.zeros((len(entries), self.entries))
         values[:, : entries.shape[1]] = entries
         scales, positive = np.ones((len(values), self.size)), np.ones(len(values), bool)
@@ -185,6 +205,8 @@ class Factors:
 
     def whiten(self, x: Array) -> Array:
         """R⁻¹ x, which takes a gradient to Newton's step in standard deviations."""
+        if self.plan.is_diagonal:
+            return x * self.scales[:, None]
         x = x.copy()
         for level, changed in self.plan.levels:
             own = x.take(level.pivots, -1) * self.scales[:, None, level.pivots]
@@ -199,7 +221,7 @@ class Factors:
 
     def colour(self, z: Array) -> Array:
         """R'⁻¹ z, which takes standard normals to the normal with precision H."""
-        if len(self.plan.levels) == 1 and not self.plan.core.size:
+        if self.plan.is_diagonal:
             return z * self.scales[:, None]
         x = np.array(z)
         self._on_core(x, "colour")

@@ -42,7 +42,8 @@ STEP_LIMIT = 100_000
 class BatchFunction:
     """Maps points ``(n, size)`` to one array ``(n, *shape)`` for each output.
 
-    Unless it was compiled, it has the ``tape`` with its ``outputs``.
+    Unless it was compiled, it has the ``tape`` with its ``outputs``. Its ``player`` makes a
+    function of other values on that tape in the same way.
     """
 
     evaluate: Callable[[Array], list[Array]]
@@ -50,7 +51,7 @@ class BatchFunction:
     tape: Tape | None = None
     outputs: Sequence[Any] = ()
     overhead: float = 0.0
-    agrees: Callable[[Array], bool] = lambda point: True
+    player: Callable[[Tape, Sequence[Any]], Any] = Replay
 
     @property
     def compiled(self) -> bool:
@@ -260,7 +261,7 @@ class GraphFunction:
 
 def _recorded(tape: Tape, outputs: Sequence[Any], player: Callable[..., Any]) -> BatchFunction:
     replay = player(tape, outputs)
-    return BatchFunction(replay, replay.cost, tape, outputs, replay.overhead)
+    return BatchFunction(replay, replay.cost, tape, outputs, replay.overhead, player)
 
 
 def flatten(arrays: Sequence[Array]) -> Array:

@@ -40,7 +40,7 @@ class InnerHessian:
         self.density, self.inner, self._most = density, np.concatenate(groups), most
         self._place = np.full(density.size, -1)
         self._place[self.inner] = np.arange(self.inner.size)
-        self._bare = Replay(recorded.tape, recorded.outputs[1:]) if recorded.tape else None
+        self._bare = recorded.tape and recorded.player(recorded.tape, recorded.outputs[1:])
         start = jittered(start)
         with suppress(NoStartError):  # where the density is zero, any Hessian would pass the check
             start = first_start(density, start, None, np.random.default_rng(0))
@@ -59,9 +59,10 @@ class InnerHessian:
         size, tape, found = self.inner.size, recorded.tape, []
         self.dense = np.ones(size, bool)
         offsets = np.cumsum([0, *(np.size(x) for x in recorded.outputs[1:])])
+        cost = Replay(tape, recorded.outputs).cost if tape else 0.0  # Jacobians see no merged rows
         for group in groups:
             assert tape is not None
-            limit = min(max(group.size * recorded.cost / 4, 2e4), MAX_ENTRIES)
+            limit = min(max(group.size * cost / 4, 2e4), MAX_ENTRIES)
             jacobians = Jacobians(tape, group, limit)
             try:
                 blocks = [
@@ -101,7 +102,7 @@ class InnerHessian:
         self._replay, self.work = None, (2 * wide.size + 1) * 2 * self.density.cost + 4 * off.size
         if found and tape:
             outputs = [*recorded.outputs, *(values for _, _, values in found)]
-            self._replay = Replay(tape, outputs)
+            self._replay = recorded.player(tape, outputs)
             self._careful = cache(lambda: Replay(ignoring_idle_branches(tape, outputs[0]), outputs))
             self.work += self._replay.cost - 2 * self.density.cost
         self._steps = np.full(wide.size, STEP)

@@ -31,9 +31,11 @@ def matrices(name, count):
     return full, *(np.r_[np.arange(len(links)), x] for x in np.nonzero(links))
 
 
+@pytest.mark.parametrize("long", [1, elimination.LONG])
 @pytest.mark.parametrize("dense_core", [True, False])
 @pytest.mark.parametrize("name", PATTERNS)
-def test_a_batch_of_factors(name, dense_core):
+def test_a_batch_of_factors(monkeypatch, name, dense_core, long):
+    monkeypatch.setattr(elimination, "LONG", long)
     full, rows, columns = matrices(name, 3)
     plan = elimination.Elimination(rows, columns, np.zeros(full.shape[1], bool))
     plan.dense_core = dense_core
