@@ -68,9 +68,9 @@ BAD_MODELS = {
     ),
     "resized": (resized_data, r"do not match.*'x' has shape \(1,\)"),
     "nothing free": (lambda: pm.Normal("y", observed=1.0), "no free variables.*prior"),
-    "one too many": (lambda: pm.Normal("z", shape=250_001), "250,001 in 'z'.*250,000"),
-    "far too many": (lambda: pm.HalfNormal("z", shape=(10**6, 10**6)), "in 'z'.*250,000"),
-    "too many by coords": (many_by_coords, "in 'level'.*250,000"),
+    "one too many": (lambda: pm.Normal("z", shape=1_100_001), "1,100,001 in 'z'.*1,100,000"),
+    "far too many": (lambda: pm.HalfNormal("z", shape=(10**6, 10**6)), "in 'z'.*1,100,000"),
+    "too many by coords": (many_by_coords, "in 'level'.*1,100,000"),
     "too many, dense": (
         lambda: pm.Normal(
             "y", np.ones((40, 5001)) @ pm.Normal("b", shape=5001), observed=np.ones(40)

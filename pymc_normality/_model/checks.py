@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._errors import NormalityError
 
-MAX_PARAMETERS = 250_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
+MAX_PARAMETERS = 1_100_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
 
 
 def quoted(variables: Sequence[Any]) -> str:

@@ -1,6 +1,6 @@
 """The marginals of the normal under judgement, against which true marginals are measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -16,6 +16,12 @@ from pymc_normality._hierarchy.sparse_normal import SparseNormal
 SCORES = np.arange(-56, 57) * ndtri(0.975) / 28
 LOWER, UPPER = 28, 84
 DRAW_ELEMENTS = 2**23  # draws times scalars held at once: 64 MiB
+BLOCK_ELEMENTS = 2**18  # of a table at a time; for a million scalars a whole one is a gigabyte
+
+
+def _blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
+    step = max(BLOCK_ELEMENTS // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, max(rows, 1), step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,8 @@ class Errors:
 
     def where(self, mask: Array, other: "Errors") -> "Errors":
         """These errors, with the other's in their place for the masked scalars."""
+        if not mask.any():
+            return self
         pairs = [(getattr(other, f.name), getattr(self, f.name)) for f in fields(self)]
         return Errors(*(np.where(mask, new.T, old.T).T for new, old in pairs))
 
@@ -120,27 +128,26 @@ class JudgedMarginals:
     def bins(self, points: Array) -> Array:
         """For each scalar and point, the first knot that is not below it."""
         bins = np.empty((self.coordinates.size, len(points)), dtype=np.uint8)
-        step, (spacing, uneven) = (
-            max(1, DRAW_ELEMENTS // 16 // self.coordinates.size),
-            self._spacing,
-        )
+        step, (first, spacing, uneven) = max(1, DRAW_ELEMENTS // 16 // len(bins)), self._spacing
         step *= 16 if len(uneven) > 100 else 1  # each of those is a Python call for each part
         for start in range(0, len(points), step):
             measured = self.measure(points[start : start + step])
             with np.errstate(all="ignore"):
-                places = np.ceil((measured - self.knots[:, :1]) / spacing)
+                places = np.ceil((measured - first) / spacing)
             for i in uneven:
                 places[i] = self.knots[i].searchsorted(measured[i])
             bins[:, start : start + step] = np.fmin(places, SCORES.size, out=places).clip(0)
         return bins
 
     @cached_property
-    def _spacing(self) -> tuple[Array, list[int]]:
-        """The gap between each scalar's knots, and the scalars whose gaps are uneven."""
+    def _spacing(self) -> tuple[Array, Array, list[int]]:
+        """Each scalar's first knot and the gap to the next, and those whose gaps are uneven."""
+        knots = self.knots
         with np.errstate(all="ignore"):
-            gaps = np.diff(self.knots, axis=1)
-            even = (np.ptp(gaps, axis=1) < 1e-6 * gaps[:, 0]) & ~self.general
-        return gaps[:, :1].copy(), np.flatnonzero(~even).tolist()
+            gap = knots[:, 1:2] - knots[:, :1]
+            spread = np.concatenate([np.ptp(np.diff(knots[x]), axis=1) for x in _blocks(len(gap))])
+            even = (spread < 1e-6 * gap[:, 0]) & ~self.general
+        return knots[:, :1].copy(), gap, np.flatnonzero(~even).tolist()
 
     def normal_cdf(self, normal: Normal) -> Array:
         """Each scalar's CDF at its knots under a normal in the unconstrained coordinates."""
@@ -154,34 +161,38 @@ class JudgedMarginals:
     def to_natural(self, measured: Array, inside: Array) -> Array:
         """Values on the scale of the knots, a row for each scalar, on its natural scale."""
         measured, own = measured.copy(), ~self.general
-        if own.any():
-            points = np.tile(inside, (measured.shape[1], 1))
-            points[:, self.coordinates[own]] = np.clip(measured[own], -1e300, 1e300).T
-            measured[own] = self.values(points).T[own]
+        step = max(DRAW_ELEMENTS // max(inside.size, own.size), 1)
+        for start in range(0, measured.shape[1] * bool(own.any()), step):
+            part = measured[:, start : start + step]
+            points = np.tile(inside, (part.shape[1], 1))
+            points[:, self.coordinates[own]] = np.clip(part[own], -1e300, 1e300).T
+            part[own] = self.values(points).T[own]
         return measured
 
     def natural(self, cdf: Array, inside: Array) -> "Marginals":
         """The knots and both CDFs on each scalar's natural scale; ``inside`` is any valid point."""
-        knots, nominal, cdf = self.to_natural(self.knots, inside), self.nominal.copy(), cdf.copy()
-        falling = knots[:, 0] > knots[:, -1]
-        knots[falling] = knots[falling, ::-1]
-        nominal[falling], cdf[falling] = 1 - nominal[falling, ::-1], 1 - cdf[falling, ::-1]
+        knots, nominal = self.to_natural(self.knots, inside), self.nominal
+        if (falling := knots[:, 0] > knots[:, -1]).any():
+            knots[falling], nominal, cdf = knots[falling, ::-1], nominal.copy(), cdf.copy()
+            nominal[falling], cdf[falling] = 1 - nominal[falling, ::-1], 1 - cdf[falling, ::-1]
         return Marginals(knots, nominal, cdf)
 
     def worst_knots(self, cdf: Array) -> Array:
         """Where each true CDF is farthest from the normal's."""
-        return np.abs(cdf - self.nominal).argmax(axis=1)
+        gaps = (np.abs(cdf[x] - self.nominal[x]) for x in _blocks(len(cdf)))
+        return np.concatenate([x.argmax(axis=1) for x in gaps])
 
-    def errors(self, cdf: Array, cdf_mcse: Array, coverage_mcse: Array) -> Errors:
-        """Compare true CDFs at the knots with the normal's."""
-        cdf = np.maximum.accumulate(np.clip(cdf, 0, 1), axis=1)
-        gap = cdf - self.nominal
+    def errors(
+        self, cdf: Array, cdf_mcse: Array, coverage_mcse: Array, overwrite: bool = False
+    ) -> Errors:
+        """Compare true CDFs at the knots with the normal's. With ``overwrite`` it keeps ``cdf``."""
+        cdf, largest = cdf if overwrite else cdf.copy(), np.empty(len(cdf))
+        for x in _blocks(len(cdf)):
+            cdf[x] = np.maximum.accumulate(np.clip(cdf[x], 0, 1), axis=1)
+            largest[x] = np.abs(cdf[x] - self.nominal[x]).max(axis=1)
+        low, high = (cdf[:, knot] - self.nominal[:, knot] for knot in (LOWER, UPPER))
         results = []
-        pairs = [
-            (np.abs(gap).max(axis=1), cdf_mcse),
-            (np.abs(gap[:, UPPER] - gap[:, LOWER]), coverage_mcse),
-        ]
-        for error, mcse in pairs:
+        for error, mcse in ((largest, cdf_mcse), (np.abs(high - low), coverage_mcse)):
             # Of the shared draws, about this share fall on different sides of a knot.
             noise = np.where(self.general, (error + 0.005) / max(len(self.base), 1), 0)
             results += [error * ~self.constant, np.sqrt(mcse**2 + noise) * ~self.constant]
@@ -190,8 +201,11 @@ class JudgedMarginals:
 
 def cumulate(bins: Array, weights: Array) -> Array:
     """The total weight up to each knot, for each row of bins."""
-    counts = [np.bincount(row, weights, SCORES.size + 1) for row in bins]
-    return np.reshape(counts, (-1, SCORES.size + 1)).cumsum(axis=1)[:, :-1]
+    totals, width = np.empty((len(bins), SCORES.size)), SCORES.size + 1
+    for x in _blocks(len(bins), width):
+        counts = np.reshape([np.bincount(row, weights, width) for row in bins[x]], (-1, width))
+        np.cumsum(counts[:, :-1], axis=1, out=totals[x])
+    return totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,15 +221,17 @@ class Chart:
     values: Callable[[Array], Array]
 
 
-def _coordinate_knots(normal: AnyNormal, chart: Chart | None) -> Array:
+def _coordinate_knots(normal: AnyNormal, coordinates: Array, chart: Chart | None) -> Array:
     """The normal's quantiles as unconstrained coordinates, infinite where they leave the range."""
-    own = normal.mean + np.outer(SCORES, normal.sd)
     if chart is None:
-        return own.T
+        knots = np.outer(normal.sd[coordinates], SCORES)
+        knots += normal.mean[coordinates, None]
+        return knots
+    own = normal.mean + np.outer(SCORES, normal.sd)
     knots = chart.backward(own)
     low, high = chart.forward(np.outer([-1.0, 1.0], np.ones(normal.mean.size)))
     beyond = np.where((own > low) == (high > low), np.inf, -np.inf)
-    return np.sort(np.where(np.isnan(knots), beyond, knots), axis=0).T
+    return np.sort(np.where(np.isnan(knots), beyond, knots), axis=0).T[coordinates]
 
 
 def _general_draws(
@@ -254,7 +270,7 @@ def judged_marginals(
 ) -> JudgedMarginals:
     """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones."""
     size, general = normal.mean.size, coordinates < 0
-    knots = _coordinate_knots(normal, chart)[coordinates]
+    knots = _coordinate_knots(normal, coordinates, chart)
     nominal = np.broadcast_to(ndtr(SCORES), knots.shape)
     constant, base = np.zeros(coordinates.size, dtype=bool), np.empty((0, size))
     if general.any():

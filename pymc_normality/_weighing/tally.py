@@ -65,14 +65,15 @@ class Tally:
         judged, repeats = self.judged, draws.shares.shape[1]
         bins, w = self._bins[0][:, : draws.shares.size], (weights[:, None] * draws.shares).ravel()
         groups, noise = np.repeat(draws.groups, repeats), np.zeros(len(bins))
-        cdf, plain = np.empty(judged.knots.shape), np.ones(len(bins), bool)
-        controlling = self._control()
-        if control := controlling(draws, weights) if controlling else None:
+        plain, controlling = np.ones(len(bins), bool), self._control()
+        control = controlling(draws, weights) if controlling else None
+        covered = control is not None and len(control.rows) == len(bins)
+        cdf = np.empty(judged.knots.shape) if covered else cumulate(bins, w)
+        if control:
             u, plain[control.rows] = np.repeat(control.weights / repeats, repeats), False
             total = 1 - u.sum() + control.mass
             cdf[~plain] = (control.cdf + cumulate(_rows(bins, ~plain), w - u)) / total
             noise[~plain] = control.noise
-        cdf[plain] = cumulate(_rows(bins, plain), w)
         noise[judged.general & plain] = 1 / max(len(judged.base), 1)
 
         zeros, found = np.zeros(len(bins), np.uint8), []
@@ -89,7 +90,7 @@ class Tally:
                 floor = np.maximum(variance, np.median(variance[plain]))
                 variance[plain] = (variance + floor)[plain] / 2
             found.append(np.sqrt(variance + spread * noise + w.size**-2.0))
-        return judged.errors(cdf, *found)
+        return judged.errors(cdf, found[0], found[1], overwrite=True)
 
     def errors(self, draws: WeightedDraws, lost: bool) -> Errors:
         """``lost`` says that the weight lies far out. By Markov it is then mostly real."""
@@ -100,7 +101,7 @@ class Tally:
         # A few heavy draws make any scalar look wrong, so only what many bear out is believed.
         levelled = self._cdfs(draws, draws.levelled(min(100, len(draws) // 4)))
         at = np.arange(len(errors.cdf)), self.judged.worst_knots(levelled.cdf)
-        own, other = ((x.cdf - self.judged.nominal)[at] for x in (errors, levelled))
+        own, other = (x.cdf[at] - self.judged.nominal[at] for x in (errors, levelled))
         plain = (np.minimum(np.abs(own), np.abs(other)) >= PLAIN) & (own * other > 0)
         errors = errors.doubted(np.maximum(UNTRUSTED, 2 * errors.cdf_error_mcse))
         least = 0.0 if lost else weights.ess**-0.5
