@@ -1,8 +1,9 @@
 """Hierarchies with thousands of effects, beside glmmTMB and lme4 if Rscript has them.
 
-python -m benchmarks.many_effects [poisson] [insteval] [growth]
+python -m benchmarks.many_effects [poisson] [insteval] [growth] [million]
 
-Each fit runs in a process of its own, so that its peak memory is its own.
+Each fit runs in a process of its own, so that its peak memory is its own. "million" is run only
+on request: it takes minutes and several GiB.
 """
 
 import json
@@ -65,7 +66,7 @@ def ours(case: str, groups: int, marginalize: str = "auto") -> tuple[float, floa
     command = [sys.executable, "-m", __spec__.name, "child", case, str(groups), marginalize]
     took, peak, added, said = json.loads(subprocess.check_output(command).splitlines()[-1])
     name = f"{case} {f'{groups:,} ' * bool(groups)}{'nested' if marginalize else 'joint'}"
-    print(f"{name:24}{took:7.1f} s{peak:6.2f} GiB   {said}", flush=True)
+    print(f"{name:26}{took:7.1f} s{peak:6.2f} GiB   {said}", flush=True)
     return took, added
 
 
@@ -86,7 +87,7 @@ def peer(case: str, groups: int, package: str, function: str) -> float:
 def main(jobs: list[str]) -> None:
     print(setting())
     for case, groups in (("poisson", 100_000), ("insteval", 0)):
-        if case not in jobs:
+        if case not in jobs and not (groups and "million" in jobs):
             continue
         (took, added), (plain, _) = ours(case, groups), ours(case, groups, "")
         peers = [("glmmTMB", "glmmTMB")] + [("lme4", "lmer")] * (case == "insteval")
@@ -102,6 +103,8 @@ def main(jobs: list[str]) -> None:
                 f"  ten times the groups: {took / small[0]:.1f} times the time, "
                 f"{added / small[1]:.1f} the memory"
             )
+        if groups and "million" in jobs:
+            print(f"  a million groups: {ours(case, 10 * groups)[0] / took:.1f} times the time")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Race ``diagnose`` against NUTS.
 
-    python -m benchmarks.speed corpus|hierarchies|dear [POSTERIORDB_DATA] [--only CASE ...]
-                               [--limit SECONDS] [--repeat] [--laplace]
+    python -m benchmarks.speed corpus|hierarchies|dear|long [POSTERIORDB_DATA] [--only CASE ...]
+                               [--limit SECONDS] [--repeat] [--warm] [--laplace]
 
 Each contender gets a new process with empty compile caches for each model. "First" is its first
 call there, after its imports; "repeat" is a second call, on the same model built anew. A run that
 passes the limit counts as the limit, and one that fails is left out. --laplace adds
 ``pymc_extras.fit_laplace`` to the race. On the hierarchies, "nested" is ``marginalize="auto"``.
+With --warm the models share their compile caches, as they would on a user's machine. "Draws" is the
+further time for 1,000 corrected draws, or on the long tables for 4,000 draws as the report advises.
 """
 
 import argparse
@@ -31,7 +33,13 @@ MODULES = {
     "nuts": "nutpie",
     "laplace": "pymc_extras",
 }
-SUITES = {"corpus": "corpus", "hierarchies": "hierarchies.models", "dear": "dear_models"}
+SUITES = {
+    "corpus": "corpus",
+    "hierarchies": "hierarchies.models",
+    "dear": "dear_models",
+    "long": "long_tables",
+}
+DRAWS = {"long": 4000}
 
 
 def run(args: argparse.Namespace, cases: dict) -> None:
@@ -52,12 +60,14 @@ def run(args: argparse.Namespace, cases: dict) -> None:
         print("time", stage, "started", flush=True)
         signal.alarm(args.limit)
         print("time", stage, seconds(partial(work, model)), flush=True)
-    if reports and reports[0].advice == "corrected":
-        print("time", "draws", seconds(partial(reports[0].sample, 1000, **options)), flush=True)
+    if reports and (reports[0].advice == "corrected" or args.suite == "long"):
+        draw = partial(reports[0].sample, DRAWS.get(args.suite, 1000), **options)
+        print("time", "draws", seconds(draw), flush=True)
 
 
-def race(contender: str, name: str, args: argparse.Namespace) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as cache:
+def race(contender: str, name: str, args: argparse.Namespace, shared: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as empty:
+        cache = shared if args.warm else empty
         fresh = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
         command = [
             sys.executable,
@@ -84,6 +94,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--limit", type=int, default=40)
     parser.add_argument("--repeat", action="store_true")
+    parser.add_argument("--warm", action="store_true")
     parser.add_argument("--laplace", action="store_true")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -95,11 +106,11 @@ def main() -> None:
     print(setting())
     rows, rivals = {}, ["nuts", "laplace"][: 1 + args.laplace]
     ours = ["diagnose", "nested"][: 1 + (args.suite == "hierarchies")]
-    for name in args.only or names:
-        rows[name] = {k: v for who in ours + rivals for k, v in race(who, name, args).items()}
-        print(
-            f"{name:26}", *(f"{key} {value:.2f}" for key, value in rows[name].items()), flush=True
-        )
+    with tempfile.TemporaryDirectory() as shared:
+        for name in args.only or names:
+            times = (race(who, name, args, shared) for who in ours + rivals)
+            row = rows[name] = {key: x for each in times for key, x in each.items()}
+            print(f"{name:26}", *(f"{key} {x:.2f}" for key, x in row.items()), flush=True)
     table = pd.DataFrame(rows).T
     print("\nMedian seconds\n" + table.median().round(2).to_string())
     ratios = {
@@ -110,7 +121,10 @@ def main() -> None:
     }
     if "diagnose_draws" in table:
         both = table["diagnose_first"] + table["diagnose_draws"]
-        ratios["nuts / (diagnose + 1,000 corrected draws), first"] = table["nuts_first"] / both
+        ratios["nuts / (diagnose + draws), first"] = table["nuts_first"] / both
+        ratios["draws / diagnose, first"] = table["diagnose_draws"] / table["diagnose_first"]
+    if len(table) < 10:
+        print("\n" + pd.DataFrame(ratios).T.round(2).to_string() + "\n")
     for label, x in ratios.items():
         print(
             f"{label}: median {x.median():.1f}, least {x.min():.1f} ({x.idxmin()}), "
