@@ -143,6 +143,7 @@ class Pursuit:
             self.missed.note(run)
         self._hold(runs)
         if self._latest.run.promises:
+            self._latest.run.proof = np.inf  # no promise, should the clock stop the chains
             self.missed.explore(self._latest.run, self._rng)
             self._hold(runs)
 
