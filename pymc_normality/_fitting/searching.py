@@ -66,9 +66,11 @@ def search_posterior(
 
     def work() -> Landscape | None:
         made = density()
-        most = FEW_STARTS if made.cost + made.overhead / 8 > DEAR else None
+        # A gradient usually costs three values, but some special functions make it far more.
+        cost = max([made.cost, *(x.cost / 3 for x in posterior.recordings.get(made, ()))])
+        most = FEW_STARTS if cost + made.overhead / 8 > DEAR else None
         try:
-            with room_to_search(made.size, 4 * made.cost, 4 * made.overhead):
+            with room_to_search(made.size, 4 * cost, 4 * made.overhead):
                 found = search(
                     made, first, rng, _hints(posterior, made, rng, np.arange(0)), most=most
                 )

@@ -1,30 +1,35 @@
 """Reasons, from the search and the tails, to think that draws round the modes would miss mass."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Traits
 from pymc_normality._fitting import causes
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.irregular import Cause
+from pymc_normality._modes.irregular import Cause, Irregularity, runaway_cause
 from pymc_normality._modes.search import Landscape, funnel_share
 from pymc_normality._modes.tails import endless_tails
 
 # A plateau this far below the mode needs to be 20,000 times as wide to hold as much mass.
 PLATEAU_DEPTH = 10.0
+MAX_FOLLOWED = 300  # parameters, in which a funnel is followed at some dozen dense Hessians
 _UNENDING = (Cause.RIDGE, Cause.SEPARATION, Cause.ESCAPE)
+
+
+def _plateaus(landscape: Landscape, traits: Traits, kinds: Sequence[Cause]) -> list[str]:
+    floor = landscape.mode.logp - PLATEAU_DEPTH if landscape.mode else np.inf
+    high = [x for x in landscape.strays if x.cause in kinds and x.logp > floor]
+    return [causes.plateau_reason(traits.of(x.coordinates)) for x in high[:1]]
 
 
 def _strays(landscape: Landscape, traits: Traits, tolerance: float, funnels: bool) -> list[str]:
     """What the search met besides the modes."""
     if landscape.mode is None:
         return []
-    found = [
-        causes.plateau_reason(traits.of(stray.coordinates))
-        for stray in landscape.strays
-        if stray.cause in _UNENDING and stray.logp > landscape.mode.logp - PLATEAU_DEPTH
-    ][:1]
+    found = _plateaus(landscape, traits, _UNENDING)
     if landscape.unscanned:
         found.append(causes.many_peaks_reason(traits.of(landscape.unscanned).names))
     if funnels and (share := funnel_share(landscape)) > tolerance / 5:
@@ -70,25 +75,33 @@ def improper_marginal(fit: Fit) -> list[str]:
     return [causes.endless_reason(posterior.traits.of(why.coordinates))]
 
 
+def _diverges(posterior: Posterior, density: Density, why: Irregularity) -> bool:
+    """Whether the cause of a missing mode is also that of an infinite integral."""
+    if why.cause == Cause.FUNNEL and not why.thins and density.size <= MAX_FOLLOWED:
+        travel = why.point - posterior.initial_point
+        travel *= np.arange(travel.size) == why.coordinates[0]
+        return runaway_cause(density, why.point, travel, why.coordinates[0]) == Cause.ESCAPE
+    if why.cause == Cause.RIDGE:
+        return bool(posterior.traits.flat[why.coordinates].any())
+    return why.cause in _UNENDING
+
+
 def impropriety(fit: Fit) -> str | None:
     """The sentence with the cause, if the posterior has been shown improper.
 
-    To have no mode is not enough: a funnel or a kink has none.
+    To have no mode is not enough, as with a kink or most funnels; nor is a heavy tail.
     """
-    posterior, why = fit.posterior, fit.landscape.irregularity
+    posterior, landscape, traits = fit.posterior, fit.landscape, fit.posterior.traits
     if not posterior.may_be_improper:
         return None
-    if fit.nested and not fit.nested.irregularity:
-        solver, landscape, _ = fit.nested.regular
-        coordinates = solver.hierarchy.outer
-    elif why and why.cause in _UNENDING:
-        return causes.irregular_reason(why, posterior.traits)
-    else:
-        landscape, coordinates = fit.landscape, np.arange(posterior.initial_point.size)
-    found = improper_marginal(fit)
-    if not found and landscape.mode:
-        traits = posterior.traits.of(coordinates)
-        with np.errstate(all="ignore"):
-            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat)
-        found = [causes.endless_reason(traits.of(endless))] if endless else []
+    with np.errstate(all="ignore"):
+        if fit.nested and not fit.nested.irregularity:
+            solver, landscape, _ = fit.nested.regular
+            traits = traits.of(solver.hierarchy.outer)
+        elif (why := landscape.irregularity) and _diverges(posterior, landscape.density, why):
+            return causes.irregular_reason(why, traits)
+        found = improper_marginal(fit) or _plateaus(landscape, traits, [Cause.ESCAPE])
+        if not found and landscape.mode:
+            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat, True)
+            found = [causes.endless_reason(traits.of(endless))] if endless else []
     return found[0] if found else None

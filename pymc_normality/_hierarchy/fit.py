@@ -194,6 +194,8 @@ def _examined(
 
     Where a scale runs off, the inner problem gives out in rounding, which is not the cause.
     """
+    if why.thins:
+        return why, not found.modes
     start, travel = solver.anchor.outer, why.point - solver.anchor.outer
     ran = why.cause in (Cause.FUNNEL, Cause.ESCAPE)
     scale = why.coordinates[0] if ran else _shrinking_scale(solver, start, why.point)

@@ -70,6 +70,7 @@ class Irregularity:
     point: Array
     logp: float
     terms: Sequence[str] = ()  # whose arithmetic overflows
+    thins: bool = False  # whether a funnel's mass has been shown to end
 
 
 def _leading(amounts: Array) -> list[int]:
@@ -276,6 +277,8 @@ def explain(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:
 
     ``transformed`` marks the coordinates in which infinity stands for the edge of a range.
     """
+    if end.funnel is not None:
+        return Irregularity(Cause.FUNNEL, [end.funnel], end.point, end.logp, thins=True)
     if _budget.current().left <= 0:  # the ascent was cut short, so its end shows nothing
         return Irregularity(Cause.UNCONVERGED, list(range(density.size)), end.point, end.logp)
     with np.errstate(all="ignore"):

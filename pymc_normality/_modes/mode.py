@@ -4,7 +4,9 @@ Rounds of L-BFGS alternate with Hessians from differences of gradients. Each Hes
 coordinates of the next round, so the result depends on neither the start nor the units.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,6 +32,8 @@ FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to n
 MAX_ROUNDS = 40
 MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
+
+Watch: TypeAlias = Callable[[Normal, Array], int | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +74,16 @@ class Mode:
 
 @dataclass(frozen=True, eq=False)
 class DeadEnd:
-    """Where an ascent from ``start`` ended without a regular maximum, and its last whitening."""
+    """Where an ascent from ``start`` ended without a regular maximum, and its last whitening.
+
+    ``funnel`` is the coordinate of one, if the ascent was stopped on entering it.
+    """
 
     start: Array
     frame: Normal
     logp: float
     still_rising: bool
+    funnel: int | None = None
 
     @property
     def point(self) -> Array:
@@ -217,18 +225,21 @@ def polish(
     basis: Array | None = None,
     near: bool = False,
     frugal: bool = False,
+    watch: Watch | None = None,
 ) -> Mode | DeadEnd:
     """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first.
 
     ``near`` says that it is the mode but for rounding, so that there is nothing to climb.
     ``frugal`` is for dear gradients: it settles for a Hessian that is good to about 0.1%.
+    ``watch`` is given each round's frame and move, and names the coordinate of a funnel ahead.
     """
     with np.errstate(all="ignore"):
-        return _polish(density, start, np.eye(start.size) if basis is None else basis, near, frugal)
+        basis = np.eye(start.size) if basis is None else basis
+        return _polish(density, start, basis, near, frugal, watch)
 
 
 def _polish(
-    density: Density, start: Array, basis: Array, close: bool, frugal: bool
+    density: Density, start: Array, basis: Array, close: bool, frugal: bool, watch: Watch | None
 ) -> Mode | DeadEnd:
     size, point = start.size, start
     logp, idle = float(density.logp(start[None])[0]), 0
@@ -238,6 +249,7 @@ def _polish(
     for done in range(MAX_ROUNDS // 4 if frugal else MAX_ROUNDS):
         if _budget.current().left <= 0:
             return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=True)
+        before = point
         if not close:
             point = climb(
                 density,
@@ -292,6 +304,8 @@ def _polish(
         elif close:  # gains this small are lost in the rounding of the density, not of its slope
             point = frame.points(update @ newton)
         frame = Normal(point, frame.factor @ update)
+        if watch and (funnel := watch(frame, point - before)) is not None:
+            return DeadEnd(start, frame, logp, True, funnel)
         exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
         if idle >= MAX_IDLE_ROUNDS - 3 * frugal or (idle and is_collinear(frame)) or exhausted:
             break

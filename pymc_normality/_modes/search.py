@@ -1,6 +1,7 @@
 """Search a density from many starts for its modes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_normality._modes.mode import DeadEnd, Mode, polish
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
 from pymc_normality._modes.starts import Hints, first_start, jittered, scattered, usable
 from pymc_normality._modes.starts import NoStartError as NoStartError
+from pymc_normality._modes.tails import funnel_ahead
 
 BASIN = 2.0  # standard deviations; importance sampling sees any mode nearer than this anyway
 SPIKY_BASIN, SPIKE = 4.0, 2.0  # the same among spikes, and how far those may rise above the mode
@@ -119,6 +121,20 @@ class _Search:
             near |= (distance < reach) & (logp <= mode.logp + rise + 10 * mode.noise)
         return near
 
+    def polish(self, start: Array, basis: Array | None) -> Mode | DeadEnd:
+        watch = partial(funnel_ahead, self.density, self.hints.transformed) if self.frugal else None
+        return polish(self.density, start, basis, frugal=self.frugal, watch=watch)
+
+    def first_ascent(self, basis: Array | None) -> Mode | DeadEnd:
+        density, start = self.density, self.start
+        if density.concave and start.size * density.cost < 4 * density.overhead:
+            near = newton_ascent(density, start, np.eye(start.size) if basis is None else basis)
+            if near and isinstance(
+                found := polish(density, near.mean, near.factor, near=True), Mode
+            ):
+                return found
+        return self.polish(start, basis)
+
     def record(self, found: Mode | DeadEnd) -> None:
         if isinstance(found, DeadEnd):
             end = replace(found, start=self.start)
@@ -200,7 +216,7 @@ class _Search:
             point, height = ascend(points[[best]], iterations=200 if top else 0)
             if self.near(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
-            found = polish(self.density, point[0], basis, frugal=self.frugal)
+            found = self.polish(point[0], basis)
             failures += isinstance(found, DeadEnd)
             self.record(found)
         return not pending.any() or len(self.weighty_modes()) <= 1
@@ -237,16 +253,6 @@ class _Search:
         )
 
 
-def _first_ascent(
-    density: Density, start: Array, basis: Array | None, frugal: bool
-) -> Mode | DeadEnd:
-    if density.concave and start.size * density.cost < 4 * density.overhead:
-        near = newton_ascent(density, start, np.eye(start.size) if basis is None else basis)
-        if near and isinstance(found := polish(density, near.mean, near.factor, near=True), Mode):
-            return found
-    return polish(density, start, basis, frugal=frugal)
-
-
 def search(
     density: Density,
     start: Array,
@@ -270,7 +276,7 @@ def search(
     with np.errstate(all="ignore"):
         start = first_start(density, start, hints.prior, rng)
         state = _Search(density, start, hints, frugal=most is not None)
-        state.record(_first_ascent(density, start, basis, state.frugal))
+        state.record(state.first_ascent(basis))
         if state.modes and (density.concave or hints.concave.all()):
             return state.landscape(complete=True)
         for sweep in range(MAX_SWEEPS):

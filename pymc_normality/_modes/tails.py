@@ -29,6 +29,7 @@ REACHES = (
     7.5,
     5,
 )  # in a log or logit; the furthest of them that rounding spares is used
+AHEAD = 2.5  # in a log or logit: a peak that is nearer shows as a fall
 QUIET = 1e-5  # the most rounding in a log density that counts as sparing it
 WORK = 3e9  # array elements, at about a nanosecond each
 
@@ -76,6 +77,17 @@ def _slice_through(density: Density, axis: int, point: Array) -> tuple[Array, _S
     return point, _slice(density, axis, point[axis], frame)
 
 
+def _slopes(density: Density, point: Array, step: Array, axis: int) -> tuple[float, float]:
+    """How the log height and the log mass change over the step that ends at a point; or NaN."""
+    if noise_at(density, point, 1.0 * (np.arange(point.size) == axis)).value <= QUIET:
+        with suppress(np.linalg.LinAlgError, ValueError):
+            point, far = _slice_through(density, axis, point)
+            near = far and _slice_through(density, axis, point - step)[1]
+            if far and near and np.isfinite(change := far.log_mass - near.log_mass):
+                return change - far.normal.log_det + near.normal.log_det, change
+    return np.nan, np.nan
+
+
 def far_slopes(density: Density, end: Array, travel: Array, axis: int) -> tuple[float, float]:
     """How the log height and the log mass change with a unit step outwards; NaN if not known.
 
@@ -84,15 +96,26 @@ def far_slopes(density: Density, end: Array, travel: Array, axis: int) -> tuple[
     """
     length = abs(travel[axis])
     for reach in sorted({min(x, length - 0.5) for x in REACHES}, reverse=True):
-        point = end - travel * (1 - reach / length)
-        if noise_at(density, point, 1.0 * (np.arange(end.size) == axis)).value > QUIET:
-            continue
-        with suppress(np.linalg.LinAlgError, ValueError):
-            point, far = _slice_through(density, axis, point)
-            near = far and _slice_through(density, axis, point - travel / length)[1]
-            if far and near and np.isfinite(change := far.log_mass - near.log_mass):
-                return change - far.normal.log_det + near.normal.log_det, change
+        found = _slopes(density, end - travel * (1 - reach / length), travel / length, axis)
+        if not np.isnan(found[1]):
+            return found
     return np.nan, np.nan
+
+
+def funnel_ahead(density: Density, scales: Array, frame: Normal, move: Array) -> int | None:
+    """The flattest of the ``scales``, if the density stays up along it while the mass thins out.
+
+    To follow a funnel to its end takes many rounds, and leads into rounding that can hide it.
+    """
+    axis = int(np.argmax(frame.sd * scales))
+    if not (scales[axis] and frame.sd[axis] > 1 and move[axis]):
+        return None
+    step = np.sign(move) * (np.arange(move.size) == axis)
+    here, ahead = density.logp(frame.mean + np.outer([0, AHEAD], step))
+    if not ahead > here - 0.1:
+        return None
+    height, mass = _slopes(density, frame.mean + AHEAD * step, step, axis)
+    return axis if height > -0.01 and mass < -0.5 else None
 
 
 def _guess(a: _Slice, b: _Slice, value: float) -> Normal:
@@ -103,7 +126,12 @@ def _guess(a: _Slice, b: _Slice, value: float) -> Normal:
     return Normal(b.normal.mean + reach * (b.normal.mean - a.normal.mean), factor)
 
 
-def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice) -> bool:
+def _thins(distances: Array, logs: Array) -> Array:
+    """Whether a tail falls faster than 1 / x between its last two points, and so has finite mass."""
+    return logs[..., -2] - logs[..., -1] > 1.05 * np.log(distances[-1] / distances[-2])
+
+
+def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice, infinite: bool) -> bool:
     """Whether slices onward from the first, in growing strides, still hold mass far out."""
     found, step, failures = [behind, first], first.value - behind.value, 0
     while failures < 3:
@@ -111,9 +139,11 @@ def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice) -> b
         distance = (found[-1].value - behind.value) / (first.value - behind.value)
         heavy = fall - np.log(distance) < TAIL_DEPTH
         if fall > DEPTH and not heavy:
-            break
+            return False
         if len(found) > MAX_STRIDES:
-            return bool(heavy and distance > FAR)
+            last = np.array([(x.value - behind.value, x.log_mass) for x in found[-3::2]])
+            thins = infinite and _thins(*last.T)
+            return bool(heavy and (distance > FAR or fall < LEVEL) and not thins)
         # A level stretch, as for a flat prior on a log scale, which rounding may soon cut short.
         level = abs(found[-3].log_mass - found[-1].log_mass) < LEVEL if len(found) > 5 else False
         if level and fall > LEVEL:
@@ -124,10 +154,10 @@ def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice) -> b
             found, step = [*found, new], step * np.clip(0.6 / np.abs(growth).max(), 0.7, 1.5)
         else:
             step, failures = step / 3, failures + 1
-    return False
+    return bool(len(found) > MAX_STRIDES / 2 and fall < LEVEL)  # it never began to thin out
 
 
-def _is_endless(density: Density, frame: Normal, axis: int) -> bool:
+def _is_endless(density: Density, frame: Normal, axis: int, infinite: bool) -> bool:
     root = np.delete(frame.inverse_factor, axis, axis=1)
     rest = Normal(np.delete(frame.mean, axis), covariance_factor(root.T @ root))
     if (first := _slice(density, axis, frame.mean[axis], rest)) is None:
@@ -135,25 +165,32 @@ def _is_endless(density: Density, frame: Normal, axis: int) -> bool:
     slope = np.delete(frame.covariance[axis] / frame.sd[axis] ** 2, axis)
     for back in (0.6 * frame.sd[axis], -0.6 * frame.sd[axis]):
         behind = Normal(first.normal.mean + back * slope, first.normal.factor)
-        if _never_ends(density, axis, _Slice(first.value + back, behind, first.log_mass), first):
+        before = _Slice(first.value + back, behind, first.log_mass)
+        if _never_ends(density, axis, before, first, infinite):
             return True
     return False
 
 
-def endless_tails(density: Density, mode: Mode, suspects: Array) -> list[int]:
-    """Of the suspects with the largest R*, those whose marginal has no end in sight."""
+def endless_tails(
+    density: Density, mode: Mode, suspects: Array, infinite: bool = False
+) -> list[int]:
+    """Of the suspects with the largest R*, those whose marginal has no end in sight.
+
+    With ``infinite`` a tail as heavy as a Cauchy's is not enough: its integral must diverge.
+    """
     if density.concave:
         return []
     size, frame, found = density.size, mode.normal, []
     if size == 1:
-        falls = mode.logp - density.logp(
-            frame.points(np.outer([-1, 1], np.geomspace(4, FAR, 16)).reshape(-1, 1))
-        ).reshape(2, -1)
+        distances = np.geomspace(4, FAR, 16)
+        points = frame.points(np.outer([-1, 1], distances).reshape(-1, 1))
+        falls = mode.logp - density.logp(points).reshape(2, -1)
+        heavy = (falls[:, -1] - np.log(FAR) < TAIL_DEPTH) & ~(infinite & _thins(distances, -falls))
         level = (np.abs(np.diff(falls)) < LEVEL) & (falls[:, 1:] < DEPTH) & (falls[:, 1:] > LEVEL)
-        return [0] if level.any() or (falls[:, -1] - np.log(FAR) < TAIL_DEPTH).any() else []
+        return [0] if level.any() or heavy.any() else []
     affordable = int(WORK / (100 * size * (density.cost + 60 * size + size**2 / 8)))
     shifts = np.abs(frame.factor @ mean_shift(mode)) / frame.sd + 1e3 * suspects
     for axis in np.argsort(-shifts)[: min(2 * affordable, MAX_SUSPECTS)].tolist():
         with suppress(np.linalg.LinAlgError, ValueError):  # overflow, or steps lost in rounding
-            found += [axis] * _is_endless(density, frame, axis)
+            found += [axis] * _is_endless(density, frame, axis, infinite)
     return found
