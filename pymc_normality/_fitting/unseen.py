@@ -11,7 +11,7 @@ from pymc_normality._fitting.fit import Fit
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Cause, Irregularity, runaway_cause
 from pymc_normality._modes.search import Landscape, funnel_share
-from pymc_normality._modes.tails import endless_tails
+from pymc_normality._modes.tails import DIVERGENT, endless_tails
 
 # A plateau this far below the mode needs to be 20,000 times as wide to hold as much mass.
 PLATEAU_DEPTH = 10.0
@@ -102,6 +102,6 @@ def impropriety(fit: Fit) -> str | None:
             return causes.irregular_reason(why, traits)
         found = improper_marginal(fit) or _plateaus(landscape, traits, [Cause.ESCAPE])
         if not found and landscape.mode:
-            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat, True)
+            endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat, DIVERGENT)
             found = [causes.endless_reason(traits.of(endless))] if endless else []
     return found[0] if found else None

@@ -29,6 +29,7 @@ REACHES = (
     7.5,
     5,
 )  # in a log or logit; the furthest of them that rounding spares is used
+DIVERGENT, HEAVY = 1.1, 1.5  # powers: of 1 / x, with room for error; and of the widest proposal
 AHEAD = 2.5  # in a log or logit: a peak that is nearer shows as a fall
 QUIET = 1e-5  # the most rounding in a log density that counts as sparing it
 WORK = 3e9  # array elements, at about a nanosecond each
@@ -126,24 +127,27 @@ def _guess(a: _Slice, b: _Slice, value: float) -> Normal:
     return Normal(b.normal.mean + reach * (b.normal.mean - a.normal.mean), factor)
 
 
-def _thins(distances: Array, logs: Array) -> Array:
-    """Whether a tail falls faster than 1 / x between its last two points, and so has finite mass."""
-    return logs[..., -2] - logs[..., -1] > 1.05 * np.log(distances[-1] / distances[-2])
+def _powers(distances: Array, logs: Array) -> Array:
+    """The power of the distance by which a tail falls between its first and last points."""
+    return (logs[..., 0] - logs[..., -1]) / np.log(distances[-1] / distances[0])
 
 
-def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice, infinite: bool) -> bool:
-    """Whether slices onward from the first, in growing strides, still hold mass far out."""
+def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice, power: float) -> bool:
+    """Whether slices onward from the first, in growing strides, still hold mass far out.
+
+    If so they go on as far again, since a lognormal's tail is slow to show that it ends.
+    """
     found, step, failures = [behind, first], first.value - behind.value, 0
-    while failures < 3:
+    while failures < 3 and len(found) <= 2 * MAX_STRIDES:
         fall = max(x.log_mass for x in found[1:]) - found[-1].log_mass
         distance = (found[-1].value - behind.value) / (first.value - behind.value)
         heavy = fall - np.log(distance) < TAIL_DEPTH
         if fall > DEPTH and not heavy:
             return False
         if len(found) > MAX_STRIDES:
-            last = np.array([(x.value - behind.value, x.log_mass) for x in found[-3::2]])
-            thins = infinite and _thins(*last.T)
-            return bool(heavy and (distance > FAR or fall < LEVEL) and not thins)
+            last = np.array([(x.value - behind.value, x.log_mass) for x in found[-5:]])
+            if fall < LEVEL or distance < FAR or _powers(*last.T) > power:
+                return bool(fall < LEVEL)
         # A level stretch, as for a flat prior on a log scale, which rounding may soon cut short.
         level = abs(found[-3].log_mass - found[-1].log_mass) < LEVEL if len(found) > 5 else False
         if level and fall > LEVEL:
@@ -154,10 +158,10 @@ def _never_ends(density: Density, axis: int, behind: _Slice, first: _Slice, infi
             found, step = [*found, new], step * np.clip(0.6 / np.abs(growth).max(), 0.7, 1.5)
         else:
             step, failures = step / 3, failures + 1
-    return bool(len(found) > MAX_STRIDES / 2 and fall < LEVEL)  # it never began to thin out
+    return bool(len(found) > MAX_STRIDES / (2 if fall < LEVEL else 1))
 
 
-def _is_endless(density: Density, frame: Normal, axis: int, infinite: bool) -> bool:
+def _is_endless(density: Density, frame: Normal, axis: int, power: float) -> bool:
     root = np.delete(frame.inverse_factor, axis, axis=1)
     rest = Normal(np.delete(frame.mean, axis), covariance_factor(root.T @ root))
     if (first := _slice(density, axis, frame.mean[axis], rest)) is None:
@@ -166,17 +170,15 @@ def _is_endless(density: Density, frame: Normal, axis: int, infinite: bool) -> b
     for back in (0.6 * frame.sd[axis], -0.6 * frame.sd[axis]):
         behind = Normal(first.normal.mean + back * slope, first.normal.factor)
         before = _Slice(first.value + back, behind, first.log_mass)
-        if _never_ends(density, axis, before, first, infinite):
+        if _never_ends(density, axis, before, first, power):
             return True
     return False
 
 
-def endless_tails(
-    density: Density, mode: Mode, suspects: Array, infinite: bool = False
-) -> list[int]:
+def endless_tails(density: Density, mode: Mode, suspects: Array, power: float = HEAVY) -> list[int]:
     """Of the suspects with the largest R*, those whose marginal has no end in sight.
 
-    With ``infinite`` a tail as heavy as a Cauchy's is not enough: its integral must diverge.
+    A tail that falls faster than this ``power`` of the distance has one.
     """
     if density.concave:
         return []
@@ -185,12 +187,14 @@ def endless_tails(
         distances = np.geomspace(4, FAR, 16)
         points = frame.points(np.outer([-1, 1], distances).reshape(-1, 1))
         falls = mode.logp - density.logp(points).reshape(2, -1)
-        heavy = (falls[:, -1] - np.log(FAR) < TAIL_DEPTH) & ~(infinite & _thins(distances, -falls))
+        heavy = (falls[:, -1] - np.log(FAR) < TAIL_DEPTH) & (
+            _powers(distances[-3:], -falls[:, -3:]) < power
+        )
         level = (np.abs(np.diff(falls)) < LEVEL) & (falls[:, 1:] < DEPTH) & (falls[:, 1:] > LEVEL)
         return [0] if level.any() or heavy.any() else []
     affordable = int(WORK / (100 * size * (density.cost + 60 * size + size**2 / 8)))
     shifts = np.abs(frame.factor @ mean_shift(mode)) / frame.sd + 1e3 * suspects
     for axis in np.argsort(-shifts)[: min(2 * affordable, MAX_SUSPECTS)].tolist():
         with suppress(np.linalg.LinAlgError, ValueError):  # overflow, or steps lost in rounding
-            found += [axis] * _is_endless(density, frame, axis, infinite)
+            found += [axis] * _is_endless(density, frame, axis, power)
     return found
