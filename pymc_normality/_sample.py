@@ -70,9 +70,9 @@ def sample(
     nuts_sampler : {"nutpie", "pymc"}, optional
         By default nutpie, if it is installed.
     tune : int, optional
-        The warm-up of NUTS; by default 100 steps, and 300 for a second run.
+        The warm-up of NUTS; by default 100 transitions, or 300 where NUTS has a hard time.
     target_accept : float, optional
-        As in ``pm.sample``. By default it starts at 0.8, and is raised if transitions diverge.
+        As in ``pm.sample``. By default it starts at 0.8, and may rise if transitions diverge.
     random_seed : int or Generator, optional
         The same seed gives the same draws.
     progressbar : bool

@@ -58,7 +58,7 @@ def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator)
     elif assessment.can_correct:
         why = "because the corrected draws failed their checks"
     elif assessment.judged.normal is None:
-        why = "because the posterior has no regular mode to correct draws from"
+        why = "because the screen found no regular mode to correct draws from"
     else:
         why = "because corrected draws could not be trusted"
     route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."

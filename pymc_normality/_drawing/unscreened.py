@@ -54,6 +54,19 @@ def _doubts(idata: Any, names: list[str]) -> list[str]:
         return of_draws(values.astype(float), Layout(tuple(variables)).labels, diverging)
 
 
+def _whole_run(draws: int, chains: int, **arguments: Any) -> Any:
+    """``pm.sample``, which catches Ctrl-C and returns the draws so far, or complains of too few."""
+    try:
+        idata = pm.sample(draws, chains=chains, **arguments)
+    except ValueError as error:
+        if str(error).startswith("Not enough samples"):
+            raise KeyboardInterrupt from None
+        raise
+    if (idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]) != (chains, draws):
+        raise KeyboardInterrupt
+    return idata
+
+
 def by_pymc(
     model: Any,
     names: list[str],
@@ -67,10 +80,10 @@ def by_pymc(
         extra["nuts_sampler"] = options.nuts_sampler
     if options.target_accept and len(_discrete(model)) < len(free):
         extra["target_accept"] = options.target_accept
-    idata = pm.sample(
+    idata = _whole_run(
         options.draws,
+        options.chains,
         tune=options.tune or 1000,
-        chains=options.chains,
         model=model,
         var_names=list(dict.fromkeys(free + names)),
         random_seed=rng,
@@ -79,10 +92,7 @@ def by_pymc(
         compute_convergence_checks=False,
         **extra,
     )
-    groups = groups_of(idata)
-    shape = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
-    if shape != (options.chains, options.draws):  # PyMC caught Ctrl-C, and kept the draws so far
-        raise KeyboardInterrupt
+    groups, shape = groups_of(idata), (options.chains, options.draws)
     empty = xr.Dataset(coords={dim: groups["posterior"][dim] for dim in SAMPLE})
     stats = groups.get("sample_stats", empty)
     if "diverging" not in stats:  # no variable was left to NUTS

@@ -162,6 +162,23 @@ def test_discrete_variables_go_to_pymc():
         pmn.sample(model, method="corrected")
 
 
+@pytest.mark.parametrize("step", [3, 15])
+def test_ctrl_c_within_pymc_returns_no_draws(step, monkeypatch):
+    """In the warm-up, and after it."""
+    steps, astep = iter(range(100)), pm.BinaryGibbsMetropolis.astep
+
+    def interrupted(*args):
+        if next(steps) == step:
+            raise KeyboardInterrupt
+        return astep(*args)
+
+    monkeypatch.setattr(pm.BinaryGibbsMetropolis, "astep", interrupted)
+    with pm.Model(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        pm.Bernoulli("z", 0.3)
+        with pytest.raises(KeyboardInterrupt):
+            pmn.sample(draws=20, chains=1, tune=10, **QUIET)
+
+
 def test_bad_data_do_not_go_to_pymc():
     with pm.Model() as model:
         pm.Poisson("counts", pm.Exponential("rate", 1), observed=[-1, 2])
