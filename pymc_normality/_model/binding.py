@@ -124,7 +124,7 @@ class Binding:
         for claim in () if self._form.is_last else claims:
             key = pattern, self._form, claim.original.function
             thorough = self.graphs.passed[key] < ENOUGH_CHECKS
-            if mismatch := claim.mismatch(self.probes(scale, claim.density.cost), thorough):
+            if mismatch := claim.mismatch(self.probes(scale, claim.cost), thorough):
                 self.graphs.passed[key] = -sys.maxsize
                 self._fall_back(mismatch)
                 return False
@@ -159,9 +159,6 @@ class Binding:
                 if self.confirm(*site(found)):
                     return found
 
-    def is_faithful(self, points: Array, direction: Array) -> bool:
-        return self.confirm(points[0], np.abs(direction))
-
     def confirmed(
         self, build: Callable[[ModelGraphs], GraphFunction], scale: str = "unconstrained"
     ) -> BatchFunction:
@@ -183,7 +180,7 @@ class Binding:
                 continue
             if function is plain and not bound.compiled:
                 original.taped = bound
-            points = self.probes(scale, bound.cost)[: 2 + len(DISTANCES)]
+            points = self.probes(scale, bound.cost + original.cost)[: 2 + len(DISTANCES)]
             points, key = np.delete(points, 2, axis=0), (form, original.function)
             thorough = graphs.passed[key] < ENOUGH_CHECKS
             if form.is_last or not (mismatch := mismatch_of(bound, original, points, thorough)):

@@ -165,7 +165,8 @@ def zero_density_error(
         return NormalityError(
             f"The density of '{term.name}' {problem}{where} at every starting point tried. Check "
             "that its data lie in the distribution's support and that its parameters are valid, "
-            "or pass initvals at which the model holds."
+            "or pass initvals at which the model holds. If it multiplies many small numbers, it "
+            "may underflow: add their logarithms."
         )
     return NormalityError(
         "The gradient of the log density is not finite at any starting point tried. "

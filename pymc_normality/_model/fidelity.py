@@ -54,6 +54,10 @@ class Claim:
     on_tape: bool
     coordinates: Callable[[Array], Array] = lambda points: points
 
+    @property
+    def cost(self) -> float:
+        return self.density.cost + self.original.cost
+
     def mismatch(self, points: Array, thorough: bool) -> Mismatch | None:
         """At these ``probes``. If ``thorough``, the tape's gradient is held to differences too."""
         try:

@@ -147,7 +147,7 @@ def _density(
         if axes:
             walking = posterior.density_of(logp, "unconstrained")
             claim = posterior.claim(walking, key, coordinates=partial(_totals, layout, axes))
-            wrong = claim.mismatch(posterior.probes(cost=walking.cost), thorough=False)
+            wrong = claim.mismatch(posterior.probes(cost=claim.cost), thorough=False)
             if not wrong and posterior.expect(claim):
                 return walking, axes
     return posterior.density(*key), {}

@@ -11,15 +11,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_normality._core.density import Array
+from pymc_normality._tape.elementwise import may_wrap
 from pymc_normality._tape.function import BatchFunction, GraphFunction, joined, slices
 from pymc_normality._tape.reference import DisagreementError
 from pymc_normality._tape.rounding import rounding_error
 
 DISTANCES = (1.0, -1.0, 2.0, -2.0, 4.0, -4.0)  # of the probes that stand for draws, in sds
 FAR_VARIABLES = 10  # the most that are each taken far away, to look for the end of the support
-PROBE_WORK = 1e8  # array elements for all probes together: a tenth of a second
+# Of the farthest move. Past the end of the support a wrong density soon becomes too small to see.
+SHARES = (1 / 4, -1 / 4, 1.0, -1.0, 1 / 16, -1 / 16)
+PROBE_WORK = 5e7  # array elements for all probes together: a twentieth of a second
 LONG_TAPE = 2e6  # the overhead from which PyTensor is asked at one point, as it walks as slowly
 NEGLIGIBLE = 700.0  # so far below the posterior's bulk, a density is zero in floating point
 OFFSET = 0.01  # a constant error that leaves the posterior alone, and is small for a log evidence
@@ -30,7 +35,7 @@ class Mismatch(Enum):
     """How a function differs from the original."""
 
     VALUE = auto()  # a rewrite has changed a finite value
-    SUPPORT = auto()  # a rewrite has changed where the value is finite
+    SUPPORT = auto()  # a rewrite has changed where the value is finite, or where integers overflow
     TAPE = auto()  # the tape does not compute what PyTensor does
 
 
@@ -42,13 +47,13 @@ def direction(size: int, number: int = 0) -> Array:
 def probes(centre: Array, sd: Array, example: Sequence[Array], cost: float = 0.0) -> Array:
     """The centre, points like draws about it, and far points, of which some may have no density.
 
-    Each variable of the ``example`` in turn is reflected in zero, and taken far up and far down.
+    Each variable of the ``example`` in turn is reflected in zero, and taken up and down in steps.
     """
     centre = np.where(np.isfinite(centre), centre, 0.0)  # PyMC may start on a bound
     near = [centre + x * sd * direction(centre.size, i) for i, x in enumerate(DISTANCES)]
     reach, far = 2 + 2 * np.abs(centre) + 6 * sd, []
     places = sorted(slices(example), key=lambda at: at.stop - at.start)  # bounds are on the small
-    for moved in (-near[0], near[0] + reach, near[0] - reach):
+    for moved in (-near[0], *(near[0] + share * reach for share in SHARES)):
         for place in places[:FAR_VARIABLES]:
             far.append(centre.copy())
             far[-1][place] = moved[place]
@@ -83,6 +88,11 @@ class Original:
         with suppress(Exception):
             return self.function.on_numpy(self._example, self._data)
         return None
+
+    @property
+    def cost(self) -> float:
+        """For one point. It may be far above that of a density whose equal rows are merged."""
+        return self.taped.cost if self.taped else 0.0
 
     def _on_tape(self, points: Array) -> Array | None:
         try:
@@ -127,6 +137,19 @@ class Original:
         steps = self.taped.tape.steps if self.taped and self.taped.tape else []
         return max((x.result.size for x in steps), default=0)
 
+    def _wraps(self) -> bool:
+        """Whether a small integer overflows, so that the value is what the compiler makes it."""
+        nodes = (x for x in toposort(self.function.outputs) if isinstance(x.op, Elemwise))
+        small = [x.outputs[0] for x in nodes if may_wrap(x)]
+        with suppress(Exception):
+            function = GraphFunction(self.function.inputs, small, "auto")
+            values = function.on_numpy(self._example, self._data).outputs
+            pairs = zip(small, values, strict=True)
+            return any(
+                isinstance(y, np.ndarray) and (y != y.astype(x.dtype)).any() for x, y in pairs
+            )
+        return False
+
     def mismatch(self, points: Array, ours: Array, thorough: bool = True) -> Mismatch | None:
         """How our values at the ``probes``, raveled and joined, differ; None if they do not.
 
@@ -146,7 +169,7 @@ class Original:
                 spots += [1, *(outside or [0])][: 2 if short else 1] * thorough
             for at in (slice(i, i + 1) for i in dict.fromkeys(spots)):
                 try:
-                    theirs = self._by_pytensor(points[at])
+                    theirs = self._by_pytensor(points[at.start])
                 except DisagreementError:
                     return Mismatch.TAPE
                 if theirs is None and taped is not None:
@@ -156,5 +179,5 @@ class Original:
                 if taped is not None and self._differ(points[at], taped[at], theirs, typical)[0]:
                     return Mismatch.TAPE
                 same = np.isfinite(ours[at]).all() == np.isfinite(theirs).all()
-                return Mismatch.VALUE if same else Mismatch.SUPPORT
+                return Mismatch.VALUE if same and not self._wraps() else Mismatch.SUPPORT
         return None

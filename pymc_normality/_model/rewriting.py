@@ -6,13 +6,14 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import rewrite_pregrad
+from pytensor import config
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_normality._compat import logistic_rewrites, operation
+from pymc_normality._compat import BUILDING, logistic_rewrites, operation
 
 
 @node_rewriter([CheckParameterValue])
@@ -58,7 +59,9 @@ def unchecked(graph: Any) -> Any:
 
 def stabilised(graph: Any) -> Any:
     """A stable copy of a graph, or of a list of them; or the graph itself, if a rewrite fails."""
-    with suppress(Exception):
+    # PyTensor skips a rewrite that fails, but by default prints its traceback. And it would
+    # call the C compiler to fold some constants.
+    with suppress(Exception), BUILDING, config.change_flags(on_opt_error="ignore", cxx=""):
         new = rewrite_pregrad(clone_replace(graph))
         used = set(map(operation, ancestors(new if isinstance(new, list) else [new])))
         rewrites = logistic_rewrites() * ("Log1p" in used)

@@ -29,7 +29,7 @@ def starts_at(posterior: Posterior, point: Array) -> dict[str, Array]:
 
 def check_same_posterior(old: Posterior, new: Posterior, change: Change) -> None:
     """The new density must be the old model's own, about its mode and outside its support."""
-    points = old.probes(cost=new.density().cost)
+    points = old.probes(cost=new.density().cost + old.original().cost)
     with np.errstate(all="ignore"):
         moved, log_det = change(points)
         while old.original().mismatch(points, np.c_[new.density().logp(moved) + log_det], False):

@@ -26,6 +26,7 @@ from pymc_normality._tape.shapes import broadcast, from_end, reshape
 from pymc_normality._tape.tape import NotBatchableError, Slot, Tape, select
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
+_GROWING = ("Add", "Sub", "Mul", "Pow", "Sqr")
 _SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
 _POWERS = {2.0: np.square, 0.5: np.sqrt, -1.0: np.reciprocal}
 
@@ -57,6 +58,18 @@ def output_shape(node: Any, args: Any) -> tuple[int, ...]:
         ):
             raise ValueError(f"shapes {arg.shape} and {shape} do not match")
     return shape
+
+
+def may_wrap(node: Any) -> bool:
+    """Whether this is arithmetic in the small integer types that PyTensor gives to literals."""
+    return node.outputs[0].dtype in ("int8", "int16") and op_name(node.op) in _GROWING
+
+
+def output_dtypes(node: Any, args: Any) -> list[np.dtype]:
+    """Fixed small integers are widened. PyTensor's rewrites also take 3 * 10**2 as 300, not 44."""
+    if may_wrap(node) and not any(isinstance(x, Slot) for x in args):
+        return [np.dtype("int64")]
+    return [working_dtype(out.dtype) for out in node.outputs]
 
 
 def _fold(tape: Tape, name: str, function: Any, args: list[Any]) -> Any:
@@ -124,7 +137,7 @@ def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
 
 def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
     shape = output_shape(node, args)
-    dtypes = [working_dtype(out.dtype) for out in node.outputs]
+    dtypes = output_dtypes(node, args)
     result = _apply(tape, node.op.scalar_op, [_compact(arg) for arg in args], dtypes[0])
     if len(dtypes) == 1:
         results = [result]

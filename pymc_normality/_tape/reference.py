@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._tape import shapes
-from pymc_normality._tape.elementwise import output_shape
-from pymc_normality._tape.scalar import is_associative, scalar_function, working_dtype
+from pymc_normality._tape.elementwise import output_dtypes, output_shape
+from pymc_normality._tape.scalar import is_associative, scalar_function
 from pymc_normality._tape.tape import Tape
 from pymc_normality._tape.trace import Graph, as_value, rule_for
 
@@ -32,17 +32,17 @@ def agree(ours: Any, theirs: Any, single: bool = False) -> bool:
 
 
 def _elementwise(node: Any, args: Sequence[Array]) -> list[Array]:
-    op, dtype = node.op.scalar_op, working_dtype(node.outputs[0].dtype)
+    op, dtype = node.op.scalar_op, output_dtypes(node, args)[0]
     function = scalar_function(op)
-    output_shape(node, args)  # PyTensor refuses to broadcast a length that is one by chance
-    args = np.broadcast_arrays(*(x.astype(np.result_type(x, dtype), copy=False) for x in args))
+    shape = output_shape(node, args)  # PyTensor refuses to broadcast a length that is one by chance
+    args = [np.broadcast_to(x.astype(np.result_type(x, dtype), copy=False), shape) for x in args]
     result = np.asarray(function(*args[:2]) if is_associative(op) and args[1:] else function(*args))
     for more in args[2:] if is_associative(op) else ():
         result = function(result, more)
     result = np.asarray(result, dtype)
     for i in range(0, result.size, -(-result.size // SPOT_CHECKS) or 1):
         try:
-            theirs = op.impl(*(x.flat[i] for x in args))
+            theirs = np.asarray(op.impl(*(x.flat[i] for x in args))).astype(dtype)
         except (ArithmeticError, ValueError, NotImplementedError):
             continue
         single = node.outputs[0].dtype in ("float32", "float16")

@@ -41,6 +41,7 @@ def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, reach=0.3):
         ours = density.logp_and_gradient(points)
         assert_allclose(ours[0], logp, rtol=rtol)
         assert_allclose(ours[1], gradient, rtol=rtol, atol=rtol * np.abs(gradient).max())
+        assert posterior.confirm(start, reach), "the run-time check raised a false alarm"
 
 
 @pytest.mark.parametrize("name", CASES)
