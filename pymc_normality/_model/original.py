@@ -128,7 +128,8 @@ class Original:
             gap[negligible & ~(ends[0] & ends[1] & (gap > 1e-3 * size))] = 0
         wrong = gap > (tolerance if self._is_density else 10 * tolerance) * size
         if (rows := wrong.any(axis=1)).any() and (taped := self.taped) and taped.tape:
-            error = rounding_error(taped.tape, taped.outputs, points[rows], theirs[rows])
+            own = joined(taped(points[rows]))  # a tape that is wrong must not pass for a noisy one
+            error = rounding_error(taped.tape, taped.outputs, points[rows], own)
             wrong[rows] &= gap[rows] > SAFETY * error
         return wrong.any(axis=1)
 

@@ -132,7 +132,7 @@ def test_small_integers_overflow_only_where_they_do_in_pymc(sigma):
             pm.HalfStudentT("s", nu=3, sigma=sigma)
         fit = pmn.diagnose(model, **QUIET)._fit
         theirs = model.compile_logp()({"s_log__": 2.0})
-    assert fit.landscape.density.logp(np.array([[2.0]])) == approx(theirs, abs=1e-6)
+    assert fit.landscape.density.logp(np.array([[2.0]]))[0] == approx(theirs, abs=1e-6)
     assert sigma == 17 or not fit.posterior.compiled
 
 
