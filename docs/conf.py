@@ -32,8 +32,16 @@ CONTENTS = {
         "reports",
     ],
     "Looking closer": ["check_draws", "curvature", "influence", "third_order", "hodges"],
-    "How it is computed": ["verdict", "formulas", "prior_formulas", "papers", "accuracy", "speed"],
-    "Reference": ["reference", "stored_format", "architecture"],
+    "How it is computed": [
+        "verdict",
+        "modes",
+        "formulas",
+        "prior_formulas",
+        "papers",
+        "accuracy",
+        "speed",
+    ],
+    "Reference": ["reference", "stored_format", "architecture", "tape"],
 }
 
 project, release = "pymc_normality", pymc_normality.__version__

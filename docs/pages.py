@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 NAMES = [
     "check_draws",
     "clients",
+    "corrected_draws",
     "curvature",
     "hodges",
     "priors",
