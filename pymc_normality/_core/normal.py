@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, eigh, lapack
 
 from pymc_normality._core.density import Array
 
@@ -39,6 +39,15 @@ def covariance_factor(precision: Array) -> Array:
     """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     return invert_lower(upper.T)
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array]:
+    """``np.linalg.eigh``, whose quick method can fail where many eigenvalues are nearly one."""
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        values, vectors = eigh(matrix, driver="ev", check_finite=False)
+    return values, vectors
 
 
 class AnyNormal(Protocol):

@@ -24,8 +24,8 @@ from pymc_normality._tape.derivatives import TooDenseError
 DEAR = 5e5  # array elements for one point, from which the search makes do with FEW_STARTS
 FEW_STARTS = 10
 MAX_STEP_WORK = 3e8  # as for 750 dense effects and 1,300 rows; a diagnosis takes 1,000 such steps
-# What a search may spend however dear its steps: some ten times what a regular model takes.
-BATCHES, GRADIENTS, HESSIANS = 4_000, 10_000, 60
+# What a search may spend however dear its steps: at least ten times what a regular model takes.
+BATCHES, GRADIENTS, HESSIANS = 2_000, 6_000, 40
 NEAR_START = 0.1  # the spread of the points at which a density with no mode is checked
 
 

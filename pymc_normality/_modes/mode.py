@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor, times_lower
+from pymc_normality._core.normal import Normal, covariance_factor, spectrum, times_lower
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import (
     differences,
@@ -131,7 +131,7 @@ def _whitening(hessian: Array) -> tuple[Array, Array | None]:
             return unit[:, None] * factor, None
     except np.linalg.LinAlgError:
         pass
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = spectrum(scaled)
     floor = 1e-8 * max(np.abs(values).max(), 1e-30)
     sizes = np.maximum(np.abs(values), floor if hessian.any() and floor > 1e-10 else 1.0)
     upward = unit * vectors[:, 0] / np.sqrt(sizes[0]) if values[0] < -floor else None

@@ -122,6 +122,12 @@ class _Search:
         return near
 
     def polish(self, start: Array, basis: Array | None) -> Mode | DeadEnd:
+        if not self.frugal and any(end.cause == Cause.KINK for end in self.dead_ends):
+            # Among kinks an ascent crawls for as long as it is let, and most end alike.
+            found = polish(self.density, start, basis, frugal=True)
+            if isinstance(found, DeadEnd):
+                return found
+            start, basis = found.point, found.normal.factor
         watch = partial(funnel_ahead, self.density, self.hints.transformed) if self.frugal else None
         return polish(self.density, start, basis, frugal=self.frugal, watch=watch)
 
@@ -280,9 +286,9 @@ def search(
         if state.modes and (density.concave or hints.concave.all()):
             return state.landscape(complete=True)
         for sweep in range(MAX_SWEEPS):
-            known = state.weighty_modes()
+            known, hopeless = state.weighty_modes(), state.unscanned
             accounted = [state.sweep(state.starts(rng, sweep, most)), state.scan_peaks()]
-            if _budget.current().left <= 0:
+            if _budget.current().left <= 0 or (hopeless and state.unscanned):
                 break
             if all(accounted) and state.weighty_modes() == known:
                 return state.landscape(complete=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._core.normal import Normal, covariance_factor, spectrum
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import units_at, whitened_derivatives
 from pymc_normality._modes.mode import STEP, Mode
@@ -57,7 +57,7 @@ def _slice(density: Density, axis: int, value: float, frame: Normal) -> _Slice |
         try:
             update, concave = covariance_factor(hessian), True
         except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(hessian)
+            values, vectors = spectrum(hessian)
             sizes = np.maximum(np.abs(values), 0.1)
             update, concave = covariance_factor((vectors * sizes) @ vectors.T), False
         newton = gradient @ update
