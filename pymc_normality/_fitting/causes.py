@@ -74,6 +74,10 @@ _IRREGULAR = {
         "of your own is right, or pass other initvals."
     ),
 }
+UNFINISHED = (
+    "The search for other modes stopped before it could rule them out. Start near the one you "
+    "expect, with initvals."
+)
 _TOO_WIDE = (
     "The density has not begun to fall as far out along {names} as it can be followed, so the "
     "data set no limit there. The priors are proper, but too wide to set one: use tighter priors."

@@ -236,7 +236,7 @@ def fit_nested(
     def searched(first: Conditional, last: bool = False) -> NestedFit:
         solver = InnerSolver.at(hierarchy, first, hints.transformed)
         spiky = not (solver.quadratic or hierarchy.concave)
-        enough = min(2 + 2 * np.count_nonzero(~hints.concave), 12) if hints.concave.any() else 12
+        enough = min(2 + 2 * int(np.sum(~hints.concave)), 12) if hints.concave.any() else 12
         try:
             found = search(
                 solver.marginal(exact=False),
@@ -272,7 +272,7 @@ def fit_nested(
         found = replace(found, density=solver.marginal(exact=False))
         return NestedFit(solver, found, None, second_modes, blocks, why)
 
-    unsolved, failed = [], []
+    unsolved, failed = list[Conditional](), list[NestedFit]()
     for at in _starts(hierarchy, start, rng):
         if not _is_regular(hierarchy, at):
             unsolved.append(at)

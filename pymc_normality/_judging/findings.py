@@ -46,6 +46,8 @@ def _is_cut(landscape: Landscape, axis: int) -> bool:
 def other_modes(landscape: Landscape, traits: Traits) -> list[str]:
     if landscape.mode is None or (landscape.complete and landscape.shares[0] > 0.99):
         return []
+    if len(landscape.modes) == 1:
+        return [] if landscape.unscanned else [causes.UNFINISHED]
     top, points = landscape.mode.normal, np.array([mode.point for mode in landscape.modes])
     gaps = np.abs(points - top.mean).max(0) / top.sd
     differing = [i for i in ranked(gaps) if gaps[i] >= min(1.0, gaps.max())]

@@ -48,16 +48,16 @@ def integrates_to_one(posterior: Any, rv: Any) -> bool:
         return False
     place = posterior.named_layout.slices[rv.name]
 
-    def holds(point: Array) -> bool:
+    def holds(terms: Callable[[Array], list[Array]], point: Array) -> bool:
         def logp(values: Array) -> Array:
             points = np.tile(point, (len(values), 1))
             points[:, place] = values
-            return finite_or_zero_density(joined(function(points)).reshape(values.shape))
+            return finite_or_zero_density(joined(terms(points)).reshape(values.shape))
 
         return _is_normalised(logp, point[place])
 
     with suppress(Exception), np.errstate(all="ignore"):  # a proof that fails is no proof
         logps = graphs.scale("unconstrained").from_values(posterior.model.logp([rv], sum=False))
-        function = posterior.bind(graphs.function(logps, "unconstrained"))
-        return holds(start) and holds(jittered(start))
+        terms = posterior.bind(graphs.function(logps, "unconstrained"))
+        return holds(terms, start) and holds(terms, jittered(start))
     return False

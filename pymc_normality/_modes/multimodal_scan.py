@@ -40,14 +40,17 @@ def multimodal_coordinates(density: Density, mode: Mode, visited: Array) -> list
     return [x for x, row in zip(axes, heights, strict=True) if _peaks(row, 0.5).size >= MIN_PEAKS]
 
 
-def scan(density: Density, mode: Mode, visited: Array, axis: int) -> tuple[Array, bool]:
+def scan(
+    density: Density, mode: Mode, visited: Array, axis: int, share: float
+) -> tuple[Array, bool]:
     """Starts at the highest peaks of the profile, and whether the scan was fine enough for all.
 
-    The profile is taken to be one Newton step in the other parameters above the line.
+    The profile is taken to be one Newton step in the other parameters above the line. It
+    may take this ``share`` of the usual work.
     """
     low, high = _span(visited, axis)
     wanted = (high - low) / (SPACING * mode.normal.conditional_sd[axis])
-    allowed = np.clip(WORK / (density.cost + density.size**2), 256, MAX_POINTS)
+    allowed = np.clip(share * WORK / (density.cost + density.size**2), 256, MAX_POINTS)
     values = np.linspace(low, high, int(np.clip(wanted, 256, allowed)))
     covariance, heights = mode.normal.covariance, []
     rest = covariance - np.outer(covariance[axis], covariance[axis]) / covariance[axis, axis]

@@ -233,8 +233,9 @@ class _Search:
             return True
         top, visited = self.modes[0], np.vstack([self.stranded, self.modes[0].point])
         axes = multimodal_coordinates(self.density, top, visited)
-        scans = [scan(self.density, top, visited, axis) for axis in axes]
         # Lines through the mode cover one coordinate's range, but not the plane of two.
+        share = 1.0 if len(axes) == 1 else 0.2
+        scans = [scan(self.density, top, visited, axis, share) for axis in axes]
         self.unscanned = [] if len(axes) == 1 and scans[0][1] else axes
         return not axes or self.sweep(np.vstack([starts for starts, _ in scans]), stride=1e-5)
 
