@@ -64,8 +64,9 @@ def run(page: Path) -> Run:
     result = Run()
 
     def step(found: re.Match[str]) -> str:
+        above = "\n" * found.string.count("\n", 0, found.start("code"))  # for tracebacks' lines
         with redirect_stdout(io.StringIO()) as stream:
-            exec(compile(found["code"], str(page), "exec"), result.names)
+            exec(compile(above + found["code"], str(page), "exec"), result.names)
         if found["picture"]:
             if not plt.get_fignums():
                 raise RuntimeError(f"{page.name}: the code above {found['picture']} draws nothing.")
