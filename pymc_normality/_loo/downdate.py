@@ -14,8 +14,7 @@ from scipy.special import logsumexp
 
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.elimination import Factors
-from pymc_normality._loo.integration import BATCH_ELEMENTS, Integrals, Integrator, Rule, lattice
-from pymc_normality._loo.neighbourhoods import Batch
+from pymc_normality._loo.integration import BATCH_ELEMENTS, Integrator, Rule, lattice
 
 MAX_SCORES = 2**18  # observations times effects of one group, beyond which a refit is quicker
 INDEPENDENT = 1e-5  # the least sine between a score and the others, well above differencing errors
@@ -79,11 +78,6 @@ class Downdate:
         self._size, self._known = shared.model.effects.size, dict[int, sparse.coo_array]()
 
     @cached_property
-    def _whole(self) -> Integrals:
-        effects, one = np.arange(self._size), np.zeros(1, int)
-        return Integrals(self.shared, Batch(one[:0], effects, 0 * effects, one, None))
-
-    @cached_property
     def _places(self) -> sparse.csr_array:
         """Where the Hessian's entries hold each observation's score in each effect."""
         rows, columns, size = self.hierarchy.rows, self.hierarchy.columns, self._size
@@ -114,8 +108,12 @@ class Downdate:
             np.diff((self.shared.units.sums[units] @ self._places).indptr),
         )
         each = self.hierarchy.density.cost + (4 + counts / 4) * self.hierarchy.density.size
-        newton = min(self.rule.steps, NEWTON_STEPS) * (self.hierarchy.work + self._whole.plan.work)
-        own = (4 * (counts + 1) + 2 * self.rule.points) * each + counts * self._whole.plan.entries
+        newton = min(self.rule.steps, NEWTON_STEPS) * (
+            self.hierarchy.work + self.shared.whole.plan.work
+        )
+        own = (
+            4 * (counts + 1) + 2 * self.rule.points
+        ) * each + counts * self.shared.whole.plan.entries
         return np.where(counts > 0, newton / units.size + own, np.inf)
 
     def _of_one_rank(
@@ -140,7 +138,10 @@ class Downdate:
         own = (root @ (scores @ offsets))[..., 0]
         sections = _Sections(self.shared, units, points, directions.reshape(scores.shape), own)
 
-        normals = {kept: sections.normal(kept) for kept in (True, False)}
+        # Where the effects are normal, they are standard normal along these directions.
+        standard = np.zeros(sections.own.shape), np.eye(own.shape[2]), np.zeros(())
+        with_it = standard if self.rule.steps == 1 else sections.normal(True)
+        normals = {True: with_it, False: sections.normal(False)}
         mean, root, _ = normals[with_unit]
         first = np.linalg.solve(root, (sections.own - mean).mT).reshape(-1, own.shape[2])
         z, log_proposal = lattice(first, np.array(own.shape[2]), self.rule, rng)
@@ -158,11 +159,11 @@ class Downdate:
         """For each draw and unit. The draws may also be of the posterior without a lone unit."""
         ranks = np.array([self._scores(unit).shape[0] for unit in units])
         width = (max(self.rule.points, ranks.max()) + 1) * self.hierarchy.density.size
-        step = BATCH_ELEMENTS // max(self._whole.width, min(units.size, 32) * width) + 1
+        step = BATCH_ELEMENTS // max(self.shared.whole.width, min(units.size, 32) * width) + 1
         logs = np.full((len(draws), units.size), np.nan)
         for start in range(0, len(draws), step):
             points = self.shared.model.points(draws[start : start + step])
-            fitted = self._whole.normal(points, None, min(self.rule.steps, NEWTON_STEPS))
+            fitted = self.shared.whole.normal(points, None, min(self.rule.steps, NEWTON_STEPS))
             for rank in np.unique(ranks[ranks > 0]):
                 alike = np.flatnonzero(ranks == rank)
                 parts = min(1 + alike.size * len(points) * width // BATCH_ELEMENTS // 2, alike.size)

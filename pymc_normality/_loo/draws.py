@@ -1,13 +1,19 @@
 """Draws of a posterior, more of which are made when they are first asked for."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import always
 from pymc_normality._fitting.unseen import impropriety
+from pymc_normality._loo.estimates import AIM
 from pymc_normality._sampling.importance import GROUPS
+from pymc_normality._sampling.log_evidence import LogEvidence
 from pymc_normality._screen.assess import Assessment
+from pymc_normality._weighing.ladder import screening_work
+from pymc_normality._weighing.run import Run
 
 FIRST, MOST = 2000, 8000  # draws; half of what az.loo usually gets, and twice
 FEWEST, CHAINS = 500, 4
@@ -64,3 +70,17 @@ class Draws:
             self.groups = np.r_[self.groups, order * GROUPS // order.size]
             self.most = len(self.points) if self.doubts else self.most
         return min(count, len(self.points))
+
+    @cached_property
+    def constant(self) -> LogEvidence:
+        """The log of the posterior's integral, as precise as a unit needs if that is affordable."""
+        assessment, weighed = self._assessment, self._assessment.weighed
+        if self.screens > 1 or weighed is None:
+            return LogEvidence(np.nan, np.inf, trusted=False)
+        found, run = assessment.constant(self._rng), weighed.run
+        if run is weighed.outer and found.mcse > AIM / 2:
+            needed = len(run.draws) * (2 * found.mcse / AIM) ** 2
+            count = int(min(needed, screening_work(assessment.judged.fit.posterior) / run.cost))
+            if count > len(run.draws):
+                found = Run(run.rung, self._rng, count=count).log_evidence
+        return found

@@ -91,6 +91,12 @@ class Integrator:
         lower = sparse.csr_array((self.typical[0, self.entries], (self.rows, self.columns)))
         self.precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
 
+    @cached_property
+    def whole(self) -> "Integrals":
+        """With all effects moving together, for no unit."""
+        effects, one = np.arange(self.model.effects.size), np.zeros(1, int)
+        return Integrals(self, Batch(one[:0], effects, 0 * effects, one, None))
+
     def seems_concave(self, draws: Array) -> bool:
         """Whether neither the data nor the rest is convex in any effect, even far from the draws.
 
@@ -254,9 +260,11 @@ class Local:
         """Roughly each unit's share of the array elements for one draw."""
         hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
         sets = self.sets.of(units, self.near)
+        sizes = np.diff(sets.indptr)
         for colour in self.sets.colours(units, sets):
-            own = 60 * sets[colour].nnz
-            newton = 2 * min(self.rule.steps, 3) * (hierarchy.work + own)
+            own = 60 * sizes[colour].sum()
+            factor = self.shared.whole.plan.work * np.sum((sizes[colour] / sets.shape[1]) ** 2)
+            newton = 2 * min(self.rule.steps, 3) * (hierarchy.work + own + factor)
             lattices = (2 * self.rule.points + 3) * (hierarchy.density.cost + own)
             work[colour] = (newton + lattices) / len(colour)
         return work

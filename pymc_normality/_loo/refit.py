@@ -28,14 +28,14 @@ def screened(posterior: Posterior, rng: np.random.Generator) -> Assessment:
         return assess(judged, posterior.free_names, TOLERANCE, rng, brief=True)
 
 
-def _by_refit(ladder: Ladder, unit: int, without: Assessment, draws: Draws) -> tuple[float, float]:
+def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
     """The unit's log predictive density, and its error."""
-    rng, count = ladder.rng, min(len(draws.points), len(ladder.draws.points))
+    count = min(len(draws.points), len(ladder.draws.points))
     groups = ladder.draws.groups[:count], draws.groups[:count]
     elpd, error = bridged(*ladder.both_ways(unit, draws.points[:count]), groups)
-    if error > ENOUGH and ladder.assessment.can_correct and without.can_correct:
+    if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
-        whole, rest = ladder.assessment.constant(rng), without.constant(rng)
+        whole, rest = ladder.draws.constant, draws.constant
         if whole.trusted and rest.trusted and (mcse := np.hypot(whole.mcse, rest.mcse)) < error:
             return whole.log - rest.log, float(mcse)
     return elpd, error
@@ -53,13 +53,12 @@ def refit(ladder: Ladder) -> None:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
-            found = screened(without(units.members == unit), rng)
-            draws = Draws(found, rng)
+            draws = Draws(screened(without(units.members == unit), rng), rng)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue
         spent += draws.screens
-        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, found, draws)
+        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws)
         if error < max(best.risk[unit], DOUBTFUL) or (error < 1 and best.khat[unit] > 1):
             best.elpd[unit], best.error[unit] = elpd, error
             if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero

@@ -1,5 +1,6 @@
-"""Models whose leave-out predictive densities follow from closed forms or from quadrature."""
+"""Each case is a model, its groups, and each unit's true log predictive density, or NaN."""
 
+import json
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import expit, logsumexp
+
+from tests.loo import refits
+
+
+def pointwise(result):
+    return result.loo_i if hasattr(result, "loo_i") else result.elpd_i
 
 
 def held_out(log_posterior, log_predictive):
@@ -176,3 +183,26 @@ def two_modes():
         lambda u: stats.t.logpdf(y, 3, u, 0.3),
         centred=True,
     )
+
+
+def refitted(case, labels, groups=None):
+    stored = json.loads(refits.STORED.read_text())[case.__name__]
+    truth, error = np.transpose([stored.get(str(label), [np.nan] * 2) for label in labels])
+    # Beyond this error a refit cannot tell whether another figure is within 0.1.
+    return refits.model_of(case), groups, np.where(error <= 0.04, truth, np.nan)
+
+
+def crossed():
+    return refitted(refits.crossed, range(30))
+
+
+def crossed_counts_by_row():
+    return refitted(refits.crossed, [f"row {i}" for i in range(6)], refits.ROWS)
+
+
+def field():
+    return refitted(refits.field, range(30))
+
+
+def grouseticks():
+    return refitted(refits.grouseticks, range(403))

@@ -1,22 +1,77 @@
 """Each unit's predictive density against closed forms, quadrature and brute-force refits."""
 
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_normality as pmn
+from pymc_normality._loo.deletion import switchable
+from pymc_normality._loo.downdate import Downdate
+from pymc_normality._loo.estimates import Tally
+from pymc_normality._loo.integration import Integrator
+from pymc_normality._loo.ladder import NORMAL_RULE
+from pymc_normality._loo.units import units_of
+from pymc_normality._sampling.importance import GROUPS
+from pymc_normality._sampling.psis import pareto_smoothed
+from pymc_normality._screen.diagnosis import posterior_of
 from tests.loo import cases
-
-
-def pointwise(result):
-    return result.loo_i if hasattr(result, "loo_i") else result.elpd_i
 
 
 @pytest.mark.parametrize(
     "case",
-    [cases.nested, cases.walk_by_stretch, cases.outlier, cases.binary_by_cluster, cases.two_modes],
+    [
+        cases.nested,
+        cases.walk_by_stretch,
+        cases.outlier,
+        cases.binary_by_cluster,
+        cases.two_modes,
+        cases.crossed,
+        cases.field,
+        cases.grouseticks,
+    ],
 )
 def test_each_unit_is_within_a_tenth_of_the_truth(case):
     model, groups, truth = case()
     result = pmn.loo(model, groups, random_seed=1, progressbar=False)
-    np.testing.assert_allclose(np.ravel(pointwise(result)), truth, atol=0.1)
+    known = np.isfinite(truth)
+    np.testing.assert_allclose(np.ravel(cases.pointwise(result))[known], truth[known], atol=0.1)
     assert result.pareto_k.max() <= result.good_k and not result.warning
+
+
+def test_the_downdate_is_the_closed_form_at_any_point():
+    rng = np.random.default_rng(0)
+    a, b, groups = rng.integers(5, size=(3, 14))
+    y = rng.normal(size=14)
+    with pm.Model() as model:
+        mean = cases.effect("a", 5, centred=True)[a] + cases.effect("b", 5, centred=False)[b]
+        pm.Normal("y", mean, 0.3, observed=y)
+    posterior = posterior_of(model)
+    units, points = units_of(posterior, groups, None), rng.normal(size=(3, 12))
+    shared = Integrator(switchable(posterior, units.observations, points), units, points[0])
+    found = Downdate(shared, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
+    for logs, (sd_a, sd_b) in zip(found, np.exp(points[:, [0, 6]]), strict=True):
+        covariance = sd_a**2 * cases.same(a) + sd_b**2 * cases.same(b) + 0.09 * np.eye(14)
+        rest = [
+            stats.multivariate_normal.logpdf(y[kept], cov=covariance[np.ix_(kept, kept)])
+            for kept in (units.members != unit for unit in range(units.count))
+        ]
+        np.testing.assert_allclose(logs + stats.multivariate_normal.logpdf(y, cov=covariance), rest)
+
+
+def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole():
+    logs = np.random.default_rng(0).exponential([0.1, 0.5, 0.9], (2000, 3))
+    tally = Tally(3, 2000)
+    for part in np.array_split(np.arange(2000), 7):
+        tally.add(logs[part], part % GROUPS)
+    found = tally.estimates()
+    for own, elpd, khat in zip(logs.T, found.elpd, found.khat, strict=True):
+        smoothed, shape = pareto_smoothed(own - own.max())
+        assert elpd == pytest.approx(-np.log(np.exp(smoothed).mean()) - own.max(), abs=1e-4)
+        assert khat == pytest.approx(shape, abs=1e-3)
+
+
+def test_the_error_allows_for_draws_that_repeat():
+    logs, tally = np.random.default_rng(0).normal(0, 0.3, (200, 50)), Tally(50, 2000)
+    tally.add(logs.repeat(10, axis=0), np.arange(2000) // 10 % GROUPS)
+    assert tally.estimates().error.mean() == pytest.approx(np.sqrt(np.expm1(0.09) / 200), rel=0.1)

@@ -1,0 +1,66 @@
+"""Measure ``pmn.loo``, in CPU time.
+
+python -m benchmarks.loo time [MODEL ...]     against ``diagnose``, on the hierarchies
+python -m benchmarks.loo errors [SEED ...]    against the truths of the tests
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import pymc_normality as pmn
+from benchmarks._shared import setting
+from benchmarks.hierarchies.models import CASES
+from tests.loo import cases
+
+KNOWN = [
+    *(cases.counts, cases.binary, cases.binary_by_cluster, cases.two_modes, cases.outlier),
+    *(cases.nested, cases.crossed_by_row, cases.slopes_by_visit, cases.walk, cases.walk_by_stretch),
+    *(cases.crossed, cases.crossed_counts_by_row, cases.field, cases.grouseticks),
+]
+
+
+def timed(function: Callable[..., Any], *arguments: Any, seed: int = 1) -> tuple[Any, float]:
+    start = time.process_time()
+    found = function(*arguments, random_seed=seed, progressbar=False)
+    return found, time.process_time() - start
+
+
+def summary(result: Any) -> str:
+    return f"largest k-hat {result.pareto_k.max():.2f}" + ", with a warning" * result.warning
+
+
+def times(names: list[str]) -> None:
+    timed(pmn.loo, cases.counts()[0])  # so that no import is timed
+    ratios = []
+    for name in names or CASES:
+        screen = timed(pmn.diagnose, CASES[name]())[1]
+        try:
+            result, seconds = timed(pmn.loo, CASES[name]())
+        except pmn.NormalityError as error:
+            print(f"{name:22} {error}")
+            continue
+        ratios.append(seconds / screen)
+        figures = f"diagnose {screen:4.1f} s, loo {seconds:4.1f} s, ratio {ratios[-1]:4.1f}"
+        print(f"{name:22} {figures}, {summary(result)}", flush=True)
+    print(f"median ratio {np.median(ratios):.2f}")
+
+
+def errors(seeds: list[str]) -> None:
+    for case in KNOWN:
+        model, groups, truth = case()
+        for seed in map(int, seeds or ["1"]):
+            result, seconds = timed(pmn.loo, model, groups, seed=seed)
+            gaps = np.ravel(cases.pointwise(result)) - truth
+            figures = f"worst unit {np.nanmax(abs(gaps)):.3f}, sum {np.nansum(gaps):+.2f}"
+            print(f"{case.__name__:22} {figures}, {seconds:4.1f} s, {summary(result)}", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pmn.NormalityWarning)
+    print(setting())
+    {"time": times, "errors": errors}[sys.argv[1]](sys.argv[2:])
