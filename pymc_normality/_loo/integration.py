@@ -249,17 +249,17 @@ class Integrals:
 
 @dataclass(frozen=True, eq=False)
 class Local:
-    """The rung that integrates over the effects in each unit's neighbourhood."""
+    """The rung that integrates over the effects in each unit's ``reach``, one of the ``sets``."""
 
     shared: Integrator
     sets: Neighbourhoods
+    reach: Callable[[Array], sparse.csr_array]
     rule: Rule
-    near: bool = False
 
     def work(self, units: Array) -> Array:
         """Roughly each unit's share of the array elements for one draw."""
         hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
-        sets = self.sets.of(units, self.near)
+        sets = self.reach(units)
         sizes = np.diff(sets.indptr)
         for colour in self.sets.colours(units, sets):
             own = 60 * sizes[colour].sum()
@@ -272,7 +272,7 @@ class Local:
     def filled(self, units: Array, others: Array) -> Array:
         """The units, and those of the others that need no further batch."""
         both = np.r_[units, others]
-        colours = self.sets.colours(both, self.sets.of(both, self.near))
+        colours = self.sets.colours(both, self.reach(both))
         taken = [i for colour in colours if colour[0] < units.size for i in colour]
         return both[np.union1d(np.arange(units.size), np.array(taken, int))]
 
@@ -280,7 +280,7 @@ class Local:
         self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
     ) -> Array:
         """For each draw and unit, with NaN for a unit that is out of reach."""
-        logs, sets = np.full((len(draws), units.size), np.nan), self.sets.of(units, self.near)
+        logs, sets = np.full((len(draws), units.size), np.nan), self.reach(units)
         for colour in self.sets.colours(units, sets):
             integrals = Integrals(self.shared, self.sets.batch(units[colour], sets[colour]))
             if integrals.plan.dense_core:

@@ -19,6 +19,7 @@ from pymc_normality._weighing.ladder import screening_work
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
 PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
 STAGES, LATE_STAGES = (PILOT, 300, 700, 1200, FIRST), (4000, MOST)
+RIDE = 700  # draws, after which a unit that was settled before keeps no rung going
 GAIN = 0.85  # the factor in the scatter of the ratios for which a dearer rung is worth its work
 BATCH_ELEMENTS = 2**22
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
@@ -64,10 +65,10 @@ def _integrating(assessment: Assessment, units: Units, draws: Array) -> list[lis
         coarse, fine = NORMAL_RULE, None
     else:
         coarse, fine = CONCAVE_RULES if shared.seems_concave(draws) else OTHER_RULES
-    near = Local(shared, sets, coarse, near=True)
+    local: list[Rung] = [Local(shared, sets, reach, coarse) for reach in (sets.own, sets.near)]
     return [
-        [Local(shared, sets, coarse), near, Downdate(shared, coarse)],
-        [Local(shared, sets, fine), Downdate(shared, fine)] if fine else [],
+        [*local, Downdate(shared, coarse)],
+        [Local(shared, sets, sets.own, fine), Downdate(shared, fine)] if fine else [],
     ]
 
 
@@ -148,6 +149,8 @@ class Ladder:
             better = done | (gains & (found.risk < self.best.risk[units]))
             self.best.put(units[better], found.take(better))
             self.settled[units[done]] = True
+            if count >= RIDE:
+                self.settled |= self.best.within(AIM)
         shortfall = (found.risk if count >= FIRST else found.error) / ENOUGH
         return np.where(gains, count * np.maximum(shortfall**2, 1), np.inf)
 

@@ -15,7 +15,7 @@ from pymc_normality._core.sparse import summed, summing
 from pymc_normality._loo.deletion import Switchable
 from pymc_normality._loo.units import Units
 
-LEFT_VARIANCE = 0.1  # of a unit's log likelihood, from the effects that its first try leaves out
+LEFT_VARIANCE = 0.1  # of a unit's log likelihood, from the effects that are not counted its own
 PILOT = 16  # draws over which that is averaged
 
 
@@ -77,7 +77,7 @@ class Neighbourhoods:
             self._links = sparse.csr_array(summands.links[:, :size].T)
             self._own_terms = sparse.csr_array(units.sums @ summands.links[:, size:].T)
 
-    def _own(self, units: Array) -> sparse.csr_array:
+    def own(self, units: Array) -> sparse.csr_array:
         """The effects on which each unit's likelihood mostly depends."""
         found = self._variance[units]
         for a, b in pairwise(found.indptr):
@@ -86,10 +86,9 @@ class Neighbourhoods:
         found.eliminate_zeros()
         return found
 
-    def of(self, units: Array, near: bool) -> sparse.csr_array:
-        """Those, or if ``near`` all on which it depends and those that share a term with them."""
-        own = self._own(units)
-        return self._variance[units] + own @ self._graph if near else own
+    def near(self, units: Array) -> sparse.csr_array:
+        """All on which it depends, and those that share a term with its own."""
+        return self._variance[units] + self.own(units) @ self._graph
 
     def colours(self, units: Array, sets: sparse.csr_array) -> list[list[int]]:
         """Rows of ``sets`` that can move together. Those with no effects are in none."""
