@@ -15,7 +15,7 @@ from pymc_normality._screen.assess import Assessment
 from pymc_normality._weighing.ladder import screening_work
 from pymc_normality._weighing.run import Run
 
-FIRST, MOST = 2000, 8000  # draws; half of what az.loo usually gets, and twice
+FIRST, USUAL, MOST = 1000, 2000, 8000  # draws; about 2,000 can show a k-hat of 0.7
 FEWEST, CHAINS = 500, 4
 EFFECTIVE = 0.75  # of their number, for the weights behind them; each unit's error is measured
 NUTS_SCREENS = 5  # diagnoses that take as long as a run of NUTS
@@ -39,13 +39,13 @@ class Draws:
         Roughly the cost of a fit with such draws, in diagnoses.
     """
 
-    def __init__(self, assessment: Assessment, rng: np.random.Generator) -> None:
+    def __init__(self, assessment: Assessment, rng: np.random.Generator, count: int) -> None:
         self._assessment, self._rng = assessment, rng
         size = assessment.judged.fit.posterior.initial_point.size
         self.most = int(np.clip(ELEMENTS // size, FEWEST, MOST))
         self.points, self.groups, self.screens = np.empty((0, size)), np.empty(0, int), 1
         self.doubts: list[str] = []
-        self.extend(FIRST)
+        self.extend(count)
 
     def _more(self, count: int) -> Array:
         """At least so many points, chain after chain."""
@@ -56,7 +56,7 @@ class Draws:
             if found:
                 return found.points
         # Most of a run of NUTS goes into starting it, so a second run is also the last.
-        count = self.most - len(self.points) if len(self.points) else count
+        count = self.most - len(self.points) if len(self.points) else min(MOST // 2, self.most)
         drawn = always(assessment, Options(-(-count // CHAINS), CHAINS, "nuts"), self._rng)
         self.screens, self.doubts = NUTS_SCREENS, list(drawn.doubts)
         return drawn.flat

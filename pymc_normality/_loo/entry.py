@@ -8,7 +8,7 @@ import numpy as np
 from pymc_normality._core.arguments import Seed
 from pymc_normality._errors import NormalityWarning
 from pymc_normality._fitting.fit import generator
-from pymc_normality._loo.draws import Draws
+from pymc_normality._loo.draws import FIRST, Draws
 from pymc_normality._loo.ladder import Ladder
 from pymc_normality._loo.refit import refit, screened
 from pymc_normality._loo.result import elpd_data, unsettled_reason
@@ -76,7 +76,7 @@ def loo(
         posterior = posterior_of(model)
         units = units_of(posterior, groups, var_name)
         assessment = assessment_of(model) or screened(posterior, rng)
-        draws = Draws(assessment, rng)
+        draws = Draws(assessment, rng, FIRST)
         stage("Cross-validating", None)
         ladder = Ladder(assessment, units, draws, rng)
         ladder.climb()

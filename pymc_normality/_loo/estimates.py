@@ -10,8 +10,8 @@ from pymc_normality._core.sparse import summing
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._sampling.psis import KHAT_LIMIT
 
-AIM = 0.02  # Monte Carlo error of a unit; of thousands of such units none is then off by 0.1
-ENOUGH = 0.028  # the same from many draws, beyond which more would be dear
+AIM = 0.025  # Monte Carlo error of a unit, of which the promised 0.1 is four times
+ENOUGH = 0.03  # the same from many draws, beyond which more would be dear
 DOUBTFUL = 0.04  # from here on, more than one such unit in a hundred is off by 0.1
 FINITE_VARIANCE = 0.5  # the k-hat beyond which the ratios' scatter understates their error
 HEAVY = 1.5  # the factor that is then allowed for

@@ -24,7 +24,7 @@ from pymc_normality._loo.units import Units
 
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
 SHORTENINGS = 6  # of one step of Newton's method, by a third each time
-CLOSE = 0.5  # standard deviations from the mode, at which the Hessian serves
+CLOSE = 1.0  # standard deviations from the mode, from which one full step of Newton's will do
 FAR = np.geomspace(0.5, 30, 12)  # posterior standard deviations, at which to look for convexity
 SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
 
@@ -200,7 +200,7 @@ class Integrals:
             step = factors.whiten(gradient.take(self.moving, 1)[:, None])
             move = np.nan_to_num(factors.colour(step)[:, 0], nan=0, posinf=0, neginf=0)
             lengths = np.sqrt(summed(self.to_pieces, step[:, 0] ** 2))
-            if steps > 1 and (rows := np.flatnonzero((lengths > 3 * CLOSE).any(axis=1))).size:
+            if steps > 1 and (rows := np.flatnonzero((lengths > CLOSE).any(axis=1))).size:
                 move[rows] = self._damped(
                     at[rows], effects[rows], move[rows], lengths[rows] > CLOSE
                 )

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._loo.deletion import switchable
 from pymc_normality._loo.downdate import Downdate
-from pymc_normality._loo.draws import FIRST, MOST, Draws
+from pymc_normality._loo.draws import FIRST, MOST, USUAL, Draws
 from pymc_normality._loo.estimates import AIM, ENOUGH, FINITE_VARIANCE, HEAVY, Tally
 from pymc_normality._loo.integration import Integrator, Local, Rule
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
@@ -18,8 +18,7 @@ from pymc_normality._weighing.ladder import screening_work
 
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
 PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
-STAGES, LATE_STAGES = (PILOT, 300, 700, 1200, FIRST), (4000, MOST)
-RIDE = 700  # draws, after which a unit that was settled before keeps no rung going
+STAGES, LATE_STAGES = (PILOT, 300, 600, FIRST, USUAL), (4000, MOST)
 GAIN = 0.85  # the factor in the scatter of the ratios for which a dearer rung is worth its work
 BATCH_ELEMENTS = 2**22
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
@@ -149,9 +148,8 @@ class Ladder:
             better = done | (gains & (found.risk < self.best.risk[units]))
             self.best.put(units[better], found.take(better))
             self.settled[units[done]] = True
-            if count >= RIDE:
-                self.settled |= self.best.within(AIM)
-        shortfall = (found.risk if count >= FIRST else found.error) / ENOUGH
+            self.settled |= self.best.within(AIM)  # a rider keeps no rung going
+        shortfall = (found.risk if count >= USUAL else found.error) / ENOUGH
         return np.where(gains, count * np.maximum(shortfall**2, 1), np.inf)
 
     def _pursue(self, rung: int, units: Array, stages: tuple[int, ...]) -> None:
@@ -186,6 +184,10 @@ class Ladder:
 
     def climb(self) -> None:
         """Settle what can be settled without a refit, trying the cheapest rung first."""
+        # A few more draws are cheaper than to prepare the integrals.
+        units = np.flatnonzero(~self.settled & ~self._walled)
+        if (self._scatter[-1, units] <= ENOUGH * np.sqrt(USUAL)).all():
+            self._pursue(0, units, (max(USUAL, len(self.draws.points)),))
         if (self.settled | self._walled).all():
             return
         for rungs in _integrating(self.assessment, self.units, self.draws.points):

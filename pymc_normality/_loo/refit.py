@@ -7,7 +7,7 @@ from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.approximation import judged_as_asked
 from pymc_normality._loo.deletion import posteriors_without
-from pymc_normality._loo.draws import Draws
+from pymc_normality._loo.draws import USUAL, Draws
 from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
 from pymc_normality._loo.ladder import Ladder
 from pymc_normality._model.posterior import Posterior
@@ -30,7 +30,7 @@ def screened(posterior: Posterior, rng: np.random.Generator) -> Assessment:
 
 def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
     """The unit's log predictive density, and its error."""
-    count = min(len(draws.points), len(ladder.draws.points))
+    count = min(len(draws.points), ladder.draws.extend(USUAL))
     groups = ladder.draws.groups[:count], draws.groups[:count]
     elpd, error = bridged(*ladder.both_ways(unit, draws.points[:count]), groups)
     if error > ENOUGH:
@@ -53,7 +53,7 @@ def refit(ladder: Ladder) -> None:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
-            draws = Draws(screened(without(units.members == unit), rng), rng)
+            draws = Draws(screened(without(units.members == unit), rng), rng, USUAL)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue
