@@ -36,7 +36,8 @@ def loo(
         its fit.
     groups : array-like or str, optional
         A label for each observation, or the name of a dim, coordinate or ``pm.Data`` that holds
-        them. Each group is then left out whole, in order of first appearance.
+        them, or of a column of a Bambi model's data. Each group is then left out whole, in order
+        of first appearance.
     var_name : str, optional
         The observed variable to predict, if there are several. The others stay in the fit.
     random_seed : int or Generator, optional
@@ -74,7 +75,7 @@ def loo(
     rng = generator(random_seed)
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = posterior_of(model)
-        units = units_of(posterior, groups, var_name)
+        units = units_of(posterior, groups, var_name, getattr(model, "data", None))
         assessment = assessment_of(model) or screened(posterior, rng)
         draws = Draws(assessment, rng, FIRST)
         stage("Cross-validating", None)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
@@ -116,8 +117,8 @@ def _labels(groups: Any, observations: Variable, posterior: Posterior) -> Array:
     return labels_of(groups, layout.variables[0], posterior)[first == second]
 
 
-def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
-    """The units that the arguments of ``loo`` ask for."""
+def units_of(posterior: Posterior, groups: Any, var_name: str | None, table: Any = None) -> Units:
+    """The units that the arguments of ``loo`` ask for. ``groups`` may name a column of a table."""
     rv = _observed(posterior.model, var_name)
     pointwise = _pointwise(posterior, rv)
     shape = pointwise(posterior.initial_point[None])[0].shape[1:]
@@ -130,12 +131,14 @@ def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
             "it as observations that are independent given the parameters."
         )
     if groups is not None:
+        dim = groups if isinstance(groups, str) else "group"
+        if isinstance(groups, str) and isinstance(table, pd.DataFrame):
+            groups = table.get(groups, groups)
         members, labels = factorize(_labels(groups, observations, posterior), "groups", sort=False)
         if len(labels) < 2:
             raise InputError(
                 f"groups gives all of '{rv.name}' the same label, which leaves no data to predict "
                 "it from. Give at least two labels."
             )
-        dim = groups if isinstance(groups, str) else "group"
         axes = Variable(rv.name, (len(labels),), (dim,), (labels,))
     return Units(observations, axes, members, pointwise)
