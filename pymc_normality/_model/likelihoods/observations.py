@@ -111,12 +111,12 @@ def mean_variables(model: Any) -> list[Any]:
     The rest enter only as dispersions (σ, or the shape of a gamma or negative binomial), or not
     at all, as hyperparameters do. Raises ``NormalityError`` for an unsupported likelihood.
     """
-    return Observations(Scale(model, "natural")).mean_variables()
+    return Observations(Scale(model, "natural", {})).mean_variables()
 
 
 def information_root(model: Any, variables: Sequence[Any]) -> Any:
     """A matrix A, with a row per cell, for which ``A.T @ A`` is ``fisher_information``."""
-    scale = Scale(model, "natural")
+    scale = Scale(model, "natural", {})
     reading = Observations(scale)
     inputs = [scale.inputs[model.free_RVs.index(rv)] for rv in variables]
     tangents = [x.type() for x in inputs]
