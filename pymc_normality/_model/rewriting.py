@@ -8,10 +8,11 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import rewrite_pregrad
 from pytensor import config
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Max, Min
 
 from pymc_normality._compat import BUILDING, logistic_rewrites, operation
 
@@ -47,6 +48,28 @@ def _double_complement(fgraph: Any, node: Any) -> list[Any] | None:
     return [found] if found is not None and found.type == out.type else None
 
 
+def _sharing_ties(graph: Any) -> Any:
+    """Each maximum or minimum as the mean of the elements that attain it.
+
+    PyTensor gives the whole gradient to each of them, which is wrong where they are copies of one
+    parameter. An extreme that is subtracted from its own array is only a shift, and is left alone.
+    """
+    found = list(ancestors(graph if isinstance(graph, list) else [graph]))
+    shifted = {x.owner.inputs[0] for x in found if operation(x) == "Sub"}
+    extremes = [x for x in found if x.owner and isinstance(x.owner.op, Max | Min)]
+    wanted = {x for x in extremes if x.dtype.startswith("f") and x.owner.inputs[0] not in shifted}
+
+    @node_rewriter([Max, Min])
+    def shared(fgraph: Any, node: Any) -> list[Any] | None:
+        if node.outputs[0] not in wanted:
+            return None
+        [x], axis = node.inputs, node.op.axis
+        tied = pt.eq(x, pt.expand_dims(node.op(x), tuple(range(x.ndim)) if axis is None else axis))
+        return [pt.where(tied, x, 0).sum(axis) / tied.sum(axis).astype(x.dtype)]
+
+    return rewrite_graph(graph, include=(), custom_rewrite=in2out(shared)) if wanted else graph
+
+
 def _applied(graph: Any, rewrites: list[Any]) -> Any:
     rewriter = EquilibriumGraphRewriter(rewrites, max_use_ratio=10)
     return rewrite_graph(graph, include=(), custom_rewrite=rewriter)
@@ -62,7 +85,7 @@ def stabilised(graph: Any) -> Any:
     # PyTensor skips a rewrite that fails, but by default prints its traceback. And it would
     # call the C compiler to fold some constants.
     with suppress(Exception), BUILDING, config.change_flags(on_opt_error="ignore", cxx=""):
-        new = rewrite_pregrad(clone_replace(graph))
+        new = rewrite_pregrad(_sharing_ties(clone_replace(graph)))
         used = set(map(operation, ancestors(new if isinstance(new, list) else [new])))
         rewrites = logistic_rewrites() * ("Log1p" in used)
         rewrites += [_double_complement] * ("Log1mexp" in used)

@@ -140,3 +140,14 @@ def test_pytensors_own_code_has_the_last_word(monkeypatch):
     """Both tapes share this wrong rule, whose gradient is consistent with it."""
     monkeypatch.setitem(trace._RULES, "CumOp", lambda tape, node, x: x)
     assert pmn.diagnose(two_means(), **QUIET).laplace.mean == approx([20, 10], abs=1e-4)
+
+
+@pytest.mark.parametrize("extreme", [pt.max, lambda x, axis: -pt.min(-x, axis)])
+def test_an_extreme_of_copies_of_one_parameter(extreme):
+    """PyTensor's own gradient counts each copy in full."""
+    with pm.Model() as model:
+        copies = pm.Normal("x", shape=2)[np.array([[0, 0, 0], [1, 1, 1]])]
+        pm.Normal("y", extreme(copies, 1), observed=[2.0, 4.0])
+    report = pmn.diagnose(model, backend="numpy", **QUIET)
+    assert report.laplace.mean == approx([1, 2], abs=1e-5)
+    assert report.laplace.sd == approx(0.5**0.5, abs=1e-5)
