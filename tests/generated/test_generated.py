@@ -1,0 +1,16 @@
+"""A quick run of the generator. ``python -m tests.generated 2000`` makes a long one."""
+
+from collections import Counter
+
+from tests.generated.holding import hold
+
+# An empty array in the reference, a tied maximum, and a NaN in a branch that is not taken.
+ONCE_FAILED = (28, 787, 5005)
+
+
+def test_generated_models_are_pymcs_own():
+    done = sum(map(hold, [*range(13), *ONCE_FAILED]), Counter())
+    assert done["models"] == 16
+    for check in ("running totals", "evidences", "points outside the support"):
+        assert done[check], check
+    assert done["recentred copies"] + done["warped copies"]
