@@ -10,7 +10,7 @@ import random
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.ifelse import ifelse
+from pytensor import ifelse
 from scipy import stats
 
 AXES = "abc"
