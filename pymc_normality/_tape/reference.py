@@ -58,7 +58,7 @@ class Reference(Graph):
         kind, rule = rule_for(node)
         if kind == "Blockwise":
             rank = node.op.batch_ndim(node)
-            if max(np.prod(x.shape[:rank]) for x in args) <= MAX_BLOCKS:
+            if 0 < np.prod(np.broadcast_shapes(*(x.shape[:rank] for x in args))) <= MAX_BLOCKS:
                 return self._block_by_block(tape, node, args)
         if kind in (*_BY_RULE, "Blockwise") or hasattr(node.op, "inner_outputs"):
             return super()._apply(tape, node, args)
