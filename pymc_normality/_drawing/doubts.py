@@ -18,8 +18,8 @@ from pymc_normality._sampling.chains import MIN_DRAWS, convergence
 SUSPECTS = 12  # scalars on each of three counts, for which ArviZ's diagnostics are computed
 # Shares of divergences: too few for a second run, enough to move a probability, and more than
 # shorter steps will cure.
-STRAY, GRAVE, HOPELESS = 1e-3, 0.03, 0.25
-LITTLE, MUCH = 3e9, 1e10  # array elements for a second run, at about a nanosecond each
+STRAY, GRAVE, HOPELESS = 1e-3, 0.05, 0.25
+LITTLE, MUCH = 1.5e9, 1e10  # array elements for a second run, at about a nanosecond each
 
 
 def _slowest(values: Array) -> Array:

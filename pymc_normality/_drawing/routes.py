@@ -75,8 +75,10 @@ def _refuse_improper(assessment: Assessment) -> None:
 
 
 def _refusal(assessment: Assessment) -> NormalityError:
+    weighed, reasons = assessment.weighed, " ".join(assessment.results.reasons[:2])
+    why = f": {distrust}" if (distrust := weighed and weighed.run.distrust) else ""
     return NormalityError(
-        f"The draws cannot be corrected. {' '.join(assessment.results.reasons[:2])} Run MCMC, with "
+        f"The draws cannot be corrected{why}. {reasons} Run MCMC, with "
         'pmn.sample(report) or report.sample(method="nuts").'
     )
 

@@ -17,15 +17,13 @@ from pymc_normality._progress import stage
 
 TUNE = 100  # the coordinates leave little to learn but the step size
 LONG_PATH = 32  # steps; they then fit badly, so there is more to learn
-TRIAL = Settings(tune=30, draws=10, target_accept=0.8, depth=7)
+TRIAL = Settings(tune=30, draws=30, target_accept=0.8, depth=7)
 CAREFUL = Settings(tune=300, draws=0, target_accept=0.95)
 
 # Work in array elements, at about a nanosecond each, as measured on the benchmark models.
 TURN = 60_000  # a chain's own part of one step, with the switch between threads
-COMPILING, COMPILING_EACH = (
-    2e10,
-    30_000,
-)  # to compile at all, and per unit of a tape's overhead
+COMPILING, COMPILING_BEND = 7e9, 4e9  # to compile any model, and a bend with it
+COMPILING_EACH = 35_000  # for each unit of a tape's overhead
 COMPILED_GAIN = 3  # in arithmetic, from fused loops and a second core
 
 
@@ -76,7 +74,8 @@ class Runner:
         allowed = self.may_compile and self.options.sampler == "nutpie"
         if not (allowed and can_compile(self.posterior, self.coordinates)):
             return taped, np.inf
-        compiling = 0 if self.compiled else COMPILING + COMPILING_EACH * overhead
+        bending = COMPILING_BEND * bool(self.coordinates.bend)
+        compiling = 0 if self.compiled else COMPILING + bending + COMPILING_EACH * overhead
         full = self.coordinates.density.size**2 / 4 * (not self.coordinates.frame.symbolic)
         return taped, compiling + rounds * chains * (cost + full) / COMPILED_GAIN
 
@@ -108,7 +107,8 @@ class Runner:
         repays = compiled < taped and settings is not TRIAL
         found = self._compiled(settings, title) if repays else None
         found = found or self._on_tape(settings, title)
-        self.starts, self.steps = found.points[:, -1], float(found.stats["n_steps"].mean())
+        # Chains that share their batches take as long as the slowest.
+        self.starts, self.steps = found.points[:, -1], found.stats["n_steps"].mean(axis=1).max()
         self.settings, self.latest = settings, found.points.reshape(-1, found.points.shape[-1])
         points = self.coordinates.points(self.latest)
         return replace(found, points=points.reshape(found.points.shape))
@@ -117,6 +117,8 @@ class Runner:
         """A trial tells how long the paths are, and whether they need short steps."""
         trial, options = self.run(TRIAL, "Warming up NUTS"), self.options
         accept = options.target_accept or (0.9 if trial.divergent else TRIAL.target_accept)
+        # Rejections go as the square of the step size.
+        self.steps *= ((1 - TRIAL.target_accept) / (1 - accept)) ** 0.5
         tune = options.tune or (TUNE if self.steps < LONG_PATH else CAREFUL.tune)
         return self.run(Settings(tune, draws, float(accept)))
 

@@ -75,7 +75,7 @@ def by_pymc(
     progressbar: bool,
 ) -> tuple[Any, list[str]]:
     """PyMC's result with the groups that were asked for, and the reasons to doubt it."""
-    free, extra = [rv.name for rv in model.free_RVs], {}
+    free, extra = [rv.name for rv in model.free_RVs], dict[str, Any]()
     if options.nuts_sampler and not _discrete(model):
         extra["nuts_sampler"] = options.nuts_sampler
     if options.target_accept and len(_discrete(model)) < len(free):
