@@ -91,8 +91,8 @@ def in_lockstep(
             while True:
                 done, pending = wait(futures, POLL, FIRST_EXCEPTION)
                 tick()
-                for failed in (x for x in done if x.exception()):
-                    raise next((x.error for x, _ in members if x.error), failed.exception())
+                for failure in filter(None, (x.exception() for x in done)):
+                    raise next((x.error for x, _ in members if x.error), failure)
                 if not pending:
                     return [future.result() for future in futures]
         finally:
