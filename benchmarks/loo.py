@@ -15,6 +15,7 @@ import numpy as np
 import pymc_normality as pmn
 from benchmarks._shared import setting
 from benchmarks.hierarchies.models import CASES
+from pymc_normality._model.shelves import forget
 from tests.loo import cases
 
 KNOWN = [
@@ -25,6 +26,7 @@ KNOWN = [
 
 
 def timed(function: Callable[..., Any], *arguments: Any, seed: int = 1) -> tuple[Any, float]:
+    forget()  # or one call would use the graphs that another built
     start = time.process_time()
     found = function(*arguments, random_seed=seed, progressbar=False)
     return found, time.process_time() - start

@@ -52,12 +52,17 @@ def _unused(model: Any, name: str) -> str:
     return _unused(model, name + "_") if model.name_for(name) in model.named_vars else name
 
 
+def _weights_name(model: Any, observations: Variable) -> str:
+    """Like models share their graphs, and only this name tells which variable is weighted."""
+    return _unused(model, f"kept {observations.name}")
+
+
 def posteriors_without(
     posterior: Posterior, observations: Variable, start: Array
 ) -> Callable[[Array], Posterior]:
     """Maps a mask of the observations to the posterior without them. All share their graphs."""
     with _copy(posterior) as model:
-        weights = pm.Data(_unused(model, "kept"), np.ones(observations.shape))
+        weights = pm.Data(_weights_name(model, observations), np.ones(observations.shape))
     graphs = _weighted(model, posterior, observations.name, weights)
 
     def without(left_out: Array) -> Posterior:
@@ -110,7 +115,7 @@ def switchable(posterior: Posterior, observations: Variable, draws: Array) -> Sw
     if not (names := _movable(posterior, observations.size)):
         return None
     with _copy(posterior) as model:
-        weights = pm.Flat(_unused(model, "kept"), shape=observations.shape)
+        weights = pm.Flat(_weights_name(model, observations), shape=observations.shape)
         pm.Flat(_unused(model, "outer"))  # a hierarchy needs an outer parameter
     wider = Posterior(_weighted(model, posterior, observations.name, weights))
     wider.initial_point = np.r_[draws[0], np.ones(observations.size + 1)]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._loo.deletion import switchable
+from pymc_normality._loo.deletion import posteriors_without, switchable
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
 from pymc_normality._loo.integration import Integrator
@@ -75,3 +75,17 @@ def test_the_error_allows_for_draws_that_repeat():
     logs, tally = np.random.default_rng(0).normal(0, 0.3, (200, 50)), Tally(50, 2000)
     tally.add(logs.repeat(10, axis=0), np.arange(2000) // 10 % GROUPS)
     assert tally.estimates().error.mean() == pytest.approx(np.sqrt(np.expm1(0.09) / 200), rel=0.1)
+
+
+def test_each_of_two_like_variables_gets_its_own_weights():
+    y = {"first": [0.0, 1.0], "second": [2.0, -3.0]}
+    with pm.Model() as model:
+        u = pm.Normal("u", shape=2)
+        for name, values in y.items():
+            pm.Normal(name, u, observed=values)
+    posterior, origin = posterior_of(model), np.zeros((1, 2))
+    for name, values in y.items():
+        observations = units_of(posterior, None, name).observations
+        without = posteriors_without(posterior, observations, origin[0])(np.array([False, True]))
+        gap = posterior.density().logp(origin) - without.density().logp(origin)
+        assert gap == pytest.approx(stats.norm.logpdf(values[1]))
