@@ -82,7 +82,7 @@ def diagnose(
     ------
     NormalityError
         If the model has discrete or no free variables, minibatches, no gradient, data that are NaN
-        or impossible, or too many parameters: 5,000 if their Hessian is dense, and else 250,000.
+        or impossible, or too many parameters: 5,000 if their Hessian is dense, and else 1,100,000.
 
     Examples
     --------

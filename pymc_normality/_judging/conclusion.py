@@ -102,8 +102,10 @@ class _Draft:
         for name in set(own.slices) & set(self.layout.slices):
             self.columns["integration_error"][self.layout.slices[name]] = errors[own.slices[name]]
         self.figures["integration_error"] = float(errors.max())
-        self.sentences[:0] = findings.of_the_integral(
-            self.fit.marginalized, own.labels, errors, self.verdicts, self.tolerance
+        # With no normal there are no Wald intervals to speak of, and the cause comes first.
+        verdicts, place = (self.verdicts, 0) if self.fit.normal else ([], len(self.sentences))
+        self.sentences[place:place] = findings.of_the_integral(
+            self.fit.marginalized, own.labels, errors, verdicts, self.tolerance
         )
 
 
