@@ -24,6 +24,7 @@ UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the 
 PLAIN = 0.3  # a gap in the CDF that is beyond doubt if levelled weights show it too
 MAX_KEPT = 600  # scalars whose values are kept too, for intervals that lie beyond the knots
 ELLIPSOID_ELEMENTS = 2**21  # of points, beyond which the share in the ellipsoid is known well
+LARGE_BLOCK = 2**26  # bytes
 BIN_WORK = 25  # for one scalar of one point
 
 
@@ -54,6 +55,10 @@ class Tally:
             room = known * points.shape[1] < ELLIPSOID_ELEMENTS or known < 256
             inside = self.judged.in_ellipsoid(points) if room else self._in_ellipsoid[:0]
             self._bins.append(self.judged.bins(points))
+            # Only large blocks go back to the system when they are freed.
+            recent = [x for x in self._bins if x.size < LARGE_BLOCK]
+            if sum(x.size for x in recent) >= LARGE_BLOCK:
+                self._bins[-len(recent) :] = [np.hstack(self._bins[-len(recent) :])]
             self._values += values
             self._in_ellipsoid = np.r_[self._in_ellipsoid, inside]
             del self._pending[0]
