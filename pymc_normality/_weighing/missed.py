@@ -18,7 +18,9 @@ from pymc_normality._weighing.run import Run
 
 HEAVIEST = 200  # draws of each run; a region that it reached more often is in the next proposal
 # The effective size that a promise takes, by the number of fair runs that have proved unsound.
-PROOF = (0, 0, 3000, 8000, 12_000)
+PROOF = (0, 0, 2000, 3000)
+# Chains that start at the few heaviest of many draws overstate the mass beyond them.
+MANY_DRAWS, OVERSTATED = 3000, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +83,9 @@ class Missed:
         """By other runs and by chains, weighted as if they were among the run's ``kept``."""
         runs = [x for other, x in self._runs.items() if other is not run]
         chains, found = list(filter(None, self._chains.values())), []
+        log_mass = run.draws.log_mass - np.log(OVERSTATED) * (run.weights.ess > MANY_DRAWS)
         # One heavy draw may be luck, so the run's own draws, which found nothing there, count too.
-        for parts, own, log_unit in ((runs, len(run.draws), 0), (chains, 0, run.draws.log_mass)):
+        for parts, own, log_unit in ((runs, len(run.draws), 0), (chains, 0, log_mass)):
             if parts and (at := (others := _joined(parts)).beyond(run)).any():
                 logs = others.log_weights[at] + np.log(len(run.kept) / (others.count + own))
                 found.append(WeightedDraws.of(others.points[at], logs + log_unit))

@@ -153,9 +153,11 @@ class Pursuit:
         for run in runs:
             run.proof = self.missed.proof
 
-    def _left(self, share: float) -> float:
+    def _left(self, share: float, used: float | None = None) -> float:
+        """Of a share of the room, after ``used``; by default, after all that was spent here."""
+        used = self._budget.spent - self._start if used is None else used
         room = self._room if share > Need.GRADING / 100 else min(self._room, MAX_ROOM)
-        return min(self._start + share * room - self._budget.spent, self._budget.left)
+        return min(share * room - used, self._budget.left)
 
     def _is_worth_refitting(self, left: float) -> bool:
         run, cheap = self.best.run, self._budget.spent - self._gained_at < IDLE_SHARE * self._room
@@ -225,15 +227,18 @@ class Pursuit:
     def go(self, trial: float = 1.0) -> Measured:
         """Go on until the question is answered, or the pursuit has cost what that is worth.
 
-        Only a ``trial`` share of the budget goes into more draws of a run that has yet to promise.
+        Only a ``trial`` share of the budget goes into more draws of a run that is not sound.
         """
         while True:
-            best, left = self.best, self._left(self.best.need)
+            best, need = self.best, self.best.need
+            # What the refits have cost does not count against the draws of the run that they found.
+            left, own = self._left(need), self._left(need, len(best.run.draws) * best.run.cost)
+            astray = best.lacks_draws and not best.run.is_sound
             if self._is_worth_refitting(left):
                 self._refit(left)
             elif self._is_worth_rays(left):
                 best.add_rays(self._rng)
-            elif more := self._wanted(self._left(trial) if best.lacks_draws else left):
+            elif more := self._wanted(self._left(trial) if astray else own):
                 self._extend(more)
             else:
                 return best
