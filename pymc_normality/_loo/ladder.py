@@ -171,14 +171,19 @@ class Ladder:
             needed = self._note(rung, units, tally)
 
     def _with_riders(self, units: Array) -> Array:
-        """Reopen the settled units that the first rung can take along in the same evaluations.
+        """Reopen the settled units that the first rung can take along for little or no work.
 
         Plain PSIS errs upwards even where its error is small, and over many units that adds up.
         """
-        if len(self._rungs) > 2 or not isinstance(rung := self._rungs[1], Local):
-            return units
         others = np.flatnonzero(self.settled & (self.best.risk > AIM / 4))
-        units = rung.filled(units, others[np.argsort(-self.best.risk[others])])
+        if len(self._rungs) > 2 or not others.size:
+            return units
+        rung, others = self._rungs[1], others[np.argsort(-self.best.risk[others])]
+        if isinstance(rung, Local):
+            units = rung.filled(units, others)
+        else:
+            work = STAGES[1] * rung.work(np.r_[units, others])[units.size :].cumsum()
+            units = np.r_[units, others[work <= self.refit_work / 8]]
         self.settled[units] = False
         return units
 
