@@ -71,11 +71,11 @@ def mixed_model(x, outputs):
 
 def funnel(x, outputs):
     assert x.nuts["sample_stats"]["diverging"].any()
-    errors = [
-        abs(float((result["posterior"]["tau"] < 1).mean()) - np.interp(1, x.grid, x.exact))
-        for result in (x.nuts, x.idata)
-    ]
-    assert errors[1] < 0.03 and errors[1] < errors[0]
+    theirs, ours = (
+        stats.kstest(draws.values.ravel(), lambda t: np.interp(t, x.grid, x.exact)).statistic
+        for draws in (x.nuts["posterior"]["tau"], x.idata["posterior"]["tau"])
+    )
+    assert ours < 0.03 and ours < theirs
 
 
 def separation(x, outputs):
