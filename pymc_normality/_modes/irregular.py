@@ -18,6 +18,7 @@ from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
     STABILITY,
     DeadEnd,
+    allowed_change,
     blocked_coordinates,
     is_collinear,
     resolution,
@@ -228,7 +229,9 @@ def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tup
     narrow, wide = (whitened_derivatives(density, end.frame, k * step)[1] for k in (1, 2))
     growth = np.diag(wide) / np.diag(narrow) - 1
     axis = np.argmax(np.nan_to_num(np.abs(growth), nan=np.inf))
-    vanishes = growth[axis] > STABILITY / 2 or abs(narrow[axis, axis]) < STABILITY
+    vanishes = (
+        growth[axis] > allowed_change(step) - STABILITY / 2 or abs(narrow[axis, axis]) < STABILITY
+    )
     return bool(vanishes), _leading(end.frame.factor[:, axis] / units)
 
 
@@ -267,6 +270,8 @@ def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, l
     if kinks := _kinks(density, end, noise):
         return Cause.KINK, kinks
     vanishes, involved = _unsteady(density, end, units, noise)
+    if not vanishes and noise.slope(end.frame.factor) > NOISY / 30:
+        return Cause.ROUNDING, _noisy(noise, end.frame.conditional_sd)
     if end.still_rising:
         return Cause.UNCONVERGED, involved
     return Cause.DEGENERATE if vanishes else Cause.UNKNOWN, involved

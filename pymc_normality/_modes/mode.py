@@ -26,7 +26,7 @@ from pymc_normality._modes.noise import Noise, noise_at
 # In standard deviations. After Richardson's extrapolation the truncation error is of order
 # STEP**4, while rounding in a third derivative is still only about 1e-11.
 STEP = 4e-3
-WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then nearly breaks STABILITY
+WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then moves the Hessian by 1.5%
 STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
 MAX_ROUNDS = 40
@@ -102,7 +102,12 @@ def is_collinear(frame: Normal) -> bool:
 def step_for(frame: Normal, noise: Noise) -> float:
     """The step that balances truncation against rounding, of the point and of the gradient."""
     exact = np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1)
-    return float(np.clip(3 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
+    return float(np.clip(2 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
+
+
+def allowed_change(step: float) -> float:
+    """How far a regular whitened Hessian may move when this step is doubled."""
+    return STABILITY + 2 * step**2  # the latter for a fourth derivative of four
 
 
 def _measure(
@@ -149,7 +154,7 @@ def _probed(
         for k in (0.5, 2)
     )
     expected = -z if hessian is None else -z @ hessian
-    regular = max(np.abs(far - near).max(), np.abs(far - expected).max()) < STABILITY
+    regular = max(np.abs(far - near).max(), np.abs(far - expected).max()) < allowed_change(step)
     return bool(regular), bool(np.abs(wide_bend - bend).max() < 0.2 * np.abs(bend).max() + 1e-3)
 
 
@@ -194,7 +199,7 @@ def _accept(
         return _accept_by_probes(density, frame, derivatives, step)
     _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
     change = (wide + wide.T - hessian - hessian.T) / 2
-    if not np.linalg.norm(change, axis=1).max() < STABILITY:
+    if not np.linalg.norm(change, axis=1).max() < allowed_change(step):
         return None
     update = covariance_factor((hessian + hessian.T) / 2 - change / 3)
     frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
@@ -243,7 +248,7 @@ def _polish(
 ) -> Mode | DeadEnd:
     size, point = start.size, start
     logp, idle = float(density.logp(start[None])[0]), 0
-    frame, noise = Normal(point, basis), Noise()
+    frame, noise, departure = Normal(point, basis), Noise(), 0.0
     whiteness = 0.1 if frugal else 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
     level, gain, reach = (2e-3, 1e-5, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
     for done in range(MAX_ROUNDS // 4 if frugal else MAX_ROUNDS):
@@ -266,7 +271,9 @@ def _polish(
             frame, point = rough, rough.mean
             if mode := _accept_exact(density, frame):
                 return mode
-        if done % 3 == 2 and (idle or done > 2):  # a quiet density is usually finished by now
+        if done % 3 == 2 and (
+            idle or done > 2 or departure > 0.2
+        ):  # a quiet density is usually finished by now
             noise = noise_at(density, point, frame.conditional_sd)
         tried = Normal(point, frame.factor)
         frame, derivatives = _measure(density, tried, noise)

@@ -253,6 +253,8 @@ class _Search:
             # another that came as high may have got past where the arithmetic failed it.
             first = self.dead_ends[0]
             known = [e for e in self.dead_ends if e.cause.is_the_posteriors]
+            if first.cause == Cause.ROUNDING:  # which can also bend a Hessian
+                known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
             worst = next((e for e in known if e.logp > first.logp - SAME_LEVEL), first)
         strays = [end for end in ends if end is not worst]
         return Landscape(
