@@ -203,7 +203,7 @@ def _examined(
         peaked = all(x.cause in _PEAKED + _SPIKES * spiky for x in (why, *found.strays))
         return why, proper and peaked and not found.modes
     cause = runaway_cause(found.density, why.point, travel * (np.abs(travel) > FAR / 2), scale)
-    if not ran:
+    if not ran or cause == Cause.ESCAPE:
         why = replace(why, cause=cause or Cause.UNKNOWN, coordinates=[scale])
     finite = cause == Cause.FUNNEL or (proper and cause is None)
     return why, finite and not found.modes

@@ -129,10 +129,6 @@ def is_flat(rv: Any, model: Any) -> bool:
     return prior_of(rv, model) == Prior.FLAT
 
 
-def is_proper(rv: Any) -> bool:
-    return _PRIORS.get(family(rv)) != Prior.FLAT
-
-
 def _all_within(model: Any, worst: Prior, integrates_to_one: Check) -> bool:
     priors = {rv: prior_of(rv, model) for rv in model.free_RVs}
     return Prior.FLAT not in priors.values() and all(

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_normality._compat import op_name
 
-STEP = 1e-4  # of the distance over which the function changes
+STEP = 3e-5  # of the distance over which the function changes
 
 
 def _shape_unit(a: Any) -> Any:
