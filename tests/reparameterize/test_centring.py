@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._screen.diagnosis import assessment_of, posterior_of
 from tests.hierarchy.models import ERRORS, QUIET, SCHOOLS, gap, schools, schools_truth
 
 
@@ -71,4 +71,8 @@ def test_correlated_effects_and_walks_keep_their_evidence():
         pm.Normal("x", steps.cumsum(), 1, observed=rng.normal(size=20))
     result = pmn.reparameterize(model, **QUIET)
     assert list(result.centring) == ["u", "steps"]
-    assert result.report.log_evidence == pytest.approx(result.original_report.log_evidence, abs=0.1)
+    # PyMC 5 has a wrong constant in its LKJ prior, so there a report withholds the integral.
+    new, old = (
+        assessment_of(x).weighed.run.log_evidence for x in (result.report, result.original_report)
+    )
+    assert new.trusted and old.trusted and new.log == pytest.approx(old.log, abs=0.1)
