@@ -75,11 +75,6 @@ def out_of_time_reason(max_seconds: float, judged: bool) -> str:
 
 def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence[str]) -> str:
     """That there are several modes, the judged one first. ``cut`` are angles cut in two."""
-    if len(shares) == 1:
-        return (
-            "Higher modes were still turning up when the search stopped, so there may be more. "
-            "Start near the one you expect, with initvals."
-        )
     remedy = "If they are relabellings or sign flips, add a constraint such as an ordering."
     if cut:
         remedy = (

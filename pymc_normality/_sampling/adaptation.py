@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._core.normal import Normal, covariance_factor, spectrum
 from pymc_normality._sampling.distributions import Student
 from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.proposal import Component, Proposal
@@ -71,7 +71,7 @@ def fit_normal(density: Density, frame: Normal, rng: np.random.Generator, steps:
             gain, best, bound, rate = new - bound, frame, new, min(1.0, 2 * rate)
             ahead, behind = (gradient @ frame.factor).reshape(2, -1, size)[:, usable]
             slope = (ahead + behind).mean(axis=0) / 2
-            values, vectors = np.linalg.eigh(_mean_curvature(z[usable], (behind - ahead) / 2))
+            values, vectors = spectrum(_mean_curvature(z[usable], (behind - ahead) / 2))
             if gain < 0.02 or slope @ slope + np.sum((values - 1) ** 2) / 2 < 0.04:
                 break
         elif bound == -np.inf:

@@ -36,7 +36,7 @@ class _Found:
         # A nested weight can be heavy by the luck of its effects, and Laplace's cannot.
         heaviest = [np.nanmax(x) for x in (run.draws.log_weights, run.draws.log_laplace)]
         here = self.logp - cast(Array, run.rung.log_proposal(self.points))[:, None]
-        return ~(here <= heaviest).any(axis=1)
+        return np.sum(here <= heaviest, axis=1) == 0
 
 
 def _joined(parts: list[_Found]) -> _Found:
