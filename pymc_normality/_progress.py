@@ -18,6 +18,7 @@ class Progress:
         self._description, self._total, self._stack = description, total, stack
         self._due, self._completed = time.monotonic() + DELAY, 0
         self._bar: Any = None
+        self._task: Any = None
         self._shown = 0
 
     def show(self, now: bool = False) -> None:
