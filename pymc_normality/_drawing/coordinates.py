@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
@@ -181,7 +181,7 @@ def _maximised(at: Coordinates, z: Array, steps: int, weights: Array | None = No
         return first - value, -slope
 
     options = {"maxfun": steps, "maxiter": steps, "ftol": FTOL, "gtol": 1e-4}
-    found = minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
     return moved(found.x)
 
 

@@ -50,7 +50,9 @@ class Advice(StrEnum):
     MCMC = "mcmc"
 
 
-FEW, MANY = 0.05, 0.25  # shares of undecided scalars that are worth some work, and all of it
+# Shares of undecided scalars that are worth some work, and all of it. Whoever asks for the nested
+# normal means to use it, effects and all.
+FEW, MANY, MANY_IF_NESTED = 0.05, 0.25, 0.1
 _GRADES = (Verdict.ADEQUATE, Verdict.BORDERLINE, Verdict.INADEQUATE)
 
 
@@ -103,7 +105,7 @@ def judge(errors: Errors, tolerance: float) -> list[Verdict]:
     ]
 
 
-def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool = False) -> Array:
+def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool, nested: bool) -> Array:
     """What more draws would be for, for each scalar; if ``brief``, for the worst scalar only.
 
     Three standard errors are asked for here, because the question is put after every batch.
@@ -114,12 +116,13 @@ def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool = False
     # A grade that is decided but close matters most where it is the advice that may change.
     close = pivotal * doubt * (3 if low.max() == 0 else 1) / tolerance
     undecided = unknown & (pivotal | (not brief))
+    many = np.mean(undecided) > (MANY_IF_NESTED if nested else MANY)
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
     largest = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (
         errors.cdf_error_mcse > np.maximum(tolerance / (10 if brief else 16), size / 50)
     )
     reasons = [
-        (close > 0.3) | (undecided & (foremost | pivotal | (np.mean(undecided) > MANY))),
+        (close > 0.3) | (undecided & (foremost | pivotal | many)),
         (close > 0.1) | (undecided & (np.mean(undecided) > FEW)),
         (close > 0.05) | largest | ((low != high) & (doubt > tolerance / 10) & (not brief)),
     ]

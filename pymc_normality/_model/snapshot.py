@@ -89,7 +89,7 @@ class Snapshot:
         self.constants = {
             x: type(x)(x.type, copy(x.data), x.name)
             for x in leaves
-            if isinstance(x, Constant) and getattr(x.data, "ndim", 0) > 0 > 0
+            if isinstance(x, Constant) and getattr(x.data, "ndim", 0) > 0
         }
         self.suggested = suggested_starts(source)
         self._twins = _replacements(graphs, self.constants)

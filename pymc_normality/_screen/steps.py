@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -73,9 +74,11 @@ def _question(
     def is_inadequate(errors: Errors) -> bool:
         return set(judge(errors, tolerance)) != {Verdict.ADEQUATE}
 
-    return Question(
-        scalars, lambda x: needs(x, scalars.foremost, tolerance, brief), is_inadequate, not brief
+    nested = bool(judged.fit.marginalized)
+    need = partial(
+        needs, foremost=scalars.foremost, tolerance=tolerance, brief=brief, nested=nested
     )
+    return Question(scalars, need, is_inadequate, not brief, nested and not brief)
 
 
 def weigh_draws(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array
@@ -29,6 +30,7 @@ MAX_ROOM = 6e9  # of a large model's budget, from which the lesser needs get the
 MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
 INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
+INTEGRAL_ESS = 1500  # so many put the error of Laplace's integral within about 0.02
 DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
 # Among fewer parameters, weights fail only because of something real, which a ray would miss.
 MANY_PARAMETERS = 10
@@ -48,13 +50,15 @@ class Question:
     """The scalars to measure, and the ``need`` for each, given their errors so far.
 
     ``advice`` says from the errors whether the advice hangs on corrected draws. With ``intervals``,
-    a cheap model also gets the draws that its true intervals need.
+    a cheap model also gets the draws that its true intervals need. With ``integral``, the
+    error of Laplace's integral is to be measured too.
     """
 
     judged: JudgedMarginals
     need: Callable[[Errors], Array]
     advice: Callable[[Errors], bool] = lambda errors: True
     intervals: bool = False
+    integral: bool = False
 
 
 class Measured:
@@ -103,7 +107,12 @@ class Measured:
             return Need.DECIDING / 100
         if self.question is None:
             return Need.REFINING / 100 * (self.run.merit < GOOD_EFFICIENCY)
-        return float(self.question.need(self.estimates[0]).max()) / 100
+        need = float(self.question.need(self.estimates[0]).max())
+        if self.question.integral:
+            # Draws that follow the true marginal may say little of Laplace's.
+            ess = 1 / np.sum(softmax(np.nan_to_num(self.run.draws.log_laplace, nan=-np.inf)) ** 2)
+            need = max(need, Need.GRADING * (ess < min(INTEGRAL_ESS, self.run.weights.ess / 2)))
+        return need / 100
 
     def add_rays(self, rng: np.random.Generator) -> None:
         run, self.tried_rays, size = self.run, True, self.run.rung.bulk.mean.size
