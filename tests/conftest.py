@@ -1,6 +1,14 @@
+import gc
+
 import pytest
 
 from pymc_normality._model import shelves
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking all of PyMC and PyTensor again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """Differentiate special functions in their shape parameters by differences, and not by series.
 
 PyTensor's gradients of the incomplete gamma and beta functions and of 2F1 are loops of hundreds of
-terms, which take a minute to compile. Two more values of the function give eight digits.
+terms, which take a minute to compile. Four more values of the function give ten digits.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_normality._compat import op_name
 
-STEP = 3e-5  # of the distance over which the function changes
+STEP = 2e-3  # of the distance over which the function changes
 
 
 def _shape_unit(a: Any) -> Any:
@@ -36,8 +36,8 @@ def _with_slopes(op: Any, args: list[Any], moving: list[bool]) -> Any:
     value = op(*fixed[:count], *args[count:])
     for i in (i for i in range(count) if moving[i]):
         step = STEP * unit(fixed[i])
-        behind, ahead = (op(*fixed[:i], fixed[i] + k * step, *fixed[i + 1 :]) for k in (-1, 1))
-        value += (args[i] - fixed[i]) * disconnected_grad((ahead - behind) / (2 * step))
+        a, b, c, d = (op(*fixed[:i], fixed[i] + k * step, *fixed[i + 1 :]) for k in (-2, -1, 1, 2))
+        value += (args[i] - fixed[i]) * disconnected_grad((a - d + 8 * (c - b)) / (12 * step))
     return value
 
 

@@ -111,7 +111,7 @@ class Measured:
         if self.question.integral:
             # Draws that follow the true marginal may say little of Laplace's.
             ess = 1 / np.sum(softmax(np.nan_to_num(self.run.draws.log_laplace, nan=-np.inf)) ** 2)
-            need = max(need, Need.GRADING * (ess < min(INTEGRAL_ESS, self.run.weights.ess / 2)))
+            need = max(need, Need.GRADING * (ess < min(INTEGRAL_ESS, 0.8 * self.run.weights.ess)))
         return need / 100
 
     def add_rays(self, rng: np.random.Generator) -> None:
