@@ -110,7 +110,8 @@ def lineage(op_class: type) -> tuple[str, ...]:
 
 def op_name(op: Any) -> str:
     """Which of PyTensor's ops this is, or its scalar op is; empty if none."""
-    return next(iter(lineage(getattr(op, "scalar_op", op).__class__)), "")
+    names = lineage(getattr(op, "scalar_op", op).__class__)
+    return names[0] if names else ""
 
 
 def operation(variable: Any) -> str:

@@ -21,6 +21,8 @@ def summing(targets: Array, size: int) -> sparse.csr_array:
 def summed(matrix: sparse.csr_array, x: Array) -> Array:
     """The matrix applied to the last axis."""
     rows = x.reshape(prod(x.shape[:-1]), x.shape[-1])
+    if len(rows) == 1:
+        return (matrix @ rows[0]).reshape(*x.shape[:-1], matrix.shape[0])
     if matrix.nnz < LONG:
         return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])
     found = np.empty((len(rows), matrix.shape[0]))

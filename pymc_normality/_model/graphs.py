@@ -161,7 +161,8 @@ class ModelGraphs:
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this model or a like one asks for the key."""
         if key not in self._kept:
-            with BUILDING:
+            # To note the stack for each new variable takes a tenth of the time of building.
+            with BUILDING, pytensor.config.change_flags(traceback__limit=0):
                 if (value := self._shelf.get(self.is_plain, key)) is None:
                     self._shelf.put(self.is_plain, key, value := build())
                 self._kept[key] = value

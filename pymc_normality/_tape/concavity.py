@@ -46,7 +46,8 @@ def _fixed(x: Any) -> _Known:
     x = np.asarray(x) if isinstance(x, float) else x
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "biuf":
         return _Known(False, AFFINE)
-    low, high = (float(x.min()), float(x.max())) if x.size else (0.0, 0.0)
+    ends = (x.min(), x.max()) if x.size > 1 else (x.item() if x.size else 0,) * 2
+    low, high = map(float, ends)
     if not -np.inf < low <= high < np.inf:
         return _Known(False, AFFINE)
     zero = low <= 0 <= high and not x.all()

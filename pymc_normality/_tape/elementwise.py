@@ -5,7 +5,7 @@ values. PyTensor gives the operands of an elementwise op equal rank, so fixed ar
 against batched ones as they are; axes are counted from the end for the same reason.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,15 @@ from pymc_normality._tape.tape import NotBatchableError, Slot, Tape, select
 
 _NEUTRAL = {"Add": 0, "Mul": 1}
 _GROWING = ("Add", "Sub", "Mul", "Pow", "Sqr")
+_ONES = np.ones(64)
 _SIGMOID_BOUNDS = (("GE", 0), ("LE", 1))
-_POWERS = {2.0: np.square, 0.5: np.sqrt, -1.0: np.reciprocal}
+# Each is several times quicker than np.power.
+_POWERS = {
+    2.0: (np.square,),
+    0.5: (np.sqrt,),
+    -1.0: (np.reciprocal,),
+    -2.0: (np.reciprocal, np.square),
+}
 
 
 def cast(tape: Tape, x: Any, dtype: Any) -> Any:
@@ -47,10 +54,13 @@ def _single_value(x: Any) -> Any:
     return x.item() if not isinstance(x, Slot) and x.size == 1 else None
 
 
+_common_shape = lru_cache(1024)(np.broadcast_shapes)
+
+
 def output_shape(node: Any, args: Any) -> tuple[int, ...]:
     if len(shapes := {arg.shape for arg in args}) == 1:
         return shapes.pop()
-    shape = np.broadcast_shapes(*shapes)
+    shape = _common_shape(*shapes)
     for variable, arg in zip(node.inputs, args, strict=True):
         if arg.shape != shape and any(
             length != full and static != 1
@@ -72,12 +82,31 @@ def output_dtypes(node: Any, args: Any) -> list[np.dtype]:
     return [working_dtype(out.dtype) for out in node.outputs]
 
 
+def _negated(tape: Tape, x: Any) -> Any:
+    """The value of which this is the negative, or None."""
+    function, args = tape.origin(x)
+    return args[0] if function is np.negative else None
+
+
+def _call(tape: Tape, function: Any, *args: Any) -> Any:
+    """Gradients are full of changes of sign, most of which the next step can take up."""
+    if function is np.multiply and args[1].dtype == float and _single_value(args[0]) == -1:
+        function, args = np.negative, args[1:]
+    if function is np.negative:
+        return _negated(tape, args[0]) or tape.call(function, *args)
+    if function in (np.add, np.subtract) and (b := _negated(tape, args[1])):
+        return tape.call(np.subtract if function is np.add else np.add, args[0], b)
+    if function is np.add and (a := _negated(tape, args[0])):
+        return tape.call(np.subtract, args[1], a)
+    return tape.call(function, *args)
+
+
 def _fold(tape: Tape, name: str, function: Any, args: list[Any]) -> Any:
     """Combine fixed operands first and small ones next, so that few steps touch large arrays."""
     result, *rest = sorted(args, key=lambda arg: (isinstance(arg, Slot), arg.size))
     for arg in rest:
         neutral = name in _NEUTRAL and _single_value(result) == _NEUTRAL[name]
-        result = arg if neutral else tape.call(function, result, arg)
+        result = arg if neutral else _call(tape, function, result, arg)
     return result
 
 
@@ -95,7 +124,7 @@ def _unsigned(tape: Tape, x: Any) -> Any:
 def _unary(tape: Tape, function: Any, x: Any) -> Any:
     if function in (sigmoid, softplus):
         return tape.call(function, x, tape.call(decay, _unsigned(tape, x)))
-    return tape.call(function, x)
+    return _call(tape, function, x)
 
 
 def _switch(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
@@ -131,18 +160,42 @@ def _apply(tape: Tape, op: Any, args: list[Any], dtype: np.dtype) -> Any:
     if name == "Sub" and _single_value(args[1]) == 0:
         return args[0]
     if name == "Pow" and dtype.kind == "f" and _single_value(args[1]) in _POWERS:
-        return tape.call(_POWERS[_single_value(args[1])], args[0])
-    return _unary(tape, function, *args) if len(args) == 1 else tape.call(function, *args)
+        return reduce(lambda x, f: tape.call(f, x), _POWERS[_single_value(args[1])], args[0])
+    return _unary(tape, function, *args) if len(args) == 1 else _call(tape, function, *args)
+
+
+def _by_group(tape: Tape, args: list[Any]) -> tuple[list[Any], Array] | None:
+    """The short vectors and their index, if all long operands are such as ``sigma[group]``."""
+    found, index, size = [], None, 0
+    for arg in args:
+        if arg.size == 1:
+            found.append(arg)
+            continue
+        function, parts = tape.origin(arg)
+        if function is not np.take or parts[0].ndim != 1 or 2 * parts[0].size > arg.size:
+            return None
+        if index is None:
+            index, size = parts[1], parts[0].size
+        elif parts[0].size != size or not (parts[1] is index or np.array_equal(parts[1], index)):
+            return None
+        found.append(parts[0])
+    if index is None:
+        return None
+    return [reshape(tape, x, (x.size,)) for x in found], index
 
 
 def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
-    shape = output_shape(node, args)
-    dtypes = output_dtypes(node, args)
-    result = _apply(tape, node.op.scalar_op, [_compact(arg) for arg in args], dtypes[0])
-    if len(dtypes) == 1:
-        results = [result]
-    else:
+    shape, dtypes = output_shape(node, args), output_dtypes(node, args)
+    op, operands = node.op.scalar_op, [_compact(arg) for arg in args]
+    if len(dtypes) > 1:
+        result = _apply(tape, op, operands, dtypes[0])
         results = [tape.call(np.take, result, i, -1) for i in range(len(dtypes))]
+    elif grouped := _by_group(tape, operands):
+        result = _apply(tape, op, grouped[0], dtypes[0])
+        long = isinstance(result, Slot) and result.size > 1
+        results = [tape.call(np.take, result, grouped[1], 1) if long else result]
+    else:
+        results = [_apply(tape, op, operands, dtypes[0])]
     return [
         broadcast(tape, cast(tape, x, dtype), shape)
         for x, dtype in zip(results, dtypes, strict=True)
@@ -151,13 +204,14 @@ def elemwise(tape: Tape, node: Any, *args: Any) -> list[Any]:
 
 def _reduce(x: Array, ufunc: np.ufunc, axes: tuple[int, ...]) -> Array:
     if axes == (-1,) and 1 < x.shape[-1] <= 8:  # NumPy is slow along a short last axis
-        return reduce(ufunc, np.moveaxis(x, -1, 0))
+        return reduce(ufunc, [x[..., i] for i in range(x.shape[-1])])
     return ufunc.reduce(x, axis=axes)
 
 
 def _sum_last(x: Array) -> Array:
     # BLAS is many times faster than add.reduce over a short axis.
-    return (x.reshape(-1, x.shape[-1]) @ np.ones(x.shape[-1])).reshape(x.shape[:-1])
+    ones = _ONES[: x.shape[-1]]
+    return x @ ones if x.ndim == 2 else (x.reshape(-1, ones.size) @ ones).reshape(x.shape[:-1])
 
 
 def careduce(tape: Tape, node: Any, x: Any) -> Any:
@@ -167,7 +221,7 @@ def careduce(tape: Tape, node: Any, x: Any) -> Any:
         return reshape(tape, x, [n for i, n in enumerate(x.shape) if i - x.ndim not in axes])
     if not isinstance(ufunc, np.ufunc):
         raise NotImplementedError
-    if ufunc is np.add and axes == (-1,) and x.dtype.kind == "f" and 0 < x.shape[-1] < 64:
+    if ufunc is np.add and axes == (-1,) and x.dtype.kind == "f" and 0 < x.shape[-1] < _ONES.size:
         return tape.call(_sum_last, x)
     return cast(tape, tape.call(_reduce, x, ufunc, axes), dtype)
 

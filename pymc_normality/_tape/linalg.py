@@ -17,7 +17,8 @@ SUBSTITUTION_LIMIT = 32  # above this order a LAPACK call per matrix beats a Num
 
 
 def _leading(a: Array, b: Array) -> tuple[int, ...]:
-    return np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    first, second = a.shape[:-2], b.shape[:-2]
+    return np.broadcast_shapes(first, second) if first and second else first or second
 
 
 def _matmul(a: Array, b: Array) -> Array:

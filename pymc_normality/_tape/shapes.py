@@ -42,6 +42,9 @@ def reshape(tape: Tape, x: Any, shape: Any) -> Any:
     shape = tuple(int(n) for n in shape)
     if x.shape == shape:
         return x
+    function, args = tape.origin(x)
+    if function is _reshape:
+        return reshape(tape, args[0], shape)
     return tape.call(_reshape, x, shape) if isinstance(x, Slot) else x.reshape(shape)
 
 
@@ -88,6 +91,8 @@ def concatenate(tape: Tape, arrays: Sequence[Any], axis: int) -> Any:
 
 
 def _stack(axis: int, *arrays: Array) -> Array:
+    if axis == -1:  # twice as quick for the scalars that most stacks are made of
+        return np.concatenate([x[..., None] for x in arrays], axis=-1)
     return np.stack(arrays, axis=axis)
 
 

@@ -1,7 +1,7 @@
 """A recording of NumPy calls on batched arrays, and its replay."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from operator import itemgetter
 from typing import Any
@@ -55,7 +55,7 @@ class Slot:
         self.ndim, self.size = example.ndim - 1, example.size
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Step:
     function: Callable[..., Any]
     args: tuple[Any, ...]
@@ -74,23 +74,25 @@ def _identity(arg: Any) -> Any:
 
 def select(condition: Array, yes: Array, no: Array, ndim: int) -> Array:
     """Choose between whole arrays, point by point. A check that all points pass costs nothing."""
-    if yes.ndim > ndim and condition.all():
+    if yes.ndim > ndim and np.count_nonzero(condition) == condition.size:
         return yes
     return np.where(condition.reshape(-1, *[1] * ndim), yes, no)
 
 
 def _guard(condition: Array, yes: Array, no: Array) -> Array:
     """``np.where`` for a condition that seldom holds, as PyMC's tests for zero and infinity."""
-    if condition.any():
+    if np.count_nonzero(condition):
         return np.where(condition, yes, no)
     return no if no.shape == condition.shape else np.broadcast_to(no, condition.shape)
 
 
 def _quickened(step: Step) -> Step:
+    if step.function is np.take:
+        return Step(np.ndarray.take, step.args, step.result)
     if step.function is not np.where or not isinstance(condition := step.args[0], Slot):
         return step
     fits = condition.shape == step.result.shape and step.args[2].dtype == step.result.dtype
-    return replace(step, function=_guard) if fits and not condition.example.any() else step
+    return Step(_guard, step.args, step.result) if fits and not condition.example.any() else step
 
 
 def _absorbing_product(a: Array, b: Array) -> Array:
@@ -112,7 +114,7 @@ def effort(step: Step) -> float:
     """The rough cost of a step for one point, in additions."""
     if (name := _name(step)) in _VIEWS:
         return 0.0
-    size = max(x.size for x in (step.result, *step.args) if isinstance(x, Slot))
+    size = max([x.size for x in (step.result, *step.args) if type(x) is Slot])
     if hasattr(step.function, "work"):
         return step.function.work
     if hasattr(step.function, "effort"):  # a chain of steps
