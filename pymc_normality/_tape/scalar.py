@@ -39,7 +39,7 @@ def softplus(x: Array, small: Array | None = None) -> Array:
 
 def sigmoid(x: Array, small: Array | None = None) -> Array:
     small = decay(x) if small is None else small
-    return np.maximum(small, x > 0) / (1.0 + small)
+    return 1.0 / (1.0 + np.maximum(small, x < 0) / np.maximum(small, x > 0))
 
 
 def _log1mexp(x: Array) -> Array:
