@@ -45,7 +45,8 @@ def _hints(posterior: Posterior, density: Density, rng: np.random.Generator, inn
     """What a search is told of the model. The coordinates ``inner`` are to be integrated out."""
     # Given its scales a regression is concave, and integrating out its effects leaves it so.
     locations, recording = posterior.traits.transforms == "", posterior.recordings.get(density)
-    proved = recording and recording[0].is_concave(np.union1d(inner, np.flatnonzero(locations)))
+    moving = np.union1d(inner, np.flatnonzero(locations))
+    proved = density.concave or (recording and recording[0].is_concave(moving))
     prior = partial(posterior.prior_draws, rng)
     return Hints(posterior.transformed, posterior.periodic, locations & bool(proved), prior)
 

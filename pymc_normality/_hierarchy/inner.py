@@ -14,6 +14,7 @@ EXACT = 1e-7  # standard deviations; the log determinant is differenced, so its 
 RESOLUTION = 1e11  # an effect over its conditional standard deviation
 ROUNDING = 1e-3  # a step this short that no longer shrinks is the rounding of the model itself
 LOOSEST = 0.03  # standard deviations, which leave the log determinant good to about 0.01
+ONE_SIDED = 0.1  # a step at which fourth derivatives add a thirtieth of themselves to third ones
 CORE_PROBES = 3  # the core's axes are probed this many at a time, with random signs, for a proposal
 
 
@@ -149,16 +150,24 @@ def probes(hierarchy: Hierarchy, most: int | None = CORE_PROBES) -> Array:
     return found
 
 
-def half_trace(hierarchy: Hierarchy, at: Conditional, directions: Array, step: float) -> Array:
-    """The gradient of minus half the log determinant, in the effects and outer parameters alike.
-
-    Solved against the Hessian, its inner part is Tierney, Kass and Kadane's mean less the mode.
-    """
-    moves = at.factors.colour(
-        np.broadcast_to(step * directions, (len(at.outer), *directions.shape))
-    )
-    effects = at.effects[:, None] + np.concatenate([moves, -moves], axis=1)
-    points = hierarchy.join(at.outer[:, None], effects)
+def _gradients(hierarchy: Hierarchy, at: Conditional, directions: Array) -> Array:
+    """The sum of the gradient's changes over these whitened moves of the effects."""
+    moves = at.factors.colour(np.broadcast_to(directions, (len(at.outer), *directions.shape)))
+    points = hierarchy.join(at.outer[:, None], at.effects[:, None] + moves)
     gradients = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
-    total = gradients.reshape(points.shape).sum(axis=1) - 2 * len(directions) * at.gradient
-    return total / (2 * step**2)
+    return gradients.reshape(points.shape).sum(axis=1) - len(directions) * at.gradient
+
+
+def half_trace(hierarchy: Hierarchy, at: Conditional, directions: Array, step: float) -> Array:
+    """The gradient of minus half the log determinant, in the effects and outer parameters alike."""
+    return _gradients(hierarchy, at, step * np.vstack([directions, -directions])) / (2 * step**2)
+
+
+def mean_shift(hierarchy: Hierarchy, at: Conditional, directions: Array) -> Array:
+    """Tierney, Kass and Kadane's mean of the effects less their mode, whitened and rough.
+
+    It is the inner part of ``half_trace``, from one side only, since the Hessian is known.
+    """
+    change = hierarchy.effects(_gradients(hierarchy, at, ONE_SIDED * directions))
+    bend = at.factors.whiten(change[:, None])[:, 0] + ONE_SIDED * directions.sum(axis=0)
+    return np.nan_to_num(bend / ONE_SIDED**2) * at.factors.positive[:, None]

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.blocks import LATTICES, Lattice
 from pymc_normality._hierarchy.fit import NestedFit
-from pymc_normality._hierarchy.inner import Conditional, half_trace, probes
+from pymc_normality._hierarchy.inner import CORE_PROBES, Conditional, mean_shift, probes
 from pymc_normality._hierarchy.marginal import InnerSolver
 from pymc_normality._hierarchy.tied import Flow
 from pymc_normality._sampling.flow import STEPS
@@ -26,6 +26,7 @@ MAX_SHIFT = 1.0  # standard deviations for any effect; beyond it the expansion h
 PLAIN_VARIANCE, AIM = 0.25, 0.1
 MAX_REACH = 40.0  # standard deviations to which a lattice can follow another mode of one effect
 PILOT, PILOT_WORK = 8, 3e7  # the most outer values at which a method is tried, and the work for it
+SHARED = 1.6  # the factor by which more repeats may raise the work of an outer draw
 OWN_WORK = 2e4  # array elements that an outer draw costs whatever the model
 
 Centred = tuple[Conditional, Array, Array]  # inner normals, their means, and Laplace's marginal
@@ -43,9 +44,11 @@ class NestedSampler:
     @property
     def work(self) -> float:
         """Roughly the array elements for one outer draw."""
-        hierarchy = self.solver.hierarchy
+        hierarchy, plan = self.solver.hierarchy, self.solver.hierarchy.plan
         each = hierarchy.density.cost + 30 * hierarchy.inner.size + hierarchy.rows.size
-        shifting = 0 if self.solver.quadratic else 2 * len(probes(hierarchy))
+        shifting = (
+            0 if self.solver.quadratic else len(plan.levels) + min(plan.core.size, CORE_PROBES)
+        )
         return (
             OWN_WORK
             + 0.7 * self.solver.solve_work
@@ -53,24 +56,28 @@ class NestedSampler:
             + 40 * self.repeats * hierarchy.inner.size
         )
 
+    def repeating(self, most: int) -> "NestedSampler":
+        """With up to so many repeats, as long as those add little to the work of a draw."""
+        fewest = self.repeats if self.inner.averages else 2  # they may even out the weights
+        first, *more = (replace(self, repeats=x) for x in range(fewest, max(most, fewest) + 2, 2))
+        return [first, *(x for x in more if x.work < SHARED * first.work)][-1]
+
     def using(self, inner: Flow | Lattice) -> "NestedSampler":
         """With this method. Where the inner problem is dear, each solution serves more draws."""
-        fewest, *more = (replace(self, inner=inner, repeats=x) for x in (2, 4, 8, 16, 32, 64))
+        fewest, *more = (replace(self, inner=inner, repeats=x) for x in (2, 4, 8, 16, 32))
         size = self.solver.hierarchy.inner.size
         fitting = [x for x in more if x.repeats <= 8 or x.repeats * size < 2**20]
-        worth = [x for x in fitting if x.work < 1.6 * fewest.work]
+        worth = [x for x in fitting if x.work < SHARED * fewest.work]
         return more[0] if more[0].work < 3e5 else (worth or [fewest])[-1]
 
     def _centred(self, outer: Array) -> Iterator[tuple[slice, Centred]]:
-        hierarchy = self.solver.hierarchy
+        hierarchy, directions = self.solver.hierarchy, probes(self.solver.hierarchy)
         rows = 3 * self.inner.points if isinstance(self.inner, Lattice) else 6
         for part in self.solver.chunks(len(outer), 2 * self.repeats + rows):
             at = self.solver.solve(outer[part], CLOSE, NEWTON_STEPS)
             shift = np.zeros(at.step.shape)
             if not self.solver.quadratic:
-                trace = half_trace(hierarchy, at, probes(hierarchy), 0.5)
-                shift = np.nan_to_num(at.factors.whiten(hierarchy.effects(trace)[:, None])[:, 0])
-                shift = np.clip(shift, -MAX_SHIFT, MAX_SHIFT)
+                shift = np.clip(mean_shift(hierarchy, at, directions), -MAX_SHIFT, MAX_SHIFT)
             step = np.where(at.converged[:, None], at.step, 0.0)
             centre = at.effects + at.factors.colour((step + shift)[:, None])[:, 0]
             # The determinant was taken one step short of the mode, and the shift is its slope.

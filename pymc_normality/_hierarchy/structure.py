@@ -18,10 +18,11 @@ class Summands:
     """The terms of the log density that depend on the effects.
 
     ``links`` has a row for each term, which marks the effects in it. ``totals`` takes a matrix that
-    adds up terms, and gives a function from points to the log density and those sums.
+    adds up terms, and gives a function from points to the log density and those sums; or,
+    for None, to the terms themselves.
     """
 
-    totals: Callable[[sparse.csr_array], Callable[[Array], tuple[Array, Array]]]
+    totals: Callable[[sparse.csr_array | None], Callable[[Array], tuple[Array, Array]]]
     links: sparse.csr_array
 
 

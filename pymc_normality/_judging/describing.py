@@ -59,7 +59,7 @@ def _third_order(judged: Judged, brief: bool, rng: np.random.Generator) -> Third
         return None
     if not fit.jacobian and fit.scale == "unconstrained":
         omitted = posterior.density().gradient(fit.mode.point[None])[0]
-    return third_order(fit.density, fit.mode, layouts, rng, omitted, probes(fit.density.cost / 20))
+    return third_order(fit.density, fit.mode, layouts, rng, omitted, probes(fit.density.cost))
 
 
 def _laplace(judged: Judged) -> Laplace | None:

@@ -85,16 +85,18 @@ def _summands(recorded: BatchFunction, inner: Array, point: Array) -> Summands |
         if p
     ]
 
-    def totals(matrix: sparse.csr_array) -> Callable[[Array], tuple[Array, Array]]:
+    def added(matrix: sparse.csr_array) -> Any:
         ends = np.cumsum([x.size for x in terms])
+        parts = [
+            tape.call(summed, matrix[:, end - x.size : end], x)
+            for x, end in zip(terms, ends, strict=True)
+        ]
+        return reduce(partial(tape.call, np.add), parts)
+
+    def totals(matrix: sparse.csr_array | None) -> Callable[[Array], tuple[Array, Array]]:
         with BUILDING, np.errstate(all="ignore"):
-            parts = [
-                tape.call(summed, matrix[:, end - x.size : end], x)
-                for x, end in zip(terms, ends, strict=True)
-            ]
-            replay = quickest(
-                tape, [recorded.outputs[0], reduce(partial(tape.call, np.add), parts)]
-            )
+            found = shapes.concatenate(tape, terms, -1) if matrix is None else added(matrix)
+            replay = quickest(tape, [recorded.outputs[0], found])
 
         def values(points: Array) -> tuple[Array, Array]:
             total, sums = replay(points)

@@ -48,12 +48,21 @@ def by_normal(cdf: Array) -> Controlling:
 
 
 def _terms(proposal: Proposal, points: Array, most: int) -> Array:
-    """Each component's share of the proposal at the points, and polynomials within its bulk."""
-    shares = softmax(proposal.log_components(points), axis=0).T
+    """Each component's share of the proposal at the points, and polynomials within its bulk.
+
+    The weights that the first component's normal would have come too. With much data they are
+    nearly the true ones, so they are scaled up to escape the regression's shrinkage.
+    """
+    logs = proposal.log_components(points)
+    top = logs.max(axis=0)
+    shares = np.exp(logs - top).T
+    totals = shares.sum(axis=1, keepdims=True)
+    shares /= totals
+    normal = np.exp(proposal.components[0].frame.logpdf(points) - top)[:, None] / totals
     z = proposal.reference.whiten(points)
     bulk = shares[:, np.argmax([c.share for c in proposal.components]), None]
     z, (i, j) = np.clip(z, -REACH, REACH), np.triu_indices(z.shape[1], 1)
-    size, blocks = z.shape[1], [shares]
+    size, blocks = z.shape[1], [shares, 5 * np.minimum(normal, 3)]
     for block in (z, z**2 / 2, z**3 / 4):
         blocks += [bulk * block] * (sum(x.shape[1] for x in blocks) + size <= most)
     if sum(x.shape[1] for x in blocks) + i.size <= most:

@@ -35,6 +35,14 @@ def flowed(
     momentum, turn = noise(), min(2 * np.pi / steps, MAX_TURN)
     before, cos, sin = normal_logpdf(z) + normal_logpdf(momentum), np.cos(turn), np.sin(turn)
     for share in np.r_[np.arange(1, steps) / steps, 0.5]:
-        z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
-        momentum += turn * share * np.fmax(np.fmin(gradient(z) + z, MAX_FORCE), -MAX_FORCE)
+        pull = sin * z
+        z *= cos
+        z += sin * momentum
+        momentum *= cos
+        momentum -= pull
+        force = gradient(z)
+        force += z
+        np.fmax(np.fmin(force, MAX_FORCE, out=force), -MAX_FORCE, out=force)
+        force *= turn * share
+        momentum += force
     return z, normal_logpdf(momentum) - before

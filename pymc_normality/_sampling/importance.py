@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._sampling.proposal import Proposal
@@ -66,7 +65,9 @@ class WeightedDraws:
 
     @cached_property
     def log_mass(self) -> float:
-        return float(logsumexp(self.log_weights) - np.log(len(self)))
+        if not np.isfinite(top := self.log_weights.max()):
+            return float(top)
+        return float(top + np.log(np.exp(self.log_weights - top).mean()))
 
     def levelled(self, least: int) -> Array:
         """The weights, with the largest levelled if need be so that ``least`` draws have a say."""

@@ -4,6 +4,7 @@ ArviZ has them too, but importing it takes longer than a diagnosis. The tests ho
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -47,7 +48,7 @@ class Weights:
     values: Array
     khat: float
 
-    @property
+    @cached_property
     def ess(self) -> float:
         """The effective sample size."""
         return float(1 / np.sum(self.values**2))
@@ -56,7 +57,7 @@ class Weights:
     def efficiency(self) -> float:
         return self.ess / self.values.size
 
-    @property
+    @cached_property
     def reliable(self) -> bool:
         """Whether estimates and their Monte Carlo errors can be believed.
 

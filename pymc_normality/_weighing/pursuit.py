@@ -29,6 +29,7 @@ ENDLESS = 0.9  # a k-hat
 MAX_ROOM = 6e9  # of a large model's budget, from which the lesser needs get their shares
 MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
+RAY_DRAWS = 1500  # that cost as much as rays do
 INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
 INTEGRAL_ESS = 1500  # so many put the error of Laplace's integral within about 0.02
 DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
@@ -210,7 +211,9 @@ class Pursuit:
         reach = run.weights.efficiency * (len(run.draws) + left / run.cost)
         many = self._question.judged.foremost.size >= MANY_SCALARS
         late = len(run.draws) > 2 * run.rung.first or not self._wanted(left)
-        return (reach < DECISIVE_ESS and left > 0) or (many and late)
+        # A figure that can change no verdict is not worth more than its share.
+        price = RAY_DRAWS * run.cost * (self.best.need <= Need.REFINING / 100)
+        return (reach < DECISIVE_ESS and left > price) or (many and late)
 
     def _wanted(self, left: float) -> int:
         """The further draws that would help, and can be paid for."""

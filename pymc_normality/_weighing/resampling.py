@@ -72,7 +72,7 @@ def _aim(order: Order, cost: float) -> float:
     count = order.draws * order.chains
     growth = max(count / 1000, 1) ** 0.6
     affordable, least = DRAW_WORK * growth / cost, LEAST * growth
-    most = min(max(2 * count, WANTED), order.enough)
+    most = max(2 * count, WANTED)
     # Near the least, where the noise is close to the tolerance, more is worth a higher price.
     return max(min(max(affordable, min(3 * affordable, 1.6 * least)), most), least)
 
@@ -83,9 +83,10 @@ def resample(shown: Run, rng: np.random.Generator, order: Order) -> tuple[Resamp
     There are no draws if that run cannot be trusted.
     """
     count, efficiency = order.draws * order.chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
-    ess = _aim(order, shown.cost / efficiency)
+    aim = _aim(order, shown.cost / efficiency)
+    ess, distinct = min(aim, order.enough), min(count, 2 * aim)
     rung = shown.rung.sharing(int(np.ceil(1.5 * count / ess)))
-    proposals = int(max(ess, count / rung.repeats) / efficiency)
+    proposals = int(max(ess, distinct / rung.repeats) / efficiency)
     thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
     run = Run(rung, rng, thinned.add, proposals)
     # A doubtful tail often turns out to be bounded when more of it is seen.

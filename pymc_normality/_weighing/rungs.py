@@ -31,7 +31,9 @@ FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30
 FIRST_WORK = 1.2e8  # for a first look, where draws are dear
 CHAINS = 96  # with which an arm that holds a twentieth of the mass is seldom overlooked
 UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
-FEWEST = 192  # outer draws, which have an effective size of over 100
+# Outer draws that have an effective size of over 100: usually, and if their weights are very even,
+# as they are with the much data that makes them dear.
+FEW, FEWEST, DEAR_WORK = 192, 128, 4e9
 
 
 class Rung(ABC):
@@ -73,7 +75,7 @@ class Rung(ABC):
         return None
 
     def sharing(self, repeats: int) -> "Rung":
-        """With this many whole points for each draw, if those are cheaper than more draws."""
+        """With up to so many whole points for each draw, if those are cheaper than more draws."""
         return self
 
     def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling | None:
@@ -233,7 +235,8 @@ class Nested(Rung):
 
     @property
     def first(self) -> int:
-        return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), FEWEST, 16 * self.bulk.mean.size))
+        fewest = max(np.clip(DEAR_WORK / self.cost, FEWEST, FEW), 16 * self.bulk.mean.size)
+        return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), fewest))
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
         return self.sampler.draws(rng, count)
@@ -261,9 +264,7 @@ class Nested(Rung):
         return self.sampler.proposal.logpdf(points)
 
     def sharing(self, repeats: int) -> Rung:
-        # Repeats may be there to even out the weights, so then they are not cut.
-        least = self.repeats if self.sampler.inner.averages else 2
-        return replace(self, sampler=replace(self.sampler, repeats=max(repeats, least)))
+        return replace(self, sampler=self.sampler.repeating(repeats))
 
     def control(self, judged: JudgedMarginals, rng: np.random.Generator) -> Controlling | None:
         """For the outer parameters. Many cheap draws can do without."""
