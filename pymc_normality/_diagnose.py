@@ -117,4 +117,4 @@ def diagnose(
             description, weighed = weigh_draws(judged, names, tolerance, rng)
             results = judge_normal(judged, description, weighed, tolerance)
         bar.advance()
-    return Report._of(results, Assessment(results, judged, weighed))
+    return Report._of(results, Assessment(judged, weighed, results))

@@ -4,21 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_normality._core.density import LARGE, Array, Density
 from pymc_normality._drawing.groups import Drawn
 from pymc_normality._drawing.nuts import by_nuts
 from pymc_normality._drawing.options import Options
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.fit import Fit
 from pymc_normality._fitting.unseen import impropriety
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._progress import stage
 from pymc_normality._screen.assess import Assessment, assess
 
 _REDRAWS = 20
+# A wall that one draw in 300,000 would cross is missed by so many scouts once in 30,000 times.
+_SCOUTS, _FARTHER = 150, 3.0
 
 
 def _explained(drawn: Drawn, assessment: Assessment, route: str) -> Drawn:
     attrs = {"laplace_verdict": str(assessment.results.verdict), **drawn.attrs, "route": route}
     return replace(drawn, attrs=attrs)
+
+
+def _supported(density: Density, centre: Array, points: Array) -> Array:
+    """The points that have a density. Where that is dear to ask, scouts first look for a wall."""
+    if len(points) > _SCOUTS and len(points) * density.cost > LARGE:
+        scouts = centre + _FARTHER * (points[:_SCOUTS] - centre)
+        if np.isfinite(density.logp(scouts)).all():
+            return points
+    return points[np.isfinite(density.logp(points))]
 
 
 def _from_normal(
@@ -31,7 +44,7 @@ def _from_normal(
         if proposals >= _REDRAWS * max(count, 10):
             return None
         new = normal.points(rng.standard_normal((count, normal.mean.size)))
-        kept = new[np.isfinite(fit.target.logp(new))] if in_support else new
+        kept = _supported(fit.target, normal.mean, new) if in_support else new
         points, proposals = np.vstack([points, kept]), proposals + count
     # No weights are applied, so there is no k-hat of these draws to record.
     attrs = {"method": "laplace", "khat": np.nan, "ess": float(count), "proposals": proposals}
@@ -40,11 +53,9 @@ def _from_normal(
     return _explained(drawn, assessment, route)
 
 
-def _corrected(
-    assessment: Assessment, options: Options, rng: np.random.Generator, persist: bool
-) -> Drawn | None:
+def _corrected(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn | None:
     stage("Correcting the normal's draws", None)
-    if (found := assessment.corrected(rng, options.draws, options.chains, persist)) is None:
+    if (found := assessment.corrected(rng, options.draws, options.chains)) is None:
         return None
     attrs = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
     points = found.points.reshape(options.chains, options.draws, -1)
@@ -65,8 +76,8 @@ def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator)
     return _explained(by_nuts(assessment.judged.fit, options, rng), assessment, route)
 
 
-def _refuse_improper(assessment: Assessment) -> None:
-    if cause := impropriety(fit := assessment.judged.fit):
+def refuse_improper(fit: Fit) -> None:
+    if cause := impropriety(fit):
         cause = fit.posterior.graphs.client.worded(cause)
         raise NormalityError(
             f"There are no draws of a posterior that appears to be improper. {cause} If you know "
@@ -106,9 +117,9 @@ def as_advised(
         if method == "laplace" or (method == "auto" and adequate):
             found = _from_normal(assessment, options, rng, in_support=method == "auto")
         if found is None and method != "nuts":
-            found = _corrected(assessment, options, rng, persist=True)
+            found = _corrected(assessment, options, rng)
         if found is None and (method == "nuts" or (method == "auto" and promised and nuts)):
-            _refuse_improper(assessment)
+            refuse_improper(assessment.judged.fit)
             found = _by_nuts(assessment, options, rng)
     if found is None:
         raise _refusal(assessment)
@@ -116,12 +127,12 @@ def as_advised(
 
 
 def always(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn:
-    """The routes of ``pmn.sample``: corrected draws if they are promised, and else NUTS."""
+    """The routes of ``pmn.sample``: corrected draws if there is hope of them, and else NUTS."""
     if options.method == "nuts":
         return as_advised(assessment, options, rng)
-    _refuse_improper(assessment)
+    refuse_improper(assessment.judged.fit)
     if options.method != "auto":
         return as_advised(assessment, options, rng)
     with np.errstate(all="ignore"):
-        found = _corrected(assessment, options, rng, False) if assessment.can_correct else None
+        found = _corrected(assessment, options, rng) if assessment.may_correct else None
         return found or _by_nuts(assessment, options, rng)

@@ -189,10 +189,23 @@ def fit_posterior(posterior: Posterior, rng: np.random.Generator, sparse: bool =
 
     A hierarchy is searched in its outer parameters, which is where its mass is and far quicker.
     """
-    size = posterior.initial_point.size
     if not sparse:
         check_dense(posterior)
+    return _joint(posterior, _nested_for(posterior, rng), rng, sparse)
+
+
+def fit_for_draws(posterior: Posterior, rng: np.random.Generator) -> Fit:
+    """Draws of a hierarchy start from its nested fit, so its joint mode is not looked for."""
     nested = _nested_for(posterior, rng)
+    if nested and not nested.irregularity:
+        return _structured(posterior, nested, nested.normal)
+    return _joint(posterior, nested, rng, sparse=True)
+
+
+def _joint(
+    posterior: Posterior, nested: NestedFit | None, rng: np.random.Generator, sparse: bool
+) -> Fit:
+    size = posterior.initial_point.size
     if nested and not nested.irregularity and (size > MAX_DENSE_NESTED or nested.has_one_mode):
         with np.errstate(all="ignore"), room_to_nest(nested.regular[0].hierarchy):
             joint = joint_mode(nested, posterior.transformed)

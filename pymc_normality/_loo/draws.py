@@ -5,19 +5,21 @@ from functools import cached_property
 import numpy as np
 
 from pymc_normality._core.density import Array
+from pymc_normality._drawing.nuts import by_nuts
 from pymc_normality._drawing.options import Options
-from pymc_normality._drawing.routes import always
-from pymc_normality._fitting.unseen import impropriety
+from pymc_normality._drawing.routes import refuse_improper
 from pymc_normality._loo.estimates import AIM
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._sampling.log_evidence import LogEvidence
-from pymc_normality._screen.assess import Assessment
+from pymc_normality._screen.reach import Reach
 from pymc_normality._weighing.ladder import screening_work
 from pymc_normality._weighing.run import Run
+from pymc_normality._weighing.rungs import FIRST_WORK
 
 FIRST, USUAL, MOST = 1000, 2000, 8000  # draws; about 2,000 can show a k-hat of 0.7
 FEWEST, CHAINS = 500, 4
-EFFECTIVE = 0.75  # of their number, for the weights behind them; each unit's error is measured
+# Of their number, for the weights behind them. Each unit's error is measured in any case.
+LEAST_EFFECTIVE, EFFECTIVE = 0.3, 0.75
 NUTS_SCREENS = 5  # diagnoses that take as long as a run of NUTS
 ELEMENTS = 2**26  # half a GiB of draws
 
@@ -39,25 +41,31 @@ class Draws:
         Roughly the cost of a fit with such draws, in diagnoses.
     """
 
-    def __init__(self, assessment: Assessment, rng: np.random.Generator, count: int) -> None:
-        self._assessment, self._rng = assessment, rng
-        size = assessment.judged.fit.posterior.initial_point.size
+    def __init__(self, reached: Reach, rng: np.random.Generator, count: int) -> None:
+        self._reached, self._rng = reached, rng
+        size = reached.judged.fit.posterior.initial_point.size
         self.most = int(np.clip(ELEMENTS // size, FEWEST, MOST))
         self.points, self.groups, self.screens = np.empty((0, size)), np.empty(0, int), 1
         self.doubts: list[str] = []
         self.extend(count)
 
+    def _ess(self, count: int) -> float:
+        """For the weights behind so many draws. The first need little, if they are dear."""
+        assert self._reached.weighed is not None
+        cheap = np.inf if len(self.points) else FIRST_WORK / self._reached.weighed.run.cost
+        return float(np.clip(cheap, LEAST_EFFECTIVE * count, EFFECTIVE * count))
+
     def _more(self, count: int) -> Array:
         """At least so many points, chain after chain."""
-        assessment, weighed = self._assessment, self._assessment.weighed
-        hopeful = weighed and not weighed.run.distrust and not impropriety(assessment.judged.fit)
-        if hopeful and self.screens == 1:
-            found = assessment.corrected(self._rng, count, persist=True, ess=EFFECTIVE * count)
-            if found:
+        reached = self._reached
+        if self.screens == 1:
+            refuse_improper(reached.judged.fit)
+            ess = reached.may_correct and self._ess(count)
+            if ess and (found := reached.corrected(self._rng, count, ess=ess)):
                 return found.points
         # Most of a run of NUTS goes into starting it, so a second run is also the last.
         count = self.most - len(self.points) if len(self.points) else min(MOST // 2, self.most)
-        drawn = always(assessment, Options(-(-count // CHAINS), CHAINS, "nuts"), self._rng)
+        drawn = by_nuts(reached.judged.fit, Options(-(-count // CHAINS), CHAINS), self._rng)
         self.screens, self.doubts = NUTS_SCREENS, list(drawn.doubts)
         return drawn.flat
 
@@ -74,13 +82,13 @@ class Draws:
     @cached_property
     def constant(self) -> LogEvidence:
         """The log of the posterior's integral, as precise as a unit needs if that is affordable."""
-        assessment, weighed = self._assessment, self._assessment.weighed
+        reached, weighed = self._reached, self._reached.weighed
         if self.screens > 1 or weighed is None:
             return LogEvidence(np.nan, np.inf, trusted=False)
-        found, run = assessment.constant(self._rng), weighed.run
+        found, run = reached.constant(self._rng), weighed.run
         if run is weighed.outer and found.mcse > AIM / 2:
             needed = len(run.draws) * (2 * found.mcse / AIM) ** 2
-            count = int(min(needed, screening_work(assessment.judged.fit.posterior) / run.cost))
+            count = int(min(needed, screening_work(reached.judged.fit.posterior) / run.cost))
             if count > len(run.draws):
                 found = Run(run.rung, self._rng, count=count).log_evidence
         return found

@@ -10,11 +10,12 @@ from pymc_normality._errors import NormalityWarning
 from pymc_normality._fitting.fit import generator
 from pymc_normality._loo.draws import FIRST, Draws
 from pymc_normality._loo.ladder import Ladder
-from pymc_normality._loo.refit import refit, screened
+from pymc_normality._loo.refit import refit
 from pymc_normality._loo.result import elpd_data, unsettled_reason
 from pymc_normality._loo.units import units_of
 from pymc_normality._progress import progress, stage
 from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
+from pymc_normality._screen.reach import reach
 
 
 def loo(
@@ -76,10 +77,10 @@ def loo(
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = posterior_of(model)
         units = units_of(posterior, groups, var_name, getattr(model, "data", None))
-        assessment = assessment_of(model) or screened(posterior, rng)
-        draws = Draws(assessment, rng, FIRST)
+        reached = assessment_of(model) or reach(posterior, rng)
+        draws = Draws(reached, rng, FIRST)
         stage("Cross-validating", None)
-        ladder = Ladder(assessment, units, draws, rng)
+        ladder = Ladder(reached, units, draws, rng)
         ladder.climb()
         refit(ladder)
     doubts = list(draws.doubts)

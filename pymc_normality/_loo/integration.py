@@ -116,7 +116,7 @@ class Integrator:
         """The log density at points, and each of its terms."""
         summands = self.model.hierarchy.summands()
         assert summands is not None
-        return summands.totals(sparse.eye_array(summands.links.shape[0], format="csr"))
+        return summands.totals(None)
 
 
 class Integrals:

@@ -13,12 +13,12 @@ from pymc_normality._loo.estimates import AIM, ENOUGH, FINITE_VARIANCE, HEAVY, T
 from pymc_normality._loo.integration import Integrator, Local, Rule
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.units import Units
-from pymc_normality._screen.assess import Assessment
+from pymc_normality._screen.reach import Reach
 from pymc_normality._weighing.ladder import screening_work
 
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
 PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
-STAGES, LATE_STAGES = (PILOT, 300, 600, FIRST, USUAL), (4000, MOST)
+STAGES, LATE_STAGES = (PILOT, 200, 500, FIRST, USUAL), (4000, MOST)
 GAIN = 0.85  # the factor in the scatter of the ratios for which a dearer rung is worth its work
 BATCH_ELEMENTS = 2**22
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
@@ -53,13 +53,13 @@ class Plain:
         return -self.units.log_likelihood(draws)[:, units]
 
 
-def _integrating(assessment: Assessment, units: Units, draws: Array) -> list[list[Rung]]:
+def _integrating(reached: Reach, units: Units, draws: Array) -> list[list[Rung]]:
     """The rungs that suit the model's effects, if it has any: on coarse lattices, and on fine."""
-    posterior = assessment.judged.fit.posterior
+    posterior = reached.judged.fit.posterior
     if (model := switchable(posterior, units.observations, draws[:4])) is None:
         return []
     shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
-    solver = assessment.nested and assessment.nested.solver
+    solver = reached.nested and reached.nested.solver
     if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
         coarse, fine = NORMAL_RULE, None
     else:
@@ -97,10 +97,10 @@ class Ladder:
     """
 
     def __init__(
-        self, assessment: Assessment, units: Units, draws: Draws, rng: np.random.Generator
+        self, reached: Reach, units: Units, draws: Draws, rng: np.random.Generator
     ) -> None:
-        self.assessment, self.units, self.draws, self.rng = assessment, units, draws, rng
-        screen, count = screening_work(assessment.judged.fit.posterior), len(draws.points)
+        self.reached, self.units, self.draws, self.rng = reached, units, draws, rng
+        screen, count = screening_work(reached.judged.fit.posterior), len(draws.points)
         self._left, self.refit_work = SCREENS * screen, screen * draws.screens / 2
         tally, total = Tally(units.count, count), np.full(units.count, -np.inf)
         for part in self._chunks(0, count):
@@ -195,7 +195,7 @@ class Ladder:
             self._pursue(0, units, (max(USUAL, len(self.draws.points)),))
         if (self.settled | self._walled).all():
             return
-        for rungs in _integrating(self.assessment, self.units, self.draws.points):
+        for rungs in _integrating(self.reached, self.units, self.draws.points):
             while rungs and (units := np.flatnonzero(~self.settled & ~self._walled)).size:
                 costs = [np.minimum(x.work(units), self.refit_work / PILOT).sum() for x in rungs]
                 self._rungs.append(rungs.pop(int(np.argmin(costs))))

@@ -2,30 +2,16 @@
 
 import numpy as np
 
-from pymc_normality._budget import Budget, spending
 from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
-from pymc_normality._fitting.approximation import judged_as_asked
 from pymc_normality._loo.deletion import posteriors_without
 from pymc_normality._loo.draws import USUAL, Draws
 from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
 from pymc_normality._loo.ladder import Ladder
-from pymc_normality._model.posterior import Posterior
 from pymc_normality._progress import stage
-from pymc_normality._screen.assess import Assessment, assess
-from pymc_normality._weighing.ladder import screening_work
+from pymc_normality._screen.reach import reach
 
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
-TOLERANCE = 0.05  # that of ``diagnose``
-
-
-def screened(posterior: Posterior, rng: np.random.Generator) -> Assessment:
-    """A diagnosis that goes no further than draws need."""
-    with spending(Budget(screening_work(posterior))):
-        judged = judged_as_asked(
-            posterior, rng, marginalize=None, jacobian=True, scale="unconstrained"
-        )
-        return assess(judged, posterior.free_names, TOLERANCE, rng, brief=True)
 
 
 def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
@@ -46,14 +32,14 @@ def refit(ladder: Ladder) -> None:
     best, units, rng, spent = ladder.best, ladder.units, ladder.rng, 0
     if not (left := np.flatnonzero(~ladder.settled)).size or ladder.draws.doubts:
         return
-    posterior = ladder.assessment.judged.fit.posterior
+    posterior = ladder.reached.judged.fit.posterior
     without = posteriors_without(posterior, units.observations, ladder.draws.points.mean(axis=0))
     for done, unit in enumerate(left[ranked(best.risk[left])]):
         if spent >= SCREENS:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
-            draws = Draws(screened(without(units.members == unit), rng), rng, USUAL)
+            draws = Draws(reach(without(units.members == unit), rng), rng, USUAL)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue

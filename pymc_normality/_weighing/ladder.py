@@ -228,9 +228,12 @@ def _within(work: float) -> Iterator[_budget.Budget]:
 
 
 def weigh(
-    judged: Judged, question: Question, tolerance: float, rng: np.random.Generator
+    judged: Judged, question: Question | None, tolerance: float, rng: np.random.Generator
 ) -> Weighed | None:
-    """The best answer that the budget allows; None if no rung applies, or time ran out first."""
+    """The best answer that the budget allows; None if no rung applies, or time ran out first.
+
+    With no question, only a promise of draws is sought.
+    """
     best: Weighed | None = None
     pursuit: Pursuit | None = None
     with _within(screening_work(judged.fit.posterior)) as budget:

@@ -1,0 +1,96 @@
+"""A fit and the ladder's best run on it, which are all that draws of the posterior need."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_normality._budget import Budget, spending
+from pymc_normality._core.density import Array
+from pymc_normality._fitting.approximation import Judged
+from pymc_normality._fitting.fit import fit_for_draws
+from pymc_normality._hierarchy.fit import NestedFit
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.log_evidence import LogEvidence, by_importance
+from pymc_normality._sampling.proposal import Proposal
+from pymc_normality._weighing.ladder import Weighed, corrected, screening_work, weigh
+from pymc_normality._weighing.resampling import Order, Resampled
+from pymc_normality._weighing.run import Run
+
+TOLERANCE = 0.05  # that of ``diagnose``, by which a hidden funnel's mass is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """``weighed`` is None if no rung applies."""
+
+    judged: Judged
+    weighed: Weighed | None
+
+    @property
+    def proposal(self) -> Proposal | None:
+        """For all parameters together, if one was fitted."""
+        return self.weighed.run.rung.proposal if self.weighed else None
+
+    @property
+    def nested(self) -> NestedFit | None:
+        """The fit behind ``outer``."""
+        return self.judged.fit.nested if self.outer else None
+
+    @property
+    def outer(self) -> WeightedDraws | None:
+        """A hierarchy's outer parameters with their true weights."""
+        return self.weighed.outer.kept if self.weighed and self.weighed.outer else None
+
+    @property
+    def outer_draws(self) -> Array | None:
+        """Some unweighted draws of them."""
+        return self.weighed.outer_draws if self.weighed else None
+
+    def more_outer(self, rng: np.random.Generator, ess: float) -> WeightedDraws | None:
+        """``outer``, with further draws if its effective size is less than this."""
+        if (outer := self.outer) is None or outer.weights.ess >= ess:
+            return outer
+        assert self.weighed and self.weighed.outer
+        more = int(ess / max(outer.weights.efficiency, 0.05)) - len(outer) + 1
+        with np.errstate(all="ignore"):
+            new = Run(self.weighed.outer.rung, rng, count=max(more, 64))
+        return WeightedDraws.joined([outer, new.kept])
+
+    @property
+    def can_correct(self) -> bool:
+        """Whether corrected draws are promised."""
+        return bool(self.weighed and self.weighed.promises)
+
+    @property
+    def may_correct(self) -> bool:
+        """Whether they are worth trying before NUTS, promised or not."""
+        return bool(self.weighed and self.weighed.is_whole and not self.weighed.run.distrust)
+
+    def corrected(
+        self, rng: np.random.Generator, draws: int, chains: int = 1, ess: float = np.inf
+    ) -> Resampled | None:
+        """``chains * draws`` points of the posterior, chain after chain; None if out of reach.
+
+        It tries, at more cost, even if the screen could promise nothing. ``ess`` is an effective
+        size of the weights that will do.
+        """
+        if not (self.weighed and self.weighed.is_whole):
+            return None
+        return corrected(self.judged, self.weighed, rng, Order(draws, chains, ess))
+
+    def constant(self, rng: np.random.Generator) -> LogEvidence:
+        """The log of the posterior's integral, sharpened where a proposal makes that cheap."""
+        assert self.weighed is not None
+        found, rung = self.weighed.run.log_evidence, self.weighed.run.rung
+        if rung.proposal and not np.isnan(self.weighed.run.khat):
+            found = by_importance(self.judged.fit.landscape.density, rung.proposal, rng)
+        return replace(found, trusted=found.trusted and self.can_correct)
+
+
+def reach(posterior: Posterior, rng: np.random.Generator) -> Reach:
+    """Fit and weigh, and judge nothing."""
+    with spending(Budget(screening_work(posterior))), np.errstate(all="ignore"):
+        fit = fit_for_draws(posterior, rng)
+        judged = Judged(fit, fit.normal, "mode")
+        return Reach(judged, weigh(judged, None, TOLERANCE, rng))
