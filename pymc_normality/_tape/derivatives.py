@@ -12,6 +12,7 @@ from pymc_normality._tape.tape import Slot, Tape
 
 Part = tuple[Any, Array, Array, Any]  # see Jacobians._mapped
 
+FILLED = 0.25  # a share of entries that are not zero, well past that at which BLAS is quicker
 _ONE, _MINUS = np.asarray(1.0), np.asarray(-1.0)
 _LEVEL = (np.sign, np.floor, np.ceil, np.trunc, np.rint)
 _MOVES = (
@@ -44,6 +45,11 @@ def product(tape: Tape, a: Any, b: Any) -> Any:
         if not isinstance(one, Slot) and one.size == 1 and one.item() == 1:
             return other
     return tape.call(np.multiply, a, b)
+
+
+def is_filled(matrix: Any) -> bool:
+    """Whether it has too few zeros to be worth skipping them."""
+    return isinstance(matrix, Slot) or np.count_nonzero(matrix) >= FILLED * matrix.size
 
 
 def is_elementwise(function: Any) -> bool:
@@ -138,7 +144,8 @@ def _product_part(tape: Tape, args: Sequence[Any], out: Slot, i: int, limit: flo
     other, (a, b) = args[1 - i], args
     if out.size * a.shape[-1] > (limit if isinstance(other, Slot) else 2**27):
         raise TooDenseError
-    if not isinstance(other, Slot) and args[i].size <= out.size:
+    by_blas = is_filled(other) and args[i].size == a.shape[-1]
+    if not (isinstance(other, Slot) or by_blas) and args[i].size <= out.size:
         terms = np.count_nonzero(other, axis=-1 if i else -2).astype(float)
         if np.sum(terms**2) > 2 * limit:  # which is what the way back through the matrix would take
             raise TooDenseError

@@ -133,29 +133,33 @@ class Jacobians:
         return self._shaped(self._mapped(parts), out.ndim)
 
     def _times_block(self, args: Sequence[Any], moving: list[int]) -> Jacobian:
-        """A matrix that the other coordinates set, times a vector whose Jacobian is a full block.
+        """A matrix that does not move, times a vector whose Jacobian mostly fills a block.
 
-        That is one product in BLAS, as for the Cholesky factor of a Gaussian process. Anything
-        else gives nothing.
+        That is one product in BLAS, as for the way back through a design matrix, or the Cholesky
+        factor of a Gaussian process. Anything else gives nothing.
         """
         tape, side = self.tape, moving[0]
         vector, matrix = args[side], args[1 - side]
         length = vector.shape[-2 if side else -1]
-        if moving[1:] or not isinstance(matrix, Slot) or vector.size != length:
+        if moving[1:] or vector.size != length or not derivatives.is_filled(matrix):
             return {}
         if (entries := self.entries(vector)) is None:
             return {}
-        columns, rows = np.unique(entries.columns), np.arange(matrix.size // length)
-        if entries.rows.size < length * columns.size:
+        columns, places = np.unique(entries.columns, return_inverse=True)
+        rows, size = np.arange(matrix.size // length), length * columns.size
+        if entries.rows.size < max(derivatives.FILLED * size, min(2 * length, size)):
             return {}
         if rows.size * columns.size > self.limit:
             raise TooDenseError
+        block, places = entries.values, entries.rows * columns.size + places
+        if entries.rows.size < size:
+            block = self._sum([(block, np.arange(places.size))], places, size)
         if not side:
             matrix = tape.call(np.swapaxes, matrix, -1, -2)
         values = tape.call(
             linalg._matmul,
             shapes.reshape(tape, matrix, (rows.size, length)),
-            shapes.reshape(tape, entries.values, (length, columns.size)),
+            shapes.reshape(tape, block, (length, columns.size)),
         )
         flat = shapes.reshape(tape, values, (values.size,))
         return {Entries(rows.repeat(columns.size), np.tile(columns, rows.size), flat): _ONE}
