@@ -90,8 +90,9 @@ class Blocks:
     def log_densities(self, points: Array) -> tuple[Array, Array]:
         """The whole log density, and each block's own terms, at points with any leading axes."""
         total, parts = self.totals(points.reshape(-1, points.shape[-1]))
-        parts = parts.reshape(*points.shape[:-1], -1)
-        return total.reshape(points.shape[:-1]), np.where(parts < np.inf, parts, -np.inf)
+        if not np.isfinite(parts.sum()):
+            parts = np.where(parts < np.inf, parts, -np.inf)
+        return total.reshape(points.shape[:-1]), parts.reshape(*points.shape[:-1], -1)
 
 
 def effects_logp(hierarchy: Hierarchy, outer: Array, effects: Array) -> Array:
@@ -117,7 +118,7 @@ class Lattice:
         return np.modf(origins + turns[:, None] * steps)[0]
 
     def _candidates(self, shifts: Array) -> tuple[Array, Array]:
-        """Whitened points, and their log densities."""
+        """Whitened points, and minus their log densities. Long arrays are reused."""
         blocks, longest = self.blocks, int(min(self.blocks.sizes.max(), SCALES.size))
         generator = _generator(self.points, longest)
         lattice = np.arange(self.points)[:, None] * generator % self.points / self.points
@@ -127,12 +128,19 @@ class Lattice:
         even = single * max(a, 2 * self.reach)
         tails = np.where(single, b, SCALES[np.minimum(blocks.sizes, SCALES.size - 1)])
         u += 1e-100
-        rest = 1 - u
-        z = even * (u - 0.5) + tails * np.log(u / rest)
-        logs = -np.log(even + tails / (u * rest))
+        rest, z = 1 - u, u - 0.5
+        z *= even
+        logs = u / rest
+        np.log(logs, out=logs)
+        logs *= tails
+        z += logs
+        rest *= u
+        np.divide(tails, rest, out=logs)
+        logs += even
+        np.log(logs, out=logs)
         if (large := blocks.sizes >= SCALES.size).any():
             z[..., large] = ndtri(u[..., large])
-            logs[..., large] = -(z[..., large] ** 2 + LOG_2PI) / 2
+            logs[..., large] = (z[..., large] ** 2 + LOG_2PI) / 2
         return z, logs
 
     def draws(
@@ -152,22 +160,28 @@ class Lattice:
         if core.size:
             z = np.empty((*own.shape[:2], centre.shape[1]))
             z[..., blocks.members], z[..., hierarchy.plan.core] = own, core[:, None]
-        candidates = centre[:, None] + at.factors.colour(z)
+        candidates = at.factors.colour(z)
+        candidates += centre[:, None]
         totals, parts = blocks.log_densities(hierarchy.join(at.outer[:, None], candidates))
-        logs = parts - (logs if blocks.sizes.max() == 1 else summed(blocks.of_members, logs))
-        top = logs.max(axis=1, keepdims=True)
-        ends = np.exp(logs - top).cumsum(axis=1)
+        ends = logs if blocks.sizes.max() == 1 else summed(blocks.of_members, logs)
+        ends += parts
+        ends -= (top := ends.max(axis=1, keepdims=True))
+        np.exp(ends, out=ends)
+        for k in range(1, self.points):  # several times quicker than cumsum along this axis
+            ends[:, k] += ends[:, k - 1]
         integral = np.sum(np.log(ends[:, -1] / self.points) + top[:, 0], axis=1)
         integral -= normal_logpdf(core) + at.factors.log_det / 2
         u = rng.random(top.shape) + np.arange(repeats)[:, None] / repeats
-        u = (u - (u >= 1)) * ends[:, -1:]
+        u -= u >= 1
+        u *= ends[:, -1:]
         chosen = np.zeros(u.shape, np.uint8)
         for k in range(self.points - 1):
             chosen += ends[:, k, None] < u
         owner[blocks.members] = blocks.labels
         size = centre.shape[1]
-        at_first = np.arange(len(centre))[:, None, None] * self.points * size + np.arange(size)
-        effects = candidates.take(at_first + np.multiply(chosen.take(owner, 2), size, dtype=int))
+        places = np.multiply(chosen.take(owner, 2), size, dtype=int)
+        places += np.arange(len(centre))[:, None, None] * self.points * size + np.arange(size)
+        effects = candidates.take(places)
         rest = np.repeat((totals[:, 0] - parts[:, 0].sum(axis=1))[:, None], repeats, 1)
         # A check on the whole model has failed for some candidate, and may for the chosen ones;
         # or the rest has drowned in the rounding of a huge term.

@@ -14,16 +14,22 @@ DAMPINGS = (0.0, *10.0 ** np.arange(-3, 4))  # shares of the diagonal added unti
 
 
 class DenseCholesky:
-    """Of a lower triangle. ``positive`` says whether that needed no damping."""
+    """Of a lower triangle, given as its entries and their places by column.
 
-    def __init__(self, lower: Array) -> None:
-        self.root, failed = lapack.dpotrf(lower, lower=True, clean=False)
-        self.positive = not failed
-        for damping in DAMPINGS[1:] if failed else ():
-            damped = lower + np.diag(damping * (np.abs(lower.diagonal()) + 1e-8))
-            self.root, failed = lapack.dpotrf(damped, lower=True, clean=False)
+    ``positive`` says whether that needed no damping.
+    """
+
+    def __init__(self, entries: Array, places: Array, order: int) -> None:
+        for damping in DAMPINGS:
+            lower = np.zeros(order**2)
+            lower[places] = entries
+            if damping:
+                lower[:: order + 1] += damping * (np.abs(lower[:: order + 1]) + 1e-8)
+            matrix = lower.reshape(order, order).T
+            self.root, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
             if not failed:
                 break
+        self.positive = not (failed or damping)
         self.log_det = np.nan if failed else 2 * np.log(self.root.diagonal()).sum()
 
     def whiten(self, rows: Array) -> Array:

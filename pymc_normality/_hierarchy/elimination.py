@@ -167,9 +167,7 @@ class Elimination:
         log_det, shape = -2 * np.log(scales).sum(axis=1), (self.core.size,) * 2
         for i, row in enumerate(values.take(self.core_entries, 1) if self.core.size else ()):
             if self.dense_core:
-                lower = np.zeros(self.core.size**2)
-                lower[self._raveled] = row
-                cores[i] = DenseCholesky(lower.reshape(shape).T)
+                cores[i] = DenseCholesky(row, self._raveled, self.core.size)
             else:
                 cores[i] = SparseCholesky(sparse.csr_array((row, self.core_places), shape))
             log_det[i] += cores[i].log_det

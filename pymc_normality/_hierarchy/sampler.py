@@ -66,7 +66,7 @@ class NestedSampler:
         """With this method. Where the inner problem is dear, each solution serves more draws."""
         fewest, *more = (replace(self, inner=inner, repeats=x) for x in (2, 4, 8, 16, 32))
         size = self.solver.hierarchy.inner.size
-        fitting = [x for x in more if x.repeats <= 8 or x.repeats * size < 2**20]
+        fitting = [x for x in more if x.repeats <= 8 or x.repeats * size < 2**21]
         worth = [x for x in fitting if x.work < SHARED * fewest.work]
         return more[0] if more[0].work < 3e5 else (worth or [fewest])[-1]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.blocks import effects_logp
@@ -10,12 +11,21 @@ from pymc_normality._hierarchy.inner import Conditional
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._sampling.flow import flowed
 
+STRATA = 8  # repeats, from which strata leave less noise in a tail than antithetic pairs do
+
+
+def _stratified(rng: np.random.Generator, shape: tuple[int, int, int]) -> Array:
+    """Standard normals, with one in each of as many equal strata as the middle axis is long."""
+    strata = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None], shape), axis=1)
+    return ndtri(np.clip((strata + rng.random(shape)) / shape[1], 1e-16, 1 - 1e-16))
+
 
 @dataclass(frozen=True)
 class Flow:
     """With no ``steps`` these are plain draws of the inner normal, in antithetic pairs.
 
     If that normal is ``exact`` the weights are all the same, and the first stands for the rest.
+    Pairs then have no skew to cancel, so many repeats are stratified instead.
     """
 
     steps: int = 0
@@ -41,6 +51,8 @@ class Flow:
         """Effects ``(outer, repeats, size)``, and their log weights."""
 
         def noise() -> Array:
+            if self.exact and repeats >= STRATA:
+                return _stratified(rng, (len(centre), repeats, centre.shape[1]))
             half = rng.standard_normal((len(centre), (repeats + 1) // 2, centre.shape[1]))
             return np.concatenate([half, -half], axis=1)[:, :repeats]
 

@@ -122,8 +122,9 @@ def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool, nested
         errors.cdf_error_mcse > np.maximum(tolerance / (10 if brief else 16), size / 50)
     )
     reasons = [
-        (close > 0.3) | (undecided & (foremost | pivotal | many)),
+        (close > 0.3) | (undecided & pivotal),
+        undecided & (foremost | many),
         (close > 0.1) | (undecided & (np.mean(undecided) > FEW)),
         (close > 0.05) | largest | ((low != high) & (doubt > tolerance / 10) & (not brief)),
     ]
-    return np.select(reasons, [Need.DECIDING, Need.GRADING, Need.REFINING], Need.NOTHING)
+    return np.select(reasons, sorted(Need, reverse=True)[:-1], Need.NOTHING)

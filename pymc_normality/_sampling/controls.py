@@ -16,6 +16,7 @@ from pymc_normality._sampling.proposal import Proposal
 
 FREE_DRAWS = 8192  # of a proposal alone, which put its CDFs within about 0.003
 DRAWS_PER_TERM = 6  # in a regression; with fewer its own noise undoes the gain
+SHRINKAGE = 0.3  # of its slopes: about as much as one more draw would say
 REACH = 3.5  # standard deviations, beyond which its polynomials are level
 
 
@@ -48,21 +49,12 @@ def by_normal(cdf: Array) -> Controlling:
 
 
 def _terms(proposal: Proposal, points: Array, most: int) -> Array:
-    """Each component's share of the proposal at the points, and polynomials within its bulk.
-
-    The weights that the first component's normal would have come too. With much data they are
-    nearly the true ones, so they are scaled up to escape the regression's shrinkage.
-    """
-    logs = proposal.log_components(points)
-    top = logs.max(axis=0)
-    shares = np.exp(logs - top).T
-    totals = shares.sum(axis=1, keepdims=True)
-    shares /= totals
-    normal = np.exp(proposal.components[0].frame.logpdf(points) - top)[:, None] / totals
+    """Each component's share of the proposal at the points, and polynomials within its bulk."""
+    shares = softmax(proposal.log_components(points), axis=0).T
     z = proposal.reference.whiten(points)
     bulk = shares[:, np.argmax([c.share for c in proposal.components]), None]
     z, (i, j) = np.clip(z, -REACH, REACH), np.triu_indices(z.shape[1], 1)
-    size, blocks = z.shape[1], [shares, 5 * np.minimum(normal, 3)]
+    size, blocks = z.shape[1], [3 * shares]  # so scaled, they are hardly shrunk
     for block in (z, z**2 / 2, z**3 / 4):
         blocks += [bulk * block] * (sum(x.shape[1] for x in blocks) + size <= most)
     if sum(x.shape[1] for x in blocks) + i.size <= most:
@@ -90,14 +82,14 @@ def by_regression(
         terms = _terms(proposal, draws.points, most)
         if (count := terms.shape[1]) not in known:
             known[count] = _terms(proposal, free, most)
-        gram, moments = terms.T @ terms + 2 * np.eye(count), terms.T @ (weights - weights.mean())
+        # Shrunk to zero and not to the mean weight, which is far from that of a far draw.
+        gram, moments = terms.T @ terms + SHRINKAGE * np.eye(count), terms.T @ weights
         fitted, mean = np.empty(len(draws)), np.zeros(count)
         for group in np.unique(draws.groups):
             own = terms[at := draws.groups == group]
-            rest = moments - own.T @ (weights[at] - weights.mean())
-            slopes = np.linalg.solve(gram - own.T @ own, rest)
-            fitted[at], mean = weights.mean() + own @ slopes, mean + slopes * at.mean()
-        masses = (weights.mean() + known[count] @ mean) * len(draws) / FREE_DRAWS
+            slopes = np.linalg.solve(gram - own.T @ own, moments - own.T @ weights[at])
+            fitted[at], mean = own @ slopes, mean + slopes * at.mean()
+        masses = known[count] @ mean * len(draws) / FREE_DRAWS
         cdf = np.array([np.bincount(x, masses, knots.shape[1] + 1).cumsum()[:-1] for x in bins])
         return Control(rows, fitted, cdf, float(masses.sum()), 1 / (3 * FREE_DRAWS))
 

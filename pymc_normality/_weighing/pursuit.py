@@ -26,9 +26,9 @@ MAX_REFITS = 8
 GAIN = 1.2  # the factor in efficiency that counts as one
 REFIT_WORK = 3e7  # besides evaluations of the model
 ENDLESS = 0.9  # a k-hat
-MAX_ROOM = 6e9  # of a large model's budget, from which the lesser needs get their shares
 MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
+DOUBLING_WORK = 2e8  # beyond which a run grows by only half before it is looked at again
 RAY_DRAWS = 1500  # that cost as much as rays do
 INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
 INTEGRAL_ESS = 1500  # so many put the error of Laplace's integral within about 0.02
@@ -38,12 +38,23 @@ MANY_PARAMETERS = 10
 
 
 class Need(IntEnum):
-    """What more draws would be for, as the percentage of the budget that this is worth."""
+    """What more draws would be for."""
 
     NOTHING = 0
-    REFINING = 4  # a figure, which can change no verdict
-    GRADING = 16  # a verdict that is decided, but might be its neighbour
-    DECIDING = 100  # a verdict that is open, or the advice
+    REFINING = 1  # a figure, which can change no verdict
+    GRADING = 2  # a verdict that is decided, but might be its neighbour
+    DECIDING = 3  # a scalar's verdict that is open
+    SETTLING = 4  # the model's verdict, or the advice
+
+
+# The share of the budget that each is worth, and the most, since a large model's budget is minutes.
+WORTH = {
+    Need.NOTHING: (0.0, 0.0),
+    Need.REFINING: (0.04, 2.4e8),
+    Need.GRADING: (0.16, 1e9),
+    Need.DECIDING: (1.0, 2e10),
+    Need.SETTLING: (1.0, np.inf),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +113,19 @@ class Measured:
         return bool(hopeless) or self.question.advice(self.estimates[0])
 
     @property
-    def need(self) -> float:
-        """The share of the budget that is justified in all."""
+    def need(self) -> Need:
+        """The greatest."""
         if self.lacks_draws:
-            return Need.DECIDING / 100
+            return Need.SETTLING
         if self.question is None:
-            return Need.REFINING / 100 * (self.run.merit < GOOD_EFFICIENCY)
-        need = float(self.question.need(self.estimates[0]).max())
-        if self.question.integral:
+            return Need.REFINING if self.run.merit < GOOD_EFFICIENCY else Need.NOTHING
+        need = Need(self.question.need(self.estimates[0]).max())
+        if self.question.integral and need < Need.GRADING:
             # Draws that follow the true marginal may say little of Laplace's.
             ess = 1 / np.sum(softmax(np.nan_to_num(self.run.draws.log_laplace, nan=-np.inf)) ** 2)
-            need = max(need, Need.GRADING * (ess < min(INTEGRAL_ESS, 0.8 * self.run.weights.ess)))
-        return need / 100
+            if ess < min(INTEGRAL_ESS, 0.8 * self.run.weights.ess):
+                return Need.GRADING
+        return need
 
     def add_rays(self, rng: np.random.Generator) -> None:
         run, self.tried_rays, size = self.run, True, self.run.rung.bulk.mean.size
@@ -163,11 +175,10 @@ class Pursuit:
         for run in runs:
             run.proof = self.missed.proof
 
-    def _left(self, share: float, used: float | None = None) -> float:
+    def _left(self, share: float, most: float = np.inf, used: float | None = None) -> float:
         """Of a share of the room, after ``used``; by default, after all that was spent here."""
         used = self._budget.spent - self._start if used is None else used
-        room = self._room if share > Need.GRADING / 100 else min(self._room, MAX_ROOM)
-        return min(share * room - used, self._budget.left)
+        return min(min(share * self._room, most) - used, self._budget.left)
 
     def _is_worth_refitting(self, left: float) -> bool:
         run, cheap = self.best.run, self._budget.spent - self._gained_at < IDLE_SHARE * self._room
@@ -212,7 +223,7 @@ class Pursuit:
         many = self._question.judged.foremost.size >= MANY_SCALARS
         late = len(run.draws) > 2 * run.rung.first or not self._wanted(left)
         # A figure that can change no verdict is not worth more than its share.
-        price = RAY_DRAWS * run.cost * (self.best.need <= Need.REFINING / 100)
+        price = RAY_DRAWS * run.cost * (self.best.need <= Need.REFINING)
         return (reach < DECISIVE_ESS and left > price) or (many and late)
 
     def _wanted(self, left: float) -> int:
@@ -222,7 +233,8 @@ class Pursuit:
         if self._question and self._question.intervals and weights.usable:
             short = (1.1 * INTERVAL_ESS / weights.efficiency - count) * (weights.ess < INTERVAL_ESS)
             left = max(left, min(INTERVAL_WORK - count * run.cost, short * run.cost))
-        more = int(min(left / run.cost, count, MAX_DRAWS - count))
+        step = np.clip(DOUBLING_WORK / run.cost, count / 2, count)
+        more = int(min(left / run.cost, step, MAX_DRAWS - count))
         # Under a tail this heavy the effective size stops growing with the draws.
         stalled = weights.khat > ENDLESS and not weights.reliable and count >= 4 * run.rung.first
         hopeful = weights.efficiency >= SAFE_EFFICIENCY / 4 and not stalled
@@ -242,9 +254,9 @@ class Pursuit:
         Only a ``trial`` share of the budget goes into more draws of a run that is not sound.
         """
         while True:
-            best, need = self.best, self.best.need
+            best, worth = self.best, WORTH[self.best.need]
             # What the refits have cost does not count against the draws of the run that they found.
-            left, own = self._left(need), self._left(need, len(best.run.draws) * best.run.cost)
+            left, own = self._left(*worth), self._left(*worth, len(best.run.draws) * best.run.cost)
             astray = best.lacks_draws and not best.run.is_sound
             if self._is_worth_refitting(left):
                 self._refit(left)
