@@ -4,11 +4,15 @@ Private names are looked up when they are used, so that a missing one costs only
 needs it. The tape then falls back on compiling.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from threading import RLock
 from typing import Any
+
+from pytensor import config
 
 from pymc_normality._errors import NormalityError
 
@@ -30,6 +34,23 @@ _LOGISTIC = (
     "log1msigm_to_softplus",
     "log1p_neg_sigmoid",
 )
+
+
+@contextmanager
+def building_quickly() -> Iterator[None]:
+    """``BUILDING``, without two costs that together are a quarter of building a small graph.
+
+    PyTensor would note the stack for each new variable. And the collector would walk its many
+    short-lived nodes again and again, where one pass afterwards frees them.
+    """
+    with BUILDING, config.change_flags(traceback__limit=0):
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _find(module: str, name: str) -> Any:

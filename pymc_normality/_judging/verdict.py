@@ -115,7 +115,9 @@ def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool, nested
     pivotal, unknown = high > low.max(), ~_is_decided(errors, tolerance)
     # A grade that is decided but close matters most where it is the advice that may change.
     close = pivotal * doubt * (3 if low.max() == 0 else 1) / tolerance
-    undecided = unknown & (pivotal | (not brief))
+    # Short of an inadequate scalar, one that is undecided leaves the whole model so.
+    foremost = foremost | (open_verdict := low.max() < 2)
+    undecided = unknown & (pivotal | open_verdict | (not brief))
     many = np.mean(undecided) > (MANY_IF_NESTED if nested else MANY)
     # The largest error is the figure that gets quoted, so it should be good to a few per cent.
     largest = (errors.cdf_error + 3 * errors.cdf_error_mcse >= errors.cdf_error.max()) & (

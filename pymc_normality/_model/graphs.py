@@ -13,7 +13,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pymc_normality._compat import BUILDING
+from pymc_normality._compat import building_quickly
 from pymc_normality._model import checks
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.rewriting import stabilised, unchecked
@@ -161,8 +161,7 @@ class ModelGraphs:
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this model or a like one asks for the key."""
         if key not in self._kept:
-            # To note the stack for each new variable takes a tenth of the time of building.
-            with BUILDING, pytensor.config.change_flags(traceback__limit=0):
+            with building_quickly():
                 if (value := self._shelf.get(self.is_plain, key)) is None:
                     self._shelf.put(self.is_plain, key, value := build())
                 self._kept[key] = value

@@ -12,7 +12,7 @@ from pymc_normality._compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._tape.scalar import working_dtype
-from pymc_normality._tape.tape import Slot, Tape
+from pymc_normality._tape.tape import FEW, Slot, Tape
 
 
 def fixed(*values: Any) -> None:
@@ -63,6 +63,8 @@ def broadcast(tape: Tape, x: Any, shape: Any) -> Any:
 
 
 def _like(points: Array, x: Array) -> Array:
+    if len(points) * x.size <= FEW:
+        return x[None].repeat(len(points), 0)
     return np.broadcast_to(x, (len(points), *x.shape))
 
 

@@ -17,6 +17,7 @@ from pymc_normality._tape.threads import allowed_threads, for_each
 CACHE_ELEMENTS = 2**15  # 256 KiB of doubles: a few such arrays stay in a core's L2 cache
 CALL_ELEMENTS = 2**12  # arithmetic on this many elements outweighs the Python call
 MEMORY_ELEMENTS = 2**24  # 128 MiB of doubles: no array of a chunk of points grows past this
+FEW = 2**12  # elements, which are quicker to copy than to broadcast
 STEP_WORK = 2500  # additions that take as long as the Python of one step
 MATRIX_REUSE = 64  # points per pass over a data matrix at which BLAS stops waiting for memory
 THREADED_WORK = 5e6  # in one batch, which then takes a hundred times as long as starting a thread
@@ -83,7 +84,13 @@ def _guard(condition: Array, yes: Array, no: Array) -> Array:
     """``np.where`` for a condition that seldom holds, as PyMC's tests for zero and infinity."""
     if np.count_nonzero(condition):
         return np.where(condition, yes, no)
-    return no if no.shape == condition.shape else np.broadcast_to(no, condition.shape)
+    if no.shape == condition.shape:
+        return no
+    if condition.size > FEW:
+        return np.broadcast_to(no, condition.shape)
+    filled = np.empty(condition.shape, no.dtype)
+    filled[...] = no
+    return filled
 
 
 def _quickened(step: Step) -> Step:
