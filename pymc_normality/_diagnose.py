@@ -4,11 +4,8 @@ from collections.abc import Sequence
 
 from pymc_normality._budget import Budget, check_seconds, spending
 from pymc_normality._core.arguments import InitVals, Names, Seed
-from pymc_normality._fitting.approximation import (
-    Approximation,
-    check_nestable,
-)
-from pymc_normality._fitting.fit import check_scale, generator
+from pymc_normality._fitting.approximation import Approximation, Asked
+from pymc_normality._fitting.fit import generator
 from pymc_normality._judging.verdict import check_tolerance
 from pymc_normality._model.selection import variable_names
 from pymc_normality._progress import progress
@@ -93,8 +90,7 @@ def diagnose(
     >>> print(pmn.diagnose(model, random_seed=1).verdict)
     adequate
     """
-    check_scale(jacobian, scale)
-    check_nestable(marginalize, scale, approximation)
+    asked = Asked(marginalize, jacobian, scale, approximation)
     check_tolerance(tolerance)
     check_seconds(max_seconds)
     rng, budget = generator(random_seed), Budget(max_seconds=max_seconds)
@@ -104,15 +100,7 @@ def diagnose(
         budget.limit = screening_work(posterior)
         bar.advance()
         with spending(budget):
-            judged = fit_as_asked(
-                posterior,
-                rng,
-                marginalize=marginalize,
-                jacobian=jacobian,
-                scale=scale,
-                approximation=approximation,
-                earlier=earlier_fit(posterior, model),
-            )
+            judged = fit_as_asked(posterior, asked, rng, earlier_fit(posterior, model))
             bar.advance()
             description, weighed = weigh_draws(judged, names, tolerance, rng)
             results = judge_normal(judged, description, weighed, tolerance)

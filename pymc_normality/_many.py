@@ -19,12 +19,8 @@ from pymc_normality._core.arguments import Names, Seed
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import NormalityError
-from pymc_normality._fitting.approximation import (
-    check_nestable,
-    effects_named,
-    judged_as_asked,
-)
-from pymc_normality._fitting.fit import check_scale, generator
+from pymc_normality._fitting.approximation import Asked, effects_named, judged_as_asked
+from pymc_normality._fitting.fit import generator
 from pymc_normality._judging.results import worst_first
 from pymc_normality._judging.verdict import Verdict, check_tolerance
 from pymc_normality._model.clients.resolving import resolve_model
@@ -54,9 +50,7 @@ class _Job:
     graphs: ModelGraphs
     data: dict[Any, Any]
     names: list[str]
-    marginalize: Names
-    jacobian: bool
-    scale: str
+    asked: Asked
     tolerance: float
     entropy: int
 
@@ -65,13 +59,7 @@ class _Job:
         rng = np.random.default_rng([self.entropy, position])
         try:
             posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
-            judged = judged_as_asked(
-                posterior,
-                rng,
-                marginalize=self.marginalize,
-                jacobian=self.jacobian,
-                scale=self.scale,
-            )
+            judged = judged_as_asked(posterior, self.asked, rng)
             results = assess(judged, self.names, self.tolerance, rng, brief=True).results
         except Exception as error:
             return _failed(error)
@@ -245,8 +233,9 @@ def diagnose_many(
     >>> pmn.diagnose_many(model, shops, random_seed=1)["verdict"].to_dict()
     {'busy': 'adequate', 'quiet': 'inadequate'}
     """
-    check_scale(jacobian, scale)
-    check_nestable(marginalize, scale)
+    if not (marginalize is None or isinstance(marginalize, str)):
+        marginalize = name_list(marginalize, "marginalize")
+    asked = Asked(marginalize, jacobian, scale)
     check_tolerance(tolerance)
     if not (
         executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
@@ -262,11 +251,8 @@ def diagnose_many(
     data = earlier.data if earlier else {}
     names, entropy = selected_names(graphs, var_names), generator(random_seed).integers(2**63)
     if marginalize is not None:
-        marginalize = (
-            marginalize if isinstance(marginalize, str) else name_list(marginalize, "marginalize")
-        )
         effects_named(Posterior(graphs, data), marginalize)
-    job = _Job(graphs, data, names, marginalize, jacobian, scale, tolerance, int(entropy))
+    job = _Job(graphs, data, names, asked, tolerance, int(entropy))
 
     stopped: BaseException | None = None
     total = len(datasets) if isinstance(datasets, Sized) else None

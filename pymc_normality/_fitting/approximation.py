@@ -14,7 +14,7 @@ from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._core.words import listed, name_list
 from pymc_normality._errors import InputError
-from pymc_normality._fitting.fit import Fit, fit_marginalized, fit_posterior, refit
+from pymc_normality._fitting.fit import Fit, check_scale, fit_marginalized, fit_posterior, refit
 from pymc_normality._model.posterior import Posterior
 
 
@@ -185,21 +185,28 @@ def check_nestable(marginalize: Names, scale: str, approximation: Approximation 
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """Which normal to judge. These are arguments of ``diagnose``, and are checked at once."""
+
+    marginalize: Names = None
+    jacobian: bool = True
+    scale: str = "unconstrained"
+    approximation: Approximation = None
+
+    def __post_init__(self) -> None:
+        check_scale(self.jacobian, self.scale)
+        check_nestable(self.marginalize, self.scale, self.approximation)
+
+
 def judged_as_asked(
-    posterior: Posterior,
-    rng: np.random.Generator,
-    *,
-    marginalize: Names,
-    jacobian: bool,
-    scale: str,
-    approximation: Approximation = None,
-    earlier: Fit | None = None,
+    posterior: Posterior, asked: Asked, rng: np.random.Generator, earlier: Fit | None = None
 ) -> Judged:
     """Fit the posterior, unless there is an ``earlier`` fit, and take the normal to judge."""
-    if effects := effects_named(posterior, marginalize):
-        fit = fit_marginalized(posterior, effects, jacobian, rng)
+    if effects := effects_named(posterior, asked.marginalize):
+        fit = fit_marginalized(posterior, effects, asked.jacobian, rng)
         return Judged(fit, fit.normal, "mode")
-    default = jacobian and scale == "unconstrained" and approximation is None
+    default = asked.jacobian and asked.scale == "unconstrained" and asked.approximation is None
     fit = earlier or fit_posterior(posterior, rng, sparse=default)
-    judged = judged_normal(fit, approximation, jacobian, scale, rng)
-    return judged if marginalize is None else replace(judged, nothing_to_integrate=True)
+    judged = judged_normal(fit, asked.approximation, asked.jacobian, asked.scale, rng)
+    return judged if asked.marginalize is None else replace(judged, nothing_to_integrate=True)

@@ -127,7 +127,7 @@ class Elimination:
         keys, self.core, self.core_entries = keys[order], np.flatnonzero(left), ids[order]
         self.core_places = tuple(self.core.searchsorted(x) for x in np.divmod(keys, size))
         width = self.core.size
-        self._raveled = self.core_places[1] * width + self.core_places[0]
+        self._raveled = np.asarray(self.core_places[1] * width + self.core_places[0])
         self.dense_core = width <= MAX_DENSE_CORE or 20 * keys.size > width**2
         self.work = sum(4 * x.work + 6 * x.others.size for x, _ in self.levels) + 20 * size
         if width:

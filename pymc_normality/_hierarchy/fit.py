@@ -14,7 +14,7 @@ from pymc_normality._hierarchy.inner import EXACT, Conditional, evaluate, newton
 from pymc_normality._hierarchy.marginal import NEAR, Anchor, InnerSolver
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
-from pymc_normality._modes.climb import climb
+from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
 from pymc_normality._modes.differences import whitened_derivatives
 from pymc_normality._modes.irregular import (
     FAR,
@@ -328,10 +328,13 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
     def travel(points: Array) -> Array:
         return (points - mode.point) * scales
 
+    frame = mode.normal
+    if suits_newton(profile):
+        frame = newton_ascent(profile, frame.mean, frame.factor, scales, 1.5 * FAR)[0]
     (end,), (logp,) = climb(
         profile,
-        mode.point[None],
-        mode.normal.factor,
+        frame.mean[None],
+        frame.factor,
         iterations=200,
         tolerance=1e-5,
         arrived=lambda points, logp: np.abs(travel(points)).max(axis=1) > 1.5 * FAR,

@@ -30,6 +30,7 @@ STEP = 2e-3  # in standard deviations: truncation and rounding then both stay un
 WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
 NEAR = 1e-3  # the last step is allowed for to first order, so a value is good to its square
 SLACK = 1e-4  # a search's long strides need no exact values, and its differences still get them
+PASSES = 16  # over the model's tape that take as many Python calls as one gradient of the marginal
 LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
 
 
@@ -252,7 +253,8 @@ class InnerSolver:
             return values, gradient
 
         names = [hierarchy.density.names[i] for i in hierarchy.outer]
-        return Density(logp, logp_and_gradient, names, self.solve_work)
+        overhead = PASSES * hierarchy.density.overhead
+        return Density(logp, logp_and_gradient, names, self.solve_work, overhead)
 
     def marginal(self, exact: bool = True) -> Density:
         """The effects integrated out by Laplace's method.

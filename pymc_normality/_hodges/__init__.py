@@ -1,4 +1,5 @@
 """Hodges' (1987) comparison of a density with a normal, ray by ray.
 
-Read ``whiten``, ``rays`` and ``sphere`` for the formulas, then ``bounds`` and ``results``.
+Read ``whiten``, ``rays`` and ``sphere`` for the formulas, then ``subject``, ``bounds`` and
+``results``.
 """

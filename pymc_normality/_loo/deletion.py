@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_normality._compat import BUILDING
+from pymc_normality._compat import building_quickly
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._hierarchy.structure import Hierarchy
@@ -44,7 +44,7 @@ def _weighted(model: Any, like: Posterior, name: str, weights: Any) -> ModelGrap
 
 
 def _copy(posterior: Posterior) -> Any:
-    with BUILDING:
+    with building_quickly():
         return copy_model(posterior.model, data=posterior.data, coords=posterior.coords)
 
 

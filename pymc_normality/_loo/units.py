@@ -10,6 +10,7 @@ import pandas as pd
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_normality._compat import building_quickly
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
@@ -87,7 +88,8 @@ def _observed(model: Any, var_name: str | None) -> Any:
 
 def _pointwise(posterior: Posterior, rv: Any) -> BatchFunction:
     model, scale = posterior.model, posterior.graphs.scale("unconstrained")
-    terms = model.logp([rv], sum=False)
+    with building_quickly():
+        terms = model.logp([rv], sum=False)
     missing = model.named_vars.get(rv.name.removesuffix(OBSERVED) + MISSING)
     if missing in model.free_RVs and model.rvs_to_values[missing] in ancestors(terms):
         raise NormalityError(

@@ -1,6 +1,6 @@
-"""L-BFGS from many starts in lockstep, so that each step is one batched gradient.
+"""Ascents that make the most of a batch: L-BFGS from many starts in lockstep, and Newton's method.
 
-SciPy's version takes one start at a time, and gives up at a point outside the support.
+SciPy's versions take one point at a time, and give up at one outside the support.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,9 @@ from pymc_normality._core.normal import Normal, covariance_factor
 MEMORY = 8  # curvature pairs kept; Nocedal and Wright recommend 3 to 20
 ARMIJO = 1e-4
 MAX_BACKTRACKS = 14  # each shrinks the step by 2 to 10 times
-NEWTON_STEPS, NEWTON_STEP = 25, 1e-5  # the latter in standard deviations, for differences
+STRIDE = 1.5  # in a log or logit, beyond which a parabola is seldom a guide
+SETBACKS = 2  # steps of Newton's that go down, after which L-BFGS is likely to be quicker
+NEWTON_STEPS, NEWTON_STEP = 25, 1e-4  # the latter in standard deviations, for differences
 
 
 def _direction(gradient: Array, s: Array, y: Array, rho: Array, gamma: Array) -> Array:
@@ -118,25 +120,49 @@ def climb(
     return x, logp
 
 
-def newton_ascent(density: Density, start: Array, basis: Array) -> Normal | None:
-    """The mode of a concave density and its whitening, in a few batches; None if that fails.
+def suits_newton(density: Density) -> bool:
+    """Whether a batch that gives a Hessian takes hardly longer than one gradient."""
+    return density.size * density.cost < (4 if density.concave else 1.5) * density.overhead
 
-    Among few parameters a batch that gives a Hessian takes hardly longer than one gradient.
+
+def _whitening(hessian: Array) -> tuple[Array, bool]:
+    """A factor that whitens the Hessian's absolute value, and whether that is the Hessian."""
+    try:
+        return covariance_factor(hessian), True
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(hessian)
+        return covariance_factor((vectors * np.fmax(np.abs(values), 0.01)) @ vectors.T), False
+
+
+def newton_ascent(
+    density: Density, start: Array, basis: Array, scales: Array, reach: float = np.inf
+) -> tuple[Normal, bool]:
+    """Where a few of Newton's steps lead, the whitening there, and whether that is a mode.
+
+    ``scales`` marks the logs and logits. Unless the density is concave, they move by a STRIDE at a
+    time, and the ascent stops once one is ``reach`` away from the start.
     """
     offsets = NEWTON_STEP * np.eye(start.size + 1, start.size, -1)
     point, height, move = start, -np.inf, np.zeros(start.size)
+    scales, failures = scales & (not density.concave), 0
     for _ in range(NEWTON_STEPS):
         logp, gradients = density.logp_and_gradient(point + move + offsets @ basis.T)
         if not (logp[0] > height - 1e-9 and np.isfinite(gradients).all()):
-            move /= 3
+            move, failures = move / 3, failures + 1
+            if not move.any() or (failures > SETBACKS and not density.concave):
+                break
             continue
         point, height, gradients = point + move, logp[0], gradients @ basis
+        hessian = (gradients[0] - gradients[1:]) / NEWTON_STEP
         try:
-            update = covariance_factor((gradients[0] - gradients[1:]) / NEWTON_STEP)
+            update, definite = _whitening((hessian + hessian.T) / 2)
         except np.linalg.LinAlgError:
-            return None
+            break
         basis, newton = basis @ update, gradients[0] @ update
         move = basis @ newton
         if newton @ newton < 1e-6:
-            return Normal(point + move, basis)
-    return None
+            return Normal(point + move * definite, basis), definite
+        if np.abs((point - start) * scales).max() > reach:
+            break
+        move /= max(np.abs(move * scales).max() / STRIDE, 1)
+    return Normal(point, basis), False

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
-from pymc_normality._modes.climb import climb, newton_ascent
-from pymc_normality._modes.irregular import Cause, Irregularity, explain
+from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
+from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
 from pymc_normality._modes.mode import DeadEnd, Mode, polish
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
 from pymc_normality._modes.starts import Hints, first_start, jittered, scattered, usable
@@ -133,11 +133,13 @@ class _Search:
 
     def first_ascent(self, basis: Array | None) -> Mode | DeadEnd:
         density, start = self.density, self.start
-        if density.concave and start.size * density.cost < 4 * density.overhead:
-            near = newton_ascent(density, start, np.eye(start.size) if basis is None else basis)
-            if near and isinstance(
-                found := polish(density, near.mean, near.factor, near=True), Mode
-            ):
+        if suits_newton(density):
+            units = np.eye(start.size) if basis is None else basis
+            near, arrived = newton_ascent(density, start, units, self.hints.transformed, FAR)
+            found = arrived and polish(
+                density, near.mean, near.factor, near=True, frugal=self.frugal
+            )
+            if isinstance(found, Mode):
                 return found
         return self.polish(start, basis)
 

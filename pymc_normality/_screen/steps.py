@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 
 from pymc_normality import _budget
-from pymc_normality._core.arguments import Names
 from pymc_normality._fitting.approximation import (
-    Approximation,
+    Asked,
     Judged,
     effects_named,
     judged_as_asked,
@@ -31,31 +30,17 @@ from pymc_normality._weighing.scalars import marginals_of
 
 
 def fit_as_asked(
-    posterior: Posterior,
-    rng: np.random.Generator,
-    *,
-    marginalize: Names,
-    jacobian: bool,
-    scale: str,
-    approximation: Approximation,
-    earlier: Fit | None,
+    posterior: Posterior, asked: Asked, rng: np.random.Generator, earlier: Fit | None = None
 ) -> Judged:
     """The normal that was asked for, or why there is none."""
     with suppress(_budget.OutOfTime):
-        return judged_as_asked(
-            posterior,
-            rng,
-            marginalize=marginalize,
-            jacobian=jacobian,
-            scale=scale,
-            approximation=approximation,
-            earlier=earlier,
-        )
+        return judged_as_asked(posterior, asked, rng, earlier)
     start = posterior.initial_point
     why = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)
     landscape = Landscape([], why, [], False, posterior.density(), [])
-    fit = Fit(posterior, landscape, jacobian and scale == "unconstrained", scale, None, why)
-    effects = tuple(effects_named(posterior, marginalize))
+    jacobian = asked.jacobian and asked.scale == "unconstrained"
+    fit = Fit(posterior, landscape, jacobian, asked.scale, None, why)
+    effects = tuple(effects_named(posterior, asked.marginalize))
     return Judged(replace(fit, marginalized=effects), None, "mode")
 
 

@@ -13,6 +13,7 @@ from pymc_normality._tape.tape import Slot, Tape
 Part = tuple[Any, Array, Array, Any]  # see Jacobians._mapped
 
 FILLED = 0.25  # a share of entries that are not zero, well past that at which BLAS is quicker
+MAX_PRODUCTS = 1e9  # in one X'WX, of which a diagnosis takes about a thousand
 _ONE, _MINUS = np.asarray(1.0), np.asarray(-1.0)
 _LEVEL = (np.sign, np.floor, np.ceil, np.trunc, np.rint)
 _MOVES = (
@@ -144,7 +145,8 @@ def _product_part(tape: Tape, args: Sequence[Any], out: Slot, i: int, limit: flo
     other, (a, b) = args[1 - i], args
     if out.size * a.shape[-1] > (limit if isinstance(other, Slot) else 2**27):
         raise TooDenseError
-    by_blas = is_filled(other) and args[i].size == a.shape[-1]
+    is_vector = args[i].size == a.shape[-1]
+    by_blas = is_vector and other.size * args[i].size <= MAX_PRODUCTS and is_filled(other)
     if not (isinstance(other, Slot) or by_blas) and args[i].size <= out.size:
         terms = np.count_nonzero(other, axis=-1 if i else -2).astype(float)
         if np.sum(terms**2) > 2 * limit:  # which is what the way back through the matrix would take

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from pymc_normality._judging.verdict import Verdict, judge, worst
+from pymc_normality._judging.verdict import Verdict, judge, needs, worst
 from pymc_normality._weighing.judged_marginals import Errors
+from pymc_normality._weighing.pursuit import Need
 
 
 @pytest.mark.parametrize(
@@ -27,3 +28,15 @@ def test_rule(cdf, coverage, mcse, expected):
 def test_order_of_verdicts():
     assert worst([Verdict.ADEQUATE, Verdict.INCONCLUSIVE, Verdict.BORDERLINE]) == "inconclusive"
     assert worst([Verdict.INADEQUATE, Verdict.INCONCLUSIVE]) == "inadequate"
+
+
+@pytest.mark.parametrize("brief", [False, True])
+def test_one_undecided_effect_counts_while_it_would_leave_the_model_inconclusive(brief):
+    def need(worst_error):
+        cdf, mcse = np.r_[worst_error, 0.03, np.zeros(98)], np.r_[0.001, 0.012, np.zeros(98)]
+        errors = Errors(0 * cdf, cdf, mcse, 0 * cdf, 0 * mcse)
+        assert judge(errors, 0.05)[1] == "inconclusive"
+        return needs(errors, np.arange(100) == 0, 0.05, brief, nested=False).max()
+
+    assert need(0.075) == Need.DECIDING
+    assert need(0.3) <= Need.REFINING

@@ -185,3 +185,30 @@ def test_a_model_builder_must_be_built():
         pmn.diagnose(builder := Builder())
     builder.build_model()
     assert pmn.diagnose(builder).verdict == "adequate"
+
+
+def designs():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(90, 24))
+    return {"dense": x, "with dummies": np.c_[x[:, :8], x[:, 8:] > 0.5], "wide": x[:15]}
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("from_the_left", [True, False])
+@pytest.mark.parametrize("design", designs())
+def test_the_hessian_behind_a_design_matrix_is_exactly_xwx(design, from_the_left, centred):
+    x = designs()[design]
+    with pm.Model() as model:
+        scale = sd()
+        u = pm.Normal("u", 0, scale, shape=24) if centred else scale * pm.Normal("u", shape=24)
+        pm.Poisson("y", pt.exp(x @ u if from_the_left else u @ x.T), observed=np.arange(len(x)) % 3)
+    hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
+    assert not hierarchy.dense.any()  # so no column is differenced
+
+    points = np.random.default_rng(1).normal(0, 0.2, (3, 25))
+    for (log_sd, *u), entries in zip(points, hierarchy.derivatives(points)[2], strict=True):
+        z, prior = (x, np.exp(-2 * log_sd)) if centred else (x * np.exp(log_sd), 1.0)
+        exact = (z.T * np.exp(z @ u)) @ z + prior * np.eye(24)
+        ours = np.zeros((24, 24))
+        ours[hierarchy.rows, hierarchy.columns] = entries
+        np.testing.assert_allclose(ours, np.tril(exact), rtol=1e-11, atol=1e-11)

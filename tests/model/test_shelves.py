@@ -6,11 +6,13 @@ import weakref
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pymc_normality as pmn
+from pymc_normality._compat import building_quickly
 from pymc_normality._model import fingerprint, graphs, shelves
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
@@ -118,3 +120,15 @@ def test_memory_is_bounded(monkeypatch):
     del model
     gc.collect()
     assert shelves._shelves and data() is None
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_building_leaves_the_collector_and_pytensor_as_they_were(collecting):
+    limit = pytensor.config.traceback__limit
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(KeyboardInterrupt), building_quickly():
+            raise KeyboardInterrupt
+        assert gc.isenabled() == collecting and pytensor.config.traceback__limit == limit
+    finally:
+        gc.enable()

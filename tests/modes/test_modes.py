@@ -7,6 +7,8 @@ import pytest
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
+from pymc_normality._modes.climb import newton_ascent
+from pymc_normality._screen.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=50)
@@ -189,3 +191,15 @@ def test_a_slight_kink_beside_the_mode_is_named():
         pm.Normal("y", pm.Laplace("b", 0, 500, shape=2), observed=[0.008, 3.0])
     [reason] = pmn.diagnose(model, random_seed=0).reasons
     assert "kink" in reason and "b[0]" in reason and "b[1]" not in reason
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0], [6.0, -3.0], [-2.0, 4.0]])
+def test_newtons_ascent_reaches_a_mode_from_where_the_density_is_not_concave(start):
+    y = np.array([0.3, 1.9, 1.2, 2.6, 0.8])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mean"), pm.math.exp(pm.Flat("log_sd")), observed=y)
+    density = posterior_of(model).density()
+    near, arrived = newton_ascent(density, np.array(start), np.eye(2), np.array([False, True]))
+    assert arrived
+    np.testing.assert_allclose(near.mean, [y.mean(), np.log(y.std())], atol=1e-4)
+    np.testing.assert_allclose(near.sd, [y.std() / 5**0.5, 10**-0.5], rtol=1e-2)

@@ -13,16 +13,18 @@ from pymc_normality._core.containers import sampled_groups
 from pymc_normality._errors import InputError
 from pymc_normality._fitting.approximation import (
     Approximation,
+    Asked,
     Judged,
     judged_as_asked,
     judged_normal,
 )
 from pymc_normality._fitting.fit import Fit, fit_posterior, generator
-from pymc_normality._hodges.bounds import bounds_like, integrals_of, judged_of, subject_of
+from pymc_normality._hodges.bounds import bounds_like, integrals_of
 from pymc_normality._hodges.draws import reasons, stationarity
 from pymc_normality._hodges.draws.errors import ellipsoid_shares, four_r, marginal_errors
 from pymc_normality._hodges.draws.reading import Draws, read_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._hodges.subject import judged_of, subject_of
 from pymc_normality._judging.results import ERRORS
 from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
 from pymc_normality._model.selection import variable_names
@@ -174,9 +176,7 @@ def _judged(
     effects = list(posterior.graphs.client.group_effects)
     if not 0 < len(effects) < len(posterior.free_names):
         return judged_normal(fit_posterior(posterior, rng), None, True, "unconstrained", rng)
-    return judged_as_asked(
-        posterior, rng, marginalize=effects, jacobian=True, scale="unconstrained"
-    )
+    return judged_as_asked(posterior, Asked(effects), rng)
 
 
 def _screening(

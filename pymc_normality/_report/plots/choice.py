@@ -14,9 +14,10 @@ from pymc_normality._core.normal import Normal
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
-from pymc_normality._hodges.bounds import bounds_like, integrals_of, subject_of
+from pymc_normality._hodges.bounds import bounds_like, integrals_of
 from pymc_normality._hodges.draws.check import LEVELS, QUOTED, check_draws
 from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._hodges.subject import subject_of
 from pymc_normality._judging.results import Results, worst_first
 from pymc_normality._report.plots.canvas import pyplot
 from pymc_normality._report.plots.coverage import plot_coverage
