@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,18 +39,20 @@ def summary(result: Any) -> str:
 
 def times(names: list[str]) -> None:
     timed(pmn.loo, cases.counts()[0])  # so that no import is timed
-    ratios = []
+    rows = []
     for name in names or CASES:
-        screen = timed(pmn.diagnose, CASES[name]())[1]
+        plain, nested = (
+            timed(partial(pmn.diagnose, marginalize=x), CASES[name]())[1] for x in (None, "auto")
+        )
         try:
             result, seconds = timed(pmn.loo, CASES[name]())
         except pmn.NormalityError as error:
             print(f"{name:22} {error}")
             continue
-        ratios.append(seconds / screen)
-        figures = f"diagnose {screen:4.1f} s, loo {seconds:4.1f} s, ratio {ratios[-1]:4.1f}"
+        rows.append((seconds, seconds / plain, seconds / nested))
+        figures = f"diagnose {plain:4.1f} s, nested {nested:4.1f} s, loo {seconds:4.1f} s"
         print(f"{name:22} {figures}, {summary(result)}", flush=True)
-    print(f"median ratio {np.median(ratios):.2f}")
+    print("Medians: {:.1f} s, {:.2f} times diagnose, {:.2f} nested".format(*np.median(rows, 0)))
 
 
 def errors(seeds: list[str]) -> None:
