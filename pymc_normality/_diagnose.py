@@ -13,6 +13,7 @@ from pymc_normality._report.report import Report
 from pymc_normality._screen.assess import Assessment
 from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit, posterior_of
 from pymc_normality._screen.steps import fit_as_asked, judge_normal, weigh_draws
+from pymc_normality._tape.threads import blas_for
 from pymc_normality._weighing.ladder import screening_work
 
 
@@ -99,7 +100,7 @@ def diagnose(
         names = variable_names(posterior, var_names)
         budget.limit = screening_work(posterior)
         bar.advance()
-        with spending(budget):
+        with spending(budget), blas_for(posterior.density()):
             judged = fit_as_asked(posterior, asked, rng, earlier_fit(posterior, model))
             bar.advance()
             description, weighed = weigh_draws(judged, names, tolerance, rng)

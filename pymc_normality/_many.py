@@ -31,6 +31,7 @@ from pymc_normality._model.selection import selected_names
 from pymc_normality._progress import Progress, progress
 from pymc_normality._screen.assess import assess
 from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._tape.threads import blas_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,8 +60,9 @@ class _Job:
         rng = np.random.default_rng([self.entropy, position])
         try:
             posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
-            judged = judged_as_asked(posterior, self.asked, rng)
-            results = assess(judged, self.names, self.tolerance, rng, brief=True).results
+            with blas_for(posterior.density()):
+                judged = judged_as_asked(posterior, self.asked, rng)
+                results = assess(judged, self.names, self.tolerance, rng, brief=True).results
         except Exception as error:
             return _failed(error)
         has_errors = results._marginals is not None

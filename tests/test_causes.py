@@ -6,6 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_normality as pmn
+from pymc_normality._core.density import Density
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes.irregular import Cause, explain
+from pymc_normality._modes.mode import DeadEnd
 
 FALSE_CAUSES = ("kink", "do not identify", "no regular mode", "boundary")
 
@@ -169,6 +173,23 @@ def test_bym2_with_an_island_is_called_improper(marginalize):
     report = pmn.diagnose(bym2(island=True), random_seed=1, **options)
     assert report.advice == "mcmc"
     assert any("improper" in reason for reason in report.reasons), report.reasons
+
+
+@pytest.mark.parametrize(("spacing", "side"), [(1e-12, 1), (1e-10, -1), (1e-14, 1)])
+def test_the_steps_of_rounding_far_along_a_log_are_no_jump(spacing, side):
+    """It is level as a scale shrinks, until that scale is rounded to a multiple of the spacing."""
+
+    def both(x):
+        scale = np.exp(side * x[:, 0])
+        kept = np.maximum(np.round(scale / spacing), 1) * spacing
+        logp = np.log(scale / kept) - scale - x[:, 1] ** 2 / 2
+        return logp, np.c_[side * ((kept < 1e3 * spacing) - scale), -x[:, 1]]
+
+    density = Density(lambda x: both(x)[0], both, ["log_scale", "b"])
+    frame = Normal(np.array([side * np.log(1.45 * spacing), 0.0]), np.eye(2))
+    end = DeadEnd(np.zeros(2), frame, float(both(frame.mean[None])[0][0]), still_rising=False)
+    why = explain(density, end, np.array([True, False]))
+    assert (why.cause, why.coordinates) == (Cause.ESCAPE, [0])
 
 
 def test_flat_degrees_of_freedom_are_called_improper():

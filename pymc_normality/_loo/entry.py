@@ -16,6 +16,7 @@ from pymc_normality._loo.units import units_of
 from pymc_normality._progress import progress, stage
 from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
 from pymc_normality._screen.reach import reach
+from pymc_normality._tape.threads import blas_for
 
 
 def loo(
@@ -77,12 +78,13 @@ def loo(
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = posterior_of(model)
         units = units_of(posterior, groups, var_name, getattr(model, "data", None))
-        reached = assessment_of(model) or reach(posterior, rng)
-        draws = Draws(reached, rng, FIRST)
-        stage("Cross-validating", None)
-        ladder = Ladder(reached, units, draws, rng)
-        ladder.climb()
-        refit(ladder)
+        with blas_for(posterior.density()):
+            reached = assessment_of(model) or reach(posterior, rng)
+            draws = Draws(reached, rng, FIRST)
+            stage("Cross-validating", None)
+            ladder = Ladder(reached, units, draws, rng)
+            ladder.climb()
+            refit(ladder)
     doubts = list(draws.doubts)
     if not ladder.settled.all():
         doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled))

@@ -223,6 +223,16 @@ def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:
     return np.flatnonzero((gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])).tolist()
 
 
+def _level_halfway(density: Density, end: Array, moved: Array) -> int | None:
+    """A log or logit that seemed to peak very far out, if the mass is level halfway there.
+
+    So far out, rounding makes steps that are too wide to show as noise, and can pass for a peak.
+    """
+    axis, half = int(np.argmax(np.abs(moved))), moved * (np.abs(moved) > FAR / 2) / 2
+    level = abs(half[axis]) > FAR and abs(far_slopes(density, end - half, half, axis)[1]) < LEVEL
+    return axis if level else None
+
+
 def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:
     """Whether the curvature vanishes on the axis where it is least steady, and its coordinates."""
     step = step_for(end.frame, noise)
@@ -242,8 +252,10 @@ def _noisy(noise: Noise, units: Array) -> list[int]:
 def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, list[int]]:
     if lost := _lost_in_rounding(density, end, transformed):
         return lost
-    end = _from_settled(density, end, transformed)
+    moved, end = (end.point - end.start) * transformed, _from_settled(density, end, transformed)
     units, travel = units_at(density, end.start), (end.point - end.start) * transformed
+    if (axis := _level_halfway(density, end.point, moved - travel)) is not None:
+        return Cause.ESCAPE, [axis]
     scales = _funnel(density, end, units, transformed)
     if scales and travel[scales[0]] <= 0:
         return Cause.FUNNEL, scales

@@ -18,6 +18,7 @@ from pymc_normality._progress import stage
 from pymc_normality._report.stored_check import report_groups
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 from pymc_normality._screen.assess import Assessment
+from pymc_normality._tape.threads import blas_for
 
 MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for each
 Routes = Callable[[Assessment, Options, np.random.Generator], Drawn]
@@ -30,7 +31,8 @@ def drawn_groups(
     posterior = assessment.judged.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
     posterior.variables(names)  # a Deterministic that cannot be computed is refused before any work
-    drawn = routes(assessment, options, rng)
+    with blas_for(posterior.density()):
+        drawn = routes(assessment, options, rng)
     stage("Gathering the results", None)
     return drawn, groups_for(posterior, drawn, names, options.log_likelihood)
 

@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
+from threading import Lock
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pymc_normality._core.density import Density
+
+SMALL_ORDER = 600  # parameters, up to which a second thread of BLAS saves no time
 MOST_THREADS = 8  # elementwise work waits for memory beyond this, and each holds its own arrays
 
 T = TypeVar("T")
@@ -17,9 +22,44 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _OneBlasThread:
+    """Holds BLAS to one thread for as long as any of our calls, in any thread, is inside.
+
+    NumPy and SciPy each have a pool that spins after its work. On small matrices, where the two
+    take turns, those pools only fight for the cores.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = Lock(), 0, ExitStack()
+        self.allowed = 0  # the user's own number, while it is held down
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self.allowed = allowed_threads()
+                self._limit.enter_context(_blas().limit(limits=1))
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+                self.allowed = 0
+
+
+_ONE = _OneBlasThread()
+
+
+def blas_for(density: Density) -> AbstractContextManager[None]:
+    """BLAS on one thread within the block, unless this density's matrices can use more."""
+    return nullcontext() if density.size > SMALL_ORDER or density.is_large else _ONE
+
+
 def allowed_threads() -> int:
     """Those of BLAS, which follow ``OMP_NUM_THREADS``, ``threadpool_limits`` and CPU affinity."""
-    return min(MOST_THREADS, *([x.num_threads or 1 for x in _blas().lib_controllers] or [1]))
+    found = _ONE.allowed or min([x.num_threads or 1 for x in _blas().lib_controllers] or [1])
+    return min(MOST_THREADS, found)
 
 
 def for_each(work: Callable[[T], None], items: Iterable[T], threads: int) -> None:

@@ -6,12 +6,13 @@ import tracemalloc
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_normality import _budget
+from pymc_normality._core.density import Density
 from pymc_normality._tape import tape as tape_module
 from pymc_normality._tape.function import GraphFunction
-from pymc_normality._tape.threads import allowed_threads
+from pymc_normality._tape.threads import allowed_threads, blas_for
 
 X = np.random.default_rng(0).normal(size=200_000)
 POINTS = np.linspace(0.5, 1.5, 7)[:, None]
@@ -66,3 +67,21 @@ def test_threads_change_nothing(monkeypatch):
 def test_the_users_limit_holds():
     with threadpool_limits(1):
         assert allowed_threads() == 1
+
+
+def test_blas_is_held_to_one_thread_until_the_last_of_overlapping_calls_ends():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    small, large = (Density(None, None, ["x"] * size) for size in (5, 5000))
+    with threadpool_limits(2):
+        before, allowed = threads(), allowed_threads()
+        with blas_for(large):
+            assert threads() == before
+        first, second = blas_for(small), blas_for(small)
+        first.__enter__()
+        with pytest.raises(KeyboardInterrupt), second:
+            first.__exit__(None, None, None)
+            assert allowed_threads() == allowed and 1 in threads()
+            raise KeyboardInterrupt
+        assert threads() == before
