@@ -129,4 +129,5 @@ def needs(errors: Errors, foremost: Array, tolerance: float, brief: bool, nested
         (close > 0.1) | (undecided & (np.mean(undecided) > FEW)),
         (close > 0.05) | largest | ((low != high) & (doubt > tolerance / 10) & (not brief)),
     ]
-    return np.select(reasons, sorted(Need, reverse=True)[:-1], Need.NOTHING)
+    ranks = [Need.SETTLING, Need.DECIDING, Need.GRADING, Need.REFINING]
+    return np.select(reasons, ranks, Need.NOTHING)
