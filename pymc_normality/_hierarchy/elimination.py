@@ -217,6 +217,25 @@ class Factors:
         self._on_core(x, "whiten")
         return x
 
+    def standardise(self, x: Array) -> Array:
+        """R' x, the inverse of ``colour``, for one row of each matrix whose core is dense."""
+        z, plan = x / self.scales, self.plan
+        for level, changed in plan.levels:
+            if changed.size:
+                moved = x.take(level.others, 1) * self.values.take(level.entries, 1)
+                z[:, level.pivots] += summed(level.to_pivots, moved)
+        if plan.core.size:
+            pairs = zip(x[:, plan.core], self.cores, strict=True)
+            z[:, plan.core] = [row @ np.tril(core.root) for row, core in pairs]
+        return z
+
+    def log_scales(self) -> Array:
+        """Each effect's part of minus half the log determinant, if the core is dense."""
+        logs = np.log(self.scales)
+        if self.plan.core.size:
+            logs[:, self.plan.core] = -np.log([core.root.diagonal() for core in self.cores])
+        return logs
+
     def colour(self, z: Array) -> Array:
         """R'⁻¹ z, which takes standard normals to the normal with precision H."""
         if self.plan.is_diagonal:

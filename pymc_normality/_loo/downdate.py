@@ -116,6 +116,9 @@ class Downdate:
         ) * each + counts * self.shared.whole.plan.entries
         return np.where(counts > 0, newton / units.size + own, np.inf)
 
+    def filled(self, units: Array, others: Array, spare: float) -> Array:
+        return np.r_[units, others[self.work(np.r_[units, others])[units.size :].cumsum() <= spare]]
+
     def _of_one_rank(
         self,
         units: Array,

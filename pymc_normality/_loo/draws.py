@@ -49,6 +49,13 @@ class Draws:
         self.doubts: list[str] = []
         self.extend(count)
 
+    @property
+    def cost(self) -> float:
+        """Roughly the work for one more."""
+        if self.screens > 1 or (weighed := self._reached.weighed) is None:
+            return self.screens * screening_work(self._reached.judged.fit.posterior) / self.most
+        return EFFECTIVE * weighed.run.cost / weighed.run.weights.efficiency
+
     def _ess(self, count: int) -> float:
         """For the weights behind so many draws. The first need little, if they are dear."""
         assert self._reached.weighed is not None

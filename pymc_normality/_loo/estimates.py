@@ -1,5 +1,6 @@
 """From each unit's importance ratios to its predictive density, with an error and a k-hat."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.special import softmax
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summing
 from pymc_normality._sampling.importance import GROUPS
-from pymc_normality._sampling.psis import KHAT_LIMIT
+from pymc_normality._sampling.psis import KHAT_LIMIT, pareto_tails, tail_length
 
 AIM = 0.025  # Monte Carlo error of a unit, of which the promised 0.1 is four times
 ENOUGH = 0.03  # the same from many draws, beyond which more would be dear
@@ -16,7 +17,7 @@ DOUBTFUL = 0.04  # from here on, more than one such unit in a hundred is off by 
 FINITE_VARIANCE = 0.5  # the k-hat beyond which the ratios' scatter understates their error
 HEAVY = 1.5  # the factor that is then allowed for
 FLAT = 1e-6  # ratios that differ by less differ by rounding
-AT_ONCE = 512  # units whose tails are fitted together, within the cache
+AT_ONCE = 128  # units whose tails are fitted together, within the cache
 
 
 def good_khat(draws: Array | int) -> Array:
@@ -49,36 +50,13 @@ class Estimates:
             own[chosen] = new
 
 
-def _tail_length(draws: int) -> int:
-    return int(min(draws / 5, 3 * np.sqrt(draws)))
-
-
-def _pareto_fits(excess: Array) -> tuple[Array, Array]:
-    """The shape and scale of each ascending row, as ``_sampling.psis`` fits a single one."""
-    count = excess.shape[1]
-    nodes = 30 + int(count**0.5)
-    rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (
-        3 * excess[:, [int(count / 4 + 0.5) - 1]]
-    ) + 1 / excess[:, -1:]
-    rough = excess.astype(np.float32)  # the logarithms are most of the work for large data
-    shapes = np.column_stack(
-        [np.log1p(-x[:, None] * rough).mean(axis=1) for x in rates.T.astype(np.float32)]
-    )
-    rate = np.sum(softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1) * rates, axis=1)
-    shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
-    return (count * shape + 5) / (count + 10), -shape / rate
-
-
 def _smoothed(tail: Array) -> tuple[Array, Array]:
     """What Pareto smoothing adds to the sum of each row, which ascends to one, and k-hat."""
-    cutoff, count = tail[:, :1], tail.shape[1] - 1
+    cutoff, tail = tail[:, :1], tail[:, 1:]
     # Repeated draws tie with the cutoff, where the fit needs a positive excess.
-    excess = np.maximum(tail[:, 1:] - cutoff, 1e-6 * (1 - cutoff))
-    shape, scale = (x[:, None] for x in _pareto_fits(excess))
-    fitted = scale * np.expm1(-shape * np.log1p(-(np.arange(count) + 0.5) / count)) / shape
-    gain = np.nan_to_num(np.sum(np.minimum(cutoff + fitted, 1) - tail[:, 1:], axis=1))
-    flat = 1 - cutoff[:, 0] < FLAT
-    return gain, np.where(flat, 0.0, np.nan_to_num(shape[:, 0], nan=np.inf))
+    fitted, shape = pareto_tails(np.maximum(tail - cutoff, 1e-6 * (1 - cutoff)))
+    gain = np.nan_to_num(np.sum(np.minimum(cutoff + fitted, 1) - tail, axis=1))
+    return gain, np.where(1 - cutoff[:, 0] < FLAT, 0.0, np.nan_to_num(shape, nan=np.inf))
 
 
 def _relative_error(sums: Array, counts: Array) -> Array:
@@ -90,8 +68,8 @@ def _relative_error(sums: Array, counts: Array) -> Array:
 class Tally:
     """Sums and the largest of each unit's log ratios, so memory does not grow with the draws."""
 
-    def __init__(self, units: int, most: int) -> None:
-        self.draws, self._kept = 0, _tail_length(most) + 1
+    def __init__(self, units: int) -> None:
+        self.draws = 0
         self._counts, self._top = np.zeros(GROUPS), np.full(units, -np.inf)
         # The ratios are summed in each group, and their squares in the last column.
         self._sums, self._tail = np.zeros((units, GROUPS + 1)), np.empty((units, 0))
@@ -105,16 +83,17 @@ class Tally:
         self._sums[:, -1] += np.einsum("ij,ij->j", ratios, ratios)
         self._counts += np.bincount(groups, minlength=GROUPS)
         self.draws, tail = self.draws + len(logs), np.hstack([self._tail, logs.T])
-        if tail.shape[1] > self._kept:
-            tail.partition(-self._kept, axis=1)
-        self._tail = tail[:, -self._kept :].copy()
+        # The tail grows as the root of the draws, so what is dropped now is not wanted later.
+        if tail.shape[1] > (kept := tail_length(max(self.draws, 1000)) + 20):
+            tail.partition(-kept, axis=1)
+        self._tail = tail[:, -kept:].copy()
 
     def keep(self, chosen: Array) -> None:
         self._sums, self._top, self._tail = (x[chosen] for x in (self._sums, self._top, self._tail))
 
     def estimates(self) -> Estimates:
         """The error is that of independent draws, or that between groups if it is larger."""
-        tail = np.sort(self._tail, axis=1)[:, -_tail_length(self.draws) - 1 :]
+        tail = np.sort(self._tail, axis=1)[:, -tail_length(self.draws) - 1 :]
         tail, total = np.exp(tail - self._top[:, None]), self._sums[:, :-1].sum(axis=1)
         parts = [_smoothed(tail[i : i + AT_ONCE]) for i in range(0, len(tail), AT_ONCE)]
         gain, khat = (np.concatenate(x) for x in zip(*parts, strict=True))
@@ -128,20 +107,20 @@ class Tally:
         )
 
 
-def bridged(forward: Array, backward: Array, groups: tuple[Array, Array]) -> tuple[float, float]:
+def bridged(ratios: Array, groups: Sequence[Array]) -> tuple[float, float]:
     """The log predictive density and its error, by Meng and Wong's (1996) bridge.
 
     The log ratios are those at draws of the posterior with the unit, and without it.
     """
-    elpd = float(np.clip(-np.median(np.r_[forward, backward]), -1e6, 1e6))
+    (forward, backward), elpd = ratios, float(np.clip(-np.median(ratios), -1e6, 1e6))
     for _ in range(200):
         logs = -np.logaddexp(0, -forward - elpd), -np.logaddexp(0, backward + elpd)
         ahead, behind = (np.logaddexp.reduce(x) - np.log(x.size) for x in logs)
         elpd += (behind - ahead) / 2
         if abs(behind - ahead) < 1e-4:
             errors = [
-                _relative_error(np.bincount(own, softmax(x)), np.bincount(own))
-                for x, own in zip(logs, groups, strict=True)
+                max(x.std() * x.size**0.5, _relative_error(np.bincount(own, x), np.bincount(own)))
+                for x, own in zip(map(softmax, logs), groups, strict=True)
             ]
             return elpd, float(np.hypot(*errors))
     return elpd, np.inf

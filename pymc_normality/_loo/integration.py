@@ -2,14 +2,16 @@
 
 Hold all of a draw but the effects u near a unit. The ratio that is wanted is the integral over u
 of the density without the unit, over the integral with it. Each density gets its normal in u, and
-the same lattice of standardised points serves both, so most of their errors cancel. The lattice is
-shifted to pass through the draw's own u. That makes the ratio's posterior mean exact however poor
-the normals or coarse the lattice: their faults add only scatter, which is measured.
+the same lattice of standardised points serves both, so most of their errors cancel. Where several
+units have the same effect, they can instead all be *pooled* on the whole density's normal. The
+lattice is shifted to pass through the draw's own u. That makes the ratio's posterior mean exact
+however poor the normals or coarse the lattice: their faults add only scatter, which is measured.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,14 +20,15 @@ from scipy.special import ndtr, ndtri
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._hierarchy.elimination import Elimination, Factors
-from pymc_normality._loo.deletion import Switchable
-from pymc_normality._loo.neighbourhoods import Batch, Neighbourhoods
+from pymc_normality._loo.neighbourhoods import Batch
 from pymc_normality._loo.units import Units
+from pymc_normality._model.deletion import Switchable
 
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
 SHORTENINGS = 6  # of one step of Newton's method, by a third each time
 CLOSE = 1.0  # standard deviations from the mode, from which one full step of Newton's will do
 FAR = np.geomspace(0.5, 30, 12)  # posterior standard deviations, at which to look for convexity
+VAST = 1e9  # a fall in log likelihood that rounding keeps from cancelling, and no draw could show
 SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
 
 
@@ -58,25 +61,18 @@ def lattice(own: Array, sizes: Array, rule: Rule, rng: np.random.Generator) -> t
     return z / a, -(normal**2 + np.log1p(z * z)) / 2
 
 
-def _standardised(factors: Factors, x: Array) -> Array:
-    """R' x, the inverse of ``factors.colour``, for one row of each matrix."""
-    z, plan = x / factors.scales, factors.plan
-    for level, changed in plan.levels:
-        if changed.size:
-            moved = x.take(level.others, 1) * factors.values.take(level.entries, 1)
-            z[:, level.pivots] += summed(level.to_pivots, moved)
-    if plan.core.size:
-        pairs = zip(x[:, plan.core], factors.cores, strict=True)
-        z[:, plan.core] = [row @ np.tril(core.root) for row, core in pairs]
-    return z
+def _log_sum(logs: Array) -> Array:
+    """Over the points of a lattice, several times quicker than SciPy's."""
+    top = np.nan_to_num(logs.max(axis=1), neginf=0)
+    return np.log(np.exp(logs - top[:, None]).sum(axis=1)) + top
 
 
-def _log_scales(factors: Factors) -> Array:
-    """Each effect's part of minus half the log determinant."""
-    logs = np.log(factors.scales)
-    if factors.plan.core.size:
-        logs[:, factors.plan.core] = -np.log([core.root.diagonal() for core in factors.cores])
-    return logs
+class Normals(NamedTuple):
+    """At each point: the moving effects' mode and factor, and all of the Hessian's entries."""
+
+    modes: Array
+    factors: Factors
+    entries: Array
 
 
 class Integrator:
@@ -94,13 +90,13 @@ class Integrator:
     @cached_property
     def whole(self) -> "Integrals":
         """With all effects moving together, for no unit."""
-        effects, one = np.arange(self.model.effects.size), np.zeros(1, int)
-        return Integrals(self, Batch(one[:0], effects, 0 * effects, one, None))
+        effects = np.arange(self.model.effects.size)
+        return Integrals(self, Batch(effects[:0], effects, 0 * effects, sparse.csr_array((0, 1))))
 
     def seems_concave(self, draws: Array) -> bool:
         """Whether neither the data nor the rest is convex in any effect, even far from the draws.
 
-        It chooses only between lattices, so it needs no proof.
+        It chooses how far to look for a second mode, and is no proof that there is none.
         """
         effects, points = self.model.effects, self.model.points(draws[: len(FAR)])
         points[:, effects] += FAR[:, None] * (points - self.centre)[:, effects]
@@ -131,7 +127,7 @@ class Integrals:
         kept = (rows >= 0) & (columns >= 0) & (batch.pieces[rows] == batch.pieces[columns])
         self.entries = shared.entries[kept]
         self.plan = Elimination(rows[kept], columns[kept], self.hierarchy.dense[batch.effects])
-        self.to_pieces = summing(batch.pieces, batch.owners.size)
+        self.to_pieces = summing(batch.pieces, batch.owners.shape[1])
         self.left_out = model.weights[shared.units.sums[batch.units].indices]
         self._evaluated = self._spoilt = 0
 
@@ -145,18 +141,21 @@ class Integrals:
         """The array elements that one Hessian and its factor hold."""
         return self.hierarchy.rows.size + self.plan.entries + self.plan.core.size**2
 
-    def _heights(self, points: Array, effects: Array) -> tuple[Array, int]:
-        """Each piece's log density for effects ``(points, rows, size)``, and the rows spoilt."""
-        moved = np.repeat(points, effects.shape[1], axis=0)
+    def _evaluate(self, points: Array, effects: Array) -> tuple[Array, Array | None, int]:
+        """For effects (points, rows, size): each piece's height, the terms, and the rows spoilt."""
+        moved, shape = np.repeat(points, effects.shape[1], axis=0), (*effects.shape[:2], -1)
         moved[:, self.moving] = effects.reshape(len(moved), -1)
         if self.batch.terms is None:
-            return self.hierarchy.density.logp(moved).reshape(*effects.shape[:2], 1), 0
+            return self.hierarchy.density.logp(moved).reshape(shape), None, 0
         total, terms = self.shared.terms(moved)
         heights = summed(self.batch.terms, terms)
         failed = ~np.isfinite(heights)
         heights[failed], failures = -np.inf, failed.sum(axis=1)
         unexplained = ~np.isfinite(total) & ((failures == 0) | (failures == failed.shape[1]))
-        return heights.reshape(*effects.shape[:2], -1), int(unexplained.sum())
+        return heights.reshape(shape), terms.reshape(shape), int(unexplained.sum())
+
+    def _heights(self, points: Array, effects: Array) -> Array:
+        return self._evaluate(points, effects)[0]
 
     def _start(self, points: Array) -> Array:
         """A linear guess from the effects that stay. It must not depend on those that move."""
@@ -170,7 +169,7 @@ class Integrals:
 
     def _damped(self, points: Array, effects: Array, move: Array, far: Array) -> Array:
         """As much of each piece's move as gains height, where it is ``far``."""
-        both = self._heights(points, np.stack([effects, effects + move], axis=1))[0]
+        both = self._heights(points, np.stack([effects, effects + move], axis=1))
         before, shares = both[:, 0], np.ones(far.shape)
         worse = far & ~(both[:, 1] > before - 1e-9)
         for _ in range(SHORTENINGS):
@@ -178,13 +177,11 @@ class Integrals:
                 break
             shares[worse] /= 3
             trial = effects[rows] + move[rows] * shares[rows].take(self.batch.pieces, 1)
-            worse[rows] &= ~(self._heights(points[rows], trial[:, None])[0][:, 0] > before[rows])
+            worse[rows] &= ~(self._heights(points[rows], trial[:, None])[:, 0] > before[rows])
         return move * np.where(worse, 0, shares).take(self.batch.pieces, 1)
 
-    def normal(
-        self, points: Array, start: Array | None, steps: int
-    ) -> tuple[Array, Factors, Array]:
-        """By Newton's method: each piece's mode and factor, and all of the Hessian's entries."""
+    def normal(self, points: Array, start: Array | None, steps: int) -> Normals:
+        """Of each piece, by Newton's method."""
         modes = self._start(points) if start is None else start.copy()
         active, found = np.arange(len(points)), None
         for _ in range(steps):
@@ -208,82 +205,64 @@ class Integrals:
             if not (active := active[(lengths > CLOSE).any(axis=1)]).size:
                 break
         assert found is not None
-        return modes, found, last
+        return Normals(modes, found, last)
 
-    def _log_ratios(
-        self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool
-    ) -> Array:
-        whole = self.shared.model.points(draws)
+    def _lattice(
+        self, points: Array, normal: Normals, rule: Rule, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Standardised points through each draw, and their log densities in each piece."""
+        own = normal.factors.standardise(points[:, self.moving] - normal.modes)
+        z, log_proposal = lattice(own, np.bincount(self.batch.pieces)[self.batch.pieces], rule, rng)
+        return z, summed(self.to_pieces, log_proposal)
+
+    def _on(self, points: Array, normal: Normals, z: Array) -> tuple[Array, Array | None]:
+        """The heights and terms on a lattice."""
+        heights, terms, spoilt = self._evaluate(
+            points, normal.modes[:, None] + normal.factors.colour(z)
+        )
+        self._evaluated, self._spoilt = self._evaluated + z[..., 0].size, self._spoilt + spoilt
+        return heights, terms
+
+    def _paired(self, whole: Array, rule: Rule, rng: np.random.Generator, with_unit: bool) -> Array:
+        """Each density has a normal of its own, and one lattice serves both."""
         without = whole.copy()
         without[:, self.left_out] = 0
-        first = self.normal(whole, None, rule.steps)[:2]
-        normals = first, self.normal(without, first[0], rule.steps)[:2]
-        (mode, factors), own = normals[not with_unit], whole[:, self.moving]
-        sizes = np.bincount(self.batch.pieces)[self.batch.pieces]
-        z, log_proposal = lattice(_standardised(factors, own - mode), sizes, rule, rng)
-        log_proposal = summed(self.to_pieces, log_proposal)
-        logs, usable = [], np.ones((len(draws), self.batch.owners.size), bool)
-        for points, (mode, factors) in zip((whole, without), normals, strict=True):
-            heights, spoilt = self._heights(points, mode[:, None] + factors.colour(z))
-            self._evaluated, self._spoilt = self._evaluated + z[..., 0].size, self._spoilt + spoilt
-            drawn = with_unit == (points is whole)
-            here = heights[:, 0] if drawn else self._heights(points, own[:, None])[0][:, 0]
-            heights = heights - log_proposal
-            top = np.nan_to_num(heights.max(axis=1), neginf=0)
-            volume = summed(self.to_pieces, _log_scales(factors))
-            logs.append(np.log(np.exp(heights - top[:, None]).sum(axis=1)) + top + volume - here)
+        first = self.normal(whole, None, rule.steps)
+        normals = first, self.normal(without, first.modes, rule.steps)
+        z, log_proposal = self._lattice(whole, normals[not with_unit], rule, rng)
+        logs, usable = [], np.ones(log_proposal[:, 0].shape, bool)
+        for points, normal in zip((whole, without), normals, strict=True):
+            heights, drawn = self._on(points, normal, z)[0], with_unit == (points is whole)
+            here = (heights if drawn else self._heights(points, whole[:, None, self.moving]))[:, 0]
+            volume = summed(self.to_pieces, normal.factors.log_scales())
+            logs.append(_log_sum(heights - log_proposal) + volume - here)
             usable &= np.isfinite(volume)
         # A piece that has no normal stays where it is, which is as valid.
-        gains = np.where(usable, logs[1] - logs[0], 0)
-        gains = summed(summing(self.batch.owners, self.batch.units.size), gains)
-        return gains - self.shared.units.log_likelihood(draws)[:, self.batch.units]
+        return summed(self.batch.owners, np.where(usable, logs[1] - logs[0], 0))
 
-    def log_ratios(
-        self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool = True
-    ) -> Array:
-        """For each draw and unit. The draws may also be of the posterior without a lone unit."""
-        width = self.width + rule.points * self.hierarchy.density.size
-        parts = np.array_split(draws, min(1 + len(draws) * width // BATCH_ELEMENTS, len(draws)))
-        return np.vstack([self._log_ratios(x, rule, rng, with_unit) for x in parts])
+    def _pooled(self, whole: Array, rule: Rule, rng: np.random.Generator) -> Array:
+        """The plain ratio's mean over the whole density's lattice, for all of a piece's units."""
+        normal = self.normal(whole, None, rule.steps)
+        z, log_proposal = self._lattice(whole, normal, rule, rng)
+        heights, terms = self._on(whole, normal, z)
+        assert terms is not None and self.batch.pooled is not None
+        shares, homes = heights - log_proposal, self.batch.owners.indices
+        shares -= _log_sum(shares)[:, None]
+        fall = summed(self.batch.pooled, terms)
+        fall = fall[:, :1] - fall
+        ratios = np.where(fall < VAST, np.exp(shares.take(homes, 2) + fall), 0)
+        usable = np.isfinite(normal.factors.log_scales()).take(homes, 1)
+        return np.where(usable, np.log(ratios.sum(axis=1)), 0)
 
-
-@dataclass(frozen=True, eq=False)
-class Local:
-    """The rung that integrates over the effects in each unit's ``reach``, one of the ``sets``."""
-
-    shared: Integrator
-    sets: Neighbourhoods
-    reach: Callable[[Array], sparse.csr_array]
-    rule: Rule
-
-    def work(self, units: Array) -> Array:
-        """Roughly each unit's share of the array elements for one draw."""
-        hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
-        sets = self.reach(units)
-        sizes = np.diff(sets.indptr)
-        for colour in self.sets.colours(units, sets):
-            own = 60 * sizes[colour].sum()
-            factor = self.shared.whole.plan.work * np.sum((sizes[colour] / sets.shape[1]) ** 2)
-            newton = 2 * min(self.rule.steps, 3) * (hierarchy.work + own + factor)
-            lattices = (2 * self.rule.points + 3) * (hierarchy.density.cost + own)
-            work[colour] = (newton + lattices) / len(colour)
-        return work
-
-    def filled(self, units: Array, others: Array) -> Array:
-        """The units, and those of the others that need no further batch."""
-        both = np.r_[units, others]
-        colours = self.sets.colours(both, self.reach(both))
-        taken = [i for colour in colours if colour[0] < units.size for i in colour]
-        return both[np.union1d(np.arange(units.size), np.array(taken, int))]
-
-    def log_ratios(
-        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
-    ) -> Array:
-        """For each draw and unit, with NaN for a unit that is out of reach."""
-        logs, sets = np.full((len(draws), units.size), np.nan), self.reach(units)
-        for colour in self.sets.colours(units, sets):
-            integrals = Integrals(self.shared, self.sets.batch(units[colour], sets[colour]))
-            if integrals.plan.dense_core:
-                found = integrals.log_ratios(draws, self.rule, rng, with_unit)
-                logs[:, colour] = np.nan if integrals.is_spoilt else found
-        return logs
+    def gains(self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool) -> Array:
+        """What integration adds to the plain log ratio, for each draw and unit."""
+        width, found = self.width + rule.points * self.hierarchy.density.size, []
+        for part in np.array_split(
+            draws, min(1 + len(draws) * width // BATCH_ELEMENTS, len(draws))
+        ):
+            points = self.shared.model.points(part)
+            if self.batch.pooled is None:
+                found.append(self._paired(points, rule, rng, with_unit))
+            else:
+                found.append(self._pooled(points, rule, rng))
+        return np.vstack(found)

@@ -1,74 +1,49 @@
-"""Try ever dearer ratios on each unit, until its error is small or the work is spent."""
+"""Bring each unit's error down by the least work: more draws, or ratios that scatter less."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._loo.deletion import switchable
-from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.draws import FIRST, MOST, USUAL, Draws
-from pymc_normality._loo.estimates import AIM, ENOUGH, FINITE_VARIANCE, HEAVY, Tally
-from pymc_normality._loo.integration import Integrator, Local, Rule
-from pymc_normality._loo.neighbourhoods import Neighbourhoods
+from pymc_normality._loo.estimates import AIM, ENOUGH, Estimates, Tally, good_khat
+from pymc_normality._loo.rungs import Plain, Rung, integrating, is_concave
 from pymc_normality._loo.units import Units
 from pymc_normality._screen.reach import Reach
 from pymc_normality._weighing.ladder import screening_work
 
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
 PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
-STAGES, LATE_STAGES = (PILOT, 200, 500, FIRST, USUAL), (4000, MOST)
-GAIN = 0.85  # the factor in the scatter of the ratios for which a dearer rung is worth its work
+STAGES = (PILOT, 200, 500, FIRST, USUAL, 4000, MOST)
+TRIAL = 400  # draws that a new rung takes to settle a unit, on average and with its failures
+GAIN = 0.85  # the factor in the scatter of a unit's ratios for which it changes its rung
+BETTER, TRIFLE = 2, 8e7  # a better rung is worth this factor in work, and this much more
+SLACK = 1.5  # the factor by which the draws that a unit needs may well be overstated
 BATCH_ELEMENTS = 2**22
-# A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
-NORMAL_RULE = Rule(1, 0.5, steps=1)
-CONCAVE_RULES, OTHER_RULES = (Rule(5, 0.5), Rule(17, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
 
 
-class Rung(Protocol):
-    """Ratios whose posterior mean is one over a unit's predictive density."""
+@dataclass(eq=False)
+class _Track:
+    """Units that are followed together on one rung, and the draws that each may need in all."""
 
-    def work(self, units: Array) -> Array:
-        """Roughly each unit's share of the array elements for one draw."""
+    rung: Rung
+    units: Array
+    tally: Tally
+    needed: Array
 
-    def log_ratios(
-        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
-    ) -> Array:
-        """For each draw and unit. The draws may also be of the posterior without a lone unit."""
-
-
-@dataclass(frozen=True, eq=False)
-class Plain:
-    """The rung of plain PSIS, which integrates nothing out."""
-
-    units: Units
-
-    def work(self, units: Array) -> Array:
-        return np.full(units.size, self.units.pointwise.cost / units.size)
-
-    def log_ratios(
-        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
-    ) -> Array:
-        return -self.units.log_likelihood(draws)[:, units]
+    def keep(self, units: Array) -> None:
+        chosen = np.isin(self.units, units)
+        self.units, self.needed = self.units[chosen], self.needed[chosen]
+        self.tally.keep(chosen)
 
 
-def _integrating(reached: Reach, units: Units, draws: Array) -> list[list[Rung]]:
-    """The rungs that suit the model's effects, if it has any: on coarse lattices, and on fine."""
-    posterior = reached.judged.fit.posterior
-    if (model := switchable(posterior, units.observations, draws[:4])) is None:
-        return []
-    shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
-    solver = reached.nested and reached.nested.solver
-    if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
-        coarse, fine = NORMAL_RULE, None
-    else:
-        coarse, fine = CONCAVE_RULES if shared.seems_concave(draws) else OTHER_RULES
-    local: list[Rung] = [Local(shared, sets, reach, coarse) for reach in (sets.own, sets.near)]
-    return [
-        [*local, Downdate(shared, coarse)],
-        [Local(shared, sets, sets.own, fine), Downdate(shared, fine)] if fine else [],
-    ]
+def _needed(found: Estimates) -> Array:
+    """A k-hat from few draws is too noisy to count, and a bad one from many seldom mends soon."""
+    wary = np.fmax(found.risk, 2 * ENOUGH * (found.khat > good_khat(found.draws)))
+    error = np.where(found.draws >= FIRST, wary, found.error)
+    return found.draws * np.fmax(error / ENOUGH, 1) ** 2
 
 
 def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
@@ -102,7 +77,7 @@ class Ladder:
         self.reached, self.units, self.draws, self.rng = reached, units, draws, rng
         screen, count = screening_work(reached.judged.fit.posterior), len(draws.points)
         self._left, self.refit_work = SCREENS * screen, screen * draws.screens / 2
-        tally, total = Tally(units.count, count), np.full(units.count, -np.inf)
+        tally, total = Tally(units.count), np.full(units.count, -np.inf)
         for part in self._chunks(0, count):
             logs = units.log_likelihood(draws.points[part])
             top = logs.max(axis=0)
@@ -112,11 +87,10 @@ class Ladder:
         self._walled = _walled(units, draws.points, rng)
         self.best.khat[self._walled] = self.best.error[self._walled] = np.inf
         self.settled = self.best.within(AIM)
-        # Each unit's rung, and the scatter of its ratios after each stage. Rungs are compared on
-        # the same draws, since a few of those can decide the scatter.
-        self._rungs: list[Rung] = [Plain(units)]
-        self._rung = np.zeros(units.count, int)
-        self._scatter = np.tile(self.best.error * np.sqrt(count), (len(STAGES), 1))
+        self._tracks = [_Track(Plain(units), np.arange(units.count), tally, _needed(self.best))]
+        # Each unit's best track, and the scatter of its ratios at the pilot's draws. Rungs are
+        # compared on the same draws, since a few of those can decide the scatter.
+        self._track, self._scatter = np.zeros(units.count, int), self.best.error * np.sqrt(count)
         # The mean of positive ratios is seldom far above its expectation, whatever their tail.
         self._ceiling = self.best.elpd + 4 * self.best.error
 
@@ -124,93 +98,122 @@ class Ladder:
         count = 1 + (stop - start) * self.units.members.size // BATCH_ELEMENTS
         return np.array_split(np.arange(start, stop), min(count, stop - start))
 
-    def _affordable(self, rung: Rung, units: Array, needed: Array, step: int) -> Array:
-        """Which units are cheaper to settle with the draws ``needed`` than by a refit.
+    def _members(self, index: int) -> tuple[_Track, Array, Array]:
+        """A track, the places of the units that it may yet settle, and those of its riders."""
+        track = self._tracks[index]
+        own = (self._track[track.units] == index) | (track.tally.draws == 0)
+        within = (track.needed <= SLACK * self.draws.most) & (track.tally.draws < self.draws.most)
+        settled, risk = self.settled[track.units], self.best.risk[track.units]
+        riders = np.flatnonzero(own & settled & (risk > AIM / 4))
+        return track, np.flatnonzero(own & within & ~settled), riders[np.argsort(-risk[riders])]
 
-        The work of their next ``step`` draws is spent. If it is too much, the dearest are left.
+    def _pays(self, index: int, other_way: Callable[[Array], float]) -> bool:
+        """Whether more draws on a track may save work, given that of settling units otherwise."""
+        track, going, _ = self._members(index)
+        if not going.size:
+            return False
+        units, whole = track.units[going], other_way(self._open)
+        each = track.rung.work(units).sum()
+        for stage in (x for x in STAGES if x > track.tally.draws):
+            work = each * (stage - track.tally.draws)
+            work += self.draws.cost * max(stage - len(self.draws.points), 0)
+            done = units[track.needed[going] <= stage * (SLACK if stage >= self.draws.most else 1)]
+            if done.size and work < whole:
+                rest = np.setdiff1d(self._open, done)
+                if not rest.size or work < whole - other_way(rest):
+                    return True
+        return False
+
+    def _advance(self, index: int) -> None:
+        """To a track's next stage, with the units that this may settle for less than a refit.
+
+        Settled units ride along where that is little work. An estimate errs upwards if it is kept
+        because its error looks small, and over many units that adds up.
         """
-        work = rung.work(units)
-        order = np.argsort(work)
-        order = order[(work * needed)[order] <= self.refit_work]
-        order = order[step * work[order].cumsum() <= self._left]
-        self._left -= step * work[order].sum()
-        return np.isin(np.arange(units.size), order)
-
-    def _note(self, rung: int, units: Array, tally: Tally) -> Array:
-        """Keep what is better than before. Returns the draws that each unit needs in all."""
-        found, count = tally.estimates(), tally.draws
-        found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
-        scatter, stage = found.error * np.sqrt(count), np.searchsorted(STAGES[:-1], count)
-        gains = (self._rung[units] == rung) | (scatter < GAIN * self._scatter[stage, units])
-        self._rung[units[gains]], self._scatter[stage:, units[gains]] = rung, scatter[gains]
-        if count > PILOT:
-            done = found.within(ENOUGH if count >= FIRST else AIM)
-            better = done | (gains & (found.risk < self.best.risk[units]))
-            self.best.put(units[better], found.take(better))
-            self.settled[units[done]] = True
-            self.settled |= self.best.within(AIM)  # a rider keeps no rung going
-        shortfall = (found.risk if count >= USUAL else found.error) / ENOUGH
-        return np.where(gains, count * np.maximum(shortfall**2, 1), np.inf)
-
-    def _pursue(self, rung: int, units: Array, stages: tuple[int, ...]) -> None:
-        """Take more draws for as long as they may settle a unit."""
-        tally, ratios = Tally(units.size, stages[-1]), self._rungs[rung]
-        needed = np.full(units.size, max(stages[0], STAGES[1]))
-        for stage in stages:
-            going = ~self.settled[units] & (needed <= 1.5 * stages[-1])
-            if going.any():
-                step = stage - tally.draws
-                going[going] = self._affordable(ratios, units[going], needed[going], step)
-            if not going.any() or (count := self.draws.extend(stage)) == tally.draws:
-                return
-            tally.keep(going)
-            units = units[going]
+        track, going, riders = self._members(index)
+        if not going.size:
+            return
+        tally, work = track.tally, track.rung.work(track.units[going])
+        stage, order = next(x for x in STAGES if x > tally.draws), np.argsort(work)
+        order = order[(work * (track.needed[going] - tally.draws))[order] <= self.refit_work]
+        order = order[(stage - tally.draws) * work[order].cumsum() <= self._left]
+        self._left -= (stage - tally.draws) * work[order].sum()
+        units = track.units[np.sort(going[order])]
+        spare = max(work[order].sum() / 2, TRIFLE / 2 / stage)
+        track.keep(track.rung.filled(units, track.units[riders], spare) if units.size else units)
+        if units.size and (count := self.draws.extend(stage)) > tally.draws:
             for part in self._chunks(tally.draws, count):
-                logs = ratios.log_ratios(self.draws.points[part], units, self.rng)
+                logs = track.rung.log_ratios(self.draws.points[part], track.units, self.rng)
                 tally.add(logs, self.draws.groups[part])
-            needed = self._note(rung, units, tally)
+            self._note(index)
 
-    def _with_riders(self, units: Array) -> Array:
-        """Reopen the settled units that the first rung can take along for little or no work.
+    def _note(self, index: int) -> None:
+        """Keep what is better than before."""
+        track = self._tracks[index]
+        found, units, count = track.tally.estimates(), track.units, track.tally.draws
+        found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
+        track.needed = _needed(found)
+        # A much lower figure has found mass that the best one missed.
+        refuted = self.best.elpd[units] - found.elpd > 4 * AIM + 2 * found.error
+        refuted &= self.best.within(ENOUGH)[units]
+        refuted |= self.settled[units] & (count > self.best.draws[units]) & (found.error > ENOUGH)
+        self.best.error[units[refuted]], self.settled[units[refuted]] = np.inf, False
+        self._ceiling[units] = np.fmin(self._ceiling[units], found.elpd + 4 * found.error)
+        if count == PILOT:
+            scatter = found.error * np.sqrt(count)
+            gains = refuted | (scatter < GAIN * self._scatter[units])
+            self._track[units[gains]], self._scatter[units[gains]] = index, scatter[gains]
+            return
+        done = found.within(ENOUGH if count >= FIRST else AIM)
+        better = done | (~self.settled[units] & (found.risk < self.best.risk[units]))
+        self.best.put(units[better], found.take(better))
+        self.settled[units[better]] = done[better]
 
-        Plain PSIS errs upwards even where its error is small, and over many units that adds up.
-        """
-        others = np.flatnonzero(self.settled & (self.best.risk > AIM / 4))
-        if len(self._rungs) > 2 or not others.size:
-            return units
-        rung, others = self._rungs[1], others[np.argsort(-self.best.risk[others])]
-        if isinstance(rung, Local):
-            units = rung.filled(units, others)
-        else:
-            work = STAGES[1] * rung.work(np.r_[units, others])[units.size :].cumsum()
-            units = np.r_[units, others[work <= self.refit_work / 8]]
-        self.settled[units] = False
-        return units
+    def _go_on(self, other_way: Callable[[Array], float]) -> bool:
+        """Advance the tracks on which that pays, and say if there are any."""
+        paying = [i for i in range(len(self._tracks)) if self._pays(i, other_way)]
+        for index in paying:
+            self._advance(index)
+            self.settled |= self.best.within(ENOUGH)
+        return bool(paying)
+
+    def _begin(self, rung: Rung) -> None:
+        units = np.flatnonzero(~self._walled)
+        self._tracks.append(_Track(rung, units, Tally(units.size), np.full(units.size, STAGES[1])))
+        for _ in STAGES[:2]:
+            self._advance(len(self._tracks) - 1)
+        self.settled |= self.best.within(ENOUGH)
+
+    @property
+    def _open(self) -> Array:
+        return np.flatnonzero(~self.settled & ~self._walled)
+
+    def _trial(self, rung: Rung, units: Array) -> float:
+        return float(np.minimum(TRIAL * rung.work(units), self.refit_work).sum())
+
+    def _ascend(self, rungs: Sequence[Rung]) -> None:
+        """Up these rungs, which are ever better, passing over any that is hardly cheaper."""
+        while rungs and self._open.size:
+            works = np.array([self._trial(x, self._open) for x in rungs])
+            at = np.flatnonzero(works <= BETTER * works.min() + TRIFLE)[-1]
+            if not self._go_on(partial(self._trial, rungs[at])):
+                self._begin(rungs[at])
+                rungs = rungs[at + 1 :]
 
     def climb(self) -> None:
-        """Settle what can be settled without a refit, trying the cheapest rung first."""
-        # A few more draws are cheaper than to prepare the integrals.
-        units = np.flatnonzero(~self.settled & ~self._walled)
-        if (self._scatter[-1, units] <= ENOUGH * np.sqrt(USUAL)).all():
-            self._pursue(0, units, (max(USUAL, len(self.draws.points)),))
-        if (self.settled | self._walled).all():
-            return
-        for rungs in _integrating(self.reached, self.units, self.draws.points):
-            while rungs and (units := np.flatnonzero(~self.settled & ~self._walled)).size:
-                costs = [np.minimum(x.work(units), self.refit_work / PILOT).sum() for x in rungs]
-                self._rungs.append(rungs.pop(int(np.argmin(costs))))
-                self._pursue(len(self._rungs) - 1, self._with_riders(units), STAGES)
-                self.settled |= self.best.within(ENOUGH)
+        """Settle what can be settled without a refit."""
+        if self._open.size or not is_concave(self.reached):
+            rungs = integrating(self.reached, self.units, self.draws.points)
+            if rungs.scout:
+                self.settled &= np.isinf(rungs.scout.work(np.arange(self.units.count)))
+                self._begin(rungs.scout)
+            self._ascend(rungs.coarse)
+            self._ascend(rungs.fine)
         # What scatter is left comes from the outer parameters, and only more draws lessen it.
+        while self._go_on(lambda units: self.refit_work * units.size):
+            pass
         self.settled |= self.best.within(ENOUGH)
-        scatter = self._scatter[-1] * np.where(self.best.khat > FINITE_VARIANCE, HEAVY, 1)
-        hopeful = ~self.settled & (scatter < ENOUGH * np.sqrt(self.draws.most))
-        for rung in np.unique(self._rung[hopeful]).tolist():
-            self._pursue(rung, np.flatnonzero(hopeful & (self._rung == rung)), LATE_STAGES)
 
-    def both_ways(self, unit: int, others: Array) -> tuple[Array, Array]:
-        """A unit's log ratios at the first draws, and at those of the posterior without it."""
-        units, draws = np.array([unit]), self.draws.points[: len(others)]
-        rung = self._rungs[self._rung[unit]]
-        forward = rung.log_ratios(draws, units, self.rng)[:, 0]
-        return forward, rung.log_ratios(others, units, self.rng, with_unit=False)[:, 0]
+    def rung(self, unit: int) -> Rung:
+        """That on which a unit's ratios scatter least."""
+        return self._tracks[self._track[unit]].rung

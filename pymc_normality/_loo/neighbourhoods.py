@@ -7,20 +7,28 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._loo.deletion import Switchable
 from pymc_normality._loo.units import Units
+from pymc_normality._model.deletion import Switchable
 
 LEFT_VARIANCE = 0.1  # of a unit's log likelihood, from the effects that are not counted its own
 PILOT = 16  # draws over which that is averaged
 
 
-def _rows(matrix: sparse.csr_array) -> list[Array]:
-    return [matrix.indices[a:b] for a, b in pairwise(matrix.indptr)]
+def _coloured(terms: sparse.csr_array) -> Array:
+    """For each row in turn, the first colour that no row with one of its columns has."""
+    taken, colours = np.zeros((terms.shape[1], 8), bool), np.zeros(terms.shape[0], int)
+    for i, (a, b) in enumerate(pairwise(terms.indptr)):
+        colours[i] = taken[terms.indices[a:b]].any(axis=0).argmin()
+        if colours[i] == taken.shape[1] - 1:
+            taken = np.hstack([taken, np.zeros_like(taken)])
+        taken[terms.indices[a:b], colours[i]] = True
+    return colours
 
 
 def _marks(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
@@ -38,17 +46,20 @@ class Batch:
         Those that move, ascending.
     pieces : array
         The piece of each. Given all that stays, the pieces are independent.
-    owners : array
-        The position among ``units`` of each piece's unit.
+    owners : sparse matrix
+        Marks the pieces of each unit.
     terms : sparse matrix or None
         Marks the terms of each piece. A lone piece needs none, since the whole density will do.
+    pooled : sparse matrix or None
+        Marks each unit's own terms, if units share their pieces, which are then single effects.
     """
 
     units: Array
     effects: Array
     pieces: Array
-    owners: Array
-    terms: sparse.csr_array | None
+    owners: sparse.csr_array
+    terms: sparse.csr_array | None = None
+    pooled: sparse.csr_array | None = None
 
 
 class Neighbourhoods:
@@ -77,6 +88,13 @@ class Neighbourhoods:
             self._links = sparse.csr_array(summands.links[:, :size].T)
             self._own_terms = sparse.csr_array(units.sums @ summands.links[:, size:].T)
 
+    def strongest(self, units: Array) -> sparse.csr_array:
+        """The one effect on which each unit's likelihood depends most."""
+        found = self._variance[units].tocoo()
+        order = np.lexsort((-found.data, found.row))
+        rows, first = np.unique(found.row[order], return_index=True)
+        return _marks(rows, found.col[order[first]], found.shape)
+
     def own(self, units: Array) -> sparse.csr_array:
         """The effects on which each unit's likelihood mostly depends."""
         found = self._variance[units]
@@ -90,34 +108,34 @@ class Neighbourhoods:
         """All on which it depends, and those that share a term with its own."""
         return self._variance[units] + self.own(units) @ self._graph
 
-    def colours(self, units: Array, sets: sparse.csr_array) -> list[list[int]]:
+    def colours(self, units: Array, sets: sparse.csr_array, pooled: bool) -> list[Array]:
         """Rows of ``sets`` that can move together. Those with no effects are in none."""
         used = np.diff(sets.indptr) > 0
-        if self._links is None or self._own_terms is None:
-            return [[i] for i in np.flatnonzero(used).tolist()]
-        alone = used & (sets @ self._dense > 0)
-        colours: list[list[int]] = []
+        alone = used & ((sets @ self._dense > 0) | (self._links is None))
+        lone, rows = [] if pooled else list(np.argwhere(alone)), np.flatnonzero(used & ~alone)
+        if self._links is None or self._own_terms is None or not rows.size:
+            return lone
         # A term in which the moving effects of two units met could not be told apart.
-        terms = _rows(sets @ self._links + self._own_terms[units])
-        taken = np.zeros((self._links.shape[1], 8), bool)
-        for i in np.flatnonzero(used & ~alone).tolist():
-            if (colour := int(taken[terms[i]].any(axis=0).argmin())) == len(colours):
-                colours.append([])
-                if len(colours) == taken.shape[1]:
-                    taken = np.hstack([taken, np.zeros_like(taken)])
-            taken[terms[i], colour] = True
-            colours[colour].append(i)
-        return colours + [[i] for i in np.flatnonzero(alone).tolist()]
+        terms, pools = sets[rows] @ self._links + self._own_terms[units[rows]], np.arange(rows.size)
+        if pooled:
+            pools = pd.factorize(sets[rows].indices)[0]
+            terms = summing(pools, pools.max() + 1) @ terms
+        colours = _coloured(terms)[pools]
+        return [rows[colours == x] for x in range(colours.max() + 1)] + lone
 
-    def batch(self, units: Array, sets: sparse.csr_array) -> Batch:
+    def batch(self, units: Array, sets: sparse.csr_array, pooled: bool) -> Batch:
         """Of the units of one colour, with a row of ``sets`` for each."""
-        order = np.argsort(sets.indices)
-        effects, owners = sets.indices[order], sets.tocoo().row[order]
-        if self._links is None or self._dense[effects].any():
-            return Batch(units, effects, 0 * owners, owners[:1], None)
+        effects = np.unique(sets.indices)
+        if self._links is None or self._own_terms is None or self._dense[effects].any():
+            return Batch(units, effects, 0 * effects, sparse.csr_array([[1.0]]))
         links = self._links[effects]
         graph = sparse.bmat([[None, links], [links.T, None]], "csr")
-        labels = connected_components(graph, directed=False)[1][: effects.size]
-        _, first, pieces = np.unique(labels, return_index=True, return_inverse=True)
-        terms = sparse.csr_array(summing(pieces, first.size) @ links > 0, dtype=float)
-        return Batch(units, effects, pieces, owners[first], terms if first.size > 1 else None)
+        pieces = pd.factorize(connected_components(graph, directed=False)[1][: effects.size])[0]
+        adding = summing(pieces, pieces.max() + 1)
+        owners, terms = (
+            sparse.csr_array(x > 0, dtype=float)
+            for x in (sets[:, effects] @ adding.T, adding @ links)
+        )
+        if pooled:
+            return Batch(units, effects, pieces, owners, terms, self._own_terms[units])
+        return Batch(units, effects, pieces, owners, terms if pieces.any() else None)

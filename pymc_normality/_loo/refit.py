@@ -4,21 +4,33 @@ import numpy as np
 
 from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
-from pymc_normality._loo.deletion import posteriors_without
-from pymc_normality._loo.draws import USUAL, Draws
-from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
+from pymc_normality._loo.draws import FIRST, USUAL, Draws
+from pymc_normality._loo.estimates import AIM, DOUBTFUL, ENOUGH, bridged
 from pymc_normality._loo.ladder import Ladder
+from pymc_normality._model.deletion import posteriors_without
 from pymc_normality._progress import stage
 from pymc_normality._screen.reach import reach
 
+STAGES = (300, FIRST, USUAL)  # draws of each posterior
+HOPELESS = 0.2  # the error of a bridge from all of those draws, which is then not worth their work
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
 
 
 def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
     """The unit's log predictive density, and its error."""
-    count = min(len(draws.points), ladder.draws.extend(USUAL))
-    groups = ladder.draws.groups[:count], draws.groups[:count]
-    elpd, error = bridged(*ladder.both_ways(unit, draws.points[:count]), groups)
+    rung, logs = ladder.rung(unit), np.empty((2, 0))
+    for wanted in STAGES:
+        sides, done = (ladder.draws, draws), logs.shape[1]
+        if (count := min(x.extend(wanted) for x in sides)) > done:
+            new = [
+                rung.log_ratios(x.points[done:count], np.array([unit]), ladder.rng, x is not draws)
+                for x in sides
+            ]
+            logs = np.hstack([logs, np.squeeze(new, 2)])
+            elpd, error = bridged(logs, [x.groups[:count] for x in sides])
+        enough = ENOUGH if count >= FIRST else AIM
+        if not enough < error < HOPELESS * np.sqrt(STAGES[-1] / count):
+            break
     if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
         whole, rest = ladder.draws.constant, draws.constant
@@ -39,7 +51,7 @@ def refit(ladder: Ladder) -> None:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
-            draws = Draws(reach(without(units.members == unit), rng), rng, USUAL)
+            draws = Draws(reach(without(units.members == unit), rng), rng, FIRST)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue

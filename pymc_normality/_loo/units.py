@@ -10,7 +10,6 @@ import pandas as pd
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
-from pymc_normality._compat import building_quickly
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
@@ -18,7 +17,6 @@ from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._influence.units import factorize, labels_of
 from pymc_normality._model.checks import quoted
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._model.rewriting import unchecked
 from pymc_normality._tape.function import BatchFunction
 
 OBSERVED, MISSING = "_observed", "_unobserved"  # how PyMC names the parts of data with gaps
@@ -87,23 +85,17 @@ def _observed(model: Any, var_name: str | None) -> Any:
 
 
 def _pointwise(posterior: Posterior, rv: Any) -> BatchFunction:
-    model, scale = posterior.model, posterior.graphs.scale("unconstrained")
-    with building_quickly():
-        terms = model.logp([rv], sum=False)
-    missing = model.named_vars.get(rv.name.removesuffix(OBSERVED) + MISSING)
-    if missing in model.free_RVs and model.rvs_to_values[missing] in ancestors(terms):
+    plain, scale = posterior.graphs.plain, "unconstrained"
+    inputs = dict(zip(posterior.free_names, plain.scale(scale).inputs, strict=True))
+    missing = inputs.get(rv.name.removesuffix(OBSERVED) + MISSING)
+    if missing in ancestors([plain.pointwise(rv)]):
         raise NormalityError(
             f"PyMC gives '{rv.name}' one density together with its missing values, so it has none "
             "of its own to leave out. Drop the incomplete rows, or write them as observed "
             "variables of their own."
         )
-
-    def as_written() -> list[Any]:
-        found = scale.from_values(terms)
-        return found if model.check_bounds else list(map(unchecked, found))
-
     return posterior.confirmed(
-        lambda graphs: graphs.quantity(("units", rv), as_written, scale.name)
+        lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], scale))
     )
 
 

@@ -95,7 +95,7 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
         yield
     except Exception as error:
         culprits = []
-        for rv, x in zip(model.free_RVs, inputs, strict=True):
+        for rv, x in zip(model.free_RVs, inputs, strict=False):  # other inputs may follow
             try:
                 pytensor.grad(logp, x, disconnected_inputs="ignore")
             except Exception:

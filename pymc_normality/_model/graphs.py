@@ -44,6 +44,12 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
     return copies
 
 
+def total(terms: Sequence[Any]) -> Any:
+    """The sum of all their elements, as ``Model.logp`` takes it."""
+    sums = [x.sum() if x.ndim or x.dtype == "bool" else x for x in terms]
+    return pt.add(*sums) if len(sums) > 1 else sums[0] if sums else pt.constant(0.0, dtype=float)
+
+
 def typed_like(variable: Any, tensor: Any) -> Any:
     if is_labelled(variable):
         from pytensor.xtensor import as_xtensor  # warns on import in PyTensor 2
@@ -170,9 +176,12 @@ class ModelGraphs:
     def scale(self, name: str) -> Scale:
         return self.plain.keep(("scale", name), lambda: Scale(self.model, name, self._shelf.inputs))
 
-    def function(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
-        """A function of the scale's inputs; the outputs are already expressed in them."""
-        return GraphFunction(self.scale(scale).inputs, outputs, self.backend, not self.is_plain)
+    def function(
+        self, outputs: Sequence[Any], scale: str, further: Sequence[Any] = ()
+    ) -> GraphFunction:
+        """A function of the scale's inputs and any further ones, in which the outputs are given."""
+        inputs = [*self.scale(scale).inputs, *further]
+        return GraphFunction(inputs, outputs, self.backend, not self.is_plain)
 
     def original(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """``function`` for graphs of ``plain`` that are only to be compared with."""
@@ -180,38 +189,57 @@ class ModelGraphs:
             ("original", *outputs), lambda: GraphFunction(self.scale(scale).inputs, outputs, "auto")
         )
 
+    def log_terms(
+        self,
+        jacobian: bool | tuple[Any, ...] = True,
+        scale: str = "unconstrained",
+        terms: Sequence[Any] | None = None,
+    ) -> tuple[Any, ...]:
+        """The elementwise log density of each term, stabilised unless these are ``plain``.
+
+        By default the terms are the model's ``basic_RVs`` and then its potentials. ``jacobian``
+        may also be the only variables that are to have theirs, and those then come first.
+        """
+
+        def as_written() -> tuple[Any, ...]:
+            model = self.model
+            chosen = model.basic_RVs + model.potentials if terms is None else list(terms)
+            parts = [(chosen, bool(jacobian) and scale == "unconstrained")]
+            if isinstance(jacobian, tuple):
+                parts = [(list(jacobian), True), ([x for x in chosen if x not in jacobian], False)]
+            with checks.naming_unbuildable(model):
+                found = [x for part, own in parts for x in model.logp(part, own, sum=False)]
+            found = self.scale(scale).from_values(found)
+            return tuple(found if model.check_bounds else unchecked(found))
+
+        def rewritten() -> tuple[Any, ...]:
+            return tuple(stabilised(list(self.plain.log_terms(jacobian, scale, terms))))
+
+        key = "terms", jacobian, scale, terms and tuple(terms)
+        return self.keep(key, as_written if self.is_plain else rewritten)
+
+    def pointwise(self, rv: Any) -> Any:
+        """One variable's own among the ``log_terms``."""
+        return self.log_terms()[self.model.basic_RVs.index(rv)]
+
     def log_density(
         self, jacobian: bool | tuple[Any, ...], scale: str, terms: Sequence[Any] | None = None
     ) -> Any:
-        """The log density (or the sum of some terms), stabilised unless these are ``plain``.
+        """The sum of those ``log_terms``."""
 
-        ``jacobian`` may also be the only variables that are to have theirs.
-        """
-
-        def as_written() -> Any:
-            model, chosen = self.model, terms if terms is None else list(terms)
-            with checks.naming_unbuildable(model):
-                if isinstance(jacobian, tuple):
-                    rest = [x for x in model.basic_RVs + model.potentials if x not in jacobian]
-                    logp = model.logp(list(jacobian)) + model.logp(rest, jacobian=False)
-                else:
-                    logp = model.logp(chosen, jacobian=jacobian and scale == "unconstrained")
-            [logp] = self.scale(scale).from_values([logp])
+        def build() -> Any:
+            logp = total(self.log_terms(jacobian, scale, terms))
             if scale == "natural":
                 logp = pt.switch(self.scale(scale).in_support(), logp, -float("inf"))
-            return logp if model.check_bounds else unchecked(logp)
-
-        def rewritten() -> Any:
-            logp = stabilised(self.plain.log_density(jacobian, scale, terms))
-            checks.check_not_random(self.model, logp)
+            if not self.is_plain:
+                checks.check_not_random(self.model, logp)
             return logp
 
-        key = "logp", jacobian, scale, terms and tuple(terms)
-        return self.keep(key, as_written if self.is_plain else rewritten)
+        return self.keep(("logp", jacobian, scale, terms and tuple(terms)), build)
 
-    def gradient(self, logp: Any, scale: str) -> list[Any]:
-        """The gradient of a scalar with respect to each of the scale's inputs."""
-        inputs = self.scale(scale).inputs
+    def gradient(self, logp: Any, scale: str, further: Sequence[Any] = ()) -> list[Any]:
+        """The gradient of a scalar with respect to each input of a ``function``."""
+        inputs = [*self.scale(scale).inputs, *further]
         with checks.naming_missing_gradient(self.model, logp, inputs):
             return pytensor.grad(without_series(logp, inputs), inputs, disconnected_inputs="ignore")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -107,23 +108,33 @@ def _summands(recorded: BatchFunction, inner: Array, point: Array) -> Summands |
     return Summands(totals, sparse.vstack(links, format="csr")) if links else None
 
 
-def _by_totals(
-    posterior: Posterior, logp: Any, effects: Sequence[str], long: Sequence[str]
+def by_totals(
+    posterior: Posterior, logp: Any, effects: Sequence[str], long: int = LONG
 ) -> tuple[Any, dict[str, int]]:
     """The graph in which random walks are their positions, and the axis of each such walk."""
-    graphs, axes = posterior.graphs, {}
-    for rv, x in zip(graphs.free, graphs.scale("unconstrained").inputs, strict=True):
-        with suppress(Exception):  # a walk that cannot be rewritten is only slower
-            if (
-                rv.name in effects
-                and x.ndim
-                and (walk := by_positions(logp, x) or (rv.name in long and by_last_total(logp, x)))
-            ):
-                logp, axes[rv.name] = walk
-    return logp, axes
+    graphs = posterior.graphs
+    summed_up = tuple(v.name for v in posterior.named_layout.variables if v.size >= long)
+
+    def build() -> tuple[Any, dict[str, int]]:
+        new, axes = logp, {}
+        for rv, x in zip(graphs.free, graphs.scale("unconstrained").inputs, strict=True):
+            with suppress(Exception):  # a walk that cannot be rewritten is only slower
+                if (
+                    rv.name in effects
+                    and x.ndim
+                    and (
+                        walk := by_positions(new, x)
+                        or (rv.name in summed_up and by_last_total(new, x))
+                    )
+                ):
+                    new, axes[rv.name] = walk
+        return new, axes
+
+    key = "totals", logp, tuple(effects), summed_up
+    return (logp, {}) if graphs.is_plain else graphs.keep(key, build)
 
 
-def _totals(layout: Layout, axes: Mapping[str, int], points: Array) -> Array:
+def in_totals(layout: Layout, axes: Mapping[str, int], points: Array) -> Array:
     """The model's points, with running totals along these axes."""
     parts = layout.unravel(points)
     return joined([x.cumsum(1 + axes[name]) if name in axes else x for name, x in parts.items()])
@@ -140,15 +151,11 @@ def _density(
         return density, {}
     if posterior.recordings[density][0].compiled and not posterior.original(key).taped:
         return density, {}  # there might be nothing to hold the totals to
-    long = tuple(v.name for v in layout.variables if v.size >= LONG)
-    logp, axes = graphs.keep(
-        ("hierarchy", *key, tuple(effects), long),
-        lambda: _by_totals(posterior, graphs.log_density(*key), effects, long),
-    )
+    logp, axes = by_totals(posterior, graphs.log_density(*key), effects)
     with suppress(Exception):
         if axes:
             walking = posterior.density_of(logp, "unconstrained")
-            claim = posterior.claim(walking, key, coordinates=partial(_totals, layout, axes))
+            claim = posterior.claim(walking, key, coordinates=partial(in_totals, layout, axes))
             wrong = claim.mismatch(posterior.probes(cost=claim.cost), thorough=False)
             if not wrong and posterior.expect(claim):
                 return walking, axes
@@ -164,37 +171,51 @@ def hierarchy_of(
     coordinate serves as the outer one: any split will do for the joint normal.
     """
     layout, (density, axes) = posterior.named_layout, _density(posterior, effects, jacobian)
-    start = _totals(layout, axes, posterior.initial_point[None])[0]
     chosen = [v for v in layout.variables if v.name in effects and v.size]
     groups = [np.arange(layout.size)[layout.slices[v.name]] for v in chosen]
     if sum(v.size for v in chosen) == layout.size:
         groups = [x for x in (groups[0][1:], *groups[1:]) if x.size]
-    basis = None
+    start = in_totals(layout, axes, posterior.initial_point[None])[0]
+
+    def typical() -> Array:
+        return in_totals(layout, axes, posterior.probes()[:1])[0]
+
+    found = split(density, posterior.recordings[density], groups, start, typical, work)
     if axes:
-        basis = sparse.block_diag([differencing(v.shape, axes.get(v.name)) for v in chosen], "csr")
-    value, both = posterior.recordings[density]
+        blocks = [differencing(v.shape, axes.get(v.name)) for v in chosen]
+        found = replace(found, basis=sparse.block_diag(blocks, "csr"))
+    return found, start
+
+
+def split(
+    density: Density,
+    recordings: tuple[BatchFunction, BatchFunction],
+    groups: Sequence[Array],
+    start: Array,
+    typical: Callable[[], Array],
+    work: float,
+) -> Hierarchy:
+    """With ``groups`` as the effects. Its Hessian is checked at ``start``, its terms elsewhere."""
+    value, both = recordings
     with BUILDING, np.errstate(all="ignore"):
         hessian = InnerHessian(density, both, groups, start, work)
 
     @cache
     def summands() -> Summands | None:
         inner, dense = hessian.inner, hessian.dense
-        point = _totals(layout, axes, posterior.probes()[:1])[0]
-        found = None if dense.all() else _summands(value, inner[~dense], point)
+        found = None if dense.all() else _summands(value, inner[~dense], typical())
         return found and Summands(found.totals, found.links[:, inner])
 
-    outer = np.setdiff1d(np.arange(layout.size), hessian.inner)
-    pattern = hessian.rows, hessian.columns
     return Hierarchy(
         density,
         hessian.inner,
-        outer,
-        *pattern,
+        np.setdiff1d(np.arange(density.size), hessian.inner),
+        hessian.rows,
+        hessian.columns,
         hessian,
         hessian.gradient,
         hessian.work,
         hessian.dense,
         summands,
-        basis,
-        value.is_concave(hessian.inner),
-    ), start
+        concave=value.is_concave(hessian.inner),
+    )

@@ -218,16 +218,26 @@ class Posterior(Binding):
                 return density
         raise error
 
-    def density_of(self, logp: Any, scale: str, data: Mapping[Any, Any] | None = None) -> Density:
-        """The density whose logarithm is this scalar graph of the scale's inputs."""
-        graphs, size, example = self.graphs, self.initial_point.size, self.example(scale)
-        all_data = {**self.data, **(data or {})}
+    def density_of(
+        self,
+        logp: Any,
+        scale: str,
+        data: Mapping[Any, Any] | None = None,
+        further: Mapping[Any, Array] | None = None,
+    ) -> Density:
+        """The density whose logarithm is this scalar graph of the scale's inputs.
+
+        It may have ``further`` inputs, each given with an example. Their coordinates come last.
+        """
+        graphs, inputs = self.graphs, list(further or {})
+        example = [*self.example(scale), *(further or {}).values()]
+        size, all_data = sum(x.size for x in example), {**self.data, **(data or {})}
 
         def both() -> GraphFunction:
-            return graphs.keep(
-                ("gradient", logp),
-                lambda: graphs.function([logp, *graphs.gradient(logp, scale)], scale),
-            )
+            def build() -> GraphFunction:
+                return graphs.function([logp, *graphs.gradient(logp, scale, inputs)], scale, inputs)
+
+            return graphs.keep(("gradient", logp), build)
 
         @cache
         def careful() -> BatchFunction:
@@ -235,18 +245,19 @@ class Posterior(Binding):
             # by zero. PyTensor's rewrites for that take longer than most diagnoses, or never end.
             return both().bind(example, all_data, absorbing=True)
 
-        alone, value = graphs.keep(("value", logp), lambda: graphs.function([logp], scale)), None
+        alone = graphs.keep(("value", logp), lambda: graphs.function([logp], scale, inputs))
+        value = None
         if (
             graphs.backend == "auto"
             and not self.compiled
             and alone.has_loop
             and size <= differenced.MAX_PARAMETERS
         ):
-            value = self.bind(alone, scale, data)
+            value = alone.bind(example, all_data)
         if value and (value.tape is None or len(value.tape.steps) > differenced.MIN_STEPS):
             plain = BatchFunction(differenced.Differenced(value, size), 4 * size * value.cost)
         else:
-            plain = self.bind(both(), scale, data)
+            plain = both().bind(example, all_data, compiled=self.compiled)
             value = plain if plain.compiled else alone.within(plain)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
@@ -260,7 +271,7 @@ class Posterior(Binding):
         density = Density(
             lambda points: finite_or_zero_density(value(points)[0]),
             logp_and_gradient,
-            self.names,
+            self.names + [""] * (size - self.initial_point.size),
             value.cost,
             value.overhead,
             value.is_concave(np.arange(size)),

@@ -24,8 +24,8 @@ MOST_MODELS = 16  # each takes about a megabyte besides its constants
 TOTAL_BYTES = 4 * MOST_BYTES  # of the models' constants; their graphs hold a few copies
 # The first words of the keys whose values follow from the model and the backend alone.
 _KINDS = (
-    *("logp", "gradient", "hierarchy", "variables", "checked", "conversion", "standardised"),
-    *("initial", "prior", "shapes", "effects", "elementwise"),
+    *("terms", "logp", "gradient", "totals", "variables", "checked", "conversion"),
+    *("standardised", "initial", "prior", "shapes", "effects", "elementwise"),
 )
 
 

@@ -17,26 +17,44 @@ MAX_UNSEEN = 0.01  # a fifth of the default tolerance
 MAX_SMOOTHED = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
 
 
-def _pareto_fit(excess: Array) -> tuple[float, float]:
-    """Shape and scale for ascending values (Zhang and Stephens 2009), with Vehtari's weak prior."""
-    count = excess.size
+def tail_length(draws: int) -> int:
+    return int(min(draws / 5, 3 * np.sqrt(draws)))
+
+
+def _mean_logs(rates: Array, excess: Array) -> Array:
+    """Of 1 - rate * excess, for each row and rate. Logs are dear, so each is of four factors."""
+    padded = np.pad(excess, [(0, 0), (0, -excess.shape[1] % 4)])
+    products = np.ones((*rates.shape, padded.shape[1] // 4))
+    for part in np.hsplit(padded, 4):
+        products *= 1 - rates[:, :, None] * part[:, None]
+    return np.log(products).sum(axis=2) / excess.shape[1]
+
+
+def pareto_tails(excess: Array) -> tuple[Array, Array]:
+    """For each ascending row, the quantiles of a fitted Pareto distribution, and its shape.
+
+    The fit is that of Zhang and Stephens (2009), with Vehtari's weak prior.
+    """
+    count = excess.shape[1]
     nodes = 30 + int(count**0.5)
-    rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * excess[int(count / 4 + 0.5) - 1])
-    rates += 1 / excess[-1]
-    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
-    rate = softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    shape = np.log1p(-rate * excess).mean()
-    return (count * shape + 5) / (count + 10), -shape / rate
+    quartile = excess[:, [int(count / 4 + 0.5) - 1]]
+    rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * quartile) + 1 / excess[:, -1:]
+    shapes = _mean_logs(rates, excess)
+    weights = softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1)
+    rate = np.sum(weights * rates, axis=1, keepdims=True)
+    shape = np.log1p(-rate * excess).mean(axis=1, keepdims=True)
+    shape, scale = (count * shape + 5) / (count + 10), -shape / rate
+    levels = np.log1p(-(np.arange(count) + 0.5) / count)
+    return scale * np.expm1(-shape * levels) / shape, shape[:, 0]
 
 
 def pareto_smoothed(logs: Array) -> tuple[Array, float]:
     """Log weights (at most zero) with a fitted tail in place of their own, and k-hat."""
-    count = int(min(logs.size / 5, 3 * np.sqrt(logs.size)))
+    count = tail_length(logs.size)
     order = np.argpartition(logs, -count - 1)[-count - 1 :]
     order = order[np.argsort(logs[order])]
     cutoff, smoothed = np.exp(logs[order[0]]), logs.copy()
-    shape, scale = _pareto_fit(np.exp(logs[order[1:]]) - cutoff)
-    excess = scale * np.expm1(-shape * np.log1p(-(np.arange(count) + 0.5) / count)) / shape
+    [excess], [shape] = pareto_tails(np.exp(logs[None, order[1:]]) - cutoff)
     smoothed[order[1:]] = np.minimum(np.log(cutoff + excess), 0)
     return smoothed, shape
 
@@ -92,7 +110,7 @@ def smooth(log_weights: Array) -> Weights:
         return Weights(np.eye(1, size)[0], np.inf)
     # The floor keeps zero weights, and underflow in the exponentials, out of the fit.
     logs = np.maximum(log_weights - top, -600.0)
-    tail = np.sort(logs)[-int(min(size / 5, 3 * np.sqrt(size))) - 2 :]
+    tail = np.sort(logs)[-tail_length(size) - 2 :]
     if tail[0] > -1e-9:
         khat = -np.inf
     elif tail[len(tail) // 2] - tail[0] < 1e-12 or tail[0] < -100:

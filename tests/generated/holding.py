@@ -122,10 +122,10 @@ class Trial:
         if not (names := [v.name for v in layout.variables if v.shape and v.size]):
             return
         graph = posterior.graphs.log_density(True, "unconstrained")
-        graph, axes = hierarchy._by_totals(posterior, graph, names, names)
+        graph, axes = hierarchy.by_totals(posterior, graph, names, long=0)
         if axes:
             walking = posterior.density_of(graph, "unconstrained")
-            assert_same(walking.logp(hierarchy._totals(layout, axes, points)), logp)
+            assert_same(walking.logp(hierarchy.in_totals(layout, axes, points)), logp)
             self.done["running totals"] += 1
         if not np.isfinite(logp[0]):
             return

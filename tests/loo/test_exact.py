@@ -6,12 +6,12 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._loo.deletion import posteriors_without, switchable
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
 from pymc_normality._loo.integration import Integrator
-from pymc_normality._loo.ladder import NORMAL_RULE
+from pymc_normality._loo.rungs import NORMAL_RULE
 from pymc_normality._loo.units import units_of
+from pymc_normality._model.deletion import posteriors_without, switchable
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._sampling.psis import pareto_smoothed
 from pymc_normality._screen.diagnosis import posterior_of
@@ -61,7 +61,7 @@ def test_the_downdate_is_the_closed_form_at_any_point():
 
 def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole():
     logs = np.random.default_rng(0).exponential([0.1, 0.5, 0.9], (2000, 3))
-    tally = Tally(3, 2000)
+    tally = Tally(3)
     for part in np.array_split(np.arange(2000), 7):
         tally.add(logs[part], part % GROUPS)
     found = tally.estimates()
@@ -72,7 +72,7 @@ def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole():
 
 
 def test_the_error_allows_for_draws_that_repeat():
-    logs, tally = np.random.default_rng(0).normal(0, 0.3, (200, 50)), Tally(50, 2000)
+    logs, tally = np.random.default_rng(0).normal(0, 0.3, (200, 50)), Tally(50)
     tally.add(logs.repeat(10, axis=0), np.arange(2000) // 10 % GROUPS)
     assert tally.estimates().error.mean() == pytest.approx(np.sqrt(np.expm1(0.09) / 200), rel=0.1)
 

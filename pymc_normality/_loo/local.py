@@ -1,0 +1,57 @@
+"""The rung that integrates over a few effects for each unit, and over many units at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_normality._core.density import Array
+from pymc_normality._loo.integration import Integrals, Integrator, Rule
+from pymc_normality._loo.neighbourhoods import Neighbourhoods
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """It takes the effects in each unit's ``reach``, which is one of the ``sets``.
+
+    If ``pooled``, that is a single effect, and all units that have it share its lattice.
+    """
+
+    shared: Integrator
+    sets: Neighbourhoods
+    reach: Callable[[Array], sparse.csr_array]
+    rule: Rule
+    pooled: bool = False
+
+    def work(self, units: Array) -> Array:
+        """Roughly each unit's share of the array elements for one draw."""
+        hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
+        sets = self.reach(units)
+        sizes = np.diff(sets.indptr)
+        for colour in self.sets.colours(units, sets, self.pooled):
+            own = (10 if self.pooled else 60) * sizes[colour].sum()
+            factor = self.shared.whole.plan.work * np.sum((sizes[colour] / sets.shape[1]) ** 2)
+            newton = min(self.rule.steps, 3) * (hierarchy.work + own + factor)
+            lattice = (self.rule.points + 1.5) * (hierarchy.density.cost + own)
+            work[colour] = (1 if self.pooled else 2) * (newton + lattice) / len(colour)
+        return work
+
+    def filled(self, units: Array, others: Array, spare: float) -> Array:
+        """The units, and those of the others that need no further batch."""
+        both = np.r_[units, others]
+        colours = self.sets.colours(both, self.reach(both), self.pooled)
+        taken = [colour for colour in colours if colour.min() < units.size]
+        return both[np.unique(np.concatenate([np.arange(units.size), *taken]))]
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        """For each draw and unit, with NaN for a unit that is out of reach."""
+        gains, sets = np.full((len(draws), units.size), np.nan), self.reach(units)
+        for colour in self.sets.colours(units, sets, self.pooled):
+            batch = self.sets.batch(units[colour], sets[colour], self.pooled)
+            if (integrals := Integrals(self.shared, batch)).plan.dense_core:
+                found = integrals.gains(draws, self.rule, rng, with_unit)
+                gains[:, colour] = np.nan if integrals.is_spoilt else found
+        return gains - self.shared.units.log_likelihood(draws)[:, units]

@@ -1,0 +1,97 @@
+"""The kinds of importance ratio, and which of them suit a model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pymc_normality._core.density import Array
+from pymc_normality._loo.downdate import Downdate
+from pymc_normality._loo.integration import Integrator, Rule
+from pymc_normality._loo.local import Local
+from pymc_normality._loo.neighbourhoods import Neighbourhoods
+from pymc_normality._loo.units import Units
+from pymc_normality._model.deletion import switchable
+from pymc_normality._screen.reach import Reach
+
+NORMAL_RULE, POOLED_RULE = Rule(1, 0.5, steps=1), Rule(7, 1.0)
+# A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
+CONCAVE_RULES, OTHER_RULES = (Rule(5, 0.5), Rule(17, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
+
+
+class Rung(Protocol):
+    """Ratios whose posterior mean is one over a unit's predictive density."""
+
+    def work(self, units: Array) -> Array:
+        """Roughly each unit's share of the array elements for one draw."""
+
+    def filled(self, units: Array, others: Array, spare: float) -> Array:
+        """The units, and those others that add no work, or the first that add ``spare``."""
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        """For each draw and unit. The draws may also be of the posterior without a lone unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """The rung of plain PSIS, which integrates nothing out."""
+
+    units: Units
+
+    def work(self, units: Array) -> Array:
+        return np.full(units.size, self.units.pointwise.cost / units.size)
+
+    def filled(self, units: Array, others: Array, spare: float) -> Array:
+        return np.r_[units, others]
+
+    def log_ratios(
+        self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
+    ) -> Array:
+        return -self.units.log_likelihood(draws)[:, units]
+
+
+class Rungs(NamedTuple):
+    """Two rows of ever better rungs, and one that all units must try.
+
+    The ``scout`` looks for an effect's second mode, which may appear only without the unit. Plain
+    ratios would not show it, however even they are.
+    """
+
+    coarse: Sequence[Rung] = ()
+    fine: Sequence[Rung] = ()
+    scout: Rung | None = None
+
+
+def is_concave(reached: Reach) -> bool:
+    """Whether it is known that the effects have no second mode."""
+    solver = reached.nested and reached.nested.solver
+    known = solver and (solver.quadratic or solver.hierarchy.concave)
+    return bool(known or reached.judged.fit.posterior.density().concave)
+
+
+def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
+    """The rungs that suit the model's effects, if it has any."""
+    if (model := switchable(reached.judged.fit.posterior, units.observations, draws[:4])) is None:
+        return Rungs()
+    shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
+
+    def pooled(rule: Rule) -> Rung:
+        return Local(shared, sets, sets.strongest, rule, pooled=True)
+
+    def paired(rule: Rule, *reaches: Callable[[Array], sparse.csr_array]) -> list[Rung]:
+        return [*(Local(shared, sets, x, rule) for x in reaches), Downdate(shared, rule)]
+
+    solver = reached.nested and reached.nested.solver
+    if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
+        first = pooled(replace(POOLED_RULE, steps=1))
+        return Rungs([first, *paired(NORMAL_RULE, sets.own, sets.near)])
+    if shared.seems_concave(draws):
+        coarse, fine = CONCAVE_RULES
+        first = pooled(POOLED_RULE)
+        return Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
+    coarse, fine = OTHER_RULES
+    return Rungs(paired(coarse, sets.own, sets.near), paired(fine, sets.own), pooled(fine))
