@@ -21,7 +21,7 @@ from tests.loo import cases
 
 KNOWN = [
     *(cases.counts, cases.binary, cases.binary_by_cluster, cases.two_modes, cases.outlier),
-    *(cases.split_vote, cases.sign_from_one_reading, cases.blunders),
+    *(cases.casting_vote, cases.sign_from_one_reading, cases.phase),
     *(cases.nested, cases.crossed_by_row, cases.slopes_by_visit, cases.walk, cases.walk_by_stretch),
     *(cases.crossed, cases.crossed_counts_by_row, cases.field, cases.grouseticks),
 ]

@@ -38,11 +38,13 @@ class Rule:
 
     For a single effect a is ``tails``. It falls with their number, as wide points would be wasted.
     ``steps`` limits Newton's method, and one is for a density that is normal in the effects.
+    All points are then spread by the factor ``width``.
     """
 
     points: int
     tails: float
     steps: int = 10
+    width: float = 1.0
 
 
 def lattice(own: Array, sizes: Array, rule: Rule, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -53,12 +55,12 @@ def lattice(own: Array, sizes: Array, rule: Rule, rng: np.random.Generator) -> t
     """
     a = rule.tails / sizes**0.75
     normal = np.empty((len(own), rule.points, own.shape[1]))
-    normal[:, 0] = np.arcsinh(a * own) / a
+    normal[:, 0] = np.arcsinh(a * own / rule.width) / a
     steps = rng.integers(1, max(rule.points, 2), own.shape)[:, None] / rule.points
     u = ndtr(normal[:, :1]) + np.arange(1, rule.points)[:, None] * steps
     normal[:, 1:] = ndtri(np.clip(u - np.floor(u), 1e-15, 1 - 1e-15))
     z = np.sinh(a * normal)
-    return z / a, -(normal**2 + np.log1p(z * z)) / 2
+    return z * (rule.width / a), -(normal**2 + np.log1p(z * z)) / 2
 
 
 def _log_sum(logs: Array) -> Array:
@@ -240,19 +242,32 @@ class Integrals:
         # A piece that has no normal stays where it is, which is as valid.
         return summed(self.batch.owners, np.where(usable, logs[1] - logs[0], 0))
 
+    def _falls(self, terms: Array | None) -> Array:
+        """In each pooled unit's log likelihood, from the first point; -inf where that is lost."""
+        assert terms is not None and self.batch.pooled is not None
+        logs = summed(self.batch.pooled, terms)
+        falls = logs[:, :1] - logs
+        return np.where(falls < VAST, falls, -np.inf)
+
     def _pooled(self, whole: Array, rule: Rule, rng: np.random.Generator) -> Array:
         """The plain ratio's mean over the whole density's lattice, for all of a piece's units."""
-        normal = self.normal(whole, None, rule.steps)
+        normal, homes = self.normal(whole, None, rule.steps), self.batch.owners.indices
         z, log_proposal = self._lattice(whole, normal, rule, rng)
         heights, terms = self._on(whole, normal, z)
-        assert terms is not None and self.batch.pooled is not None
-        shares, homes = heights - log_proposal, self.batch.owners.indices
+        shares = heights - log_proposal
         shares -= _log_sum(shares)[:, None]
-        fall = summed(self.batch.pooled, terms)
-        fall = fall[:, :1] - fall
-        ratios = np.where(fall < VAST, np.exp(shares.take(homes, 2) + fall), 0)
-        usable = np.isfinite(normal.factors.log_scales()).take(homes, 1)
-        return np.where(usable, np.log(ratios.sum(axis=1)), 0)
+        ratios = np.exp(shares.take(homes, 2) + self._falls(terms)).sum(axis=1)
+        return np.where(np.isfinite(normal.factors.log_scales()).take(homes, 1), np.log(ratios), 0)
+
+    def profiles(self, draw: Array, z: Array) -> Array:
+        """The density without each pooled unit, at these standard deviations from its mode."""
+        point = self.shared.model.points(draw[None])
+        normal, found = self.normal(point, None, Rule.steps), []
+        for part in np.array_split(z, min(1 + z.size * point.size // BATCH_ELEMENTS, z.size)):
+            grid = np.tile(np.r_[0, part][:, None], (1, 1, self.moving.size))
+            heights, terms = self._on(point, normal, grid)
+            found.append((heights.take(self.batch.owners.indices, 2) + self._falls(terms))[0, 1:])
+        return np.vstack(found)
 
     def gains(self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool) -> Array:
         """What integration adds to the plain log ratio, for each draw and unit."""

@@ -55,7 +55,7 @@ def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
     centre = draws.mean(axis=0)
     points = centre + (draws - centre) * rng.uniform(1, 3, (len(draws), 1))
     impossible = ~np.isfinite(units.log_likelihood(points))
-    return impossible[impossible.sum(axis=1) == 1].any(axis=0)
+    return np.flatnonzero(impossible[impossible.sum(axis=1) == 1].any(axis=0))
 
 
 class Ladder:
@@ -84,15 +84,20 @@ class Ladder:
             total = np.logaddexp(total, top + np.log(np.exp(logs - top).sum(axis=0)))
             tally.add(-logs, draws.groups[part])
         self.fitted, self.best = total - np.log(count), tally.estimates()
+        self.settled, self._barred = self.best.within(AIM), np.zeros(units.count, bool)
         self._walled = _walled(units, draws.points, rng)
-        self.best.khat[self._walled] = self.best.error[self._walled] = np.inf
-        self.settled = self.best.within(AIM)
+        self._bar(self._walled)
         self._tracks = [_Track(Plain(units), np.arange(units.count), tally, _needed(self.best))]
         # Each unit's best track, and the scatter of its ratios at the pilot's draws. Rungs are
         # compared on the same draws, since a few of those can decide the scatter.
         self._track, self._scatter = np.zeros(units.count, int), self.best.error * np.sqrt(count)
         # The mean of positive ratios is seldom far above its expectation, whatever their tail.
         self._ceiling = self.best.elpd + 4 * self.best.error
+
+    def _bar(self, units: Array) -> None:
+        """Without these the posterior has mass that the usual rungs cannot show."""
+        self.best.khat[units] = self.best.error[units] = np.inf
+        self.settled[units], self._barred[units] = False, True
 
     def _chunks(self, start: int, stop: int) -> list[Array]:
         count = 1 + (stop - start) * self.units.members.size // BATCH_ELEMENTS
@@ -177,8 +182,7 @@ class Ladder:
             self.settled |= self.best.within(ENOUGH)
         return bool(paying)
 
-    def _begin(self, rung: Rung) -> None:
-        units = np.flatnonzero(~self._walled)
+    def _begin(self, rung: Rung, units: Array) -> None:
         self._tracks.append(_Track(rung, units, Tally(units.size), np.full(units.size, STAGES[1])))
         for _ in STAGES[:2]:
             self._advance(len(self._tracks) - 1)
@@ -186,7 +190,7 @@ class Ladder:
 
     @property
     def _open(self) -> Array:
-        return np.flatnonzero(~self.settled & ~self._walled)
+        return np.flatnonzero(~self.settled & ~self._barred)
 
     def _trial(self, rung: Rung, units: Array) -> float:
         return float(np.minimum(TRIAL * rung.work(units), self.refit_work).sum())
@@ -197,18 +201,20 @@ class Ladder:
             works = np.array([self._trial(x, self._open) for x in rungs])
             at = np.flatnonzero(works <= BETTER * works.min() + TRIFLE)[-1]
             if not self._go_on(partial(self._trial, rungs[at])):
-                self._begin(rungs[at])
+                self._begin(rungs[at], np.flatnonzero(~self._barred))
                 rungs = rungs[at + 1 :]
 
     def climb(self) -> None:
         """Settle what can be settled without a refit."""
         if self._open.size or not is_concave(self.reached):
             rungs = integrating(self.reached, self.units, self.draws.points)
-            if rungs.scout:
-                self.settled &= np.isinf(rungs.scout.work(np.arange(self.units.count)))
-                self._begin(rungs.scout)
+            self._bar(rungs.split)
+            if rungs.wide:
+                self._track[rungs.split] = len(self._tracks)
+                self._begin(rungs.wide, np.setdiff1d(rungs.split, self._walled))
             self._ascend(rungs.coarse)
             self._ascend(rungs.fine)
+            self._barred[np.setdiff1d(rungs.split, self._walled)] = False
         # What scatter is left comes from the outer parameters, and only more draws lessen it.
         while self._go_on(lambda units: self.refit_work * units.size):
             pass

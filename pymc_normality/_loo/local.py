@@ -1,6 +1,6 @@
 """The rung that integrates over a few effects for each unit, and over many units at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,10 @@ from scipy import sparse
 from pymc_normality._core.density import Array
 from pymc_normality._loo.integration import Integrals, Integrator, Rule
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
+
+SCANS, SCAN = 4, 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # draws, and standard deviations
+# In log density: a mode this far below the highest has no say, and any lattice crosses such a dip.
+SLIGHT, VALLEY = 7.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +48,32 @@ class Local:
         taken = [colour for colour in colours if colour.min() < units.size]
         return both[np.unique(np.concatenate([np.arange(units.size), *taken]))]
 
+    def _batches(self, units: Array) -> Iterator[tuple[Array, Integrals]]:
+        sets = self.reach(units)
+        for colour in self.sets.colours(units, sets, self.pooled):
+            batch = self.sets.batch(units[colour], sets[colour], self.pooled)
+            if (integrals := Integrals(self.shared, batch)).plan.dense_core:
+                yield colour, integrals
+
     def log_ratios(
         self, draws: Array, units: Array, rng: np.random.Generator, with_unit: bool = True
     ) -> Array:
         """For each draw and unit, with NaN for a unit that is out of reach."""
-        gains, sets = np.full((len(draws), units.size), np.nan), self.reach(units)
-        for colour in self.sets.colours(units, sets, self.pooled):
-            batch = self.sets.batch(units[colour], sets[colour], self.pooled)
-            if (integrals := Integrals(self.shared, batch)).plan.dense_core:
-                found = integrals.gains(draws, self.rule, rng, with_unit)
-                gains[:, colour] = np.nan if integrals.is_spoilt else found
+        gains = np.full((len(draws), units.size), np.nan)
+        for colour, integrals in self._batches(units):
+            found = integrals.gains(draws, self.rule, rng, with_unit)
+            gains[:, colour] = np.nan if integrals.is_spoilt else found
         return gains - self.shared.units.log_likelihood(draws)[:, units]
+
+    def second_modes(self, draws: Array) -> Array:
+        """For each pooled unit, how far out its effect has two modes without it; or else zero."""
+        found = np.zeros(self.shared.units.count)
+        for colour, integrals in self._batches(np.arange(found.size)):
+            for draw in draws[:SCANS]:
+                logs = integrals.profiles(draw, SCAN)
+                walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
+                matter = np.fmax.reduce(logs) - SLIGHT
+                split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
+                farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
+                found[colour] = np.maximum(found[colour], split * farthest)
+        return found

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
+from pymc_normality._hierarchy.blocks import LATTICES
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.integration import Integrator, Rule
 from pymc_normality._loo.local import Local
@@ -55,15 +56,16 @@ class Plain:
 
 
 class Rungs(NamedTuple):
-    """Two rows of ever better rungs, and one that all units must try.
+    """Two rows of ever better rungs.
 
-    The ``scout`` looks for an effect's second mode, which may appear only without the unit. Plain
-    ratios would not show it, however even they are.
+    Without a unit that is ``split``, its effect has a second mode. Ratios that do not reach it look
+    as even as any, so only the ``wide`` rung will do.
     """
 
     coarse: Sequence[Rung] = ()
     fine: Sequence[Rung] = ()
-    scout: Rung | None = None
+    split: Array = np.empty(0, int)
+    wide: Rung | None = None
 
 
 def is_concave(reached: Reach) -> bool:
@@ -79,7 +81,7 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
         return Rungs()
     shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
 
-    def pooled(rule: Rule) -> Rung:
+    def pooled(rule: Rule) -> Local:
         return Local(shared, sets, sets.strongest, rule, pooled=True)
 
     def paired(rule: Rule, *reaches: Callable[[Array], sparse.csr_array]) -> list[Rung]:
@@ -89,9 +91,12 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
         first = pooled(replace(POOLED_RULE, steps=1))
         return Rungs([first, *paired(NORMAL_RULE, sets.own, sets.near)])
-    if shared.seems_concave(draws):
-        coarse, fine = CONCAVE_RULES
-        first = pooled(POOLED_RULE)
-        return Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
-    coarse, fine = OTHER_RULES
-    return Rungs(paired(coarse, sets.own, sets.near), paired(fine, sets.own), pooled(fine))
+    concave = shared.seems_concave(draws)
+    coarse, fine = CONCAVE_RULES if concave else OTHER_RULES
+    first = pooled(POOLED_RULE if concave else fine)
+    rungs = Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
+    if concave or not (reach := first.second_modes(draws)).any():
+        return rungs
+    points = min(LATTICES, key=lambda x: (x < 3 * reach.max(), abs(x - 3 * reach.max())))
+    wide = pooled(Rule(points, 0.1, width=reach.max() / 1.5))
+    return rungs._replace(split=np.flatnonzero(reach), wide=wide)

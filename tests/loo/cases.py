@@ -185,24 +185,24 @@ def two_modes():
     )
 
 
-def split_vote():
-    """Seven Cauchy readings a row. In one row they fall four to three, far apart."""
+def casting_vote():
+    """Five Student readings a row. In one row they fall three to two."""
     rng = np.random.default_rng(7)
-    y = rng.normal(size=(12, 1)) + rng.normal(0, 0.3, (12, 7))
-    y[0] = np.repeat([1.6, -1.6], [4, 3]) + rng.normal(0, 0.05, 7)
+    y = rng.normal(size=(12, 1)) + rng.normal(0, 0.3, (12, 5))
+    y[0] = np.repeat([1.4, -1.4], [3, 2]) + rng.normal(0, 0.05, 5)
     return clustered(
         y,
-        lambda u, **data: pm.Cauchy("y", u, 0.2, **data),
-        lambda u: stats.cauchy.logpdf(y, u, 0.2),
+        lambda u, **data: pm.StudentT("y", nu=4, mu=u, sigma=0.3, **data),
+        lambda u: stats.t.logpdf(y, 4, u, 0.3),
         centred=False,
     )
 
 
 def sign_from_one_reading():
-    """Two readings give an effect's size, and only the third, a rough one, gives its sign."""
-    rng, sd = np.random.default_rng(8), np.array([0.6, 0.6, 0.9])
-    u = rng.choice([-1, 1], (15, 1)) * rng.uniform(1.6, 2.2, (15, 1))
-    y = u ** np.array([2, 2, 1]) + sd * rng.normal(size=(15, 3)) / 2
+    """Two readings give an effect's size, and only the third its sign, 40 deviations away."""
+    rng, sd = np.random.default_rng(8), np.array([0.6, 0.6, 0.3])
+    u = rng.choice([-1, 1], (10, 1)) * rng.uniform(1.6, 2.2, (10, 1))
+    y = u ** np.array([2, 2, 1]) + sd * rng.normal(size=(10, 3)) / 2
     return clustered(
         y,
         lambda u, **data: pm.Normal("y", pt.concatenate([u**2, u**2, u], 1), sd, **data),
@@ -211,15 +211,18 @@ def sign_from_one_reading():
     )
 
 
-def blunders():
-    """One reading in twenty is wild. Every row is tidy but the last, which is two against one."""
-    rng, sds = np.random.default_rng(9), np.array([0.3, 8.0])
-    y = rng.normal(size=(25, 1)) + rng.normal(0, 0.1, (25, 3))
-    y[-1] = [1.2, 1.25, -1.3]
+def phase():
+    """Two readings give an effect's sine and cosine, and only the third counts its turns."""
+    rng, sd = np.random.default_rng(9), np.array([0.3, 0.3, 0.6])
+
+    def means(u, xp):
+        return xp.concatenate([xp.sin(3 * u), xp.cos(3 * u), 3 * u], axis=-1)
+
+    y = means(rng.normal(size=(10, 1)), np) + sd * rng.normal(size=(10, 3)) / 2
     return clustered(
         y,
-        lambda u, **data: pm.NormalMixture("y", [0.95, 0.05], u[..., None], sds, **data),
-        lambda u: np.log(stats.norm.pdf(y[..., None], u[..., None], sds) @ [0.95, 0.05]),
+        lambda u, **data: pm.Normal("y", means(u, pt), sd, **data),
+        lambda u: stats.norm.logpdf(y, means(u, np), sd),
         centred=True,
     )
 

@@ -8,7 +8,9 @@ from scipy import stats
 import pymc_normality as pmn
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
-from pymc_normality._loo.integration import Integrator
+from pymc_normality._loo.integration import Integrator, Rule
+from pymc_normality._loo.local import Local
+from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.rungs import NORMAL_RULE
 from pymc_normality._loo.units import units_of
 from pymc_normality._model.deletion import posteriors_without, switchable
@@ -26,6 +28,8 @@ from tests.loo import cases
         cases.outlier,
         cases.binary_by_cluster,
         cases.two_modes,
+        cases.sign_from_one_reading,
+        cases.phase,
         cases.crossed,
         cases.field,
         cases.grouseticks,
@@ -57,6 +61,34 @@ def test_the_downdate_is_the_closed_form_at_any_point():
             for kept in (units.members != unit for unit in range(units.count))
         ]
         np.testing.assert_allclose(logs + stats.multivariate_normal.logpdf(y, cov=covariance), rest)
+
+
+def pooled_ratios(rule, count):
+    """At exact draws for three groups of four normal readings, and the closed form's logs."""
+    rng, group = np.random.default_rng(0), np.arange(12) // 4
+    y = rng.normal(size=3)[group] + rng.normal(size=12)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("u", shape=3)[group], observed=y)
+    posterior, sums = posterior_of(model), np.bincount(group, y)
+    units, draws = units_of(posterior, None, None), rng.normal(sums / 5, 0.2**0.5, (count, 3))
+    model = switchable(posterior, units.observations, draws[:4])
+    sets, shared = Neighbourhoods(model, units, draws), Integrator(model, units, draws[0])
+    rung = Local(shared, sets, sets.strongest, rule, pooled=True)
+    truth = stats.norm.logpdf(y, (sums[group] - y) / 4, 1.25**0.5)
+    return rung.log_ratios(draws, np.arange(12), rng), -truth
+
+
+def test_a_shared_lattice_gives_each_of_its_units_the_closed_form():
+    found, truth = pooled_ratios(Rule(61, 0.1, width=8), 20)
+    np.testing.assert_allclose(found, np.tile(truth, (20, 1)), atol=1e-6)
+
+
+@pytest.mark.parametrize("rule", [Rule(2, 0.5), Rule(3, 1.5, width=0.3), Rule(5, 0.1, width=9)])
+def test_a_poor_lattice_leaves_the_mean_exact(rule):
+    found, truth = pooled_ratios(rule, 20_000)
+    ratios = np.exp(found - truth)
+    assert ratios.std(axis=0).max() > 0.2
+    np.testing.assert_allclose(ratios.mean(axis=0), 1, atol=0.03)
 
 
 def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole():
