@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pymc_normality._budget import Budget, check_seconds, spending
-from pymc_normality._core.arguments import InitVals, Names, Seed
+from pymc_normality._core.arguments import TOLERANCE, InitVals, Names, Seed
 from pymc_normality._fitting.approximation import Approximation, Asked
 from pymc_normality._fitting.fit import generator
 from pymc_normality._judging.verdict import check_tolerance
@@ -25,7 +25,7 @@ def diagnose(
     jacobian: bool = True,
     scale: str = "unconstrained",
     approximation: Approximation = None,
-    tolerance: float = 0.05,
+    tolerance: float = TOLERANCE,
     initvals: InitVals = None,
     backend: str = "auto",
     max_seconds: float | None = None,

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_normality._compat import BUILDING
-from pymc_normality._core.arguments import Names, Seed
+from pymc_normality._core.arguments import TOLERANCE, Names, Seed
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import NormalityError
@@ -195,7 +195,7 @@ def diagnose_many(
     marginalize: Names = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
-    tolerance: float = 0.05,
+    tolerance: float = TOLERANCE,
     backend: str = "auto",
     random_seed: Seed = None,
     progressbar: bool = True,

@@ -1,4 +1,4 @@
-"""The types of the arguments and results that several public functions share."""
+"""The types and defaults of the arguments and results that several public functions share."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+
+TOLERANCE = 0.05  # the error in a probability that is accepted by default
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 Names: TypeAlias = str | Sequence[str] | None

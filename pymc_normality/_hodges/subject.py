@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_normality._core.arguments import TOLERANCE
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import Normal
@@ -92,7 +93,7 @@ def _evidence(model: ModelOrReport | None, judged: Judged, rng: np.random.Genera
     fit = judged.fit
     assessment = assessment_of(model)
     if assessment is None or assessment.judged_cdfs is None:
-        assessment = assess(judged, fit.posterior.free_names, 0.05, rng)
+        assessment = assess(judged, fit.posterior.free_names, TOLERANCE, rng)
     if assessment.judged_cdfs is None:
         why = assessment.results.reasons[-1]
         raise NormalityError(f"The evidence cannot be estimated. {why} {_WITHOUT_EVIDENCE}")

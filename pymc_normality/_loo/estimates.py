@@ -56,7 +56,9 @@ def _smoothed(tail: Array) -> tuple[Array, Array]:
     # Repeated draws tie with the cutoff, where the fit needs a positive excess.
     fitted, shape = pareto_tails(np.maximum(tail - cutoff, 1e-6 * (1 - cutoff)))
     gain = np.nan_to_num(np.sum(np.minimum(cutoff + fitted, 1) - tail, axis=1))
-    return gain, np.where(1 - cutoff[:, 0] < FLAT, 0.0, np.nan_to_num(shape, nan=np.inf))
+    khat = np.where(1 - cutoff[:, 0] < FLAT, 0.0, np.nan_to_num(shape, nan=np.inf))
+    # The fit's prior would only make a light tail heavier, and over many units that adds up.
+    return gain * (khat > FINITE_VARIANCE), khat
 
 
 def _relative_error(sums: Array, counts: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymc import Model
 
-from pymc_normality._core.arguments import InitVals, Seed
+from pymc_normality._core.arguments import TOLERANCE, InitVals, Seed
 from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import judged_normal
 from pymc_normality._fitting.fit import Fit, fit_posterior, generator
@@ -209,7 +209,7 @@ def reparameterize(
     if isinstance(model, Report):
         var_names = _judged_names(model) if var_names is None else var_names
         tolerance = model.tolerance if tolerance is None else tolerance
-    check_tolerance(tolerance := 0.05 if tolerance is None else tolerance)
+    check_tolerance(tolerance := TOLERANCE if tolerance is None else tolerance)
     rng = generator(random_seed)
     with progress("Reparameterizing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)

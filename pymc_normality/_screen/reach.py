@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_normality._budget import Budget, spending
+from pymc_normality._core.arguments import TOLERANCE
 from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import fit_for_draws
@@ -16,8 +17,6 @@ from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._weighing.ladder import Weighed, corrected, screening_work, weigh
 from pymc_normality._weighing.resampling import Order, Resampled
 from pymc_normality._weighing.run import Run
-
-TOLERANCE = 0.05  # that of ``diagnose``, by which a hidden funnel's mass is judged
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,12 +76,15 @@ class Question:
 class Measured:
     """A run, and what it says of the question, if there is one."""
 
-    def __init__(self, rung: Rung, question: Question | None, rng: np.random.Generator) -> None:
+    def __init__(
+        self, rung: Rung, question: Question | None, rng: np.random.Generator, first: bool = False
+    ) -> None:
         self.question, self.tried_rays = question, False
         self._rays: Errors | None = None
         self._errors: tuple[tuple[int, float], Errors, Array] | None = None
         if question is None:
-            self.run = Run(rung, rng)
+            # Its draws can be used again only if it was not picked from many for its even weights.
+            self.run = Run(rung, rng, keeps=first)
         else:
             self.tally = Tally(question.judged, lambda: rung.control(question.judged, rng))
             self.run = Run(rung, rng, self.tally.add)
@@ -151,7 +154,7 @@ class Pursuit:
     ) -> None:
         self._question, self._rng, self._budget = question, rng, _budget.current()
         self._start, self._room = self._budget.spent, self._budget.left
-        self.best = self._latest = Measured(rung, question, rng)
+        self.best = self._latest = Measured(rung, question, rng, first=True)
         self.refits, self._idle, self._gained_at = 0, 0, self._budget.spent
         self.missed, self._held = missed, bool(missed)
         self._check()

@@ -78,17 +78,22 @@ def _aim(order: Order, cost: float) -> float:
 
 
 def resample(shown: Run, rng: np.random.Generator, order: Order) -> tuple[Resampled | None, Run]:
-    """Fresh draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
+    """Draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
 
-    There are no draws if that run cannot be trusted.
+    That is a fresh run, unless this one has kept its points. If it cannot be trusted, there are
+    no draws.
     """
     count, efficiency = order.draws * order.chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
     aim = _aim(order, shown.cost / efficiency)
     ess, distinct = min(aim, order.enough), min(count, 2 * aim)
     rung = shown.rung.sharing(int(np.ceil(1.5 * count / ess)))
-    proposals = int(max(ess, distinct / rung.repeats) / efficiency)
+    again = shown.whole is not None and rung.repeats <= shown.rung.repeats
+    rung = shown.rung if again else rung
+    proposals = max(int(max(ess, distinct / rung.repeats) / efficiency), again * len(shown.draws))
     thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
-    run = Run(rung, rng, thinned.add, proposals)
+    run = shown.handed_to(thinned.add) if again else Run(rung, rng, thinned.add, proposals)
+    if len(run.draws) < 0.9 * proposals:
+        run.extend(rng, proposals - len(run.draws))
     # A doubtful tail often turns out to be bounded when more of it is seen.
     while len(run.draws) < 3 * proposals and run.weights.efficiency >= MIN_EFFICIENCY:
         weights = run.weights

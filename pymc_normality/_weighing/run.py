@@ -1,6 +1,7 @@
 """The draws that one rung has made so far, and how far they can be trusted."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,8 @@ class Run:
         The work that each took.
     missed : float
         The mass that other runs found beyond this one's reach, as a share of its own.
+    whole : list of WeightedDraws, or None
+        All batches with their whole points, if it ``keeps`` them and they are few.
     proof : float
         The effective size that its promise takes, if other runs have failed.
     """
@@ -47,8 +50,10 @@ class Run:
         rng: np.random.Generator,
         use: Callable[[WeightedDraws], None] = lambda draws: None,
         count: int | None = None,
+        keeps: bool = False,
     ) -> None:
         self.rung, self._use, self._far = rung, use, np.empty(0, bool)
+        self.whole: list[WeightedDraws] | None = [] if keeps else None
         self.missed, self.proof = 0.0, 0.0
         self._parts: list[WeightedDraws] = []
         self._kept: list[WeightedDraws] = []
@@ -61,6 +66,10 @@ class Run:
         with _budget.at_least(count * self.rung.cost):
             for batch in self.rung.draws(rng, count):
                 self._use(batch)
+                if self.whole is not None:
+                    self.whole.append(batch)
+                    if sum(x.whole.size for x in self.whole) > KEPT_ELEMENTS:
+                        self.whole = None
                 far = np.linalg.norm(bulk.whiten(batch.points), axis=1) > 2 * np.sqrt(size) + 8
                 if self._far.size * size < KEPT_ELEMENTS:
                     self._kept.append(WeightedDraws.joined([batch]))
@@ -72,6 +81,15 @@ class Run:
         self._parts, self._kept = [self.draws], [self.kept]
         self.draws = self.kept if len(self.kept) == len(self.draws) else self.draws
         self.far_share = float(self.weights.values @ self._far)
+
+    def handed_to(self, use: Callable[[WeightedDraws], None]) -> "Run":
+        """A copy that shows the ``whole`` batches to ``use``, and new ones too. This drops them."""
+        batches, self.whole = self.whole or [], None
+        for batch in batches:
+            use(batch)
+        run = copy(self)
+        run._use, run._parts, run._kept = use, list(self._parts), list(self._kept)
+        return run
 
     @property
     def weights(self) -> Weights:

@@ -91,16 +91,23 @@ def test_a_poor_lattice_leaves_the_mean_exact(rule):
     np.testing.assert_allclose(ratios.mean(axis=0), 1, atol=0.03)
 
 
-def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole():
-    logs = np.random.default_rng(0).exponential([0.1, 0.5, 0.9], (2000, 3))
+def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole_where_the_tail_is_heavy():
+    logs = np.random.default_rng(0).exponential([0.1, 0.6, 0.9], (2000, 3))
     tally = Tally(3)
     for part in np.array_split(np.arange(2000), 7):
         tally.add(logs[part], part % GROUPS)
     found = tally.estimates()
     for own, elpd, khat in zip(logs.T, found.elpd, found.khat, strict=True):
         smoothed, shape = pareto_smoothed(own - own.max())
-        assert elpd == pytest.approx(-np.log(np.exp(smoothed).mean()) - own.max(), abs=1e-4)
-        assert khat == pytest.approx(shape, abs=1e-3)
+        ratios = np.exp(smoothed + own.max() if shape > 0.5 else own)
+        assert (elpd, khat) == pytest.approx((-np.log(ratios.mean()), shape), abs=1e-6)
+    assert list(found.khat > 0.5) == [False, True, True]
+
+
+def test_the_errors_of_many_easy_units_do_not_add_up():
+    logs, tally = np.random.default_rng(0).normal(-0.02, 0.2, (200, 5000)), Tally(5000)
+    tally.add(logs, np.arange(200) % GROUPS)
+    assert tally.estimates().elpd.sum() == pytest.approx(0, abs=3)  # three standard errors
 
 
 def test_the_error_allows_for_draws_that_repeat():
