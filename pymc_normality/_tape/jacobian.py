@@ -232,7 +232,7 @@ class Jacobians:
         (x, at), *rest = moving
         for y, other in rest:
             x, at = product(self.tape, self._take(x, at), self._take(y, other)), np.arange(at.size)
-        if size == target.size and (fixed == 1).all():
+        if size == target.size and (fixed == 1).all() and np.bincount(target).max() == 1:
             return product(self.tape, scalar, self._take(x, at[np.argsort(target)]))
         matrix = sparse.csr_array((fixed, (target, at)), (size, x.size))
         return product(

@@ -115,6 +115,17 @@ def test_effects_and_their_hessian(name):
         assert not hierarchy.dense.any()
 
 
+@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("link", [pt.special.softmax, pt.special.log_softmax, pt.logsumexp])
+def test_as_many_rows_as_effects_in_each_group_keep_the_hessian_sparse(link, size):
+    rows, weights = np.arange(10 * size) % 10, np.random.default_rng(0).random((10 * size, size))
+    with pm.Model() as model:
+        found = link(pm.Normal("u", 0, sd(), shape=(10, size))[rows], axis=1)
+        pm.Potential("y", (found.reshape((rows.size, -1)) * weights).sum())
+    hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
+    assert hierarchy.rows.size == 10 * size * (size + 1) // 2 and not hierarchy.dense.any()
+
+
 @pytest.mark.parametrize("kind", ["zero sum", "icar"])
 def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_form(kind):
     size = 160
