@@ -106,10 +106,8 @@ def switchable(posterior: Posterior, observations: Variable, draws: Array) -> Sw
     """
     if not (names := _movable(posterior, observations.size)):
         return None
-    layout, (inputs, logp) = (
-        posterior.named_layout,
-        _weighted_density(posterior.graphs, observations),
-    )
+    inputs, logp = _weighted_density(posterior.graphs, observations)
+    layout = posterior.named_layout
     groups = [np.arange(layout.size)[layout.slices[name]] for name in names]
     weights, truth = layout.size + np.arange(observations.size), posterior.density().logp(draws)
 

@@ -83,7 +83,7 @@ class Measured:
         self._rays: Errors | None = None
         self._errors: tuple[tuple[int, float], Errors, Array] | None = None
         if question is None:
-            # Its draws can be used again only if it was not picked from many for its even weights.
+            # A later run may be picked for its lucky weights, so its draws must not be used again.
             self.run = Run(rung, rng, keeps=first)
         else:
             self.tally = Tally(question.judged, lambda: rung.control(question.judged, rng))
@@ -166,6 +166,7 @@ class Pursuit:
             return
         for run in runs:
             self.missed.note(run)
+            run.whole = None  # a run that is in doubt must be borne out by a fresh one
         self._hold(runs)
         if self._latest.run.promises:
             self._latest.run.proof = np.inf  # no promise, should the clock stop the chains
