@@ -112,12 +112,12 @@ class Ladder:
         riders = np.flatnonzero(own & settled & (risk > AIM / 4))
         return track, np.flatnonzero(own & within & ~settled), riders[np.argsort(-risk[riders])]
 
-    def _pays(self, index: int, other_way: Callable[[Array], float]) -> bool:
+    def _pays(self, index: int, other_way: Callable[[Array], Array]) -> bool:
         """Whether more draws on a track may save work, given that of settling units otherwise."""
         track, going, _ = self._members(index)
         if not going.size:
             return False
-        units, whole = track.units[going], other_way(self._open)
+        units, whole = track.units[going], other_way(self._open).sum()
         each = track.rung.work(units).sum()
         for stage in (x for x in STAGES if x > track.tally.draws):
             work = each * (stage - track.tally.draws)
@@ -125,7 +125,7 @@ class Ladder:
             done = units[track.needed[going] <= stage * (SLACK if stage >= self.draws.most else 1)]
             if done.size and work < whole:
                 rest = np.setdiff1d(self._open, done)
-                if not rest.size or work < whole - other_way(rest):
+                if not rest.size or work < whole - other_way(rest).sum():
                     return True
         return False
 
@@ -174,7 +174,7 @@ class Ladder:
         self.best.put(units[better], found.take(better))
         self.settled[units[better]] = done[better]
 
-    def _go_on(self, other_way: Callable[[Array], float]) -> bool:
+    def _go_on(self, other_way: Callable[[Array], Array]) -> bool:
         """Advance the tracks on which that pays, and say if there are any."""
         paying = [i for i in range(len(self._tracks)) if self._pays(i, other_way)]
         for index in paying:
@@ -192,15 +192,17 @@ class Ladder:
     def _open(self) -> Array:
         return np.flatnonzero(~self.settled & ~self._barred)
 
-    def _trial(self, rung: Rung, units: Array) -> float:
-        return float(np.minimum(TRIAL * rung.work(units), self.refit_work).sum())
+    def _trials(self, rung: Rung, units: Array) -> Array:
+        """The work to settle each on a new rung, or else by a refit."""
+        return np.minimum(TRIAL * rung.work(units), self.refit_work)
 
     def _ascend(self, rungs: Sequence[Rung]) -> None:
         """Up these rungs, which are ever better, passing over any that is hardly cheaper."""
         while rungs and self._open.size:
-            works = np.array([self._trial(x, self._open) for x in rungs])
-            at = np.flatnonzero(works <= BETTER * works.min() + TRIFLE)[-1]
-            if not self._go_on(partial(self._trial, rungs[at])):
+            trials = np.array([self._trials(x, self._open) for x in rungs])
+            works, served = trials.sum(axis=1), np.sum(trials < self.refit_work, axis=1)
+            worth = (works <= BETTER * works.min() + TRIFLE) & (served >= served[works.argmin()])
+            if not self._go_on(partial(self._trials, rungs[at := np.flatnonzero(worth)[-1]])):
                 self._begin(rungs[at], np.flatnonzero(~self._barred))
                 rungs = rungs[at + 1 :]
 
@@ -216,7 +218,7 @@ class Ladder:
             self._ascend(rungs.fine)
             self._barred[np.setdiff1d(rungs.split, self._walled)] = False
         # What scatter is left comes from the outer parameters, and only more draws lessen it.
-        while self._go_on(lambda units: self.refit_work * units.size):
+        while self._go_on(lambda units: np.full(units.size, self.refit_work)):
             pass
         self.settled |= self.best.within(ENOUGH)
 

@@ -97,6 +97,7 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     rungs = Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
     if concave or not (reach := first.second_modes(draws)).any():
         return rungs
+    # A prime number of points, three for each standard deviation if there can be so many.
     points = min(LATTICES, key=lambda x: (x < 3 * reach.max(), abs(x - 3 * reach.max())))
     wide = pooled(Rule(points, 0.1, width=reach.max() / 1.5))
     return rungs._replace(split=np.flatnonzero(reach), wide=wide)
