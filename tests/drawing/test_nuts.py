@@ -1,6 +1,7 @@
 """Draws by NUTS, against closed forms and quadrature."""
 
 import _thread
+import signal
 import threading
 import warnings
 from dataclasses import replace
@@ -169,8 +170,16 @@ def test_a_seed_fixes_the_draws_whatever_the_threads_do():
     assert len(np.unique(first[:, -1, 0])) == 3
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("sampler", options.SAMPLERS)
-def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch):
+def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl_c):
     pytest.importorskip(sampler)
     with pm.Model() as model:
         pm.Gamma("rate", 2, 1, shape=2)

@@ -30,6 +30,15 @@ def first_input(graph):
     return next(x for x in explicit_graph_inputs(graph) if x.name == "x")
 
 
+def plant(fault, monkeypatch):
+    """The terms are rewritten into one, which is their sum with the fault."""
+
+    def rewrite(terms):
+        return [fault(graphs.total(terms), first_input(terms))]
+
+    monkeypatch.setattr(graphs, "stabilised", rewrite)
+
+
 def two_means():
     """The posterior of x is normal, with mean (20, 10) and covariance [[2, -1], [-1, 3]] / 5."""
     with pm.Model() as model:
@@ -51,7 +60,7 @@ FAULTS = {
     ("fault", "backend"), [*((x, "auto") for x in FAULTS), ("everywhere", "compiled")]
 )
 def test_a_wrong_rewrite_is_given_up(fault, backend, monkeypatch):
-    monkeypatch.setattr(graphs, "stabilised", lambda x: FAULTS[fault](x, first_input(x)))
+    plant(FAULTS[fault], monkeypatch)
     report = pmn.diagnose(two_means(), backend=backend, **QUIET)
     assert report.verdict == "adequate"
     assert report.laplace.mean == approx([20, 10], abs=1e-4)
@@ -67,11 +76,10 @@ def test_a_rewrite_that_widens_the_support_is_given_up(monkeypatch):
 
 
 def test_a_rewrite_that_is_wrong_for_one_data_set(monkeypatch):
-    def bent(logp):
-        x = first_input(logp)
+    def bent(logp, x):
         return logp + pt.switch(x[0] < -10, -pt.exp(-3 * (x[0] + 20)), 0.0)
 
-    monkeypatch.setattr(graphs, "stabilised", bent)
+    plant(bent, monkeypatch)
     datasets = [{"data": [30.0, 40.0]}] * 9 + [{"data": [-30.0, -40.0]}]
     assert pmn.diagnose_many(two_means(), datasets, **QUIET)["cdf_error"].max() < 0.01
 
