@@ -146,19 +146,19 @@ def test_arithmetic_arrhenius():
 # Proper or improper
 
 
-def bym2(island=False, shape=0.5):
-    """A BYM2 on a 6 by 6 grid; with `island`, area 0 has no neighbours."""
-    rng, side = np.random.default_rng(15), 6
+def bym2(island=False, shape=0.5, side=6, data=15, area=0):
+    """A BYM2 on a square grid; with `island`, one area has no neighbours."""
+    rng, size = np.random.default_rng(data), side**2
     cells = np.array([(i, j) for i in range(side) for j in range(side)])
     W = (np.abs(cells[:, None] - cells).sum(-1) == 1).astype(int)
-    scale = np.exp(np.log(np.diag(np.linalg.pinv(np.diag(W.sum(1)) - W))).mean())
+    scale = np.exp(np.log(np.diag(np.linalg.pinv(np.diag(W.sum(1)) - W, 1e-8))).mean())
     if island:
-        W[0], W[:, 0] = 0, 0
-    expected = rng.uniform(3, 20, 36)
-    y = rng.poisson(expected * np.exp(0.5 * np.sin(cells[:, 0] / 1.5) + rng.normal(0, 0.2, 36)))
+        W[area], W[:, area] = 0, 0
+    expected = rng.uniform(3, 20, size)
+    y = rng.poisson(expected * np.exp(0.5 * np.sin(cells[:, 0] / 1.5) + rng.normal(0, 0.2, size)))
     with pm.Model() as model:
         rho = pm.Beta("rho", shape, shape)
-        mix = pt.sqrt(1 - rho) * pm.Normal("theta", shape=36) + pt.sqrt(rho / scale) * pm.ICAR(
+        mix = pt.sqrt(1 - rho) * pm.Normal("theta", shape=size) + pt.sqrt(rho / scale) * pm.ICAR(
             "phi", W=W
         )
         pm.Poisson("y", expected * pt.exp(pm.Normal("a") + pm.HalfNormal("sd") * mix), observed=y)
@@ -173,6 +173,16 @@ def test_bym2_with_an_island_is_called_improper(marginalize):
     report = pmn.diagnose(bym2(island=True), random_seed=1, **options)
     assert report.advice == "mcmc"
     assert any("improper" in reason for reason in report.reasons), report.reasons
+
+
+@pytest.mark.parametrize(
+    ("side", "data", "area", "seed"), [(5, 1, 0, 1), (6, 4, 7, 1), (7, 8, 0, 1)]
+)
+def test_a_level_tail_is_found_whatever_rounding_makes_of_its_end(side, data, area, seed):
+    model = bym2(island=True, side=side, data=data, area=area)
+    report = pmn.diagnose(model, marginalize="auto", random_seed=seed, progressbar=False)
+    assert report.advice == "mcmc"
+    assert "improper" in words(report)
 
 
 @pytest.mark.parametrize(("spacing", "side"), [(1e-12, 1), (1e-10, -1), (1e-14, 1)])

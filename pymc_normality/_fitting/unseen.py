@@ -9,7 +9,7 @@ from pymc_normality._core.layout import Traits
 from pymc_normality._fitting import causes
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.irregular import Cause, Irregularity, runaway_cause
+from pymc_normality._modes.irregular import Cause, Irregularity, level_tails, runaway_cause
 from pymc_normality._modes.search import Landscape, funnel_share
 from pymc_normality._modes.tails import DIVERGENT, endless_tails
 
@@ -38,6 +38,13 @@ def _strays(landscape: Landscape, traits: Traits, tolerance: float, funnels: boo
     return found
 
 
+def _governing(posterior: Posterior, effects: Sequence[str]) -> Array:
+    """The coordinates that set the spread of these effects."""
+    governors = {name for effect in effects for name in posterior.effects[effect]}
+    sizes = [v.size for v in posterior.named_layout.variables]
+    return np.repeat([name in governors for name in posterior.free_names], sizes)
+
+
 def unseen_mass(
     posterior: Posterior,
     landscape: Landscape,
@@ -55,12 +62,14 @@ def unseen_mass(
     traits = posterior.traits.of(coordinates)
     if (found := _strays(landscape, traits, tolerance, funnels)) or landscape.mode is None:
         return found
-    governors = {name for names in posterior.effects.values() for name in names}
-    governing = np.repeat(
-        [name in governors for name in posterior.free_names],
-        [v.size for v in posterior.named_layout.variables],
-    )
-    scales = governing[coordinates] & traits.flat  # the usual way for a hierarchy to be improper
+    layout, flat = posterior.named_layout, posterior.traits.flat
+    loose = [x for x in posterior.effects if flat[layout.slices[x]].any()]
+    if loose and not funnels:  # the integral over an ICAR's island can cancel a scale's prior
+        scales = _governing(posterior, loose)[coordinates] & ~traits.flat
+        if level := level_tails(landscape.density, landscape.mode, scales):
+            return [causes.plateau_reason(traits.of(level))]
+    # The usual way for a hierarchy to be improper.
+    scales = _governing(posterior, list(posterior.effects))[coordinates] & traits.flat
     if not (scales.any() or (uneven and posterior.may_be_improper)):
         return []
     endless = endless_tails(landscape.density, landscape.mode, 1.0 * traits.flat + scales)

@@ -18,6 +18,7 @@ from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
     STABILITY,
     DeadEnd,
+    Mode,
     allowed_change,
     blocked_coordinates,
     is_collinear,
@@ -231,6 +232,29 @@ def _level_halfway(density: Density, end: Array, moved: Array) -> int | None:
     axis, half = int(np.argmax(np.abs(moved))), moved * (np.abs(moved) > FAR / 2) / 2
     level = abs(half[axis]) > FAR and abs(far_slopes(density, end - half, half, axis)[1]) < LEVEL
     return axis if level else None
+
+
+def plateau_under(density: Density, mode: Mode, moved: Array) -> Irregularity | None:
+    """The level stretch, if any, on which a seemingly regular mode is only such a step.
+
+    ``moved`` is the ascent's travel in the logs and logits.
+    """
+    lead = int(np.argmax(np.abs(moved)))
+    if abs(moved[lead]) < max(2 * FAR, 10 * mode.normal.sd[lead]):
+        return None
+    with np.errstate(all="ignore"):
+        behind = mode.point - np.outer([0.25, 0.5, 0.75], moved * (np.abs(moved) > FAR / 2))
+        as_high = density.logp(behind).max() > mode.logp - 1
+        level = as_high and _level_halfway(density, mode.point, moved) is not None
+    return Irregularity(Cause.ESCAPE, [lead], mode.point, mode.logp) if level else None
+
+
+def level_tails(density: Density, mode: Mode, scales: Array) -> list[int]:
+    """Of these logs and logits, those in which the mass is level far from the mode."""
+    moves = 3 * FAR * np.eye(density.size)[scales][:MAX_FOLLOWED]
+    with np.errstate(all="ignore"):
+        axes = {_level_halfway(density, mode.point + x, x) for x in (*moves, *-moves)}
+    return sorted(axis for axis in axes if axis is not None)
 
 
 def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:

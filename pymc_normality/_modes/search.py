@@ -10,7 +10,7 @@ from scipy.special import expit
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
-from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain
+from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain, plateau_under
 from pymc_normality._modes.mode import DeadEnd, Mode, polish
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
 from pymc_normality._modes.starts import Hints, first_start, jittered, scattered, usable
@@ -147,6 +147,10 @@ class _Search:
         if isinstance(found, DeadEnd):
             end = replace(found, start=self.start)
             self.dead_ends.append(explain(self.density, end, self.hints.transformed))
+        elif plateau := plateau_under(
+            self.density, found, (found.point - self.start) * self.hints.transformed
+        ):
+            self.dead_ends.append(plateau)
         elif not any(
             np.linalg.norm(m.normal.whiten(found.point))
             < 0.01 + 0.1 * self.frugal + 5 * np.sqrt(m.noise)
