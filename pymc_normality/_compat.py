@@ -5,18 +5,19 @@ needs it. The tape then falls back on compiling.
 """
 
 import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import import_module
 from threading import RLock
-from typing import Any
+from typing import Any, TypeVar
 
 from pytensor import config
 
 from pymc_normality._errors import NormalityError
 
 BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
+
+T = TypeVar("T")
 
 _PLACES = {
     "_default_transform": "pymc.distributions.transforms",
@@ -36,21 +37,41 @@ _LOGISTIC = (
 )
 
 
-@contextmanager
-def building_quickly() -> Iterator[None]:
-    """``BUILDING``, without two costs that together are a quarter of building a small graph.
+def with_flags(build: Callable[[], T], **flags: Any) -> T:
+    """``build()`` under ``BUILDING``, with these of PyTensor's settings and no garbage collection.
 
-    PyTensor would note the stack for each new variable. And the collector would walk its many
-    short-lived nodes again and again, where one pass afterwards frees them.
+    The collector would walk the many short-lived nodes of a graph again and again, where one pass
+    afterwards frees them. This is no context manager, because Ctrl-C can strike one before its
+    ``__exit__`` has begun, which would leave the settings changed for good.
     """
-    with BUILDING, config.change_flags(traceback__limit=0):
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
+    with BUILDING:
+        before, collecting = {name: getattr(config, name) for name in flags}, gc.isenabled()
+
+        def restore() -> None:
+            _set_flags(before)
             if collecting:
                 gc.enable()
+
+        try:
+            try:
+                gc.disable()
+                _set_flags(flags)
+                return build()
+            finally:
+                restore()
+        except KeyboardInterrupt:  # it may have cut that restore short
+            restore()
+            raise
+
+
+def _set_flags(flags: Mapping[str, Any]) -> None:
+    for name, value in flags.items():
+        setattr(config, name, value)
+
+
+def built_quickly(build: Callable[[], T]) -> T:
+    """``with_flags``, where PyTensor notes no stack for each new variable. That saves a quarter."""
+    return with_flags(build, traceback__limit=0)
 
 
 def _find(module: str, name: str) -> Any:

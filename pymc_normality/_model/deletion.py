@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_normality._compat import building_quickly
+from pymc_normality._compat import built_quickly
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import NormalityError
@@ -37,8 +37,9 @@ def posteriors_without(
     posterior: Posterior, observations: Variable, start: Array
 ) -> Callable[[Array], Posterior]:
     """Maps a mask of the observations to the posterior without them. All share their graphs."""
-    with building_quickly():
-        copy = copy_model(posterior.model, data=posterior.data, coords=posterior.coords)
+    copy = built_quickly(
+        lambda: copy_model(posterior.model, data=posterior.data, coords=posterior.coords)
+    )
     with copy:
         # Like models share their graphs, and only this name tells which variable is weighted.
         name = _unused(copy, f"kept {observations.name}")

@@ -32,7 +32,10 @@ _PLAIN = (str, bytes, int, float, complex, type(None), type(...), np.generic, np
 # What a model holds that no graph is built from.
 _NOT_READ = ("_coords", "_parent", "_repr_latex_", "str_repr", "logp", "_pymc_normality_snapshot")
 # What an op holds of its inner graph, which is read apart, and of its own compiling.
-_DERIVED = ("fgraph", "_fgraph", "_fn", "_cmodule_key", "_hash_inner_graph", "profile")
+_DERIVED = (
+    *("fgraph", "_fgraph", "_fn", "_cmodule_key", "_hash_inner_graph", "profile"),
+    *("ufunc", "_ufunc", "nfunc", "func_files", "func_codes", "code_sections", "__doc__"),
+)
 
 
 class _UnknownError(Exception):
@@ -133,9 +136,9 @@ class _Reader:
         self.read([private(name).dispatch(type(op)) for name in ("_logprob", "_support_point")])
         if isinstance(op, HasInnerGraph):
             self.read([list(op.inner_inputs), list(op.inner_outputs)])
-        elif hasattr(op, "__props__"):
-            self.read([getattr(op, name) for name in op.__props__])
-            return
+        else:
+            self.read([getattr(op, name) for name in getattr(op, "__props__", ())])
+        # Ops with equal props may still differ, as GradScale does in its multiplier.
         self.read({k: x for k, x in vars(op).items() if k not in _DERIVED and "cache" not in k})
 
 

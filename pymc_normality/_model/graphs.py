@@ -13,7 +13,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pymc_normality._compat import building_quickly
+from pymc_normality._compat import built_quickly
 from pymc_normality._model import checks
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.rewriting import stabilised, unchecked
@@ -166,11 +166,14 @@ class ModelGraphs:
 
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """``build()``, made only the first time that this model or a like one asks for the key."""
+
+        def fetch_or_build() -> Any:
+            if (value := self._shelf.get(self.is_plain, key)) is None:
+                self._shelf.put(self.is_plain, key, value := build())
+            return value
+
         if key not in self._kept:
-            with building_quickly():
-                if (value := self._shelf.get(self.is_plain, key)) is None:
-                    self._shelf.put(self.is_plain, key, value := build())
-                self._kept[key] = value
+            self._kept[key] = built_quickly(fetch_or_build)
         return self._kept[key]
 
     def scale(self, name: str) -> Scale:

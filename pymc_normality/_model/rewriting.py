@@ -6,7 +6,6 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import rewrite_pregrad
-from pytensor import config
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -14,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Max, Min
 
-from pymc_normality._compat import BUILDING, logistic_rewrites, operation
+from pymc_normality._compat import logistic_rewrites, operation, with_flags
 
 
 @node_rewriter([CheckParameterValue])
@@ -82,12 +81,16 @@ def unchecked(graph: Any) -> Any:
 
 def stabilised(graph: Any) -> Any:
     """A stable copy of a graph, or of a list of them; or the graph itself, if a rewrite fails."""
-    # PyTensor skips a rewrite that fails, but by default prints its traceback. And it would
-    # call the C compiler to fold some constants.
-    with suppress(Exception), BUILDING, config.change_flags(on_opt_error="ignore", cxx=""):
+
+    def rewritten() -> Any:
         new = rewrite_pregrad(_sharing_ties(clone_replace(graph)))
         used = set(map(operation, ancestors(new if isinstance(new, list) else [new])))
         rewrites = logistic_rewrites() * ("Log1p" in used)
         rewrites += [_double_complement] * ("Log1mexp" in used)
         return _applied(new, rewrites) if rewrites else new
+
+    # PyTensor skips a rewrite that fails, but by default prints its traceback. And it would
+    # call the C compiler to fold some constants.
+    with suppress(Exception):
+        return with_flags(rewritten, on_opt_error="ignore", cxx="")
     return graph

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
-from threading import Lock
+from threading import Lock, get_ident
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -23,29 +23,36 @@ def _blas() -> ThreadpoolController:
 
 
 class _OneBlasThread:
-    """Holds BLAS to one thread for as long as any of our calls, in any thread, is inside.
+    """Holds BLAS to one thread for as long as the thread that came first is inside.
 
     NumPy and SciPy each have a pool that spins after its work. On small matrices, where the two
-    take turns, those pools only fight for the cores.
+    take turns, those pools only fight for the cores. Only the thread that set a limit can lift it,
+    so a call in another thread leaves the limit alone, and may lose it halfway.
     """
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._limit = Lock(), 0, ExitStack()
+        self._lock, self._limit = Lock(), ExitStack()
+        self._owner: int | None = None
+        self._depth = 0  # the owner's calls that are under way
         self.allowed = 0  # the user's own number, while it is held down
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._inside:
+            if self._owner is None:
                 self.allowed = allowed_threads()
                 self._limit.enter_context(_blas().limit(limits=1))
-            self._inside += 1
+                self._owner = get_ident()
+            if self._owner == get_ident():
+                self._depth += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if not self._inside:
+            if self._owner != get_ident():
+                return
+            self._depth -= 1
+            if not self._depth:
                 self._limit.close()
-                self.allowed = 0
+                self._owner, self.allowed = None, 0
 
 
 _ONE = _OneBlasThread()

@@ -1,6 +1,8 @@
 """Graphs are kept for like models, and never give another model's density."""
 
 import gc
+import itertools
+import sys
 import weakref
 
 import numpy as np
@@ -12,10 +14,11 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._compat import building_quickly
+from pymc_normality._compat import BUILDING, built_quickly
 from pymc_normality._model import fingerprint, graphs, shelves
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._model.snapshot import Snapshot
 
 Y = np.array([0.3, 1.2, -0.4, 2.0])
 USUAL = {"y": Y, "sd": 2.0, "link": "sin", "family": "Normal", "low": -1.0, "start": 0.5}
@@ -122,13 +125,54 @@ def test_memory_is_bounded(monkeypatch):
     assert shelves._shelves and data() is None
 
 
+@pytest.mark.parametrize(
+    "op",
+    [
+        lambda x, k: pytensor.gradient.grad_scale(x, k),
+        lambda x, k: pytensor.gradient.grad_clip(x, -k, k),
+    ],
+    ids=["scale", "clip"],
+)
+def test_ops_that_differ_only_outside_their_props_are_told_apart(op):
+    def digest(k):
+        with pm.Model() as model:
+            pm.Normal("y", op(pm.Normal("x"), k), observed=Y)
+        return fingerprint.fingerprint(Snapshot(model)).digest
+
+    assert digest(1.0) == digest(1.0) != digest(2.0)
+
+
+def interrupt_at(event):
+    """A trace function that raises as Ctrl-C would, at the nth call, line or return."""
+    events = itertools.count()
+
+    def trace(frame, kind, argument):
+        if next(events) == event:
+            raise KeyboardInterrupt
+        return trace
+
+    return trace
+
+
 @pytest.mark.parametrize("collecting", [True, False])
-def test_building_leaves_the_collector_and_pytensor_as_they_were(collecting):
-    limit = pytensor.config.traceback__limit
+def test_ctrl_c_at_any_step_of_building_leaves_the_collector_and_pytensor_alone(collecting):
+    limit, tracer = pytensor.config.traceback__limit, sys.gettrace()
     (gc.enable if collecting else gc.disable)()
     try:
-        with pytest.raises(KeyboardInterrupt), building_quickly():
-            raise KeyboardInterrupt
-        assert gc.isenabled() == collecting and pytensor.config.traceback__limit == limit
+        for event in itertools.count():
+            sys.settrace(interrupt_at(event))
+            try:
+                inside = built_quickly(lambda: pytensor.config.traceback__limit)
+            except KeyboardInterrupt:
+                inside = None
+            finally:
+                sys.settrace(tracer)
+            assert gc.isenabled() == collecting and pytensor.config.traceback__limit == limit
+            if inside is not None:
+                break
     finally:
         gc.enable()
+        # A real signal cannot fall between a block and the release of its lock, but a trace can.
+        while BUILDING._is_owned():
+            BUILDING.release()
+    assert inside == 0 and event > 20

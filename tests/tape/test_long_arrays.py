@@ -1,5 +1,9 @@
 """Long tapes keep no array for each step, and give the same bits on any number of threads."""
 
+import os
+import subprocess
+import sys
+import textwrap
 import threading
 import tracemalloc
 
@@ -85,3 +89,26 @@ def test_blas_is_held_to_one_thread_until_the_last_of_overlapping_calls_ends():
             assert allowed_threads() == allowed and 1 in threads()
             raise KeyboardInterrupt
         assert threads() == before
+
+
+@pytest.mark.parametrize("first_out", [0, 1])
+def test_blas_has_its_threads_back_whichever_of_two_threads_ends_first(first_out):
+    """In a process of its own, where no limit of the tests' has made the main thread the owner."""
+    code = f"""
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from pymc_normality._core.density import Density
+        from pymc_normality._tape.threads import blas_for
+
+        threads = lambda: [x["num_threads"] for x in threadpool_info()]
+        before, held = threads(), blas_for(Density(None, None, ["x"]))
+        pools = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        for pool in pools:
+            pool.submit(held.__enter__).result()
+        assert 1 in threads()
+        for pool in pools[{first_out}], pools[1 - {first_out}]:
+            pool.submit(held.__exit__, None, None, None).result()
+        assert threads() == before, (before, threads())
+    """
+    env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], env=env, check=True)
