@@ -70,9 +70,18 @@ def spend(work: float) -> None:
     """Count work that is about to be done. Raises ``OutOfTime`` once, when the deadline passes."""
     if budget := _current.get():
         budget.spent += work
-        if budget.deadline < inf and time.monotonic() > budget.deadline:
-            budget.deadline, budget.timed_out = inf, True
-            raise OutOfTime
+        check_clock()
+
+
+def check_clock(work: float = 0.0) -> None:
+    """Raise ``OutOfTime`` if the deadline has passed, or would during this much work.
+
+    It is for steps that cannot be interrupted, such as a factorisation, and it counts nothing.
+    """
+    budget = _current.get()
+    if budget and budget.deadline < inf and time.monotonic() + work * 1e-9 > budget.deadline:
+        budget.deadline, budget.timed_out = inf, True
+        raise OutOfTime
 
 
 def allow(work: float) -> None:

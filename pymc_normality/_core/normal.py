@@ -8,16 +8,19 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
+from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
 TRIANGULAR = 700  # rows and columns from which that gain outweighs waking SciPy's own threads
+BLAS_SPEED = 50  # multiply-adds in a nanosecond; high, so that max_seconds ends no work too soon
 
 
 def times_lower(rows: Array, factor: Array, transposed: bool = False) -> Array:
     """``rows @ factor``, or with its transpose. A large triangle takes half the arithmetic."""
     if rows.ndim != 2 or min(rows.shape) < TRIANGULAR:
         return rows @ (factor.T if transposed else factor)
+    check_clock(len(rows) * factor.size / 2 / BLAS_SPEED)
     if factor.flags.f_contiguous:
         return blas.dtrmm(1.0, factor, rows.T, lower=True, trans_a=not transposed).T
     return blas.dtrmm(1.0, factor.T, rows.T, lower=False, trans_a=transposed).T
@@ -25,24 +28,28 @@ def times_lower(rows: Array, factor: Array, transposed: bool = False) -> Array:
 
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix."""
+    check_clock(len(factor) ** 3 / 3 / BLAS_SPEED)
     inverse, singular = lapack.dtrtri(factor, lower=True)
     return np.full_like(factor, np.nan) if singular else inverse
 
 
 def gram_factor(rows: Array) -> Array:
     """The lower Cholesky factor of ``rows.T @ rows``, without squaring the condition number."""
+    check_clock(2 * rows.size * rows.shape[1] / BLAS_SPEED)
     upper = np.asarray(np.linalg.qr(rows, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 
 def covariance_factor(precision: Array) -> Array:
     """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
+    check_clock(len(precision) ** 3 / 3 / BLAS_SPEED)
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     return invert_lower(upper.T)
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
     """``np.linalg.eigh``, whose quick method can fail where many eigenvalues are nearly one."""
+    check_clock(5 * len(matrix) ** 3 / BLAS_SPEED)
     try:
         values, vectors = np.linalg.eigh(matrix)
     except np.linalg.LinAlgError:

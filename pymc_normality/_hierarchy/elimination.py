@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import LONG, summed, summing
 from pymc_normality._hierarchy.cholesky import DenseCholesky, SparseCholesky
@@ -20,6 +21,7 @@ SMALL_CLIQUE = 6  # so few effects are cheaper one by one in the batch than by L
 CANCELLED = 1e-11  # a pivot that is this share of its diagonal entry is mostly rounding
 MAX_PAIRS = 2**24  # products in one level, each of which keeps three indices
 BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one indexed product
+DENSE_FACTOR = 60  # a dense factor takes the cube of its order over this, in array elements
 MAX_DENSE_CORE = 600  # beyond this QDLDL takes over, unless a tenth of the entries are filled
 
 
@@ -108,6 +110,7 @@ class Elimination:
         ids, left = np.arange(keys.size), np.ones(size, bool)
         self.levels: list[tuple[_Level, Array]] = []
         while (left & ~held).any():
+            check_clock()
             r, c = np.divmod(keys, size)
             off = r != c
             a, b, at = np.r_[r[off], c[off]], np.r_[c[off], r[off]], np.tile(ids[off], 2)
@@ -132,7 +135,7 @@ class Elimination:
         self.work = sum(4 * x.work + 6 * x.others.size for x, _ in self.levels) + 20 * size
         if width:
             self.work += 3e4 + (
-                width**3 / 60 + 5 * width**2 if self.dense_core else 3e3 * keys.size
+                width**3 / DENSE_FACTOR + 5 * width**2 if self.dense_core else 3e3 * keys.size
             )
 
     @property

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
+from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Along, Array
+from pymc_normality._core.normal import BLAS_SPEED
 from pymc_normality._progress import tick
 from pymc_normality._tape import linalg, shapes
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
@@ -51,6 +53,7 @@ def _gram(matrix: Array, weights: Array) -> Array:
         used = np.flatnonzero(sign * weights > 0)
         for start in range(0, used.size, ROWS):
             part = matrix[at := used[start : start + ROWS]]
+            check_clock(len(part) * total.size / 2 / BLAS_SPEED)
             part *= np.sqrt(sign * weights[at])[:, None]
             total = blas.dsyrk(sign, part.T, 1.0, total, overwrite_c=True)
     return total + np.triu(total, 1).T

@@ -209,7 +209,7 @@ def split(
     return Hierarchy(
         density,
         hessian.inner,
-        np.setdiff1d(np.arange(density.size), hessian.inner),
+        np.delete(np.arange(density.size), hessian.inner),
         hessian.rows,
         hessian.columns,
         hessian,

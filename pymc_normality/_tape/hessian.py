@@ -6,12 +6,14 @@ from functools import cache
 
 import numpy as np
 
+from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array, Density
+from pymc_normality._hierarchy.elimination import DENSE_FACTOR
 from pymc_normality._modes.starts import NoStartError, first_start
 from pymc_normality._progress import tick
 from pymc_normality._tape.derivatives import TooDenseError
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
-from pymc_normality._tape.jacobian import Jacobians, ignoring_idle_branches
+from pymc_normality._tape.jacobian import SORTING, Jacobians, ignoring_idle_branches
 from pymc_normality._tape.tape import Replay
 from pymc_normality._tape.verification import jittered
 
@@ -63,7 +65,7 @@ class InnerHessian:
         for group in groups:
             assert tape is not None
             limit = min(max(group.size * cost / 4, 2e4), MAX_ENTRIES)
-            jacobians = Jacobians(tape, group, limit)
+            jacobians = Jacobians(tape, group, limit, widest=(DENSE_FACTOR * self._most) ** (1 / 3))
             try:
                 blocks = [
                     (offset, jacobians.entries(x))
@@ -92,8 +94,9 @@ class InnerHessian:
         c, r = np.meshgrid(wide, np.arange(size), indexing="ij")
         self._full = np.flatnonzero((r >= c) | ~self.dense[r])
         keys.append((np.maximum(r, c) * size + np.minimum(r, c)).ravel()[self._full])
-        off = np.unique(np.concatenate(keys))
-        off = off[off % (size + 1) > 0]
+        check_clock(SORTING * sum(x.size for x in keys))
+        off = np.sort(np.concatenate(keys))  # np.unique hashes, which takes many times as long
+        off = off[(np.diff(off, prepend=-1) > 0) & (off % (size + 1) > 0)]
         self.rows, self.columns = (np.r_[np.arange(size), x] for x in np.divmod(off, size))
         *places, self._full_places = (
             np.where(x % (size + 1), size + off.searchsorted(x), x // size) for x in keys

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed
 from pymc_normality._tape import derivatives, linalg, shapes
 from pymc_normality._tape.derivatives import TooDenseError, product
 from pymc_normality._tape.tape import Slot, Tape, select
 
+SORTING = 50  # nanoseconds, at the least, to put one entry of a large pattern in its place
 _ONE = np.asarray(1.0)
 
 
@@ -58,14 +60,20 @@ def ignoring_idle_branches(tape: Tape, value: Any) -> Tape:
 class Jacobians:
     """The derivatives of a tape's values in some coordinates of its points.
 
-    Raises ``TooDenseError`` at a step with no rule, or with more than ``limit`` entries. With
-    ``dependence``, steps that only jump count as well, and just the patterns mean anything.
+    Raises ``TooDenseError`` at a step with no rule, with more than ``limit`` entries, or with a
+    filled square block that is wider than ``widest``. With ``dependence``, steps that only jump
+    count as well, and just the patterns mean anything.
     """
 
     def __init__(
-        self, tape: Tape, coordinates: Array, limit: float, dependence: bool = False
+        self,
+        tape: Tape,
+        coordinates: Array,
+        limit: float,
+        dependence: bool = False,
+        widest: float = np.inf,
     ) -> None:
-        self.tape, self.limit, self.dependence = tape, limit, dependence
+        self.tape, self.limit, self.dependence, self.widest = tape, limit, dependence, widest
         seed = Entries(coordinates, coordinates, np.ones(coordinates.size))
         self._known: dict[int, Jacobian] = {0: {seed: _ONE}}
 
@@ -149,7 +157,7 @@ class Jacobians:
         rows, size = np.arange(matrix.size // length), length * columns.size
         if entries.rows.size < max(derivatives.FILLED * size, min(2 * length, size)):
             return {}
-        if rows.size * columns.size > self.limit:
+        if rows.size * columns.size > self.limit or min(rows.size, columns.size) > self.widest:
             raise TooDenseError
         block, places = entries.values, entries.rows * columns.size + places
         if entries.rows.size < size:
@@ -195,6 +203,7 @@ class Jacobians:
                 raise TooDenseError
             if not total:
                 continue
+            check_clock(SORTING * total)
             pair = np.repeat(np.arange(source.size), repeats)
             entry = np.arange(total) + (counts.cumsum()[source] - repeats.cumsum())[pair]
             if lazy and len(terms) == 1 and scale.size == 1:  # so the values may stay fixed

@@ -116,3 +116,14 @@ def test_binary_data_in_three_levels_are_decided_as_quadrature_has_them():
         assert row.cdf_error == pytest.approx(error, abs=0.02)
         assert row.verdict != "inconclusive"
     assert (table["verdict"] != "inconclusive").mean() > 0.9
+
+
+@pytest.mark.parametrize("scale", [lambda: 1.0, lambda: pm.HalfNormal("scale")])
+def test_no_long_step_is_begun_that_would_end_after_the_deadline(scale, monkeypatch):
+    """The clock stands still, so only a step's own forecast can end the work."""
+    monkeypatch.setattr(_budget, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    x = np.random.default_rng(0).normal(0, 0.02, (300, 1500))
+    with pm.Model() as model:
+        pm.Poisson("y", np.exp(x @ pm.Normal("b", 0, scale(), shape=1500)), observed=np.ones(300))
+    report = pmn.diagnose(model, max_seconds=0.005, **QUIET)
+    assert report.verdict == "inconclusive" and "max_seconds" in report.reasons[0]
