@@ -4,13 +4,17 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: demo test lint docs refresh develop
+.PHONY: demo test test-oldest lint docs refresh develop
 
 demo: $(VENV)/.package
 	$(VENV)/bin/python examples/leukaemia.py
 
 test: develop
 	$(VENV)/bin/python -m pytest -q $(PYTEST_ARGS)
+
+# The tests with every dependency at its lower bound. It needs Python 3.11.
+test-oldest: .venv-oldest/.tools
+	.venv-oldest/bin/python -m pytest -q $(PYTEST_ARGS)
 
 lint: develop
 	$(VENV)/bin/ruff check .
@@ -44,4 +48,11 @@ $(VENV)/.tools: $(VENV)/.package
 	$(VENV)/bin/python -m pip freeze | grep -i '^pymc==' > $(VENV)/pymc.txt
 	$(PIP) --constraint $(VENV)/pymc.txt --editable '.[test,lint]'
 	$(if $(filter .venv-3.11,$(VENV)),$(PIP) --constraint $(VENV)/pymc.txt pymc-marketing)
+	touch $@
+
+.venv-oldest/.tools: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/lower_bounds.py > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint .venv-oldest/bounds.txt --editable '.[test]'
 	touch $@

@@ -107,6 +107,13 @@ def core_node(node: Any) -> Any:
     return node.op._create_dummy_core_node(node.inputs)
 
 
+def without_labels(model: Any) -> Any:
+    """A view of a model whose variables have no dims, and whose dims have no coords."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), named_vars_to_dims={}, _coords=dict.fromkeys(model.coords))
+    return view
+
+
 class _Starts(dict[Any, Any]):
     """A model's initial values, of which some are only ``suggested``.
 

@@ -55,7 +55,7 @@ def diagnose(
         themselves, which has no Jacobian.
     approximation : (mean, covariance) or result of ``pymc_extras.fit_laplace``, optional
         Judge this normal instead. A pair is flat, in the order of ``model.free_RVs``, and on
-        ``scale``.
+        ``scale``; with the labels of ``report.laplace``, a Series and DataFrame may have any order.
     tolerance : float
         The largest error in any marginal probability that counts as adequate.
     initvals : dict, optional

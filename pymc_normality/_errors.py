@@ -10,4 +10,4 @@ class NormalityWarning(UserWarning):
 
 
 class InputError(NormalityError, ValueError):
-    """Unusable data passed as an argument, which callers may catch as either kind of error."""
+    """An unusable argument or unusable data, which callers may catch as either kind of error."""

@@ -115,7 +115,7 @@ class _Table:
         self.rows[position] = row
         self._bar.advance()
 
-    def tasks(self, datasets: Any, known: Mapping[str, Any]) -> Iterator[_Task]:
+    def tasks(self, datasets: Any, model: Any) -> Iterator[_Task]:
         """Read the data sets one by one. One that cannot be read gets its row at once."""
         is_mapping = isinstance(datasets, Mapping)
         for position, item in enumerate(datasets):
@@ -127,7 +127,7 @@ class _Table:
                 )
             self.keys.append(key)
             try:  # a mapping may read a file for each key, and fail on one
-                arrays = read_dataset(known, datasets[key] if is_mapping else dataset)
+                arrays = read_dataset(model, datasets[key] if is_mapping else dataset)
             except Exception as error:
                 self.add(position, _failed(error))
             else:
@@ -247,7 +247,7 @@ def diagnose_many(
     earlier = lent.judged.fit.posterior if lent else None
     inner, client = (earlier.model, earlier.graphs.client) if earlier else resolve_model(model)
     graphs = ModelGraphs(inner, backend, client)
-    known = containers(graphs.model)
+    containers(graphs.model)  # a model with none is refused at once
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):
         raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
     data = earlier.data if earlier else {}
@@ -262,10 +262,10 @@ def diagnose_many(
         table = _Table(bar)
         try:
             if executor is None:
-                for task in table.tasks(datasets, known):
+                for task in table.tasks(datasets, graphs.model):
                     table.add(task[0], job.row(*task))
             else:
-                _run_on(executor, job, table.tasks(datasets, known), table)
+                _run_on(executor, job, table.tasks(datasets, graphs.model), table)
         except (KeyboardInterrupt, Exception) as error:
             if not table.rows and isinstance(error, Exception):
                 raise

@@ -8,11 +8,14 @@ import numpy as np
 from pymc_normality._core.arguments import Container, Names, Seed
 from pymc_normality._core.containers import storable
 from pymc_normality._diagnose import diagnose
+from pymc_normality._drawing.memory import check_memory
+from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import always
-from pymc_normality._drawing.unscreened import by_pymc, pymc_can_sample, why_unscreened
-from pymc_normality._errors import NormalityError
+from pymc_normality._drawing.unscreened import by_pymc, why_unscreened
+from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._fitting.fit import generator
+from pymc_normality._model.checks import gist
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._progress import progress
@@ -21,15 +24,52 @@ from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 
 
 def _unscreened(
-    model: Any, client: Client, why: str, options: Options, rng: np.random.Generator, aloud: bool
+    model: Any,
+    client: Client,
+    obstacle: Exception,
+    options: Options,
+    rng: np.random.Generator,
+    aloud: bool,
 ) -> Container:
-    names = options.names(model, client.drawn(model))
-    idata, doubts = by_pymc(model, names, options, rng, aloud)
+    """The draws of ``pm.sample``, for a model on which the screen met this obstacle."""
+    names, omissions = options.names(model, client.drawn(model)), Omissions()
+    why = why_unscreened(model, obstacle)
+    try:
+        idata, doubts = by_pymc(model, names, options, rng, aloud, omissions)
+    except (NormalityError, Warning):
+        raise
+    except Exception as error:
+        raise NormalityError(
+            f"pm.sample failed ({gist(error)}). It ran because of this: {obstacle}"
+        ) from error
+    if not isinstance(obstacle, NormalityError):
+        doubts.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
     route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
     idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
     if doubts:
         idata["posterior"].attrs["warning"] = storable(" ".join(map(client.worded, doubts)))
-    return client.finished(idata)
+    return drawing.finished(idata, client, omissions)
+
+
+def _screened(
+    model: Any, names: list[str], options: Options, seed: Seed, rng: np.random.Generator
+) -> Container | Exception:
+    """The draws that follow a screen of the model, or else the reason to ask ``pm.sample``.
+
+    Bad input is no such reason, and nor is a posterior that the screen has shown to be improper.
+    """
+    assessment = None
+    try:
+        found = diagnose(model, random_seed=seed, progressbar=False)._live
+        found.judged.fit.posterior.variables(names)  # PyMC can also draw a random Deterministic
+        return drawing.sample(assessment := found, options, always, rng)
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        refused = assessment is not None and isinstance(error, NormalityError)
+        if refused or options.method not in ("auto", "nuts"):
+            raise
+        return error
 
 
 def sample(
@@ -87,12 +127,14 @@ def sample(
     Raises
     ------
     NormalityError
-        If the posterior is improper, the data are NaN or impossible, or a forced route fails.
+        If the posterior is improper, the data are NaN or impossible, the draws cannot fit in
+        memory, or a forced route fails.
 
     Warns
     -----
     NormalityWarning
-        If NUTS diverged or did not mix, or the shares of several modes are uncertain.
+        If NUTS diverged or did not mix, or the shares of several modes are uncertain. Also if a
+        step after the sampling failed: the draws are then returned without what it would add.
 
     Examples
     --------
@@ -111,20 +153,16 @@ def sample(
         draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
     )
     # The screen has the seed itself, so that its report is the one that diagnose gives.
-    rng, why = np.random.default_rng(generator(random_seed).integers(2**63, size=4)), None
+    rng = np.random.default_rng(generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar):
-        if (assessment := assessment_of(model)) is None:
+        if assessment := assessment_of(model):
+            result = drawing.sample(assessment, options, always, rng)
+        else:
             inner, client = resolve_model(model)
-            options.names(inner, client.drawn(inner))
-            try:
-                assessment = diagnose(model, random_seed=random_seed, progressbar=False)._live
-            except NormalityError as error:
-                if method not in ("auto", "nuts") or not pymc_can_sample(inner):
-                    raise
-                why = why_unscreened(inner, error)
-        if assessment:
-            idata = drawing.sample(assessment, options, always, rng)
-    if why:  # outside the bar, since PyMC has its own
-        idata = _unscreened(inner, client, why, options, rng, progressbar)
-    drawing.announce(idata, progressbar)
-    return idata
+            names = options.names(inner, client.drawn(inner))
+            check_memory(inner, names, options)
+            result = _screened(model, names, options, random_seed, rng)
+    if isinstance(result, Exception):  # outside the bar, since PyMC has its own
+        result = _unscreened(inner, client, result, options, rng, progressbar)
+    drawing.announce(result, progressbar)
+    return result

@@ -5,7 +5,6 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_normality._core.conventions import USES_DATATREE, numbered
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._errors import InputError
 
-USES_DATATREE = int(version("arviz").split(".")[0]) >= 1
 SLASH = "\N{DIVISION SLASH}"  # stands in for "/", which separates groups in netCDF and DataTree
 _SAMPLED = ("posterior", "sample_stats", "observed_data", "constant_data", "fit")
 
@@ -134,10 +133,10 @@ class StoredLabels(Sequence[str]):
 
 def _unused(name: str, taken: Container[str], number: int = 2) -> str:
     """The name, numbered from ``number`` on if it is taken."""
-    numbered = name
-    while numbered in taken:
-        numbered, number = f"{name} ({number})", number + 1
-    return numbered
+    free = name
+    while free in taken:
+        free, number = f"{name} ({number})", number + 1
+    return free
 
 
 def storable(text: object) -> str:
@@ -222,7 +221,7 @@ def dataset(
     data = {}
     for name, variable in zip(names, layout.variables, strict=True):
         array, dims = arrays[variable.name], list(leading)
-        coords |= dict(zip(leading, map(np.arange, array.shape), strict=False))
+        coords |= {x: np.array(numbered(n)) for x, n in zip(leading, array.shape, strict=False)}
         for axis, (dim, labels) in enumerate(zip(variable.dims, variable.coords, strict=True)):
             key = dim, len(labels), variable.dims[:axis].count(dim)
             if key not in known:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_normality._core.conventions import dim_names, numbered
 from pymc_normality._core.density import Array
 
 
@@ -37,12 +38,12 @@ class Variable:
         """Use the model's dims and coords where they fit the shape, and ArviZ's defaults else."""
         dims = dims if len(dims) == len(shape) else [None] * len(shape)
         named, values = [], []
-        for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):
+        for dim, length in zip(dims, shape, strict=True):
             labels = coords.get(dim)
             fits = labels is None or len(labels) == length
-            named.append(dim if dim is not None and fits else f"{name}_dim_{axis}")
-            values.append(labels if labels is not None and fits else range(length))
-        return cls(name, shape, tuple(named), tuple(values))
+            named.append(dim if fits else None)
+            values.append(labels if labels is not None and fits else numbered(length))
+        return cls(name, shape, dim_names(name, named), tuple(values))
 
     @property
     def size(self) -> int:

@@ -1,16 +1,18 @@
 """ArviZ's groups for draws of a posterior, computed on the tape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_normality._core.containers import dataset
+from pymc_normality._core.conventions import USES_DATATREE, numbered
 from pymc_normality._core.density import Array
-from pymc_normality._core.layout import Layout, Variable
+from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.labels import labelled_arrays
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction
 
@@ -46,14 +48,13 @@ def _values(posterior: Posterior, drawn: Drawn, names: Sequence[str]) -> xr.Data
         found[start : start + step] = values(points[start : start + step])
     arrays = layout.unravel(found.reshape(*drawn.points.shape[:2], layout.size))
     for name in names:
-        if np.dtype(dtype := posterior.model[name].dtype).kind != "f":
-            arrays[name] = arrays[name].astype(dtype)
-    return dataset(layout, arrays, SAMPLE)
+        arrays[name] = arrays[name].astype(posterior.model[name].dtype, copy=False)
+    return labelled_arrays(posterior.model, arrays, SAMPLE)
 
 
-def _log_densities(posterior: Posterior, drawn: Drawn, rvs: Sequence[Any]) -> xr.Dataset:
-    """Each variable's log density, element by element and on its natural scale."""
-    model, scale, points = posterior.model, drawn.scale, drawn.flat
+def _log_densities(posterior: Posterior, drawn: Drawn, rvs: Sequence[Any]) -> dict[str, Array]:
+    """Each variable's log density on its natural scale, as (chains, draws, *shape)."""
+    model, scale = posterior.model, drawn.scale
 
     def build(graphs: ModelGraphs) -> GraphFunction:
         def as_written() -> Any:
@@ -61,36 +62,61 @@ def _log_densities(posterior: Posterior, drawn: Drawn, rvs: Sequence[Any]) -> xr
 
         return graphs.quantity(("pointwise", *rvs), as_written, scale)
 
-    bound = posterior.confirmed(build, scale)
-    variables, arrays = [], {}
-    for rv, values in zip(rvs, bound(points), strict=True):
-        shape = values.shape[1:]
-        dims = model.named_vars_to_dims.get(rv.name, ())[: len(shape)]  # less those of one draw
-        variables.append(Variable.from_model(rv.name, shape, dims, posterior.coords))
-        arrays[rv.name] = values.reshape(*drawn.points.shape[:2], *shape)
-    return dataset(Layout(tuple(variables)), arrays, SAMPLE)
+    terms, written = posterior.confirmed(build, scale)(drawn.flat), build(posterior.graphs.plain)
+    return {
+        rv.name: x.reshape(*drawn.points.shape[:2], *x.shape[1:]).astype(term.dtype, copy=False)
+        for rv, x, term in zip(rvs, terms, written.outputs, strict=True)
+    }
+
+
+def log_density_groups(
+    model: Any, evaluate: Callable[[Sequence[Any]], dict[str, Array]], omissions: Omissions
+) -> dict[str, xr.Dataset]:
+    """``log_likelihood`` and ``log_prior``, from a function that gives variables' densities."""
+    groups = {}
+    for name, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
+        if rvs:
+            with omissions.adding(f"the group {name}"):
+                groups[name] = labelled_arrays(model, evaluate(rvs), SAMPLE, terms=True)
+    return groups
 
 
 def _sample_stats(drawn: Drawn) -> xr.Dataset:
     shape = drawn.points.shape[:2]
     stats = {"diverging": np.zeros(shape, bool)} | drawn.stats
-    coords = dict(zip(SAMPLE, map(np.arange, shape), strict=True))
+    coords = {dim: np.array(numbered(length)) for dim, length in zip(SAMPLE, shape, strict=True)}
     return xr.Dataset({name: (SAMPLE, values) for name, values in stats.items()}, coords)
 
 
+def _data_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    groups = posterior.data_groups()
+    if not USES_DATATREE:  # ArviZ 0 gives a scalar observation an axis
+        groups["observed_data"] = {k: np.atleast_1d(x) for k, x in groups["observed_data"].items()}
+    return {name: labelled_arrays(posterior.model, x) for name, x in groups.items() if x}
+
+
 def groups_for(
-    posterior: Posterior, drawn: Drawn, names: Sequence[str], log_likelihood: bool
+    posterior: Posterior,
+    drawn: Drawn,
+    names: Sequence[str],
+    log_likelihood: bool,
+    omissions: Omissions,
 ) -> dict[str, xr.Dataset]:
     """The groups that ``pm.sample`` would give."""
-    groups = {"posterior": _values(posterior, drawn, names), "sample_stats": _sample_stats(drawn)}
-    model = posterior.model
-    for name, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
-        if log_likelihood and rvs:
-            groups[name] = _log_densities(posterior, drawn, rvs)
+    groups = {}
+    with omissions.adding("the Deterministics, and has the free variables in their place"):
+        groups["posterior"] = _values(posterior, drawn, names)
+    if not groups:
+        groups["posterior"] = _values(posterior, drawn, posterior.free_names)
+    groups["sample_stats"] = _sample_stats(drawn)
+    if log_likelihood:
+        evaluate = partial(_log_densities, posterior, drawn)
+        groups |= log_density_groups(posterior.model, evaluate, omissions)
     for group in groups.values():
         group.attrs = {"inference_library": "pymc_normality"}
     groups["posterior"].attrs |= drawn.attrs
     if drawn.doubts:
         groups["posterior"].attrs["warning"] = " ".join(drawn.doubts).replace("\0", "")
-    data = posterior.data_groups()
-    return groups | {name: dataset(*found) for name, found in data.items() if found[1]}
+    with omissions.adding("the model's data"):
+        groups |= _data_groups(posterior)
+    return groups

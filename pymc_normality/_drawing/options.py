@@ -1,17 +1,29 @@
 """What the user asked of the draws, checked before any work is spent."""
 
 from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from packaging.version import Version
 
 from pymc_normality._core.arguments import Names
 from pymc_normality._core.words import name_list
 
 METHODS = ("auto", "laplace", "corrected", "nuts")
 SAMPLERS = ("nutpie", "pymc")
+OLDEST_NUTPIE = Version("0.16.10" if Version(pm.__version__).major >= 6 else "0.13.4")
+
+
+def _has_nutpie() -> bool:
+    """Whether a release of it is installed that works with the installed PyMC."""
+    try:
+        return bool(find_spec("nutpie")) and Version(version("nutpie")) >= OLDEST_NUTPIE
+    except PackageNotFoundError:
+        return False
 
 
 def _check_count(name: str, value: object) -> None:
@@ -46,10 +58,10 @@ class Options:
             object.__setattr__(self, "var_names", name_list(self.var_names))
         if self.nuts_sampler not in (None, *SAMPLERS):
             raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
-        if self.nuts_sampler == "nutpie" and not find_spec("nutpie"):
+        if self.nuts_sampler == "nutpie" and not _has_nutpie():
             raise ImportError(
-                "nuts_sampler='nutpie' needs nutpie. Install it with `pip install nutpie`, or "
-                "leave the argument out to use PyMC's own NUTS."
+                f"nuts_sampler='nutpie' needs nutpie {OLDEST_NUTPIE} or later. Install it with "
+                "`pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
             )
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < float(accept) < 1):
@@ -58,7 +70,7 @@ class Options:
     @property
     def sampler(self) -> str:
         """Whose NUTS to run."""
-        return self.nuts_sampler or ("nutpie" if find_spec("nutpie") else "pymc")
+        return self.nuts_sampler or ("nutpie" if _has_nutpie() else "pymc")
 
     def names(self, model: Any, default: list[str]) -> list[str]:
         """The variables that the draws are to hold. As in ArviZ, ``"~name"`` leaves one out."""

@@ -76,14 +76,18 @@ def _peak_near(density: Density, point: Array, rng: np.random.Generator) -> Peak
     return Peak(normal, float(logsumexp(density.logp(points) - normal.logpdf(points), b=1 / 256)))
 
 
-def _apart(density: Density, points: Array, peaks: Sequence[Peak]) -> Array:
-    """The points that a valley parts from each of these peaks."""
-    for centre in (x.normal.mean for x in peaks if len(points)):
+def apart(density: Density, points: Array, centres: Sequence[Array]) -> Array:
+    """The points that a valley parts from each of these centres."""
+    for centre in (x for x in centres if len(points)):
         lines = centre + np.linspace(0, 1, 17)[:, None, None] * (points - centre)
         logp = density.logp(lines.reshape(-1, centre.size)).reshape(lines.shape[:2])
         rim = np.minimum(np.maximum.accumulate(logp), np.maximum.accumulate(logp[::-1])[::-1])
         points = points[(logp < rim - VALLEY).any(axis=0)]
     return points
+
+
+def _apart(density: Density, points: Array, peaks: Sequence[Peak]) -> Array:
+    return apart(density, points, [x.normal.mean for x in peaks])
 
 
 def _summits(fit: Fit, first: Normal, funnel: bool, rng: np.random.Generator) -> Array:

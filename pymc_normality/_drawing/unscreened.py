@@ -1,70 +1,150 @@
 """Hand a model that cannot be screened to ``pm.sample``."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import xarray as xr
+from pymc.exceptions import SamplingError
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.sampling.mcmc import assign_step_methods
 
-from pymc_normality._compat import BUILDING
-from pymc_normality._core.containers import groups_of, with_groups
+from pymc_normality._compat import BUILDING, without_labels
+from pymc_normality._core.containers import container, groups_of
+from pymc_normality._core.conventions import numbered
+from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.words import listed
 from pymc_normality._drawing.doubts import of_draws
-from pymc_normality._drawing.groups import SAMPLE
+from pymc_normality._drawing.groups import SAMPLE, log_density_groups
+from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._drawing.options import Options
-from pymc_normality._model.checks import check_not_random
-
-
-def pymc_can_sample(model: Any) -> bool:
-    """Whether the model has a fixed, finite log density, so that the input is not at fault."""
-    try:
-        with BUILDING, pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
-            check_not_random(model, logp := model.logp())
-            point = model.initial_point(random_seed=0)
-            value = model.compile_fn(logp, inputs=model.value_vars, on_unused_input="ignore")(point)
-    except Exception:  # the screen's own error says it better
-        return False
-    return bool(np.isfinite(value)) and any(x.size for x in point.values())
-
-
-def _discrete(model: Any) -> list[str]:
-    return [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]
+from pymc_normality._errors import InputError, NormalityError
+from pymc_normality._model.checks import check_not_random, gist, naming_unbuildable
+from pymc_normality._model.graphs import as_tensor, typed_like
+from pymc_normality._model.labels import dims_of, labelled_arrays
 
 
 def why_unscreened(model: Any, error: Exception) -> str:
     """A clause for the line that names the route."""
-    if names := _discrete(model):
+    if names := [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]:
         return f"{listed(names)} {'is' if len(names) == 1 else 'are'} discrete"
+    if not isinstance(error, NormalityError):
+        return f"the attempt failed ({gist(error)})"
     first = str(error).split(". ")[0].rstrip(".")
     return first[0].lower() + first[1:]
 
 
-def _doubts(idata: Any, names: list[str]) -> list[str]:
-    groups = groups_of(idata)
-    arrays = {name: groups["posterior"][name] for name in names}
-    variables = [
-        Variable(name, x.shape[2:], x.dims[2:], tuple(x[dim].values for dim in x.dims[2:]))
-        for name, x in arrays.items()
+def _doubts_of_model(model: Any) -> list[str]:
+    """A log density that is random by mistake, or by minibatches, has no posterior to draw from."""
+    simulated = [x for x in model.observed_RVs if isinstance(x.owner.op, pm.Simulator.rv_type)]
+    with BUILDING:
+        with naming_unbuildable(model):
+            logp = model.logp([x for x in model.basic_RVs + model.potentials if x not in simulated])
+        check_not_random(model, logp)
+    return [
+        f"'{rv.name}' is a pm.Simulator, whose density is random, so a Markov chain only "
+        "approximates the posterior. Use pm.sample_smc."
+        for rv in simulated
     ]
-    values = np.concatenate([x.values.reshape(*x.shape[:2], -1) for x in arrays.values()], axis=2)
-    diverging = groups["sample_stats"]["diverging"].values.reshape(*values.shape[:2], -1).any(2)
-    with np.errstate(all="ignore"):
-        return of_draws(values.astype(float), Layout(tuple(variables)).labels, diverging)
 
 
-def _whole_run(draws: int, chains: int, **arguments: Any) -> Any:
-    """``pm.sample``, which catches Ctrl-C and returns the draws so far, or complains of too few."""
+def _nuts_arguments(model: Any, options: Options) -> dict[str, Any]:
+    """Those options of NUTS that apply to the step methods which PyMC will choose."""
+    if options.nuts_sampler is None and options.target_accept is None:
+        return {}
+    with BUILDING:
+        by_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
+    arguments: dict[str, Any] = {}
+    if options.nuts_sampler and all(by_nuts):
+        arguments["nuts_sampler"] = options.nuts_sampler
+    if options.target_accept and any(by_nuts):
+        arguments["target_accept"] = options.target_accept
+    return arguments
+
+
+def _whole_run(model: Any, draws: int, chains: int, **arguments: Any) -> dict[str, xr.Dataset]:
+    """The groups from ``pm.sample``, as yet without the model's dims and coords.
+
+    PyMC attaches those after the sampling, and fails if they do not fit. It also catches Ctrl-C,
+    and then returns the draws so far or complains of too few.
+    """
     try:
-        idata = pm.sample(draws, chains=chains, **arguments)
+        idata = pm.sample(draws, chains=chains, model=without_labels(model), **arguments)
+    except SamplingError as error:
+        terms = " ".join(str(error).partition("Logp initial evaluation results:")[2].split())
+        raise InputError(
+            "The model has no density where pm.sample starts. The log density of each variable "
+            f"there is {terms.partition(' You can')[0] or gist(error)}. Check that the data lie in "
+            "their distributions' support, or give an initval at which the model holds."
+        ) from error
     except ValueError as error:
         if str(error).startswith("Not enough samples"):
             raise KeyboardInterrupt from None
         raise
     if (idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]) != (chains, draws):
         raise KeyboardInterrupt
-    return idata
+    return groups_of(idata)
+
+
+def _labelled(
+    model: Any, groups: Mapping[str, xr.Dataset], names: Sequence[str]
+) -> dict[str, xr.Dataset]:
+    """PyMC's groups with the model's dims and coords, and with only these variables drawn."""
+    found, posterior = {}, groups["posterior"]
+    for group in ("posterior", "observed_data", "constant_data"):
+        own = groups.get(group, xr.Dataset())
+        if arrays := {x: own[x].values for x in (names if own is posterior else own.data_vars)}:
+            leading = SAMPLE if own is posterior else ()
+            found[group] = labelled_arrays(model, arrays, leading).assign_attrs(own.attrs)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    stats = groups.get("sample_stats", xr.Dataset())
+    if "diverging" not in stats:  # no variable was left to NUTS
+        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
+    coords = {dim: np.array(numbered(length)) for dim, length in zip(SAMPLE, shape, strict=True)}
+    return found | {"sample_stats": stats.assign_coords(coords)}
+
+
+def _log_densities(model: Any, draws: xr.Dataset, rvs: Sequence[Any]) -> dict[str, Array]:
+    """Each variable's log density at the draws, as (chains, draws, *shape).
+
+    ``pm.compute_log_likelihood`` would copy the model, and so refuse one with initial values.
+    """
+    with BUILDING:
+        inputs = [as_tensor(rv).type(rv.name) for rv in model.free_RVs]
+        values = {rv: typed_like(rv, x) for rv, x in zip(model.free_RVs, inputs, strict=True)}
+        terms = transformed_conditional_logp(
+            rvs,
+            rvs_to_values={**model.rvs_to_values, **values},
+            rvs_to_transforms=dict.fromkeys(model.basic_RVs),
+        )
+        function = model.compile_fn(
+            list(map(as_tensor, terms)), inputs=inputs, point_fn=False, on_unused_input="ignore"
+        )
+    arrays = [draws[x.name].values.astype(x.dtype, copy=False) for x in inputs]
+    shape, found = arrays[0].shape[:2], dict[str, Array]()
+    for at in np.ndindex(shape):
+        for rv, term in zip(rvs, function(*(x[at] for x in arrays)), strict=True):
+            if rv.name not in found:
+                found[rv.name] = np.empty(shape + term.shape, term.dtype)
+            found[rv.name][at] = term
+    return found
+
+
+def _doubts_of_draws(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
+    arrays = {rv: groups["posterior"][rv.name].values for rv in model.free_RVs}
+    variables = [
+        Variable.from_model(rv.name, x.shape[2:], dims_of(model, rv), model.coords)
+        for rv, x in arrays.items()
+    ]
+    values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], axis=2)
+    diverging = np.zeros(values.shape[:2], bool)
+    with suppress(KeyError):
+        diverging = groups["sample_stats"]["diverging"].values.reshape(*diverging.shape, -1).any(2)
+    with np.errstate(all="ignore"):
+        return of_draws(values.astype(float), Layout(tuple(variables)).labels, diverging)
 
 
 def by_pymc(
@@ -73,36 +153,29 @@ def by_pymc(
     options: Options,
     rng: np.random.Generator,
     progressbar: bool,
+    omissions: Omissions,
 ) -> tuple[Any, list[str]]:
     """PyMC's result with the groups that were asked for, and the reasons to doubt it."""
-    free, extra = [rv.name for rv in model.free_RVs], dict[str, Any]()
-    if options.nuts_sampler and not _discrete(model):
-        extra["nuts_sampler"] = options.nuts_sampler
-    if options.target_accept and len(_discrete(model)) < len(free):
-        extra["target_accept"] = options.target_accept
-    idata = _whole_run(
+    doubts = _doubts_of_model(model)
+    raw = _whole_run(
+        model,
         options.draws,
         options.chains,
         tune=options.tune or 1000,
-        model=model,
-        var_names=list(dict.fromkeys(free + names)),
+        var_names=list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *names])),
         random_seed=rng,
         progressbar=progressbar,
         quiet=not progressbar,
         compute_convergence_checks=False,
-        **extra,
+        **_nuts_arguments(model, options),
     )
-    groups, shape = groups_of(idata), (options.chains, options.draws)
-    empty = xr.Dataset(coords={dim: groups["posterior"][dim] for dim in SAMPLE})
-    stats = groups.get("sample_stats", empty)
-    if "diverging" not in stats:  # no variable was left to NUTS
-        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
-        idata = with_groups(idata, {"sample_stats": stats})
+    groups = raw
+    with omissions.adding("the model's dims and coords"):
+        groups = _labelled(model, raw, names)
     if options.log_likelihood:
-        if model.observed_RVs:
-            pm.compute_log_likelihood(idata, model=model, progressbar=False)
-        pm.stats.compute_log_prior(idata, model=model, progressbar=False)
-    found = _doubts(idata, free)
-    for name in set(free) - set(names):
-        del idata["posterior"][name]
-    return idata, found
+        groups = groups | log_density_groups(
+            model, lambda rvs: _log_densities(model, raw["posterior"], rvs), omissions
+        )
+    with omissions.adding("a check that the chains have mixed"):
+        doubts += _doubts_of_draws(model, raw)
+    return container(groups), doubts

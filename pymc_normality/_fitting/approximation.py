@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
+from pymc_normality._core.alignment import Labels, axes_of, positions, same_labels
 from pymc_normality._core.arguments import Container, Names
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
@@ -63,7 +64,8 @@ def _positions(found: list[str], layout: Layout) -> list[int]:
     wanted = [
         f"{v.name}[{','.join(map(str, at))}]" if v.shape else v.name
         for v in layout.variables
-        for at in product(*v.coords)
+        # Unlike ArviZ, it always counts from zero.
+        for at in product(*(range(len(x)) if isinstance(x, range) else x for x in v.coords))
     ]
     places: dict[str, list[int]] = {}
     for i, label in enumerate(found):
@@ -87,6 +89,20 @@ def _from_pymc_extras(group: Any, layout: Layout) -> tuple[Array, Array]:
         for dim in ("rows", "columns")
     )
     return mean.values[rows], covariance.values[np.ix_(rows, columns)]
+
+
+def _by_labels(mean: Any, covariance: Any, own: Labels, labels: list[str]) -> tuple[Any, Any]:
+    """The moments in the order of ``labels``, if they have the same ones or ``own`` says so.
+
+    An axis with no labels follows the first that has them.
+    """
+    axes = [*(axes_of(mean) or [(None, own)]), *(axes_of(covariance) or [(None, own)] * 2)]
+    orders = [positions(labels, at) if same_labels(labels, at) else None for _, at in axes]
+    first = next((x for x in orders if x is not None), None)
+    if first is None or (np.shape(mean), np.shape(covariance)) != (first.shape, first.shape * 2):
+        return mean, covariance
+    entries, rows, columns = (first if x is None else x for x in orders)
+    return np.asarray(mean)[entries], np.asarray(covariance)[np.ix_(rows, columns)]
 
 
 def _checked(mean: Any, covariance: Any, labels: list[str]) -> Normal:
@@ -139,6 +155,7 @@ def judged_normal(
         as_built = fit.posterior.graphs.client.as_built(layout)
         normal = _checked(*_from_pymc_extras(group, as_built), layout.labels)
         return Judged(refit(fit, False, scale, rng), normal, "fit_laplace")
+    own, labels = getattr(approximation, "labels", None), fit.posterior.layout(scale).labels
     if hasattr(approximation, "mean") and hasattr(approximation, "covariance"):
         approximation = approximation.mean, approximation.covariance
     if not isinstance(approximation, tuple | list) or len(approximation) != 2:
@@ -146,7 +163,7 @@ def judged_normal(
             "approximation must be a (mean, covariance) pair or the result of "
             f"pymc_extras.fit_laplace, not {type(approximation).__name__}."
         )
-    normal = _checked(approximation[0], approximation[1], fit.posterior.layout(scale).labels)
+    normal = _checked(*_by_labels(approximation[0], approximation[1], own, labels), labels)
     return Judged(refit(fit, jacobian, scale, rng), normal, "given")
 
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pymc_normality._core.alignment import aligned, index_of
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import InputError
+from pymc_normality._model.labels import dims_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._surface.cells import Term
 
@@ -78,36 +81,56 @@ def _joined(noun: str, parts: list[tuple[Variable, Array]]) -> Units:
     return Units(noun, _along("", "observation", labels), members)
 
 
-def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Array:
+def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Any:
     """The labels that a dim, data container or coordinate gives to a variable's observations."""
     if name in variable.dims:
-        axis = variable.dims.index(name)
-        labels = pd.Index(list(variable.coords[axis]), tupleize_cols=False).to_numpy()
-        return labels[np.indices(variable.shape)[axis]]
+        labels = variable.coords[variable.dims.index(name)]
+        return xr.DataArray(xr.Variable(name, index_of(labels).to_numpy()))
     if (container := posterior.model.named_vars.get(name)) in posterior.data:
-        return np.asarray(posterior.data[container])
+        values, dims = np.asarray(posterior.data[container]), dims_of(posterior.model, container)
+        return xr.DataArray(values, dims=dims) if dims and all(dims) else values
     if (coord := posterior.coords.get(name)) is not None and (len(coord),) == variable.shape[:1]:
-        return pd.Index(list(coord), tupleize_cols=False).to_numpy()
+        return index_of(coord).to_numpy()
     raise ValueError(
         f"groups={name!r} is neither a dim of '{variable.name}' (it has {list(variable.dims)}) "
-        "nor a pm.Data of the model. Pass one of those, or a label for each observation."
+        "nor a pm.Data of the model, nor a column of a Bambi model's data. Pass one of those, or a "
+        "label for each observation."
     )
+
+
+def _check_unambiguous(groups: Any, variable: Variable) -> None:
+    """Labels along a dim that the variable lacks go by position, unless that is a mere guess."""
+    if not isinstance(groups, xr.DataArray) or groups.dims == ("dim_0",):
+        return
+    if groups.ndim == 1 and variable.shape.count(groups.size) > 1:
+        raise InputError(
+            f"groups has the dim {groups.dims[0]!r}, but '{variable.name}' has "
+            f"{list(variable.dims)}, of which several are as long. Give groups one of those."
+        )
 
 
 def labels_of(groups: Any, variable: Variable, posterior: Posterior, more: str = "") -> Array:
     """One label for each of a variable's observations, raveled. ``more`` ends the error."""
+    if table := posterior.graphs.client.table:
+        groups = table.observed(groups)
     if isinstance(groups, str):
         groups = _named_labels(groups, variable, posterior)
-    if hasattr(groups, "dims") and set(groups.dims) == set(variable.dims):
-        groups = groups.transpose(*variable.dims)
-    is_list = isinstance(groups, list | tuple)  # NumPy would turn a NaN among strings into text
-    labels = groups.to_numpy() if hasattr(groups, "to_numpy") else groups
+    labels = aligned(
+        groups, variable.dims, dict(zip(variable.dims, variable.coords, strict=True)), "groups"
+    )
+    if labels is not groups:  # its axes are known by name
+        lengths = zip(labels.shape, variable.shape, strict=True)
+        if all(ours in (1, theirs) for ours, theirs in lengths):
+            return np.broadcast_to(labels, variable.shape).ravel()
+    _check_unambiguous(labels, variable)
+    is_list = isinstance(labels, list | tuple)  # NumPy would turn a NaN among strings into text
+    labels = labels.to_numpy() if hasattr(labels, "to_numpy") else labels
     labels = np.asarray(labels, dtype=object if is_list else None)
     if labels.ndim == 1 and labels.shape == variable.shape[:1]:
         return np.repeat(labels, variable.size // len(labels))
     if labels.shape not in (variable.shape, (variable.size,)):
         raise InputError(
-            f"groups has shape {labels.shape}, but the observations of '{variable.name}' have "
+            f"groups has shape {np.shape(groups)}, but the observations of '{variable.name}' have "
             f"shape {variable.shape}. Give a label for each observation{more}."
         )
     return labels.ravel()

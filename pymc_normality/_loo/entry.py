@@ -1,6 +1,7 @@
 """The entry point of cross-validation."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from pymc_normality._core.arguments import Seed
 from pymc_normality._errors import NormalityWarning
 from pymc_normality._fitting.fit import generator
 from pymc_normality._loo.draws import FIRST, Draws
+from pymc_normality._loo.independence import check_independence
 from pymc_normality._loo.ladder import Ladder
+from pymc_normality._loo.other_modes import raised_modes
 from pymc_normality._loo.refit import refit
 from pymc_normality._loo.result import elpd_data, unsettled_reason
 from pymc_normality._loo.units import units_of
+from pymc_normality._model.gaps import PseudoPrior
 from pymc_normality._progress import progress, stage
 from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
 from pymc_normality._screen.reach import reach
@@ -39,7 +43,7 @@ def loo(
     groups : array-like or str, optional
         A label for each observation, or the name of a dim, coordinate or ``pm.Data`` that holds
         them, or of a column of a Bambi model's data. Each group is then left out whole, in order
-        of first appearance.
+        of first appearance. A DataArray or Series is matched by its dims and labels.
     var_name : str, optional
         The observed variable to predict, if there are several. The others stay in the fit.
     random_seed : int or Generator, optional
@@ -57,12 +61,14 @@ def loo(
     ------
     NormalityError
         If the model cannot be diagnosed, its posterior cannot be drawn, or its likelihood is only
-        a ``pm.Potential``; or if ``groups`` or ``var_name`` does not fit it.
+        a ``pm.Potential``; if a unit's value enters the density of other units or variables; or
+        if ``groups`` or ``var_name`` does not fit it.
 
     Warns
     -----
     NormalityWarning
-        If some units may be off by more than 0.1. It names them.
+        If some units may be off by more than 0.1, or the model has a ``pm.Potential``, which is
+        counted as a prior. It names them.
 
     Examples
     --------
@@ -75,19 +81,31 @@ def loo(
     8 True
     """
     rng = generator(random_seed)
+    # The checks have a stream of their own, so they leave the draws of a seed as they are.
+    checking = np.random.default_rng(generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = posterior_of(model)
-        units = units_of(posterior, groups, var_name, getattr(model, "data", None))
+        units = units_of(posterior, groups, var_name)
         with blas_for(posterior.density()):
+            doubts = check_independence(posterior, units, checking)
             reached = assessment_of(model) or reach(posterior, rng)
             draws = Draws(reached, rng, FIRST)
+            if units.gaps and units.gaps.splits_rows:
+                # Fitted to the draws that it is to weigh, a pseudo-prior would bias their ratios.
+                others = Draws(reached, rng, FIRST).points
+                units = replace(
+                    units, pseudo_prior=PseudoPrior.fitted(units.gaps, posterior, others)
+                )
             stage("Cross-validating", None)
             ladder = Ladder(reached, units, draws, rng)
             ladder.climb()
-            refit(ladder)
-    doubts = list(draws.doubts)
+            elpd = np.where(np.isfinite(ladder.best.elpd), ladder.best.elpd, ladder.fitted)
+            modes = raised_modes(reached.judged.fit, units, elpd, draws.points, checking)
+            ladder.bar(np.array(list(modes), int))
+            refit(ladder, modes)
+    doubts += draws.doubts
     if not ladder.settled.all():
-        doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled))
+        doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled, list(modes)))
     if doubts:
         warnings.warn(" ".join(doubts), NormalityWarning, stacklevel=2)
     return elpd_data(units, ladder.best, ladder.fitted, len(draws.points), bool(doubts))

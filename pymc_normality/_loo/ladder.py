@@ -80,13 +80,15 @@ class Ladder:
         tally, total = Tally(units.count), np.full(units.count, -np.inf)
         for part in self._chunks(0, count):
             logs = units.log_likelihood(draws.points[part])
+            tally.add(-logs, draws.groups[part])
+            if units.pseudo_prior:  # its draws integrate the missing values out
+                logs = units.log_likelihood(units.pseudo_prior.redrawn(draws.points[part], rng))
             top = logs.max(axis=0)
             total = np.logaddexp(total, top + np.log(np.exp(logs - top).sum(axis=0)))
-            tally.add(-logs, draws.groups[part])
         self.fitted, self.best = total - np.log(count), tally.estimates()
         self.settled, self._barred = self.best.within(AIM), np.zeros(units.count, bool)
         self._walled = _walled(units, draws.points, rng)
-        self._bar(self._walled)
+        self.bar(self._walled)
         self._tracks = [_Track(Plain(units), np.arange(units.count), tally, _needed(self.best))]
         # Each unit's best track, and the scatter of its ratios at the pilot's draws. Rungs are
         # compared on the same draws, since a few of those can decide the scatter.
@@ -94,7 +96,7 @@ class Ladder:
         # The mean of positive ratios is seldom far above its expectation, whatever their tail.
         self._ceiling = self.best.elpd + 4 * self.best.error
 
-    def _bar(self, units: Array) -> None:
+    def bar(self, units: Array) -> None:
         """Without these the posterior has mass that the usual rungs cannot show."""
         self.best.khat[units] = self.best.error[units] = np.inf
         self.settled[units], self._barred[units] = False, True
@@ -210,7 +212,7 @@ class Ladder:
         """Settle what can be settled without a refit."""
         if self._open.size or not is_concave(self.reached):
             rungs = integrating(self.reached, self.units, self.draws.points)
-            self._bar(rungs.split)
+            self.bar(rungs.split)
             if rungs.wide:
                 self._track[rungs.split] = len(self._tracks)
                 self._begin(rungs.wide, np.setdiff1d(rungs.split, self._walled))

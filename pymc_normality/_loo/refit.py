@@ -1,7 +1,10 @@
 """The last resort: fit the model again without a unit."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from pymc_normality._core.density import Array
 from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
 from pymc_normality._loo.draws import FIRST, USUAL, Draws
@@ -13,11 +16,15 @@ from pymc_normality._screen.reach import reach
 
 STAGES = (300, FIRST, USUAL)  # draws of each posterior
 HOPELESS = 0.2  # the error of a bridge from all of those draws, which is then not worth their work
+OLD_SHARE = 0.05  # of the mass without a unit; to miss less moves its log density by as little
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
 
 
-def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
-    """The unit's log predictive density, and its error."""
+def _by_refit(ladder: Ladder, unit: int, draws: Draws, at_most: float) -> tuple[float, float]:
+    """The unit's log predictive density, and its error.
+
+    Unless the refit overlaps with the whole posterior, it is believed only up to ``at_most``.
+    """
     rung, logs = ladder.rung(unit), np.empty((2, 0))
     for wanted in STAGES:
         sides, done = (ladder.draws, draws), logs.shape[1]
@@ -34,29 +41,37 @@ def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
     if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
         whole, rest = ladder.draws.constant, draws.constant
-        if whole.trusted and rest.trusted and (mcse := np.hypot(whole.mcse, rest.mcse)) < error:
+        mcse = np.hypot(whole.mcse, rest.mcse)
+        if whole.trusted and rest.trusted and mcse < error and whole.log - rest.log < at_most:
             return whole.log - rest.log, float(mcse)
     return elpd, error
 
 
-def refit(ladder: Ladder) -> None:
-    """Refit the units that are not settled, the worst first, while the work lasts."""
+def refit(ladder: Ladder, modes: Mapping[int, Array]) -> None:
+    """Refit the units that are not settled, the worst first, while the work lasts.
+
+    ``modes`` has, for some units, the points at which the posterior gains a mode without them.
+    """
     best, units, rng, spent = ladder.best, ladder.units, ladder.rng, 0
     if not (left := np.flatnonzero(~ladder.settled)).size or ladder.draws.doubts:
         return
     posterior = ladder.reached.judged.fit.posterior
-    without = posteriors_without(posterior, units.observations, ladder.draws.points.mean(axis=0))
+    centre = ladder.draws.points.mean(axis=0)
+    without = posteriors_without(posterior, units.observations, centre, units.pseudo_prior)
     for done, unit in enumerate(left[ranked(best.risk[left])]):
         if spent >= SCREENS:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
         try:
-            draws = Draws(reach(without(units.members == unit), rng), rng, FIRST)
+            rest = without(units.members == unit, modes.get(unit, ()))
+            draws = Draws(reach(rest, rng), rng, FIRST)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue
         spent += draws.screens
-        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws)
+        # A refit that starts in a new mode may miss the old one, whose share must then be small.
+        at_most = best.elpd[unit] + np.log(OLD_SHARE) if unit in modes else np.inf
+        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws, at_most)
         if error < max(best.risk[unit], DOUBTFUL) or (error < 1 and best.khat[unit] > 1):
             best.elpd[unit], best.error[unit] = elpd, error
             if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero

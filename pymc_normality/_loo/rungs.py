@@ -77,7 +77,8 @@ def is_concave(reached: Reach) -> bool:
 
 def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     """The rungs that suit the model's effects, if it has any."""
-    if (model := switchable(reached.judged.fit.posterior, units.observations, draws[:4])) is None:
+    posterior = reached.judged.fit.posterior
+    if (model := switchable(posterior, units.observations, draws[:4], units.pseudo_prior)) is None:
         return Rungs()
     shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
 

@@ -1,25 +1,24 @@
 """What is left out, one at a time: the observations of one variable, or groups of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_normality._core.alignment import axes_of
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._influence.units import factorize, labels_of
 from pymc_normality._model.checks import quoted
+from pymc_normality._model.gaps import OBSERVED, Gaps, PseudoPrior, gaps_of
+from pymc_normality._model.labels import term_dims
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import BatchFunction
-
-OBSERVED, MISSING = "_observed", "_unobserved"  # how PyMC names the parts of data with gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +33,20 @@ class Units:
         The dims and coords of the units.
     members : array
         The unit of each observation, raveled.
+    pointwise : BatchFunction
+        The variable's log density.
+    gaps : Gaps or None
+        Where its data have missing values.
+    pseudo_prior : PseudoPrior or None
+        For missing values that share a term with observed ones. It is fitted once there are draws.
     """
 
     observations: Variable
     axes: Variable
     members: Array
     pointwise: BatchFunction
+    gaps: Gaps | None = None
+    pseudo_prior: PseudoPrior | None = None
 
     @property
     def count(self) -> int:
@@ -57,6 +64,8 @@ class Units:
     def log_likelihood(self, points: Array) -> Array:
         """For each point and unit."""
         values = self.pointwise(points)[0].reshape(len(points), -1)
+        if self.pseudo_prior:
+            values = values - self.pseudo_prior.at(points)
         return values if self.axes is self.observations else summed(self.sums, values)
 
 
@@ -84,41 +93,54 @@ def _observed(model: Any, var_name: str | None) -> Any:
     raise InputError(f"var_name must be an observed variable, {list(by_name)}, not {var_name!r}.")
 
 
-def _pointwise(posterior: Posterior, rv: Any) -> BatchFunction:
-    plain, scale = posterior.graphs.plain, "unconstrained"
-    inputs = dict(zip(posterior.free_names, plain.scale(scale).inputs, strict=True))
-    missing = inputs.get(rv.name.removesuffix(OBSERVED) + MISSING)
-    if missing in ancestors([plain.pointwise(rv)]):
+def _check_own_density(model: Any, rv: Any, gaps: Gaps | None) -> None:
+    """Variables that one operation makes share a term, which PyMC gives to one of them."""
+    own = (rv.name, gaps.missing if gaps else None)
+    if twins := [x for x in model.basic_RVs if x.owner is rv.owner and x.name not in own]:
         raise NormalityError(
-            f"PyMC gives '{rv.name}' one density together with its missing values, so it has none "
-            "of its own to leave out. Drop the incomplete rows, or write them as observed "
-            "variables of their own."
+            f"PyMC gives '{rv.name}' one density together with {quoted(twins)}, as when they share "
+            "a variable that was summed out, so it has none of its own to leave out. Observe them "
+            "as the columns of one variable, such as a pm.Mixture of multivariate components."
         )
-    return posterior.confirmed(
-        lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], scale))
-    )
 
 
-def _labels(groups: Any, observations: Variable, posterior: Posterior) -> Array:
-    """A label for each observation. Where data have gaps, the labels may include those too."""
+def _observations(
+    posterior: Posterior, rv: Any, gaps: Gaps | None, shape: tuple[int, ...]
+) -> Variable:
+    """The axes of a variable's log density, which has this shape."""
+    model = posterior.model
+    if not (gaps and gaps.splits_rows):
+        return Variable.from_model(rv.name, shape, term_dims(model, rv, len(shape)), model.coords)
+    if model.rvs_to_transforms[model.named_vars[gaps.missing]] is not None:
+        raise NormalityError(
+            f"The missing values of '{gaps.rows.name}' have a transform, and share their density "
+            "with the observed ones of their rows. Leave out transform=, or drop those rows."
+        )
+    return replace(gaps.rows, name=rv.name)  # PyMC ravels the term
+
+
+def _labels(groups: Any, observations: Variable, gaps: Gaps | None, posterior: Posterior) -> Array:
+    """A label for each observation. Where PyMC has dropped rows, the labels may include those."""
     if isinstance(groups, Mapping):
         raise TypeError("groups must be a name, or a label for each observation, not a dict.")
-    whole = observations.name.removesuffix(OBSERVED)
-    if whole + MISSING not in posterior.free_names or np.shape(groups) == observations.shape:
+    if gaps is None or gaps.splits_rows:
         return labels_of(groups, observations, posterior)
-    layout, values = posterior.variables([whole])
-    first, second = values(posterior.initial_point + np.array([[0.0], [0.1]]))
-    return labels_of(groups, layout.variables[0], posterior)[first == second]
+    by_name = any(name in gaps.rows.dims for name, _ in axes_of(groups) or ())
+    if np.shape(groups) == observations.shape and not by_name:
+        return labels_of(groups, observations, posterior)
+    return labels_of(groups, gaps.rows, posterior)[~gaps.mask.any(axis=1)]
 
 
-def units_of(posterior: Posterior, groups: Any, var_name: str | None, table: Any = None) -> Units:
-    """The units that the arguments of ``loo`` ask for. ``groups`` may name a column of a table."""
+def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
+    """The units that the arguments of ``loo`` ask for."""
     rv = _observed(posterior.model, var_name)
-    pointwise = _pointwise(posterior, rv)
-    shape = pointwise(posterior.initial_point[None])[0].shape[1:]
-    dims = tuple(posterior.model.named_vars_to_dims.get(rv.name, ()))[: len(shape)]
-    axes = observations = Variable.from_model(rv.name, shape, dims, posterior.coords)
+    pointwise = posterior.confirmed(
+        lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], "unconstrained"))
+    )
+    shape, gaps = pointwise(posterior.initial_point[None])[0].shape[1:], gaps_of(posterior, rv)
+    axes = observations = _observations(posterior, rv, gaps, shape)
     members = np.arange(observations.size)
+    _check_own_density(posterior.model, rv, gaps)
     if observations.size < 2:
         raise NormalityError(
             f"'{rv.name}' has one density for all of its data, so no part can be left out. Write "
@@ -126,13 +148,12 @@ def units_of(posterior: Posterior, groups: Any, var_name: str | None, table: Any
         )
     if groups is not None:
         dim = groups if isinstance(groups, str) else "group"
-        if isinstance(groups, str) and isinstance(table, pd.DataFrame):
-            groups = table.get(groups, groups)
-        members, labels = factorize(_labels(groups, observations, posterior), "groups", sort=False)
-        if len(labels) < 2:
+        labels = _labels(groups, observations, gaps, posterior)
+        members, distinct = factorize(labels, "groups", sort=False)
+        if len(distinct) < 2:
             raise InputError(
                 f"groups gives all of '{rv.name}' the same label, which leaves no data to predict "
                 "it from. Give at least two labels."
             )
-        axes = Variable(rv.name, (len(labels),), (dim,), (labels,))
-    return Units(observations, axes, members, pointwise)
+        axes = Variable(rv.name, (len(distinct),), (dim,), (distinct,))
+    return Units(observations, axes, members, pointwise, gaps)

@@ -13,6 +13,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.layout import Variable as Labelled
 from pymc_normality._model import checks
+from pymc_normality._model.labels import dims_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.rewriting import stabilised
 
@@ -46,7 +47,7 @@ class TiltedPosterior:
             checks.check_not_random(model, parts[0], "The function")
             bound = posterior.bind(graphs.function(parts, scale), scale)
             shape = bound(np.empty((0, posterior.initial_point.size)))[0].shape[1:]
-            dims = model.named_vars_to_dims.get(name, ())
+            dims = dims_of(model, function)
             self.labels = Labelled.from_model(name or "g", shape, dims, posterior.coords).labels
         else:
             raise TypeError(

@@ -12,7 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_normality._errors import NormalityError
+from pymc_normality._errors import InputError, NormalityError
 
 MAX_PARAMETERS = 1_100_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
 
@@ -24,7 +24,7 @@ def quoted(variables: Sequence[Any]) -> str:
 def check_variables(model: Any) -> None:
     """There must be free variables, all continuous."""
     if not model.free_RVs:
-        raise NormalityError(
+        raise InputError(
             "The model has no free variables, so there is no posterior to approximate. "
             "Give at least one parameter a prior, such as pm.Normal('mu')."
         )
@@ -52,9 +52,7 @@ def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
             f"limit is {MAX_PARAMETERS:,}. Screen the model on part of the data, or use pm.sample."
         )
     if total == 0:
-        raise NormalityError(
-            f"'{largest}' is empty, so the model has no parameters. Give it a size."
-        )
+        raise InputError(f"'{largest}' is empty, so the model has no parameters. Give it a size.")
 
 
 def _random_ancestors(graph: Any) -> list[Any]:
@@ -156,13 +154,13 @@ def zero_density_error(
         if not bad.any():
             continue
         if found := _bad_data(logp, data):
-            return NormalityError(
+            return InputError(
                 f"The log density of '{term.name}' cannot be computed: in its data, {found}. "
                 "Drop or fill in those rows."
             )
         where = f" (first at index {np.argwhere(bad)[0].tolist()})" if bad.ndim else ""
         problem = "is NaN" if np.isnan(value).any() else "gives zero probability"
-        return NormalityError(
+        return InputError(
             f"The density of '{term.name}' {problem}{where} at every starting point tried. Check "
             "that its data lie in the distribution's support and that its parameters are valid, "
             "or pass initvals at which the model holds. If it multiplies many small numbers, it "

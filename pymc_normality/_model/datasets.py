@@ -8,8 +8,10 @@ import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 
+from pymc_normality._core.alignment import aligned, axes_of, same_labels
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError, NormalityError
+from pymc_normality._model.labels import dims_of
 
 
 def containers(model: Any) -> dict[str, Any]:
@@ -48,8 +50,29 @@ def _array(name: str, container: Any, values: Any) -> Array:
     return array
 
 
-def read_dataset(known: Mapping[str, Any], dataset: Any) -> dict[str, Array]:
+def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict[str, Any]:
+    """The data set's values, with labelled axes and their labels in the model's order.
+
+    Containers may share their rows although only some have dims, so the others follow those.
+    """
+    declared = [dim for name in dataset for dim in dims_of(model, known[name])]
+    found = {}
+    for name in dataset:
+        values, dims = dataset[name], dims_of(model, known[name])
+        if not any(dims):
+            dims = tuple(
+                next((x for x in declared if x == own or same_labels(model.coords.get(x), at)), "")
+                for own, at in axes_of(values) or ()
+            )
+        if len(axes_of(values) or ()) == len(dims):
+            values = aligned(values, dims, model.coords, f"'{name}'", new=True)
+        found[name] = values
+    return found
+
+
+def read_dataset(model: Any, dataset: Any) -> dict[str, Array]:
     """Copies of the data set's arrays, checked. A DataFrame may have columns to spare."""
+    known = containers(model)
     if isinstance(dataset, pd.DataFrame) and any(name in dataset for name in known):
         dataset = {name: dataset[name] for name in known if name in dataset}
     if not isinstance(dataset, Mapping | pd.DataFrame):
@@ -59,6 +82,7 @@ def read_dataset(known: Mapping[str, Any], dataset: Any) -> dict[str, Array]:
         )
     if unknown := [name for name in dataset if name not in known]:
         raise InputError(f"The model has no pm.Data named {unknown[0]!r}; it has {list(known)}.")
+    dataset = _in_models_order(model, known, dataset)
     arrays = {known[name].name: _array(name, known[name], dataset[name]) for name in dataset}
     if len(arrays) < len(list(dataset)):
         raise InputError(f"Two of the names {list(dataset)} are those of one pm.Data. Drop one.")
@@ -69,7 +93,7 @@ def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:
     """The arrays by shared variable, with the lengths of the dimensions that they resize."""
     values: dict[Any, Any] = {model.named_vars[name]: array for name, array in arrays.items()}
     for name, array in arrays.items():
-        for dim, n in zip(model.named_vars_to_dims.get(name, ()), array.shape, strict=False):
+        for dim, n in zip(dims_of(model, model.named_vars[name]), array.shape, strict=False):
             length = model.dim_lengths.get(dim)
             if isinstance(length, Constant) and length.data != n:
                 raise InputError(

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor.type import TensorType
 
-from pymc_normality._compat import built_quickly
+from pymc_normality._compat import built_quickly, operation
 from pymc_normality._model import checks
 from pymc_normality._model.clients.client import Client
 from pymc_normality._model.rewriting import stabilised, unchecked
@@ -42,6 +42,18 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
     if any(is_labelled(x) for x in ancestors(copies)):
         return rewrite_graph(copies, include=("lower_xtensor",))
     return copies
+
+
+def value_sources(graph: Any) -> set[Any]:
+    """The variables on whose values, and not merely shapes, a graph depends."""
+
+    def parents(x: Any) -> Any:
+        name = operation(x)
+        if x.owner is None or name in ("Shape", "Shape_i"):
+            return ()
+        return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
+
+    return set(walk([graph], parents))
 
 
 def total(terms: Sequence[Any]) -> Any:

@@ -8,9 +8,11 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
+from pymc_normality._core.alignment import aligned
 from pymc_normality._core.density import Array
 from pymc_normality._model import starts
 from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.labels import dims_of
 from pymc_normality._tape.function import GraphFunction, flatten, joined
 
 
@@ -38,6 +40,15 @@ def recovered(
     return found
 
 
+def _by_name(model: Any, key: Any, value: Any) -> Any:
+    """A starting value whose axes or labels have names, in the model's order."""
+    name = getattr(key, "name", key)
+    variables = {**model.named_vars, **{model.rvs_to_values[rv].name: rv for rv in model.free_RVs}}
+    if name not in variables:
+        return value
+    return aligned(value, dims_of(model, variables[name]), model.coords, f"initvals for '{name}'")
+
+
 def initial_values(
     graphs: ModelGraphs,
     data: Mapping[Any, Any],
@@ -45,6 +56,8 @@ def initial_values(
     rng: np.random.Generator,
 ) -> list[Array]:
     """``starts.initial_values``, where ``initvals`` may also name what the client reports."""
+    if isinstance(initvals, Mapping):
+        initvals = {key: _by_name(graphs.model, key, value) for key, value in initvals.items()}
     if not (isinstance(initvals, Mapping) and graphs.client.reported_as):
         return starts.initial_values(graphs, data, initvals, rng)
     free = [rv.name for rv in graphs.free]

@@ -7,7 +7,7 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+from pymc.backends.arviz import find_constants
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
@@ -19,6 +19,7 @@ from pymc_normality._model.design_matrix import along_lines, regression_hessian
 from pymc_normality._model.effects import find_effects
 from pymc_normality._model.fidelity import Claim
 from pymc_normality._model.graphs import ModelGraphs, lowered
+from pymc_normality._model.labels import dims_of
 from pymc_normality._model.normalisation import integrates_to_one
 from pymc_normality._model.original import Mismatch
 from pymc_normality._tape import differenced, verification
@@ -59,6 +60,7 @@ class Posterior(Binding):
         data, rng = graphs.snapshot.data | dict(data or {}), rng or np.random.default_rng(0)
         super().__init__(graphs, data, hidden.initial_values(graphs, data, initvals, rng))
         self.coords = dict(self.model.coords)
+        self.further_starts: list[Array] = []  # where modes are expected, for a search to try
         # The functions behind each density: its value alone, and with the gradient.
         self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
         self._densities: dict[Any, Density] = {}
@@ -80,7 +82,7 @@ class Posterior(Binding):
         return [x.name for x in terms if self.is_vast(self.density(terms=[x]), point)]
 
     def _variable(self, name: str, owner: str, shape: tuple[int, ...]) -> Variable:
-        dims = self.model.named_vars_to_dims.get(owner, ())
+        dims = dims_of(self.model, self.model.named_vars[owner])
         return Variable.from_model(name, shape, dims, self.coords)
 
     def layout(self, scale: str = "unconstrained") -> Layout:
@@ -182,8 +184,11 @@ class Posterior(Binding):
         return self._transforms == "circular"
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> Array:
-        """Up to ``count`` unconstrained points. Variables with flat priors keep their start."""
-        draws = starts.prior_draws(self.graphs, self.data, rng, count)
+        """Up to ``count`` unconstrained points, and then any ``further_starts``.
+
+        Variables with flat priors keep their start.
+        """
+        draws = [*starts.prior_draws(self.graphs, self.data, rng, count), *self.further_starts]
         return np.reshape(draws, (-1, self.initial_point.size))
 
     def density(
@@ -282,20 +287,18 @@ class Posterior(Binding):
             self.recordings[density] = value, plain
         return density
 
-    def data_groups(self) -> dict[str, tuple[Layout, dict[str, Array]]]:
+    def data_groups(self) -> dict[str, dict[str, Array]]:
         """ArviZ's ``observed_data`` and ``constant_data``, as they were for this posterior."""
         observed = {rv.name: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        used = set(ancestors(observed.values()))
-        constant = {x.name: x for x in self.model.data_vars if x not in used}
+        # PyMC predicts from the prior wherever it misses data that it would itself have kept.
+        constant = {name: self.model.named_vars[name] for name in find_constants(self.model)}
         groups, frozen = {}, self.graphs.snapshot.frozen
         for group, variables in (("observed_data", observed), ("constant_data", constant)):
             dense = {name: x for name, x in variables.items() if not hasattr(x.type, "format")}
             function = GraphFunction([], lowered(frozen(list(dense.values()))), "auto")
             values = function.bind([], self.data)(np.zeros((1, 0)))
             pairs = zip(dense.items(), values, strict=True)
-            arrays = {name: value[0].astype(x.dtype) for (name, x), value in pairs}
-            layout = Layout(tuple(self._variable(n, n, x.shape) for n, x in arrays.items()))
-            groups[group] = layout, arrays
+            groups[group] = {name: value[0].astype(x.dtype) for (name, x), value in pairs}
         return groups
 
     def zero_density_error(self) -> NormalityError:

@@ -107,6 +107,12 @@ class Snapshot:
         # A transform holds on to one of the user's variables, or else this fails in its own words.
         return type(self.model).logp(self.model, vars, jacobian=jacobian, sum=sum)
 
+    def log_terms_with(self, terms: Sequence[Any], rv: Any, value: Any) -> list[Any]:
+        """The elementwise log density of each term, if an observed variable has another value."""
+        other = _detached(self.model, {})
+        other.rvs_to_values[rv] = value
+        return list(type(other).logp(other, list(terms), jacobian=False, sum=False))
+
     def frozen(self, graphs: Sequence[Any]) -> list[Any]:
         """Graphs of the model's variables, with the arrays in them as they were."""
         new = _replacements(graphs, self.constants)

@@ -1,6 +1,6 @@
 """Search a density from many starts for its modes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import zip_longest
 
@@ -48,6 +48,8 @@ class Landscape:
         The density that was searched, fenced where its coordinates wrap round or overflow.
     unscanned : list of int
         Coordinates with so many peaks that the search cannot have seen them all.
+    faint : list of Mode
+        The regular modes whose mass is negligible.
     """
 
     modes: list[Mode]
@@ -56,6 +58,7 @@ class Landscape:
     complete: bool
     density: Density
     unscanned: list[int]
+    faint: list[Mode] = field(default_factory=list)
 
     @property
     def mode(self) -> Mode | None:
@@ -263,9 +266,9 @@ class _Search:
                 known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
             worst = next((e for e in known if e.logp > first.logp - SAME_LEVEL), first)
         strays = [end for end in ends if end is not worst]
-        return Landscape(
-            self.weighty_modes(), worst, strays, complete, self.density, self.unscanned
-        )
+        weighty = self.weighty_modes()
+        faint = [mode for mode in self.modes if mode not in weighty]
+        return Landscape(weighty, worst, strays, complete, self.density, self.unscanned, faint)
 
 
 def search(

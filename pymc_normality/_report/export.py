@@ -14,26 +14,30 @@ from pymc_normality._core.containers import (
     with_groups,
     with_storable_coords,
 )
+from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import as_advised
 from pymc_normality._errors import NormalityError
 from pymc_normality._hodges.draws.results import DrawsCheck
 from pymc_normality._judging.results import Results
 from pymc_normality._judging.verdict import Verdict
-from pymc_normality._report.sample import drawn_groups
+from pymc_normality._report.sample import drawn_groups, finished, warn_if_incomplete
 from pymc_normality._report.storage import check_replaceable
 from pymc_normality._report.stored_check import report_groups
 from pymc_normality._screen.assess import Assessment
 
 
-def _draws(assessment: Assessment, draws: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+def _draws(
+    assessment: Assessment, draws: int, rng: np.random.Generator, omissions: Omissions
+) -> dict[str, xr.Dataset]:
     """The groups of the best draws to be had, which say so if that is not good enough."""
     without_nuts = partial(as_advised, nuts=False)
     with suppress(NormalityError):
-        return drawn_groups(assessment, Options(draws), without_nuts, rng)[1]
+        return drawn_groups(assessment, Options(draws), without_nuts, rng, omissions)[1]
     if assessment.judged.normal is None:
         return {}
-    groups = drawn_groups(assessment, Options(draws, method="laplace"), without_nuts, rng)[1]
+    of_normal = Options(draws, method="laplace")
+    groups = drawn_groups(assessment, of_normal, without_nuts, rng, omissions)[1]
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
         fault = "is adequate only for the variables in the 'normality' group"
@@ -59,12 +63,15 @@ def to_arviz(
         raise TypeError(f"draws must be a whole number, not {draws!r}.")
     if draws < 0:
         raise ValueError(f"draws must be 0 or more, not {draws}.")
-    groups = report_groups(results, check)
+    groups, omissions = report_groups(results, check), Omissions()
     if idata is None:
-        if assessment and draws and (drawn := _draws(assessment, draws, rng)):
+        if assessment and draws and (drawn := _draws(assessment, draws, rng, omissions)):
             del drawn["sample_stats"]  # no sampler ran
             drawn = {name: with_storable_coords(x) for name, x in drawn.items()}
-            return assessment.judged.fit.posterior.graphs.client.finished(container(drawn | groups))
+            client = assessment.judged.fit.posterior.graphs.client
+            made = finished(container(drawn | groups), client, omissions)
+            warn_if_incomplete(made, stacklevel=4)
+            return made
         return container(groups)
     with opened(idata) as source:
         check_replaceable(groups_of(source))

@@ -10,10 +10,13 @@ import xarray as xr
 
 from pymc_normality._core.containers import container
 from pymc_normality._drawing.groups import Drawn, groups_for
+from pymc_normality._drawing.memory import check_memory
+from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._drawing.options import Options
 from pymc_normality._errors import NormalityError, NormalityWarning
 from pymc_normality._hodges.draws.check import check_chains
 from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._model.clients.client import Client
 from pymc_normality._progress import stage
 from pymc_normality._report.stored_check import report_groups
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
@@ -25,16 +28,22 @@ Routes = Callable[[Assessment, Options, np.random.Generator], Drawn]
 
 
 def drawn_groups(
-    assessment: Assessment, options: Options, routes: Routes, rng: np.random.Generator
+    assessment: Assessment,
+    options: Options,
+    routes: Routes,
+    rng: np.random.Generator,
+    omissions: Omissions,
 ) -> tuple[Drawn, dict[str, xr.Dataset]]:
     """The draws that these routes give, and their groups."""
     posterior = assessment.judged.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
-    posterior.variables(names)  # a Deterministic that cannot be computed is refused before any work
+    # A Deterministic that cannot be computed is refused here, before any work.
+    variables = posterior.named_layout.variables + posterior.variables(names)[0].variables
+    check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
     with blas_for(posterior.density()):
         drawn = routes(assessment, options, rng)
     stage("Gathering the results", None)
-    return drawn, groups_for(posterior, drawn, names, options.log_likelihood)
+    return drawn, groups_for(posterior, drawn, names, options.log_likelihood, omissions)
 
 
 def _checked(assessment: Assessment, drawn: Drawn, rng: np.random.Generator) -> DrawsCheck | None:
@@ -55,9 +64,20 @@ def sample(
     assessment: Assessment, options: Options, routes: Routes, rng: np.random.Generator
 ) -> Any:
     """The container that the model's client would give, with the report in it."""
-    drawn, groups = drawn_groups(assessment, options, routes, rng)
-    groups |= report_groups(assessment.results, _checked(assessment, drawn, rng))
-    return assessment.judged.fit.posterior.graphs.client.finished(container(groups))
+    omissions, check = Omissions(), None
+    drawn, groups = drawn_groups(assessment, options, routes, rng, omissions)
+    with omissions.adding("the check of the screen against the draws"):
+        check = _checked(assessment, drawn, rng)
+    with omissions.adding("the report"):
+        groups |= report_groups(assessment.results, check)
+    return finished(container(groups), assessment.judged.fit.posterior.graphs.client, omissions)
+
+
+def finished(idata: Any, client: Client, omissions: Omissions) -> Any:
+    """The container as the model's own library would give it, with a note of what it lacks."""
+    with omissions.adding("what the model's own library adds to its draws"):
+        idata = client.finished(idata)
+    return omissions.noted_in(idata)
 
 
 def announce(idata: Any, aloud: bool) -> None:
@@ -68,3 +88,11 @@ def announce(idata: Any, aloud: bool) -> None:
     if "warning" in attrs:
         message = f"These draws may be wrong. {attrs['warning']}"
         warnings.warn(message, NormalityWarning, stacklevel=3)
+    warn_if_incomplete(idata, stacklevel=4)
+
+
+def warn_if_incomplete(idata: Any, stacklevel: int) -> None:
+    """Pass on the ``Omissions`` that a container notes."""
+    if omitted := idata["posterior"].attrs.get("incomplete"):
+        message = f"The result has all its draws, but a later step failed. {omitted}"
+        warnings.warn(message, NormalityWarning, stacklevel=stacklevel)

@@ -13,6 +13,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
+from pymc_normality._model.labels import dims_of
 from pymc_normality._model.likelihoods.observations import Observations, slopes
 from pymc_normality._model.likelihoods.risk_sets import logp_of_kept
 from pymc_normality._model.posterior import Posterior
@@ -107,7 +108,7 @@ class FittedCells:
         values = [x[0] for x in function(point[None])]
         fields, terms, start = dict(zip(_FIELDS, values, strict=False)), [], 0
         for x, score in zip(observed, values[len(_FIELDS) :], strict=True):
-            dims = tuple(posterior.model.named_vars_to_dims.get(x.rv.name, ()))
+            dims = dims_of(posterior.model, x.rv)
             shape = score.shape[:-1] if x.family in _WITH_CATEGORIES else score.shape
             dims = dims[:-1] if x.family == "Multinomial" else dims
             variable = Variable.from_model(x.rv.name, shape, dims, posterior.coords)

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._compat import registered
+from pymc_normality._core.alignment import in_order_of_rows
 from pymc_normality._errors import InputError
 from pymc_normality.priors._conjugate import families
 from pymc_normality.priors._conjugate.design import Design
@@ -89,6 +90,11 @@ def _variable(
     shape = (shape,) if isinstance(shape, int | np.integer) else shape
     if families.canonical_name(family) == "multinomial" and shape and len(shape) == 2:
         categories = categories or (shape[1] and shape[1] + 1)
+    trials, offset = in_order_of_rows(trials, X), in_order_of_rows(offset, X)
+    parameters = parameters and (
+        in_order_of_rows(parameters[0], X),
+        in_order_of_rows(parameters[1], X),
+    )
     family = families.family(family, trials=_fixed(trials), categories=categories)
     prior = CoefficientPrior.of(Design.of(_fixed(X)), family, _fixed(offset), parameters)
     prior.check()

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_normality._core.alignment import in_order_of_rows
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError
 from pymc_normality.priors._conjugate import estimator, families
@@ -154,6 +155,9 @@ def posterior_mode(
     95% intervals from a normal approximation; pmn.diagnose can check them.
     """
     is_multinomial = families.canonical_name(family) == "multinomial"
+    y, offset, trials, kappa, lam = (
+        in_order_of_rows(x, X) for x in (y, offset, trials, kappa, lam)
+    )
     design, categories = Design.of(X), list(getattr(y, "columns", []))
     y = _response(y, len(design.matrix), is_multinomial)
     if is_multinomial:

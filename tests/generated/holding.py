@@ -19,7 +19,7 @@ from scipy import sparse
 
 import pymc_normality as pmn
 from pymc_normality._model import hierarchy
-from pymc_normality._model.datasets import containers, read_dataset, shared_values
+from pymc_normality._model.datasets import read_dataset, shared_values
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.normal_effects import normal_effects
 from pymc_normality._model.posterior import Posterior
@@ -169,7 +169,7 @@ class Trial:
     def other_data(self, graphs):
         """As ``diagnose_many`` takes them, against the model after ``pm.set_data``."""
         other = InNumPy(self.seed, 1).follow()
-        arrays = read_dataset(containers(graphs.model), other.data)
+        arrays = read_dataset(graphs.model, other.data)
         posterior = Posterior(graphs, shared_values(graphs.model, arrays))
         coords = {x: range(other.length[x]) for x in self.model.coords}
         for name, values in other.data.items():

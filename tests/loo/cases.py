@@ -22,6 +22,21 @@ def held_out(log_posterior, log_predictive):
     return logsumexp(log_posterior) - logsumexp(log_posterior[:, None] - log_predictive, axis=0)
 
 
+def on_grid(log_prior, each):
+    """From each unit's log likelihood, of shape (grid, units)."""
+    return held_out(log_prior + each.sum(axis=1), each)
+
+
+def normal_loo(y, covariance, members):
+    """For y ~ Normal(0, covariance), and units in the order of their labels."""
+
+    def density(kept):
+        return stats.multivariate_normal.logpdf(y[kept], cov=covariance[np.ix_(kept, kept)])
+
+    whole = density(np.ones(y.size, bool))
+    return np.array([whole - density(members != unit) for unit in np.unique(members)])
+
+
 def normal_truth(y, fixed, parts, groups=None, points=25):
     """y ~ Normal(0, fixed + Σ sd² part), and each sd ~ LogNormal(0, 0.7)."""
     members = np.arange(y.size) if groups is None else pd.factorize(groups)[0]

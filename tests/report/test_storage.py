@@ -14,7 +14,6 @@ from scipy import stats
 
 import pymc_normality as pmn
 from pymc_normality._core.containers import (
-    USES_DATATREE,
     container,
     coordinate,
     dataset,
@@ -22,6 +21,7 @@ from pymc_normality._core.containers import (
     sampled_groups,
     with_storable_coords,
 )
+from pymc_normality._core.conventions import USES_DATATREE
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._judging.results import Results
 from pymc_normality._report.storage import FORMAT_VERSION, GROUPS

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
+from pymc_normality._core.alignment import index_of, is_numbering, positions
+from pymc_normality._core.conventions import numbered
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.ranking import largest
@@ -36,23 +37,18 @@ class Draws:
 
 def _order(variable: Variable, axis: int, array: xr.DataArray, dim: Any) -> Array:
     """Where each of the model's labels on this axis is in the draws."""
-    wanted, places = variable.coords[axis], np.arange(array.sizes[dim])
-    ours, theirs = (
-        pd.Index(list(labels), tupleize_cols=False) for labels in (wanted, array[dim].values)
-    )
-    numbered = list(theirs) == list(places)
-    if dim not in array.coords or (numbered and dim != variable.dims[axis]):
+    wanted, given = variable.coords[axis], array.indexes.get(dim)
+    places = np.arange(array.sizes[dim])
+    if given is None or (is_numbering(given) and dim != variable.dims[axis]):
         return places
-    for a, b in ((ours, theirs), (ours.map(str), theirs.map(str))):
-        if list(a) == list(b):
-            return places
-        if a.is_unique and b.is_unique and (found := b.get_indexer(a)).min() >= 0:
-            return found
-    if numbered or isinstance(wanted, range):  # one side has no labels to go by
+    if (found := positions(wanted, given)) is not None and np.unique(found).size == found.size:
+        return found
+    # One side may have no labels to go by.
+    if isinstance(wanted, range) or list(given) in (list(places), list(numbered(places.size))):
         return places
     raise InputError(
         f"The draws of '{variable.name}' have other labels along '{dim}' than the model: "
-        f"{theirs.tolist()[:6]} against {ours.tolist()[:6]}. {_REMEDY}"
+        f"{given.tolist()[:6]} against {index_of(wanted).tolist()[:6]}. {_REMEDY}"
     )
 
 
@@ -89,7 +85,7 @@ def _check_data(posterior: Posterior, groups: dict[str, xr.Dataset]) -> None:
     """Refuse draws that record other data. Order is ignored, as it follows the coords."""
     model = posterior.model
     used = {x.name for x in ancestors(model.basic_RVs + model.potentials)}
-    for group, (_, arrays) in posterior.data_groups().items():
+    for group, arrays in posterior.data_groups().items():
         for name in sorted(used.intersection(arrays, groups.get(group, ()))):
             ours, theirs = (np.sort(x, axis=None) for x in (arrays[name], groups[group][name].data))
             if theirs.dtype.kind in "fiub" and not (

@@ -21,7 +21,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.containers import container, groups_of
-from pymc_normality._model.clients.client import Client
+from pymc_normality._core.density import Array
+from pymc_normality._model.clients.client import Client, Table
 from pymc_normality._model.copying import copy_model
 
 _log = logging.getLogger("pymc_normality")
@@ -119,13 +120,17 @@ def _predictor_means(backend: Any) -> dict[str, dict[str, Any]]:
 
 def _rename(model: Any, old: str, new: str) -> None:
     rv = model.named_vars.pop(old)
-    value = model.rvs_to_values[rv]
-    rv.name, value.name = new, new + value.name.removeprefix(old)
+    rv.name = new
+    if (value := model.rvs_to_values.get(rv)) is not None:
+        value.name = new + value.name.removeprefix(old)
     model.add_named_variable(rv, model.named_vars_to_dims.pop(old, None))
 
 
 def _uncentre(model: Any, name: str, means: dict[str, Any]) -> str:
-    """Give the name of a centred intercept to the user's own, and return its new name."""
+    """Give the name of a centred intercept to the user's own, and return its new name.
+
+    The centred one is a free variable, or under a prior such as the horseshoe a Deterministic.
+    """
     centred, dims, hidden = model[name], model.named_vars_to_dims.get(name), name + CENTRED
     while hidden in model.named_vars:
         hidden += CENTRED
@@ -136,6 +141,14 @@ def _uncentre(model: Any, name: str, means: dict[str, Any]) -> str:
         intercept -= pt.dot(mean, slopes) if slopes.ndim > centred.ndim else mean[0] * slopes
     pm.Deterministic(name, intercept, model=model, dims=dims)
     return hidden
+
+
+def _kept_rows(model: Any) -> Array:
+    """Which rows of a built model's data are fitted. ``dropna`` drops some, but not from there."""
+    for part in getattr(model.backend, "distributional_components", {}).values():
+        used = part.component.design.data.columns
+        return model.data[used].notna().all(axis=1).to_numpy()
+    return np.ones(len(model.data), bool)
 
 
 def resolve(user_model: Any) -> tuple[Any, Bambi]:
@@ -156,8 +169,9 @@ def resolve(user_model: Any) -> tuple[Any, Bambi]:
     renamed = {
         _uncentre(model, name, means): name
         for name, means in _predictor_means(built.backend).items()
-        if name not in derived
+        if reported_as.get(name + CENTRED) != name  # or Bambi has moved it back itself
     }
+    renamed = {hidden: name for hidden, name in renamed.items() if name not in derived}
     reported_as |= renamed
     grouped = {k for k, dims in model.named_vars_to_dims.items() if any(GROUPS in x for x in dims)}
     return model, Bambi(
@@ -168,5 +182,6 @@ def resolve(user_model: Any) -> tuple[Any, Bambi]:
         returned=tuple(returned),
         dims=tuple(sorted(model.coords, key=lambda dim: dim.endswith(GROUPS))),
         version=sys.modules["bambi"].__version__,
+        table=Table(built.data.copy(), _kept_rows(built)),
         lacks_basis=built is not user_model and "hsgp(" in str(built.formula),
     )

@@ -4,7 +4,30 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from pymc_normality._core.alignment import in_order_of_rows
+from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The data frame that a model was made from, and a mask of the rows that it observes."""
+
+    frame: pd.DataFrame
+    kept: Array
+
+    def observed(self, labels: Any) -> Any:
+        """A column by its name, or a label for each row, without the rows that were dropped."""
+        if isinstance(labels, str):
+            labels = self.frame.get(labels, labels)
+        if np.shape(labels) != self.kept.shape:
+            return in_order_of_rows(labels, self.frame[self.kept])
+        labels = pd.Series(labels) if isinstance(labels, list | tuple) else labels
+        labels = in_order_of_rows(labels, self.frame)
+        return labels if self.kept.all() else np.asarray(labels)[self.kept]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +43,14 @@ class Client:
         For each variable that has another name in the library's own PyMC model, that name.
     group_effects : tuple of str
         The free variables behind effects whose centring is the library's choice, not the user's.
+    table : Table or None
+        A copy of the data frame behind the observations, if there is one.
     """
 
     reported_as: Mapping[str, str] = field(default_factory=dict)
     renamed: Mapping[str, str] = field(default_factory=dict)
     group_effects: tuple[str, ...] = ()
+    table: Table | None = None
 
     def variables(self, model: Any) -> list[str]:
         """The variables that the user thinks of as the parameters, which are judged by default."""

@@ -11,12 +11,10 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import walk
 
-from pymc_normality._compat import operation
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
-from pymc_normality._model.graphs import Scale, as_tensor, is_labelled
+from pymc_normality._model.graphs import Scale, as_tensor, is_labelled, value_sources
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 
 
@@ -49,18 +47,6 @@ def _parameters(rv: Any) -> list[Any]:
     return list(op.dist_params(rv.owner))
 
 
-def _sources(graph: Any) -> set[Any]:
-    """The variables on whose values, and not merely shapes, a graph depends."""
-
-    def parents(x: Any) -> Any:
-        name = operation(x)
-        if x.owner is None or name in ("Shape", "Shape_i"):
-            return ()
-        return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
-
-    return set(walk([pt.as_tensor(graph)], parents))
-
-
 class Observations:
     """Every observed variable of a model, on the natural ``Scale`` of its free variables."""
 
@@ -82,7 +68,7 @@ class Observations:
 
     def entering(self, graph: Any) -> list[Any]:
         """The free variables on which a graph of the scale's inputs depends."""
-        sources, free = _sources(graph), self.scale.model.free_RVs
+        sources, free = value_sources(pt.as_tensor(graph)), self.scale.model.free_RVs
         return [rv for rv, x in zip(free, self.scale.inputs, strict=True) if x in sources]
 
     def mean_variables(self) -> list[Any]:

@@ -1,0 +1,137 @@
+"""Match an argument to a model's axes by its names, where it is a DataArray, Series or DataFrame.
+
+An array with no names, or with none that the model knows, is matched by position.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.words import listed
+from pymc_normality._errors import InputError
+
+Labels = Sequence[Any] | pd.Index | None
+
+
+def index_of(labels: Any) -> pd.Index:
+    """An index with one entry for each label, even if the labels are tuples."""
+    return pd.Index(list(labels), tupleize_cols=False)
+
+
+def is_numbering(labels: Labels) -> bool:
+    """Whether there are no labels, or only consecutive integers, which merely count the places."""
+    if labels is None or isinstance(labels, range | pd.RangeIndex) or len(labels) < 1:
+        return True
+    values = index_of(labels).to_numpy()
+    return values.dtype.kind in "iu" and bool((np.diff(values) == 1).all())
+
+
+def positions(wanted: Any, given: Any) -> Array | None:
+    """Where each wanted label is among the given ones; None unless each is there exactly once.
+
+    Labels that have been through a file may be text, so they are also compared as such.
+    """
+    ours, theirs = index_of(wanted), index_of(given)
+    for a, b in ((ours, theirs), (ours.map(str), theirs.map(str))):
+        if list(a) == list(b):
+            return np.arange(len(b))
+        if b.is_unique and (found := b.get_indexer(a)).min(initial=0) >= 0:
+            return found
+    return None
+
+
+def axes_of(values: Any) -> list[tuple[Hashable, pd.Index | None]] | None:
+    """The name and the labels of each axis, either of which may be None; None for a bare array."""
+    if isinstance(values, xr.DataArray):
+        return [(dim, values.indexes.get(dim)) for dim in values.dims]
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return [(axis.name, axis) for axis in values.axes]
+    return None
+
+
+def same_labels(wanted: Labels, given: Labels) -> bool:
+    """Whether two axes are known to be one by their labels alone, in whatever order."""
+    if is_numbering(wanted) or is_numbering(given):
+        return False
+    return positions(wanted, given) is not None
+
+
+def _matched_axes(
+    own: list[tuple[Hashable, pd.Index | None]], dims: Sequence[str], coords: Mapping[str, Labels]
+) -> dict[int, int]:
+    """For those of an argument's axes that can be told by name or labels, the model's axis."""
+    matched: dict[int, int] = {}
+    for by_name in (True, False):
+        for axis, (name, labels) in enumerate(own):
+            fitting = [
+                i
+                for i, dim in enumerate(dims)
+                if i not in matched.values()
+                and (dim == name if by_name else same_labels(coords.get(dim), labels))
+            ]
+            if fitting and axis not in matched:
+                matched[axis] = axis if axis in fitting else fitting[0]
+    return matched
+
+
+def aligned(
+    values: Any, dims: Sequence[str], coords: Mapping[str, Labels], what: str, new: bool = False
+) -> Any:
+    """The values with the axes and the order of labels of a variable that has these dims.
+
+    Parameters
+    ----------
+    values : array-like
+    dims : sequence of str
+    coords : mapping
+        The labels of those dims that have any.
+    what : str
+        What an error calls the values.
+    new : bool
+        Whether these are new data, which may have other labels than the model and keep them all.
+
+    Returns
+    -------
+    array, or ``values`` itself if none of its axes is known by name or by labels
+        It has an axis for each dim, which is of length one where the values lack the dim.
+    """
+    own = axes_of(values) or []
+    if len(own) > len(dims) or not (known := _matched_axes(own, dims, coords)):
+        return values
+    unknown = [axis for axis in range(len(own)) if axis not in known]
+    free = [i for i in range(len(dims)) if i not in known.values()]
+    if unknown and len(unknown) != len(free):
+        raise InputError(
+            f"{what} has the dims {[name for name, _ in own]}, but the model's are {list(dims)}. "
+            "Use the model's names."
+        )
+    array = values.to_numpy()
+    for axis, i in known.items():
+        wanted, given = coords.get(dims[i]), own[axis][1]
+        if wanted is None or given is None or (new and len(wanted) != len(given)):
+            continue
+        if (order := positions(wanted, given)) is not None:
+            array = array.take(order, axis)
+        elif not (new or is_numbering(wanted) or is_numbering(given)):
+            raise InputError(
+                f"{what} must have each label of '{dims[i]}' once, but it has "
+                f"{listed([repr(x) for x in given.tolist()])} where the model has "
+                f"{listed([repr(x) for x in index_of(wanted).tolist()])}. Use the model's labels, "
+                "or pass a plain array in the model's order."
+            )
+    places = known | dict(zip(unknown, free, strict=False))
+    array = array.transpose(sorted(places, key=lambda axis: places[axis]))
+    return np.expand_dims(array, [i for i in range(len(dims)) if i not in places.values()])
+
+
+def in_order_of_rows(values: Any, table: Any) -> Any:
+    """A Series or DataFrame in the order of a table's rows, if both label the same rows."""
+    if not all(isinstance(x, pd.Series | pd.DataFrame) for x in (values, table)):
+        return values
+    if len(values) == len(table) and same_labels(table.index, values.index):
+        return values.iloc[positions(table.index, values.index)]
+    return values

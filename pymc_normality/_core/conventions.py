@@ -1,0 +1,22 @@
+"""How the installed ArviZ names and numbers an axis that the model has not labelled."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+USES_DATATREE = int(version("arviz").split(".")[0]) >= 1
+
+_BASE = import_module("arviz_base.base" if USES_DATATREE else "arviz.data.base")
+
+
+def numbered(length: int) -> range:
+    """The default coords of an axis, which start at ``rcParams["data.index_origin"]``."""
+    origin = _BASE.rcParams["data.index_origin"]
+    return range(origin, origin + length)
+
+
+def dim_names(name: str, dims: Sequence[str | None]) -> tuple[str, ...]:
+    """A variable's dims, with a default such as ``beta_dim_0`` in place of each None."""
+    if None not in dims:
+        return tuple(dims)  # type: ignore[arg-type]
+    return tuple(_BASE.generate_dims_coords((1,) * len(dims), name, dims=list(dims))[0])

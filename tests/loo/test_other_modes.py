@@ -1,0 +1,112 @@
+"""Posteriors that gain a mode when one unit is left out, against quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_normality as pmn
+from pymc_normality._loo import refit
+from tests.loo.cases import on_grid, pointwise
+
+QUIET = {"random_seed": 1, "progressbar": False}
+rng, normal = np.random.default_rng, stats.norm.logpdf
+
+
+def plane(first, second):
+    return [x.reshape(-1, 1) for x in np.meshgrid(first, second)]
+
+
+def two_clusters():
+    y, a = np.array([0, 0.1, -0.1, 20, 20.1]), np.linspace(-30, 50, 40001)[:, None]
+    pm.Cauchy("y", pm.Normal("a", 10, 10), 0.1, observed=y)
+    return on_grid(normal(a[:, 0], 10, 10), stats.cauchy.logpdf(y, a, 0.1))
+
+
+def clusters_under_a_flat_prior():
+    y = np.array([0, 0.01, -0.01, 0.02, 3, 3.01, 2.99, 9, -6])
+    a = np.linspace(-12, 15, 100001)[:, None]
+    pm.StudentT("y", nu=2, mu=pm.Flat("a"), sigma=0.02, observed=y)
+    return on_grid(0, stats.t.logpdf(y, 2, a, 0.02))
+
+
+def sign_from_one_reading():
+    """With that reading the other sign is no mode at all, and the reading looks harmless."""
+    y, a = np.r_[2.0, rng(0).normal(4, 0.3, 24)], np.linspace(-4, 4, 8001)[:, None]
+    power = np.r_[1, np.full(24, 2)]
+    x = pm.Normal("a", 0, 3)
+    pm.Normal("y", pt.where(power == 1, x, x**2), 0.3, observed=y)
+    return on_grid(normal(a[:, 0], 0, 3), normal(y, a**power, 0.3))
+
+
+def two_lines():
+    """Intercept and slope must change together, so no scan along an axis comes near."""
+    x = np.array([4.0, 5, 6, 7, 4.5, 5.5, 6.5])
+    y = np.r_[x[:4], 20 - 2 * x[4:]]
+    pm.Cauchy("y", pm.Normal("a", 10, 10) + pm.Normal("b", 0, 2) * x, 0.02, observed=y)
+    level, b = plane(np.linspace(4, 10.5, 1301), np.linspace(-3, 2, 1001))
+    prior = normal(level - 5.5 * b, 10, 10) + normal(b, 0, 2)
+    return on_grid(prior[:, 0], stats.cauchy.logpdf(y, level + b * (x - 5.5), 0.02))
+
+
+def prior_against_data():
+    """The outlier agrees with the prior. Without it the others' small scatter explains them."""
+    y = np.array([8, 8.01, 7.99, 8.005, 7.995, 8.002, 0])
+    pm.Normal("y", pm.Normal("mu"), pm.LogNormal("sd", 0, 3), observed=y)
+    mu = np.unique(np.r_[np.linspace(-5, 9, 701), np.linspace(7.9, 8.1, 801)])
+    (m, log_sd), cells = plane(mu, np.linspace(-8, 5, 261)), np.tile(np.gradient(mu), 261)
+    prior = (normal(m) + normal(log_sd, 0, 3))[:, 0] + np.log(cells)
+    return on_grid(prior, normal(y, m, np.exp(log_sd)))
+
+
+def aliased_frequency():
+    """Readings at whole times cannot tell a frequency from its alias. One at a half can."""
+    t, f = np.r_[np.arange(1.0, 13), 2.5], np.linspace(0, 1, 20001)[:, None]
+    y = np.cos(2 * np.pi * 0.2 * t) + rng(0).normal(0, 0.15, 13)
+    pm.Normal("y", pt.cos(2 * np.pi * pm.Uniform("f") * t), 0.15, observed=y)
+    return on_grid(0, normal(y, np.cos(2 * np.pi * f * t), 0.15))
+
+
+def sign_beside_effects():
+    """The same in a hierarchy, whose normal effects are integrated out in closed form."""
+    group, power = np.arange(24) // 4, np.r_[1, np.full(23, 2)]
+    y = 2.0**power + rng(0).normal(0, 0.2, 6)[group] + rng(1).normal(0, 0.3, 24)
+    x = pm.Normal("a", 0, 3)
+    u = pm.Normal("u", 0, pm.LogNormal("sd", -1.5, 0.3), shape=6)
+    pm.Normal("y", pt.where(power == 1, x, x**2) + u[group], 0.3, observed=y)
+    a, parts = np.linspace(-3, 3, 601)[:, None], []
+    for log_sd in np.linspace(-3, 0, 21):
+        precision = np.linalg.inv(np.exp(2 * log_sd) * (group[:, None] == group) + 0.09 * np.eye(24))
+        residuals, diagonal = y - a**power, np.diag(precision)
+        whole = np.linalg.slogdet(precision)[1] / 2 - np.vecdot(residuals @ precision, residuals) / 2
+        each = normal(residuals @ precision / diagonal, 0, diagonal**-0.5)
+        prior = normal(a[:, 0], 0, 3) + normal(log_sd, -1.5, 0.3)
+        parts.append((prior + whole - each.sum(axis=1), each))
+    return on_grid(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        two_clusters,
+        clusters_under_a_flat_prior,
+        sign_from_one_reading,
+        two_lines,
+        prior_against_data,
+        aliased_frequency,
+        sign_beside_effects,
+    ],
+)
+def test_the_mode_is_counted(build):
+    with pm.Model():
+        truth = build()
+        found = pmn.loo(**QUIET)
+    np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+
+
+def test_a_mode_that_cannot_be_counted_is_named(monkeypatch):
+    monkeypatch.setattr(refit, "SCREENS", 0)
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"y\[0\]\. .* another mode"):
+        sign_from_one_reading()
+        assert pmn.loo(**QUIET).warning
