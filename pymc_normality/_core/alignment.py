@@ -4,7 +4,7 @@ An array with no names, or with none that the model knows, is matched by positio
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.words import listed
 from pymc_normality._errors import InputError
 
-Labels = Sequence[Any] | pd.Index | None
+Labels: TypeAlias = Sequence[Any] | pd.Index | None
 
 
 def index_of(labels: Any) -> pd.Index:
@@ -125,7 +125,7 @@ def aligned(
             )
     places = known | dict(zip(unknown, free, strict=False))
     array = array.transpose(sorted(places, key=lambda axis: places[axis]))
-    return np.expand_dims(array, [i for i in range(len(dims)) if i not in places.values()])
+    return np.expand_dims(array, tuple(i for i in range(len(dims)) if i not in places.values()))
 
 
 def in_order_of_rows(values: Any, table: Any) -> Any:

@@ -178,6 +178,8 @@ def _as_they_are(dim: str, labels: Sequence[Any]) -> xr.Variable:
     """
     if isinstance(labels, StoredLabels):
         return xr.Variable(dim, labels.array)
+    if isinstance(labels, range):
+        return xr.Variable(dim, np.arange(labels.start, labels.stop, labels.step))
     array = None
     with suppress(ValueError):
         array = np.array(labels)

@@ -15,6 +15,7 @@ from pymc_normality._core.words import name_list
 
 METHODS = ("auto", "laplace", "corrected", "nuts")
 SAMPLERS = ("nutpie", "pymc")
+# Under PyMC 5, 0.13.4 runs on the tape, though it cannot compile. The other bound is PyMC 6's own.
 OLDEST_NUTPIE = Version("0.16.10" if Version(pm.__version__).major >= 6 else "0.13.4")
 
 

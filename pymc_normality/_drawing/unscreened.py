@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.exceptions import SamplingError
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.sampling.mcmc import assign_step_methods
 
@@ -51,12 +50,28 @@ def _doubts_of_model(model: Any) -> list[str]:
     ]
 
 
-def _nuts_arguments(model: Any, options: Options) -> dict[str, Any]:
-    """Those options of NUTS that apply to the step methods which PyMC will choose."""
-    if options.nuts_sampler is None and options.target_accept is None:
-        return {}
-    with BUILDING:
-        by_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
+def _check_start(model: Any) -> None:
+    """A step method other than NUTS never leaves a start with no density, and PyMC 6 lets it be."""
+
+    def impossible(**mode: str) -> list[str]:
+        logps = model.point_logps(model.initial_point(random_seed=0), **mode)
+        return [f"'{name}'" for name, logp in logps.items() if not np.isfinite(logp)]
+
+    with BUILDING, np.errstate(all="ignore"):
+        # Python's mode answers at once, but it cannot run every graph and may underflow.
+        with suppress(Exception):
+            if not impossible(mode="FAST_COMPILE"):
+                return
+        if names := impossible():
+            raise InputError(
+                f"The density of {listed(names)} is zero or NaN where pm.sample would start. Check "
+                "that the data lie in the distribution's support and that its parameters are "
+                "valid, or give an initval at which the model holds."
+            )
+
+
+def _nuts_arguments(options: Options, by_nuts: list[bool]) -> dict[str, Any]:
+    """Those options of NUTS that apply, given which of PyMC's step methods are NUTS."""
     arguments: dict[str, Any] = {}
     if options.nuts_sampler and all(by_nuts):
         arguments["nuts_sampler"] = options.nuts_sampler
@@ -73,13 +88,6 @@ def _whole_run(model: Any, draws: int, chains: int, **arguments: Any) -> dict[st
     """
     try:
         idata = pm.sample(draws, chains=chains, model=without_labels(model), **arguments)
-    except SamplingError as error:
-        terms = " ".join(str(error).partition("Logp initial evaluation results:")[2].split())
-        raise InputError(
-            "The model has no density where pm.sample starts. The log density of each variable "
-            f"there is {terms.partition(' You can')[0] or gist(error)}. Check that the data lie in "
-            "their distributions' support, or give an initval at which the model holds."
-        ) from error
     except ValueError as error:
         if str(error).startswith("Not enough samples"):
             raise KeyboardInterrupt from None
@@ -157,6 +165,10 @@ def by_pymc(
 ) -> tuple[Any, list[str]]:
     """PyMC's result with the groups that were asked for, and the reasons to doubt it."""
     doubts = _doubts_of_model(model)
+    with BUILDING:
+        by_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
+    if not all(by_nuts):
+        _check_start(model)
     raw = _whole_run(
         model,
         options.draws,
@@ -167,7 +179,7 @@ def by_pymc(
         progressbar=progressbar,
         quiet=not progressbar,
         compute_convergence_checks=False,
-        **_nuts_arguments(model, options),
+        **_nuts_arguments(options, by_nuts),
     )
     groups = raw
     with omissions.adding("the model's dims and coords"):

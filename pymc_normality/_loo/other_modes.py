@@ -118,8 +118,11 @@ def _starts(
     return np.vstack(
         [
             centre,
-            *(x.point for x in (*landscape.modes, *landscape.faint, *landscape.strays)),
-            _scanned_peaks(mixture, centre, sd, rng.permutation(np.flatnonzero(outer))[:lines])[:count],
+            *(x.point for x in landscape.modes + landscape.faint),
+            *(x.point for x in landscape.strays),
+            _scanned_peaks(mixture, centre, sd, rng.permutation(np.flatnonzero(outer))[:lines])[
+                :count
+            ],
             _at_other_scales(mixture, centre, sd, outer & posterior.transformed, count),
             posterior.prior_draws(rng, count),
             posterior.initial_point + jittered(0 * centre, rng, count // 2),

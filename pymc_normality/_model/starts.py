@@ -5,6 +5,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import constant_fold
 from pytensor.graph.op import HasInnerGraph
@@ -16,7 +17,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks
 from pymc_normality._model.distributions import core_op, family, is_flat
-from pymc_normality._model.graphs import ModelGraphs, as_tensor, lowered
+from pymc_normality._model.graphs import ModelGraphs, as_tensor, is_labelled, lowered
 from pymc_normality._tape.function import GraphFunction, flatten
 
 
@@ -104,7 +105,10 @@ def initial_values(
     overrides = _overrides(graphs, initvals)
     shapes = graphs.variables([rv.name for rv in graphs.free], "unconstrained").bind(values, data)
     for rv, natural in zip(graphs.free, shapes(flatten(values)[None]), strict=True):
-        if isinstance(given := overrides.get(rv), str | None) or hasattr(given, "owner"):
+        if isinstance(given := overrides.get(rv), str | None) or is_labelled(given):
+            continue
+        if hasattr(given, "owner"):  # as when it was given on the unconstrained scale
+            overrides[rv] = pt.broadcast_to(given, natural.shape[1:])
             continue
         try:
             overrides[rv] = np.broadcast_to(np.asarray(given, rv.dtype), natural.shape[1:]).copy()

@@ -203,7 +203,7 @@ class Jacobians:
                 raise TooDenseError
             if not total:
                 continue
-            check_clock(SORTING * total)
+            check_clock(SORTING * float(total))
             pair = np.repeat(np.arange(source.size), repeats)
             entry = np.arange(total) + (counts.cumsum()[source] - repeats.cumsum())[pair]
             if lazy and len(terms) == 1 and scale.size == 1:  # so the values may stay fixed

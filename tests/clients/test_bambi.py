@@ -20,6 +20,7 @@ from pymc_normality._screen.diagnosis import posterior_of
 
 QUIET = {"random_seed": 1, "progressbar": False}
 FLAT = {"Intercept": bmb.Prior("Flat"), "common": bmb.Prior("Flat")}
+HORSESHOE = {"Intercept": bmb.Prior("Horseshoe"), "common": bmb.Prior("Horseshoe")}
 SAMPLE = ("chain", "draw")
 
 
@@ -75,8 +76,26 @@ MODELS = {
     "two_formulas": lambda: bmb.Model(bmb.Formula("y ~ x", "sigma ~ x + (1|h)"), ROWS),
     "hsgp": lambda: bmb.Model("y ~ x + hsgp(time, m=5, c=1.5)", ROWS),
     "aliased": aliased,
+    "horseshoe": lambda: bmb.Model("y ~ x + h", ROWS, priors=HORSESHOE),
+    "horseshoe_in_categories": lambda: bmb.Model(
+        "grade ~ x", ROWS, family="categorical", priors=HORSESHOE
+    ),
+    "horseshoe_on_a_scale": lambda: bmb.Model(
+        bmb.Formula("y ~ x", "sigma ~ x"), ROWS, priors={"sigma": HORSESHOE}
+    ),
+    "dropped_rows": lambda: bmb.Model(
+        "y ~ x", ROWS.assign(x=ROWS.x.mask(ROWS.x > 11)), dropna=True
+    ),
     "bounded_intercept": scale_of_scale,
 }
+
+
+def skip_unless_bambi_builds_hsgp():
+    """Bambi 0.21 passes PyMC an argument that its release 6.5.1 no longer takes."""
+    try:
+        MODELS["hsgp"]().build()
+    except TypeError as error:
+        pytest.skip(f"Bambi cannot build an hsgp() term with this PyMC: {error}")
 
 
 def inner_draws(model, points):
@@ -102,6 +121,8 @@ def as_fit_returns(model, draws):
 @pytest.mark.filterwarnings("ignore:Using .c", "ignore:The intercept is omitted")
 @pytest.mark.parametrize("name", MODELS)
 def test_against_bambis_own_treatment_of_draws(name):
+    if name == "hsgp":
+        skip_unless_bambi_builds_hsgp()
     model, rng = MODELS[name](), np.random.default_rng(1)
     posterior = posterior_of(model)
     client = posterior.graphs.client
@@ -263,6 +284,7 @@ class TestTheUsersNames:
 
 
 def test_the_users_model_is_left_alone():
+    skip_unless_bambi_builds_hsgp()
     model = bmb.Model("grade ~ h + hsgp(time, m=4, c=1.5)", ROWS, family="categorical")
     terms = (getattr(model, "parameters", None) or model.components)["p"].terms
     before = str(model), terms["h"].prior.args["sigma"].shape
@@ -312,3 +334,36 @@ def test_sample_stands_in_for_fit(method):
     assert getattr(table, "summary", table)["estimate"].item() == approx(LEAST_SQUARES[1], abs=0.05)
     model.predict(idata, data=pd.DataFrame({"x": [10.0], "h": ["w"]}))
     assert float(idata["posterior"]["mu"].mean()) == approx(22, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:These draws may be wrong", "ignore::Warning:(?!pymc_normality)")
+def test_predictions_under_a_horseshoe():
+    """Bambi moves the intercept back even if its prior is a Deterministic."""
+    rows = data(60)
+    model = bmb.Model("y ~ x", rows, priors={"common": bmb.Prior("Horseshoe")})
+    idata = pmn.sample(model, draws=200, chains=1, **QUIET)
+    model.predict(idata)
+    assert float(idata["posterior"]["mu"].mean()) == approx(rows.y.mean(), abs=0.3)
+
+
+def test_a_column_as_groups_when_incomplete_rows_are_dropped():
+    rows = data(60)
+    model = bmb.Model("y ~ x", rows.assign(x=rows.x.mask(rows.index.isin([3, 7]))), dropna=True)
+    assert pmn.loo(model, groups="h", **QUIET).n_data_points == 3
+
+
+def test_a_column_as_groups_of_a_report():
+    model = bmb.Model("y ~ x", data(60))
+    report = pmn.diagnose(model, **QUIET)
+    model.data["h"] = "changed since"
+    assert pmn.loo(report, groups="h", **QUIET).n_data_points == 3
+
+
+@pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
+def test_sparse_products_give_the_same_posterior(monkeypatch):
+    def modes():
+        return pmn.diagnose(bmb.Model("y ~ x + (1|h)", ROWS), **QUIET).summary()["mode"]
+
+    dense = modes()
+    monkeypatch.setattr(bmb.config, "SPARSE_DOT", True)
+    assert_allclose(modes(), dense, rtol=1e-4, atol=1e-4)

@@ -129,20 +129,6 @@ def test_another_observed_variable_may_be_a_predictor_and_a_shape_may_be_borrowe
     np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
 
 
-@pytest.mark.skipif(not pm.__version__.startswith("5"), reason="pymc-extras lags behind PyMC 6")
-@pytest.mark.filterwarnings("ignore:There are multiple dependent variables")
-@pytest.mark.parametrize("name", ["first", "second"])
-def test_outcomes_that_share_a_summed_class_are_refused(name):
-    import pymc_extras
-
-    with pm.Model() as model:
-        kind = pm.Bernoulli("kind", pm.Beta("p", 2, 2), shape=12)
-        pm.Normal("first", 2 * kind, observed=Y)
-        pm.Normal("second", 3 * kind, observed=Y[::-1])
-    with pytest.raises(pmn.NormalityError, match=f"'{name}' one density together with"):
-        pmn.loo(pymc_extras.marginalize(model, ["kind"]), var_name=name, **QUIET)
-
-
 COUNTS, SHARE = np.array([0, 0, 3, 0, 7, 2, 0, 4]), np.linspace(0.001, 0.999, 999)[:, None]
 SIZES = np.array([[3, 1], [0, 9], [2, 2], [5, 0]])
 

@@ -35,7 +35,9 @@ def observed_loo(y, covariance, members):
 def test_rows_of_a_multivariate_normal(rows, size, share):
     y = with_gaps(rows, cov := correlated(size), share)
     with pm.Model(coords={"person": np.arange(rows) + 100, "item": range(size)}):
-        pm.MvNormal("y", pm.Normal("mu", 0, 2, shape=size), cov, observed=y, dims=("person", "item"))
+        pm.MvNormal(
+            "y", pm.Normal("mu", 0, 2, shape=size), cov, observed=y, dims=("person", "item")
+        )
         found = pmn.loo(var_name="y", **QUIET)
     whole = np.kron(np.eye(rows), cov) + np.kron(np.ones((rows, rows)), 4 * np.eye(size))
     truth = observed_loo(y, whole, np.arange(y.size) // size)

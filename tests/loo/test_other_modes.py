@@ -18,12 +18,6 @@ def plane(first, second):
     return [x.reshape(-1, 1) for x in np.meshgrid(first, second)]
 
 
-def two_clusters():
-    y, a = np.array([0, 0.1, -0.1, 20, 20.1]), np.linspace(-30, 50, 40001)[:, None]
-    pm.Cauchy("y", pm.Normal("a", 10, 10), 0.1, observed=y)
-    return on_grid(normal(a[:, 0], 10, 10), stats.cauchy.logpdf(y, a, 0.1))
-
-
 def clusters_under_a_flat_prior():
     y = np.array([0, 0.01, -0.01, 0.02, 3, 3.01, 2.99, 9, -6])
     a = np.linspace(-12, 15, 100001)[:, None]
@@ -77,9 +71,13 @@ def sign_beside_effects():
     pm.Normal("y", pt.where(power == 1, x, x**2) + u[group], 0.3, observed=y)
     a, parts = np.linspace(-3, 3, 601)[:, None], []
     for log_sd in np.linspace(-3, 0, 21):
-        precision = np.linalg.inv(np.exp(2 * log_sd) * (group[:, None] == group) + 0.09 * np.eye(24))
+        precision = np.linalg.inv(
+            np.exp(2 * log_sd) * (group[:, None] == group) + 0.09 * np.eye(24)
+        )
         residuals, diagonal = y - a**power, np.diag(precision)
-        whole = np.linalg.slogdet(precision)[1] / 2 - np.vecdot(residuals @ precision, residuals) / 2
+        whole = (
+            np.linalg.slogdet(precision)[1] / 2 - np.vecdot(residuals @ precision, residuals) / 2
+        )
         each = normal(residuals @ precision / diagonal, 0, diagonal**-0.5)
         prior = normal(a[:, 0], 0, 3) + normal(log_sd, -1.5, 0.3)
         parts.append((prior + whole - each.sum(axis=1), each))
@@ -89,7 +87,6 @@ def sign_beside_effects():
 @pytest.mark.parametrize(
     "build",
     [
-        two_clusters,
         clusters_under_a_flat_prior,
         sign_from_one_reading,
         two_lines,

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_normality._core.containers import container, groups_of
+from pymc_normality._core.containers import container, dataset, groups_of
+from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._model.clients.client import Client
-from pymc_normality._model.labels import labelled_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +80,12 @@ def _fit_data(builder: Any) -> xr.Dataset:
 
 
 def _constants(builder: Any) -> xr.Dataset:
-    arrays = {
-        x.name: np.array(x.get_value() if hasattr(x, "get_value") else x.data)
-        for x in builder.model.data_vars
-    }
-    found = labelled_arrays(builder.model, arrays)
+    model, variables, arrays = builder.model, [], {}
+    for x in model.data_vars:
+        arrays[x.name] = value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+        dims = model.named_vars_to_dims.get(x.name, ())
+        variables.append(Variable.from_model(x.name, value.shape, dims, model.coords))
+    found = dataset(Layout(tuple(variables)), arrays)
     if (cost := getattr(builder, "_cost_per_unit_input", None)) is not None:
         labels = {dim: found[dim].values for dim in builder.dims}
         found["channel_spend"] = found["channel_data"] * builder._parse_cost_per_unit_df(
