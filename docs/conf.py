@@ -30,6 +30,7 @@ CONTENTS = {
         "clients",
         "many_data_sets",
         "reports",
+        "labels",
     ],
     "Looking closer": ["check_draws", "curvature", "influence", "third_order", "hodges"],
     "How it is computed": [

@@ -19,7 +19,7 @@ from tests.loo.cases import on_grid, pointwise
 
 # Some runs are so short that they are said to be, and PyMC has remarks of its own.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:These draws may be wrong", "ignore::Warning:(?!pymc_normality|tests)"
+    "ignore:These draws may be wrong. (?!.*alone)", "ignore::Warning:(?!pymc_normality|tests)"
 )
 QUIET = {"random_seed": 1, "progressbar": False}
 rng = np.random.default_rng

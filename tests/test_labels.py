@@ -159,7 +159,7 @@ def test_the_rows_of_a_regression():
     assert np.ptp([pm.logp(x, [0.1, 0.3]).eval(mode="FAST_COMPILE") for x in priors]) == 0
 
 
-@pytest.mark.filterwarnings("ignore:These draws may be wrong")
+@pytest.mark.filterwarnings("ignore:These draws may be wrong. (?!.*alone)")
 @pytest.mark.parametrize("dims", [("trait", "row"), ("row", "trait")])
 def test_a_core_dim_in_any_place(dims):
     import pymc.dims as pmd

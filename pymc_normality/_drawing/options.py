@@ -1,7 +1,8 @@
 """What the user asked of the draws, checked before any work is spent."""
 
 from dataclasses import dataclass
-from importlib.metadata import PackageNotFoundError, version
+from importlib import import_module
+from importlib.metadata import version
 from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
@@ -22,8 +23,9 @@ OLDEST_NUTPIE = Version("0.16.10" if Version(pm.__version__).major >= 6 else "0.
 def _has_nutpie() -> bool:
     """Whether a release of it is installed that works with the installed PyMC."""
     try:
-        return bool(find_spec("nutpie")) and Version(version("nutpie")) >= OLDEST_NUTPIE
-    except PackageNotFoundError:
+        recent = find_spec("nutpie") and Version(version("nutpie")) >= OLDEST_NUTPIE
+        return bool(recent and import_module("nutpie"))
+    except ImportError:  # as when it lacks a package of its own
         return False
 
 
@@ -61,8 +63,8 @@ class Options:
             raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
         if self.nuts_sampler == "nutpie" and not _has_nutpie():
             raise ImportError(
-                f"nuts_sampler='nutpie' needs nutpie {OLDEST_NUTPIE} or later. Install it with "
-                "`pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
+                f"nuts_sampler='nutpie' needs a working nutpie {OLDEST_NUTPIE} or later. Install it "
+                "with `pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
             )
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < float(accept) < 1):

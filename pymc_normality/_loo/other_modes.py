@@ -1,7 +1,7 @@
 """Look for modes that the posterior has only once a unit is left out.
 
 No importance ratio can show such a mode, because no draw comes near it. But it is a mode of the
-mixture of all the leave-one-out posteriors (Silva and Zanella 2024), and that is a single density,
+mixture of all the leave-one-out posteriors (Silva and Zanella 2022), and that is a single density,
 which can be scanned and climbed.
 """
 

@@ -336,7 +336,9 @@ def test_sample_stands_in_for_fit(method):
     assert float(idata["posterior"]["mu"].mean()) == approx(22, abs=0.3)
 
 
-@pytest.mark.filterwarnings("ignore:These draws may be wrong", "ignore::Warning:(?!pymc_normality)")
+@pytest.mark.filterwarnings(
+    "ignore:These draws may be wrong. (?!.*alone)", "ignore::Warning:(?!pymc_normality)"
+)
 def test_predictions_under_a_horseshoe():
     """Bambi moves the intercept back even if its prior is a Deterministic."""
     rows = data(60)

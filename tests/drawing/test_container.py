@@ -18,7 +18,7 @@ from pymc_normality._model.graphs import is_labelled
 
 # Ours are so few draws that they are said to be too few, and PyMC has remarks of its own.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:These draws may be wrong", "ignore::Warning:(?!pymc_normality|tests)"
+    "ignore:These draws may be wrong. (?!.*alone)", "ignore::Warning:(?!pymc_normality|tests)"
 )
 SMALL = {"draws": 5, "chains": 2, "random_seed": 1, "progressbar": False}
 OURS = {"normality", "normality_verdict", "normality_record"}

@@ -142,8 +142,12 @@ def test_a_step_that_fails_after_the_sampling_costs_no_draws(discrete, step, lac
     assert lacking in idata["posterior"].attrs["incomplete"]
 
 
-def test_an_old_nutpie_is_passed_over_unless_it_is_asked_for(monkeypatch):
-    monkeypatch.setattr(options, "version", lambda name: "0.12.0")
+@pytest.mark.parametrize("fault", ["old", "broken"])
+def test_such_a_nutpie_is_passed_over_unless_it_is_asked_for(fault, monkeypatch):
+    if fault == "old":
+        monkeypatch.setattr(options, "version", lambda name: "0.12.0")
+    else:
+        monkeypatch.setattr(options, "import_module", lambda name: __import__("what_it_needs"))
     with pm.Model():
         pm.Normal("x")
         assert pmn.sample(method="nuts", **SHORT)["posterior"].attrs["nuts_sampler"] == "pymc"

@@ -2,6 +2,7 @@ import copy
 import datetime
 import json
 import pickle
+import re
 from dataclasses import fields, replace
 
 import arviz as az
@@ -27,6 +28,8 @@ from pymc_normality._judging.results import Results
 from pymc_normality._report.storage import FORMAT_VERSION, GROUPS
 from tests.report import cases
 
+# Earlier releases hold all times in nanoseconds, and ArviZ prints them so.
+PANDAS_3 = int(pd.__version__.split(".")[0]) >= 3
 CASES = [
     cases.gammas,
     cases.given,
@@ -200,7 +203,9 @@ class TestGroups:
         if isinstance(labels[0], tuple):
             assert tuple(draws["d"].values) == labels
         elif labels[0] is not None:
-            assert np.all(draws["d"].values == labels)
+            pymcs = xr.Dataset(coords={"d": np.array(labels)})["d"].values
+            assert draws["d"].dtype == pymcs.dtype and np.all(draws["d"].values == pymcs)
+            assert not PANDAS_3 or np.all(draws["d"].values == labels)
         container({"posterior": with_storable_coords(draws)}).to_netcdf(tmp_path / "draws.nc")
         assert sampled_groups(tmp_path / "draws.nc")["posterior"]["x"].sum() == 190
 
@@ -337,7 +342,8 @@ class TestBadInput:
 @pytest.mark.parametrize("path", sorted(cases.STORED.glob("*.pickle")), ids=lambda path: path.stem)
 def test_pickles_of_earlier_releases_load_whole(path):
     report = pickle.loads(path.read_bytes())
-    expected = json.loads(path.with_suffix(".json").read_text())
+    text = path.with_suffix(".json").read_text()
+    expected = json.loads(text if PANDAS_3 else re.sub(r"(:00\.0{6})\b", r"\g<1>000", text))
     assert cases.as_stored(report, expected) == expected
     assert cases.as_stored(pickle.loads(pickle.dumps(report)), expected) == expected
     assert repr(report).startswith(f"Laplace approximation: {expected['verdict']}")
