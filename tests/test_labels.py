@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_normality as pmn
 from pymc_normality._loo.units import units_of
+from pymc_normality._model.datasets import read_dataset
 from pymc_normality._screen.diagnosis import posterior_of
 from tests.loo.cases import normal_loo, pointwise
 
@@ -39,6 +40,8 @@ GROUPS = {
     "a series": pd.Series([9, 7, 7], list("zxy")),
     "a named series": pd.Series([7, 7, 9]).rename_axis("column"),
     "a frame": pd.DataFrame(SPELT.T, COORDS["column"], COORDS["row"]).iloc[SHUFFLED],
+    "stacked": BY_COLUMN.broadcast_like(Y).stack(cell=("column", "row")),
+    "a long series": BY_COLUMN.broadcast_like(Y).transpose("column", "row").to_series(),
     "data": "kind",
     "turned data": "turned",
 }
@@ -62,6 +65,7 @@ def test_groups_against_the_closed_form(square):
     [
         (BY_COLUMN.assign_coords(column=list("xyw")), "each label of 'column' once"),
         (xr.DataArray([7, 7, 9], dims="colour"), "several are as long"),
+        (pd.Series([7, 7, 9], list("xyw")), "each label of 'column' once"),
         (xr.DataArray([7, 9], dims="column"), r"groups has shape \(2,\)"),
     ],
 )
@@ -70,9 +74,23 @@ def test_groups_that_do_not_fit_are_refused(square, groups, message):
         pmn.loo(square, groups, **QUIET)
 
 
+def test_years_are_labels():
+    with pm.Model(coords={"row": range(3), "year": [2001, 2002, 2003]}) as model:
+        pm.Normal("y", pm.Normal("mu"), observed=Y.values, dims=("row", "year"))
+    units = units_of(posterior_of(model), pd.Series([9, 7, 7], [2003, 2001, 2002]), None)
+    assert_array_equal(units.members, SPELT.ravel() == 9)
+
+
+def test_a_dim_within_one_observation_makes_no_groups():
+    with pm.Model(coords=COORDS), pytest.raises(pmn.NormalityError, match="within one observation"):
+        pm.MvNormal("y", pm.Normal("mu"), np.eye(3), observed=Y.values, dims=Y.dims)
+        pmn.loo(groups="column")
+
+
 def test_the_row_numbers_of_a_shuffled_frame_are_no_names():
     rows = pd.DataFrame({"y": np.arange(6.0), "g": list("aabbcc")}).iloc[[4, 0, 2, 5, 1, 3]]
-    for coords in ({}, {"obs": range(6)}, {"obs": rows.index}):
+    for ids in (None, range(6), rows.index, [3, 0, 4, 1, 2, 5], [0, 0, 1, 2, 1, 2]):
+        coords = {} if ids is None else {"obs": ids}
         with pm.Model(coords=coords) as model:
             pm.Normal("y", pm.Normal("mu"), observed=rows.y, dims=list(coords) or None)
         assert list(units_of(posterior_of(model), rows.g, None).members) == [0, 1, 2] * 2
@@ -124,6 +142,31 @@ def test_data_sets():
     framed = {"x": x.to_pandas()[::-1], "counts": counts.to_pandas().T}
     for dataset in (named, named.isel(column=SHUFFLED), framed):
         pd.testing.assert_frame_equal(pmn.diagnose_many(model, [dataset], **QUIET), expected)
+
+
+def test_the_values_of_a_data_set_stay_paired():
+    with pm.Model(coords={"id": list("abc")}) as model:
+        x, y = (pm.Data(name, np.zeros(3), dims="id") for name in "xy")
+        pm.Normal("outcome", pm.Normal("b") * x, observed=y)
+    known, new = (pd.Series([1.0, 2, 3], list(ids)) for ids in ("cab", "uvw"))
+    for dataset in ({"x": known, "y": 5 * known.values}, {"x": new, "y": 5 * new[::-1]}):
+        arrays = read_dataset(model, dataset)
+        assert_array_equal(arrays["y"], 5 * arrays["x"])
+
+
+def test_the_columns_of_a_conditional_likelihood():
+    rows = pd.DataFrame(
+        {"t": [3.0, 1, 2, 4], "set": [0, 0, 1, 1], "case": [1, 0, 0, 1]}, list("abcd")
+    )
+
+    def logp(order):
+        with pm.Model() as model:
+            risk = np.exp(pm.Normal("b") * np.arange(4))
+            pmn.CoxRegression("cox", risk, time=rows.t.iloc[order], observed=rows.case)
+            pmn.MatchedCaseControl("pairs", risk, sets=rows.set.iloc[order], observed=rows.case)
+        return posterior_of(model).density().logp(np.ones((1, 1)))
+
+    assert logp([0, 2, 3, 1]) == logp([0, 1, 2, 3])
 
 
 def test_an_approximation():

@@ -22,12 +22,18 @@ def index_of(labels: Any) -> pd.Index:
     return pd.Index(list(labels), tupleize_cols=False)
 
 
+def _are_integers(labels: Any) -> bool:
+    return index_of(labels).to_numpy().dtype.kind in "iu"
+
+
 def is_numbering(labels: Labels) -> bool:
-    """Whether there are no labels, or only consecutive integers, which merely count the places."""
-    if labels is None or isinstance(labels, range | pd.RangeIndex) or len(labels) < 1:
+    """Whether there are no labels, or only the numbers of the rows from 0 or 1, in any order."""
+    if labels is None or isinstance(labels, range) or len(labels) < 1:
         return True
-    values = index_of(labels).to_numpy()
-    return values.dtype.kind in "iu" and bool((np.diff(values) == 1).all())
+    if not _are_integers(labels):
+        return False
+    values = np.sort(index_of(labels).to_numpy())
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
 def positions(wanted: Any, given: Any) -> Array | None:
@@ -54,10 +60,20 @@ def axes_of(values: Any) -> list[tuple[Hashable, pd.Index | None]] | None:
 
 
 def same_labels(wanted: Labels, given: Labels) -> bool:
-    """Whether two axes are known to be one by their labels alone, in whatever order."""
-    if is_numbering(wanted) or is_numbering(given):
+    """Whether two axes are known to be one by their labels alone, in whatever order.
+
+    Integers may be what is left of a frame's row numbers, so they must agree one to one.
+    """
+    if is_numbering(wanted) or is_numbering(given) or (found := positions(wanted, given)) is None:
         return False
-    return positions(wanted, given) is not None
+    return not _are_integers(given) or np.unique(found).size == found.size == len(index_of(given))
+
+
+def _share_labels(wanted: Labels, given: Labels) -> bool:
+    """Whether they have some in common, other than integers."""
+    if is_numbering(wanted) or is_numbering(given) or _are_integers(given):
+        return False
+    return not set(index_of(wanted)).isdisjoint(index_of(given))
 
 
 def _matched_axes(
@@ -65,17 +81,27 @@ def _matched_axes(
 ) -> dict[int, int]:
     """For those of an argument's axes that can be told by name or labels, the model's axis."""
     matched: dict[int, int] = {}
-    for by_name in (True, False):
+    for by_labels in (None, same_labels, _share_labels):
         for axis, (name, labels) in enumerate(own):
             fitting = [
                 i
                 for i, dim in enumerate(dims)
-                if i not in matched.values()
-                and (dim == name if by_name else same_labels(coords.get(dim), labels))
+                if axis not in matched
+                and i not in matched.values()
+                and (by_labels(coords.get(dim), labels) if by_labels else dim == name)
             ]
-            if fitting and axis not in matched:
+            if fitting:
                 matched[axis] = axis if axis in fitting else fitting[0]
     return matched
+
+
+def _unstacked(values: Any, dims: Sequence[str]) -> Any:
+    """A vector with an axis for each level of its index, if the levels are named after the dims."""
+    axes = axes_of(values) or []
+    index = axes[0][1] if len(axes) == 1 else None
+    if isinstance(index, pd.MultiIndex) and index.is_unique and set(index.names) <= set(dims):
+        return pd.Series(values.to_numpy(), index).to_xarray()
+    return values
 
 
 def aligned(
@@ -99,6 +125,7 @@ def aligned(
     array, or ``values`` itself if none of its axes is known by name or by labels
         It has an axis for each dim, which is of length one where the values lack the dim.
     """
+    values = _unstacked(values, dims)
     own = axes_of(values) or []
     if len(own) > len(dims) or not (known := _matched_axes(own, dims, coords)):
         return values
@@ -128,10 +155,22 @@ def aligned(
     return np.expand_dims(array, tuple(i for i in range(len(dims)) if i not in places.values()))
 
 
-def in_order_of_rows(values: Any, table: Any) -> Any:
-    """A Series or DataFrame in the order of a table's rows, if both label the same rows."""
-    if not all(isinstance(x, pd.Series | pd.DataFrame) for x in (values, table)):
-        return values
-    if len(values) == len(table) and same_labels(table.index, values.index):
-        return values.iloc[positions(table.index, values.index)]
+def in_order_of(values: Any, other: Any) -> Any:
+    """Labelled values, in the order of any axis of ``other`` that has the very same labels."""
+    for axis, (name, given) in enumerate(axes_of(values) or ()):
+        for theirs, wanted in axes_of(other) or ():
+            if given is None or wanted is None or len(given) != len(wanted):
+                continue
+            if same_labels(wanted, given) or (name is not None and name == theirs):
+                if (order := positions(wanted, given)) is None:
+                    continue
+                is_xarray = isinstance(values, xr.DataArray)
+                values = values.isel({name: order}) if is_xarray else values.take(order, axis=axis)
+                break
     return values
+
+
+def in_order_of_rows(values: Any, table: Any) -> Any:
+    """``in_order_of`` the rows of a Series or DataFrame."""
+    is_pandas = isinstance(table, pd.Series | pd.DataFrame)
+    return in_order_of(values, table.index.to_series()) if is_pandas else values

@@ -63,8 +63,8 @@ class Options:
             raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
         if self.nuts_sampler == "nutpie" and not _has_nutpie():
             raise ImportError(
-                f"nuts_sampler='nutpie' needs a working nutpie {OLDEST_NUTPIE} or later. Install it "
-                "with `pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
+                f"nuts_sampler='nutpie' needs a working nutpie {OLDEST_NUTPIE} or later. Run "
+                "`pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
             )
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, Real) and 0 < float(accept) < 1):

@@ -7,6 +7,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_normality._core.alignment import in_order_of_rows
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import listed
 from pymc_normality._errors import InputError
@@ -95,7 +96,7 @@ def MatchedCaseControl(
     array([2.])
     """
     cases = _indicator(observed, "a case", "a control")
-    codes, labels = factorize(_column(sets, "sets", len(cases)), "sets")
+    codes, labels = factorize(_column(in_order_of_rows(sets, observed), "sets", len(cases)), "sets")
     counts = np.bincount(codes, cases)
     if (counts != 1).any():
         wrong = [f"{labels[i]} (has {counts[i]:g})" for i in np.flatnonzero(counts != 1)]
@@ -157,7 +158,7 @@ def CoxRegression(
     (8, 1)
     """
     events = _indicator(observed, "an event", "censoring")
-    times = _numbers(time, "time", len(events))
+    times = _numbers(in_order_of_rows(time, observed), "time", len(events))
     if not np.isfinite(times).all():
         raise InputError(
             f"time is missing or infinite at index {np.argmin(np.isfinite(times))}. Give the time "

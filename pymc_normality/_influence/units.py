@@ -12,6 +12,7 @@ from pymc_normality._core.alignment import aligned, index_of
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._errors import InputError
+from pymc_normality._model.gaps import OBSERVED
 from pymc_normality._model.labels import dims_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._surface.cells import Term
@@ -89,8 +90,14 @@ def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Any:
     if (container := posterior.model.named_vars.get(name)) in posterior.data:
         values, dims = np.asarray(posterior.data[container]), dims_of(posterior.model, container)
         return xr.DataArray(values, dims=dims) if dims and all(dims) else values
+    whole = posterior.model.named_vars[variable.name.removesuffix(OBSERVED)]
+    if name in dims_of(posterior.model, whole):
+        raise InputError(
+            f"groups={name!r} is a dim within one observation of '{variable.name}', which has one "
+            f"density for all of it. Group by {list(variable.dims)}."
+        )
     if (coord := posterior.coords.get(name)) is not None and (len(coord),) == variable.shape[:1]:
-        return index_of(coord).to_numpy()
+        return xr.DataArray(xr.Variable(name, index_of(coord).to_numpy()))
     raise ValueError(
         f"groups={name!r} is neither a dim of '{variable.name}' (it has {list(variable.dims)}) "
         "nor a pm.Data of the model, nor a column of a Bambi model's data. Pass one of those, or a "

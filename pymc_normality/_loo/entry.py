@@ -16,11 +16,21 @@ from pymc_normality._loo.other_modes import raised_modes
 from pymc_normality._loo.refit import refit
 from pymc_normality._loo.result import elpd_data, unsettled_reason
 from pymc_normality._loo.units import units_of
-from pymc_normality._model.gaps import PseudoPrior
+from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._model.gaps import PseudoPrior, with_continuous_gaps
+from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._progress import progress, stage
-from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of, posterior_of
+from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._screen.reach import reach
 from pymc_normality._tape.threads import blas_for
+
+
+def _posterior(model: ModelOrReport | None) -> Posterior:
+    if assessment := assessment_of(model):
+        return assessment.judged.fit.posterior
+    inner, client = resolve_model(model)
+    return Posterior(ModelGraphs(with_continuous_gaps(inner), client=client))
 
 
 def loo(
@@ -84,7 +94,7 @@ def loo(
     # The checks have a stream of their own, so they leave the draws of a seed as they are.
     checking = np.random.default_rng(generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
-        posterior = posterior_of(model)
+        posterior = _posterior(model)
         units = units_of(posterior, groups, var_name)
         with blas_for(posterior.density()):
             doubts = check_independence(posterior, units, checking)
@@ -100,10 +110,11 @@ def loo(
             ladder = Ladder(reached, units, draws, rng)
             ladder.climb()
             elpd = np.where(np.isfinite(ladder.best.elpd), ladder.best.elpd, ladder.fitted)
-            modes = raised_modes(reached.judged.fit, units, elpd, draws.points, checking)
+            fit = reached.judged.fit
+            modes, unsearched = raised_modes(fit, units, elpd, draws.points, ladder.split, checking)
             ladder.bar(np.array(list(modes), int))
             refit(ladder, modes)
-    doubts += draws.doubts
+    doubts += draws.doubts + unsearched
     if not ladder.settled.all():
         doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled, list(modes)))
     if doubts:

@@ -124,5 +124,8 @@ def bridged(ratios: Array, groups: Sequence[Array]) -> tuple[float, float]:
                 max(x.std() * x.size**0.5, _relative_error(np.bincount(own, x), np.bincount(own)))
                 for x, own in zip(map(softmax, logs), groups, strict=True)
             ]
-            return elpd, float(np.hypot(*errors))
+            # Draws that do not overlap may have even weights, whose scatter then shows nothing.
+            # The variance that the overlap allows is Bennett's (1976).
+            by_overlap = np.sqrt(max(np.exp(-ahead) - 2, 0) / forward.size)
+            return elpd, float(max(np.hypot(*errors), by_overlap))
     return elpd, np.inf

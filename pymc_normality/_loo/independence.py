@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor
 from pymc.distributions.custom import CustomDistRV
-from pytensor.compile.sharedvalue import SharedVariable
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
@@ -20,7 +20,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._errors import NormalityError
 from pymc_normality._loo.units import Units
 from pymc_normality._model.checks import quoted
-from pymc_normality._model.graphs import is_labelled, lowered, typed_like, value_sources
+from pymc_normality._model.graphs import is_labelled, typed_like, value_sources
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.starts import NoStartError, first_start, jittered
 
@@ -52,10 +52,11 @@ def _other_rows(table: Array, rng: np.random.Generator) -> Array:
 
 
 def _single_changes(values: Array, rng: np.random.Generator) -> list[Array]:
-    """Copies of an array, in each of which one element is changed."""
+    """Copies of an array, in each of which one element is taken from another row."""
     table = values.reshape(len(values) if values.ndim else 1, -1)
     other, copies = _other_rows(table, rng).ravel(), []
-    for place in rng.permutation(np.flatnonzero(other != table.ravel()))[:SINGLES]:
+    singled_out = [0, values.size - 1, values.argmin(), values.argmax()]  # as a model may well do
+    for place in np.union1d(singled_out, rng.permutation(values.size)[:SINGLES]):
         copies.append(values.copy())
         copies[-1].flat[place] = other[place]
     return copies
@@ -182,30 +183,32 @@ def _check_value(
 
 
 def _check_container(
-    posterior: Posterior, rv: Any, container: Any, units: Units, rng: np.random.Generator
+    posterior: Posterior,
+    rv: Any,
+    others: Sequence[Any],
+    container: Any,
+    units: Units,
+    rng: np.random.Generator,
 ) -> list[str]:
-    """Change a ``pm.Data`` that holds the observations, and that the model also uses as data."""
-    model, graphs = posterior.model, posterior.graphs.plain
-    [value] = lowered(graphs.snapshot.frozen([model.rvs_to_values[rv]]))
-    by_variable = dict(zip(model.basic_RVs + model.potentials, graphs.log_terms(), strict=True))
-    linked = {x: term for x, term in by_variable.items() if x is not rv and _uses(term, container)}
-    outputs = [by_variable[rv], value, *linked.values()]
-    terms = _Terms(posterior, outputs, _general_points(posterior, rng))
-    for new in _single_changes(np.asarray(posterior.data[container]), rng):
-        changed = terms.changed({container: new})
-        if changed is None or changed[1].sum() != 1:  # it is no single observation's value
-            continue
-        users = [x for x, mask in zip(linked, changed[2:], strict=True) if mask.any()]
-        places = [quoted(users)] if users else []
-        if np.unique(units.members[changed[0]]).size > 1:
-            places.append(f"other {units.noun}s")
-        if places:
-            return [
-                f"The observations in '{container.name}' also enter the density of "
-                f"{' and of '.join(places)}. There they were counted as fixed numbers, which stay "
-                "in the fit, so the score may be too high."
-            ]
-    return []
+    """Where else the model uses a ``pm.Data`` that holds the observations.
+
+    A unit's own term may use its own row, as a multinomial's does for its total.
+    """
+    users = [x for x in others if container in value_sources(x)]
+    places = [quoted(users)] if users else []
+    if container in value_sources(rv):
+        points = _general_points(posterior, rng)
+        terms = _Terms(posterior, [posterior.graphs.plain.pointwise(rv)], points)
+        for new in _single_changes(np.asarray(posterior.data[container]), rng):
+            changed = terms.changed({container: new})
+            if changed and np.unique(units.members[changed[0]]).size > 1:
+                places.append(f"other {units.noun}s")
+                break
+    return [
+        f"The observations in '{container.name}' also enter the density of "
+        f"{' and of '.join(places)}. There they were counted as fixed numbers, which stay in the "
+        "fit, so the score may be too high."
+    ] * bool(places)
 
 
 def check_independence(posterior: Posterior, units: Units, rng: np.random.Generator) -> list[str]:
@@ -219,10 +222,15 @@ def check_independence(posterior: Posterior, units: Units, rng: np.random.Genera
     doubts = []
     if not _is_independent_by_construction(rv, others):
         doubts += _check_value(posterior, rv, others, units, rng)
-    elsewhere = set().union(*map(value_sources, [rv, *others]))
-    for x in ancestors([model.rvs_to_values[rv]]):
-        if isinstance(x, SharedVariable) and x in elsewhere and x in posterior.data:
-            doubts += _check_container(posterior, rv, x, units, rng)
+    for x in model.data_vars:  # one that is smaller than the data, such as their scale, holds none
+        holds_data = x in posterior.data and x in value_sources(model.rvs_to_values[rv])
+        if holds_data and np.size(posterior.data[x]) >= units.observations.size:
+            doubts += _check_container(posterior, rv, others, x, units, rng)
+    if isinstance(rv.owner.op, MinibatchRandomVariable):
+        doubts.append(
+            f"'{name}' has a total_size, by which PyMC scales each term, and the scaled terms were "
+            "taken for densities. Unless it is the number of observations, leave it out."
+        )
     if model.potentials:
         doubts.append(
             f"{quoted(model.potentials)} (a pm.Potential) was counted as a prior: it stays whole "

@@ -67,6 +67,8 @@ class Ladder:
     fitted : array
         Each unit's log predictive density given all the data, its own included.
     settled : boolean array
+    split : array
+        The units whose effect has a second mode without them, which their rung allows for.
     refit_work : float
         What it would cost to refit a unit, and so the most that a rung may spend on one.
     """
@@ -87,6 +89,7 @@ class Ladder:
             total = np.logaddexp(total, top + np.log(np.exp(logs - top).sum(axis=0)))
         self.fitted, self.best = total - np.log(count), tally.estimates()
         self.settled, self._barred = self.best.within(AIM), np.zeros(units.count, bool)
+        self.split = np.empty(0, int)
         self._walled = _walled(units, draws.points, rng)
         self.bar(self._walled)
         self._tracks = [_Track(Plain(units), np.arange(units.count), tally, _needed(self.best))]
@@ -212,6 +215,7 @@ class Ladder:
         """Settle what can be settled without a refit."""
         if self._open.size or not is_concave(self.reached):
             rungs = integrating(self.reached, self.units, self.draws.points)
+            self.split = rungs.split
             self.bar(rungs.split)
             if rungs.wide:
                 self._track[rungs.split] = len(self._tracks)

@@ -5,13 +5,13 @@ mixture of all the leave-one-out posteriors (Silva and Zanella 2022), and that i
 which can be scanned and climbed.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import entr, logsumexp, softmax
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.words import listed
 from pymc_normality._drawing.peaks import apart, widths
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._loo.estimates import AIM
@@ -25,23 +25,44 @@ from pymc_normality._tape.function import finite_or_zero_density
 
 WORK = 2e8  # array elements, or a fifth of a second, for the scans and again for the climbs
 SCAN = 2 * np.sinh(np.linspace(-7, 7, 257))  # standard deviations: up to 1,100, in steps of 5%
-FEWEST_LINES, FEWEST_STARTS, MOST_STARTS = 4, 2, 8  # the latter two of each of five kinds
+FEWEST_LINES = 4  # that are scanned, however dear the density
+FEWEST_STARTS, MOST_STARTS = 2, 8  # of each kind
 SHIFTS = (-6.0, 6.0, -3.0, 3.0)  # in a log or a logit
 STEPS = 60  # of one climb
-MOST_SUMMITS = 8  # whose mass is estimated, the highest first
+MOST_SUMMITS = 40  # whose mass is estimated, the highest first; there are no more refits either
 MARGIN = 3.0  # in the log of such a mass, which rests on the widths along the axes alone
 GAIN = 0.2  # in a mode's log share; if a unit's absence adds less, the mode moves it by under 0.1
-WITNESSES, VISITED = 100, 0.03  # draws, and the share of them in a mode that lets ratios show it
+WITNESSES, VISITED = 100, 0.025  # draws, and the share of them in a mode that lets ratios show it
 BATCH_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class _Summit:
-    """A mode that the draws lack, and the log of its mass over theirs when each unit is absent."""
+class Summit:
+    """A mode that the draws lack.
+
+    Attributes
+    ----------
+    point : array of shape (parameters,)
+    log_odds : array of shape (units,)
+        Roughly the log of its mass over that of the draws, when each unit is left out.
+    gains : array of shape (units,)
+        The part of that which is due to leaving the unit out.
+    """
 
     point: Array
     log_odds: Array
     gains: Array
+
+    @property
+    def units(self) -> list[int]:
+        """Those whose absence may give it weight."""
+        return np.flatnonzero((self.log_odds + MARGIN > np.log(AIM)) & (self.gains > GAIN)).tolist()
+
+
+def is_visited(density: Density, point: Array, draws: Array, share: float = VISITED) -> bool:
+    """Whether more than this share of some draws have no valley between them and a point."""
+    some = draws[:WITNESSES]
+    return len(apart(density, some, [point])) < (1 - share) * len(some)
 
 
 def _mixture(posterior: Posterior, units: Units, elpd: Array) -> Density:
@@ -74,10 +95,14 @@ def _marked(posterior: Posterior, names: set[str]) -> Array:
     return np.repeat([v.name in names for v in variables], [v.size for v in variables])
 
 
-def _scanned_peaks(density: Density, centre: Array, sd: Array, axes: Array) -> Array:
-    """The peaks on lines through the centre along these axes, but its own; the highest first."""
+def _scanned_peaks(density: Density, centre: Array, sd: Array, axes: Array) -> tuple[Array, bool]:
+    """The high peaks on lines through the centre, but its own, and whether those are all.
+
+    The lines are along as many of the ``axes`` as can be afforded, in their order.
+    """
+    lines = max(int(WORK / (SCAN.size * density.cost)), FEWEST_LINES)
     points, heights = [], []
-    for axis in axes:
+    for axis in axes[:lines]:
         line = np.tile(centre, (SCAN.size, 1))
         line[:, axis] += SCAN * sd[axis]
         logp = density.logp(line)
@@ -85,7 +110,9 @@ def _scanned_peaks(density: Density, centre: Array, sd: Array, axes: Array) -> A
         is_peak[np.argmax(np.where(np.abs(SCAN) < 3, logp, -np.inf))] = False
         points.append(line[is_peak])
         heights.append(logp[is_peak])
-    return np.vstack(points)[np.argsort(-np.concatenate(heights))]
+    peaks = np.vstack(points)[np.argsort(-np.concatenate(heights))]
+    most = int(np.clip(WORK / (3 * STEPS * density.cost), FEWEST_STARTS, 2 * MOST_SUMMITS))
+    return peaks[:most], len(axes) <= lines and len(peaks) <= most
 
 
 def _at_other_scales(
@@ -105,25 +132,17 @@ def _at_other_scales(
 
 
 def _starts(
-    fit: Fit, mixture: Density, centre: Array, sd: Array, outer: Array, rng: np.random.Generator
+    fit: Fit, mixture: Density, centre: Array, sd: Array, scales: Array, rng: np.random.Generator
 ) -> Array:
-    """The places that the fit knew, scanned peaks, other scales, the prior, and mirror images.
-
-    ``outer`` marks the coordinates to scan, and ``sd`` is zero in those that may not move.
-    """
+    """The places that the fit knew, other values of the ``scales``, the prior, and mirrors."""
     posterior, landscape = fit.posterior, fit.landscape
-    lines = max(int(WORK / (SCAN.size * mixture.cost)), FEWEST_LINES)
-    count = int(np.clip(WORK / (15 * STEPS * mixture.cost), FEWEST_STARTS, MOST_STARTS))
+    count = int(np.clip(WORK / (12 * STEPS * mixture.cost), FEWEST_STARTS, MOST_STARTS))
     flips = np.vstack([np.ones(centre.size), rng.random((count - 1, centre.size)) < 0.5])
     return np.vstack(
         [
-            centre,
             *(x.point for x in landscape.modes + landscape.faint),
             *(x.point for x in landscape.strays),
-            _scanned_peaks(mixture, centre, sd, rng.permutation(np.flatnonzero(outer))[:lines])[
-                :count
-            ],
-            _at_other_scales(mixture, centre, sd, outer & posterior.transformed, count),
+            _at_other_scales(mixture, centre, sd, scales, count),
             posterior.prior_draws(rng, count),
             posterior.initial_point + jittered(0 * centre, rng, count // 2),
             np.where((flips > 0) & ~posterior.transformed, -centre, centre),
@@ -131,65 +150,76 @@ def _starts(
     )
 
 
+def _has_one_mode(posterior: Posterior) -> bool:
+    """Whether the density is concave, or is a hierarchy that is concave given its scales."""
+    whole, locations = posterior.density(), np.flatnonzero(~posterior.transformed)
+    return whole.concave or (
+        bool(posterior.effects) and posterior.recordings[whole][0].is_concave(locations)
+    )
+
+
 def _climbed(
     fit: Fit, units: Units, elpd: Array, draws: Array, rng: np.random.Generator
-) -> Iterator[_Summit]:
-    """The summits of the mixture that a valley parts from the draws.
+) -> tuple[list[Summit], bool]:
+    """The summits of the mixture that a valley parts from the draws, and if the search was whole.
 
     In a hierarchy the effects' scales stay where they are, since its heights say nothing of its
-    mass otherwise. A summit that differs only in effects is left to the rungs that integrate them.
+    mass otherwise.
     """
     posterior, whole = fit.posterior, fit.posterior.density()
     effects = _marked(posterior, set(posterior.effects))
     governors = _marked(posterior, {x for names in posterior.effects.values() for x in names})
-    moving = ~(governors & posterior.transformed)
-    locations, outer = np.flatnonzero(~posterior.transformed), moving & ~effects
-    is_regression = effects.any() and posterior.recordings[whole][0].is_concave(locations)
-    if whole.concave or is_regression or not outer.any():
-        return
-    mixture = _mixture(posterior, units, elpd)
+    moving, mixture = ~(governors & posterior.transformed), _mixture(posterior, units, elpd)
     centre, sd = draws[np.argmax(whole.logp(draws[:WITNESSES]))], draws.std(axis=0) * moving
-    starts = _starts(fit, mixture, centre, sd, outer, rng)
-    starts = usable(mixture, np.where(moving, starts, centre), centre)[0]
+    axes = [rng.permutation(np.flatnonzero(moving & x)) for x in (~effects, effects)]
+    peaks, complete = _scanned_peaks(mixture, centre, sd, np.concatenate(axes))
+    starts = _starts(fit, mixture, centre, sd, moving & ~effects & posterior.transformed, rng)
+    starts = usable(mixture, np.where(moving, np.vstack([centre, peaks, starts]), centre), centre)[
+        0
+    ]
+
     basis = widths(whole.logp_and_gradient, centre, rng) * moving
     points, heights = climb(mixture, starts, basis, iterations=STEPS, first_step=3, tolerance=1e-3)
     main = climb(whole, centre[None], basis, iterations=STEPS, tolerance=1e-3)[0][0]
-    top, left = whole.logp(main[None])[0], points[np.argsort(-heights)]
-    left = left[: np.sum(heights > top - DEPTH - moving.sum())]
-    if effects.any():
-        beyond = (left < draws.min(axis=0)) | (left > draws.max(axis=0))
-        left = left[beyond[:, outer].any(axis=1)]
-    left = apart(mixture, left, [main])
+    top = whole.logp(main[None])[0]
+    left = points[np.argsort(-heights)][: np.sum(heights > top - DEPTH - moving.sum())]
+    if effects.any():  # effects may have countless modes, which the draws visit one by one
+        left = left[((left < draws.min(axis=0)) | (left > draws.max(axis=0))).any(axis=1)]
+
+    left, summits = apart(mixture, left, [main]), []
+    main_widths = widths(mixture.logp_and_gradient, main, rng) if len(left) else basis
     for _ in range(MOST_SUMMITS):
         if not len(left):
-            return
+            break
         point, left = left[0], apart(mixture, left[1:], [left[0]])
-        if len(apart(mixture, draws[:WITNESSES], [point])) > (1 - VISITED) * WITNESSES:
-            own, theirs = (widths(mixture.logp_and_gradient, x, rng) for x in (point, main))
-            gains = elpd - units.log_likelihood(point[None])[0]
-            log_mass = whole.logp(point[None])[0] - top + np.log(own / theirs)[moving].sum()
-            yield _Summit(point, log_mass + gains, gains)
+        volume = np.log(widths(mixture.logp_and_gradient, point, rng) / main_widths)[moving].sum()
+        gains = elpd - units.log_likelihood(point[None])[0]
+        summit = Summit(point, whole.logp(point[None])[0] - top + volume + gains, gains)
+        if summit.units and not is_visited(mixture, point, draws):
+            summits.append(summit)
+    return summits, complete and not len(left)
 
 
-def _of_outer_parameters(fit: Fit, units: Units) -> Iterator[_Summit]:
+def _of_outer_parameters(fit: Fit, units: Units) -> list[Summit]:
     """The lesser modes that a hierarchy's fit found, with their masses by Laplace's method."""
     if fit.nested is None or fit.nested.irregularity:
-        return
+        return []
     solver, landscape, _ = fit.nested.regular
-    if len(modes := [*landscape.modes, *landscape.faint]) < 2:
-        return
+    if len(modes := landscape.modes + landscape.faint) < 2:
+        return []
     anchors = [solver.anchor_at(x.point, x.normal.sd)[0] for x in modes]
     points = np.array([solver.hierarchy.in_model(x.outer, x.effects) for x in anchors])
     masses, logs = np.array([x.log_mass for x in modes]), units.log_likelihood(points)
-    main = np.argmax(masses)
-    for i in np.flatnonzero(softmax(masses) < VISITED):
-        gains = logs[main] - logs[i]
-        yield _Summit(points[i], masses[i] - masses[main] + gains, gains)
+    gains = logs[np.argmax(masses)] - logs
+    return [
+        Summit(points[i], masses[i] - masses.max() + gains[i], gains[i])
+        for i in np.flatnonzero(softmax(masses) < VISITED)
+    ]
 
 
 def raised_modes(
-    fit: Fit, units: Units, elpd: Array, draws: Array, rng: np.random.Generator
-) -> dict[int, Array]:
+    fit: Fit, units: Units, elpd: Array, draws: Array, counted: Array, rng: np.random.Generator
+) -> tuple[dict[int, list[Summit]], list[str]]:
     """The units whose absence may give weight to a mode that the draws lack.
 
     Parameters
@@ -198,15 +228,31 @@ def raised_modes(
         Each unit's log predictive density, as far as the draws show it.
     draws : array of shape (draws, parameters)
         Of the whole posterior, unconstrained and in random order.
+    counted : array
+        The units whose second mode an integral over their effect has already counted.
 
     Returns
     -------
-    dict
-        For each such unit those modes, as an array of shape (modes, parameters).
+    modes : dict
+        Those modes, for each such unit.
+    doubts : list of str
+        A sentence if the search found some, and ended before it had looked everywhere.
     """
-    found: dict[int, list[Array]] = {}
-    for summit in (*_of_outer_parameters(fit, units), *_climbed(fit, units, elpd, draws, rng)):
-        raised = (summit.log_odds + MARGIN > np.log(AIM)) & (summit.gains > GAIN)
-        for unit in np.flatnonzero(raised).tolist():
-            found.setdefault(unit, []).append(summit.point)
-    return {unit: np.array(points) for unit, points in found.items()}
+    summits, complete = _of_outer_parameters(fit, units), True
+    if not _has_one_mode(fit.posterior):
+        climbed, complete = _climbed(fit, units, elpd, draws, rng)
+        summits += climbed
+    outer = ~_marked(fit.posterior, set(fit.posterior.effects))
+    modes: dict[int, list[Summit]] = {}
+    for summit in summits:
+        beyond = (summit.point < draws.min(axis=0)) | (summit.point > draws.max(axis=0))
+        for unit in summit.units if beyond[outer].any() else np.setdiff1d(summit.units, counted):
+            modes.setdefault(int(unit), []).append(summit)
+    if complete or not modes:
+        return modes, []
+    names = listed([units.axes.labels[i] for i in sorted(modes)])
+    return modes, [
+        f"The posterior gains another mode without {names}, and the search for such modes ended "
+        f"before it had tried everything. The predictive density of other {units.noun}s may "
+        "therefore be too high. Use K-fold cross-validation, or a model with one mode."
+    ]

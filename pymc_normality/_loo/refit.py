@@ -1,22 +1,23 @@
 """The last resort: fit the model again without a unit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_normality._core.density import Array
 from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
 from pymc_normality._loo.draws import FIRST, USUAL, Draws
 from pymc_normality._loo.estimates import AIM, DOUBTFUL, ENOUGH, bridged
 from pymc_normality._loo.ladder import Ladder
+from pymc_normality._loo.other_modes import Summit, is_visited
 from pymc_normality._model.deletion import posteriors_without
 from pymc_normality._progress import stage
 from pymc_normality._screen.reach import reach
 
 STAGES = (300, FIRST, USUAL)  # draws of each posterior
 HOPELESS = 0.2  # the error of a bridge from all of those draws, which is then not worth their work
-OLD_SHARE = 0.05  # of the mass without a unit; to miss less moves its log density by as little
+SLIGHT_SHARE = 0.05  # of the mass without a unit; to miss less moves its log density by as little
+OVERLAP = 1.0  # the error of a bridge between draws that have next to nothing in common
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
 
 
@@ -41,16 +42,19 @@ def _by_refit(ladder: Ladder, unit: int, draws: Draws, at_most: float) -> tuple[
     if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
         whole, rest = ladder.draws.constant, draws.constant
-        mcse = np.hypot(whole.mcse, rest.mcse)
-        if whole.trusted and rest.trusted and mcse < error and whole.log - rest.log < at_most:
+        mcse, believed = (
+            np.hypot(whole.mcse, rest.mcse),
+            error < OVERLAP or whole.log - rest.log < at_most,
+        )
+        if whole.trusted and rest.trusted and mcse < error and believed:
             return whole.log - rest.log, float(mcse)
     return elpd, error
 
 
-def refit(ladder: Ladder, modes: Mapping[int, Array]) -> None:
+def refit(ladder: Ladder, modes: Mapping[int, Sequence[Summit]]) -> None:
     """Refit the units that are not settled, the worst first, while the work lasts.
 
-    ``modes`` has, for some units, the points at which the posterior gains a mode without them.
+    ``modes`` has, for some units, the modes that the posterior gains without them.
     """
     best, units, rng, spent = ladder.best, ladder.units, ladder.rng, 0
     if not (left := np.flatnonzero(~ladder.settled)).size or ladder.draws.doubts:
@@ -62,17 +66,21 @@ def refit(ladder: Ladder, modes: Mapping[int, Array]) -> None:
         if spent >= SCREENS:
             break
         stage(f"Refitting without {units.noun} {done + 1} of {left.size}", None)
+        summits = modes.get(unit, ())
         try:
-            rest = without(units.members == unit, modes.get(unit, ()))
+            rest = without(units.members == unit, [x.point for x in summits])
             draws = Draws(reach(rest, rng), rng, FIRST)
         except NormalityError:  # as when the posterior is improper without the unit
             spent, best.khat[unit] = spent + 1, np.inf
             continue
         spent += draws.screens
+        weighty = [x.point for x in summits if x.log_odds[unit] > np.log(SLIGHT_SHARE)]
+        if not all(is_visited(rest.density(), x, draws.points, share=0) for x in weighty):
+            continue
         # A refit that starts in a new mode may miss the old one, whose share must then be small.
-        at_most = best.elpd[unit] + np.log(OLD_SHARE) if unit in modes else np.inf
+        at_most = best.elpd[unit] + np.log(SLIGHT_SHARE) if summits else np.inf
         elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws, at_most)
-        if error < max(best.risk[unit], DOUBTFUL) or (error < 1 and best.khat[unit] > 1):
+        if error < OVERLAP and (error < max(best.risk[unit], DOUBTFUL) or best.khat[unit] > 1):
             best.elpd[unit], best.error[unit] = elpd, error
             if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero
                 ladder.settled[unit], best.khat[unit] = True, 0.0

@@ -35,7 +35,7 @@ def check_variables(model: Any) -> None:
     if any(rv.name.endswith("_unobserved") for rv in discrete):
         remedy = (
             "Missing values in discrete data become such variables: drop the rows that have "
-            "them, or sum them out with pymc_extras.marginalize."
+            "them. If they are a predictor, pymc_extras.marginalize may also sum them out."
         )
     raise NormalityError(
         f"A normal approximation needs continuous parameters, but the model has the discrete "

@@ -1,6 +1,7 @@
 """Turn a user's data set into values for a model's ``pm.Data``, leaving the model alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 
-from pymc_normality._core.alignment import aligned, axes_of, same_labels
+from pymc_normality._core.alignment import aligned, axes_of, in_order_of, same_labels
 from pymc_normality._core.density import Array
 from pymc_normality._errors import InputError, NormalityError
 from pymc_normality._model.labels import dims_of
@@ -51,23 +52,29 @@ def _array(name: str, container: Any, values: Any) -> Array:
 
 
 def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict[str, Any]:
-    """The data set's values, with labelled axes and their labels in the model's order.
+    """The data set's values, with labelled axes in the order of the model, or else of each other.
 
-    Containers may share their rows although only some have dims, so the others follow those.
+    Containers may share their rows although only some have dims, so the others follow those. But
+    a plain array beside a Series may be from the same frame, so both then stay as they are.
     """
-    declared = [dim for name in dataset for dim in dims_of(model, known[name])]
-    found = {}
+    given: dict[str, Any] = {}
     for name in dataset:
-        values, dims = dataset[name], dims_of(model, known[name])
+        given[name] = reduce(in_order_of, given.values(), dataset[name])
+    declared = [dim for name in given for dim in dims_of(model, known[name])]
+    plain = {
+        len(x) for x in given.values() if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
+    }
+    for name, values in given.items():
+        axes, dims = axes_of(values) or [], dims_of(model, known[name])
         if not any(dims):
             dims = tuple(
                 next((x for x in declared if x == own or same_labels(model.coords.get(x), at)), "")
-                for own, at in axes_of(values) or ()
+                for own, at in axes
             )
-        if len(axes_of(values) or ()) == len(dims):
-            values = aligned(values, dims, model.coords, f"'{name}'", new=True)
-        found[name] = values
-    return found
+        stays = isinstance(values, pd.Series | pd.DataFrame) and len(values) in plain
+        if len(axes) == len(dims) and not stays:
+            given[name] = aligned(values, dims, model.coords, f"'{name}'", new=True)
+    return given
 
 
 def read_dataset(model: Any, dataset: Any) -> dict[str, Array]:

@@ -6,15 +6,20 @@ the observed and the missing values together, and the missing ones have no prior
 """
 
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_normality._compat import BUILDING
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.normal import LOG_2PI
+from pymc_normality._model.copying import copy_model
+from pymc_normality._model.graphs import value_sources
 from pymc_normality._model.posterior import Posterior
 
 OBSERVED, MISSING = "_observed", "_unobserved"
@@ -45,6 +50,30 @@ class Gaps:
         return bool((self.mask.any(axis=1) & ~self.mask.all(axis=1)).any())
 
 
+def with_continuous_gaps(model: Any) -> Any:
+    """The model, or a copy with standard normals in place of missing counts that nothing uses.
+
+    Whatever their prior, such values do not change the posterior of the rest.
+    """
+    terms = model.basic_RVs + model.potentials
+    idle = [
+        rv
+        for rv in model.free_RVs
+        if rv.name.endswith(MISSING)
+        and np.dtype(rv.dtype).kind != "f"
+        and not any(x.owner is rv.owner or rv in value_sources(x) for x in terms if x is not rv)
+    ]
+    if not idle:
+        return model
+
+    def normal(name: str, copy: Any) -> Any:
+        return pm.Normal.dist(shape=tuple(map(int, shapes[name])))
+
+    with BUILDING:
+        shapes = model.eval_rv_shapes()
+        return copy_model(model, priors={rv: partial(normal, rv.name) for rv in idle})
+
+
 def gaps_of(posterior: Posterior, rv: Any) -> Gaps | None:
     """Those of an observed variable; None if it is not the observed part of data with gaps."""
     name = rv.name.removesuffix(OBSERVED)
@@ -53,7 +82,7 @@ def gaps_of(posterior: Posterior, rv: Any) -> Gaps | None:
         return None
     layout, values = posterior.variables([name])
     [whole] = layout.variables
-    first, second = values(posterior.initial_point + np.array([[0.0], [0.1]]))
+    first, second = values(posterior.initial_point + np.array([[0.0], [1.5]]))
     batch = slice(len(whole.shape) - rv.owner.op.ndim_supp)
     rows = Variable(name, whole.shape[batch], whole.dims[batch], whole.coords[batch])
     return Gaps(rows, (first != second).reshape(prod(rows.shape), -1), name + MISSING)

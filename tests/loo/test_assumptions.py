@@ -182,13 +182,32 @@ def lagged():
     pm.Normal("y", pm.Normal("rho") * data[:-1], observed=data[1:])
 
 
+def differenced():
+    data = pm.Data("data", Y)
+    pm.Normal("y", pm.Normal("rho") * data[:-1], observed=data[1:] - data[:-1])
+
+
+def baseline():
+    data = pm.Data("data", rng(0).normal(size=200))
+    pm.Normal("y", pm.Normal("b") * data[0], observed=data)
+
+
+def first_value_in_a_prior():
+    data = pm.Data("data", rng(0).normal(size=200))
+    pm.Normal("y", pm.Normal("mu", data[0]), observed=data / data.std())
+
+
 def scaling_a_prior():
     data = pm.Data("data", Y)
     pm.Normal("y", pm.Normal("mu", data.mean(), data.std()), 3, observed=data)
 
 
 @pytest.mark.parametrize(
-    ("build", "where"), [(lagged, "other observations"), (scaling_a_prior, "'mu'")]
+    ("build", "where"),
+    [
+        *((x, "other observations") for x in (lagged, differenced, baseline)),
+        *((x, "'mu'") for x in (scaling_a_prior, first_value_in_a_prior)),
+    ],
 )
 def test_observations_that_also_serve_as_data_are_named(build, where):
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match=f"'data' also enter .* of {where}"):
@@ -205,6 +224,12 @@ def test_a_potential_is_named_and_counted_as_a_prior():
     assert found.warning
     truth = normal_loo(Y, 1 + 9 * np.eye(12), np.arange(12))
     np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+
+
+def test_terms_that_are_scaled_up_are_named():
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match="'y' has a total_size"):
+        pm.Normal("y", pm.Normal("mu"), 3, observed=Y, total_size=120)
+        pmn.loo(**QUIET)
 
 
 def test_a_test_that_cannot_be_run_has_not_passed():

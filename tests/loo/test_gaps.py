@@ -10,7 +10,10 @@ from scipy.special import logsumexp
 import pymc_normality as pmn
 from tests.loo.cases import normal_loo, on_grid, pointwise
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pymc.exceptions.ImputationWarning",
+    "ignore:invalid value encountered in cast::pymc.model.core",
+)
 QUIET = {"random_seed": 1, "progressbar": False}
 rng = np.random.default_rng
 
@@ -113,3 +116,21 @@ def test_single_values_that_are_missing_from_a_table(mixture):
         found = pmn.loo(groups=xr.DataArray([0, 0, 1, 1], dims="column"), **QUIET)
     truth = observed_loo(y, np.eye(16) + 1, np.arange(16) % 4 // 2)
     np.testing.assert_allclose(pointwise(found).sortby("group"), truth, atol=0.1)
+
+
+@pytest.mark.parametrize("groups", [None, list("aabbccdd")])
+def test_missing_counts(groups):
+    y, rate = np.array([1, 3, np.nan, 0, 7, np.nan, 2, 4]), np.linspace(0.01, 12, 1200)[:, None]
+    with pm.Model():
+        pm.Poisson("y", pm.Exponential("rate", 0.2), observed=y)
+        found = pmn.loo(groups=groups, **QUIET)
+    each = np.nan_to_num(stats.poisson.logpmf(y, rate))
+    each = each.reshape(-1, 4, 2).sum(axis=2) if groups else each[:, ~np.isnan(y)]
+    np.testing.assert_allclose(pointwise(found), on_grid(-0.2 * rate[:, 0], each), atol=0.1)
+
+
+def test_missing_counts_that_are_a_predictor_are_refused():
+    with pm.Model(), pytest.raises(pmn.NormalityError, match="discrete free variable 'x_unobs"):
+        x = pm.Poisson("x", pm.Exponential("rate", 0.2), observed=[1, np.nan, 2])
+        pm.Normal("y", x, observed=[0.0, 1, 2])
+        pmn.loo(var_name="y", **QUIET)

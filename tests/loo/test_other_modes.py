@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._loo import refit
+from pymc_normality._loo import other_modes, refit
 from tests.loo.cases import on_grid, pointwise
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -62,6 +62,15 @@ def aliased_frequency():
     return on_grid(0, normal(y, np.cos(2 * np.pi * f * t), 0.15))
 
 
+def a_sign_for_each_row():
+    """There are more such modes than starts of any one kind."""
+    power, a = np.array([1, 2, 2, 2]), np.linspace(-4, 4, 8001)[:, None]
+    y = rng(0).uniform(1, 2, (12, 1)) ** power + rng(1).normal(0, 0.1, (12, 4))
+    x = pm.Normal("a", 0, 2, shape=(12, 1))
+    pm.Normal("y", pt.where(power == 1, x, x**2), 0.1, observed=y)
+    return np.array([on_grid(normal(a[:, 0], 0, 2), normal(row, a**power, 0.1)) for row in y])
+
+
 def sign_beside_effects():
     """The same in a hierarchy, whose normal effects are integrated out in closed form."""
     group, power = np.arange(24) // 4, np.r_[1, np.full(23, 2)]
@@ -92,6 +101,7 @@ def sign_beside_effects():
         two_lines,
         prior_against_data,
         aliased_frequency,
+        a_sign_for_each_row,
         sign_beside_effects,
     ],
 )
@@ -107,3 +117,30 @@ def test_a_mode_that_cannot_be_counted_is_named(monkeypatch):
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"y\[0\]\. .* another mode"):
         sign_from_one_reading()
         assert pmn.loo(**QUIET).warning
+
+
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(other_modes, "MOST_SUMMITS", 2)
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match="before it had tried everything"):
+        a_sign_for_each_row()
+        pmn.loo(**QUIET)
+
+
+def test_a_refit_that_has_no_draw_in_common_with_the_posterior():
+    y, a = rng(0).normal(np.repeat([0, 4], [8, 5]), 0.05), np.linspace(-2, 6, 16001)[:, None]
+    groups = np.repeat(range(4), [4, 4, 3, 2])
+    with pm.Model():
+        pm.StudentT("y", 3, mu=pm.Normal("a", 0, 5), sigma=0.05, observed=y)
+        found = pmn.loo(groups=groups, **QUIET)
+    each = stats.t.logpdf(y, 3, a, 0.05) @ (groups[:, None] == np.arange(4))
+    np.testing.assert_allclose(pointwise(found), on_grid(normal(a[:, 0], 0, 5), each), atol=0.1)
+
+
+def test_a_far_mode_of_an_effect_is_named():
+    """It is hundreds of standard deviations away, and a hierarchy's refit keeps to one mode."""
+    power = np.array([1, 2, 2, 2])
+    y = rng(0).uniform(1.8, 2.2, (4, 1)) ** power + rng(1).normal(0, 0.1, (4, 4))
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"4 of the 16 .*y\[0, 0\].* mode"):
+        x = pm.Normal("a", 0, pm.LogNormal("sd", 0.7, 0.2), shape=(4, 1))
+        pm.Normal("y", pt.where(power == 1, x, x**2), 0.1, observed=y)
+        pmn.loo(**QUIET)

@@ -2,7 +2,6 @@ import copy
 import datetime
 import json
 import pickle
-import re
 from dataclasses import fields, replace
 
 import arviz as az
@@ -342,10 +341,12 @@ class TestBadInput:
 @pytest.mark.parametrize("path", sorted(cases.STORED.glob("*.pickle")), ids=lambda path: path.stem)
 def test_pickles_of_earlier_releases_load_whole(path):
     report = pickle.loads(path.read_bytes())
-    text = path.with_suffix(".json").read_text()
-    expected = json.loads(text if PANDAS_3 else re.sub(r"(:00\.0{6})\b", r"\g<1>000", text))
-    assert cases.as_stored(report, expected) == expected
-    assert cases.as_stored(pickle.loads(pickle.dumps(report)), expected) == expected
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for loaded in (report, pickle.loads(pickle.dumps(report))):
+        found = cases.as_stored(loaded, expected)
+        if not PANDAS_3:
+            found = json.loads(json.dumps(found).replace(":00.000000000", ":00.000000"))
+        assert found == expected
     assert repr(report).startswith(f"Laplace approximation: {expected['verdict']}")
 
 

@@ -9,7 +9,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
-from pymc_normality._core.alignment import index_of, is_numbering, positions
+from pymc_normality._core.alignment import index_of, positions
 from pymc_normality._core.conventions import numbered
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
@@ -39,12 +39,12 @@ def _order(variable: Variable, axis: int, array: xr.DataArray, dim: Any) -> Arra
     """Where each of the model's labels on this axis is in the draws."""
     wanted, given = variable.coords[axis], array.indexes.get(dim)
     places = np.arange(array.sizes[dim])
-    if given is None or (is_numbering(given) and dim != variable.dims[axis]):
+    counted = given is None or list(given) in (list(places), list(numbered(places.size)))
+    if given is None or (counted and dim != variable.dims[axis]):
         return places
     if (found := positions(wanted, given)) is not None and np.unique(found).size == found.size:
         return found
-    # One side may have no labels to go by.
-    if isinstance(wanted, range) or list(given) in (list(places), list(numbered(places.size))):
+    if counted or isinstance(wanted, range):  # one side has no labels to go by
         return places
     raise InputError(
         f"The draws of '{variable.name}' have other labels along '{dim}' than the model: "
