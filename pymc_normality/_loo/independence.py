@@ -55,7 +55,8 @@ def _single_changes(values: Array, rng: np.random.Generator) -> list[Array]:
     """Copies of an array, in each of which one element is taken from another row."""
     table = values.reshape(len(values) if values.ndim else 1, -1)
     other, copies = _other_rows(table, rng).ravel(), []
-    singled_out = [0, values.size - 1, values.argmin(), values.argmax()]  # as a model may well do
+    # A model may well single these out.
+    singled_out = np.array([0, values.size - 1, values.argmin(), values.argmax()])
     for place in np.union1d(singled_out, rng.permutation(values.size)[:SINGLES]):
         copies.append(values.copy())
         copies[-1].flat[place] = other[place]

@@ -21,11 +21,8 @@ OVERLAP = 1.0  # the error of a bridge between draws that have next to nothing i
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
 
 
-def _by_refit(ladder: Ladder, unit: int, draws: Draws, at_most: float) -> tuple[float, float]:
-    """The unit's log predictive density, and its error.
-
-    Unless the refit overlaps with the whole posterior, it is believed only up to ``at_most``.
-    """
+def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
+    """The unit's log predictive density, and its error."""
     rung, logs = ladder.rung(unit), np.empty((2, 0))
     for wanted in STAGES:
         sides, done = (ladder.draws, draws), logs.shape[1]
@@ -42,11 +39,7 @@ def _by_refit(ladder: Ladder, unit: int, draws: Draws, at_most: float) -> tuple[
     if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
         whole, rest = ladder.draws.constant, draws.constant
-        mcse, believed = (
-            np.hypot(whole.mcse, rest.mcse),
-            error < OVERLAP or whole.log - rest.log < at_most,
-        )
-        if whole.trusted and rest.trusted and mcse < error and believed:
+        if whole.trusted and rest.trusted and (mcse := np.hypot(whole.mcse, rest.mcse)) < error:
             return whole.log - rest.log, float(mcse)
     return elpd, error
 
@@ -74,12 +67,13 @@ def refit(ladder: Ladder, modes: Mapping[int, Sequence[Summit]]) -> None:
             spent, best.khat[unit] = spent + 1, np.inf
             continue
         spent += draws.screens
+        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws)
+        # A refit may keep to one mode. It must have the new ones and the old, if they have weight.
         weighty = [x.point for x in summits if x.log_odds[unit] > np.log(SLIGHT_SHARE)]
+        if summits and elpd - best.elpd[unit] > np.log(SLIGHT_SHARE):
+            weighty.append(ladder.draws.points[0])
         if not all(is_visited(rest.density(), x, draws.points, share=0) for x in weighty):
             continue
-        # A refit that starts in a new mode may miss the old one, whose share must then be small.
-        at_most = best.elpd[unit] + np.log(SLIGHT_SHARE) if summits else np.inf
-        elpd, error = (np.nan, np.inf) if draws.doubts else _by_refit(ladder, unit, draws, at_most)
         if error < OVERLAP and (error < max(best.risk[unit], DOUBTFUL) or best.khat[unit] > 1):
             best.elpd[unit], best.error[unit] = elpd, error
             if error <= DOUBTFUL:  # as in ArviZ's reloo, it then has a k-hat of zero

@@ -139,8 +139,17 @@ def test_a_refit_that_has_no_draw_in_common_with_the_posterior():
 def test_a_far_mode_of_an_effect_is_named():
     """It is hundreds of standard deviations away, and a hierarchy's refit keeps to one mode."""
     power = np.array([1, 2, 2, 2])
-    y = rng(0).uniform(1.8, 2.2, (4, 1)) ** power + rng(1).normal(0, 0.1, (4, 4))
-    with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"4 of the 16 .*y\[0, 0\].* mode"):
-        x = pm.Normal("a", 0, pm.LogNormal("sd", 0.7, 0.2), shape=(4, 1))
+    y = rng(0).uniform(1.8, 2.2, (2, 1)) ** power + rng(1).normal(0, 0.1, (2, 4))
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"2 of the 8 .*y\[0, 0\].* mode"):
+        x = pm.Normal("a", 0, pm.LogNormal("sd", 0.7, 0.2), shape=(2, 1))
         pm.Normal("y", pt.where(power == 1, x, x**2), 0.1, observed=y)
+        pmn.loo(**QUIET)
+
+
+def test_a_refit_that_keeps_to_the_new_mode_of_an_effect_is_not_believed():
+    y = rng(0).normal(0, 0.02, (12, 5)) + rng(1).normal(0, 2, (12, 1))
+    y[7] = [0, 0.01, -0.01, 3, 3.01]
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"3 of the 60 .*y\[7, 1\]"):
+        a = pm.Normal("a", 0, pm.LogNormal("sd", np.log(2), 0.01), shape=(12, 1))
+        pm.StudentT("y", 4, mu=a, sigma=0.02, observed=y)
         pmn.loo(**QUIET)
