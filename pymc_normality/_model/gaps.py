@@ -20,6 +20,7 @@ from pymc_normality._core.layout import Variable
 from pymc_normality._core.normal import LOG_2PI
 from pymc_normality._model.copying import copy_model
 from pymc_normality._model.graphs import value_sources
+from pymc_normality._model.labels import dims_of
 from pymc_normality._model.posterior import Posterior
 
 OBSERVED, MISSING = "_observed", "_unobserved"
@@ -80,9 +81,11 @@ def gaps_of(posterior: Posterior, rv: Any) -> Gaps | None:
     derived = [x.name for x in posterior.model.deterministics]
     if name not in derived or name + MISSING not in posterior.free_names:
         return None
-    layout, values = posterior.variables([name])
-    [whole] = layout.variables
-    first, second = values(posterior.initial_point + np.array([[0.0], [1.5]]))
+    # The missing values are those that move with the point, and counts move only by whole steps.
+    model, points = posterior.model, posterior.initial_point + np.array([[0.0], [1.5]])
+    values = posterior.bind(posterior.graphs.plain.variables([name], "unconstrained"))
+    (first, second), dims = values(points)[0], dims_of(model, model.named_vars[name])
+    whole = Variable.from_model(name, first.shape, dims, model.coords)
     batch = slice(len(whole.shape) - rv.owner.op.ndim_supp)
     rows = Variable(name, whole.shape[batch], whole.dims[batch], whole.coords[batch])
     return Gaps(rows, (first != second).reshape(prod(rows.shape), -1), name + MISSING)
