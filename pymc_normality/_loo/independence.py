@@ -84,7 +84,8 @@ class _Terms:
         pairs = list(zip(self._before, after, strict=True))
         if any(x.shape != y.shape for x, y in pairs) or not np.isfinite(after[0]).any():
             return None
-        return [~np.isclose(x, y, ROUNDING, ROUNDING, equal_nan=True).all(axis=0) for x, y in pairs]
+        same = (np.isclose(x, y, ROUNDING, ROUNDING, equal_nan=True) for x, y in pairs)
+        return [np.any(~x, axis=0).ravel() for x in same]
 
 
 def _uses(graph: Any, container: Any) -> bool:

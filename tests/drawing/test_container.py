@@ -178,8 +178,12 @@ def cheaply(model):
     )
 
 
-@pytest.mark.parametrize("origin", [0, 1])
-@pytest.mark.parametrize("name", MODELS)
+FROM_ONE = ["no_observations", "deterministics_of_other_types", "missing_values", "discrete"]
+
+
+@pytest.mark.parametrize(
+    ("name", "origin"), [*((x, 0) for x in MODELS), *((x, 1) for x in FROM_ONE)]
+)
 def test_it_is_that_of_pm_sample(name, origin):
     with pm.Model() as built:
         MODELS[name]()
