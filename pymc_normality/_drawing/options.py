@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from packaging.specifiers import SpecifierSet
 from packaging.version import Version
 
 from pymc_normality._core.arguments import Names
@@ -16,15 +17,19 @@ from pymc_normality._core.words import name_list
 
 METHODS = ("auto", "laplace", "corrected", "nuts")
 SAMPLERS = ("nutpie", "pymc")
-# Under PyMC 5, 0.13.4 runs on the tape, though it cannot compile. The other bound is PyMC 6's own.
-OLDEST_NUTPIE = Version("0.16.10" if Version(pm.__version__).major >= 6 else "0.13.4")
+# The first bound is PyMC 6's own. Under PyMC 5, 0.13.4 runs on the tape though it cannot compile,
+# and 0.16.0 to 0.16.2 deadlock when chains run in threads.
+WORKING_NUTPIE = SpecifierSet(
+    ">=0.16.10" if Version(pm.__version__).major >= 6 else ">=0.13.4,!=0.16.0,!=0.16.1,!=0.16.2",
+    prereleases=True,
+)
 
 
 def _has_nutpie() -> bool:
     """Whether a release of it is installed that works with the installed PyMC."""
     try:
-        recent = find_spec("nutpie") and Version(version("nutpie")) >= OLDEST_NUTPIE
-        return bool(recent and import_module("nutpie"))
+        known = find_spec("nutpie") and version("nutpie") in WORKING_NUTPIE
+        return bool(known and import_module("nutpie"))
     except ImportError:  # as when it lacks a package of its own
         return False
 
@@ -63,7 +68,7 @@ class Options:
             raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
         if self.nuts_sampler == "nutpie" and not _has_nutpie():
             raise ImportError(
-                f"nuts_sampler='nutpie' needs a working nutpie {OLDEST_NUTPIE} or later. Run "
+                f"nuts_sampler='nutpie' needs a working nutpie ({WORKING_NUTPIE}). Run "
                 "`pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
             )
         accept = self.target_accept

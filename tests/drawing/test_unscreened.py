@@ -142,16 +142,16 @@ def test_a_step_that_fails_after_the_sampling_costs_no_draws(discrete, step, lac
     assert lacking in idata["posterior"].attrs["incomplete"]
 
 
-@pytest.mark.parametrize("fault", ["old", "broken"])
+@pytest.mark.parametrize("fault", ["0.12.0", "0.16.1", "broken"])
 def test_such_a_nutpie_is_passed_over_unless_it_is_asked_for(fault, monkeypatch):
-    if fault == "old":
-        monkeypatch.setattr(options, "version", lambda name: "0.12.0")
+    if fault != "broken":
+        monkeypatch.setattr(options, "version", lambda name: fault)
     else:
         monkeypatch.setattr(options, "import_module", lambda name: __import__("what_it_needs"))
     with pm.Model():
         pm.Normal("x")
         assert pmn.sample(method="nuts", **SHORT)["posterior"].attrs["nuts_sampler"] == "pymc"
-        with pytest.raises(ImportError, match=r"nutpie 0\.1\d\.\d+ or later"):
+        with pytest.raises(ImportError, match=r"working nutpie.*>=0\.1"):
             pmn.sample(nuts_sampler="nutpie", **SHORT)
 
 
