@@ -87,6 +87,12 @@ def test_a_dim_within_one_observation_makes_no_groups():
         pmn.loo(groups="column")
 
 
+def test_a_variable_may_be_named_like_the_observed_part_of_one_with_gaps():
+    with pm.Model(coords={"site": list("aab")}) as model:
+        pm.Normal("y_observed", pm.Normal("mu"), observed=Y.values[0])
+    assert list(units_of(posterior_of(model), "site", None).members) == [0, 0, 1]
+
+
 def test_the_row_numbers_of_a_shuffled_frame_are_no_names():
     rows = pd.DataFrame({"y": np.arange(6.0), "g": list("aabbcc")}).iloc[[4, 0, 2, 5, 1, 3]]
     for ids in (None, range(6), rows.index, [3, 0, 4, 1, 2, 5], [0, 0, 1, 2, 1, 2]):

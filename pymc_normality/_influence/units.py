@@ -90,8 +90,8 @@ def _named_labels(name: str, variable: Variable, posterior: Posterior) -> Any:
     if (container := posterior.model.named_vars.get(name)) in posterior.data:
         values, dims = np.asarray(posterior.data[container]), dims_of(posterior.model, container)
         return xr.DataArray(values, dims=dims) if dims and all(dims) else values
-    whole = posterior.model.named_vars[variable.name.removesuffix(OBSERVED)]
-    if name in dims_of(posterior.model, whole):
+    owners = variable.name, variable.name.removesuffix(OBSERVED)  # the latter, if it has gaps
+    if any(name in posterior.model.named_vars_to_dims.get(x, ()) for x in owners):
         raise InputError(
             f"groups={name!r} is a dim within one observation of '{variable.name}', which has one "
             f"density for all of it. Group by {list(variable.dims)}."
