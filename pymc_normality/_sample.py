@@ -26,13 +26,14 @@ from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 def _unscreened(
     model: Any,
     client: Client,
+    names: list[str],
     obstacle: Exception,
     options: Options,
     rng: np.random.Generator,
     aloud: bool,
 ) -> Container:
     """The draws of ``pm.sample``, for a model on which the screen met this obstacle."""
-    names, omissions = options.names(model, client.drawn(model)), Omissions()
+    omissions = Omissions()
     why = why_unscreened(model, obstacle)
     try:
         idata, doubts = by_pymc(model, names, options, rng, aloud, omissions)
@@ -58,15 +59,16 @@ def _screened(
 
     Bad input is no such reason, and nor is a posterior that the screen has shown to be improper.
     """
-    assessment = None
+    screened = False
     try:
         found = diagnose(model, random_seed=seed, progressbar=False)._live
         found.judged.fit.posterior.variables(names)  # PyMC can also draw a random Deterministic
-        return drawing.sample(assessment := found, options, always, rng)
+        screened = True
+        return drawing.sample(found, options, always, rng)
     except (InputError, Warning):
         raise
     except Exception as error:
-        refused = assessment is not None and isinstance(error, NormalityError)
+        refused = screened and isinstance(error, NormalityError)
         if refused or options.method not in ("auto", "nuts"):
             raise
         return error
@@ -163,6 +165,6 @@ def sample(
             check_memory(inner, names, options)
             result = _screened(model, names, options, random_seed, rng)
     if isinstance(result, Exception):  # outside the bar, since PyMC has its own
-        result = _unscreened(inner, client, result, options, rng, progressbar)
+        result = _unscreened(inner, client, names, result, options, rng, progressbar)
     drawing.announce(result, progressbar)
     return result

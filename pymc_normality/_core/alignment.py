@@ -19,6 +19,12 @@ Labels: TypeAlias = Sequence[Any] | pd.Index | None
 
 def index_of(labels: Any) -> pd.Index:
     """An index with one entry for each label, even if the labels are tuples."""
+    if (
+        isinstance(labels, pd.Index)
+        and isinstance(labels.dtype, np.dtype)
+        and labels.dtype != object
+    ):
+        return labels
     return pd.Index(list(labels), tupleize_cols=False)
 
 
@@ -41,8 +47,10 @@ def positions(wanted: Any, given: Any) -> Array | None:
 
     Labels that have been through a file may be text, so they are also compared as such.
     """
-    ours, theirs = index_of(wanted), index_of(given)
-    for a, b in ((ours, theirs), (ours.map(str), theirs.map(str))):
+    a, b = index_of(wanted), index_of(given)
+    for as_text in (False, True):
+        if as_text:
+            a, b = a.map(str), b.map(str)
         if list(a) == list(b):
             return np.arange(len(b))
         if b.is_unique and (found := b.get_indexer(a)).min(initial=0) >= 0:

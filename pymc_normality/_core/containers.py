@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_normality._core.conventions import USES_DATATREE, numbered
+from pymc_normality._core.alignment import index_of
+from pymc_normality._core.conventions import USES_DATATREE, default_coords
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._errors import InputError
@@ -157,7 +158,7 @@ def coordinate(labels: Sequence[Any]) -> Array:
     """
     if isinstance(labels, StoredLabels):
         return labels.array
-    index = pd.Index(list(labels), tupleize_cols=False)
+    index = index_of(labels)
     array = index.to_numpy()
     typed = array.dtype.kind in "biufMm" and index.is_unique and not index.hasnans
     if typed and (array.dtype.kind != "M" or _has_usual_years(index)):
@@ -184,7 +185,7 @@ def _as_they_are(dim: str, labels: Sequence[Any]) -> xr.Variable:
     with suppress(ValueError):
         array = np.array(labels)
     if array is None or array.ndim != 1:
-        return xr.Variable(dim, pd.Index(list(labels), tupleize_cols=False).to_numpy())
+        return xr.Variable(dim, index_of(labels).to_numpy())
     objects = array.dtype == object and pd.Index(array).to_numpy().dtype == object
     width = max((len(str(x)) for x in array), default=0) if objects else 0
     return xr.Variable(dim, array, encoding={"dtype": f"U{width}"} if width else {})
@@ -223,7 +224,7 @@ def dataset(
     data = {}
     for name, variable in zip(names, layout.variables, strict=True):
         array, dims = arrays[variable.name], list(leading)
-        coords |= {x: np.array(numbered(n)) for x, n in zip(leading, array.shape, strict=False)}
+        coords |= default_coords(leading, array.shape)
         for axis, (dim, labels) in enumerate(zip(variable.dims, variable.coords, strict=True)):
             key = dim, len(labels), variable.dims[:axis].count(dim)
             if key not in known:

@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
+import numpy as np
+
+from pymc_normality._core.density import Array
+
 USES_DATATREE = int(version("arviz").split(".")[0]) >= 1
 
 _BASE = import_module("arviz_base.base" if USES_DATATREE else "arviz.data.base")
@@ -13,6 +17,11 @@ def numbered(length: int) -> range:
     """The default coords of an axis, which start at ``rcParams["data.index_origin"]``."""
     origin = _BASE.rcParams["data.index_origin"]
     return range(origin, origin + length)
+
+
+def default_coords(dims: Sequence[str], shape: Sequence[int]) -> dict[str, Array]:
+    """Those of the first axes of an array, which have these dims."""
+    return {dim: np.array(numbered(length)) for dim, length in zip(dims, shape, strict=False)}
 
 
 def dim_names(name: str, dims: Sequence[str | None]) -> tuple[str, ...]:

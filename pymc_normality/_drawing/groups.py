@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_normality._core.conventions import USES_DATATREE, numbered
+from pymc_normality._core.conventions import USES_DATATREE, default_coords
 from pymc_normality._core.density import Array
 from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._model.graphs import ModelGraphs
@@ -84,7 +84,7 @@ def log_density_groups(
 def _sample_stats(drawn: Drawn) -> xr.Dataset:
     shape = drawn.points.shape[:2]
     stats = {"diverging": np.zeros(shape, bool)} | drawn.stats
-    coords = {dim: np.array(numbered(length)) for dim, length in zip(SAMPLE, shape, strict=True)}
+    coords = default_coords(SAMPLE, shape)
     return xr.Dataset({name: (SAMPLE, values) for name, values in stats.items()}, coords)
 
 

@@ -86,10 +86,6 @@ def apart(density: Density, points: Array, centres: Sequence[Array]) -> Array:
     return points
 
 
-def _apart(density: Density, points: Array, peaks: Sequence[Peak]) -> Array:
-    return apart(density, points, [x.normal.mean for x in peaks])
-
-
 def _summits(fit: Fit, first: Normal, funnel: bool, rng: np.random.Generator) -> Array:
     """Where climbs from scattered starts end, if that is high: the most promising first."""
     posterior, density, landscape = fit.posterior, fit.landscape.density, fit.landscape
@@ -119,15 +115,16 @@ def peaks_of(fit: Fit, rng: np.random.Generator) -> tuple[list[Peak], bool]:
     if density.size > MAX_FITTED or (peaks and causes <= {Cause.FUNNEL}):
         return peaks, True
     peaks, failures = peaks or [_peak_near(density, rough_start(fit, rng), rng)], 0
-    left = _apart(density, _summits(fit, peaks[0].normal, Cause.FUNNEL in causes, rng), peaks)
+    summits = _summits(fit, peaks[0].normal, Cause.FUNNEL in causes, rng)
+    left = apart(density, summits, [x.normal.mean for x in peaks])
     while len(left) and failures < MAX_FAILURES:
         if len(peaks) >= MAX_PEAKS:
             return peaks, False
         new, left = _peak_near(density, left[0], rng), left[1:]
         weighty = new.log_mass > max(x.log_mass for x in peaks) - DEPTH
-        if weighty and len(_apart(density, new.normal.mean[None], peaks)):
+        if weighty and len(apart(density, new.normal.mean[None], [x.normal.mean for x in peaks])):
             peaks.append(new)
         else:
             failures += 1
-        left = _apart(density, left, [new])
+        left = apart(density, left, [new.normal.mean])
     return peaks, True

@@ -12,7 +12,7 @@ from pymc.sampling.mcmc import assign_step_methods
 
 from pymc_normality._compat import BUILDING, without_labels
 from pymc_normality._core.containers import container, groups_of
-from pymc_normality._core.conventions import numbered
+from pymc_normality._core.conventions import default_coords
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.words import listed
@@ -94,7 +94,11 @@ def _whole_run(model: Any, draws: int, chains: int, **arguments: Any) -> dict[st
         raise
     if (idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]) != (chains, draws):
         raise KeyboardInterrupt
-    return groups_of(idata)
+    groups = groups_of(idata)
+    stats = groups.get("sample_stats", xr.Dataset())
+    if "diverging" not in stats:  # no variable was left to NUTS
+        stats = stats.assign(diverging=(SAMPLE, np.zeros((chains, draws), bool)))
+    return groups | {"sample_stats": stats}
 
 
 def _labelled(
@@ -107,11 +111,8 @@ def _labelled(
         if arrays := {x: own[x].values for x in (names if own is posterior else own.data_vars)}:
             leading = SAMPLE if own is posterior else ()
             found[group] = labelled_arrays(model, arrays, leading).assign_attrs(own.attrs)
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    stats = groups.get("sample_stats", xr.Dataset())
-    if "diverging" not in stats:  # no variable was left to NUTS
-        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
-    coords = {dim: np.array(numbered(length)) for dim, length in zip(SAMPLE, shape, strict=True)}
+    stats = groups["sample_stats"]
+    coords = default_coords(SAMPLE, stats["diverging"].shape)
     return found | {"sample_stats": stats.assign_coords(coords)}
 
 
@@ -148,9 +149,7 @@ def _doubts_of_draws(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
         for rv, x in arrays.items()
     ]
     values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], axis=2)
-    diverging = np.zeros(values.shape[:2], bool)
-    with suppress(KeyError):
-        diverging = groups["sample_stats"]["diverging"].values.reshape(*diverging.shape, -1).any(2)
+    diverging = groups["sample_stats"]["diverging"].values.reshape(*values.shape[:2], -1).any(2)
     with np.errstate(all="ignore"):
         return of_draws(values.astype(float), Layout(tuple(variables)).labels, diverging)
 

@@ -1,6 +1,6 @@
 """Look for modes that the posterior has only once a unit is left out.
 
-No importance ratio can show such a mode, because no draw comes near it. But it is a mode of the
+No importance ratio can show such a mode, because no draw comes near it. But it is a part of the
 mixture of all the leave-one-out posteriors (Silva and Zanella 2022), and that is a single density,
 which can be scanned and climbed.
 """
@@ -95,6 +95,11 @@ def _marked(posterior: Posterior, names: set[str]) -> Array:
     return np.repeat([v.name in names for v in variables], [v.size for v in variables])
 
 
+def _beyond(points: Array, draws: Array) -> Array:
+    """Which coordinates of the points lie outside the range of the draws."""
+    return (points < draws.min(axis=0)) | (points > draws.max(axis=0))
+
+
 def _scanned_peaks(density: Density, centre: Array, sd: Array, axes: Array) -> tuple[Array, bool]:
     """The high peaks on lines through the centre, but its own, and whether those are all.
 
@@ -174,9 +179,8 @@ def _climbed(
     axes = [rng.permutation(np.flatnonzero(moving & x)) for x in (~effects, effects)]
     peaks, complete = _scanned_peaks(mixture, centre, sd, np.concatenate(axes))
     starts = _starts(fit, mixture, centre, sd, moving & ~effects & posterior.transformed, rng)
-    starts = usable(mixture, np.where(moving, np.vstack([centre, peaks, starts]), centre), centre)[
-        0
-    ]
+    starts = np.where(moving, np.vstack([centre, peaks, starts]), centre)
+    starts = usable(mixture, starts, centre)[0]
 
     basis = widths(whole.logp_and_gradient, centre, rng) * moving
     points, heights = climb(mixture, starts, basis, iterations=STEPS, first_step=3, tolerance=1e-3)
@@ -184,7 +188,7 @@ def _climbed(
     top = whole.logp(main[None])[0]
     left = points[np.argsort(-heights)][: np.sum(heights > top - DEPTH - moving.sum())]
     if effects.any():  # effects may have countless modes, which the draws visit one by one
-        left = left[((left < draws.min(axis=0)) | (left > draws.max(axis=0))).any(axis=1)]
+        left = left[_beyond(left, draws).any(axis=1)]
 
     left, summits = apart(mixture, left, [main]), []
     main_widths = widths(mixture.logp_and_gradient, main, rng) if len(left) else basis
@@ -245,7 +249,7 @@ def raised_modes(
     outer = ~_marked(fit.posterior, set(fit.posterior.effects))
     modes: dict[int, list[Summit]] = {}
     for summit in summits:
-        beyond = (summit.point < draws.min(axis=0)) | (summit.point > draws.max(axis=0))
+        beyond = _beyond(summit.point, draws)
         for unit in summit.units if beyond[outer].any() else np.setdiff1d(summit.units, counted):
             modes.setdefault(int(unit), []).append(summit)
     if complete or not modes:

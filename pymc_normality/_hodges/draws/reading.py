@@ -39,8 +39,10 @@ def _order(variable: Variable, axis: int, array: xr.DataArray, dim: Any) -> Arra
     """Where each of the model's labels on this axis is in the draws."""
     wanted, given = variable.coords[axis], array.indexes.get(dim)
     places = np.arange(array.sizes[dim])
-    counted = given is None or list(given) in (list(places), list(numbered(places.size)))
-    if given is None or (counted and dim != variable.dims[axis]):
+    if given is None:
+        return places
+    counted = list(given) in (list(places), list(numbered(places.size)))
+    if counted and dim != variable.dims[axis]:
         return places
     if (found := positions(wanted, given)) is not None and np.unique(found).size == found.size:
         return found
