@@ -155,26 +155,30 @@ def _starts(
     )
 
 
+def _movable(posterior: Posterior) -> Array:
+    """All coordinates but the scales of a hierarchy's effects.
+
+    Those stay where they are, since its heights say nothing of its mass otherwise.
+    """
+    governors = _marked(posterior, {x for names in posterior.effects.values() for x in names})
+    return ~(governors & posterior.transformed)
+
+
 def _has_one_mode(posterior: Posterior) -> bool:
-    """Whether the density is concave, or is a hierarchy that is concave given its scales."""
-    whole, locations = posterior.density(), np.flatnonzero(~posterior.transformed)
-    return whole.concave or (
-        bool(posterior.effects) and posterior.recordings[whole][0].is_concave(locations)
+    """Whether the density is concave in all that the search may move."""
+    whole = posterior.density()
+    return whole.concave or posterior.recordings[whole][0].is_concave(
+        np.flatnonzero(_movable(posterior))
     )
 
 
 def _climbed(
     fit: Fit, units: Units, elpd: Array, draws: Array, rng: np.random.Generator
 ) -> tuple[list[Summit], bool]:
-    """The summits of the mixture that a valley parts from the draws, and if the search was whole.
-
-    In a hierarchy the effects' scales stay where they are, since its heights say nothing of its
-    mass otherwise.
-    """
+    """The summits of the mixture that a valley parts from the draws, and if that is all of them."""
     posterior, whole = fit.posterior, fit.posterior.density()
     effects = _marked(posterior, set(posterior.effects))
-    governors = _marked(posterior, {x for names in posterior.effects.values() for x in names})
-    moving, mixture = ~(governors & posterior.transformed), _mixture(posterior, units, elpd)
+    moving, mixture = _movable(posterior), _mixture(posterior, units, elpd)
     centre, sd = draws[np.argmax(whole.logp(draws[:WITNESSES]))], draws.std(axis=0) * moving
     axes = [rng.permutation(np.flatnonzero(moving & x)) for x in (~effects, effects)]
     peaks, complete = _scanned_peaks(mixture, centre, sd, np.concatenate(axes))

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from scipy.special import logsumexp
 
 import pymc_normality as pmn
 from pymc_normality._loo import other_modes, refit
@@ -153,3 +154,21 @@ def test_a_refit_that_keeps_to_the_new_mode_of_an_effect_is_not_believed():
         a = pm.Normal("a", 0, pm.LogNormal("sd", np.log(2), 0.01), shape=(12, 1))
         pm.StudentT("y", 4, mu=a, sigma=0.02, observed=y)
         pmn.loo(**QUIET)
+
+
+def test_a_mode_in_the_residual_scale_of_a_mixed_model():
+    """Given its scales the density is concave, which says nothing of modes in the scales."""
+    y, group = np.r_[8 + rng(0).normal(0, 0.01, 7), 0.0], np.arange(8) // 2
+    with pm.Model():
+        mu, sd = pm.Normal("mu"), pm.LogNormal("sd", 0, 3)
+        u = pm.Normal("u", 0, pm.LogNormal("tau", -5, 0.01), shape=4)
+        pm.Normal("y", mu + u[group], sd, observed=y)
+        found = pointwise(pmn.loo(**QUIET))
+
+    def evidence(n):
+        values, vectors = np.linalg.eigh(1 + np.exp(-10) * (group[:n, None] == group[:n]))
+        log_sd = np.linspace(-9, 6, 900)[:, None]
+        logs = normal(y[:n] @ vectors, 0, np.sqrt(np.abs(values) + np.exp(2 * log_sd)))
+        return logsumexp(logs.sum(axis=1) + normal(log_sd[:, 0], 0, 3))
+
+    assert float(found[-1]) == pytest.approx(evidence(8) - evidence(7), abs=0.1)
