@@ -17,8 +17,7 @@ from scipy.special import ndtri
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import LOG_2PI
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._hierarchy.inner import Conditional
-from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._sampling.flow import normal_logpdf
 from pymc_normality._sampling.halton import primes
 
@@ -146,7 +145,7 @@ class Lattice:
     def draws(
         self,
         hierarchy: Hierarchy,
-        at: Conditional,
+        at: InnerNormal,
         centre: Array,
         repeats: int,
         rng: np.random.Generator,
@@ -162,7 +161,7 @@ class Lattice:
             z[..., blocks.members], z[..., hierarchy.plan.core] = own, core[:, None]
         candidates = at.factors.colour(z)
         candidates += centre[:, None]
-        totals, parts = blocks.log_densities(hierarchy.join(at.outer[:, None], candidates))
+        totals, parts = blocks.log_densities(hierarchy.join(at.fixed[:, None], candidates))
         ends = logs if blocks.sizes.max() == 1 else summed(blocks.of_members, logs)
         ends += parts
         ends -= (top := ends.max(axis=1, keepdims=True))
@@ -189,6 +188,6 @@ class Lattice:
         if (doubtful := np.flatnonzero(~sound)).size:
             own_terms = np.take_along_axis(parts[doubtful], chosen[doubtful], 1).sum(axis=2)
             rest[doubtful] = (
-                effects_logp(hierarchy, at.outer[doubtful], effects[doubtful]) - own_terms
+                effects_logp(hierarchy, at.fixed[doubtful], effects[doubtful]) - own_terms
             )
         return effects, integral[:, None] + rest

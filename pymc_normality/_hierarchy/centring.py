@@ -31,13 +31,13 @@ def conditional_moments(
     directions = np.eye(hierarchy.inner.size) if mixed else probes(hierarchy, CORE_PROBES)
     for part in solver.chunks(len(outer), 2 * len(directions)):
         at = solver.solve(outer[part], NEAR)
-        moves = at.factors.colour(np.broadcast_to(directions, (len(at.outer), *directions.shape)))
+        moves = at.factors.colour(np.broadcast_to(directions, (len(at.fixed), *directions.shape)))
         effects = at.mode[:, None] + np.concatenate([0 * moves[:, :1], moves], axis=1)
-        points = hierarchy.in_model(at.outer[:, None], effects)
+        points = hierarchy.in_model(at.fixed[:, None], effects)
         z = standardised(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
         added = np.clip(1 / np.sum((z[:, 1:] - z[:, :1]) ** 2, axis=1) - 1, LEAST, MOST)
         good = at.converged & np.isfinite(added + z[:, 0]).all(axis=1)
-        found.append((at.outer[good], z[good, 0], added[good]))
+        found.append((at.fixed[good], z[good, 0], added[good]))
     solved, means, precisions = map(np.concatenate, zip(*found, strict=True))
     return solved, means, precisions
 
@@ -46,7 +46,7 @@ def covariance_root(solver: InnerSolver, standardised: Callable[[Array], Array])
     """Rows whose Gram matrix is the conditional covariance of z at the mode."""
     hierarchy, at = solver.hierarchy, solver.solve(solver.anchor.outer[None], NEAR)
     moves = at.factors.colour(np.eye(hierarchy.inner.size)[None])[0]
-    z = standardised(hierarchy.in_model(at.outer, np.vstack([at.mode, at.mode + moves])))
+    z = standardised(hierarchy.in_model(at.fixed, np.vstack([at.mode, at.mode + moves])))
     return z[1:] - z[0]
 
 

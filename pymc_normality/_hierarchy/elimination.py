@@ -180,7 +180,7 @@ class Elimination:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """A batch of factors R of H = R R'. Their methods take arrays ``(batch, rows, size)``."""
+    """The ``Factor`` of a batch of sparse matrices, by levels and then a core."""
 
     plan: Elimination
     values: Array
@@ -188,6 +188,10 @@ class Factors:
     cores: Array
     log_det: Array
     positive: Array
+
+    @property
+    def settled(self) -> Array:
+        return np.ones(len(self.values), bool)
 
     def _arrays(self) -> list[Array]:
         return [self.values, self.scales, self.cores, self.log_det, self.positive]

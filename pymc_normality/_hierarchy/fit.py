@@ -10,10 +10,10 @@ from scipy import sparse
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._hierarchy.blocks import Blocks
-from pymc_normality._hierarchy.inner import EXACT, Conditional, evaluate, newton
-from pymc_normality._hierarchy.marginal import NEAR, Anchor, InnerSolver
+from pymc_normality._hierarchy.marginal import EXACT, NEAR, Anchor, InnerSolver
+from pymc_normality._hierarchy.second_modes import second_modes
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
-from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
 from pymc_normality._modes.differences import whitened_derivatives
 from pymc_normality._modes.irregular import (
@@ -26,6 +26,7 @@ from pymc_normality._modes.irregular import (
     runaway_cause,
 )
 from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish
+from pymc_normality._modes.newton import evaluate, newton
 from pymc_normality._modes.noise import noise_at
 from pymc_normality._modes.search import Landscape, fence_of, search
 from pymc_normality._modes.starts import Hints, NoStartError
@@ -34,6 +35,7 @@ from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
 POLISHING_WORK = 5e8  # for the exact gradients of one Hessian, beyond which values may serve
+COLD = replace(NEAR, max_steps=100)  # for effects that have no earlier solution to start from
 JOINT_STEPS = (
     30  # of the joint density's ascent: enough to leave a wild start, too few for a funnel
 )
@@ -42,7 +44,6 @@ JOINT_STEPS = (
 _PEAKED = (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ROUNDING, Cause.UNKNOWN)
 _LOCAL = (Cause.EFFECTS, Cause.BOUNDARY, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
 _SPIKES = (*_LOCAL[1:], Cause.JUMP, Cause.KINK, Cause.DEGENERATE)
-MODE_DEPTH = 10.0  # a second mode of some effects that is this much lower holds no mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,63 +103,30 @@ def _in_whole(found: Irregularity, solver: InnerSolver) -> Irregularity:
     return replace(found, coordinates=hierarchy.outer[found.coordinates].tolist(), point=point)
 
 
-def _no_inner_mode(hierarchy: Hierarchy, at: Conditional) -> NestedFit:
+def _no_inner_mode(hierarchy: Hierarchy, at: InnerNormal) -> NestedFit:
     """Blames the effects with no curvature, or else those that are still moving."""
-    point, size = hierarchy.join(at.outer, at.effects), hierarchy.inner.size
+    point, size = hierarchy.join(at.fixed, at.free), hierarchy.inner.size
     entries = hierarchy.derivatives(point)[2][0, :size]
     blame = np.where(entries > 1e-8, np.nan_to_num(np.abs(at.step[0])), 1e30)
     blame = _unsettled(hierarchy, at) if at.converged[0] else blame
-    widths = hierarchy.join(0 * at.outer[0], np.fmin(np.abs(entries) ** -0.5, 1.0))
+    widths = hierarchy.join(0 * at.fixed[0], np.fmin(np.abs(entries) ** -0.5, 1.0))
     noisy = noise_at(hierarchy.density, point[0], widths).value > NOISY
     cause = (
         Cause.ROUNDING if noisy else Cause.EFFECTS if np.isfinite(entries).all() else Cause.UNKNOWN
     )
     culprits = hierarchy.inner[blame >= 0.1 * blame.max()].tolist()
-    why = Irregularity(cause, culprits, hierarchy.in_model(at.outer, at.effects)[0], np.nan)
+    why = Irregularity(cause, culprits, hierarchy.in_model(at.fixed, at.free)[0], np.nan)
     return NestedFit(None, None, why, np.zeros(size))
 
 
-def _unsettled(hierarchy: Hierarchy, at: Conditional) -> Array:
+def _unsettled(hierarchy: Hierarchy, at: InnerNormal) -> Array:
     """The effects whose curvature the last step changes, as where a rise only levels off."""
-    after = evaluate(hierarchy, at.outer, at.mode)
+    after = evaluate(hierarchy, at.fixed, at.mode)
     return ~(np.abs(np.log(after.factors.scales / at.factors.scales)[0]) < 0.1)
 
 
-def _is_regular(hierarchy: Hierarchy, at: Conditional) -> bool:
+def _is_regular(hierarchy: Hierarchy, at: InnerNormal) -> bool:
     return bool(at.converged[0]) and not _unsettled(hierarchy, at).any()
-
-
-def _second_modes(
-    solver: InnerSolver,
-    at: Conditional,
-    blocks: Callable[[], Blocks | None],
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Climb from far starts: each effect's distance to another mode, and its highest mode."""
-    hierarchy, mode = solver.hierarchy, at.mode[0]
-    distances, best = np.zeros(mode.size), mode.copy()
-    if solver.quadratic or hierarchy.concave:
-        return distances, best
-    reaches = (4, 12, 36)[: int(np.clip(SEARCH_WORK / solver.solve_work, 1, 3))]
-    moves = at.factors.colour(rng.choice([-1.0, 1.0], (1, len(reaches), mode.size)))[0]
-    moves *= np.array(reaches)[:, None]
-    starts = np.vstack([-mode, mode + moves, mode - moves])
-    ends = [
-        newton(hierarchy, at.outer[[0] * len(starts[x])], starts[x], NEAR)
-        for x in solver.chunks(len(starts))
-    ]
-    others = np.vstack([end.mode[end.converged] for end in ends])
-    curvature = hierarchy.derivatives(hierarchy.join(at.outer, at.effects))[2][0, : mode.size]
-    gaps = np.abs(others - mode) * np.sqrt(curvature)
-    if not (gaps > 0.5).any():
-        return distances, best
-    points = hierarchy.join(at.outer, np.vstack([mode, others]))
-    heights = np.repeat(hierarchy.density.logp(points)[:, None], mode.size, 1)
-    if (split := blocks()) and not hierarchy.plan.core.size:
-        heights = split.log_densities(points)[1][:, split.labels]
-    second = (gaps > 0.5) & (heights[1:] > heights[0] - MODE_DEPTH)
-    highest = np.argmax(heights + 1e-6 * (np.arange(len(heights)) == 0)[:, None], axis=0)
-    return (gaps * second).max(axis=0), hierarchy.effects(points)[highest, np.arange(mode.size)]
 
 
 def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode:
@@ -209,11 +177,16 @@ def _examined(
     return why, finite and not found.modes
 
 
-def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Iterator[Conditional]:
+def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Iterator[InnerNormal]:
     """The inner problem at the model's start, uphill of that, and then at random."""
 
-    def solved(point: Array) -> Conditional:
-        return newton(hierarchy, point[:, hierarchy.outer], hierarchy.effects(point), NEAR, 100)
+    def solved(point: Array) -> InnerNormal:
+        return newton(
+            hierarchy,
+            point[:, hierarchy.outer],
+            hierarchy.effects(point),
+            COLD,
+        )
 
     yield solved(start[None])
     yield solved(
@@ -233,14 +206,14 @@ def fit_nested(
     """
     hints, blocks = hints.of(hierarchy.outer), cache(lambda: Blocks.of(hierarchy))
 
-    def searched(first: Conditional, last: bool = False) -> NestedFit:
+    def searched(first: InnerNormal, last: bool = False) -> NestedFit:
         solver = InnerSolver.at(hierarchy, first, hints.transformed)
         spiky = not (solver.quadratic or hierarchy.concave)
         enough = min(2 + 2 * int(np.sum(~hints.concave)), 12) if hints.concave.any() else 12
         try:
             found = search(
                 solver.marginal(exact=False),
-                first.outer[0],
+                first.fixed[0],
                 rng,
                 replace(hints, spiky=spiky),
                 basis=solver.basis,
@@ -257,22 +230,22 @@ def fit_nested(
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
             return _no_inner_mode(hierarchy, at)
-        second_modes, highest = _second_modes(solver, at, blocks, rng)
+        distances, highest = second_modes(solver, at, blocks, rng)
         if not (last or np.array_equal(highest, at.mode[0])):
-            higher = newton(hierarchy, at.outer, highest[None], EXACT)
+            higher = newton(hierarchy, at.fixed, highest[None], EXACT)
             if higher.converged[0]:
                 return searched(higher, last=True)
-        if why and why.cause in _SPIKES and second_modes.any():
+        if why and why.cause in _SPIKES and distances.any():
             why = replace(
-                why, cause=Cause.SWITCH, coordinates=hierarchy.inner[second_modes > 0].tolist()
+                why, cause=Cause.SWITCH, coordinates=hierarchy.inner[distances > 0].tolist()
             )
         solver.fence = fence_of(found.modes[0], hints)
         others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
         solver = solver.fixed_at(anchor, others=others)
         found = replace(found, density=solver.marginal(exact=False))
-        return NestedFit(solver, found, None, second_modes, blocks, why)
+        return NestedFit(solver, found, None, distances, blocks, why)
 
-    unsolved, failed = list[Conditional](), list[NestedFit]()
+    unsolved, failed = list[InnerNormal](), list[NestedFit]()
     for at in _starts(hierarchy, start, rng):
         if not _is_regular(hierarchy, at):
             unsolved.append(at)

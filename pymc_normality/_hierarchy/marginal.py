@@ -2,24 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
-from pymc_normality._hierarchy.inner import (
-    CORE_PROBES,
-    EXACT,
-    MAX_STEPS,
-    Conditional,
-    evaluate,
-    half_trace,
-    newton,
-    probes,
-)
-from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._hierarchy.inner import CORE_PROBES, half_trace, probes
+from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
+from pymc_normality._modes.newton import NewtonOptions, evaluate, newton
 from pymc_normality._modes.noise import noise_at
 
 BATCH_ELEMENTS = (
@@ -28,8 +20,13 @@ BATCH_ELEMENTS = (
 ANCHORS = 24  # solutions kept to start from
 STEP = 2e-3  # in standard deviations: truncation and rounding then both stay under 1e-6
 WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
-NEAR = 1e-3  # the last step is allowed for to first order, so a value is good to its square
-SLACK = 1e-4  # a search's long strides need no exact values, and its differences still get them
+# The log determinant is differenced, so its point must be exact. For a value alone the last step is
+# allowed for to first order, which makes it good to the square of the tolerance.
+EXACT, NEAR = NewtonOptions(1e-7), NewtonOptions(1e-3)
+# A search's long strides need no exact values, and its differences still get them.
+SEARCH_VALUES = NewtonOptions(NEAR.tolerance, max_steps=20, slack=1e-4)
+SEARCH_GRADIENTS = NewtonOptions(EXACT.tolerance, max_steps=25, slack=1e-4)
+RESOLUTION = 1e11  # an effect over its conditional standard deviation, at which it has five digits
 PASSES = 16  # over the model's tape that take as many Python calls as one gradient of the marginal
 LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
 
@@ -80,9 +77,9 @@ class InnerSolver:
         self._outer, self._effects = anchor.outer[None], anchor.effects[None]
 
     @classmethod
-    def at(cls, hierarchy: Hierarchy, first: Conditional, transformed: Array) -> "InnerSolver":
+    def at(cls, hierarchy: Hierarchy, first: InnerNormal, transformed: Array) -> "InnerSolver":
         """A solver that learns as it goes, from one converged solution."""
-        outer, mode, size = first.outer[0], first.mode[0], hierarchy.outer.size
+        outer, mode, size = first.fixed[0], first.mode[0], hierarchy.outer.size
         steps = np.diag(1e-6 * (1 + np.abs(outer)))
         points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * size, 1)))
         ahead, behind = np.split(hierarchy.gradient(points), 2)
@@ -136,25 +133,28 @@ class InnerSolver:
         distances = np.abs((outer[:, None] - self._outer) / self.units).sum(axis=2)
         return self._effects[distances.argmin(axis=1)]
 
-    def solve(self, outer: Array, tolerance: float, steps: int = MAX_STEPS) -> Conditional:
+    def solve(self, outer: Array, options: NewtonOptions) -> InnerNormal:
         """A quadratic needs one step, and takes it only for an ``EXACT`` answer."""
         if self.quadratic:
-            tolerance = LINEAR_REACH if tolerance > EXACT else 1e-6
-        slack = SLACK * (self._learn and steps < MAX_STEPS)
-        found = newton(
-            self.hierarchy, outer, self._start(outer), tolerance, steps, self.quadratic, slack
-        )
-        void = ~(found.resolved & ((self.fence[0] <= outer) & (outer <= self.fence[1])).all(axis=1))
+            exact = options.tolerance <= EXACT.tolerance
+            tolerance = 10 * EXACT.tolerance if exact else LINEAR_REACH
+            options = replace(options, tolerance=tolerance, quadratic=True)
+        if not self._learn:
+            options = replace(options, slack=0.0)
+        found = newton(self.hierarchy, outer, self._start(outer), options)
+        # Down a centred funnel the effects come closer to their mean than floating point tells.
+        resolved = np.max(np.abs(found.free) / found.factors.scales, axis=1) < RESOLUTION
+        void = ~(resolved & ((self.fence[0] <= outer) & (outer <= self.fence[1])).all(axis=1))
         found.logp[void], found.converged[void] = -np.inf, False
         if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
             # The first stays, so that a search that strays can always come back.
             self._outer = np.vstack([self.anchor.outer, outer[good], self._outer[1:]])[:ANCHORS]
-            self._effects = np.vstack(
-                [self.anchor.effects, found.effects[good], self._effects[1:]]
-            )[:ANCHORS]
+            self._effects = np.vstack([self.anchor.effects, found.free[good], self._effects[1:]])[
+                :ANCHORS
+            ]
         return found
 
-    def anchor_at(self, outer: Array, sd: Array) -> tuple[Anchor, Conditional]:
+    def anchor_at(self, outer: Array, sd: Array) -> tuple[Anchor, InnerNormal]:
         """The solution at a point whose neighbourhood has about these standard deviations."""
         hierarchy, at = self.hierarchy, self.solve(outer[None], EXACT)
         steps, mode = np.diag(STEP * np.minimum(self.units, sd)), at.mode[0]
@@ -205,9 +205,9 @@ class InnerSolver:
         noise = noise_at(hierarchy.density, point, widths).slope(widths)
         return float(np.clip(4 * noise ** (1 / 4), STEP, WIDEST_STEP))
 
-    def _volume_slope(self, exact: bool, at: Conditional) -> Array:
+    def _volume_slope(self, exact: bool, at: InnerNormal) -> Array:
         """The gradient of minus half the log determinant as the effects follow their mode."""
-        hierarchy, count, moving = self.hierarchy, len(at.outer), self._moving
+        hierarchy, count, moving = self.hierarchy, len(at.fixed), self._moving
         if self._probe_work(exact) < 2 * moving.size * self.solve_work:
             trace = half_trace(
                 hierarchy, at, probes(hierarchy, None if exact else CORE_PROBES), self._step
@@ -216,16 +216,16 @@ class InnerSolver:
             length = np.abs(shift).max(axis=2) + 1e-3
             move = at.factors.colour(shift)[:, 0] * self._step / length
             points = hierarchy.join(
-                np.tile(at.outer, (2, 1)), np.vstack([at.effects + move, at.effects - move])
+                np.tile(at.fixed, (2, 1)), np.vstack([at.free + move, at.free - move])
             )
             ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
             return trace[:, hierarchy.outer] + (ahead - behind) * length / (2 * self._step)
-        slope = np.zeros(at.outer.shape)
+        slope = np.zeros(at.fixed.shape)
         steps = np.diag(self._step * self.units)[moving]
-        outer = (at.outer[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
+        outer = (at.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
         log_det, source = np.empty(len(outer)), np.repeat(np.arange(count), 2 * moving.size)
         for part in self.chunks(len(outer)):
-            arguments = hierarchy, outer[part], at.effects[source[part]]
+            arguments = hierarchy, outer[part], at.free[source[part]]
             near = evaluate(*arguments) if self.quadratic else newton(*arguments, EXACT)
             log_det[part] = near.factors.log_det
         ahead, behind = np.moveaxis(log_det.reshape(count, 2, -1), 1, 0)
@@ -233,19 +233,19 @@ class InnerSolver:
         return slope
 
     def _density(
-        self, value: Callable[[Conditional], Array], more: Callable[[Conditional], Array | float]
+        self, value: Callable[[InnerNormal], Array], more: Callable[[InnerNormal], Array | float]
     ) -> Density:
         hierarchy = self.hierarchy
 
         def logp(outer: Array) -> Array:
-            found = [value(self.solve(outer[x], NEAR, 20)) for x in self.chunks(len(outer))]
+            found = [value(self.solve(outer[x], SEARCH_VALUES)) for x in self.chunks(len(outer))]
             return np.concatenate([np.empty(0), *found])
 
         def logp_and_gradient(outer: Array) -> tuple[Array, Array]:
             values, gradient = np.empty(len(outer)), np.full(outer.shape, np.nan)
             rows = 2 * len(hierarchy.plan.levels) + 2 * min(hierarchy.plan.core.size, 64) + 4
             for part in self.chunks(len(outer), rows):
-                at = self.solve(outer[part], EXACT, 25)
+                at = self.solve(outer[part], SEARCH_GRADIENTS)
                 values[part], good = value(at), np.flatnonzero(at.converged)
                 if good.size:
                     at = at if good.size == at.converged.size else at.take(good)
@@ -266,7 +266,7 @@ class InnerSolver:
 
     def exact_values(self, outer: Array) -> Array:
         """The log of Laplace's marginal, to the precision that second differences need."""
-        found = [self.solve(outer[x], EXACT, 25).log_marginal for x in self.chunks(len(outer))]
+        found = [self.solve(outer[x], EXACT).log_marginal for x in self.chunks(len(outer))]
         return np.concatenate([np.empty(0), *found])
 
     def profile(self) -> Density:

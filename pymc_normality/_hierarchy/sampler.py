@@ -9,17 +9,20 @@ from scipy.special import logsumexp
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.blocks import LATTICES, Lattice
 from pymc_normality._hierarchy.fit import NestedFit
-from pymc_normality._hierarchy.inner import CORE_PROBES, Conditional, mean_shift, probes
+from pymc_normality._hierarchy.inner import CORE_PROBES, mean_shift, probes
 from pymc_normality._hierarchy.marginal import InnerSolver
+from pymc_normality._hierarchy.structure import InnerNormal
 from pymc_normality._hierarchy.tied import Flow
+from pymc_normality._modes.newton import NewtonOptions
 from pymc_normality._sampling.flow import STEPS
 from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.proposal import Proposal
 
 GROUPS = 8  # independent sequences, whose scatter gives the Monte Carlo errors
-CLOSE = 0.3  # standard deviations from the inner mode, at which the Hessian serves for a proposal
-NEWTON_STEPS = 15  # draws that need more are far out, and their weights still valid
+# So near the inner mode the Hessian serves for a proposal. Draws that need more steps are far out,
+# and their weights still valid.
+CLOSE = NewtonOptions(tolerance=0.3, max_steps=15)
 MAX_SHIFT = 1.0  # standard deviations for any effect; beyond it the expansion has broken down
 # Variances of a log weight: that at which plain draws are 80% efficient, with a light tail, and
 # that which a dearer method aims at.
@@ -29,7 +32,7 @@ PILOT, PILOT_WORK = 8, 3e7  # the most outer values at which a method is tried, 
 SHARED = 1.6  # the factor by which more repeats may raise the work of an outer draw
 OWN_WORK = 2e4  # array elements that an outer draw costs whatever the model
 
-Centred = tuple[Conditional, Array, Array]  # inner normals, their means, and Laplace's marginal
+Centred = tuple[InnerNormal, Array, Array]  # inner normals, their means, and Laplace's marginal
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +77,12 @@ class NestedSampler:
         hierarchy, directions = self.solver.hierarchy, probes(self.solver.hierarchy)
         rows = 3 * self.inner.points if isinstance(self.inner, Lattice) else 6
         for part in self.solver.chunks(len(outer), 2 * self.repeats + rows):
-            at = self.solver.solve(outer[part], CLOSE, NEWTON_STEPS)
+            at = self.solver.solve(outer[part], CLOSE)
             shift = np.zeros(at.step.shape)
             if not self.solver.quadratic:
                 shift = np.clip(mean_shift(hierarchy, at, directions), -MAX_SHIFT, MAX_SHIFT)
             step = np.where(at.converged[:, None], at.step, 0.0)
-            centre = at.effects + at.factors.colour((step + shift)[:, None])[:, 0]
+            centre = at.free + at.factors.colour((step + shift)[:, None])[:, 0]
             # The determinant was taken one step short of the mode, and the shift is its slope.
             yield part, (at, centre, at.log_marginal + np.nan_to_num(np.sum(shift * step, axis=1)))
 

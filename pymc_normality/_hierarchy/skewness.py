@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
-from pymc_normality._hierarchy.inner import evaluate, probes
+from pymc_normality._hierarchy.inner import probes
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.differences import differences
 from pymc_normality._modes.mode import STEP
+from pymc_normality._modes.newton import evaluate
 from pymc_normality._modes.third_order import ThirdOrder
 
 B2_PROBES = 16  # B² is a sum over so many entries that few probes give it well

@@ -4,13 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.sparse import summed
-from pymc_normality._hierarchy.elimination import Elimination
+from pymc_normality._hierarchy.elimination import Elimination, Factors
+from pymc_normality._modes.newton import Conditional
+
+InnerNormal: TypeAlias = Conditional[Factors]  # the effects given the outer parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,8 @@ class Summands:
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     """A density whose coordinates are split into effects (``inner``) and ``outer`` parameters.
+
+    It is a ``Problem`` for Newton's method, in which the outer parameters are fixed.
 
     Attributes
     ----------
@@ -63,6 +69,17 @@ class Hierarchy:
     summands: Callable[[], Summands | None]
     basis: sparse.csr_array | None = None
     concave: bool = False
+    pieces = None  # one line search serves all effects
+
+    def heights(self, fixed: Array, free: Array) -> Array:
+        return self.density.logp(self.join(fixed, free))[:, None]
+
+    def expansion(
+        self, fixed: Array, free: Array, last: Factors | None, reuse: bool
+    ) -> tuple[Array, Array, Array, Factors]:
+        logp, gradient, entries = self.derivatives(self.join(fixed, free))
+        factors = last if last and reuse else self.plan.factor(entries)
+        return logp, gradient, self.effects(gradient), factors
 
     @cached_property
     def plan(self) -> Elimination:

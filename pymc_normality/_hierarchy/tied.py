@@ -7,8 +7,7 @@ from scipy.special import ndtri
 
 from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.blocks import effects_logp
-from pymc_normality._hierarchy.inner import Conditional
-from pymc_normality._hierarchy.structure import Hierarchy
+from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._sampling.flow import flowed
 
 STRATA = 8  # repeats, from which strata leave less noise in a tail than antithetic pairs do
@@ -43,7 +42,7 @@ class Flow:
     def draws(
         self,
         hierarchy: Hierarchy,
-        at: Conditional,
+        at: InnerNormal,
         centre: Array,
         repeats: int,
         rng: np.random.Generator,
@@ -57,7 +56,7 @@ class Flow:
             return np.concatenate([half, -half], axis=1)[:, :repeats]
 
         def gradient(z: Array) -> Array:
-            points = hierarchy.join(at.outer[:, None], centre[:, None] + at.factors.colour(z))
+            points = hierarchy.join(at.fixed[:, None], centre[:, None] + at.factors.colour(z))
             found = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
             return at.factors.whiten(hierarchy.effects(found).reshape(z.shape))
 
@@ -67,5 +66,5 @@ class Flow:
             logs - at.factors.log_det[:, None] / 2,
         )
         weighed = slice(1 if self.exact else None)
-        logs = logs[:, weighed] + effects_logp(hierarchy, at.outer, effects[:, weighed])
+        logs = logs[:, weighed] + effects_logp(hierarchy, at.fixed, effects[:, weighed])
         return effects, np.broadcast_to(logs, effects.shape[:2])

@@ -4,9 +4,11 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_normality._hierarchy.inner import EXACT, mean_shift, newton, probes
+from pymc_normality._hierarchy.inner import mean_shift, probes
+from pymc_normality._hierarchy.marginal import EXACT
 from pymc_normality._hierarchy.tied import Flow
 from pymc_normality._model.hierarchy import hierarchy_of
+from pymc_normality._modes.newton import newton
 from pymc_normality._screen.diagnosis import posterior_of
 
 Y = np.array([0, 1, 3, 8, 20, 2, 5, 11])
