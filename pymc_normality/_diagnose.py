@@ -103,7 +103,7 @@ def diagnose(
         with spending(budget), blas_for(posterior.density()):
             judged = fit_as_asked(posterior, asked, rng, earlier_fit(posterior, model))
             bar.advance()
-            description, weighed = weigh_draws(judged, names, tolerance, rng)
+            judged, description, weighed = weigh_draws(judged, names, tolerance, rng)
             results = judge_normal(judged, description, weighed, tolerance)
         bar.advance()
     return Report._of(results, Assessment(judged, weighed, results))

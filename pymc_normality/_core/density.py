@@ -87,4 +87,6 @@ class Density:
             return logp, gradient[:, free]
 
         names = [self.names[i] for i in free]
-        return Density(lambda x: self.logp(whole(x)), logp_and_gradient, names, self.cost)
+        return Density(
+            lambda x: self.logp(whole(x)), logp_and_gradient, names, self.cost, self.overhead
+        )

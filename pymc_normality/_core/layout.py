@@ -108,18 +108,31 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Traits:
-    """For each coordinate: what the user calls it, its transform's name, and if its prior is flat.
+    """What the model says of each coordinate.
 
     Advice consults these, so that it never tells users to do what their model already does.
+
+    Attributes
+    ----------
+    names, transforms
+        What the user calls it, and its transform's name.
+    flat : boolean array
+        Its prior is known to be improper.
+    open_ended : boolean array
+        Its prior is not known to be proper, or it sets the spread of a variable whose prior is not.
+    bounded : boolean array
+        The priors alone show that its marginal ends: it is not open-ended, and in no Potential.
     """
 
     names: Sequence[str]
     transforms: Array
     flat: Array
-    proper: bool = False  # whether the priors alone show the posterior to be proper
+    open_ended: Array
+    bounded: Array
 
     def of(self, coordinates: Sequence[int] | Array) -> "Traits":
         """Those of some of the coordinates."""
         coordinates = np.array(coordinates, dtype=int)
         names = [self.names[i] for i in coordinates]
-        return Traits(names, self.transforms[coordinates], self.flat[coordinates], self.proper)
+        arrays = self.transforms, self.flat, self.open_ended, self.bounded
+        return Traits(names, *(x[coordinates] for x in arrays))

@@ -12,6 +12,7 @@ from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
+MAX_DENSE = 5_000  # a matrix of this order takes 200 MB, and factoring it some seconds
 TRIANGULAR = 700  # rows and columns from which that gain outweighs waking SciPy's own threads
 BLAS_SPEED = 50  # multiply-adds in a nanosecond; high, so that max_seconds ends no work too soon
 

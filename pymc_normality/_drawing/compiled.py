@@ -47,7 +47,8 @@ def log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
         for x, place, value in inputs
     }
     values |= {x: x.type.make_constant(value) for x, value in posterior.data.items()}
-    return clone_replace(graphs.log_density(True, "unconstrained"), values) + log_jacobian
+    logp = clone_replace(graphs.log_density(True, "unconstrained"), values) + log_jacobian
+    return logp + coordinates.part.log_responsibility(point, pt) if coordinates.part else logp
 
 
 def compile_density(posterior: Posterior, coordinates: Coordinates) -> Any:

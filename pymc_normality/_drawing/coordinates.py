@@ -24,6 +24,7 @@ import scipy
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._drawing.frames import Frame
+from pymc_normality._drawing.partition import Part
 
 WORK = 2e9  # array elements for the fit, which is about two seconds
 STEPS, MIN_STEPS, ROUNDS = 60, 8, 4  # of L-BFGS in the bulk; rounds in the tails
@@ -87,11 +88,15 @@ class Bend:
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """A density as NUTS sees it: of z, which a ``bend`` takes to w and the ``frame`` to a point."""
+    """A density as NUTS sees it: of z, which a ``bend`` takes to w and the ``frame`` to a point.
+
+    If there is a ``part``, the density is that part of the model's.
+    """
 
     density: Density
     frame: Frame
     bend: Bend | None = None
+    part: Part | None = None
 
     @property
     def work(self) -> float:

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from scipy import sparse
 
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import LOG_2PI, AnyNormal, gram_factor
-from pymc_normality._drawing.peaks import in_bulk, rough_start, widths
 from pymc_normality._fitting.fit import Fit
-from pymc_normality._hierarchy.cholesky import SparseCholesky
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.differences import widths
+from pymc_normality._modes.starts import first_start
+from pymc_normality._sampling.adaptation import fit_normal
 
 DENSE = 400  # parameters, up to which a product with a full matrix is quicker than a sparse solve
+FITTING_WORK, FITTING_STEPS = 1e9, 40  # about a second, for the normal of the bulk
 MAX_OUTER = 40  # parameters that the others move with; each adds four numbers to fit for each other
 
 
@@ -47,26 +49,19 @@ def _of_matrix(normal: AnyNormal, outer: int, matrix: Array) -> Frame:
 
 
 def _of_sparse(normal: SparseNormal) -> Frame:
-    outer, inner, size = normal.outer, normal.inner, normal.mean.size
-    carried = np.empty((outer.size, size))
-    carried[:, outer], carried[:, inner] = (
-        normal.outer_factor.T,
-        (normal.slope @ normal.outer_factor).T,
-    )
-    cholesky = SparseCholesky(normal.precision)
-    placed = sparse.csr_array(sparse.eye_array(size, format="csc")[:, inner] @ normal.basis)
-    gathered = sparse.csr_array(placed.T)
+    order, size = np.r_[normal.outer, normal.inner], normal.mean.size
+    back = np.argsort(order)
 
     def offsets(w: Array) -> Array:
-        return w[:, : outer.size] @ carried + (placed @ cholesky.colour(w[:, outer.size :]).T).T
+        return normal.offsets(w[:, back])
 
-    def pulled(g: Array) -> Array:
-        return np.hstack([g @ carried.T, cholesky.whiten((gathered @ g.T).T)])
+    def pulled(gradients: Array) -> Array:
+        return normal.whiten_gradients(gradients)[:, order]
 
-    count = outer.size if outer.size <= MAX_OUTER else 0
+    count = normal.outer.size if normal.outer.size <= MAX_OUTER else 0
     if size <= DENSE:
         return _of_matrix(normal, count, offsets(np.eye(size)))
-    work = 20.0 * cholesky.root.nnz + carried.size
+    work = 20.0 * normal._cholesky.root.nnz + normal.outer.size * size
     return Frame(normal.mean, count, offsets, pulled, work, _log_det(normal), symbolic=False)
 
 
@@ -88,21 +83,28 @@ def _outer_first(posterior: Posterior) -> tuple[int, Array]:
     return outer.size, np.r_[outer, np.setdiff1d(np.arange(posterior.initial_point.size), outer)]
 
 
-def frame_of(posterior: Posterior, normal: AnyNormal, rng: np.random.Generator) -> Frame:
-    """A full normal is first moved to the bulk."""
+def frame_of(
+    posterior: Posterior, density: Density, normal: AnyNormal, rng: np.random.Generator
+) -> Frame:
+    """A mode may lie far from the mass, so a full normal is first moved there, if affordable."""
     if isinstance(normal, SparseNormal):
         return _of_sparse(normal)
-    normal = in_bulk(posterior.density(), normal.dense(), rng)
+    full, size = normal.dense(), density.size
+    step_work = 4 * max(size, 48) * (3 * density.cost + 1) + size**3
+    if (steps := int(min(FITTING_WORK / step_work, FITTING_STEPS))) >= 2:
+        full = fit_normal(density, full, rng, steps)
     count, order = _outer_first(posterior)
-    factor = gram_factor(normal.factor[order].T)
-    return _of_matrix(normal, count, factor[np.argsort(order)].T)
+    factor = gram_factor(full.factor[order].T)
+    return _of_matrix(full, count, factor[np.argsort(order)].T)
 
 
 def diagonal_frame(fit: Fit, rng: np.random.Generator) -> Frame:
-    """For a large posterior with no regular mode."""
-    start = rough_start(fit, rng)
-    sd = widths(fit.posterior.density().logp_and_gradient, start, rng)
-    count, order = _outer_first(fit.posterior)
+    """For a posterior with no peak to go by: the widths about the model's own start."""
+    posterior, density = fit.posterior, fit.posterior.density()
+    prior = partial(posterior.prior_draws, rng)
+    start = first_start(density, posterior.initial_point, prior, rng)
+    sd, _ = widths(density, start, None, 0.01)
+    count, order = _outer_first(posterior)
     back = np.argsort(order)
     maps = (lambda w: w[..., back] * sd), (lambda g: (g * sd)[:, order])
     return Frame(start, count, *maps, start.size, float(np.log(sd).sum()))

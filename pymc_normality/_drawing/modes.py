@@ -1,8 +1,4 @@
-"""Give each of several modes its share of the draws, although no chain crosses between them.
-
-Space is split into a basin for each mode. Wherever a chain began, its draws in one basin follow the
-posterior there. Bridge sampling gives the mass of each basin, and so how many of them to take.
-"""
+"""The peaks that NUTS samples apart, the mass of each, and their draws pooled in those shares."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from pymc_normality._core.checks import PASSED, Check, failed
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._core.words import listed, percent
-from pymc_normality._drawing.peaks import Peak, peaks_of
+from pymc_normality._drawing.partition import Part, Partition
 from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._hierarchy.fit import conditional_normal
-from pymc_normality._model.posterior import Posterior
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
 from pymc_normality._sampling.proposal import Proposal
@@ -31,73 +27,69 @@ _REMEDY = "If the modes are mere relabellings, order the parameters; if not, try
 
 @dataclass(frozen=True, eq=False)
 class Basins:
-    """The peaks of some ``coordinates``, each with a normal of all of them and a rough share."""
+    """For each peak, a normal of all parameters, its part of the posterior and its rough share.
 
-    posterior: Posterior
-    peaks: list[Peak]
-    coordinates: Array
+    A lone peak has no part. ``differing`` names where they differ most, and ``check`` is whether
+    they are all the peaks that there are.
+    """
+
     normals: list[AnyNormal]
+    parts: Sequence[Part | None]
     shares: Array
-    doubts: list[str]
-
-    def of(self, points: Array) -> Array:
-        """In which basin each point lies, however often a chain has wound round an angle."""
-        points, angles = points[..., self.coordinates], self.posterior.periodic[self.coordinates]
-
-        def height(peak: Peak) -> Array:
-            turns = np.round((points - peak.normal.mean) / (2 * np.pi)) * angles
-            return peak.log_mass + peak.normal.logpdf(points - 2 * np.pi * turns)
-
-        return np.argmax([height(x) for x in self.peaks], axis=0)
+    differing: str
+    check: Check
 
 
-def _differing(posterior: Posterior, peaks: Sequence[Peak], coordinates: Array) -> str:
-    gaps = np.ptp([x.normal.mean for x in peaks], axis=0) / peaks[0].normal.sd
-    return listed([posterior.names[i] for i in coordinates[gaps >= gaps.max() / 3]])
-
-
-def basins_of(fit: Fit, rng: np.random.Generator) -> Basins:
-    """Those of the outer parameters if there is a nested fit, which is where the mass is."""
-    posterior, nested, landscape, solver = fit.posterior, fit.nested, fit.landscape, None
-    if nested and not nested.irregularity and (nested.has_one_mode or len(landscape.modes) < 2):
-        solver, landscape, _ = nested.regular
-        peaks, complete = [Peak(x.normal, x.log_mass) for x in landscape.modes], True
-    else:
-        peaks, complete = peaks_of(fit, rng)
-    coordinates = solver.hierarchy.outer if solver else np.arange(posterior.initial_point.size)
+def basins_of(fit: Fit, complete: bool) -> Basins:
+    """``complete`` says that the last draws met no new peak."""
+    posterior, (landscape, coordinates) = fit.posterior, fit.mass
+    peaks = landscape.peaks + landscape.plateaus
     shares = softmax(np.nan_to_num([x.log_mass for x in peaks])) if peaks else np.zeros(0)
     kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > LEAST_SHARE]
-    peaks, left_out, doubts = [peaks[i] for i in kept], shares.sum() - shares[kept].sum(), []
-    if landscape.unscanned or not (complete and landscape.complete) or left_out > SHARE_ERROR:
-        names = listed([posterior.names[i] for i in coordinates[landscape.unscanned]])
-        names = names or (_differing(posterior, peaks, coordinates) if peaks else "")
-        doubts.append(
-            f"{names or listed(posterior.free_names)}: there may be more modes than were sampled, "
-            f"so the draws may lack some of the mass. {_REMEDY}"
+    peaks, left_out = [peaks[i] for i in kept], shares.sum() - shares[kept].sum()
+
+    parts: Sequence[Part | None] = [None]
+    named = coordinates[landscape.unscanned]
+    if len(peaks) > 1:
+        partition = Partition.of(peaks, coordinates, posterior.periodic)
+        parts = [Part(partition, index) for index in range(len(peaks))]
+        gaps = np.ptp([x.point for x in peaks], axis=0) / peaks[0].normal.sd
+        apart = coordinates[gaps >= gaps.max() / 3] if gaps.any() else partition.coordinates
+        named = named if named.size else apart
+    differing = listed([posterior.names[i] for i in named] or posterior.free_names)
+    check = PASSED
+    if not (complete and landscape.has_all_peaks) or left_out > SHARE_ERROR:
+        check = failed(
+            f"{differing}: there may be more modes than were sampled, so the draws may lack some "
+            f"of the mass. {_REMEDY}"
         )
-    normals: list[AnyNormal] = [
-        conditional_normal(solver.hierarchy, solver.anchor_at(x.mean, x.sd)[0], x) if solver else x
-        for x in (peak.normal for peak in peaks)
-    ]
-    return Basins(posterior, peaks, coordinates, normals, shares[kept], doubts)
+
+    normals: list[AnyNormal] = [peak.normal for peak in peaks]
+    if landscape is not fit.landscape:
+        assert fit.nested is not None
+        solver = fit.nested.regular[0]
+        normals = [
+            conditional_normal(
+                solver.hierarchy, solver.anchor_at(x.point, x.normal.sd)[0], x.normal
+            )
+            for x in peaks
+        ]
+    return Basins(normals, parts, shares[kept], differing, check)
 
 
-def _mass(basins: Basins, basin: int, runner: Runner, rng: np.random.Generator) -> LogEvidence:
-    """By a bridge to the standard normal, in the coordinates of the basin's own run."""
-    at, angles = runner.coordinates, basins.posterior.periodic
+def _mass(runner: Runner, rng: np.random.Generator) -> LogEvidence:
+    """That of a run's part, by a bridge to the standard normal in the run's own coordinates."""
+    at, angles = runner.coordinates, runner.posterior.periodic
 
-    def inside(z: Array) -> Array:
-        points = at.points(z)
-        on_one_turn = (np.abs(points - at.frame.mean)[:, angles] <= np.pi).all(axis=1)
-        return (basins.of(points) == basin) & on_one_turn
+    def on_one_turn(z: Array) -> Array:
+        return (np.abs(at.points(z) - at.frame.mean)[:, angles] <= np.pi).all(axis=1)
 
     def logp(z: Array) -> Array:
         found = at.logp_and_gradient(z)[0] + at.constant
-        return np.where(inside(z) & np.isfinite(found), found, -np.inf)
+        return np.where(on_one_turn(z) & np.isfinite(found), found, -np.inf)
 
-    if len(own := runner.latest[inside(runner.latest)]) < 2 * MIN_DRAWS:
-        # Chains that begin in a basin and all but leave it show that it has little mass.
-        return LogEvidence(-np.inf)
+    if len(own := runner.latest[on_one_turn(runner.latest)]) < 2 * MIN_DRAWS:
+        return LogEvidence(np.nan, np.inf, trusted=False)
     size = at.density.size
     proposal = Proposal.around(Normal(np.zeros(size), np.eye(size)))
     density = at.density.altered(logp, at.logp_and_gradient)
@@ -105,37 +97,37 @@ def _mass(basins: Basins, basin: int, runner: Runner, rng: np.random.Generator) 
 
 
 def weighed(
-    basins: Basins, runners: Sequence[Runner], run: Run, rng: np.random.Generator
-) -> tuple[Array, list[str]]:
-    """Each basin's share of the mass, and a doubt if those are uncertain."""
-    masses = [_mass(basins, basin, runner, rng) for basin, runner in enumerate(runners)]
+    basins: Basins, runners: Sequence[Runner], rng: np.random.Generator
+) -> tuple[Array, Check]:
+    """Each part's share of the mass, and whether those shares are known well enough."""
+    masses = [_mass(runner, rng) for runner in runners]
     logs, errors = np.array([(x.log, x.mcse if x.trusted else np.inf) for x in masses]).T
-    if not (np.isfinite(logs.max()) and np.isfinite(errors).all()):
-        visited = np.isin(np.arange(logs.size), basins.of(run.points))
-        shares = basins.shares * visited / (basins.shares @ visited)
-    else:
+    shares = basins.shares / basins.shares.sum()
+    if np.isfinite(logs + errors).all():
         shares = softmax(logs)
         slopes = np.diag(shares) - np.outer(shares, shares)
         if np.linalg.norm(slopes * errors, axis=1).max() <= SHARE_ERROR:
-            return shares, []
-    return shares, [
-        f"{_differing(basins.posterior, basins.peaks, basins.coordinates)}: each mode was sampled "
-        f"apart, and their shares ({listed([percent(x) for x in shares], MAX_MODES)}) are "
-        f"uncertain. {_REMEDY}"
-    ]
+            return shares, PASSED
+    return shares, failed(
+        f"{basins.differing}: each mode was sampled apart, and their shares "
+        f"({listed([percent(x) for x in shares], MAX_MODES)}) are uncertain. {_REMEDY}"
+    )
 
 
-def pooled(basins: Basins, run: Run, shares: Array, draws: int, rng: np.random.Generator) -> Run:
-    """Chains that visit the basins at random, and take each one's draws in their own order."""
-    labels = basins.of(run.points)
-    chosen, present = np.empty((len(labels), draws), dtype=int), np.flatnonzero(shares)
-    for chain, row in enumerate(chosen):
+def pooled(
+    runs: Sequence[Run], shares: Array, draws: int, rng: np.random.Generator
+) -> tuple[Run, Array]:
+    """Chains that visit the parts at random, and take each one's draws in their own order.
+
+    Also returns the part of each draw, of shape ``(chains, draws)``.
+    """
+    lengths = np.array([run.points.shape[1] for run in runs])
+    joined, firsts = Run.joined(list(runs), axis=1), lengths.cumsum() - lengths
+    visits, chosen = np.empty((2, len(joined.points), draws), dtype=int)
+    for parts, places in zip(visits, chosen, strict=True):
         steps = (rng.random() + np.arange(draws)) / draws
-        visits = present[rng.permutation(np.cumsum(shares[present])[:-1].searchsorted(steps))]
-        for basin, count in zip(*np.unique(visits, return_counts=True), strict=True):
-            own = np.flatnonzero(labels == basin)
-            mine = own[own // labels.shape[1] == chain]
-            own = mine if mine.size else own
-            row[visits == basin] = own[np.arange(count) * own.size // count]
-    stats = {name: values.ravel()[chosen] for name, values in run.stats.items()}
-    return Run(run.points.reshape(labels.size, -1)[chosen], stats)
+        parts[:] = rng.permutation(np.cumsum(shares)[:-1].searchsorted(steps))
+        for part, count in zip(*np.unique(parts, return_counts=True), strict=True):
+            places[parts == part] = firsts[part] + np.arange(count) * lengths[part] // count
+    stats = {name: np.take_along_axis(x, chosen, 1) for name, x in joined.stats.items()}
+    return Run(np.take_along_axis(joined.points, chosen[..., None], 1), stats), visits

@@ -1,7 +1,12 @@
-"""The last route: NUTS in the coordinates that the screen found."""
+"""The last route: NUTS in the coordinates that the screen found, about each of its peaks."""
+
+from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
+from pymc_normality._core.checks import objections
+from pymc_normality._core.density import Array
 from pymc_normality._drawing import doubts
 from pymc_normality._drawing.coordinates import fitted
 from pymc_normality._drawing.frames import diagonal_frame, frame_of
@@ -10,18 +15,50 @@ from pymc_normality._drawing.modes import Basins, basins_of, pooled, weighed
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
+from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import Fit
+from pymc_normality._fitting.further_modes import ROUNDS, with_modes_from
 from pymc_normality._progress import stage
+from pymc_normality._sampling.importance import HEAVIEST, heaviest, weighted_draws
+from pymc_normality._sampling.proposal import first_proposal
 
 FEWEST = 200  # draws of a chain in a mode, from which its mass is estimated
 SPARE = 1.2  # times the draws that a mode's share calls for, as that may be out
+# Weighted draws that look for further modes: as many as stand behind corrected draws, unless that
+# is more than half a second's work. A chain passes a narrow mode by, where a weight shows it.
+FEWEST_SCOUTS, SCOUTS, SCOUTING_WORK = 128, 8192, 5e8
+
+
+def _scouts(fit: Fit, rng: np.random.Generator) -> Array:
+    """The heaviest of some draws about the peaks."""
+    landscape, _ = fit.mass
+    density = landscape.density
+    if density.concave or landscape.hints.concave.all() or not landscape.peaks:
+        return np.empty((0, density.size))
+    count = np.clip(SCOUTING_WORK / (density.cost + density.size**2 / 8), FEWEST_SCOUTS, SCOUTS)
+    draws = weighted_draws(density, first_proposal(landscape, rng), rng, int(count))
+    return heaviest(draws.points, draws.log_weights, draws.log_mass)
+
+
+def _outlying(fit: Fit, chains: Array) -> Array:
+    """Where each chain ended, and the draws that lie furthest from every peak."""
+    landscape, coordinates = fit.mass
+    points = chains[..., coordinates]
+    some = points[:, :: max(points.shape[1] // 100, 1)].reshape(-1, coordinates.size)
+    gaps = [np.abs((some - x.point) / x.normal.sd).max(axis=1) for x in landscape.peaks]
+    furthest = np.argsort(-np.min(gaps, axis=0, initial=np.inf))[:HEAVIEST] if gaps else slice(0)
+    return np.vstack([points[:, -1], some[furthest]])
 
 
 def _runners(fit: Fit, basins: Basins, options: Options, rng: np.random.Generator) -> list[Runner]:
-    """One for each mode."""
-    posterior = fit.posterior
-    frames = [frame_of(posterior, x, rng) for x in basins.normals] or [diagonal_frame(fit, rng)]
-    return [Runner(posterior, fitted(posterior.density(), x, rng), options, rng) for x in frames]
+    """One for each peak."""
+    posterior, runners = fit.posterior, []
+    for part, normal in zip_longest(basins.parts, basins.normals):
+        density = part.density(posterior.density()) if part else posterior.density()
+        frame = frame_of(posterior, density, normal, rng) if normal else diagonal_frame(fit, rng)
+        coordinates = replace(fitted(density, frame, rng), part=part)
+        runners.append(Runner(posterior, coordinates, options, rng))
+    return runners
 
 
 def _in_one_mode(runner: Runner, draws: int) -> tuple[Run, list[str]]:
@@ -40,20 +77,17 @@ def _in_each_mode(
         run = runner.first(count := max(int(draws * min(SPARE * share, 1)), FEWEST))
         again = runner.again(count, doubts.worth_of_another(run)) if run.divergent else None
         runs.append(again or run)
-    shares, found = weighed(basins, runners, run := Run.joined(runs, axis=1), rng)
+    shares, check = weighed(basins, runners, rng)
     # A rough share may have been too small, and repeats would be no draws.
-    for basin, runner in enumerate(runners):
-        wanted = int(shares[basin] * draws)
-        if (lack := wanted - (basins.of(run.points) == basin).sum(axis=1).min()) > wanted / 20:
-            run = Run.joined([run, runner.more(int(SPARE * lack) + 1)], axis=1)
-    run = pooled(basins, run, shares, draws, rng)
-    return run, found + doubts.of_chains(basins.posterior, run, basins.of(run.points))
+    for i, (runner, run) in enumerate(zip(runners, runs, strict=True)):
+        if (lack := int(np.ceil(shares[i] * draws)) - run.points.shape[1]) > 0:
+            runs[i] = Run.joined([run, runner.more(lack)], axis=1)
+    run, parts = pooled(runs, shares, draws, rng)
+    return run, objections([check]) + doubts.of_chains(runners[0].posterior, run, parts)
 
 
-def by_nuts(fit: Fit, options: Options, rng: np.random.Generator) -> Drawn:
-    """Draws whatever the posterior is like, with the reasons to doubt them."""
-    stage("Choosing coordinates for NUTS", None)
-    basins = basins_of(fit, rng)
+def _sampled(fit: Fit, options: Options, complete: bool, rng: np.random.Generator) -> Drawn:
+    basins = basins_of(fit, complete)
     runners = _runners(fit, basins, options, rng)
     if len(runners) > 1:
         run, found = _in_each_mode(basins, runners, options.draws, rng)
@@ -65,6 +99,22 @@ def by_nuts(fit: Fit, options: Options, rng: np.random.Generator) -> Drawn:
         "compiled": int(any(x.compiled for x in runners)),
         "modes": len(runners),
     }
-    sentences = basins.doubts + doubts.of_second_modes(fit, run) + found + doubts.of_walls(fit, run)
+    sentences = objections([fit.propriety.check, basins.check]) + doubts.of_second_modes(fit, run)
+    sentences += found + doubts.of_walls(fit, run)
     worded = list(map(fit.posterior.graphs.client.worded, sentences))
     return Drawn(run.points, attrs, stats=run.stats, doubts=worded)
+
+
+def by_nuts(judged: Judged, options: Options, rng: np.random.Generator) -> tuple[Drawn, Judged]:
+    """Draws whatever the posterior is like, and the fit with any mode that was met on the way."""
+    stage("Choosing coordinates for NUTS", None)
+    judged = with_modes_from(judged, _scouts(judged.fit, rng), rng) or judged
+    for left in reversed(range(ROUNDS)):
+        drawn = _sampled(judged.fit, options, left > 0, rng)
+        if not (left and judged.fit.mass[0].has_all_peaks):  # the draws then have their warning
+            break
+        further = with_modes_from(judged, _outlying(judged.fit, drawn.points), rng)
+        if further is None:
+            break
+        judged = further
+    return drawn, judged

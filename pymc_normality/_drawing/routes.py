@@ -1,6 +1,7 @@
 """Choose the cheapest route to draws that can be trusted: the normal, corrected draws, or NUTS."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,20 +10,33 @@ from pymc_normality._drawing.groups import Drawn
 from pymc_normality._drawing.nuts import by_nuts
 from pymc_normality._drawing.options import Options
 from pymc_normality._errors import NormalityError
+from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import Fit
-from pymc_normality._fitting.unseen import impropriety
 from pymc_normality._judging.verdict import Advice, Verdict
 from pymc_normality._progress import stage
 from pymc_normality._screen.assess import Assessment, assess
+from pymc_normality._screen.hindsight import held_to_draws
 
 _REDRAWS = 20
+_NUTS_EFFICIENCY = 0.1  # below this its draws come with a warning of their own
 # A wall that one draw in 300,000 would cross is missed by so many scouts once in 30,000 times.
 _SCOUTS, _FARTHER = 150, 3.0
 
 
-def _explained(drawn: Drawn, assessment: Assessment, route: str) -> Drawn:
+# Draws, and the screen as it stands after them.
+Routed: TypeAlias = tuple[Drawn, Assessment]
+Attempt: TypeAlias = tuple[Drawn | None, Assessment]
+
+
+def _explained(drawn: Drawn, assessment: Assessment, route: str) -> Routed:
+    """The draws with their route and the verdict, which is theirs if they contradict the screen."""
+    if drawn.attrs["method"] == "corrected":
+        assessment = held_to_draws(assessment, drawn.flat, drawn.attrs["ess"], Advice.CORRECTED)
+    elif drawn.attrs["method"] == "nuts":
+        ess = len(drawn.flat) * _NUTS_EFFICIENCY
+        assessment = held_to_draws(assessment, drawn.flat, ess, Advice.MCMC)
     attrs = {"laplace_verdict": str(assessment.results.verdict), **drawn.attrs, "route": route}
-    return replace(drawn, attrs=attrs)
+    return replace(drawn, attrs=attrs), assessment
 
 
 def _supported(density: Density, centre: Array, points: Array) -> Array:
@@ -36,13 +50,13 @@ def _supported(density: Density, centre: Array, points: Array) -> Array:
 
 def _from_normal(
     assessment: Assessment, options: Options, rng: np.random.Generator, in_support: bool
-) -> Drawn | None:
+) -> Attempt:
     """Draws of the normal. If they must be ``in_support`` and too few are, None."""
     normal, fit = assessment.judged.require_normal(), assessment.judged.fit
     count, points, proposals = options.chains * options.draws, np.empty((0, normal.mean.size)), 0
     while len(points) < count:
         if proposals >= _REDRAWS * max(count, 10):
-            return None
+            return None, assessment
         new = normal.points(rng.standard_normal((count, normal.mean.size)))
         kept = _supported(fit.target, normal.mean, new) if in_support else new
         points, proposals = np.vstack([points, kept]), proposals + count
@@ -53,17 +67,28 @@ def _from_normal(
     return _explained(drawn, assessment, route)
 
 
-def _corrected(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn | None:
+def _following(assessment: Assessment, judged: Judged, rng: np.random.Generator) -> Assessment:
+    """The screen made again, if draws have added a mode to its fit."""
+    if judged is assessment.judged:
+        return assessment
+    results = assessment.results
+    return assess(judged, list(results._layout.slices), results.tolerance, rng)
+
+
+def _corrected(assessment: Assessment, options: Options, rng: np.random.Generator) -> Attempt:
     stage("Correcting the normal's draws", None)
-    if (found := assessment.corrected(rng, options.draws, options.chains)) is None:
-        return None
+    found, judged = assessment.corrected(rng, options.draws, options.chains)
+    assessment = _following(assessment, judged, rng)
+    if found is None:
+        return None, assessment
     attrs = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
     points = found.points.reshape(options.chains, options.draws, -1)
     route = f"Took corrected draws ({found.correction}), which passed their checks: no NUTS needed."
     return _explained(Drawn(points, {"method": "corrected", **attrs}), assessment, route)
 
 
-def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn:
+def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator) -> Routed:
+    refuse_improper(assessment.judged.fit)
     if options.method == "nuts":
         why = "as asked"
     elif assessment.can_correct:
@@ -73,12 +98,15 @@ def _by_nuts(assessment: Assessment, options: Options, rng: np.random.Generator)
     else:
         why = "because corrected draws could not be trusted"
     route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."
-    return _explained(by_nuts(assessment.judged.fit, options, rng), assessment, route)
+    drawn, judged = by_nuts(assessment.judged, options, rng)
+    refuse_improper(judged.fit)
+    return _explained(drawn, _following(assessment, judged, rng), route)
 
 
 def refuse_improper(fit: Fit) -> None:
-    if cause := impropriety(fit):
-        cause = fit.posterior.graphs.client.worded(cause)
+    """Raise an error if the posterior has been proved improper."""
+    if fit.propriety.is_improper:
+        cause = fit.posterior.graphs.client.worded(fit.propriety.check.reason)
         raise NormalityError(
             f"There are no draws of a posterior that appears to be improper. {cause} If you know "
             "it to be proper, use pm.sample."
@@ -106,33 +134,38 @@ def _of_all_variables(assessment: Assessment, rng: np.random.Generator) -> Asses
 
 def as_advised(
     assessment: Assessment, options: Options, rng: np.random.Generator, nuts: bool = True
-) -> Drawn:
-    """The routes of ``Report.sample``. Unless it is asked for, ``nuts`` only keeps a promise."""
+) -> Routed:
+    """The routes of ``Report.sample``.
+
+    Unless it is asked for, ``nuts`` stands in only where all the mass was found, and the weights
+    alone failed.
+    """
     method, found = options.method, None
-    promised = assessment.results.advice != Advice.MCMC
     with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
+        if method == "nuts":
+            return _by_nuts(assessment, options, rng)
         if method == "auto":
             assessment = _of_all_variables(assessment, rng)
         adequate = assessment.results.verdict == Verdict.ADEQUATE
+        is_whole = bool(assessment.weighed and assessment.weighed.is_whole)
         if method == "laplace" or (method == "auto" and adequate):
-            found = _from_normal(assessment, options, rng, in_support=method == "auto")
-        if found is None and method != "nuts":
-            found = _corrected(assessment, options, rng)
-        if found is None and (method == "nuts" or (method == "auto" and promised and nuts)):
-            refuse_improper(assessment.judged.fit)
-            found = _by_nuts(assessment, options, rng)
+            found, assessment = _from_normal(assessment, options, rng, in_support=method == "auto")
+        if found is None:
+            found, assessment = _corrected(assessment, options, rng)
+        if found is None and is_whole and nuts:
+            return _by_nuts(assessment, options, rng)
     if found is None:
         raise _refusal(assessment)
-    return found
+    return found, assessment
 
 
-def always(assessment: Assessment, options: Options, rng: np.random.Generator) -> Drawn:
+def always(assessment: Assessment, options: Options, rng: np.random.Generator) -> Routed:
     """The routes of ``pmn.sample``: corrected draws if there is hope of them, and else NUTS."""
-    if options.method == "nuts":
-        return as_advised(assessment, options, rng)
     refuse_improper(assessment.judged.fit)
     if options.method != "auto":
         return as_advised(assessment, options, rng)
+    found = None
     with np.errstate(all="ignore"):
-        found = _corrected(assessment, options, rng) if assessment.may_correct else None
-        return found or _by_nuts(assessment, options, rng)
+        if assessment.may_correct:
+            found, assessment = _corrected(assessment, options, rng)
+        return (found, assessment) if found else _by_nuts(assessment, options, rng)

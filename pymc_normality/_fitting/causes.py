@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from pymc_normality._core.checks import Check, not_run
 from pymc_normality._core.layout import Traits
 from pymc_normality._core.words import listed, percent
 from pymc_normality._modes.irregular import Cause, Irregularity
@@ -74,9 +75,10 @@ _IRREGULAR = {
         "of your own is right, or pass other initvals."
     ),
 }
-UNFINISHED = (
+UNFINISHED = not_run(
+    "whether there are other modes",
     "The search for other modes stopped before it could rule them out. Start near the one you "
-    "expect, with initvals."
+    "expect, with initvals.",
 )
 _TOO_WIDE = (
     "The density has not begun to fall as far out along {names} as it can be followed, so the "
@@ -119,7 +121,7 @@ def irregular_reason(
             "Marginalise the effects that it scales, which works in either centring; if it is a "
             "noise scale, give it a prior that stays away from zero."
         )
-    too_wide = traits.proper and cause in (Cause.ESCAPE, Cause.SEPARATION)
+    too_wide = involved.bounded.all() and cause in (Cause.ESCAPE, Cause.SEPARATION)
     return (_TOO_WIDE if too_wide else _IRREGULAR[cause]).format(
         names=listed(involved.names),
         s="s" * one,
@@ -143,7 +145,7 @@ def many_peaks_reason(names: Sequence[str]) -> str:
 
 
 def _improper(traits: Traits) -> str:
-    if traits.proper:
+    if traits.bounded.all():
         return "so draws from around the mode would miss some of the posterior. Use tighter priors."
     if traits.flat.any():
         return "so the posterior may be improper. Use proper priors."
@@ -160,6 +162,20 @@ def endless_reason(traits: Traits) -> str:
     return (
         f"The tail of {listed(traits.names)} still holds mass thousands of standard deviations "
         f"from the mode, {_improper(traits)}"
+    )
+
+
+def unfollowed_tail(traits: Traits) -> Check:
+    return not_run(
+        f"whether the tail of {listed(traits.names)} ends",
+        "It could not be followed far enough, so the posterior may be improper. Use proper priors.",
+    )
+
+
+def unfollowed_funnel(name: str) -> Check:
+    return not_run(
+        f"how much mass lies in the funnel where {name} is near zero",
+        "Marginalise the effects that it scales.",
     )
 
 

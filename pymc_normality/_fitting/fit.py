@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pymc.util import get_random_generator
 
 from pymc_normality._core.arguments import Seed
-from pymc_normality._core.density import Density
-from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import MAX_DENSE, AnyNormal, Normal, gram_factor
 from pymc_normality._core.words import listed
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.causes import irregular_reason
+from pymc_normality._fitting.propriety import Propriety, check_propriety
 from pymc_normality._fitting.searching import (
     check_dense,
     room_to_nest,
@@ -19,13 +22,13 @@ from pymc_normality._fitting.searching import (
     search_posterior,
 )
 from pymc_normality._hierarchy.fit import NestedFit, joint_mode, refit_nested
-from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._model.graphs import SCALES
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Irregularity, explain
-from pymc_normality._modes.mode import DeadEnd, Mode, polish
-from pymc_normality._modes.search import Landscape
+from pymc_normality._modes.landscape import Landscape
+from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, polish
+from pymc_normality._modes.starts import Hints
 
 MAX_DENSE_NESTED = 600  # parameters, up to which a hierarchy's normal is held with its factor
 MANY = 1200  # parameters, beyond which any model is tried for a sparse Hessian
@@ -95,6 +98,28 @@ class Fit:
         """The true posterior density in the coordinates of ``scale``."""
         return self.landscape.density if self.scale == "unconstrained" else self.density
 
+    @property
+    def usable_nested(self) -> NestedFit | None:
+        """The nested fit, if draws can start from it."""
+        return self.nested if self.nested and not self.nested.irregularity else None
+
+    @property
+    def mass(self) -> tuple[Landscape, Array]:
+        """The landscape whose peaks are where the mass is, and its coordinates.
+
+        In a hierarchy it is that of the outer parameters, since joint heights say little there.
+        """
+        nested = self.usable_nested
+        if nested and (nested.has_one_mode or len(self.landscape.modes) < 2):
+            solver, landscape, _ = nested.regular
+            return landscape, solver.hierarchy.outer
+        return self.landscape, np.arange(self.landscape.density.size)
+
+    @cached_property
+    def propriety(self) -> Propriety:
+        """Whether the posterior's integral is finite."""
+        return check_propriety(self.posterior, self.landscape, self.nested)
+
     def require_mode(self) -> Mode:
         """The mode, or an error that says why there is none."""
         if self.mode is None:
@@ -148,9 +173,16 @@ def check_scale(jacobian: bool, scale: str) -> None:
         raise TypeError(f"jacobian must be True or False, not {jacobian!r}.")
 
 
+def unsearched(posterior: Posterior, **found: Any) -> Landscape:
+    """The joint density's landscape, with what was learnt of it without a search of its own."""
+    none = np.zeros(posterior.initial_point.size, bool)
+    hints = Hints(posterior.transformed, posterior.periodic, none)
+    return Landscape(posterior.density(), posterior.initial_point, hints, **found)
+
+
 def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irregularity) -> Fit:
     why, normal = (found, None) if isinstance(found, Irregularity) else (None, found)
-    landscape = Landscape([], why, [], True, posterior.density(), [])
+    landscape = unsearched(posterior, irregularity=why)
     return Fit(posterior, landscape, True, "unconstrained", None, why, nested, normal)
 
 
@@ -213,11 +245,11 @@ def _joint(
             return _structured(posterior, nested, joint)
         if isinstance(
             mode := polish(
-                posterior.density(), joint.mean, joint.dense().factor, near=True, frugal=True
+                posterior.density(), joint.mean, joint.dense().factor, near=True, precision=LOOSE
             ),
             Mode,
         ):
-            landscape = Landscape([mode], None, [], True, posterior.density(), [])
+            landscape = unsearched(posterior, modes=[mode])
             return Fit(posterior, landscape, True, "unconstrained", mode, None, nested)
     if size > MAX_DENSE:
         if nested is None or nested.irregularity is None:

@@ -9,15 +9,16 @@ import numpy as np
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import MAX_DENSE
 from pymc_normality._errors import NormalityError
 from pymc_normality._fitting.arithmetic import blamed, failing, overflow_near
 from pymc_normality._hierarchy.fit import NestedFit, fit_nested
-from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Cause
-from pymc_normality._modes.search import Landscape, search
+from pymc_normality._modes.landscape import Landscape
+from pymc_normality._modes.search import search
 from pymc_normality._modes.starts import Hints, NoStartError, first_start
 from pymc_normality._tape.derivatives import TooDenseError
 
@@ -47,8 +48,10 @@ def _hints(posterior: Posterior, density: Density, rng: np.random.Generator, inn
     locations, recording = posterior.traits.transforms == "", posterior.recordings.get(density)
     moving = np.union1d(inner, np.flatnonzero(locations))
     proved = density.concave or (recording and recording[0].is_concave(moving))
-    prior = partial(posterior.prior_draws, rng)
-    return Hints(posterior.transformed, posterior.periodic, locations & bool(proved), prior)
+    concave, prior = locations & bool(proved), partial(posterior.prior_draws, rng)
+    return Hints(
+        posterior.transformed, posterior.periodic, concave, prior, posterior.expected_modes
+    )
 
 
 def search_posterior(
@@ -128,7 +131,7 @@ def search_nested(
             raise posterior.zero_density_error() from None
         with room_to_nest(hierarchy):
             hints = _hints(posterior, hierarchy.density, rng, hierarchy.inner)
-            found = fit_nested(hierarchy, start, rng, hints, not posterior.may_be_improper)
+            found = fit_nested(hierarchy, start, rng, hints)
         why = found.irregularity
         return replace(found, irregularity=why and blamed(posterior, posterior.density(), why))
 

@@ -9,32 +9,26 @@ from scipy import sparse
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
+from pymc_normality._core.ranking import ranked
 from pymc_normality._hierarchy.blocks import Blocks
 from pymc_normality._hierarchy.marginal import EXACT, NEAR, Anchor, InnerSolver
 from pymc_normality._hierarchy.second_modes import second_modes
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
-from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
+from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import whitened_derivatives
-from pymc_normality._modes.irregular import (
-    FAR,
-    LEVEL,
-    NOISY,
-    Cause,
-    Irregularity,
-    explain,
-    runaway_cause,
-)
-from pymc_normality._modes.mode import STEP, DeadEnd, Mode, polish
+from pymc_normality._modes.irregular import NOISY, Cause, Irregularity, explain
+from pymc_normality._modes.landscape import Landscape
+from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, newton_ascent, polish, suits_newton
 from pymc_normality._modes.newton import evaluate, newton
 from pymc_normality._modes.noise import noise_at
-from pymc_normality._modes.search import Landscape, fence_of, search
+from pymc_normality._modes.profile import Tail, profile
+from pymc_normality._modes.runaway import AHEAD, FAR
+from pymc_normality._modes.search import fence_of, search
 from pymc_normality._modes.starts import Hints, NoStartError
-from pymc_normality._modes.stencil import sharpened, stencil_size
 from pymc_normality._sampling.adaptation import fit_normal
 
 SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
-POLISHING_WORK = 5e8  # for the exact gradients of one Hessian, beyond which values may serve
 COLD = replace(NEAR, max_steps=100)  # for effects that have no earlier solution to start from
 JOINT_STEPS = (
     30  # of the joint density's ascent: enough to leave a wild start, too few for a funnel
@@ -79,7 +73,7 @@ class NestedFit:
     @property
     def has_one_mode(self) -> bool:
         landscape = self.regular[1]
-        return landscape.complete and len(landscape.modes) == 1 and not self.second_modes.any()
+        return landscape.complete and len(landscape.peaks) == 1 and not self.second_modes.any()
 
     @cached_property
     def normal(self) -> SparseNormal:
@@ -129,52 +123,20 @@ def _is_regular(hierarchy: Hierarchy, at: InnerNormal) -> bool:
     return bool(at.converged[0]) and not _unsettled(hierarchy, at).any()
 
 
-def _bulk(solver: InnerSolver, found: Landscape, rng: np.random.Generator) -> Mode:
-    """A normal fitted to a marginal that has one peak, which is too sharp to be regular."""
-    density, start = found.density, solver.anchor.outer
-    point = climb(density, start[None], np.diag(solver.units), iterations=4)[0][0]
-    normal = fit_normal(density, Normal(point, np.diag(solver.units) / 2), rng, steps=25)
+def _in_bulk(density: Density, peak: Mode, rng: np.random.Generator) -> Mode:
+    """A normal fitted to the mass about a peak of the marginal that is no regular mode."""
+    normal = fit_normal(density, peak.normal, rng, steps=25)
     third = np.nan_to_num(whitened_derivatives(density, normal, 1.0)[2])
-    return Mode(normal, float(density.logp(normal.mean[None])[0]), third, False, STEP)
+    logp = float(density.logp(normal.mean[None])[0])
+    return replace(peak, normal=normal, logp=logp, third=third)
 
 
-def _shrinking_scale(solver: InnerSolver, start: Array, end: Array) -> int | None:
-    """The outer parameter, if any, whose move has pinched the effects to a point."""
-    outer, anchor = (
-        np.vstack([start, np.where(np.eye(start.size, dtype=bool), end, start)]),
-        solver.anchor,
+def _has_peaks(found: Landscape) -> bool:
+    """Whether normals can be fitted to a marginal that has no regular mode at all."""
+    causes = _PEAKED + _SPIKES if found.hints.spiky else _PEAKED
+    return not found.modes and all(
+        end.cause in causes and end.tail is not Tail.ENDLESS for end in found.dead_ends
     )
-    logs = [
-        evaluate(solver.hierarchy, x[None], anchor.effects[None]).factors.log_det[0] for x in outer
-    ]
-    growth = np.nan_to_num(np.array(logs[1:]) - logs[0], nan=2 * FAR)
-    return (
-        int(growth.argmax())
-        if growth.max() > FAR and abs(end - start)[growth.argmax()] > FAR / 2
-        else None
-    )
-
-
-def _examined(
-    solver: InnerSolver, found: Landscape, why: Irregularity, proper: bool, spiky: bool
-) -> tuple[Irregularity, bool]:
-    """Why the marginal has no mode, and whether it has one peak with finite mass all the same.
-
-    Where a scale runs off, the inner problem gives out in rounding, which is not the cause.
-    """
-    if why.thins:
-        return why, not found.modes
-    start, travel = solver.anchor.outer, why.point - solver.anchor.outer
-    ran = why.cause in (Cause.FUNNEL, Cause.ESCAPE)
-    scale = why.coordinates[0] if ran else _shrinking_scale(solver, start, why.point)
-    if scale is None:
-        peaked = all(x.cause in _PEAKED + _SPIKES * spiky for x in (why, *found.strays))
-        return why, proper and peaked and not found.modes
-    cause = runaway_cause(found.density, why.point, travel * (np.abs(travel) > FAR / 2), scale)
-    if not ran or cause == Cause.ESCAPE:
-        why = replace(why, cause=cause or Cause.UNKNOWN, coordinates=[scale])
-    finite = cause == Cause.FUNNEL or (proper and cause is None)
-    return why, finite and not found.modes
 
 
 def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Iterator[InnerNormal]:
@@ -197,12 +159,12 @@ def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Ite
 
 
 def fit_nested(
-    hierarchy: Hierarchy, start: Array, rng: np.random.Generator, hints: Hints, proper: bool
+    hierarchy: Hierarchy, start: Array, rng: np.random.Generator, hints: Hints
 ) -> NestedFit:
     """Search Laplace's marginal for its modes. ``start`` and ``hints`` are of all coordinates.
 
-    ``proper`` says that the posterior is known to be so. A failure that may be the start's, as
-    where the likelihood underflows, is believed only when it has come from two starts.
+    A failure that may be the start's, as where the likelihood underflows, is believed only when it
+    has come from two starts.
     """
     hints, blocks = hints.of(hierarchy.outer), cache(lambda: Blocks.of(hierarchy))
 
@@ -222,11 +184,12 @@ def fit_nested(
         except NoStartError:
             return _no_inner_mode(hierarchy, first)
         if why := found.irregularity:
-            why, peaked = _examined(solver, found, why, proper, spiky)
             why = _in_whole(why, solver)
-            if not peaked or solver.gradient_work(exact=False) > SEARCH_WORK:
+            if not _has_peaks(found) or solver.gradient_work(exact=False) > SEARCH_WORK:
                 return NestedFit(solver, found, why, np.zeros(hierarchy.inner.size))
-            found = replace(found, modes=[_bulk(solver, found, rng)], irregularity=None, strays=[])
+            modes = [_in_bulk(found.density, peak, rng) for peak in found.peaks]
+            complete = found.has_all_peaks
+            found = replace(found, modes=modes, irregularity=None, strays=[], complete=complete)
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
             return _no_inner_mode(hierarchy, at)
@@ -240,7 +203,7 @@ def fit_nested(
                 why, cause=Cause.SWITCH, coordinates=hierarchy.inner[distances > 0].tolist()
             )
         solver.fence = fence_of(found.modes[0], hints)
-        others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.modes[1:]]
+        others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.peaks[1:]]
         solver = solver.fixed_at(anchor, others=others)
         found = replace(found, density=solver.marginal(exact=False))
         return NestedFit(solver, found, None, distances, blocks, why)
@@ -259,19 +222,6 @@ def fit_nested(
     return _no_inner_mode(hierarchy, max(unsolved, key=lambda at: at.logp[0]))
 
 
-def _exact_mode(solver: InnerSolver, mode: Mode, same: bool) -> tuple[Density, Mode | DeadEnd]:
-    """Also returns the density that the third derivatives are of."""
-    size, point = mode.point.size, mode.point
-    by_gradients = (4 * size + 3) * solver.gradient_work(exact=True)
-    dear = by_gradients > max(2 * stencil_size(size) * solver.solve_work, POLISHING_WORK)
-    if same and dear and (found := sharpened(solver.exact_values, mode)):
-        return solver.marginal(exact=False), found
-    density = solver.marginal()
-    if same:  # the rough Hessian is good enough to steer by
-        point = point + np.nan_to_num(density.gradient(point[None])[0]) @ mode.normal.covariance
-    return density, polish(density, point, mode.normal.factor, near=same, frugal=True)
-
-
 def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> NestedFit:
     """The exact maximum near by of a hierarchy's marginal, which may lack the outer Jacobian."""
     old, landscape, mode = fit.regular
@@ -279,7 +229,10 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     if same and not old.is_rough:
         return fit
     solver = old.fixed_at(old.anchor, hierarchy)
-    density, found = _exact_mode(solver, mode, same)
+    density, point = solver.marginal(), mode.point
+    if same:  # the rough Hessian is good enough to steer by
+        point = point + np.nan_to_num(density.gradient(point[None])[0]) @ mode.normal.covariance
+    found = polish(density, point, mode.normal.factor, near=same, precision=LOOSE)
     if isinstance(found, DeadEnd):
         why = explain(density, found, transformed[hierarchy.outer])
         return replace(fit, irregularity=_in_whole(why, solver))
@@ -291,43 +244,45 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     )
 
 
+def _rising_scale(heights: Density, origin: Normal, travel: Array) -> int | None:
+    """Of the scales that have begun to run off, one along which alone the density stays up."""
+    for axis in ranked(np.abs(travel))[: np.sum(np.abs(travel) > AHEAD)].tolist():
+        others = np.delete(np.arange(travel.size), axis).tolist()
+        first, far = np.copysign(AHEAD, travel[axis]), FAR + AHEAD / 2
+        line = profile(heights, origin, axis, first, is_log=True, reach=far, limit=far, held=others)
+        if line.stays_up:
+            return axis
+    return None
+
+
 def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularity:
-    """The normal at the joint mode that lies uphill of the nested one, or why there is none."""
+    """The normal at the joint mode that lies uphill of the nested one, or why there is none.
+
+    The marginal has little mass far from its mode, so a density that stays high there is a funnel.
+    """
     old, _, mode = fit.regular
     hierarchy, scales = old.hierarchy, transformed[old.hierarchy.outer]
     solver = InnerSolver(hierarchy, old.units, old.quadratic, old.anchor, learn=True)
-    profile = solver.profile()
+    heights = solver.profile()
 
-    def travel(points: Array) -> Array:
-        return (points - mode.point) * scales
+    def has_run_off(points: Array, logp: Array | None = None) -> Array:
+        return np.abs((points - mode.point) * scales).max(axis=-1) > FAR
 
     frame = mode.normal
-    if suits_newton(profile):
-        frame = newton_ascent(profile, frame.mean, frame.factor, scales, 1.5 * FAR)[0]
+    if suits_newton(heights):
+        frame = newton_ascent(heights, frame, scales, FAR)[0]
     (end,), (logp,) = climb(
-        profile,
-        frame.mean[None],
-        frame.factor,
-        iterations=200,
-        tolerance=1e-5,
-        arrived=lambda points, logp: np.abs(travel(points)).max(axis=1) > 1.5 * FAR,
+        heights, frame.mean[None], frame.factor, iterations=200, tolerance=1e-5, arrived=has_run_off
     )
-    # The marginal has little mass so far from its mode, so a density that stays high is a funnel.
-    scale = int(np.abs(travel(end)).argmax())
-    moved = travel(end)[scale]
-    further = end + 2 * np.sign(moved) * (np.arange(end.size) == scale)
-    if abs(moved) > 1.5 * FAR or (
-        abs(moved) > FAR / 2 and abs(profile.logp(further[None])[0] - logp) < LEVEL
+    if np.abs(travel := (end - mode.point) * scales).max() > FAR / 2 and (
+        (scale := _rising_scale(heights, mode.normal, travel)) is not None
     ):
         return _in_whole(Irregularity(Cause.FUNNEL, [scale], end, logp), solver)
-    found = polish(profile, end, mode.normal.factor, frugal=True)
-    if (
-        isinstance(found, DeadEnd)
-        and (axis := _shrinking_scale(solver, mode.point, found.point)) is not None
-    ):
-        return _in_whole(Irregularity(Cause.FUNNEL, [axis], found.point, found.logp), solver)
+    found = polish(heights, end, mode.normal.factor, precision=LOOSE)
     if isinstance(found, DeadEnd):
-        return _in_whole(explain(profile, replace(found, start=mode.point), scales), solver)
-    return conditional_normal(
-        hierarchy, solver.anchor_at(found.point, found.normal.sd)[0], found.normal
-    )
+        why = explain(heights, replace(found, start=mode.point), scales)
+        if why.cause.is_runaway:  # the effects' volume is not in these heights
+            why = Irregularity(Cause.FUNNEL, why.coordinates[:1], why.point, why.logp)
+        return _in_whole(why, solver)
+    anchor, _ = solver.anchor_at(found.point, found.normal.sd)
+    return conditional_normal(hierarchy, anchor, found.normal)

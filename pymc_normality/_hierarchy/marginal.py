@@ -11,6 +11,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._hierarchy.inner import CORE_PROBES, half_trace, probes
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
+from pymc_normality._modes.differences import gradient_changes
 from pymc_normality._modes.newton import NewtonOptions, evaluate, newton
 from pymc_normality._modes.noise import noise_at
 
@@ -44,6 +45,13 @@ class Anchor:
         offset = outer - self.outer
         shrink = np.maximum(np.abs(offset / self.reach).max(axis=1, keepdims=True), 1)
         return self.effects + offset / shrink @ self.slope.T
+
+
+def _outer_rows(hierarchy: Hierarchy, outer: Array, effects: Array, steps: Array) -> Array:
+    """The Hessian's rows for the outer parameters, by differences with these steps."""
+    moves = hierarchy.join(np.diag(steps), np.zeros((steps.size, effects.size)))
+    changes = gradient_changes(hierarchy.gradient, hierarchy.join(outer, effects), moves)
+    return changes / steps[:, None]
 
 
 class InnerSolver:
@@ -80,10 +88,7 @@ class InnerSolver:
     def at(cls, hierarchy: Hierarchy, first: InnerNormal, transformed: Array) -> "InnerSolver":
         """A solver that learns as it goes, from one converged solution."""
         outer, mode, size = first.fixed[0], first.mode[0], hierarchy.outer.size
-        steps = np.diag(1e-6 * (1 + np.abs(outer)))
-        points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * size, 1)))
-        ahead, behind = np.split(hierarchy.gradient(points), 2)
-        hessian = (behind - ahead) / (2 * np.diag(steps)[:, None])  # negative; the outer rows
+        hessian = -_outer_rows(hierarchy, outer, mode, 1e-6 * (1 + np.abs(outer)))
         units = np.abs(np.diag(hessian[:, hierarchy.outer])) ** -0.5
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         units = np.where(transformed, np.minimum(units, 1.0), units)
@@ -157,10 +162,8 @@ class InnerSolver:
     def anchor_at(self, outer: Array, sd: Array) -> tuple[Anchor, InnerNormal]:
         """The solution at a point whose neighbourhood has about these standard deviations."""
         hierarchy, at = self.hierarchy, self.solve(outer[None], EXACT)
-        steps, mode = np.diag(STEP * np.minimum(self.units, sd)), at.mode[0]
-        points = hierarchy.join(outer + np.vstack([steps, -steps]), np.tile(mode, (2 * sd.size, 1)))
-        ahead, behind = np.split(hierarchy.effects(hierarchy.gradient(points)), 2)
-        pull = (ahead - behind) / (2 * np.diag(steps)[:, None])
+        steps, mode = STEP * np.minimum(self.units, sd), at.mode[0]
+        pull = hierarchy.effects(_outer_rows(hierarchy, outer, mode, steps))
         slope = at.factors.colour(at.factors.whiten(pull[None]))[0].T
         return Anchor(outer, mode, slope, 3 * sd), at
 
@@ -215,11 +218,9 @@ class InnerSolver:
             shift = at.factors.whiten(hierarchy.effects(trace)[:, None])
             length = np.abs(shift).max(axis=2) + 1e-3
             move = at.factors.colour(shift)[:, 0] * self._step / length
-            points = hierarchy.join(
-                np.tile(at.fixed, (2, 1)), np.vstack([at.free + move, at.free - move])
-            )
-            ahead, behind = np.split(hierarchy.gradient(points)[:, hierarchy.outer], 2)
-            return trace[:, hierarchy.outer] + (ahead - behind) * length / (2 * self._step)
+            points, moves = hierarchy.join(at.fixed, at.free), hierarchy.join(0 * at.fixed, move)
+            changes = gradient_changes(hierarchy.gradient, points, moves)
+            return (trace + changes * length / self._step)[:, hierarchy.outer]
         slope = np.zeros(at.fixed.shape)
         steps = np.diag(self._step * self.units)[moving]
         outer = (at.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
@@ -263,11 +264,6 @@ class InnerSolver:
         """
         exact = exact or not self.is_rough
         return self._density(lambda at: at.log_marginal, partial(self._volume_slope, exact))
-
-    def exact_values(self, outer: Array) -> Array:
-        """The log of Laplace's marginal, to the precision that second differences need."""
-        found = [self.solve(outer[x], EXACT).log_marginal for x in self.chunks(len(outer))]
-        return np.concatenate([np.empty(0), *found])
 
     def profile(self) -> Density:
         """The effects maximised out."""

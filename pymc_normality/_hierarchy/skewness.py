@@ -8,7 +8,7 @@ from pymc_normality._hierarchy.inner import probes
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy
 from pymc_normality._modes.differences import differences
-from pymc_normality._modes.mode import STEP
+from pymc_normality._modes.hessian import STEP
 from pymc_normality._modes.newton import evaluate
 from pymc_normality._modes.third_order import ThirdOrder
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from pymc_normality._core.checks import objections
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import Fit
-from pymc_normality._fitting.unseen import improper_marginal
 from pymc_normality._judging import findings, reasons
 from pymc_normality._judging.describing import Description
 from pymc_normality._judging.results import ERRORS, INTERVALS, MOMENTS, Results
@@ -52,7 +52,7 @@ class _Draft:
         if weighed:
             self.sentences += weighed.doubts
         elif fit.nested and fit.nested.irregularity is not why and not fit.marginalized:
-            self.sentences += improper_marginal(fit)
+            self.sentences += objections([fit.propriety.check])
 
     def judge(self, weighed: Weighed, marginals: Marginals) -> None:
         (errors, methods), posterior = weighed.measured.estimates, self.fit.posterior

@@ -13,7 +13,7 @@ from pymc_normality._hierarchy.skewness import sparse_third_order
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._judging.moments import scalar_moments
 from pymc_normality._judging.results import Laplace
-from pymc_normality._modes.mode import STEP
+from pymc_normality._modes.hessian import STEP
 from pymc_normality._modes.third_order import B2_PROBES, ThirdOrder, third_order
 
 B2_WORK = 2e7  # array elements for the probes of B², which decides nothing

@@ -8,11 +8,11 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Traits
 from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._fitting import causes
-from pymc_normality._fitting.unseen import PLATEAU_DEPTH
 from pymc_normality._judging import reasons
 from pymc_normality._judging.verdict import Advice, Verdict, judge, severity, worst
 from pymc_normality._modes.irregular import Irregularity
-from pymc_normality._modes.search import Landscape
+from pymc_normality._modes.landscape import Landscape
+from pymc_normality._modes.profile import OPTIONS
 from pymc_normality._weighing.judged_marginals import Errors, Marginals
 from pymc_normality._weighing.run import Run
 
@@ -40,15 +40,15 @@ def _is_cut(landscape: Landscape, axis: int) -> bool:
     points = np.tile(top.point, (2, 1))
     points[:, axis] = -END, END
     low, high = landscape.density.logp(points)
-    return bool(abs(low - high) < 0.02 and low + END > top.logp - PLATEAU_DEPTH)
+    return bool(abs(low - high) < 0.02 and low + END > top.logp - OPTIONS.depth)
 
 
 def other_modes(landscape: Landscape, traits: Traits) -> list[str]:
-    if landscape.mode is None or (landscape.complete and landscape.shares[0] > 0.99):
+    if landscape.mode is None or (landscape.has_all_peaks and landscape.shares[0] > 0.99):
         return []
-    if len(landscape.modes) == 1:
-        return [] if landscape.unscanned else [causes.UNFINISHED]
-    top, points = landscape.mode.normal, np.array([mode.point for mode in landscape.modes])
+    if len(landscape.peaks) == 1:
+        return [] if landscape.unscanned else [causes.UNFINISHED.reason]
+    top, points = landscape.mode.normal, np.array([mode.point for mode in landscape.peaks])
     gaps = np.abs(points - top.mean).max(0) / top.sd
     differing = [i for i in ranked(gaps) if gaps[i] >= min(1.0, gaps.max())]
     cut = [
@@ -58,7 +58,9 @@ def other_modes(landscape: Landscape, traits: Traits) -> list[str]:
         and points[:, i].min() < 0 < points[:, i].max()
         and _is_cut(landscape, i)
     ]
-    return [reasons.modes_reason(landscape.shares, traits.of(differing), landscape.complete, cut)]
+    return [
+        reasons.modes_reason(landscape.shares, traits.of(differing), landscape.has_all_peaks, cut)
+    ]
 
 
 def of_the_integral(

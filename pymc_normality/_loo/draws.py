@@ -8,10 +8,11 @@ from pymc_normality._core.density import Array
 from pymc_normality._drawing.nuts import by_nuts
 from pymc_normality._drawing.options import Options
 from pymc_normality._drawing.routes import refuse_improper
+from pymc_normality._fitting.approximation import Judged
 from pymc_normality._loo.estimates import AIM
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._sampling.log_evidence import LogEvidence
-from pymc_normality._screen.reach import Reach
+from pymc_normality._screen.reach import Reach, weighed_afresh
 from pymc_normality._weighing.ladder import screening_work
 from pymc_normality._weighing.run import Run
 from pymc_normality._weighing.rungs import FIRST_WORK
@@ -22,6 +23,10 @@ FEWEST, CHAINS = 500, 4
 LEAST_EFFECTIVE, EFFECTIVE = 0.3, 0.75
 NUTS_SCREENS = 5  # diagnoses that take as long as a run of NUTS
 ELEMENTS = 2**26  # half a GiB of draws
+LATE_MODE = (
+    "Further draws met a mode that the first ones lack. Pass a report from pmn.diagnose, with "
+    "initvals near each mode that you expect."
+)
 
 
 class Draws:
@@ -47,6 +52,7 @@ class Draws:
         self.most = int(np.clip(ELEMENTS // size, FEWEST, MOST))
         self.points, self.groups, self.screens = np.empty((0, size)), np.empty(0, int), 1
         self.doubts: list[str] = []
+        self._stale = False
         self.extend(count)
 
     @property
@@ -62,17 +68,25 @@ class Draws:
         cheap = np.inf if len(self.points) else FIRST_WORK / self._reached.weighed.run.cost
         return float(np.clip(cheap, LEAST_EFFECTIVE * count, EFFECTIVE * count))
 
+    def _follow(self, judged: Judged) -> None:
+        """Go on from this fit, if new draws have added a mode to it, which earlier ones lack."""
+        if judged is not self._reached.judged:
+            self._reached, self._stale = weighed_afresh(judged, self._rng), len(self.points) > 0
+
     def _more(self, count: int) -> Array:
         """At least so many points, chain after chain."""
-        reached = self._reached
         if self.screens == 1:
-            refuse_improper(reached.judged.fit)
-            ess = reached.may_correct and self._ess(count)
-            if ess and (found := reached.corrected(self._rng, count, ess=ess)):
-                return found.points
+            refuse_improper(self._reached.judged.fit)
+            if self._reached.may_correct:
+                found, judged = self._reached.corrected(self._rng, count, ess=self._ess(count))
+                self._follow(judged)
+                if found:
+                    return found.points
         # Most of a run of NUTS goes into starting it, so a second run is also the last.
         count = self.most - len(self.points) if len(self.points) else min(MOST // 2, self.most)
-        drawn = by_nuts(reached.judged.fit, Options(-(-count // CHAINS), CHAINS), self._rng)
+        options = Options(-(-count // CHAINS), CHAINS)
+        drawn, judged = by_nuts(self._reached.judged, options, self._rng)
+        self._follow(judged)
         self.screens, self.doubts = NUTS_SCREENS, list(drawn.doubts)
         return drawn.flat
 
@@ -83,6 +97,8 @@ class Draws:
             order = self._rng.permutation(len(points))
             self.points = np.vstack([self.points, points[order]])
             self.groups = np.r_[self.groups, order * GROUPS // order.size]
+            if self._stale:
+                self.doubts.append(LATE_MODE)
             self.most = len(self.points) if self.doubts else self.most
         return min(count, len(self.points))
 

@@ -12,15 +12,15 @@ from scipy.special import entr, logsumexp, softmax
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.words import listed
-from pymc_normality._drawing.peaks import apart, widths
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._loo.estimates import AIM
 from pymc_normality._loo.units import Units
 from pymc_normality._model.deletion import weighted_density
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.climb import climb
-from pymc_normality._modes.search import DEPTH
-from pymc_normality._modes.starts import jittered, usable
+from pymc_normality._modes.differences import widths
+from pymc_normality._modes.peaks import OPTIONS, apart
+from pymc_normality._modes.starts import jittered, mirrored, usable
 from pymc_normality._tape.function import finite_or_zero_density
 
 WORK = 2e8  # array elements, or a fifth of a second, for the scans and again for the climbs
@@ -33,6 +33,7 @@ MOST_SUMMITS = 40  # whose mass is estimated, the highest first; there are no mo
 MARGIN = 3.0  # in the log of such a mass, which rests on the widths along the axes alone
 GAIN = 0.2  # in a mode's log share; if a unit's absence adds less, the mode moves it by under 0.1
 WITNESSES, VISITED = 100, 0.025  # draws, and the share of them in a mode that lets ratios show it
+VALLEY = 2.0  # in the log density; draws cross a shallower one with ease
 BATCH_ELEMENTS = 2**22
 
 
@@ -62,7 +63,7 @@ class Summit:
 def is_visited(density: Density, point: Array, draws: Array, share: float = VISITED) -> bool:
     """Whether more than this share of some draws have no valley between them and a point."""
     some = draws[:WITNESSES]
-    return len(apart(density, some, [point])) < (1 - share) * len(some)
+    return len(apart(density, some, [point], VALLEY)) < (1 - share) * len(some)
 
 
 def _mixture(posterior: Posterior, units: Units, elpd: Array) -> Density:
@@ -89,10 +90,8 @@ def _mixture(posterior: Posterior, units: Units, elpd: Array) -> Density:
     return Density(logp, logp_and_gradient, whole.names, cost, whole.overhead)
 
 
-def _marked(posterior: Posterior, names: set[str]) -> Array:
-    """A mask of the coordinates of these free variables."""
-    variables = posterior.named_layout.variables
-    return np.repeat([v.name in names for v in variables], [v.size for v in variables])
+def _widths(density: Density, point: Array) -> Array:
+    return widths(density, point, None, 0.01)[0]
 
 
 def _beyond(points: Array, draws: Array) -> Array:
@@ -142,7 +141,6 @@ def _starts(
     """The places that the fit knew, other values of the ``scales``, the prior, and mirrors."""
     posterior, landscape = fit.posterior, fit.landscape
     count = int(np.clip(WORK / (12 * STEPS * mixture.cost), FEWEST_STARTS, MOST_STARTS))
-    flips = np.vstack([np.ones(centre.size), rng.random((count - 1, centre.size)) < 0.5])
     return np.vstack(
         [
             *(x.point for x in landscape.modes + landscape.faint),
@@ -150,7 +148,7 @@ def _starts(
             _at_other_scales(mixture, centre, sd, scales, count),
             posterior.prior_draws(rng, count),
             posterior.initial_point + jittered(0 * centre, rng, count // 2),
-            np.where((flips > 0) & ~posterior.transformed, -centre, centre),
+            mirrored(centre, posterior.transformed, rng, count),
         ]
     )
 
@@ -160,8 +158,7 @@ def _movable(posterior: Posterior) -> Array:
 
     Those stay where they are, since its heights say nothing of its mass otherwise.
     """
-    governors = _marked(posterior, {x for names in posterior.effects.values() for x in names})
-    return ~(governors & posterior.transformed)
+    return ~(posterior.governing & posterior.transformed)
 
 
 def _has_one_mode(posterior: Posterior) -> bool:
@@ -177,7 +174,7 @@ def _climbed(
 ) -> tuple[list[Summit], bool]:
     """The summits of the mixture that a valley parts from the draws, and if that is all of them."""
     posterior, whole = fit.posterior, fit.posterior.density()
-    effects = _marked(posterior, set(posterior.effects))
+    effects = posterior.marked(posterior.effects)
     moving, mixture = _movable(posterior), _mixture(posterior, units, elpd)
     centre, sd = draws[np.argmax(whole.logp(draws[:WITNESSES]))], draws.std(axis=0) * moving
     axes = [rng.permutation(np.flatnonzero(moving & x)) for x in (~effects, effects)]
@@ -186,21 +183,21 @@ def _climbed(
     starts = np.where(moving, np.vstack([centre, peaks, starts]), centre)
     starts = usable(mixture, starts, centre)[0]
 
-    basis = widths(whole.logp_and_gradient, centre, rng) * moving
+    basis = _widths(whole, centre) * moving
     points, heights = climb(mixture, starts, basis, iterations=STEPS, first_step=3, tolerance=1e-3)
     main = climb(whole, centre[None], basis, iterations=STEPS, tolerance=1e-3)[0][0]
     top = whole.logp(main[None])[0]
-    left = points[np.argsort(-heights)][: np.sum(heights > top - DEPTH - moving.sum())]
+    left = points[np.argsort(-heights)][: np.sum(heights > top - OPTIONS.depth - moving.sum())]
     if effects.any():  # effects may have countless modes, which the draws visit one by one
         left = left[_beyond(left, draws).any(axis=1)]
 
-    left, summits = apart(mixture, left, [main]), []
-    main_widths = widths(mixture.logp_and_gradient, main, rng) if len(left) else basis
+    left, summits = apart(mixture, left, [main], VALLEY), []
+    main_widths = _widths(mixture, main) if len(left) else basis
     for _ in range(MOST_SUMMITS):
         if not len(left):
             break
-        point, left = left[0], apart(mixture, left[1:], [left[0]])
-        volume = np.log(widths(mixture.logp_and_gradient, point, rng) / main_widths)[moving].sum()
+        point, left = left[0], apart(mixture, left[1:], [left[0]], VALLEY)
+        volume = np.log(_widths(mixture, point) / main_widths)[moving].sum()
         gains = elpd - units.log_likelihood(point[None])[0]
         summit = Summit(point, whole.logp(point[None])[0] - top + volume + gains, gains)
         if summit.units and not is_visited(mixture, point, draws):
@@ -250,7 +247,7 @@ def raised_modes(
     if not _has_one_mode(fit.posterior):
         climbed, complete = _climbed(fit, units, elpd, draws, rng)
         summits += climbed
-    outer = ~_marked(fit.posterior, set(fit.posterior.effects))
+    outer = ~fit.posterior.marked(fit.posterior.effects)
     modes: dict[int, list[Summit]] = {}
     for summit in summits:
         beyond = _beyond(summit.point, draws)

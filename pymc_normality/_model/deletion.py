@@ -73,7 +73,7 @@ def posteriors_without(
 
     def without(left_out: Array, modes: Sequence[Array] = ()) -> Posterior:
         found = Posterior(graphs, {weights: 1.0 - left_out.reshape(observations.shape)})
-        found.initial_point, *found.further_starts = *modes, start
+        found.initial_point, *found.expected_modes = *modes, start
         return found
 
     return without

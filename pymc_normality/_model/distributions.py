@@ -129,16 +129,10 @@ def is_flat(rv: Any, model: Any) -> bool:
     return prior_of(rv, model) == Prior.FLAT
 
 
-def _all_within(model: Any, worst: Prior, integrates_to_one: Check) -> bool:
-    priors = {rv: prior_of(rv, model) for rv in model.free_RVs}
-    return Prior.FLAT not in priors.values() and all(
-        prior <= worst or integrates_to_one(rv) for rv, prior in priors.items()
-    )
-
-
-def may_be_improper(model: Any, integrates_to_one: Check = lambda rv: False) -> bool:
-    """With proper priors and no Potential, the posterior is taken to be proper."""
-    return bool(model.potentials) or not _all_within(model, Prior.PROPER, integrates_to_one)
+def is_known_proper(rv: Any, model: Any, integrates_to_one: Check = lambda rv: False) -> bool:
+    """Whether a prior's class shows it to be proper, or else its integral."""
+    prior = prior_of(rv, model)
+    return prior <= Prior.PROPER or (prior != Prior.FLAT and integrates_to_one(rv))
 
 
 def has_evidence(model: Any, integrates_to_one: Check = lambda rv: False) -> bool:
@@ -146,4 +140,7 @@ def has_evidence(model: Any, integrates_to_one: Check = lambda rv: False) -> boo
 
     A Potential counts as part of the likelihood.
     """
-    return _all_within(model, Prior.NORMALISED, integrates_to_one)
+    priors = {rv: prior_of(rv, model) for rv in model.free_RVs}
+    return Prior.FLAT not in priors.values() and all(
+        prior == Prior.NORMALISED or integrates_to_one(rv) for rv, prior in priors.items()
+    )

@@ -1,13 +1,15 @@
 """A model together with one set of values of its data: densities and variables on flat points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from copy import copy as shallow_copy
 from functools import cache, cached_property, partial
 from math import isqrt
 from typing import Any
 
 import numpy as np
 from pymc.backends.arviz import find_constants
+from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout, Traits, Variable
@@ -60,7 +62,7 @@ class Posterior(Binding):
         data, rng = graphs.snapshot.data | dict(data or {}), rng or np.random.default_rng(0)
         super().__init__(graphs, data, hidden.initial_values(graphs, data, initvals, rng))
         self.coords = dict(self.model.coords)
-        self.further_starts: list[Array] = []  # where modes are expected, for a search to try
+        self.expected_modes: list[Array] = []  # points from which every search must climb
         # The functions behind each density: its value alone, and with the gradient.
         self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
         self._densities: dict[Any, Density] = {}
@@ -70,6 +72,12 @@ class Posterior(Binding):
         """The posterior of ``copy_model(model, **changes)``, with these data and this client."""
         copy = copy_model(self.model, data=self.data, **changes)
         return Posterior(ModelGraphs(copy, self.graphs.backend, self.graphs.client))
+
+    def expecting(self, modes: Sequence[Array]) -> "Posterior":
+        """The same posterior, to be searched from these points too. This one stays as it is."""
+        other = shallow_copy(self)
+        other.expected_modes = list(modes)
+        return other
 
     def is_vast(self, density: Density, point: Array) -> bool:
         """Whether a density on the tape is about to overflow at this point."""
@@ -157,15 +165,24 @@ class Posterior(Binding):
     @cached_property
     def traits(self) -> Traits:
         """What the model already does about each coordinate."""
-        flat = [distributions.is_flat(rv, self.model) for rv in self.graphs.free]
-        sizes = [x.size for x in self.example("unconstrained")]
-        return Traits(
-            self.names, self._transforms, np.repeat(flat, sizes), not self.may_be_improper
-        )
+        model, free = self.model, self.graphs.free
+        check = partial(integrates_to_one, self)
+        unknown = [rv for rv in free if not distributions.is_known_proper(rv, model, check)]
+        governors = [x for rv in unknown for x in self.effects.get(rv.name, ())]
+        open_ended = self.marked([*(x.name for x in ancestors(unknown) if x in free), *governors])
+        in_potential = self.marked([x.name for x in ancestors(model.potentials) if x in free])
+        flat = self.marked([rv.name for rv in free if distributions.is_flat(rv, model)])
+        return Traits(self.names, self._transforms, flat, open_ended, ~(open_ended | in_potential))
 
-    @cached_property
-    def may_be_improper(self) -> bool:
-        return distributions.may_be_improper(self.model, partial(integrates_to_one, self))
+    def marked(self, names: Collection[str]) -> Array:
+        """A mask of the coordinates of these free variables."""
+        variables = self.named_layout.variables
+        return np.repeat([v.name in names for v in variables], [v.size for v in variables])
+
+    @property
+    def governing(self) -> Array:
+        """A mask of the coordinates that set the spread of a hierarchy's effects."""
+        return self.marked({name for names in self.effects.values() for name in names})
 
     @cached_property
     def has_evidence(self) -> bool:
@@ -184,11 +201,8 @@ class Posterior(Binding):
         return self._transforms == "circular"
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> Array:
-        """Up to ``count`` unconstrained points, and then any ``further_starts``.
-
-        Variables with flat priors keep their start.
-        """
-        draws = [*starts.prior_draws(self.graphs, self.data, rng, count), *self.further_starts]
+        """Up to ``count`` unconstrained points. Variables with flat priors keep their start."""
+        draws = starts.prior_draws(self.graphs, self.data, rng, count)
         return np.reshape(draws, (-1, self.initial_point.size))
 
     def density(

@@ -1,6 +1,6 @@
-"""Ascents that make the most of a batch: L-BFGS from many starts in lockstep, and Newton's method.
+"""L-BFGS from many starts in lockstep, which makes the most of a batch.
 
-SciPy's versions take one point at a time, and give up at one outside the support.
+SciPy's takes one point at a time, and gives up at one outside the support.
 """
 
 from collections.abc import Callable
@@ -8,14 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor
 
 MEMORY = 8  # curvature pairs kept; Nocedal and Wright recommend 3 to 20
 ARMIJO = 1e-4
 MAX_BACKTRACKS = 14  # each shrinks the step by 2 to 10 times
-STRIDE = 1.5  # in a log or logit, beyond which a parabola is seldom a guide
-SETBACKS = 2  # steps of Newton's that go down, after which L-BFGS is likely to be quicker
-NEWTON_STEPS, NEWTON_STEP = 25, 1e-4  # the latter in standard deviations, for differences
 
 
 def _direction(gradient: Array, s: Array, y: Array, rho: Array, gamma: Array) -> Array:
@@ -41,6 +37,7 @@ def climb(
     tolerance: float = 1e-10,
     growth: float = 100.0,
     noise: float = 0.0,
+    across: Array | None = None,
     arrived: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """Ascend from each row of ``starts``; return the last points and their log densities.
@@ -57,6 +54,8 @@ def climb(
         How many times longer than the last a step may be.
     noise : float
         The rounding in the density's values.
+    across : array of shape (starts, steps), optional
+        For each run a unit vector, in those units, to which its steps are perpendicular.
     arrived : callable, optional
         Given points and log densities, says which runs need go no further.
     """
@@ -69,7 +68,13 @@ def climb(
     def times(rows: Array, matrix: Array) -> Array:
         return rows * matrix if matrix.ndim == 1 else rows @ matrix
 
-    gradient = times(gradient, basis)
+    def in_units(gradients: Array, runs: Array | slice) -> Array:
+        found = times(gradients, basis)
+        if across is not None:
+            found = found - np.vecdot(found, across[runs])[:, None] * across[runs]
+        return found
+
+    gradient = in_units(gradient, slice(None))
     s, y = np.zeros((2, MEMORY, *gradient.shape))
     rho, backtracks = np.zeros((MEMORY, len(x))), np.zeros(len(x))
     gamma = np.minimum(1.0, first_step / np.linalg.norm(gradient, axis=1))
@@ -82,7 +87,7 @@ def climb(
             break
         trial = x[runs] + times(step[runs], basis.T)
         new_logp, new_gradient = density.logp_and_gradient(trial)
-        new_gradient = times(new_gradient, basis)
+        new_gradient = in_units(new_gradient, runs)
         slope, gain = np.vecdot(gradient[runs], step[runs]), new_logp - logp[runs]
         rounding = 1e-14 * np.abs(logp[runs]) + 3 * noise
         good = (gain >= ARMIJO * slope - rounding) & np.isfinite(
@@ -118,51 +123,3 @@ def climb(
         if arrived is not None:
             active[moved] &= ~arrived(x[moved], logp[moved])
     return x, logp
-
-
-def suits_newton(density: Density) -> bool:
-    """Whether a batch that gives a Hessian takes hardly longer than one gradient."""
-    return density.size * density.cost < (4 if density.concave else 1.5) * density.overhead
-
-
-def _whitening(hessian: Array) -> tuple[Array, bool]:
-    """A factor that whitens the Hessian's absolute value, and whether that is the Hessian."""
-    try:
-        return covariance_factor(hessian), True
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(hessian)
-        return covariance_factor((vectors * np.fmax(np.abs(values), 0.01)) @ vectors.T), False
-
-
-def newton_ascent(
-    density: Density, start: Array, basis: Array, scales: Array, reach: float = np.inf
-) -> tuple[Normal, bool]:
-    """Where a few of Newton's steps lead, the whitening there, and whether that is a mode.
-
-    ``scales`` marks the logs and logits. Unless the density is concave, they move by a STRIDE at a
-    time, and the ascent stops once one is ``reach`` away from the start.
-    """
-    offsets = NEWTON_STEP * np.eye(start.size + 1, start.size, -1)
-    point, height, move = start, -np.inf, np.zeros(start.size)
-    scales, failures = scales & (not density.concave), 0
-    for _ in range(NEWTON_STEPS):
-        logp, gradients = density.logp_and_gradient(point + move + offsets @ basis.T)
-        if not (logp[0] > height - 1e-9 and np.isfinite(gradients).all()):
-            move, failures = move / 3, failures + 1
-            if not move.any() or (failures > SETBACKS and not density.concave):
-                break
-            continue
-        point, height, gradients = point + move, logp[0], gradients @ basis
-        hessian = (gradients[0] - gradients[1:]) / NEWTON_STEP
-        try:
-            update, definite = _whitening((hessian + hessian.T) / 2)
-        except np.linalg.LinAlgError:
-            break
-        basis, newton = basis @ update, gradients[0] @ update
-        move = basis @ newton
-        if newton @ newton < 1e-6:
-            return Normal(point + move * definite, basis), definite
-        if np.abs((point - start) * scales).max() > reach:
-            break
-        move /= max(np.abs(move * scales).max() / STRIDE, 1)
-    return Normal(point, basis), False

@@ -4,39 +4,31 @@ Each cause has a test that tells it from those that look like it. If none passes
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal
 from pymc_normality._core.ranking import ranked
-from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import differences, units_at, whitened_derivatives
+from pymc_normality._modes.hessian import STABILITY, step_for
 from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
-    STABILITY,
     DeadEnd,
     Mode,
     allowed_change,
     blocked_coordinates,
-    is_collinear,
-    resolution,
-    step_for,
 )
 from pymc_normality._modes.noise import Noise, noise_at
-from pymc_normality._modes.tails import QUIET, far_slopes
+from pymc_normality._modes.profile import OPTIONS, Tail, profile
+from pymc_normality._modes.runaway import FAR, runaways
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5
-MAX_SCANNED = 200  # coordinates in which to look for a jump, at some 50 gradients each
-FAR = 8.0  # a move of this much in a log or logit is a factor of 3,000
-MAX_FOLLOWED = 4  # coordinates that have moved far, at one short ascent each
-LEVEL = (
-    0.02  # mass that thins more slowly, for each unit of a log, has no end within floating point
-)
-CANCELLING, LARGEST_LOG = (24, 28), 750  # logs at which differences lose their digits, and overflow
 NOISY = 1e-3  # rounding in a whitened slope, from which even the widest step gives a poor Hessian
+JUMP_BATCH = 200  # coordinates at a time in which to look for a jump, at some 50 gradients each
 
 
 class Cause(StrEnum):
@@ -62,6 +54,11 @@ class Cause(StrEnum):
         """Whether it shows that there is no regular mode, and not only that none was found."""
         return self not in (Cause.OVERFLOW, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
 
+    @property
+    def is_runaway(self) -> bool:
+        """Whether a scale ran off."""
+        return self in (Cause.FUNNEL, Cause.ESCAPE)
+
 
 @dataclass(frozen=True, eq=False)
 class Irregularity:
@@ -72,7 +69,7 @@ class Irregularity:
     point: Array
     logp: float
     terms: Sequence[str] = ()  # whose arithmetic overflows
-    thins: bool = False  # whether a funnel's mass has been shown to end
+    tail: Tail = Tail.UNKNOWN  # what the profile along the first coordinate has shown
 
 
 def _leading(amounts: Array) -> list[int]:
@@ -81,109 +78,88 @@ def _leading(amounts: Array) -> list[int]:
     return order[amounts[order] >= 0.02 * amounts.max()].tolist()
 
 
-def _has_peaked(density: Density, end: DeadEnd, axis: int) -> bool:
-    """Whether the density falls further along an axis, whatever the other parameters do."""
-    frame, along = end.frame, np.arange(end.point.size) == axis
-    if resolution(frame) > 0.01 or is_collinear(frame):
-        return False
-    if noise_at(density, end.point, 1.0 * along).value > QUIET + 1e-12 * abs(end.logp):
-        return False
-    ahead = end.point + 2 * along * np.sign(end.point - end.start)
-    height = climb(density, ahead[None], frame.factor * ~along[:, None], iterations=40)[1][0]
-    return bool(-np.inf < height < end.logp - 0.5)
+def _is_logarithm(density: Density, end: DeadEnd, axis: int) -> bool:
+    """Whether the arithmetic gives out where it would if the coordinate were exponentiated."""
+    along = np.sign(end.point - end.start) * (np.arange(end.point.size) == axis)
+    for reach in OPTIONS.farthest + np.array([0, OPTIONS.longest_stride]):
+        point = np.where(along, end.start + reach * along, end.point)
+        if (
+            np.isneginf(density.logp(point[None])[0])
+            or noise_at(density, point, along).value > FLAT
+        ):
+            return True
+    return False
 
 
-def _from_settled(density: Density, end: DeadEnd, transformed: Array) -> DeadEnd:
-    """The same, as if each scale that moved far only to suit the data's units had started there."""
-    travel = np.abs(end.point - end.start)
-    far = transformed & (travel > FAR / 2)
-    followed = ranked(np.where(far, travel, 0))[: min(far.sum(), MAX_FOLLOWED)]
-    if running := [i for i in followed if not _has_peaked(density, end, i)]:
-        far &= np.isin(np.arange(far.size), np.setdiff1d(followed, running))
-    return replace(end, start=np.where(far, end.point, end.start))
-
-
-def runaway_cause(density: Density, end: Array, travel: Array, axis: int) -> Cause | None:
-    """Whether a log or logit that ran far leads down a funnel, or into a tail with no end."""
-    height, mass = far_slopes(density, end, travel, axis)
-    return Cause.ESCAPE if mass > -LEVEL else Cause.FUNNEL if height > -LEVEL else None
-
-
-def _lost_in_rounding(
-    density: Density, end: DeadEnd, transformed: Array
-) -> tuple[Cause, list[int]] | None:
-    """Look for a logarithm that the user takes, far along which the ascent has climbed noise."""
-    travel = (end.point - end.start) * ~transformed
-    axis = int(np.argmax(np.abs(travel)))
-    if not FAR < abs(travel[axis]) < LARGEST_LOG:
+def _runaway(density: Density, end: DeadEnd, transformed: Array) -> Irregularity | None:
+    """A funnel, or else a scale along which the mass has no end."""
+    escapes = []
+    for axis, found in runaways(density, end.start, end.point, transformed):
+        if found.is_funnel:
+            return Irregularity(Cause.FUNNEL, [axis], end.point, end.logp, tail=found.tail)
+        if found.tail is Tail.ENDLESS and (transformed[axis] or _is_logarithm(density, end, axis)):
+            escapes.append(axis)
+    if not escapes:
         return None
-    along = np.sign(travel) * (np.arange(travel.size) == axis)
-    places = (end.point + (reach - abs(travel[axis])) * along for reach in CANCELLING)
-    if not any(noise_at(density, x, along).value > QUIET for x in places):
+    return Irregularity(Cause.ESCAPE, escapes, end.point, end.logp, tail=Tail.ENDLESS)
+
+
+def plateau_under(density: Density, mode: Mode, start: Array, scales: Array) -> Irregularity | None:
+    """The level stretch, if any, on which a seemingly regular mode is only a step of rounding."""
+    moved = (mode.point - start) * scales
+    if not (np.abs(moved) > np.maximum(OPTIONS.far, 10 * mode.normal.sd)).any():
         return None
-    if abs(mass := far_slopes(density, end.point, travel * np.abs(along), axis)[1]) < LEVEL:
-        return Cause.ESCAPE, [axis]
-    return (Cause.ROUNDING, [axis]) if mass < 0 and abs(travel[axis]) > CANCELLING[0] else None
+    with np.errstate(all="ignore"):
+        behind = mode.point - np.outer([0.25, 0.5, 0.75], moved * (np.abs(moved) > FAR / 2))
+        if density.logp(behind).max() < mode.logp - 1:
+            return None
+        found = _runaway(density, DeadEnd(start, mode.normal, mode.logp, False), scales)
+    return found if found and found.cause == Cause.ESCAPE else None
 
 
-def _funnel(density: Density, end: DeadEnd, units: Array, transformed: Array) -> list[int]:
-    """A parameter ran far on a log scale, and pinched others to a point as it went."""
-    travel = np.abs(end.point - end.start)
-    steps = np.diag(1e-6 * units)
-    falls = end.logp - density.logp(end.point + np.vstack([steps, -steps])).reshape(2, -1)
-    pinched = (falls > 1).all(axis=0)
-    ran = (travel > FAR) & ~pinched
-    if not (pinched.any() and ran.any()):
-        return []
-    if (ran & transformed).any():
-        ran &= transformed
-    return [int(np.argmax(np.where(ran, travel, 0)))]
+def _flat_direction(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, Array] | None:
+    """A direction in which the density does not fall near by, and what that would mean.
 
-
-def _ends(density: Density, end: DeadEnd, direction: Array, units: Array) -> bool:
-    """Whether a level stretch is only a flat top, as between the two middle values of a median."""
-    lead = np.argmax(np.abs(direction / units))
-    furthest = 1000 * max(units[lead], 1.0) + 4 * abs(end.point - end.start)[lead]
-    steps = furthest * np.geomspace(1e-4, 1, 32) / abs(direction[lead])
-    points = end.point + np.outer(steps, direction)
-    falls = end.logp - density.logp(points)
-    edge, below = np.argmax(np.abs(falls) > FLAT), np.argmax(falls > 10)
-    if not 10 < falls[below] < np.inf or noise_at(density, points[edge], units).value > FLAT / 1e3:
-        return False
-    # The direction is rough, so the others may have to follow.
-    basis = units * (np.arange(units.size) != lead)
-    return bool(climb(density, points[[below]], basis, iterations=100)[1][0] < end.logp - 3)
-
-
-def _flat(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, list[int]] | None:
-    """Look for directions in which the density does not fall, on one side or on both."""
+    For a ridge, which may have several directions, each coordinate's largest share in any of them
+    is returned, with the sign of the first.
+    """
     axes, travel = end.frame.factor.T, end.point - end.start
     falls = end.logp - density.logp(end.point + 3 * np.vstack([axes, -axes])).reshape(2, -1)
     # So far along an axis that is this long, the density's own rounding may pass for a fall.
-    weak = (falls < np.where(np.abs(axes / units).max(axis=1) > MAX_COLLINEARITY, 0.01, FLAT)).any(
-        axis=0
-    )
+    is_long = np.abs(axes / units).max(axis=1) > MAX_COLLINEARITY
+    weak = (falls < np.where(is_long, 0.01, FLAT)).any(axis=0)
     drift = (end.frame.whiten(end.start) * weak) @ -axes
     for directions in (np.diag(travel), drift[None], travel[None]):
-        ahead, behind, beyond = (
-            end.logp - density.logp(end.point + t * directions) for t in (0.5, -1, 16)
-        )
+        ahead, behind = (end.logp - density.logp(end.point + t * directions) for t in (0.5, -1))
         one_sided = (ahead < 1) & (behind > 100 * np.maximum(ahead, FLAT))
-        # An ascent that stalled among kinks also still rises, but not for long.
-        endless = one_sided & (ahead < FLAT) & ~(np.isfinite(beyond) & (beyond > 1))
-        if endless.any() or (one_sided.any() and weak.any()):
-            direction = directions[one_sided].sum(axis=0)
-            if not _ends(density, end, direction, units):
-                return Cause.SEPARATION, _leading(direction / units)
+        if (one_sided & (ahead < FLAT)).any() or (one_sided.any() and weak.any()):
+            return Cause.SEPARATION, directions[one_sided].sum(axis=0) / units
     if not weak.any():
         return None
-    level = (axes * np.where(falls[0] <= falls[1], 1, -1)[:, None])[weak]
-    if all(_ends(density, end, x, units) for x in level[:MAX_FOLLOWED]):
-        return Cause.DEGENERATE, _leading(level[0] / units)
-    shares = np.abs(axes[weak] / units)
-    involved = _leading((shares / shares.max(axis=1, keepdims=True)).max(axis=0))
+    level = (axes * np.where(falls[0] <= falls[1], 1, -1)[:, None])[weak] / units
+    shares = np.abs(level) / np.abs(level).max(axis=1, keepdims=True)
+    signs = np.sign(level[shares.argmax(axis=0), np.arange(units.size)])
     is_ridge = (falls[:, weak] < 0.01).all()
-    return (Cause.RIDGE, sorted(involved)) if is_ridge else (Cause.SEPARATION, involved)
+    return Cause.RIDGE if is_ridge else Cause.SEPARATION, signs * shares.max(axis=0)
+
+
+def _flat(density: Density, end: DeadEnd, units: Array, transformed: Array) -> Irregularity | None:
+    """A ridge or separation, unless the profile shows that the level stretch ends."""
+    if (flat := _flat_direction(density, end, units)) is None:
+        return None
+    cause, direction = flat
+    involved = _leading(direction)
+    lead = involved[0]
+    is_log = bool(transformed[lead])
+    first = 1.0 if is_log else max(units[lead], abs(end.point - end.start)[lead])
+    origin = Normal(end.point, np.diag(units))
+    tail = profile(density, origin, lead, np.copysign(first, direction[lead]), is_log=is_log).tail
+    if tail is Tail.ENDS:  # a flat top, or an ascent that stalled among kinks
+        return None
+    if cause == Cause.SEPARATION and transformed[involved].all():
+        cause = Cause.ESCAPE
+    order = sorted(involved) if cause == Cause.RIDGE else involved
+    return Irregularity(cause, order, end.point, end.logp, tail=tail)
 
 
 def _kinks(density: Density, end: DeadEnd, noise: Noise) -> list[int]:
@@ -201,14 +177,13 @@ def _kinks(density: Density, end: DeadEnd, noise: Noise) -> list[int]:
     return np.flatnonzero(saturated.any(axis=0) | slight.any(axis=0)).tolist()
 
 
-def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:
-    """Coordinates along which the density has a step near by, which bisection cannot smooth out."""
-    axes = np.diag(units)[:MAX_SCANNED]
+def _jumps(density: Density, end: DeadEnd, axes: Array) -> Array:
+    """Along which rows of ``axes`` the density has a step that bisection cannot smooth out."""
 
     def unexplained(at: Array) -> Array:
         """The change over each gap between the places, less what the slopes account for."""
         points = end.point + at[:, :, None] * axes[:, None]
-        logp, gradient = density.logp_and_gradient(points.reshape(-1, units.size))
+        logp, gradient = density.logp_and_gradient(points.reshape(-1, axes.shape[1]))
         slopes = np.einsum("ikj,ij->ik", gradient.reshape(points.shape), axes)
         gaps = np.diff(logp.reshape(at.shape)) - (slopes[:, 1:] + slopes[:, :-1]) * np.diff(at) / 2
         return np.abs(np.nan_to_num(gaps, posinf=0, neginf=0))
@@ -217,44 +192,11 @@ def _jumps(density: Density, end: DeadEnd, units: Array) -> list[int]:
     least = 1e-3 + 1e-7 * abs(end.logp)
     for _ in range(6):
         if (gaps := unexplained(at)).max() < least:
-            return []
+            return np.zeros(len(axes), bool)
         worst = gaps.argmax(axis=1)
         at = np.linspace(at[rows, worst], at[rows, worst + 1], 9, axis=1)
     gaps.sort(axis=1)  # a step stands alone among its neighbours, and rounding noise does not
-    return np.flatnonzero((gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])).tolist()
-
-
-def _level_halfway(density: Density, end: Array, moved: Array) -> int | None:
-    """A log or logit that seemed to peak very far out, if the mass is level halfway there.
-
-    So far out, rounding makes steps that are too wide to show as noise, and can pass for a peak.
-    """
-    axis, half = int(np.argmax(np.abs(moved))), moved * (np.abs(moved) > FAR / 2) / 2
-    level = abs(half[axis]) > FAR and abs(far_slopes(density, end - half, half, axis)[1]) < LEVEL
-    return axis if level else None
-
-
-def plateau_under(density: Density, mode: Mode, moved: Array) -> Irregularity | None:
-    """The level stretch, if any, on which a seemingly regular mode is only such a step.
-
-    ``moved`` is the ascent's travel in the logs and logits.
-    """
-    lead = int(np.argmax(np.abs(moved)))
-    if abs(moved[lead]) < max(2 * FAR, 10 * mode.normal.sd[lead]):
-        return None
-    with np.errstate(all="ignore"):
-        behind = mode.point - np.outer([0.25, 0.5, 0.75], moved * (np.abs(moved) > FAR / 2))
-        as_high = density.logp(behind).max() > mode.logp - 1
-        level = as_high and _level_halfway(density, mode.point, moved) is not None
-    return Irregularity(Cause.ESCAPE, [lead], mode.point, mode.logp) if level else None
-
-
-def level_tails(density: Density, mode: Mode, scales: Array) -> list[int]:
-    """Of these logs and logits, those in which the mass is level far from the mode."""
-    moves = 3 * FAR * np.eye(density.size)[scales][:MAX_FOLLOWED]
-    with np.errstate(all="ignore"):
-        axes = {_level_halfway(density, mode.point + x, x) for x in (*moves, *-moves)}
-    return sorted(axis for axis in axes if axis is not None)
+    return (gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])
 
 
 def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:
@@ -273,34 +215,10 @@ def _noisy(noise: Noise, units: Array) -> list[int]:
     return _leading(np.array([noise.slope(x) for x in np.diag(units)]) ** 2)
 
 
-def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, list[int]]:
-    if lost := _lost_in_rounding(density, end, transformed):
-        return lost
-    moved, end = (end.point - end.start) * transformed, _from_settled(density, end, transformed)
-    units, travel = units_at(density, end.start), (end.point - end.start) * transformed
-    if (axis := _level_halfway(density, end.point, moved - travel)) is not None:
-        return Cause.ESCAPE, [axis]
-    scales = _funnel(density, end, units, transformed)
-    if scales and travel[scales[0]] <= 0:
-        return Cause.FUNNEL, scales
-    lead, far = int(np.argmax(np.abs(travel))), np.abs(travel) > FAR / 2
-    runaway = runaway_cause(density, end.point, travel * far, lead) if far.any() else None
-    if runaway == Cause.FUNNEL or (scales and not runaway):
-        return Cause.FUNNEL, scales or [lead]
-    escaped = np.flatnonzero((np.abs(travel) > FAR) & bool(runaway)).tolist()
-    if not escaped and (jumps := _jumps(density, end, units)):
-        return Cause.JUMP, jumps
-    if not escaped and (blocked := blocked_coordinates(density, end.point, units)).any():
-        return Cause.BOUNDARY, np.flatnonzero(blocked).tolist()
-    # Noise narrows the frame, and rises and falls at random as a flat stretch does.
-    widths = np.where(far, 1.0, np.minimum(end.frame.conditional_sd, 100 * units))
-    noise = noise_at(density, end.point, widths)
-    flat = None if noise.value > FLAT / 4 else _flat(density, end, units)
-    if escaped and not (flat and flat[0] == Cause.RIDGE):
-        return Cause.ESCAPE, escaped
-    if flat:
-        at_edge = flat[0] == Cause.SEPARATION and transformed[flat[1]].all()
-        return (Cause.ESCAPE, flat[1]) if at_edge else flat
+def _local_cause(
+    density: Density, end: DeadEnd, units: Array, noise: Noise
+) -> tuple[Cause, list[int]]:
+    """Why the curvature cannot be measured at a peak."""
     if max(noise.slope(end.frame.factor), noise.value) > NOISY:
         return Cause.ROUNDING, _noisy(noise, end.frame.conditional_sd)
     if kinks := _kinks(density, end, noise):
@@ -313,14 +231,39 @@ def _cause(density: Density, end: DeadEnd, transformed: Array) -> tuple[Cause, l
     return Cause.DEGENERATE if vanishes else Cause.UNKNOWN, involved
 
 
+def _explained(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:
+    runaway = _runaway(density, end, transformed)
+    if runaway and runaway.cause == Cause.FUNNEL:
+        return runaway
+    # A scale that moved far only to suit the data's units sets the units of the rest.
+    far = transformed & (np.abs(end.point - end.start) > FAR / 2)
+    settled = far & ~np.isin(np.arange(far.size), runaway.coordinates if runaway else [])
+    end = DeadEnd(np.where(settled, end.point, end.start), end.frame, end.logp, end.still_rising)
+    units = units_at(density, end.start)
+    if not runaway:
+        batches = np.array_split(np.diag(units), 1 + units.size // JUMP_BATCH)
+        jumps = np.concatenate([_jumps(density, end, axes) for axes in batches])
+        if jumps.any():
+            return Irregularity(Cause.JUMP, np.flatnonzero(jumps).tolist(), end.point, end.logp)
+        if (blocked := np.flatnonzero(blocked_coordinates(density, end.point, units))).size:
+            return Irregularity(Cause.BOUNDARY, blocked.tolist(), end.point, end.logp)
+    # Noise narrows the frame, and rises and falls at random as a flat stretch does.
+    widths = np.where(far & ~settled, 1.0, np.minimum(end.frame.conditional_sd, 100 * units))
+    noise = noise_at(density, end.point, widths)
+    flat = None if noise.value > FLAT / 4 else _flat(density, end, units, transformed)
+    if runaway and not (flat and flat.cause == Cause.RIDGE):
+        return runaway
+    return flat or Irregularity(*_local_cause(density, end, units, noise), end.point, end.logp)
+
+
 def explain(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:
     """Probe the density around a dead end.
 
     ``transformed`` marks the coordinates in which infinity stands for the edge of a range.
     """
     if end.funnel is not None:
-        return Irregularity(Cause.FUNNEL, [end.funnel], end.point, end.logp, thins=True)
+        return Irregularity(Cause.FUNNEL, [end.funnel], end.point, end.logp, tail=Tail.ENDS)
     if _budget.current().left <= 0:  # the ascent was cut short, so its end shows nothing
         return Irregularity(Cause.UNCONVERGED, list(range(density.size)), end.point, end.logp)
     with np.errstate(all="ignore"):
-        return Irregularity(*_cause(density, end, transformed), end.point, end.logp)
+        return _explained(density, end, transformed)

@@ -1,7 +1,7 @@
 """Polish one start into a mode, and find out whether that mode is regular.
 
-Rounds of L-BFGS alternate with Hessians from differences of gradients. Each Hessian whitens the
-coordinates of the next round, so the result depends on neither the start nor the units.
+Rounds of L-BFGS alternate with Newton's method. Each Hessian whitens the coordinates of the next
+round, so the result depends on neither the start nor the units.
 """
 
 from collections.abc import Callable
@@ -12,40 +12,66 @@ import numpy as np
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import Normal, covariance_factor, spectrum, times_lower
+from pymc_normality._core.normal import Normal, covariance_factor, times_lower
 from pymc_normality._modes.climb import climb
-from pymc_normality._modes.differences import (
-    differences,
-    one_sided_third,
-    probe_signs,
-    rough_frame,
-    whitened_derivatives,
-)
-from pymc_normality._modes.noise import Noise, noise_at
+from pymc_normality._modes.differences import differences, probe_signs, whitened_derivatives
+from pymc_normality._modes.hessian import STABILITY, DenseProblem, Derivatives, resolution
+from pymc_normality._modes.newton import NewtonOptions
+from pymc_normality._modes.noise import noise_at
 
-# In standard deviations. After Richardson's extrapolation the truncation error is of order
-# STEP**4, while rounding in a third derivative is still only about 1e-11.
-STEP = 4e-3
-WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then moves the Hessian by 1.5%
-STABILITY = 0.05  # how far the whitened Hessian may move when the step is doubled
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
-MAX_ROUNDS = 40
-MAX_IDLE_ROUNDS = 8  # each widens a flat direction 1e4 times, more than any choice of units
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
+COARSEST = 0.01  # the spacing of floating-point numbers, in sd, at which nothing can be measured
+STRIDE = 1.5  # in a log or logit, beyond which a parabola is seldom a guide
 
 Watch: TypeAlias = Callable[[Normal, Array], int | None]
 
 
+@dataclass(frozen=True)
+class Precision:
+    """How far to polish. Lengths are in standard deviations.
+
+    Attributes
+    ----------
+    gain : float
+        L-BFGS stops when it expects to gain less than this.
+    close : float
+        A Newton step this short is taken with no further L-BFGS.
+    tolerance : float
+        A Newton step this short marks the mode.
+    whiteness : float
+        How near to the identity the Hessian must be in the axes along which it was measured.
+    rounds : int
+    idle_rounds : int
+        Rounds without gain. Each widens a flat direction 1e4 times, more than any choice of units.
+    extrapolates : bool
+        Whether a small model's derivatives are measured a second time, at the extrapolated mode.
+    """
+
+    gain: float
+    close: float
+    tolerance: float
+    whiteness: float
+    rounds: int
+    idle_rounds: int
+    extrapolates: bool
+
+
+FULL = Precision(1e-10, 1e-2, 1e-5, 1e-2, rounds=40, idle_rounds=8, extrapolates=True)
+# For dear gradients: the Hessian is good to about 0.1%.
+LOOSE = Precision(1e-5, 0.2, 2e-3, 0.1, rounds=10, idle_rounds=5, extrapolates=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A regular maximum.
+    """A maximum, and the normal about it.
 
     Attributes
     ----------
     normal : Normal
         Centred at the maximum, with the inverse negative Hessian as covariance.
     logp : float
-    third : array
+    third : array of shape (size, size)
         Row k is the whitened third derivative t(e_k, e_k, ·).
     third_is_stable : bool
         Whether ``third`` stayed the same when the step was doubled.
@@ -90,19 +116,8 @@ class DeadEnd:
         return self.frame.mean
 
 
-def resolution(frame: Normal) -> float:
-    """The spacing of floating-point numbers at the centre, in standard deviations."""
-    return float(np.max(np.spacing(np.abs(frame.mean)) / frame.conditional_sd))
-
-
 def is_collinear(frame: Normal) -> bool:
     return not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
-
-
-def step_for(frame: Normal, noise: Noise) -> float:
-    """The step that balances truncation against rounding, of the point and of the gradient."""
-    exact = np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1)
-    return float(np.clip(2 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
 
 
 def allowed_change(step: float) -> float:
@@ -110,104 +125,37 @@ def allowed_change(step: float) -> float:
     return STABILITY + 2 * step**2  # the latter for a fourth derivative of four
 
 
-def _measure(
-    density: Density, frame: Normal, noise: Noise
-) -> tuple[Normal, tuple[Array, Array, Array] | None]:
-    """Derivatives in the frame, after shortening any axis along which a step leaves the support."""
-    for _ in range(7):
-        gradient, hessian, third = whitened_derivatives(density, frame, step_for(frame, noise))
-        outside = ~(np.abs(hessian) < 1e100).all(axis=1)
-        if not outside.any() and np.isfinite(gradient).all():
-            return frame, (gradient, (hessian + hessian.T) / 2, third)
-        frame = Normal(frame.mean, frame.factor * np.where(outside, 1e-2, 1.0))
-    return frame, None
+def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | None:
+    """The mode, if the Hessian is the same at twice the step; with Richardson's extrapolation.
 
-
-def _whitening(hessian: Array) -> tuple[Array, Array | None]:
-    """A factor that whitens the Hessian's absolute value, and a direction of upward curvature.
-
-    This only steers the search. The Hessian that is reported has passed ``_accept`` unaltered.
+    The trace of the third derivatives is only as good as the whitening, so with ``again`` they are
+    measured once more in the extrapolated frame.
     """
-    unit = np.maximum(np.abs(np.diag(hessian)), 1e-8) ** -0.5
-    scaled = hessian * unit * unit[:, None]
-    try:
-        factor = covariance_factor(scaled)
-        if np.abs(factor).max() < 1e4:
-            return unit[:, None] * factor, None
-    except np.linalg.LinAlgError:
-        pass
-    values, vectors = spectrum(scaled)
-    floor = 1e-8 * max(np.abs(values).max(), 1e-30)
-    sizes = np.maximum(np.abs(values), floor if hessian.any() and floor > 1e-10 else 1.0)
-    upward = unit * vectors[:, 0] / np.sqrt(sizes[0]) if values[0] < -floor else None
-    return unit[:, None] * covariance_factor((vectors * sizes) @ vectors.T), upward
-
-
-def _probed(
-    density: Density, frame: Normal, hessian: Array | None, step: float
-) -> tuple[bool, bool]:
-    """Whether a whitened Hessian (by default I) and the third derivatives hold at other steps."""
-    z = probe_signs(frame.mean.size)
-    # Each moves every axis by about the doubled step, so a kink on any of them shows.
-    (_, near, bend), (_, far, wide_bend) = (
-        [x @ frame.factor for x in differences(density, frame.mean, z @ frame.factor.T, k * step)]
-        for k in (0.5, 2)
-    )
-    expected = -z if hessian is None else -z @ hessian
-    regular = max(np.abs(far - near).max(), np.abs(far - expected).max()) < allowed_change(step)
-    return bool(regular), bool(np.abs(wide_bend - bend).max() < 0.2 * np.abs(bend).max() + 1e-3)
-
-
-def _accept_exact(density: Density, frame: Normal) -> Mode | None:
-    """The frame itself, if it proves to be the normal at a regular mode."""
-    step = step_for(frame, Noise())
-    if (third := one_sided_third(density, frame, step)) is None:
-        return None
-    regular, stable = _probed(density, frame, None, step)
-    logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, third, stable, step) if regular else None
-
-
-def _accept_by_probes(
-    density: Density, frame: Normal, derivatives: tuple[Array, Array, Array], step: float
-) -> Mode | None:
-    """As ``_accept``, from a few directions that mix all axes. It forgoes the extrapolation."""
-    gradient, hessian, third = derivatives
-    regular, stable = _probed(density, frame, hessian, step)
-    if not regular:
+    frame, step, gradient, hessian, third = found
+    if density.is_large:  # each probe moves every axis by the step, so a kink on any of them shows
+        signs = probe_signs(gradient.size)
+        (_, _, narrow_third), (_, slopes, wide_third) = (
+            [x @ frame.factor for x in differences(density, frame.mean, signs @ frame.factor.T, h)]
+            for h in (step / 2, 2 * step)
+        )
+        change = np.abs(slopes + signs @ hessian).max()
+    else:
+        narrow_third = third
+        _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
+        excess = (wide + wide.T) / 2 - hessian
+        change = np.linalg.norm(excess, axis=1).max()
+        hessian, third = hessian - excess / 3, (4 * third - wide_third) / 3
+    if not change < allowed_change(step):
         return None
     update = covariance_factor(hessian)
     frame = Normal(frame.points(update @ (gradient @ update)), times_lower(frame.factor, update))
+    if again:
+        gradient, hessian, third = whitened_derivatives(density, frame, step)
+        found = Derivatives(frame, step, gradient, (hessian + hessian.T) / 2, third)
+        return _regular_mode(density, found, again=False)
+    stable = np.abs(wide_third - narrow_third).max() < 0.2 * np.abs(narrow_third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, times_lower(third, update), stable, step)
-
-
-def _accept(
-    density: Density,
-    frame: Normal,
-    derivatives: tuple[Array, Array, Array],
-    step: float,
-    last: bool,
-) -> Mode | None:
-    """The mode, if the Hessian is the same at twice the step.
-
-    The trace of the third derivatives is only as good as the whitening, so unless this is to be
-    the ``last`` pass they are measured again in the extrapolated frame.
-    """
-    gradient, hessian, third = derivatives
-    if density.is_large:
-        return _accept_by_probes(density, frame, derivatives, step)
-    _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
-    change = (wide + wide.T - hessian - hessian.T) / 2
-    if not np.linalg.norm(change, axis=1).max() < allowed_change(step):
-        return None
-    update = covariance_factor((hessian + hessian.T) / 2 - change / 3)
-    frame = Normal(frame.points(update @ (gradient @ update)), frame.factor @ update)
-    if not last:
-        return _accept(density, frame, whitened_derivatives(density, frame, step), step, last=True)
-    stable = np.abs(wide_third - third).max() < 0.2 * np.abs(third).max() + 1e-3
-    logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, (4 * third - wide_third) / 3 @ update, bool(stable), step)
+    return Mode(frame, logp, times_lower(third, update), bool(stable), step)
 
 
 def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
@@ -224,96 +172,119 @@ def _escape(density: Density, point: Array, direction: Array) -> Array:
     return trials[np.argmax(density.logp(trials))]
 
 
+def suits_newton(density: Density) -> bool:
+    """Whether a batch that gives a Hessian takes hardly longer than one gradient."""
+    return density.size * density.cost < (4 if density.concave else 1.5) * density.overhead
+
+
+def newton_ascent(
+    density: Density, frame: Normal, scales: Array, reach: float
+) -> tuple[Normal, bool]:
+    """Where Newton's method alone leads from afar, and whether that is a mode.
+
+    ``scales`` marks the logs and logits. Unless the density is concave, they move by a ``STRIDE``
+    at a time, and the ascent stops once one has gone further than ``reach``.
+    """
+    options = NewtonOptions(tolerance=1e-3, max_steps=25)
+    if not density.concave:  # after two setbacks, L-BFGS is likely to be quicker
+        limits = np.where(scales, 1.0, np.inf)
+        options = replace(options, max_setbacks=2, max_move=STRIDE * limits)
+    at = DenseProblem(density, whiteness=np.inf).solve(frame, options)
+    if not at.usable[0]:
+        return frame, False
+    point = at.mode[0] if at.converged[0] else at.free[0]
+    return Normal(point, at.factors.roots[0]), bool(at.converged[0])
+
+
 def polish(
     density: Density,
     start: Array,
     basis: Array | None = None,
     near: bool = False,
-    frugal: bool = False,
+    precision: Precision = FULL,
     watch: Watch | None = None,
 ) -> Mode | DeadEnd:
     """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first.
 
-    ``near`` says that it is the mode but for rounding, so that there is nothing to climb.
-    ``frugal`` is for dear gradients: it settles for a Hessian that is good to about 0.1%.
+    ``near`` says that it is nearly the mode, so that Newton's method needs no L-BFGS before it.
     ``watch`` is given each round's frame and move, and names the coordinate of a funnel ahead.
     """
     with np.errstate(all="ignore"):
-        basis = np.eye(start.size) if basis is None else basis
-        return _polish(density, start, basis, near, frugal, watch)
+        frame = Normal(start, np.eye(start.size) if basis is None else basis)
+        return _polish(density, frame, near, precision, watch)
+
+
+def _newton_options(problem: DenseProblem, frame: Normal, precision: Precision) -> NewtonOptions:
+    """Those for the last few steps, loosened to what the rounding of the density allows."""
+    noise = problem.noise
+    jitter = 4 * noise.slope(frame.factor)
+    blurred = max(min(jitter * np.sqrt(frame.mean.size), 0.1), 10 * resolution(frame))
+    rounding = max(min(5 * np.sqrt(noise.value) + jitter, 1.0), NewtonOptions.rounding)
+    tolerance = max(precision.tolerance, blurred)
+    return NewtonOptions(tolerance, max_steps=2, max_setbacks=0, rounding=rounding)
 
 
 def _polish(
-    density: Density, start: Array, basis: Array, close: bool, frugal: bool, watch: Watch | None
+    density: Density, frame: Normal, close: bool, precision: Precision, watch: Watch | None
 ) -> Mode | DeadEnd:
-    size, point = start.size, start
-    logp, idle = float(density.logp(start[None])[0]), 0
-    frame, noise, departure = Normal(point, basis), Noise(), 0.0
-    whiteness = 0.1 if frugal else 1e-2 if size <= FEW_PARAMETERS else 1e-5 * size
-    level, gain, reach = (2e-3, 1e-5, 0.2) if frugal else (1e-5, 1e-10, 1e-2)
-    for done in range(MAX_ROUNDS // 4 if frugal else MAX_ROUNDS):
+    start, size, idle = frame.mean, frame.mean.size, 0
+    logp = float(density.logp(start[None])[0])
+    again = precision.extrapolates and size <= FEW_PARAMETERS
+    # With no second pass, the error of the whitening adds up in the trace of the third derivatives.
+    strict = precision.extrapolates and not again
+    problem = DenseProblem(density, 1e-5 * size if strict else precision.whiteness)
+    for done in range(precision.rounds):
         if _budget.current().left <= 0:
-            return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=True)
-        before = point
+            return DeadEnd(start, frame, logp, still_rising=True)
+        before, noise = frame.mean, problem.noise
         if not close:
-            point = climb(
+            ends, _ = climb(
                 density,
-                point[None],
+                before[None],
                 frame.factor,
-                iterations=min(15 + size, 300) * (1 + frugal),
-                tolerance=1e-11 if density.is_large else gain,  # to spare a Hessian
+                iterations=min(15 + size, 300) * (1 if precision.extrapolates else 2),
+                tolerance=FULL.gain if density.is_large else precision.gain,  # to spare a Hessian
                 noise=noise.value,
-            )[0][0]
-        previous, logp = logp, float(density.logp(point[None])[0])
-        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) + 4 * noise.value else 0
+            )
+            frame = Normal(ends[0], frame.factor)
+        if done % 3 == 2:  # a quiet density is usually finished by now
+            problem.noise = noise = noise_at(density, frame.mean, frame.conditional_sd)
 
-        if density.is_large and not done and (rough := rough_frame(density, point, frame.factor)):
-            frame, point = rough, rough.mean
-            if mode := _accept_exact(density, frame):
-                return mode
-        if done % 3 == 2 and (
-            idle or done > 2 or departure > 0.2
-        ):  # a quiet density is usually finished by now
-            noise = noise_at(density, point, frame.conditional_sd)
-        tried = Normal(point, frame.factor)
-        frame, derivatives = _measure(density, tried, noise)
-        if derivatives is None or not np.array_equal(frame.factor, tried.factor):
+        options = _newton_options(problem, frame, precision)
+        at = problem.solve(frame, options if close else replace(options, max_steps=0))
+        point, previous, logp = at.free[0], logp, float(at.logp[0])
+        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) + 4 * noise.value else 0
+        if not np.isfinite(root := at.factors.roots[0]).all() or problem.walled:
             # Against a wall: slide along it, since the maximum may yet lie inside.
-            blocked = blocked_coordinates(density, point, np.minimum(tried.conditional_sd, 1.0))
-            if blocked.any() or derivatives is None:
-                frame, close = Normal(point, np.diag(tried.conditional_sd)), False
+            blocked = blocked_coordinates(density, point, np.minimum(frame.conditional_sd, 1.0))
+            if blocked.any() or not np.isfinite(root).all():
+                frame, close = Normal(point, np.diag(frame.conditional_sd)), False
                 if idle >= 2:
                     break
-                point = climb(density, point[None], frame.factor * ~blocked, iterations=50)[0][0]
+                ends, _ = climb(density, point[None], frame.factor * ~blocked, iterations=50)
+                frame = Normal(ends[0], frame.factor)
                 continue
 
-        (gradient, hessian, _), step = derivatives, step_for(frame, noise)
-        departure, slope = np.abs(hessian - np.eye(size)).max(), np.linalg.norm(gradient)
-        jitter = 4 * noise.slope(frame.factor)
-        flat = max(level, min(jitter * np.sqrt(size), 0.1), 10 * resolution(frame))
-        white = departure < max(whiteness, min(jitter / step + step**2, 0.1))
-        if white and slope < flat and jitter < step:
-            if mode := _accept(density, frame, derivatives, step, frugal or size > FEW_PARAMETERS):
-                return replace(mode, noise=noise.value)
-            noise = noise_at(density, point, frame.conditional_sd)
-            if step_for(frame, noise) < 1.5 * step:
-                break
+        frame = Normal(point, root)
+        if at.converged[0]:
+            found = problem.latest or problem.measure(frame)
+            if 4 * noise.slope(root) < found.step:
+                if mode := _regular_mode(density, found, again):
+                    return replace(mode, noise=noise.value)
+                problem.noise = noise_at(density, point, frame.conditional_sd)
+                if problem.step(frame) < 1.5 * found.step:  # it is not rounding that is at fault
+                    break
 
-        update, upward = _whitening(hessian)
-        newton, blur = gradient @ update, min(5 * np.sqrt(noise.value) + jitter, 1.0)
-        close = (
-            upward is None
-            and (frugal or departure < 0.5)
-            and bool(np.linalg.norm(newton) < max(reach, blur))
-        )
-        if upward is not None:
-            point = _escape(density, point, frame.factor @ upward)
+        upward = at.factors.upward[0]
+        is_short = np.linalg.norm(at.step) < max(precision.close, options.rounding)
+        close = bool(is_short and not upward.any())
+        if upward.any():
+            frame = Normal(_escape(density, point, upward), root)
         elif close:  # gains this small are lost in the rounding of the density, not of its slope
-            point = frame.points(update @ newton)
-        frame = Normal(point, frame.factor @ update)
-        if watch and (funnel := watch(frame, point - before)) is not None:
+            frame = Normal(at.mode[0], root)
+        if watch and (funnel := watch(frame, frame.mean - before)) is not None:
             return DeadEnd(start, frame, logp, True, funnel)
-        exhausted = resolution(frame) > 0.01 and (idle or done >= 3)
-        if idle >= MAX_IDLE_ROUNDS - 3 * frugal or (idle and is_collinear(frame)) or exhausted:
+        exhausted = resolution(frame) > COARSEST and (idle or done >= 3)
+        if idle >= precision.idle_rounds or (idle and is_collinear(frame)) or exhausted:
             break
-    return DeadEnd(start, Normal(point, frame.factor), logp, still_rising=idle == 0)
+    return DeadEnd(start, frame, logp, still_rising=idle == 0)

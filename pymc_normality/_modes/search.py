@@ -1,76 +1,68 @@
 """Search a density from many starts for its modes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 
 import numpy as np
-from scipy.special import expit
 
 from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
-from pymc_normality._modes.climb import climb, newton_ascent, suits_newton
-from pymc_normality._modes.irregular import FAR, Cause, Irregularity, explain, plateau_under
-from pymc_normality._modes.mode import DeadEnd, Mode, polish
-from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
-from pymc_normality._modes.starts import Hints, first_start, jittered, scattered, usable
-from pymc_normality._modes.starts import NoStartError as NoStartError
-from pymc_normality._modes.tails import funnel_ahead
-
-BASIN = 2.0  # standard deviations; importance sampling sees any mode nearer than this anyway
-SPIKY_BASIN, SPIKE = 4.0, 2.0  # the same among spikes, and how far those may rise above the mode
-SAME_LEVEL = 0.05  # in log density: what a short ascent may leave to climb on a plateau
-DEPTH = 30.0  # a point this far (plus one per parameter) below the top is not followed up
-MAX_POLISHED = 6  # in each sweep
-CAUTION = (
-    3.0  # the first step, and the growth of later ones, where a wild point is dear to evaluate
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes import peaks
+from pymc_normality._modes.climb import climb
+from pymc_normality._modes.irregular import Cause, Irregularity, explain, plateau_under
+from pymc_normality._modes.landscape import Landscape, weighty
+from pymc_normality._modes.mode import (
+    FULL,
+    LOOSE,
+    DeadEnd,
+    Mode,
+    Precision,
+    newton_ascent,
+    polish,
+    suits_newton,
 )
+from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
+from pymc_normality._modes.runaway import FAR, funnel_ahead
+from pymc_normality._modes.starts import Hints, first_start, jittered, mirrored, scattered, usable
+
+MAX_POLISHED = 6  # in each sweep
 MAX_SWEEPS = 4
 MIN_STRANDED = 4  # climbs that end away from the highest mode, before many peaks are looked for
-NEGLIGIBLE = 1e-4  # a mode with a smaller share of the mass changes no probability we report
 
 
-@dataclass(frozen=True, eq=False)
-class Landscape:
-    """What the search found.
+@dataclass(frozen=True)
+class SearchOptions:
+    """How thoroughly to search. Lengths are in standard deviations of the highest mode.
 
     Attributes
     ----------
-    modes : list of Mode
-        The regular modes that have any mass, the highest first.
-    irregularity : Irregularity or None
-        Why the highest point is not a regular mode, if it is not.
-    strays : list of Irregularity
-        Other irregular places: lower ones, and funnels, which are high but hold no mass.
-    complete : bool
-        False if new modes were still turning up when the search stopped, or its budget was spent.
-    density : Density
-        The density that was searched, fenced where its coordinates wrap round or overflow.
-    unscanned : list of int
-        Coordinates with so many peaks that the search cannot have seen them all.
-    faint : list of Mode
-        The regular modes whose mass is negligible.
+    precision : Precision
+    iterations : int
+        Of the climbs in a sweep.
+    longest_first_step, growth : float
+        The first step of a climb, and how many times longer than the last a later one may be.
+    same_level : float
+        A climb that ends this near the height of a dead end is not polished.
+    same_mode : float
+        Modes that are nearer are one.
+    failures : int
+        Dead ends in one sweep, after which no more climbs are polished.
     """
 
-    modes: list[Mode]
-    irregularity: Irregularity | None
-    strays: list[Irregularity]
-    complete: bool
-    density: Density
-    unscanned: list[int]
-    faint: list[Mode] = field(default_factory=list)
+    precision: Precision
+    iterations: int
+    longest_first_step: float
+    growth: float
+    same_level: float
+    same_mode: float
+    failures: int
 
-    @property
-    def mode(self) -> Mode | None:
-        """The mode of the Laplace approximation."""
-        return None if self.irregularity or not self.modes else self.modes[0]
 
-    @property
-    def shares(self) -> Array:
-        """Each mode's share of the mass, by Laplace's method."""
-        masses = np.array([mode.log_mass for mode in self.modes])
-        masses = np.exp(masses - masses.max(initial=-np.inf))
-        return masses / masses.sum()
+THOROUGH = SearchOptions(FULL, 60, np.inf, 100.0, same_level=1e-3, same_mode=0.01, failures=2)
+# Where a gradient is dear, and dearer still at a wild point.
+FRUGAL = SearchOptions(LOOSE, 25, 3.0, 3.0, same_level=0.05, same_mode=0.1, failures=1)
 
 
 def fence_of(mode: Mode, hints: Hints) -> tuple[Array, Array]:
@@ -108,133 +100,134 @@ def _fenced(density: Density, mode: Mode, hints: Hints) -> Density:
 
 
 class _Search:
-    def __init__(self, density: Density, start: Array, hints: Hints, frugal: bool) -> None:
-        self.density, self.start, self.hints, self.frugal = density, start, hints, frugal
+    """The state of one search."""
+
+    def __init__(
+        self, density: Density, start: Array, hints: Hints, options: SearchOptions
+    ) -> None:
+        self.density, self.start, self.hints, self.options = density, start, hints, options
         self.modes: list[Mode] = []
         self.dead_ends: list[Irregularity] = []
+        self.summits: list[Array] = []
         self.stranded = np.empty((0, start.size))  # where climbs ended away from the highest mode
         self.unscanned: list[int] = []
 
-    def near(self, points: Array, logp: Array, modes: list[Mode] | None = None) -> Array:
+    def near(self, points: Array, logp: Array) -> Array:
         """Which points belong to a known mode."""
-        near = np.zeros(len(points), dtype=bool)
-        reach, rise = (SPIKY_BASIN, SPIKE) if self.hints.spiky else (BASIN, 1e-6)
-        for mode in modes or self.modes:
-            distance = np.linalg.norm(mode.normal.whiten(points), axis=1)
-            near |= (distance < reach) & (logp <= mode.logp + rise + 10 * mode.noise)
-        return near
+        return peaks.near(points, logp, self.modes, self.hints.spiky)
 
     def polish(self, start: Array, basis: Array | None) -> Mode | DeadEnd:
-        if not self.frugal and any(end.cause == Cause.KINK for end in self.dead_ends):
+        precision = self.options.precision
+        if precision is FULL and any(end.cause == Cause.KINK for end in self.dead_ends):
             # Among kinks an ascent crawls for as long as it is let, and most end alike.
-            found = polish(self.density, start, basis, frugal=True)
+            found = polish(self.density, start, basis, precision=LOOSE)
             if isinstance(found, DeadEnd):
                 return found
             start, basis = found.point, found.normal.factor
-        watch = partial(funnel_ahead, self.density, self.hints.transformed) if self.frugal else None
-        return polish(self.density, start, basis, frugal=self.frugal, watch=watch)
+        watch = partial(funnel_ahead, self.density, self.hints.transformed)
+        return polish(
+            self.density,
+            start,
+            basis,
+            precision=precision,
+            watch=None if precision is FULL else watch,
+        )
 
     def first_ascent(self, basis: Array | None) -> Mode | DeadEnd:
         density, start = self.density, self.start
         if suits_newton(density):
-            units = np.eye(start.size) if basis is None else basis
-            near, arrived = newton_ascent(density, start, units, self.hints.transformed, FAR)
-            found = arrived and polish(
-                density, near.mean, near.factor, near=True, frugal=self.frugal
-            )
-            if isinstance(found, Mode):
-                return found
+            guess = Normal(start, np.eye(start.size) if basis is None else basis)
+            near, arrived = newton_ascent(density, guess, self.hints.transformed, FAR)
+            if arrived:
+                found = polish(density, near.mean, near.factor, True, self.options.precision)
+                if isinstance(found, Mode):
+                    return found
         return self.polish(start, basis)
 
     def record(self, found: Mode | DeadEnd) -> None:
+        scales = self.hints.transformed
         if isinstance(found, DeadEnd):
-            end = replace(found, start=self.start)
-            self.dead_ends.append(explain(self.density, end, self.hints.transformed))
-        elif plateau := plateau_under(
-            self.density, found, (found.point - self.start) * self.hints.transformed
-        ):
+            self.dead_ends.append(explain(self.density, replace(found, start=self.start), scales))
+        elif plateau := plateau_under(self.density, found, self.start, scales):
             self.dead_ends.append(plateau)
         elif not any(
-            np.linalg.norm(m.normal.whiten(found.point))
-            < 0.01 + 0.1 * self.frugal + 5 * np.sqrt(m.noise)
-            for m in self.modes
+            np.linalg.norm(mode.normal.whiten(found.point))
+            < self.options.same_mode + 5 * np.sqrt(mode.noise)
+            for mode in self.modes
         ):
             if not self.modes:
                 self.density = _fenced(self.density, found, self.hints)
             self.modes = sorted([*self.modes, found], key=lambda mode: -round(mode.logp, 6))
 
     def starts(self, rng: np.random.Generator, sweep: int, most: int | None) -> Array:
-        """Around the first start, from the prior, and around the modes."""
+        """Mirror images of the peaks, around the modes, from the prior, and around the start.
+
+        They are taken in turn from each kind, so that ``most`` of them are still varied.
+        """
         hints, breadth = self.hints, 3 * 3 ** min(sweep, 2)
-        kinds = [jittered(self.start, rng, breadth)]
-        kinds += [hints.prior(breadth + 1) if hints.prior else kinds[0][:0]]
-        kinds += [scattered(mode, hints.transformed, rng) for mode in self.modes[:3]]
-        if most is None:
-            starts = np.vstack(kinds)
-        else:  # in turn from each kind, with the reversed signs first
-            turns = zip_longest(
-                *(x[::-1] if i < 2 else x[[-3, 0, 8, 2, 10, -2]] for i, x in enumerate(kinds))
-            )
-            starts = np.array([x for turn in turns for x in turn[::-1] if x is not None])
+        tops = [x.point for x in self.modes[:3] or self.dead_ends[:1]]
+        kinds = [mirrored(point, hints.transformed, rng) for point in tops]
+        kinds += [scattered(mode, rng) for mode in self.modes[:3]]
+        kinds += [hints.prior(breadth + 1)] if hints.prior else []
+        kinds += [jittered(self.start, rng, breadth)]
+        starts = np.array([x for turn in zip_longest(*kinds) for x in turn if x is not None])
         if self.modes and hints.concave.any():
             starts[:, hints.concave] = self.modes[0].point[hints.concave]
+        if self.modes:
             starts = starts[(starts != self.modes[0].point).any(axis=1)]
         return starts[: most and most * (1 + sweep)]
-
-    def weighty_modes(self) -> list[Mode]:
-        """The highest mode, and the others that have any mass."""
-        floor = max((mode.log_mass for mode in self.modes), default=0) + np.log(NEGLIGIBLE)
-        return self.modes[:1] + [mode for mode in self.modes[1:] if mode.log_mass > floor]
 
     def sweep(self, starts: Array, stride: float = 0.3) -> bool:
         """Climb from the starts and polish the best new ends; say if all were accounted for.
 
         The first step goes at most ``stride`` of the distance to the highest mode.
         """
-        size, top = self.start.size, self.modes[0] if self.modes else None
+        options, size, top = self.options, self.start.size, self.modes[0] if self.modes else None
         starts, _ = usable(self.density, starts, top.point if top else self.start)
         if not len(starts):
             return True
         basis = top.normal.factor if top else np.eye(size)
+        ascend = partial(
+            climb,
+            self.density,
+            basis=basis,
+            tolerance=LOOSE.gain,
+            growth=options.growth,
+            noise=top.noise if top else 0.0,
+            arrived=self.near,
+        )
+        distances = np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 3.0
+        first_step = np.minimum(stride * distances, options.longest_first_step)
+        points, logp = ascend(starts, iterations=options.iterations, first_step=first_step)
+        at_top = peaks.near(points, logp, self.modes[:1], self.hints.spiky)
+        self.stranded = np.vstack([self.stranded, points[~at_top]])
 
-        def ascend(
-            starts: Array, iterations: int, first_step: Array | float = 1.0
-        ) -> tuple[Array, Array]:
-            return climb(
-                self.density,
-                starts,
-                basis,
-                iterations=iterations,
-                first_step=first_step,
-                tolerance=1e-5,
-                growth=CAUTION if self.frugal else 100,
-                noise=top.noise if top else 0.0,
-                arrived=self.near,
-            )
-
-        reach = stride * np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 1.0
-        reach = np.minimum(reach, CAUTION if self.frugal else np.inf)
-        points, logp = ascend(starts, 25 if self.frugal else 60, reach)
-        self.stranded = np.vstack([self.stranded, points[~self.near(points, logp, self.modes[:1])]])
-        pending, failures = np.ones(len(points), dtype=bool), 0
+        left, failures = np.ones(len(points), dtype=bool), 0
         for _ in range(MAX_POLISHED):
-            floor = max((mode.logp for mode in self.modes), default=-np.inf) - DEPTH - size
-            pending &= ~self.near(points, logp) & (logp > floor)
-            for end in self.dead_ends:  # the same plateau, ridge or kink
-                pending &= np.abs(logp - end.logp) > (SAME_LEVEL if self.frugal else 1e-3)
-            if not pending.any() or failures == 2 - self.frugal or _budget.current().left <= 0:
+            highest = max((mode.logp for mode in self.modes), default=-np.inf)
+            left &= ~self.near(points, logp) & (logp > highest - peaks.OPTIONS.depth - size)
+            pending = left.copy()
+            for end in self.dead_ends:  # the same plateau, ridge or kink, or a mirror image of it
+                pending &= np.abs(logp - end.logp) > options.same_level
+            if not pending.any() or failures == options.failures or _budget.current().left <= 0:
                 break
             # With no mode yet, the highest ends are the likeliest to be down a funnel.
-            order = -logp if self.modes or not self.only_funnels() else logp
+            only_funnels = all(end.cause == Cause.FUNNEL for end in self.dead_ends)
+            order = logp if only_funnels and not self.modes else -logp
             best = int(np.argmin(np.where(pending, order, np.inf)))
-            pending[best] = False
+            left[best] = pending[best] = False
             point, height = ascend(points[[best]], iterations=200 if top else 0)
             if self.near(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
             found = self.polish(point[0], basis)
             failures += isinstance(found, DeadEnd)
             self.record(found)
-        return not pending.any() or len(self.weighty_modes()) <= 1
+        self.summits += list(points[left])
+        return not pending.any() or len(weighty(self.modes)) <= 1
+
+    def visit(self, starts: Array) -> bool:
+        """Sweep from points that lie on peaks, which the first step must not leave."""
+        return self.sweep(starts, stride=1e-5)
 
     def scan_peaks(self) -> bool:
         """Sweep from the peaks along any multimodal coordinates, and answer as ``sweep``."""
@@ -246,10 +239,7 @@ class _Search:
         share = 1.0 if len(axes) == 1 else 0.2
         scans = [scan(self.density, top, visited, axis, share) for axis in axes]
         self.unscanned = [] if len(axes) == 1 and scans[0][1] else axes
-        return not axes or self.sweep(np.vstack([starts for starts, _ in scans]), stride=1e-5)
-
-    def only_funnels(self) -> bool:
-        return all(end.cause == Cause.FUNNEL for end in self.dead_ends)
+        return not axes or self.visit(np.vstack([starts for starts, _ in scans]))
 
     def landscape(self, complete: bool) -> Landscape:
         ends = sorted(self.dead_ends, key=lambda end: -end.logp)
@@ -264,11 +254,20 @@ class _Search:
             known = [e for e in self.dead_ends if e.cause.is_the_posteriors]
             if first.cause == Cause.ROUNDING:  # which can also bend a Hessian
                 known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
-            worst = next((e for e in known if e.logp > first.logp - SAME_LEVEL), first)
-        strays = [end for end in ends if end is not worst]
-        weighty = self.weighty_modes()
-        faint = [mode for mode in self.modes if mode not in weighty]
-        return Landscape(weighty, worst, strays, complete, self.density, self.unscanned, faint)
+            worst = next((e for e in known if e.logp > first.logp - FRUGAL.same_level), first)
+        modes = weighty(self.modes)
+        return Landscape(
+            self.density,
+            self.start,
+            self.hints,
+            modes=modes,
+            irregularity=worst,
+            strays=[end for end in ends if end is not worst],
+            summits=self.summits,
+            faint=[mode for mode in self.modes if mode not in modes],
+            unscanned=self.unscanned,
+            complete=complete,
+        )
 
 
 def search(
@@ -289,39 +288,20 @@ def search(
     most : int, optional
         The starts in the first sweep, where a gradient is too dear for the usual two dozen.
     """
-    none = np.zeros(start.size, dtype=bool)
-    hints = hints or Hints(none, none, none)
+    hints = hints or Hints.none(start.size)
     with np.errstate(all="ignore"):
         start = first_start(density, start, hints.prior, rng)
-        state = _Search(density, start, hints, frugal=most is not None)
+        state = _Search(density, start, hints, THOROUGH if most is None else FRUGAL)
         state.record(state.first_ascent(basis))
         if state.modes and (density.concave or hints.concave.all()):
             return state.landscape(complete=True)
+        for point in hints.expected:
+            state.visit(point[None])
         for sweep in range(MAX_SWEEPS):
-            known, hopeless = state.weighty_modes(), state.unscanned
+            known, hopeless = weighty(state.modes), state.unscanned
             accounted = [state.sweep(state.starts(rng, sweep, most)), state.scan_peaks()]
             if _budget.current().left <= 0 or (hopeless and state.unscanned):
                 break
-            if all(accounted) and state.weighty_modes() == known:
+            if all(accounted) and weighty(state.modes) == known:
                 return state.landscape(complete=True)
         return state.landscape(complete=False)
-
-
-def funnel_share(landscape: Landscape) -> float:
-    """Roughly the share of the mass that lies down funnels, away from the regular mode.
-
-    The density is unbounded there, so its height says nothing. This integrates the other
-    parameters out by Laplace's method at a few values of the scale (Tierney and Kadane 1986).
-    """
-    mode, masses = landscape.modes[0], [-np.inf]
-    funnels = {end.coordinates[0]: end for end in landscape.strays if end.cause == Cause.FUNNEL}
-    for scale, end in funnels.items():
-        inward = np.sign(end.point[scale] - mode.point[scale])
-        point, basis = np.delete(end.point, scale), None
-        for depth in (3.5, 2.5, 1.5, 0.5):  # midpoints of unit steps in the log scale
-            value = mode.point[scale] + inward * (4 * mode.normal.sd[scale] + depth)
-            found = polish(landscape.density.given([scale], value), point, basis)
-            if isinstance(found, Mode):
-                point, basis = found.point, found.normal.factor
-                masses.append(found.log_mass - mode.log_mass)
-    return float(expit(np.logaddexp.reduce(masses)))

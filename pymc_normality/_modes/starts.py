@@ -1,6 +1,6 @@
 """Where to start an ascent, and what is known of a density that helps to choose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -29,6 +29,8 @@ class Hints:
         Those in which it is concave given the others, so that starts need not differ in them.
     prior : callable or None
         Returns up to the given number of further starts.
+    expected : sequence of arrays
+        Points on peaks that an earlier search or some draws have met.
     spiky : bool
         Whether it may have steps and spikes that hold no mass, as Laplace's marginal has where the
         effects change from one mode to another.
@@ -38,13 +40,20 @@ class Hints:
     periodic: Array
     concave: Array
     prior: Prior | None = None
+    expected: Sequence[Array] = ()
     spiky: bool = False
+
+    @classmethod
+    def none(cls, size: int) -> "Hints":
+        """Of a density about which nothing is known."""
+        return cls(*np.zeros((3, size), dtype=bool))
 
     def of(self, coordinates: Array) -> "Hints":
         """Those of the marginal of some coordinates."""
         at, prior = coordinates, self.prior
         draws = prior and (lambda count: prior(min(count, 2))[:, at])
-        return Hints(self.transformed[at], self.periodic[at], self.concave[at], draws, self.spiky)
+        masks = self.transformed[at], self.periodic[at], self.concave[at]
+        return Hints(*masks, draws, [point[at] for point in self.expected], self.spiky)
 
 
 def jittered(start: Array, rng: np.random.Generator, pairs: int) -> Array:
@@ -53,13 +62,18 @@ def jittered(start: Array, rng: np.random.Generator, pairs: int) -> Array:
     return start + np.vstack([offsets, -offsets])
 
 
-def scattered(mode: Mode, transformed: Array, rng: np.random.Generator) -> Array:
-    """Starts from 4 to 256 standard deviations away, and the mode with its signs reversed."""
+def scattered(mode: Mode, rng: np.random.Generator) -> Array:
+    """Pairs of starts from 4 to 256 standard deviations away, the nearest first."""
     size = mode.point.size
     z = rng.normal(size=(7, size))
     z *= (2.0 ** np.arange(2, 9) * np.sqrt(size) / np.linalg.norm(z, axis=1))[:, None]
-    flips = np.vstack([np.ones(size), rng.random((2, size)) < 0.5]).astype(bool) & ~transformed
-    return np.vstack([mode.normal.points(np.vstack([z, -z])), np.where(flips, -1, 1) * mode.point])
+    return mode.normal.points(np.stack([z, -z], axis=1).reshape(-1, size))
+
+
+def mirrored(point: Array, transformed: Array, rng: np.random.Generator, count: int = 3) -> Array:
+    """The point with all its signs reversed, and then some at random; a scale keeps its own."""
+    flips = np.vstack([np.ones(point.size, bool), rng.random((count - 1, point.size)) < 0.5])
+    return np.where(flips & ~transformed, -point, point)
 
 
 def usable(density: Density, starts: Array, anchor: Array) -> tuple[Array, Array]:

@@ -29,15 +29,15 @@ from pymc_normality._screen.assess import Assessment
 
 def _draws(
     assessment: Assessment, draws: int, rng: np.random.Generator, omissions: Omissions
-) -> dict[str, xr.Dataset]:
-    """The groups of the best draws to be had, which say so if that is not good enough."""
+) -> tuple[Assessment, dict[str, xr.Dataset]]:
+    """The screen after the best draws to be had, and their groups, which say if they fall short."""
     without_nuts = partial(as_advised, nuts=False)
     with suppress(NormalityError):
-        return drawn_groups(assessment, Options(draws), without_nuts, rng, omissions)[1]
+        return drawn_groups(assessment, Options(draws), without_nuts, rng, omissions)[1:]
     if assessment.judged.normal is None:
-        return {}
+        return assessment, {}
     of_normal = Options(draws, method="laplace")
-    groups = drawn_groups(assessment, of_normal, without_nuts, rng, omissions)[1]
+    groups = drawn_groups(assessment, of_normal, without_nuts, rng, omissions)[2]
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
         fault = "is adequate only for the variables in the 'normality' group"
@@ -47,7 +47,7 @@ def _draws(
         f"These draws are from a normal approximation that {fault}, and they could not be "
         "corrected. Do not use them for inference: run MCMC, with pmn.sample(report)."
     )
-    return groups
+    return assessment, groups
 
 
 def to_arviz(
@@ -65,7 +65,15 @@ def to_arviz(
         raise ValueError(f"draws must be 0 or more, not {draws}.")
     groups, omissions = report_groups(results, check), Omissions()
     if idata is None:
-        if assessment and draws and (drawn := _draws(assessment, draws, rng, omissions)):
+        after, drawn = (
+            _draws(assessment, draws, rng, omissions) if assessment and draws else (None, {})
+        )
+        if assessment and after and drawn:
+            if (
+                after.results.verdict != results.verdict
+                and after.results._layout.size == results._layout.size
+            ):
+                groups = report_groups(after.results, check)
             del drawn["sample_stats"]  # no sampler ran
             drawn = {name: with_storable_coords(x) for name, x in drawn.items()}
             client = assessment.judged.fit.posterior.graphs.client

@@ -13,6 +13,7 @@ from pymc_normality._drawing.groups import Drawn, groups_for
 from pymc_normality._drawing.memory import check_memory
 from pymc_normality._drawing.omissions import Omissions
 from pymc_normality._drawing.options import Options
+from pymc_normality._drawing.routes import Routed
 from pymc_normality._errors import NormalityError, NormalityWarning
 from pymc_normality._hodges.draws.check import check_chains
 from pymc_normality._hodges.draws.results import DrawsCheck
@@ -24,7 +25,7 @@ from pymc_normality._screen.assess import Assessment
 from pymc_normality._tape.threads import blas_for
 
 MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for each
-Routes = Callable[[Assessment, Options, np.random.Generator], Drawn]
+Routes = Callable[[Assessment, Options, np.random.Generator], Routed]
 
 
 def drawn_groups(
@@ -33,17 +34,18 @@ def drawn_groups(
     routes: Routes,
     rng: np.random.Generator,
     omissions: Omissions,
-) -> tuple[Drawn, dict[str, xr.Dataset]]:
-    """The draws that these routes give, and their groups."""
+) -> tuple[Drawn, Assessment, dict[str, xr.Dataset]]:
+    """The draws that these routes give, the screen as it stands after them, and their groups."""
     posterior = assessment.judged.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
     # A Deterministic that cannot be computed is refused here, before any work.
     variables = posterior.named_layout.variables + posterior.variables(names)[0].variables
     check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
     with blas_for(posterior.density()):
-        drawn = routes(assessment, options, rng)
+        drawn, assessment = routes(assessment, options, rng)
     stage("Gathering the results", None)
-    return drawn, groups_for(posterior, drawn, names, options.log_likelihood, omissions)
+    groups = groups_for(posterior, drawn, names, options.log_likelihood, omissions)
+    return drawn, assessment, groups
 
 
 def _checked(assessment: Assessment, drawn: Drawn, rng: np.random.Generator) -> DrawsCheck | None:
@@ -65,7 +67,7 @@ def sample(
 ) -> Any:
     """The container that the model's client would give, with the report in it."""
     omissions, check = Omissions(), None
-    drawn, groups = drawn_groups(assessment, options, routes, rng, omissions)
+    drawn, assessment, groups = drawn_groups(assessment, options, routes, rng, omissions)
     with omissions.adding("the check of the screen against the draws"):
         check = _checked(assessment, drawn, rng)
     with omissions.adding("the report"):

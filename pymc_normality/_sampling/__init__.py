@@ -2,5 +2,5 @@
 
 Read ``distributions``, ``proposal``, ``psis`` and ``importance``; then ``adaptation`` and
 ``log_evidence``. ``ridges`` and ``halton`` serve proposals in few dimensions.
-``tempering``, with ``hamiltonian``, moves particles. ``chains`` holds draws that came from MCMC.
+``hamiltonian`` sends out short chains, and ``chains`` holds draws that came from MCMC.
 """

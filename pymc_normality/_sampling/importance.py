@@ -12,6 +12,8 @@ from pymc_normality._sampling.psis import Weights, smooth
 
 BATCH_ELEMENTS = 2**22  # 32 MiB of points at a time
 GROUPS = 64  # of independent draws; their scatter then gives a standard error to within 9%
+# Draws from which to climb, and their least weight over the mean. A proposal that fits has none.
+HEAVIEST, HEAVY = 4, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,12 @@ class WeightedDraws:
         if self.weights.ess < least and (finite := np.sort(logs[np.isfinite(logs)])).size:
             weights = np.exp(np.minimum(logs - finite[-least:][0], 0))
         return weights / weights.sum()
+
+
+def heaviest(points: Array, log_weights: Array, log_mean: float) -> Array:
+    """The few points whose weight suggests mass that the proposal does not know of."""
+    top = np.argsort(-np.nan_to_num(log_weights, nan=-np.inf), kind="stable")[:HEAVIEST]
+    return points[top[log_weights[top] > log_mean + np.log(HEAVY)]]
 
 
 def weighted_draws(

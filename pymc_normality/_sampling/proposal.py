@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
+from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import Mode
-from pymc_normality._modes.search import Landscape
 from pymc_normality._modes.third_order import mean_shift
 from pymc_normality._sampling.distributions import Distribution, Gaussian, Student, fit_axes
 from pymc_normality._sampling.ridges import fit_ridges
 
 MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
+LEAST_SHARE = 0.02  # added to each peak's, so that a light one is still weighed well
 _CONTROL = Gaussian()
 
 
@@ -138,49 +139,21 @@ def _along_ridges(density: Density, mode: Mode, rng: np.random.Generator) -> Pro
     return Proposal(parts, reference, Gaussian())
 
 
-def _plateaus(density: Density, mode: Mode, rng: np.random.Generator) -> list[Component]:
-    """Wide, low plateaus of mass all round the mode, which have no maximum of their own.
-
-    Hodges' integrand r^m g(r h), along a few random rays h, has a second peak on such a plateau.
-    In many dimensions that peak is too thin for draws from a heavy-tailed proposal to hit.
-    """
-    size, found = mode.point.size, []
-    rays = rng.standard_normal((4, size))
-    rays *= np.sqrt(size) / np.linalg.norm(rays, axis=1)[:, None]
-    log_scales, step = np.linspace(0, 8, 33, retstep=True)
-    points = mode.normal.points((rays[:, None] * np.exp(log_scales)[:, None]).reshape(-1, size))
-    heights = density.logp(points).reshape(len(rays), -1) - mode.logp + size * (log_scales + 0.5)
-    before, here, after = heights[:, :-2], heights[:, 1:-1], heights[:, 2:]
-    for ray, i in np.argwhere((here > before) & (here > after) & (after > -np.inf)):
-        slope, bend = (after - before)[ray, i] / 2, (2 * here - before - after)[ray, i]
-        if (mass := here[ray, i] + slope**2 / bend / 2) > np.log(1e-3):
-            scale = np.exp(log_scales[i + 1] + step * slope / bend)
-            frame = Normal(mode.point, scale * mode.normal.factor)
-            found.append(Component((0.1 + np.exp(min(mass, 0))) / len(rays), frame, Student(30)))
-    return found
-
-
 def first_proposal(
     landscape: Landscape, rng: np.random.Generator, ridges: bool = False
 ) -> Proposal:
-    """A proposal over the modes by their mass, any irregular place nearly as high, and plateaus.
+    """A proposal over the peaks, and the plateaus under them, by their mass.
 
     ``ridges`` is for few parameters, among which heavy-tailed draws find plateaus unaided.
     """
-    top, *others = landscape.modes
     around = partial(_along_ridges, rng=rng) if ridges else _around_mode
-    proposal = around(landscape.density, top)
-    shares = landscape.shares + 0.02  # so that a light mode is still weighed well
+    plateaus = [] if ridges else landscape.plateaus
+    first, *others = [around(landscape.density, peak) for peak in landscape.peaks]
+    others += [Proposal.around(plateau.normal) for plateau in plateaus]
+    shares = softmax([peak.log_mass for peak in landscape.peaks + plateaus]) + LEAST_SHARE
     extra = [
         Component(share * c.share, c.frame, c.law)
-        for mode, share in zip(others, shares[1:], strict=True)
-        for c in around(landscape.density, mode).components
+        for other, share in zip(others, shares[1:], strict=True)
+        for c in other.components
     ]
-    extra += [
-        Component(0.05, Normal(stray.point, top.normal.factor), Student(2))
-        for stray in landscape.strays
-        if top.logp >= stray.logp > top.logp - 10
-    ]
-    extra += [] if ridges or landscape.density.concave else _plateaus(landscape.density, top, rng)
-    weight = sum(c.share for c in extra)
-    return proposal.mixed(extra, weight / (weight + shares[0])) if extra else proposal
+    return first.mixed(extra, 1 - shares[0] / shares.sum()) if extra else first

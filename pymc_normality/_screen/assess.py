@@ -31,5 +31,5 @@ def assess(
     brief: bool = False,
 ) -> Assessment:
     """Weigh and judge a normal that is already fitted."""
-    description, weighed = weigh_draws(judged, names, tolerance, rng, brief)
+    judged, description, weighed = weigh_draws(judged, names, tolerance, rng, brief)
     return Assessment(judged, weighed, judge_normal(judged, description, weighed, tolerance, brief))

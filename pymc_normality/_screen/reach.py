@@ -9,6 +9,7 @@ from pymc_normality._core.arguments import TOLERANCE
 from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import fit_for_draws
+from pymc_normality._fitting.further_modes import ROUNDS
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._sampling.importance import WeightedDraws
@@ -68,28 +69,39 @@ class Reach:
 
     def corrected(
         self, rng: np.random.Generator, draws: int, chains: int = 1, ess: float = np.inf
-    ) -> Resampled | None:
+    ) -> tuple[Resampled | None, Judged]:
         """``chains * draws`` points of the posterior, chain after chain; None if out of reach.
 
         It tries, at more cost, even if the screen could promise nothing. ``ess`` is an effective
-        size of the weights that will do.
+        size of the weights that will do. The fit is returned too, with any mode that was met.
         """
-        if not (self.weighed and self.weighed.is_whole):
-            return None
-        return corrected(self.judged, self.weighed, rng, Order(draws, chains, ess))
+        reached = self
+        for _ in range(ROUNDS):
+            if not (reached.weighed and reached.weighed.is_whole):
+                break
+            found = corrected(reached.judged, reached.weighed, rng, Order(draws, chains, ess))
+            if not isinstance(found, Judged):
+                return found, reached.judged
+            reached = weighed_afresh(found, rng)
+        return None, reached.judged
 
     def constant(self, rng: np.random.Generator) -> LogEvidence:
         """The log of the posterior's integral, sharpened where a proposal makes that cheap."""
         assert self.weighed is not None
         found, rung = self.weighed.run.log_evidence, self.weighed.run.rung
-        if rung.proposal and not np.isnan(self.weighed.run.khat):
+        if rung.proposal:
             found = by_importance(self.judged.fit.landscape.density, rung.proposal, rng)
         return replace(found, trusted=found.trusted and self.can_correct)
+
+
+def weighed_afresh(judged: Judged, rng: np.random.Generator) -> Reach:
+    """Weigh a fit until draws are promised, and judge nothing."""
+    with np.errstate(all="ignore"):
+        return Reach(*weigh(judged, lambda _: None, TOLERANCE, rng))
 
 
 def reach(posterior: Posterior, rng: np.random.Generator) -> Reach:
     """Fit and weigh, and judge nothing."""
     with spending(Budget(screening_work(posterior))), np.errstate(all="ignore"):
         fit = fit_for_draws(posterior, rng)
-        judged = Judged(fit, fit.normal, "mode")
-        return Reach(judged, weigh(judged, None, TOLERANCE, rng))
+        return weighed_afresh(Judged(fit, fit.normal, "mode"), rng)

@@ -14,7 +14,7 @@ from pymc_normality._fitting.approximation import (
     effects_named,
     judged_as_asked,
 )
-from pymc_normality._fitting.fit import Fit
+from pymc_normality._fitting.fit import Fit, unsearched
 from pymc_normality._judging.centring import centring_reasons
 from pymc_normality._judging.conclusion import conclude
 from pymc_normality._judging.describing import Description, describe
@@ -22,7 +22,6 @@ from pymc_normality._judging.results import Results
 from pymc_normality._judging.verdict import Verdict, judge, needs
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.irregular import Cause, Irregularity
-from pymc_normality._modes.search import Landscape
 from pymc_normality._weighing.judged_marginals import Errors
 from pymc_normality._weighing.ladder import Weighed, measuring_normal, weigh
 from pymc_normality._weighing.pursuit import Question
@@ -37,7 +36,7 @@ def fit_as_asked(
         return judged_as_asked(posterior, asked, rng, earlier)
     start = posterior.initial_point
     why = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)
-    landscape = Landscape([], why, [], False, posterior.density(), [])
+    landscape = unsearched(posterior, irregularity=why, complete=False)
     jacobian = asked.jacobian and asked.scale == "unconstrained"
     fit = Fit(posterior, landscape, jacobian, asked.scale, None, why)
     effects = tuple(effects_named(posterior, asked.marginalize))
@@ -72,18 +71,25 @@ def weigh_draws(
     tolerance: float,
     rng: np.random.Generator,
     brief: bool = False,
-) -> tuple[Description, Weighed | None]:
+) -> tuple[Judged, Description, Weighed | None]:
     """What the normal says of the named variables, and what draws of the posterior say.
 
-    If ``brief``, it draws only what the model's verdict and its worst scalar need.
+    The fit is returned too, since draws may add a mode to it. If ``brief``, it draws only what the
+    model's verdict and its worst scalar need.
     """
+    described = judged
     description = Description(judged.fit.posterior.variables(names)[0], None, None, {})
+
+    def ask(current: Judged) -> Question | None:
+        nonlocal described, description
+        description, described = describe(current, names, brief, rng), current
+        return _question(current, names, tolerance, brief, rng)
+
+    weighed = None
     # Far draws overflow, and then count as outside the support.
     with np.errstate(all="ignore"), suppress(_budget.OutOfTime):
-        description = describe(judged, names, brief, rng)
-        if question := _question(judged, names, tolerance, brief, rng):
-            return description, weigh(judged, question, tolerance, rng)
-    return description, None
+        _, weighed = weigh(judged, ask, tolerance, rng)
+    return described, description, weighed
 
 
 def judge_normal(

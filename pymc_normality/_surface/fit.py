@@ -17,7 +17,7 @@ from pymc_normality._fitting.fit import carry
 from pymc_normality._fitting.searching import search_posterior
 from pymc_normality._model import checks
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.search import Landscape
+from pymc_normality._modes.landscape import Landscape
 from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit
 from pymc_normality._surface.cells import FittedCells, Term
 from pymc_normality._surface.surface import Surface

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_normality._budget import check_clock
 from pymc_normality._core.density import Array, Density
 from pymc_normality._hierarchy.elimination import DENSE_FACTOR
+from pymc_normality._modes.differences import gradient_changes
 from pymc_normality._modes.starts import NoStartError, first_start
 from pymc_normality._progress import tick
 from pymc_normality._tape.derivatives import TooDenseError
@@ -121,12 +122,11 @@ class InnerHessian:
             np.arange(len(columns)), 1 + 2 * len(columns) * width // BATCH_ELEMENTS
         ):
             point, axis = np.divmod(part, axes.size)
-            moved, at = np.stack([points[point]] * 2), (np.arange(part.size), axes[axis])
-            step = np.maximum(self._steps[axis], 1e-7 * np.abs(moved[0][at]))
-            moved[0][at] += step
-            moved[1][at] -= step
-            ahead, behind = self.gradient(moved.reshape(-1, width)).reshape(moved.shape)
-            columns[part] = (behind - ahead)[:, self.inner] / (2 * step[:, None])
+            moves = np.zeros((part.size, width))
+            step = np.maximum(self._steps[axis], 1e-7 * np.abs(points[point, axes[axis]]))
+            moves[np.arange(part.size), axes[axis]] = step
+            changes = gradient_changes(self.gradient, points[point], moves)
+            columns[part] = -changes[:, self.inner] / step[:, None]
         return columns.reshape(len(points), axes.size, -1)
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
@@ -161,7 +161,6 @@ class InnerHessian:
         ours += np.bincount(columns[size:], (entries * v[rows])[size:], size)
         steps = np.array([[1e-3], [1e-5], [1e-7]])
         moves[:, self.inner] = steps * v
-        ahead, behind = np.split(self.density.gradient(point + np.vstack([moves, -moves])), 2)
-        theirs = (behind - ahead)[:, self.inner] / (2 * steps)
+        theirs = -gradient_changes(self.density.gradient, point, moves)[:, self.inner] / steps
         misses = np.abs(theirs - ours) * unit / (1 + np.abs(ours) * unit)
         return bool((misses < 1e-3).any(axis=0).all())

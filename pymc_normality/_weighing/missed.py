@@ -66,6 +66,11 @@ class Missed:
             self._runs = self._runs | {run: _Found(len(kept), points, logs, logp)}
 
     @property
+    def runs(self) -> list[Run]:
+        """Those that were noted, in order."""
+        return list(self._runs)
+
+    @property
     def proof(self) -> float:
         """The effective size from which a run is believed, after so many false dawns."""
         return PROOF[min(sum(not run.is_sound for run in self._fair), len(PROOF) - 1)]

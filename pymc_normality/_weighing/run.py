@@ -9,8 +9,8 @@ import numpy as np
 from pymc_normality import _budget
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import percent
-from pymc_normality._sampling.importance import WeightedDraws
-from pymc_normality._sampling.log_evidence import LogEvidence
+from pymc_normality._sampling.importance import HEAVIEST, WeightedDraws, heaviest
+from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.psis import MAX_UNSEEN, Weights
 from pymc_normality._weighing.rungs import Rung
 
@@ -57,6 +57,7 @@ class Run:
         self.missed, self.proof = 0.0, 0.0
         self._parts: list[WeightedDraws] = []
         self._kept: list[WeightedDraws] = []
+        self._heavy = np.empty((0, rung.bulk.mean.size)), np.empty(0)  # points and log weights
         self.extend(rng, count or rung.first)
 
     def extend(self, rng: np.random.Generator, count: int) -> None:
@@ -66,6 +67,7 @@ class Run:
         with _budget.at_least(count * self.rung.cost):
             for batch in self.rung.draws(rng, count):
                 self._use(batch)
+                self._note_heavy(batch)
                 if self.whole is not None:
                     self.whole.append(batch)
                     if sum(x.whole.size for x in self.whole) > KEPT_ELEMENTS:
@@ -81,6 +83,21 @@ class Run:
         self._parts, self._kept = [self.draws], [self.kept]
         self.draws = self.kept if len(self.kept) == len(self.draws) else self.draws
         self.far_share = float(self.weights.values @ self._far)
+
+    def _note_heavy(self, batch: WeightedDraws) -> None:
+        # A nested weight can be heavy by the luck of its effects, and Laplace's cannot.
+        logs = np.nan_to_num(batch.log_laplace, nan=-np.inf)
+        top = np.argsort(-logs)[:HEAVIEST]
+        self._heavy = (
+            np.vstack([self._heavy[0], batch.points[top]]),
+            np.r_[self._heavy[1], logs[top]],
+        )
+
+    @property
+    def heaviest(self) -> Array:
+        """The proposed points from which to look for a mode that the proposal lacks."""
+        logs = np.nan_to_num(self.draws.log_laplace, nan=-np.inf)
+        return heaviest(*self._heavy, float(np.logaddexp.reduce(logs) - np.log(logs.size)))
 
     def handed_to(self, use: Callable[[WeightedDraws], None]) -> "Run":
         """A copy that shows the ``whole`` batches to ``use``, and new ones too. This drops them."""
@@ -149,7 +166,7 @@ class Run:
 
     @property
     def log_evidence(self) -> LogEvidence:
-        found = self.rung.log_evidence(self.draws)
+        found = from_draws(self.draws)
         return replace(found, trusted=found.trusted and not self.distrust)
 
     def has_more_mass(self, other: "Run") -> bool:

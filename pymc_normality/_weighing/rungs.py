@@ -20,16 +20,15 @@ from pymc_normality._sampling.distributions import Student
 from pymc_normality._sampling.flow import STEPS, flowed
 from pymc_normality._sampling.hamiltonian import wander
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
-from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
 from pymc_normality._sampling.ridges import Ridges
-from pymc_normality._sampling.tempering import Particles
 from pymc_normality._weighing.judged_marginals import JudgedMarginals
 from pymc_normality._weighing.ray_marginals import Rays
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
 FIRST_WORK = 1.2e8  # for a first look, where draws are dear
 CHAINS = 96  # with which an arm that holds a twentieth of the mass is seldom overlooked
+CHAIN_WORK = 2e6  # for one step of them all, beyond which there are fewer
 UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
 # Outer draws that have an effective size of over 100: usually, and if their weights are very even,
 # as they are with the much data that makes them dear.
@@ -71,7 +70,10 @@ class Rung(ABC):
         return self.proposal.logpdf(points) if self.proposal else None
 
     def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """Points that Markov chains reach from these draws, and their log densities."""
+        """Points that Markov chains reach from these draws, and their log densities.
+
+        None if the weights need no such witness.
+        """
         return None
 
     def sharing(self, repeats: int) -> "Rung":
@@ -85,9 +87,6 @@ class Rung(ABC):
     def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays | None:
         """A way to marginals that needs no weights."""
         return None
-
-    def log_evidence(self, seen: WeightedDraws) -> LogEvidence:
-        return from_draws(seen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,11 +149,12 @@ class Importance(Rung):
         return replace(self, mixture=mixture, alternative=None, fitted=fitted)
 
     def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        if self.density.concave or self.density.size > 2 * FEW_PARAMETERS:
+        if self.density.concave:
             return None
         # Heavy draws lie where the proposal thins out, on the way to whatever it misses.
         weights = seen.weights.values
-        starts = rng.choice(seen.points, CHAINS, p=(weights + weights**2 * seen.weights.ess) / 2)
+        count = int(np.clip(CHAIN_WORK / self.cost, CHAINS // 4, CHAINS))
+        starts = rng.choice(seen.points, count, p=(weights + weights**2 * seen.weights.ess) / 2)
         points = wander(self.density.logp_and_gradient, self.bulk, starts, rng)
         return points, self.density.logp(points)
 
@@ -274,37 +274,3 @@ class Nested(Rung):
             return None
         axes = outer.searchsorted(judged.coordinates[rows])
         return by_regression(self.sampler.proposal, rows, axes, judged.knots[rows], rng)
-
-
-@dataclass(frozen=True, eq=False)
-class Tempering(Rung):
-    """Particles that have reached the posterior and go on moving. Their weights are equal."""
-
-    particles: Particles
-    name = "tempering"
-
-    @property
-    def proposal(self) -> Proposal:  # type: ignore[override]
-        return Proposal.around(self.bulk)
-
-    @property
-    def repeats(self) -> int:  # type: ignore[override]
-        return self.particles.repeats
-
-    @property
-    def cost(self) -> float:
-        return self.particles.work
-
-    @property
-    def bulk(self) -> Normal:
-        return self.particles.mover.frame
-
-    @property
-    def first(self) -> int:
-        return FIRST_DRAWS // 2
-
-    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
-        return self.particles.draws(rng, count)
-
-    def log_evidence(self, seen: WeightedDraws) -> LogEvidence:
-        return self.particles.log_evidence

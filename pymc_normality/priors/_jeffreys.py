@@ -12,7 +12,7 @@ from pymc_normality._core.words import listed
 from pymc_normality._errors import InputError
 from pymc_normality._model.checks import quoted
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.search import NoStartError, first_start
+from pymc_normality._modes.starts import NoStartError, first_start
 from pymc_normality._screen.diagnosis import ModelOrReport, posterior_of
 from pymc_normality.priors import _information
 from pymc_normality.priors._conjugate.design import dependent_columns

@@ -11,7 +11,6 @@ from pymc_normality import _budget
 from pymc_normality._core.density import Density
 from pymc_normality._fitting.fit import fit_marginalized, fit_posterior
 from pymc_normality._fitting.searching import room_to_search
-from pymc_normality._fitting.unseen import impropriety
 from pymc_normality._modes.irregular import Cause
 from pymc_normality._modes.noise import noise_at
 from pymc_normality._modes.search import search
@@ -125,7 +124,8 @@ def test_the_cause_and_the_integral(name):
     build, cause, improper = CASES[name]
     fit = fitted(build)
     assert (fit.irregularity and fit.irregularity.cause) == cause
-    assert bool(impropriety(fit)) == improper
+    assert fit.propriety.is_improper == improper
+    assert fit.propriety.check.passed != improper
 
 
 def test_proper_priors_are_never_called_improper():
@@ -146,7 +146,7 @@ def test_the_funnel_of_an_lkj_prior_is_proper_under_a_potential():
 
     fit = fitted(slopes, ["z"])
     assert (fit.irregularity.cause, fit.irregularity.coordinates) == (Cause.FUNNEL, [2])
-    assert fit.nested.irregularity is None and impropriety(fit) is None
+    assert fit.nested.irregularity is None and fit.propriety.check.passed
 
 
 def test_a_search_that_is_cut_short_claims_nothing():

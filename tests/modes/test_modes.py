@@ -7,7 +7,8 @@ import pytest
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
-from pymc_normality._modes.climb import newton_ascent
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes.mode import newton_ascent
 from pymc_normality._screen.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
@@ -199,7 +200,8 @@ def test_newtons_ascent_reaches_a_mode_from_where_the_density_is_not_concave(sta
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("mean"), pm.math.exp(pm.Flat("log_sd")), observed=y)
     density = posterior_of(model).density()
-    near, arrived = newton_ascent(density, np.array(start), np.eye(2), np.array([False, True]))
+    guess = Normal(np.array(start), np.eye(2))
+    near, arrived = newton_ascent(density, guess, np.array([False, True]), np.inf)
     assert arrived
     np.testing.assert_allclose(near.mean, [y.mean(), np.log(y.std())], atol=1e-4)
     np.testing.assert_allclose(near.sd, [y.std() / 5**0.5, 10**-0.5], rtol=1e-2)

@@ -89,7 +89,7 @@ def _objections(
                 fit.posterior.graphs.client.worded(reasons.foreign_reason(imbalance, names))
             )
         return [reasons.foreign_reason(imbalance, names)]
-    missed = stationarity.missed_mass(landscape.modes, landscape.shares, chains.points)
+    missed = stationarity.missed_mass(landscape.peaks, landscape.shares, chains.points)
     return [reasons.missed_mode_reason(missed)] if missed > tolerance / 2 else []
 
 

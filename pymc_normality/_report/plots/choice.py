@@ -10,10 +10,9 @@ import pandas as pd
 from pymc_normality._core.arguments import Names
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.normal import Normal
+from pymc_normality._core.normal import MAX_DENSE, Normal
 from pymc_normality._core.words import name_list
 from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._hierarchy.sparse_normal import MAX_DENSE
 from pymc_normality._hodges.bounds import bounds_like, integrals_of
 from pymc_normality._hodges.draws.check import LEVELS, QUOTED, check_draws
 from pymc_normality._hodges.draws.results import DrawsCheck

@@ -1,0 +1,125 @@
+"""Is the posterior's integral finite? Profiles follow each tail that might hold the answer.
+
+With proper priors and no Potential it is taken to be. It is *proved* not to be only along a
+coordinate whose prior is not known to be proper, and whose mass is shown not to thin.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality import _budget
+from pymc_normality._core.checks import PASSED, Check, failed
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Traits
+from pymc_normality._fitting import causes
+from pymc_normality._fitting.searching import room_to_search
+from pymc_normality._hierarchy.fit import NestedFit
+from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.irregular import Cause, Irregularity
+from pymc_normality._modes.landscape import Landscape
+from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.profile import OPTIONS, Tail, profile
+
+# Standard deviations at which tails are screened. A normal has fallen by twice the profile's depth.
+SCREEN = 2 * np.sqrt(OPTIONS.depth)
+FIRST = 2.0  # standard deviations to a profile's first slice
+UNENDING = (Cause.RIDGE, Cause.SEPARATION, Cause.ESCAPE)
+
+
+@dataclass(frozen=True)
+class Propriety:
+    """The check of the tails, and whether its failure is a proof that the posterior is improper."""
+
+    check: Check = PASSED
+    is_improper: bool = False
+
+
+def _of_dead_end(end: Irregularity, traits: Traits, reason: str) -> Propriety | None:
+    """What the profile that explained a dead end has shown."""
+    involved = traits.of(end.coordinates)
+    if involved.bounded.all():
+        return None
+    if end.tail is Tail.ENDLESS:
+        return Propriety(failed(reason), is_improper=bool(involved.open_ended.any()))
+    return Propriety(causes.unfollowed_tail(involved)) if end.cause in UNENDING else None
+
+
+def _suspects(landscape: Landscape, peak: Mode, axes: Array) -> Array:
+    """For each axis and either sign, the height far out; above ``-depth`` is suspect.
+
+    The height is on the line along which the peak's normal would move the other coordinates, plus
+    what one Newton step in those would gain. So a ridge that bends away from that line is suspect.
+    """
+    normal = peak.normal
+    rows = normal.factor[axes] / normal.sd[axes, None]
+    z = SCREEN * np.vstack([rows, -rows])
+    logp, gradient = landscape.density.logp_and_gradient(normal.points(z))
+    gradient = gradient @ normal.factor
+    across = np.sum(gradient**2, axis=1) - (np.sum(gradient * z, axis=1) / SCREEN) ** 2
+    heights = logp - peak.logp + np.nan_to_num(across / 2, posinf=0.0)
+    return heights.reshape(2, -1).T
+
+
+def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) -> Propriety:
+    """Follow the suspect tails of one peak, and those of the ``scales`` whatever their height."""
+    # Where the density is concave given the rest, a tail with no end must be one of the rest's.
+    axes = np.flatnonzero(~traits.bounded & ~(landscape.hints.concave & bool(landscape.mode)))
+    if not axes.size:
+        return Propriety()
+    heights = np.where(scales[axes, None], np.inf, _suspects(landscape, peak, axes))
+    tails: dict[Tail, list[int]] = {tail: [] for tail in Tail}
+    for index in np.argsort(-heights.ravel(), kind="stable")[: np.sum(heights > -OPTIONS.depth)]:
+        axis, sign = int(axes[index // 2]), (1, -1)[index % 2]
+        is_log = bool(landscape.hints.transformed[axis])
+        first = sign * FIRST * (min if is_log else max)(peak.normal.sd[axis], 1.0 * is_log)
+        tail = Tail.UNKNOWN
+        if _budget.current().left > 0:
+            tail = profile(landscape.density, peak.normal, axis, first, is_log=is_log).tail
+        if tail is Tail.ENDLESS and traits.open_ended[axis]:
+            return Propriety(failed(causes.endless_reason(traits.of([axis]))), is_improper=True)
+        tails[tail].append(axis)
+    if long := sorted({*tails[Tail.ENDLESS], *tails[Tail.HEAVY]}):
+        return Propriety(failed(causes.endless_reason(traits.of(long))))
+    # Under a proper prior, a tail that cannot be followed is no reason for doubt.
+    unknown = sorted({axis for axis in tails[Tail.UNKNOWN] if traits.open_ended[axis]})
+    return Propriety(causes.unfollowed_tail(traits.of(unknown))) if unknown else Propriety()
+
+
+def _of_landscape(landscape: Landscape, traits: Traits, scales: Array) -> list[Propriety | None]:
+    found = []
+    if why := landscape.irregularity:
+        found.append(_of_dead_end(why, traits, causes.irregular_reason(why, traits)))
+    top = max((mode.logp for mode in landscape.modes), default=-np.inf)
+    for end in (x for x in landscape.strays if x.logp > top - OPTIONS.depth and landscape.modes):
+        found.append(_of_dead_end(end, traits, causes.plateau_reason(traits.of(end.coordinates))))
+    if any(found) or (landscape.mode and landscape.density.concave):
+        return found
+    if not landscape.peaks:
+        return [Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))]
+    return [_of_peak(landscape, landscape.peaks[0], traits, scales)]
+
+
+def check_propriety(posterior: Posterior, joint: Landscape, nested: NestedFit | None) -> Propriety:
+    """On the marginal of a hierarchy's outer parameters, which are few; or else jointly."""
+    traits, landscape, found = posterior.traits, joint, []
+    if traits.bounded.all():
+        return Propriety()
+    scales = posterior.governing & traits.open_ended  # the usual way for a hierarchy to be improper
+    if nested and (why := nested.irregularity):
+        found.append(_of_dead_end(why, traits, causes.endless_reason(traits.of(why.coordinates))))
+    elif nested:
+        solver, landscape, _ = nested.regular
+        traits, scales = traits.of(solver.hierarchy.outer), scales[solver.hierarchy.outer]
+    density = landscape.density
+    with (
+        np.errstate(all="ignore"),
+        room_to_search(density.size, 4 * density.cost, 4 * density.overhead),
+        suppress(_budget.OutOfTime),
+    ):
+        if not any(x and x.is_improper for x in found):
+            found = _of_landscape(landscape, traits, scales) + found
+        objections = [x for x in found if x and not x.check.passed]
+        return max(objections, key=lambda x: x.is_improper, default=Propriety())
+    return Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))

@@ -1,0 +1,163 @@
+"""Dense Hessians for Newton's method: the tape's where it has one, and else by differences.
+
+A sparse Hessian comes from ``Hierarchy``, which is a problem for the same solver.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.factor import DenseFactor
+from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._modes.differences import gradient_changes, probe_signs, whitened_derivatives
+from pymc_normality._modes.newton import Conditional, NewtonOptions, newton
+from pymc_normality._modes.noise import Noise
+
+# In standard deviations. After Richardson's extrapolation the truncation error is of order
+# STEP**4, while rounding in a third derivative is still only about 1e-11.
+STEP = 4e-3
+WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then moves the Hessian by 1.5%
+STABILITY = 0.05  # how far a regular whitened Hessian may move when it is measured another way
+SHRINK, SHRINKINGS = 1e-2, 7  # of an axis along which a step leaves the support: down to rounding
+
+
+def resolution(frame: Normal) -> float:
+    """The spacing of floating-point numbers at the centre, in standard deviations."""
+    return float(np.max(np.spacing(np.abs(frame.mean)) / frame.conditional_sd))
+
+
+def step_for(frame: Normal, noise: Noise) -> float:
+    """The step that balances truncation against rounding, of the point and of the gradient."""
+    exact = np.clip(10 * np.nan_to_num(resolution(frame)) ** (1 / 3), STEP, 0.1)
+    return float(np.clip(2 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
+
+
+class Derivatives(NamedTuple):
+    """What differences with this ``step`` gave, in the whitened coordinates of ``frame``.
+
+    ``hessian`` is the negative Hessian, and row k of ``third`` is t(e_k, e_k, ·).
+    """
+
+    frame: Normal
+    step: float
+    gradient: Array
+    hessian: Array
+    third: Array
+
+
+@dataclass(eq=False)
+class DenseProblem:
+    """A ``Problem`` in all coordinates of a density, for a batch of one point.
+
+    Differences are taken along the axes of the previous factor, so units do not matter.
+
+    Attributes
+    ----------
+    whiteness : float
+        A Hessian is settled if it is this near to the identity in those axes.
+    latest : Derivatives or None
+        The last differences, unless the tape gave the Hessian since.
+    walled : bool
+        Whether a step of theirs left the support.
+    """
+
+    density: Density
+    whiteness: float
+    noise: Noise = field(default_factory=Noise)
+    latest: Derivatives | None = None
+    walled: bool = False
+    pieces = None
+
+    def solve(self, frame: Normal, options: NewtonOptions) -> Conditional[DenseFactor]:
+        """Newton's method from the mean of a normal that is a guess at the answer."""
+        guess = DenseFactor.guessed(frame.factor[None])
+        return newton(self, np.empty((1, 0)), frame.mean[None], options, guess)
+
+    def heights(self, fixed: Array, free: Array) -> Array:
+        return self.density.logp(free)[:, None]
+
+    def step(self, frame: Normal) -> float:
+        return step_for(frame, self.noise)
+
+    def measure(self, frame: Normal) -> Derivatives:
+        """Differences, after shortening any axis along which a step leaves the support."""
+        self.walled = False
+        for _ in range(SHRINKINGS):
+            step = self.step(frame)
+            gradient, hessian, third = whitened_derivatives(self.density, frame, step)
+            outside = ~(np.abs(hessian) < 1e100).all(axis=1)
+            if not outside.any():
+                break
+            self.walled, hessian = True, np.full(hessian.shape, np.nan)
+            if not np.isfinite(gradient).all():
+                break
+            frame = Normal(frame.mean, frame.factor * np.where(outside, SHRINK, 1.0))
+        return Derivatives(frame, step, gradient, (hessian + hessian.T) / 2, third)
+
+    def _from_tape(self, point: Array) -> DenseFactor | None:
+        """For a large model whose tape suggests a Hessian, if a few differences bear that out."""
+        density = self.density
+        if density.is_large and (hessian := density.likely_hessian(point)) is not None:
+            with suppress(np.linalg.LinAlgError):
+                root, signs = covariance_factor(hessian), probe_signs(point.size)
+                step = STEP / np.sqrt(point.size)
+                changes = gradient_changes(density.gradient, point, step * signs @ root.T)
+                if np.abs(changes @ root / step + signs).max() < STABILITY:
+                    sure = np.ones(1, bool)
+                    return DenseFactor(root[None], sure, sure.copy(), np.zeros((1, point.size)))
+        return None
+
+    def expansion(
+        self, fixed: Array, free: Array, last: DenseFactor | None, reuse: bool
+    ) -> tuple[Array, Array, Array, DenseFactor]:
+        assert last is not None
+        logp, gradient = self.density.logp_and_gradient(free)
+        self.latest = None
+        if factors := self._from_tape(free[0]):
+            return logp, gradient, gradient, factors
+        self.latest = found = self.measure(Normal(free[0], last.roots[0]))
+        rounding = 4 * self.noise.slope(found.frame.factor) / found.step + found.step**2
+        departure = np.abs(found.hessian - np.eye(free.size)).max()
+        settled = np.array([departure < max(self.whiteness, min(rounding, 2 * STABILITY))])
+        axes = DenseFactor.guessed(found.frame.factor[None])
+        return logp, gradient, gradient, axes.updated(found.hessian[None], settled)
+
+
+@dataclass(eq=False)
+class SecantProblem(DenseProblem):
+    """The same with steps so wide that they span a kink or a flat top.
+
+    For a normal the answer is the same. For any other shape the width is still in proportion to
+    the density's own, which is what a profile and a proposal need.
+    """
+
+    whiteness: float = 0.2
+    span: float = 0.5  # the step in standard deviations
+
+    def step(self, frame: Normal) -> float:
+        return self.span
+
+    def expansion(
+        self, fixed: Array, free: Array, last: DenseFactor | None, reuse: bool
+    ) -> tuple[Array, Array, Array, DenseFactor]:
+        assert last is not None
+        self.latest = found = self.measure(Normal(free[0], last.roots[0]))
+        offsets = self.span * found.frame.factor.T
+        logp = self.density.logp(np.vstack([free, free + offsets, free - offsets]))
+        ahead, behind = np.split(logp[1:], 2)
+        # At a skewed mode the gradient vanishes, and at a kink the secant does: take the lesser.
+        secant = (ahead - behind) / (2 * self.span)
+        slope = np.clip(found.gradient, np.minimum(secant, 0), np.maximum(secant, 0))
+        gradient = slope[None] @ found.frame.inverse_factor
+
+        curvature = np.abs(np.diag(found.hessian))
+        settled = np.array([np.abs(curvature - 1).max() < self.whiteness])
+        hessian = found.hessian
+        if last.positive[0]:  # a full correction swings for ever between a flat top and its walls
+            damping = np.where(curvature > 0, curvature, 1.0) ** (-1 / 8)
+            hessian = hessian * damping * damping[:, None]
+        axes = DenseFactor.guessed(found.frame.factor[None])
+        return logp[:1], gradient, gradient, axes.updated(hessian[None], settled)

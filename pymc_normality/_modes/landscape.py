@@ -1,0 +1,131 @@
+"""What a search found: the one list of a density's peaks, regular or not."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import MAX_DENSE
+from pymc_normality._modes.irregular import Cause, Irregularity
+from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.peaks import Terrain, plateau_around
+from pymc_normality._modes.starts import Hints
+
+NEGLIGIBLE = 1e-4  # a peak with a smaller share of the mass changes no probability we report
+
+
+def weighty(peaks: list[Mode]) -> list[Mode]:
+    """The first of these peaks, and the others that have any mass."""
+    floor = max((peak.log_mass for peak in peaks), default=0) + np.log(NEGLIGIBLE)
+    return peaks[:1] + [peak for peak in peaks[1:] if peak.log_mass > floor]
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The outcome of a search.
+
+    Attributes
+    ----------
+    density : Density
+        The density that was searched, fenced where its coordinates wrap round or overflow.
+    start : array of shape (size,)
+        Where the search began.
+    hints : Hints
+    modes : list of Mode
+        The regular modes that have any mass, the highest first.
+    irregularity : Irregularity or None
+        Why the highest point is not a regular mode, if it is not.
+    strays : list of Irregularity
+        Other irregular places: lower ones, and funnels, which are high but hold no mass.
+    summits : list of arrays of shape (size,)
+        Where further climbs ended, which were not polished since they looked like one of those.
+    faint : list of Mode
+        The regular modes whose mass is negligible.
+    unscanned : list of int
+        Coordinates with so many peaks that the search cannot have seen them all.
+    complete : bool
+        False if new modes were still turning up when the search stopped, or its budget was spent.
+    """
+
+    density: Density
+    start: Array
+    hints: Hints
+    modes: list[Mode] = field(default_factory=list)
+    irregularity: Irregularity | None = None
+    strays: list[Irregularity] = field(default_factory=list)
+    summits: list[Array] = field(default_factory=list)
+    faint: list[Mode] = field(default_factory=list)
+    unscanned: list[int] = field(default_factory=list)
+    complete: bool = True
+
+    @property
+    def mode(self) -> Mode | None:
+        """The mode of the Laplace approximation."""
+        return None if self.irregularity or not self.modes else self.modes[0]
+
+    @property
+    def dead_ends(self) -> list[Irregularity]:
+        """All the irregular places."""
+        return [self.irregularity, *self.strays] if self.irregularity else self.strays
+
+    @cached_property
+    def terrain(self) -> Terrain:
+        """With no regular mode, peaks are those of a slice across any funnel or endless scale."""
+        running = [x for x in self.dead_ends if x.cause.is_runaway and not self.modes]
+        named = np.isin(np.arange(self.start.size), [i for x in running for i in x.coordinates])
+        held = named | (self.hints.transformed & bool(running))
+        return Terrain(self.density, self.start, held, named, self.hints.spiky)
+
+    @cached_property
+    def _surveyed(self) -> tuple[list[Mode], bool]:
+        ends = [x for x in self.dead_ends if not (x.cause.is_runaway and self.modes)]
+        if self.mode:  # a place that cannot be examined is no peak beside one that can
+            ends = [x for x in ends if x.cause not in (Cause.OVERFLOW, Cause.UNCONVERGED)]
+        if not ends or self.start.size > MAX_DENSE:
+            return self.modes, not ends
+        with np.errstate(all="ignore"):
+            points = np.array([*(x.point for x in ends), *self.summits])
+            found, complete = self.terrain.peaks_from(points, self.modes + self.faint)
+        return weighty(self.modes + found), complete
+
+    @property
+    def peaks(self) -> list[Mode]:
+        """The regular modes, and then a normal for each kink, flat top, edge or ridge with mass."""
+        return self._surveyed[0]
+
+    @property
+    def has_all_peaks(self) -> bool:
+        """Whether nothing suggests that ``peaks`` lacks one."""
+        return self.complete and not self.unscanned and self._surveyed[1]
+
+    @property
+    def shares(self) -> Array:
+        """Each peak's share of the mass, by Laplace's method."""
+        return softmax([peak.log_mass for peak in self.peaks]) if self.peaks else np.zeros(0)
+
+    @cached_property
+    def plateaus(self) -> list[Mode]:
+        """Wide, low normals under the peaks, where those stand on mass that has no maximum."""
+        if self.density.concave:
+            return []
+        with np.errstate(all="ignore"):
+            found = [plateau_around(self.density, peak) for peak in self.peaks]
+        return weighty([*self.peaks[:1], *filter(None, found)])[1:]
+
+    def new_summits(self, starts: Array) -> Array:
+        """Where climbs from these points end, if that is on no known peak and down no known funnel.
+
+        This is how later steps, whose draws go where the search did not, add to the list.
+        """
+        if not (len(starts) and self.peaks) or self.density.concave or self.hints.concave.all():
+            return starts[:0]
+        with np.errstate(all="ignore"):
+            known = self.peaks + self.faint
+            points = self.terrain.ends_apart(starts, known)
+            for end in (x for x in self.strays if x.cause.is_runaway and self.modes):
+                axis, top = end.coordinates[0], self.modes[0].point
+                way = (points[:, axis] - top[axis]) / (end.point[axis] - top[axis])
+                points = points[np.abs(way) < 0.25]
+            return self.terrain.distinct(points, known)

@@ -1,0 +1,206 @@
+"""Tell peaks apart, and fit normals to those that are no regular modes.
+
+Two points are on one peak unless a valley parts them. So the points along a ridge are one peak,
+however it bends.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal
+from pymc_normality._modes.climb import climb
+from pymc_normality._modes.differences import probe_signs, units_at, widths
+from pymc_normality._modes.hessian import STEP, SecantProblem
+from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.newton import NewtonOptions
+
+
+@dataclass(frozen=True)
+class PeakOptions:
+    """Heights are in log density, and distances in standard deviations.
+
+    Attributes
+    ----------
+    basin : float
+        A climb that is this near a peak, and no higher than its normal allows, has arrived.
+    excess : float
+        That allowance. A narrow peak on the flank of a wide one soon exceeds it.
+    spiky_basin, spike : float
+        The same among spikes that hold no mass, and how far those may rise above the peak.
+    depth : float
+        A point this far below the top, and one more for each parameter, is not followed up.
+    valley : float
+        The least dip that parts two peaks: well above what a short climb leaves to gain.
+    first_step : float
+        Of a climb from a draw: short, so as not to step over a narrow peak.
+    run_off : float
+        In a log or logit: a factor of 400. A climb that went further was down a funnel.
+    most : int
+        Irregular peaks. Each takes a run of NUTS of its own.
+    wide : float
+        Where a plateau is looked for: beyond the reach of any normal's draws.
+    """
+
+    basin: float = 2.0
+    excess: float = 0.5
+    spiky_basin: float = 4.0
+    spike: float = 2.0
+    depth: float = 30.0
+    valley: float = 0.1
+    first_step: float = 0.1
+    run_off: float = 6.0
+    most: int = 12
+    wide: float = 30.0
+
+
+OPTIONS = PeakOptions()
+CHORD = np.linspace(0, 1, 17)  # the places between two points at which to look for a valley
+STEPS, GAIN = 60, 1e-3  # of a climb that only has to tell one peak from another
+
+
+def near(points: Array, logp: Array, peaks: Sequence[Mode], spiky: bool = False) -> Array:
+    """Which points, with these log densities, are already at one of the peaks."""
+    found = np.zeros(len(points), dtype=bool)
+    for peak in peaks:
+        distance = np.linalg.norm(peak.normal.whiten(points), axis=1)
+        rise = logp - peak.logp - 10 * peak.noise
+        if spiky:
+            found |= (distance < OPTIONS.spiky_basin) & (rise <= OPTIONS.spike)
+        else:
+            allowed = np.minimum(OPTIONS.excess - distance**2 / 2, 1e-6)
+            found |= (distance < OPTIONS.basin) & (rise <= allowed)
+    return found
+
+
+def dips(heights: Array) -> Array:
+    """How far each height lies below the lower of the highest before it and after it (axis 0)."""
+    rim = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    return np.nan_to_num(rim - heights)
+
+
+def apart(density: Density, points: Array, centres: Sequence[Array], valley: float) -> Array:
+    """The points whose straight line to each of these centres dips by more than ``valley``."""
+    for centre in (x for x in centres if len(points)):
+        lines = centre + CHORD[:, None, None] * (points - centre)
+        logp = density.logp(lines.reshape(-1, centre.size)).reshape(lines.shape[:2])
+        points = points[dips(logp).max(axis=0) > valley]
+    return points
+
+
+def secant_peak(density: Density, point: Array) -> Mode:
+    """The normal whose slopes match the density's one standard deviation out from a peak."""
+    units = np.diag(np.minimum(units_at(density, point), 1 + np.abs(point)))
+    frame = Normal(point, units * widths(density, point, units, 1.0)[0])
+    problem = SecantProblem(density, span=1.0)
+    at = problem.solve(frame, NewtonOptions(tolerance=0.3, max_steps=8))
+    if not np.isfinite(at.logp[0] + at.factors.log_det[0]) or problem.walled:
+        return Mode(frame, float(density.logp(point[None])[0]), 0 * frame.factor, False, STEP)
+    normal = Normal(at.free[0], at.factors.roots[0])
+    return Mode(normal, float(at.logp[0]), 0 * normal.factor, False, STEP)
+
+
+def plateau_around(density: Density, peak: Mode) -> Mode | None:
+    """A far wider normal about a peak, if the slopes out there are those of one.
+
+    Its ``logp`` is the height that it would have at the centre.
+    """
+    found, settled = widths(density, peak.point, peak.normal.factor, OPTIONS.wide, rounds=5)
+    if not (wide := settled & (found > OPTIONS.basin)).any():
+        return None
+    normal = Normal(peak.point, peak.normal.factor * np.where(wide, found, 1.0))
+    signs = probe_signs(found.size)
+    logp = density.logp(normal.points(np.vstack([signs, -signs]))).mean() + found.size / 2
+    return Mode(normal, float(logp), 0 * normal.factor, False, STEP)
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """A density on which to climb, with some coordinates ``held``.
+
+    Down a funnel every climb would end in the neck, so its scales are held where the mass is: at
+    the ``start`` if they ran off, as those that are ``named`` did.
+    """
+
+    density: Density
+    start: Array
+    held: Array
+    named: Array
+    spiky: bool = False
+
+    def _basis(self, peak: Mode) -> Array:
+        return peak.normal.factor * ~self.held[:, None]
+
+    def ends_apart(self, starts: Array, known: Sequence[Mode]) -> Array:
+        """The high ends of climbs that reach none of the known peaks, the highest first."""
+        top = max(known, key=lambda peak: peak.logp)
+        points, logp = climb(
+            self.density,
+            np.where(self.held, top.point, starts),
+            self._basis(top),
+            iterations=STEPS,
+            first_step=OPTIONS.first_step,
+            tolerance=GAIN,
+            noise=top.noise,
+            arrived=lambda points, logp: near(points, logp, known, self.spiky),
+        )
+        high = logp > top.logp - OPTIONS.depth - top.point.size
+        kept = np.flatnonzero(high & ~near(points, logp, known, self.spiky))
+        return points[kept[np.argsort(-logp[kept], kind="stable")]]
+
+    def _is_parted(self, point: Array, peak: Mode) -> bool:
+        """Whether the height profile along the chord to a peak has a valley.
+
+        Every path between the two crosses each plane across the chord, so none avoids that valley.
+        """
+        chord = peak.normal.whiten(point)
+        _, heights = climb(
+            self.density,
+            peak.point + CHORD[:, None] * (point - peak.point),
+            self._basis(peak),
+            iterations=STEPS,
+            tolerance=GAIN,
+            across=np.tile(chord / np.linalg.norm(chord), (CHORD.size, 1)),
+        )
+        return bool(dips(heights).max() > OPTIONS.valley + 10 * peak.noise)
+
+    def distinct(self, points: Array, known: Sequence[Mode], most: int = OPTIONS.most) -> Array:
+        """Up to ``most`` of the points that valleys part from the known peaks and each other."""
+        left = apart(self.density, points, [x.point for x in known], OPTIONS.valley)
+        found = list[Array]()
+        while len(left) and len(found) < most:
+            point, left = left[0], apart(self.density, left[1:], [left[0]], OPTIONS.valley)
+            if all(self._is_parted(point, peak) for peak in known):
+                found.append(point)
+        return np.reshape(found, (-1, points.shape[1]))
+
+    def _peak_at(self, point: Array) -> Mode:
+        """Where scales are held, they get a standard deviation of one."""
+        if not self.held.any():
+            return secant_peak(self.density, point)
+        free, factor = np.flatnonzero(~self.held), np.eye(point.size)
+        point = point.copy()
+        if free.size:
+            rest = self.density.given(np.flatnonzero(self.held).tolist(), point[self.held])
+            ends, _ = climb(rest, point[None, free], units_at(rest, point[free]), iterations=STEPS)
+            normal = secant_peak(rest, ends[0]).normal
+            point[free], factor[np.ix_(free, free)] = normal.mean, normal.factor
+        logp = float(self.density.logp(point[None])[0])
+        return Mode(Normal(point, factor), logp, 0 * factor, False, STEP)
+
+    def peaks_from(self, points: Array, modes: Sequence[Mode]) -> tuple[list[Mode], bool]:
+        """The peaks besides these modes on which some points lie, and whether those are all."""
+        ran_off = self.named | (self.held & (np.abs(points - self.start) > OPTIONS.run_off))
+        points = np.where(ran_off, self.start, points)
+        if not np.isfinite(self.density.logp(points[:1])[0]):
+            points[0] = self.start
+        found = [] if modes else [self._peak_at(points[0])]
+        left = self.ends_apart(points, [*modes, *found])
+        while len(new := self.distinct(left, [*modes, *found], most=1)):
+            if len(found) >= OPTIONS.most:
+                return found, False
+            found.append(self._peak_at(new[0]))
+            left = left[np.argmax((left == new[0]).all(axis=1)) + 1 :]
+        return sorted(found, key=lambda peak: -peak.log_mass), True
