@@ -33,7 +33,7 @@ def _scouts(fit: Fit, rng: np.random.Generator) -> Array:
     """The heaviest of some draws about the peaks."""
     landscape, _ = fit.mass
     density = landscape.density
-    if density.concave or landscape.hints.concave.all() or not landscape.peaks:
+    if not landscape.may_gain_peaks:
         return np.empty((0, density.size))
     count = np.clip(SCOUTING_WORK / (density.cost + density.size**2 / 8), FEWEST_SCOUTS, SCOUTS)
     draws = weighted_draws(density, first_proposal(landscape, rng), rng, int(count))
@@ -46,7 +46,7 @@ def _outlying(fit: Fit, chains: Array) -> Array:
     points = chains[..., coordinates]
     some = points[:, :: max(points.shape[1] // 100, 1)].reshape(-1, coordinates.size)
     gaps = [np.abs((some - x.point) / x.normal.sd).max(axis=1) for x in landscape.peaks]
-    furthest = np.argsort(-np.min(gaps, axis=0, initial=np.inf))[:HEAVIEST] if gaps else slice(0)
+    furthest = np.argsort(-np.min(gaps, axis=0))[:HEAVIEST]
     return np.vstack([points[:, -1], some[furthest]])
 
 
@@ -111,7 +111,7 @@ def by_nuts(judged: Judged, options: Options, rng: np.random.Generator) -> tuple
     judged = with_modes_from(judged, _scouts(judged.fit, rng), rng) or judged
     for left in reversed(range(ROUNDS)):
         drawn = _sampled(judged.fit, options, left > 0, rng)
-        if not (left and judged.fit.mass[0].has_all_peaks):  # the draws then have their warning
+        if not (left and judged.fit.mass[0].may_gain_peaks):
             break
         further = with_modes_from(judged, _outlying(judged.fit, drawn.points), rng)
         if further is None:

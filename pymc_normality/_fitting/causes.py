@@ -6,6 +6,7 @@ from pymc_normality._core.checks import Check, not_run
 from pymc_normality._core.layout import Traits
 from pymc_normality._core.words import listed, percent
 from pymc_normality._modes.irregular import Cause, Irregularity
+from pymc_normality._modes.profile import Tail
 
 _IRREGULAR = {
     Cause.FUNNEL: (
@@ -121,7 +122,8 @@ def irregular_reason(
             "Marginalise the effects that it scales, which works in either centring; if it is a "
             "noise scale, give it a prior that stays away from zero."
         )
-    too_wide = involved.bounded.all() and cause in (Cause.ESCAPE, Cause.SEPARATION)
+    is_proper = involved.bounded.all() or irregularity.tail is Tail.ENDS
+    too_wide = is_proper and cause in (Cause.ESCAPE, Cause.SEPARATION)
     return (_TOO_WIDE if too_wide else _IRREGULAR[cause]).format(
         names=listed(involved.names),
         s="s" * one,
@@ -132,7 +134,7 @@ def irregular_reason(
         moves="grows" if grows else "shrinks to zero",
         funnel=funnel,
         proper=_proper(involved),
-        improper=", and the posterior is improper" * bool(involved.flat.any()),
+        improper=", and the posterior is improper" * bool(involved.flat.any() and not is_proper),
         terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
     )
 

@@ -39,7 +39,7 @@ class Propriety:
 def _of_dead_end(end: Irregularity, traits: Traits, reason: str) -> Propriety | None:
     """What the profile that explained a dead end has shown."""
     involved = traits.of(end.coordinates)
-    if involved.bounded.all():
+    if involved.bounded.all() or end.tail is Tail.ENDS:
         return None
     if end.tail is Tail.ENDLESS:
         return Propriety(failed(reason), is_improper=bool(involved.open_ended.any()))

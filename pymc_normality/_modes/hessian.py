@@ -60,6 +60,8 @@ class DenseProblem:
         A Hessian is settled if it is this near to the identity in those axes.
     latest : Derivatives or None
         The last differences, unless the tape gave the Hessian since.
+    departure : float
+        How far from the identity the last Hessian was.
     walled : bool
         Whether a step of theirs left the support.
     """
@@ -68,6 +70,7 @@ class DenseProblem:
     whiteness: float
     noise: Noise = field(default_factory=Noise)
     latest: Derivatives | None = None
+    departure: float = np.inf
     walled: bool = False
     pieces = None
 
@@ -115,13 +118,13 @@ class DenseProblem:
     ) -> tuple[Array, Array, Array, DenseFactor]:
         assert last is not None
         logp, gradient = self.density.logp_and_gradient(free)
-        self.latest = None
+        self.latest, self.departure = None, 0.0
         if factors := self._from_tape(free[0]):
             return logp, gradient, gradient, factors
         self.latest = found = self.measure(Normal(free[0], last.roots[0]))
         rounding = 4 * self.noise.slope(found.frame.factor) / found.step + found.step**2
-        departure = np.abs(found.hessian - np.eye(free.size)).max()
-        settled = np.array([departure < max(self.whiteness, min(rounding, 2 * STABILITY))])
+        self.departure = np.abs(found.hessian - np.eye(free.size)).max()
+        settled = np.array([self.departure < max(self.whiteness, min(rounding, 2 * STABILITY))])
         axes = DenseFactor.guessed(found.frame.factor[None])
         return logp, gradient, gradient, axes.updated(found.hessian[None], settled)
 

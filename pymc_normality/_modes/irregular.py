@@ -28,6 +28,7 @@ from pymc_normality._modes.runaway import FAR, runaways
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5
 NOISY = 1e-3  # rounding in a whitened slope, from which even the widest step gives a poor Hessian
+WIDEST_TOP = 1000.0  # in a coordinate's units; a longer level stretch is ended by the prior alone
 JUMP_BATCH = 200  # coordinates at a time in which to look for a jump, at some 50 gradients each
 
 
@@ -97,7 +98,8 @@ def _runaway(density: Density, end: DeadEnd, transformed: Array) -> Irregularity
     for axis, found in runaways(density, end.start, end.point, transformed):
         if found.is_funnel:
             return Irregularity(Cause.FUNNEL, [axis], end.point, end.logp, tail=found.tail)
-        if found.tail is Tail.ENDLESS and (transformed[axis] or _is_logarithm(density, end, axis)):
+        is_scale = transformed[axis] or (found.is_level and _is_logarithm(density, end, axis))
+        if found.tail is Tail.ENDLESS and is_scale:
             escapes.append(axis)
     if not escapes:
         return None
@@ -130,9 +132,13 @@ def _flat_direction(density: Density, end: DeadEnd, units: Array) -> tuple[Cause
     weak = (falls < np.where(is_long, 0.01, FLAT)).any(axis=0)
     drift = (end.frame.whiten(end.start) * weak) @ -axes
     for directions in (np.diag(travel), drift[None], travel[None]):
-        ahead, behind = (end.logp - density.logp(end.point + t * directions) for t in (0.5, -1))
+        ahead, behind, beyond = (
+            end.logp - density.logp(end.point + t * directions) for t in (0.5, -1, 16)
+        )
         one_sided = (ahead < 1) & (behind > 100 * np.maximum(ahead, FLAT))
-        if (one_sided & (ahead < FLAT)).any() or (one_sided.any() and weak.any()):
+        # An ascent that stalled among kinks also still rises, but not for long.
+        rising = one_sided & (ahead < FLAT) & ~(np.isfinite(beyond) & (beyond > 1))
+        if rising.any() or (one_sided.any() and weak.any()):
             return Cause.SEPARATION, directions[one_sided].sum(axis=0) / units
     if not weak.any():
         return None
@@ -144,7 +150,7 @@ def _flat_direction(density: Density, end: DeadEnd, units: Array) -> tuple[Cause
 
 
 def _flat(density: Density, end: DeadEnd, units: Array, transformed: Array) -> Irregularity | None:
-    """A ridge or separation, unless the profile shows that the level stretch ends."""
+    """A ridge or separation; or a flat top, if the profile shows that the level stretch ends."""
     if (flat := _flat_direction(density, end, units)) is None:
         return None
     cause, direction = flat
@@ -153,13 +159,14 @@ def _flat(density: Density, end: DeadEnd, units: Array, transformed: Array) -> I
     is_log = bool(transformed[lead])
     first = 1.0 if is_log else max(units[lead], abs(end.point - end.start)[lead])
     origin = Normal(end.point, np.diag(units))
-    tail = profile(density, origin, lead, np.copysign(first, direction[lead]), is_log=is_log).tail
-    if tail is Tail.ENDS:  # a flat top, or an ascent that stalled among kinks
-        return None
+    found = profile(density, origin, lead, np.copysign(first, direction[lead]), is_log=is_log)
+    level = max((x.place for x in found.slices if x.height > end.logp - 1), default=-np.inf)
+    if found.thins and (is_log or first * np.exp(level) < WIDEST_TOP * max(units[lead], 1.0)):
+        return Irregularity(Cause.DEGENERATE, involved, end.point, end.logp, tail=found.tail)
     if cause == Cause.SEPARATION and transformed[involved].all():
         cause = Cause.ESCAPE
     order = sorted(involved) if cause == Cause.RIDGE else involved
-    return Irregularity(cause, order, end.point, end.logp, tail=tail)
+    return Irregularity(cause, order, end.point, end.logp, tail=found.tail)
 
 
 def _kinks(density: Density, end: DeadEnd, noise: Noise) -> list[int]:

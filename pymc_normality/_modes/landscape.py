@@ -114,12 +114,18 @@ class Landscape:
             found = [plateau_around(self.density, peak) for peak in self.peaks]
         return weighty([*self.peaks[:1], *filter(None, found)])[1:]
 
+    @property
+    def may_gain_peaks(self) -> bool:
+        """Whether the list could have a gap that is not yet admitted."""
+        has_one = self.density.concave or self.hints.concave.all()
+        return bool(self.peaks) and self.has_all_peaks and not has_one
+
     def new_summits(self, starts: Array) -> Array:
         """Where climbs from these points end, if that is on no known peak and down no known funnel.
 
         This is how later steps, whose draws go where the search did not, add to the list.
         """
-        if not (len(starts) and self.peaks) or self.density.concave or self.hints.concave.all():
+        if not (len(starts) and self.may_gain_peaks):
             return starts[:0]
         with np.errstate(all="ignore"):
             known = self.peaks + self.faint

@@ -277,7 +277,11 @@ def _polish(
 
         upward = at.factors.upward[0]
         is_short = np.linalg.norm(at.step) < max(precision.close, options.rounding)
-        close = bool(is_short and not upward.any())
+        # Along a ridge the curvature keeps changing, and a short step is a vast one.
+        is_steady = problem.departure < 0.5 or (
+            not precision.extrapolates and at.factors.positive[0]
+        )
+        close = bool(is_short and is_steady and not upward.any())
         if upward.any():
             frame = Normal(_escape(density, point, upward), root)
         elif close:  # gains this small are lost in the rounding of the density, not of its slope

@@ -192,6 +192,10 @@ class _Line:
     def distance(self, place: float) -> float:
         return place / abs(self.unit) if self.is_log else float(np.exp(place))
 
+    def is_checked(self, place: float) -> bool:
+        """Any coordinate may be a logarithm, and differences lose their digits far along one."""
+        return self.distance(place) * abs(self.unit) > OPTIONS.far * 3 / 4
+
     def _guesses(self, before: Sequence[Slice], place: float) -> Array:
         """Where the last slice was, and on from the last two: in a line, and by their powers."""
         last = before[-1]
@@ -220,8 +224,7 @@ class _Line:
 
         if np.isfinite(height) and rest.size and resolution(normal) > COARSEST:
             raise _RoundingError
-        # Any coordinate may be a logarithm, and differences lose their digits far along one.
-        if np.isfinite(height) and abs(point - self.origin)[self.axis] > OPTIONS.far * 3 / 4:
+        if np.isfinite(height) and self.is_checked(place):
             point[np.setdiff1d(np.arange(point.size), fixed)] = normal.mean
             noise = noise_at(self.density, point, 1.0 * (np.arange(point.size) == self.axis))
             if noise.value > OPTIONS.quiet + 1e-12 * abs(height):
@@ -269,7 +272,7 @@ def profile(
     line = _Line(density, origin.mean, axis, first, is_log, list(held))
     start, slices = _given(origin, [axis, *held]), list[Slice]()
     place, stride = (abs(first), min(abs(first), 1.0)) if is_log else (0.0, np.log(2))
-    farthest, failures, rounded = max(OPTIONS.farthest, reach), 0, False
+    failures, rounded = 0, False
     while failures < OPTIONS.failures and _budget.current().left > 0:
         try:
             new, settled = line.slice(place, slices, start)
@@ -291,12 +294,12 @@ def profile(
         if place >= limit or (place >= reach and found.has_ended):
             return found
         # Further along a level stretch, the steps of rounding could pass for a peak or an end.
-        if place >= farthest or (is_log and is_far and found.is_level):
+        if place >= OPTIONS.farthest or (is_log and is_far and found.is_level):
             return Profile(slices, exhaustive=True)
         if rounded and failures:  # this is as near to the rounding as it pays to go
             break
         if not failures and ((is_log and len(slices) > 1) or found.is_steady):
             stride = min(2 * stride, OPTIONS.longest_stride)
         place, failures = place + stride, 0
-    is_far = bool(slices) and slices[-1].place >= OPTIONS.far
-    return Profile(slices, exhaustive=rounded or is_far)
+    last = slices[-1].place if slices else -np.inf
+    return Profile(slices, exhaustive=last >= OPTIONS.far or (rounded and line.is_checked(last)))

@@ -34,8 +34,7 @@ def runaways(
     """The coordinates that moved far, each with its profile from the start to beyond the end.
 
     One that is not ``transformed`` is tried as a logarithm of the user's own. Left out are those
-    that moved only to suit the data's units, unless they went so far that rounding could pass for
-    their peak.
+    that moved only to suit the data's units, unless their peak is only rounding on a level stretch.
     """
     travel = end - start
     distance = np.abs(travel)
@@ -44,9 +43,10 @@ def runaways(
     followed = order[: min(far.sum(), MAX_FOLLOWED)].tolist()
     for axis in followed:
         sign = float(np.sign(travel[axis]))
-        if distance[axis] < OPTIONS.far and _has_peaked(density, end, axis, sign):
+        has_peaked = _has_peaked(density, end, axis, sign)
+        if has_peaked and distance[axis] < OPTIONS.far:
             continue
-        reach = min(distance[axis] + 2 * AHEAD, 2 * OPTIONS.farthest)
+        reach = distance[axis] + 2 * AHEAD
         # If the others find no peak, it may be that a funnel of their own draws them off.
         others = [i for i in followed if i != axis and transformed[i]]
         for held in ([], others) if others else ([],):
@@ -54,7 +54,8 @@ def runaways(
             found = profile(density, origin, axis, sign, is_log=True, reach=reach, held=held)
             if found.is_steady:
                 break
-        yield axis, found
+        if found.is_level or not has_peaked:
+            yield axis, found
 
 
 def funnel_ahead(density: Density, scales: Array, frame: Normal, move: Array) -> int | None:
