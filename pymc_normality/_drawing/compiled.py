@@ -48,7 +48,8 @@ def log_density(posterior: Posterior, coordinates: Coordinates, z: Any) -> Any:
     }
     values |= {x: x.type.make_constant(value) for x, value in posterior.data.items()}
     logp = clone_replace(graphs.log_density(True, "unconstrained"), values) + log_jacobian
-    return logp + coordinates.part.log_responsibility(point, pt) if coordinates.part else logp
+    part = coordinates.part
+    return logp + part.log_responsibility(point[None], pt)[0] if part else logp
 
 
 def compile_density(posterior: Posterior, coordinates: Coordinates) -> Any:

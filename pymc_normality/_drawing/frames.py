@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from scipy import sparse
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import LOG_2PI, AnyNormal, gram_factor
@@ -18,6 +19,7 @@ from pymc_normality._sampling.adaptation import fit_normal
 
 DENSE = 400  # parameters, up to which a product with a full matrix is quicker than a sparse solve
 FITTING_WORK, FITTING_STEPS = 1e9, 40  # about a second, for the normal of the bulk
+SLIGHT = 0.02  # a correlation that changes no step, and a share of entries that is sparse
 MAX_OUTER = 40  # parameters that the others move with; each adds four numbers to fit for each other
 
 
@@ -95,7 +97,14 @@ def frame_of(
         full = fit_normal(density, full, rng, steps)
     count, order = _outer_first(posterior)
     factor = gram_factor(full.factor[order].T)
-    return _of_matrix(full, count, factor[np.argsort(order)].T)
+    # Slight correlations are not worth a product with a full matrix at every step of NUTS.
+    kept = np.abs(factor) >= SLIGHT * np.diag(factor)[:, None]
+    if size <= DENSE or kept.mean() > SLIGHT:
+        return _of_matrix(full, count, factor[np.argsort(order)].T)
+    forth = sparse.csr_array((factor * kept)[np.argsort(order)])
+    back = sparse.csr_array(forth.T)
+    maps = (lambda w: (forth @ w.T).T), (lambda g: (back @ g.T).T)
+    return Frame(full.mean, count, *maps, 20.0 * forth.nnz, _log_det(full), symbolic=False)
 
 
 def diagonal_frame(fit: Fit, rng: np.random.Generator) -> Frame:

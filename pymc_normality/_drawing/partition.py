@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
@@ -24,15 +23,24 @@ DIFFERENT = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The marginal ``normals`` of the ``coordinates`` in which some peaks differ.
+    """The peaks' marginal normals in the ``coordinates`` in which they differ.
 
-    ``periodic`` marks the angles among those, and ``log_masses`` are rough.
+    Attributes
+    ----------
+    means : array of shape (peaks, coordinates)
+    whitenings : array of shape (peaks, coordinates, coordinates)
+        The inverses of their Cholesky factors.
+    tops : array of shape (peaks,)
+        The log density of each at its mean, when it is weighted by the peak's rough mass.
+    periods : array of shape (coordinates,), or None
+        A whole turn for each angle and else zero; None if there is no angle.
     """
 
     coordinates: Array
-    normals: list[Normal]
-    log_masses: Array
-    periodic: Array
+    means: Array
+    whitenings: Array
+    tops: Array
+    periods: Array | None
 
     @classmethod
     def of(cls, peaks: Sequence[Mode], coordinates: Array, periodic: Array) -> "Partition":
@@ -42,27 +50,29 @@ class Partition:
         gaps = np.maximum(gaps, np.ptp(np.log(sds), axis=0))
         at = np.flatnonzero(gaps >= min(DIFFERENT, gaps.max()))
         normals = [Normal(x.point[at], gram_factor(x.normal.factor[at].T)) for x in peaks]
-        log_masses = np.nan_to_num([peak.log_mass for peak in peaks])
-        return cls(coordinates[at], normals, log_masses, periodic[coordinates[at]])
-
-    def whitened(self, points: Any, xp: Any = np) -> list[Any]:
-        """One point or a batch in each normal's units; ``xp`` is NumPy or ``pytensor.tensor``."""
-        found = []
-        for normal in self.normals:
-            offsets = points[..., self.coordinates] - normal.mean
-            if self.periodic.any():  # however often a chain has wound round
-                offsets = (
-                    offsets - 2 * np.pi * xp.floor(offsets / (2 * np.pi) + 0.5) * self.periodic
-                )
-            found.append(offsets @ normal.inverse_factor.T)
-        return found
-
-    def log_heights(self, whitened: Sequence[Any], xp: Any = np) -> Any:
-        """Each normal's part of the mixture, with the normals on the first axis."""
-        tops = self.log_masses - [normal.log_volume for normal in self.normals]
-        return xp.stack(
-            [top - (z**2).sum(axis=-1) / 2 for top, z in zip(tops, whitened, strict=True)]
+        tops = [x.log_mass - normal.log_volume for x, normal in zip(peaks, normals, strict=True)]
+        angles = periodic[coordinates[at]]
+        return cls(
+            coordinates[at],
+            np.array([normal.mean for normal in normals]),
+            np.array([normal.inverse_factor for normal in normals]),
+            np.nan_to_num(tops),
+            2 * np.pi * angles if angles.any() else None,
         )
+
+    def log_responsibilities(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
+        """For points ``(batch, size)``; ``xp`` is NumPy or ``pytensor.tensor``.
+
+        Returns those of shape ``(peaks, batch)``, and the points in each normal's whitened
+        coordinates, of shape ``(peaks, batch, coordinates)``.
+        """
+        offsets = points[:, self.coordinates] - self.means[:, None]
+        if self.periods is not None:  # however often a chain has wound round
+            offsets = offsets - self.periods * xp.floor(offsets / (2 * np.pi) + 0.5)
+        whitened = offsets @ self.whitenings.mT
+        heights = self.tops[:, None] - (whitened**2).sum(axis=2) / 2
+        heights = heights - heights.max(axis=0)
+        return heights - xp.log(xp.exp(heights).sum(axis=0)), whitened
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,27 +83,23 @@ class Part:
     index: int
 
     def log_responsibility(self, points: Any, xp: Any = np) -> Any:
-        heights = self.partition.log_heights(self.partition.whitened(points, xp), xp)
-        heights = heights - heights.max(axis=0)
-        return heights[self.index] - xp.log(xp.exp(heights).sum(axis=0))
+        """At points of shape ``(batch, size)``."""
+        return self.partition.log_responsibilities(points, xp)[0][self.index]
 
     def density(self, whole: Density) -> Density:
         """The whole density times the responsibility."""
         partition = self.partition
 
+        def logp(points: Array) -> Array:
+            return np.fmax(whole.logp(points) + self.log_responsibility(points), -np.inf)
+
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             logp, gradient = whole.logp_and_gradient(points)
-            whitened = partition.whitened(points)
-            heights = partition.log_heights(whitened)
-            pulls = softmax(heights, axis=0)
+            logs, whitened = partition.log_responsibilities(points)
+            pulls = np.exp(logs)
             pulls[self.index] -= 1
-            for pull, z, normal in zip(pulls, whitened, partition.normals, strict=True):
-                gradient[:, partition.coordinates] += pull[:, None] * z @ normal.inverse_factor
-            logp = logp + heights[self.index] - np.logaddexp.reduce(heights)
-            return np.where(np.isnan(logp), -np.inf, logp), gradient
-
-        def logp(points: Array) -> Array:
-            found = whole.logp(points) + self.log_responsibility(points)
-            return np.where(np.isnan(found), -np.inf, found)
+            slopes = pulls[:, :, None] * whitened @ partition.whitenings
+            gradient[:, partition.coordinates] += slopes.sum(axis=0)
+            return np.fmax(logp + logs[self.index], -np.inf), gradient
 
         return whole.altered(logp, logp_and_gradient)

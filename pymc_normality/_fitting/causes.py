@@ -38,7 +38,7 @@ _IRREGULAR = {
     ),
     Cause.SEPARATION: (
         "There is no finite mode: the density keeps rising along {names}, as with complete "
-        "separation or an empty cell under flat priors, so the posterior is improper. Use a "
+        "separation or an empty cell under flat priors, so the posterior {verb} improper. Use a "
         "{proper} prior, or pmn.priors.ReferencePrior or pmn.priors.with_jeffreys, which keep such "
         "estimates finite."
     ),
@@ -123,8 +123,10 @@ def irregular_reason(
             "noise scale, give it a prior that stays away from zero."
         )
     is_proper = involved.bounded.all() or irregularity.tail is Tail.ENDS
+    verb = "is" if irregularity.tail is Tail.ENDLESS else "may be"
     too_wide = is_proper and cause in (Cause.ESCAPE, Cause.SEPARATION)
     return (_TOO_WIDE if too_wide else _IRREGULAR[cause]).format(
+        verb=verb,
         names=listed(involved.names),
         s="s" * one,
         ve="s" if one else "ve",
@@ -134,7 +136,8 @@ def irregular_reason(
         moves="grows" if grows else "shrinks to zero",
         funnel=funnel,
         proper=_proper(involved),
-        improper=", and the posterior is improper" * bool(involved.flat.any() and not is_proper),
+        improper=f", and the posterior {verb} improper"
+        * bool(involved.flat.any() and not is_proper),
         terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
     )
 

@@ -168,8 +168,9 @@ def fit_nested(
     """
     hints, blocks = hints.of(hierarchy.outer), cache(lambda: Blocks.of(hierarchy))
 
-    def searched(first: InnerNormal, last: bool = False) -> NestedFit:
+    def searched(first: InnerNormal, last: bool = False, exact: bool = False) -> NestedFit:
         solver = InnerSolver.at(hierarchy, first, hints.transformed)
+        solver.always_exact = exact
         spiky = not (solver.quadratic or hierarchy.concave)
         enough = min(2 + 2 * int(np.sum(~hints.concave)), 12) if hints.concave.any() else 12
         try:
@@ -183,6 +184,9 @@ def fit_nested(
             )
         except NoStartError:
             return _no_inner_mode(hierarchy, first)
+        if found.irregularity and solver.is_rough and not found.irregularity.cause.is_runaway:
+            # A gradient that is not quite the density's own makes any mode look irregular.
+            return searched(first, last, exact=True)
         if why := found.irregularity:
             why = _in_whole(why, solver)
             if not _has_peaks(found) or solver.gradient_work(exact=False) > SEARCH_WORK:
@@ -197,7 +201,7 @@ def fit_nested(
         if not (last or np.array_equal(highest, at.mode[0])):
             higher = newton(hierarchy, at.fixed, highest[None], EXACT)
             if higher.converged[0]:
-                return searched(higher, last=True)
+                return searched(higher, True, exact)
         if why and why.cause in _SPIKES and distances.any():
             why = replace(
                 why, cause=Cause.SWITCH, coordinates=hierarchy.inner[distances > 0].tolist()
@@ -244,12 +248,12 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     )
 
 
-def _rising_scale(heights: Density, origin: Normal, travel: Array) -> int | None:
-    """Of the scales that have begun to run off, one along which alone the density stays up."""
+def _rising_scale(heights: Density, end: Normal, travel: Array) -> int | None:
+    """Of the scales that have begun to run off, one along which alone the height goes on rising."""
     for axis in ranked(np.abs(travel))[: np.sum(np.abs(travel) > AHEAD)].tolist():
         others = np.delete(np.arange(travel.size), axis).tolist()
-        first, far = np.copysign(AHEAD, travel[axis]), FAR + AHEAD / 2
-        line = profile(heights, origin, axis, first, is_log=True, reach=far, limit=far, held=others)
+        sign, far = np.sign(travel[axis]), max(FAR - abs(travel[axis]), 2 * AHEAD)
+        line = profile(heights, end, axis, sign, is_log=True, reach=far, limit=far, held=others)
         if line.stays_up:
             return axis
     return None
@@ -275,7 +279,7 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
         heights, frame.mean[None], frame.factor, iterations=200, tolerance=1e-5, arrived=has_run_off
     )
     if np.abs(travel := (end - mode.point) * scales).max() > FAR / 2 and (
-        (scale := _rising_scale(heights, mode.normal, travel)) is not None
+        (scale := _rising_scale(heights, Normal(end, frame.factor), travel)) is not None
     ):
         return _in_whole(Irregularity(Cause.FUNNEL, [scale], end, logp), solver)
     found = polish(heights, end, mode.normal.factor, precision=LOOSE)

@@ -65,6 +65,8 @@ class InnerSolver:
         Its columns are the units of a search's first steps.
     quadratic : bool
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
+    always_exact : bool
+        Whether the marginal's gradient is exact whatever that costs.
     fence : pair of arrays
         Bounds on the outer parameters, beyond which the density counts as zero.
     """
@@ -81,7 +83,7 @@ class InnerSolver:
         self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
         self.anchor, self._learn, self._others = anchor, learn, others
         self.fence = np.full(units.size, -np.inf), np.full(units.size, np.inf)
-        self.basis = np.diag(units)
+        self.basis, self.always_exact = np.diag(units), False
         self._outer, self._effects = anchor.outer[None], anchor.effects[None]
 
     @classmethod
@@ -117,7 +119,7 @@ class InnerSolver:
         fixed = InnerSolver(
             hierarchy or self.hierarchy, self.units, self.quadratic, anchor, False, others
         )
-        fixed.fence = self.fence
+        fixed.fence, fixed.always_exact = self.fence, self.always_exact
         return fixed
 
     def chunks(self, count: int, rows: int = 4) -> Iterator[slice]:
@@ -196,7 +198,8 @@ class InnerSolver:
     @property
     def is_rough(self) -> bool:
         """Whether the marginal's gradient is left inexact where it may be."""
-        return self.gradient_work(exact=True) > max(2 * self.gradient_work(exact=False), 1e6)
+        is_dear = self.gradient_work(exact=True) > max(2 * self.gradient_work(exact=False), 1e6)
+        return is_dear and not self.always_exact
 
     @cached_property
     def _step(self) -> float:

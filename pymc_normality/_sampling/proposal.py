@@ -113,9 +113,9 @@ class Proposal:
             return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
-def _around_mode(density: Density, mode: Mode) -> Proposal:
+def _around_mode(density: Density, mode: Mode, alone: bool) -> Proposal:
     """Each axis as it is along its ray, moved by what the other axes add to its mean."""
-    shape, centre, sd = fit_axes(density, mode)
+    shape, centre, sd = fit_axes(density, mode, alone)
     if mode.third_is_stable:
         shift = mean_shift(mode)
         shift[shape.axes] -= np.diag(mode.third)[shape.axes] / 2  # already in the ray's mean
@@ -127,7 +127,8 @@ def _along_ridges(density: Density, mode: Mode, rng: np.random.Generator) -> Pro
     """Mostly the ridges, with light and with heavy tails. The reference has their moments."""
     ridges, size = fit_ridges(density, mode), density.size
     z = np.clip(ridges.draw(rng, 1024 + 16 * size, size), -12, 12)
-    spread = gram_factor((z - z.mean(axis=0)) / np.sqrt(len(z)))
+    # It is at least a tenth as wide as the mode's normal, even where the clipping leaves no spread.
+    spread = gram_factor(np.vstack([(z - z.mean(axis=0)) / np.sqrt(len(z)), np.eye(size) / 10]))
     reference = Normal(mode.normal.points(z.mean(axis=0)), mode.normal.factor @ spread)
     parts = [
         Component(0.5, mode.normal, ridges),
@@ -146,7 +147,8 @@ def first_proposal(
 
     ``ridges`` is for few parameters, among which heavy-tailed draws find plateaus unaided.
     """
-    around = partial(_along_ridges, rng=rng) if ridges else _around_mode
+    alone = len(landscape.peaks) == 1
+    around = partial(_along_ridges, rng=rng) if ridges else partial(_around_mode, alone=alone)
     plateaus = [] if ridges else landscape.plateaus
     first, *others = [around(landscape.density, peak) for peak in landscape.peaks]
     others += [Proposal.around(plateau.normal) for plateau in plateaus]
