@@ -126,7 +126,7 @@ def _is_regular(hierarchy: Hierarchy, at: InnerNormal) -> bool:
 def _in_bulk(density: Density, peak: Mode, rng: np.random.Generator) -> Mode:
     """A normal fitted to the mass about a peak of the marginal that is no regular mode."""
     normal = fit_normal(density, peak.normal, rng, steps=25)
-    third = np.nan_to_num(whitened_derivatives(density, normal, 1.0)[2])
+    third = np.nan_to_num(whitened_derivatives(density, normal, 1.0).third)
     logp = float(density.logp(normal.mean[None])[0])
     return replace(peak, normal=normal, logp=logp, third=third)
 
@@ -252,8 +252,10 @@ def _rising_scale(heights: Density, end: Normal, travel: Array) -> int | None:
     """Of the scales that have begun to run off, one along which alone the height goes on rising."""
     for axis in ranked(np.abs(travel))[: np.sum(np.abs(travel) > AHEAD)].tolist():
         others = np.delete(np.arange(travel.size), axis).tolist()
-        sign, far = np.sign(travel[axis]), max(FAR - abs(travel[axis]), 2 * AHEAD)
-        line = profile(heights, end, axis, sign, is_log=True, reach=far, limit=far, held=others)
+        sign, point = np.sign(travel[axis]), end.mean.copy()
+        point[axis] += sign * FAR / 2 - travel[axis]  # the climb may have gone on into rounding
+        origin, far = Normal(point, end.factor), FAR / 2
+        line = profile(heights, origin, axis, sign, is_log=True, reach=far, limit=far, held=others)
         if line.stays_up:
             return axis
     return None

@@ -1,6 +1,7 @@
-"""Central differences of a gradient: the one way to a derivative that the tape does not give."""
+"""Differences of a gradient: the one way to a derivative that the tape does not give."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,24 +20,47 @@ def gradient_changes(gradient: Callable[[Array], Array], points: Array, moves: A
     return (ahead - behind) / 2
 
 
+class Derivatives(NamedTuple):
+    """What differences with this ``step`` gave at a ``frame``'s mean, in its whitened coordinates.
+
+    ``hessian`` is the negative Hessian, and row k of ``third`` is t(e_k, e_k, ·).
+    """
+
+    frame: Normal
+    step: float
+    logp: float
+    gradient: Array
+    hessian: Array
+    third: Array
+
+
+def _differences(
+    density: Density, point: Array, directions: Array, step: float, central: bool
+) -> tuple[float, Array, Array, Array]:
+    offsets = [np.zeros_like(point), step * directions, -step * directions]
+    logp, gradients = density.logp_and_gradient(point + np.vstack(offsets[: 2 + central]))
+    gradients[logp == -np.inf] = np.nan
+    centre, ahead, behind = gradients[0], *np.split(gradients[1:], [len(directions)])
+    if not central:
+        return float(logp[0]), centre, (ahead - centre) / step, behind
+    first, second = (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
+    return float(logp[0]), centre, first, second
+
+
 def differences(
     density: Density, point: Array, directions: Array, step: float
 ) -> tuple[Array, Array, Array]:
     """The gradient, and its first and second derivatives along each row of ``directions``."""
-    offsets = step * directions
-    gradients = density.gradient(point + np.vstack([np.zeros_like(point), offsets, -offsets]))
-    centre, (ahead, behind) = gradients[0], np.split(gradients[1:], 2)
-    return centre, (ahead - behind) / (2 * step), (ahead + behind - 2 * centre) / step**2
+    return _differences(density, point, directions, step, central=True)[1:]
 
 
 def whitened_derivatives(
-    density: Density, frame: Normal, step: float
-) -> tuple[Array, Array, Array]:
-    """The gradient, the negative Hessian and the rows t(e_k, e_k, ·), whitened by the frame."""
-    gradient, first, second = (
-        times_lower(x, frame.factor) for x in differences(density, frame.mean, frame.factor.T, step)
-    )
-    return gradient, -first, second
+    density: Density, frame: Normal, step: float, central: bool = True
+) -> Derivatives:
+    """Along each axis of a frame. Forward differences take half the work, and give no ``third``."""
+    logp, *found = _differences(density, frame.mean, frame.factor.T, step, central)
+    gradient, first, third = (times_lower(x, frame.factor) for x in found)
+    return Derivatives(frame, step, logp, gradient, -first, third)
 
 
 def units_at(density: Density, point: Array) -> Array:

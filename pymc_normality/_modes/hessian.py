@@ -5,20 +5,25 @@ A sparse Hessian comes from ``Hierarchy``, which is a problem for the same solve
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factor import DenseFactor
 from pymc_normality._core.normal import Normal, covariance_factor
-from pymc_normality._modes.differences import gradient_changes, probe_signs, whitened_derivatives
+from pymc_normality._modes.differences import (
+    Derivatives,
+    gradient_changes,
+    probe_signs,
+    whitened_derivatives,
+)
 from pymc_normality._modes.newton import Conditional, NewtonOptions, newton
 from pymc_normality._modes.noise import Noise
 
 # In standard deviations. After Richardson's extrapolation the truncation error is of order
 # STEP**4, while rounding in a third derivative is still only about 1e-11.
 STEP = 4e-3
+FORWARD = 0.025  # of that, for forward differences, whose error is of the order of the step itself
 WIDEST_STEP = 0.3  # for a noisy gradient; a fourth derivative of one then moves the Hessian by 1.5%
 STABILITY = 0.05  # how far a regular whitened Hessian may move when it is measured another way
 SHRINK, SHRINKINGS = 1e-2, 7  # of an axis along which a step leaves the support: down to rounding
@@ -35,19 +40,6 @@ def step_for(frame: Normal, noise: Noise) -> float:
     return float(np.clip(2 * noise.slope(frame.factor) ** (1 / 3), exact, WIDEST_STEP))
 
 
-class Derivatives(NamedTuple):
-    """What differences with this ``step`` gave, in the whitened coordinates of ``frame``.
-
-    ``hessian`` is the negative Hessian, and row k of ``third`` is t(e_k, e_k, ·).
-    """
-
-    frame: Normal
-    step: float
-    gradient: Array
-    hessian: Array
-    third: Array
-
-
 @dataclass(eq=False)
 class DenseProblem:
     """A ``Problem`` in all coordinates of a density, for a batch of one point.
@@ -58,8 +50,10 @@ class DenseProblem:
     ----------
     whiteness : float
         A Hessian is settled if it is this near to the identity in those axes.
+    central : bool
+        Whether differences are central. Forward ones are good enough to steer by.
     latest : Derivatives or None
-        The last differences, unless the tape gave the Hessian since.
+        The central differences behind the last Hessian, if it came from such.
     departure : float
         How far from the identity the last Hessian was.
     walled : bool
@@ -69,6 +63,7 @@ class DenseProblem:
     density: Density
     whiteness: float
     noise: Noise = field(default_factory=Noise)
+    central: bool = True
     latest: Derivatives | None = None
     departure: float = np.inf
     walled: bool = False
@@ -85,20 +80,20 @@ class DenseProblem:
     def step(self, frame: Normal) -> float:
         return step_for(frame, self.noise)
 
-    def measure(self, frame: Normal) -> Derivatives:
+    def measure(self, frame: Normal, central: bool = True) -> Derivatives:
         """Differences, after shortening any axis along which a step leaves the support."""
         self.walled = False
         for _ in range(SHRINKINGS):
-            step = self.step(frame)
-            gradient, hessian, third = whitened_derivatives(self.density, frame, step)
-            outside = ~(np.abs(hessian) < 1e100).all(axis=1)
+            step = self.step(frame) if central else self.step(frame) * FORWARD
+            found = whitened_derivatives(self.density, frame, step, central)
+            outside = ~(np.abs(found.hessian) < 1e100).all(axis=1)
             if not outside.any():
-                break
-            self.walled, hessian = True, np.full(hessian.shape, np.nan)
-            if not np.isfinite(gradient).all():
+                return found._replace(hessian=(found.hessian + found.hessian.T) / 2)
+            self.walled = True
+            if not np.isfinite(found.gradient).all():
                 break
             frame = Normal(frame.mean, frame.factor * np.where(outside, SHRINK, 1.0))
-        return Derivatives(frame, step, gradient, (hessian + hessian.T) / 2, third)
+        return found._replace(hessian=np.full(found.hessian.shape, np.nan))
 
     def _from_tape(self, point: Array) -> DenseFactor | None:
         """For a large model whose tape suggests a Hessian, if a few differences bear that out."""
@@ -117,11 +112,13 @@ class DenseProblem:
         self, fixed: Array, free: Array, last: DenseFactor | None, reuse: bool
     ) -> tuple[Array, Array, Array, DenseFactor]:
         assert last is not None
-        logp, gradient = self.density.logp_and_gradient(free)
         self.latest, self.departure = None, 0.0
         if factors := self._from_tape(free[0]):
+            logp, gradient = self.density.logp_and_gradient(free)
             return logp, gradient, gradient, factors
-        self.latest = found = self.measure(Normal(free[0], last.roots[0]))
+        found = self.measure(Normal(free[0], last.roots[0]), self.central)
+        self.latest = found if self.central else None
+        logp, gradient = np.array([found.logp]), found.gradient[None] @ found.frame.inverse_factor
         rounding = 4 * self.noise.slope(found.frame.factor) / found.step + found.step**2
         self.departure = np.abs(found.hessian - np.eye(free.size)).max()
         settled = np.array([self.departure < max(self.whiteness, min(rounding, 2 * STABILITY))])

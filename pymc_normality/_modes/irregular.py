@@ -209,7 +209,7 @@ def _jumps(density: Density, end: DeadEnd, axes: Array) -> Array:
 def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:
     """Whether the curvature vanishes on the axis where it is least steady, and its coordinates."""
     step = step_for(end.frame, noise)
-    narrow, wide = (whitened_derivatives(density, end.frame, k * step)[1] for k in (1, 2))
+    narrow, wide = (whitened_derivatives(density, end.frame, k * step).hessian for k in (1, 2))
     growth = np.diag(wide) / np.diag(narrow) - 1
     axis = np.argmax(np.nan_to_num(np.abs(growth), nan=np.inf))
     vanishes = (

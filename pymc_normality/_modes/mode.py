@@ -14,8 +14,13 @@ from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, covariance_factor, times_lower
 from pymc_normality._modes.climb import climb
-from pymc_normality._modes.differences import differences, probe_signs, whitened_derivatives
-from pymc_normality._modes.hessian import STABILITY, DenseProblem, Derivatives, resolution
+from pymc_normality._modes.differences import (
+    Derivatives,
+    differences,
+    probe_signs,
+    whitened_derivatives,
+)
+from pymc_normality._modes.hessian import STABILITY, DenseProblem, resolution
 from pymc_normality._modes.newton import NewtonOptions
 from pymc_normality._modes.noise import noise_at
 
@@ -131,7 +136,8 @@ def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | N
     The trace of the third derivatives is only as good as the whitening, so with ``again`` they are
     measured once more in the extrapolated frame.
     """
-    frame, step, gradient, hessian, third = found
+    frame, step, _, gradient, hessian, third = found
+    hessian = (hessian + hessian.T) / 2
     if density.is_large:  # each probe moves every axis by the step, so a kink on any of them shows
         signs = probe_signs(gradient.size)
         (_, _, narrow_third), (_, slopes, wide_third) = (
@@ -141,7 +147,7 @@ def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | N
         change = np.abs(slopes + signs @ hessian).max()
     else:
         narrow_third = third
-        _, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
+        *_, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
         excess = (wide + wide.T) / 2 - hessian
         change = np.linalg.norm(excess, axis=1).max()
         hessian, third = hessian - excess / 3, (4 * third - wide_third) / 3
@@ -150,9 +156,7 @@ def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | N
     update = covariance_factor(hessian)
     frame = Normal(frame.points(update @ (gradient @ update)), times_lower(frame.factor, update))
     if again:
-        gradient, hessian, third = whitened_derivatives(density, frame, step)
-        found = Derivatives(frame, step, gradient, (hessian + hessian.T) / 2, third)
-        return _regular_mode(density, found, again=False)
+        return _regular_mode(density, whitened_derivatives(density, frame, step), again=False)
     stable = np.abs(wide_third - narrow_third).max() < 0.2 * np.abs(narrow_third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
     return Mode(frame, logp, times_lower(third, update), bool(stable), step)
@@ -189,7 +193,7 @@ def newton_ascent(
     if not density.concave:  # after two setbacks, L-BFGS is likely to be quicker
         limits = np.where(scales, 1.0, np.inf)
         options = replace(options, max_setbacks=2, max_move=STRIDE * limits)
-    at = DenseProblem(density, whiteness=np.inf).solve(frame, options)
+    at = DenseProblem(density, whiteness=np.inf, central=False).solve(frame, options)
     if not at.usable[0]:
         return frame, False
     point = at.mode[0] if at.converged[0] else at.free[0]
@@ -251,6 +255,7 @@ def _polish(
             problem.noise = noise = noise_at(density, frame.mean, frame.conditional_sd)
 
         options = _newton_options(problem, frame, precision)
+        problem.central = close or not density.is_large
         at = problem.solve(frame, options if close else replace(options, max_steps=0))
         point, previous, logp = at.free[0], logp, float(at.logp[0])
         idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) + 4 * noise.value else 0
@@ -278,9 +283,8 @@ def _polish(
         upward = at.factors.upward[0]
         is_short = np.linalg.norm(at.step) < max(precision.close, options.rounding)
         # Along a ridge the curvature keeps changing, and a short step is a vast one.
-        is_steady = problem.departure < 0.5 or (
-            not precision.extrapolates and at.factors.positive[0]
-        )
+        is_rough = density.is_large or not precision.extrapolates
+        is_steady = problem.departure < 0.5 or (is_rough and at.factors.positive[0])
         close = bool(is_short and is_steady and not upward.any())
         if upward.any():
             frame = Normal(_escape(density, point, upward), root)

@@ -301,5 +301,8 @@ def profile(
         if not failures and ((is_log and len(slices) > 1) or found.is_steady):
             stride = min(2 * stride, OPTIONS.longest_stride)
         place, failures = place + stride, 0
+    # Short strides up to a failure magnify whatever is about to fail.
+    while len(slices) > 3 and slices[-1].place - slices[-2].place < np.log(2):
+        slices.pop()
     last = slices[-1].place if slices else -np.inf
     return Profile(slices, exhaustive=last >= OPTIONS.far or (rounded and line.is_checked(last)))
