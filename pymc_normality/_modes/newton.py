@@ -60,7 +60,8 @@ class Problem(Protocol[F]):
     def pieces(self) -> Array | None:
         """If the free coordinates fall into independent pieces, the number of each one's piece.
 
-        Each piece then has a line search and a length of step of its own.
+        Each piece then has a line search and a length of step of its own, and one whose
+        derivatives fail stays where it is while the others go on.
         """
 
     def heights(self, fixed: Array, free: Array) -> Array:
@@ -72,6 +73,7 @@ class Problem(Protocol[F]):
         """The log density, its whole gradient, that in ``free``, and the negative Hessian's factor.
 
         ``last`` is the factor at the previous step, which is to be returned again if ``reuse``.
+        The whole gradient is only handed on, so it may be any derivatives that the caller needs.
         """
 
 
@@ -133,23 +135,28 @@ def evaluate(
     return Conditional(fixed, free, logp, gradient, factors, step, np.zeros(len(fixed), bool))
 
 
-def _lengths(problem: Problem[F], step: Array) -> Array:
-    """The length of each row's step in the piece where it is longest."""
+def step_lengths(problem: Problem[F], at: Conditional[F]) -> Array:
+    """Of each piece's next step, in standard deviations, of shape ``(batch, pieces)``."""
     if (pieces := problem.pieces) is None:
-        return np.linalg.norm(step, axis=1)
-    return np.sqrt(summed(summing(pieces, pieces.max() + 1), step**2).max(axis=1))
+        return np.where(at.usable, np.linalg.norm(at.step, axis=1), np.nan)[:, None]
+    return np.sqrt(summed(summing(pieces, pieces.max() + 1), at.step**2))
 
 
-def _line_search(problem: Problem[F], at: Conditional[F], move: Array) -> tuple[Array, Array]:
-    """The best of some fractions of moves that went too far, and which rows gain anything."""
-    pieces, batches = problem.pieces, list(BACKTRACKS)
-    if pieces is None:
-        pieces, before = np.zeros(1, int), at.logp[:, None]
-    else:  # the whole move may have been right for most pieces
-        before = problem.heights(at.fixed, at.free)
-        batches[0] = np.r_[1.0, batches[0]]
-    shares = np.zeros(before.shape)
-    for fractions in batches:
+def _is_no_lower(after: Array, before: Array, options: NewtonOptions) -> Array:
+    """Whether log densities have risen, or have fallen by no more than rounding explains."""
+    return after > before - options.rounding**2 / 10 - 1e-12 * np.abs(before)
+
+
+def _line_search(
+    problem: Problem[F], at: Conditional[F], move: Array, before: Array, worse: Array
+) -> Array:
+    """The share of its move that each piece takes, of shape ``(batch, pieces)``.
+
+    Where the whole move is ``worse`` than the heights ``before``, that is the best of some
+    fractions, or zero if none gains.
+    """
+    shares = np.where(worse, 0.0, 1.0)
+    for fractions in BACKTRACKS:
         if not (left := np.flatnonzero((shares == 0).any(axis=1))).size:
             break
         trials = at.free[left, None] + fractions[:, None] * move[left, None]
@@ -158,7 +165,39 @@ def _line_search(problem: Problem[F], at: Conditional[F], move: Array) -> tuple[
         heights = heights.reshape(left.size, fractions.size, -1)
         gains = (heights.max(axis=1) > before[left]) & (shares[left] == 0)
         shares[left] = np.where(gains, fractions[heights.argmax(axis=1)], shares[left])
-    return at.free + shares.take(pieces, 1) * move, shares.any(axis=1)
+    return shares
+
+
+def _step_together(
+    problem: Problem[F], last: Conditional[F], move: Array, options: NewtonOptions
+) -> tuple[Conditional[F], Array, Array]:
+    """The next points, the rows whose move went too far, and those in which no part of it gains.
+
+    A move is seldom too long, so the derivatives are taken at once, and again if it was.
+    """
+    at = evaluate(problem, last.fixed, last.free + move, last.factors, options.quadratic)
+    worse = ~(at.usable & _is_no_lower(at.logp, last.logp, options))
+    shares = _line_search(problem, last, move, last.logp[:, None], worse[:, None])
+    if (rows := np.flatnonzero(worse)).size:
+        shorter = last.free[rows] + shares[rows] * move[rows]
+        at.put(rows, evaluate(problem, last.fixed[rows], shorter, last.factors.take(rows)))
+    return at, worse, shares[:, 0] == 0
+
+
+def _step_by_pieces(
+    problem: Problem[F], last: Conditional[F], move: Array, options: NewtonOptions
+) -> tuple[Conditional[F], Array, Array]:
+    """As ``_step_together``, but the heights come first: one piece's gain hides another's loss."""
+    assert problem.pieces is not None
+    move = np.where(np.isfinite(move), move, 0.0)
+    before = problem.heights(last.fixed, last.free)
+    after = problem.heights(last.fixed, last.free + move)
+    far = step_lengths(problem, last) >= options.tolerance
+    worse = far & ~_is_no_lower(after, before, options)
+    shares = _line_search(problem, last, move, before, worse)
+    free = last.free + shares.take(problem.pieces, 1) * move
+    at = evaluate(problem, last.fixed, free, last.factors, options.quadratic)
+    return at, worse.any(axis=1), far.any(axis=1) & ~(far * shares).any(axis=1)
 
 
 def newton(
@@ -174,28 +213,26 @@ def newton(
     setbacks = np.zeros(len(fixed))
     allowance = np.minimum(options.slack * np.sum(at.step**2, axis=1), options.loosest)
     limits = np.fmax(options.tolerance, allowance)
+    advance = _step_together if problem.pieces is None else _step_by_pieces
     for done in range(options.max_steps + 1):
-        length = _lengths(problem, at.step)
+        lengths = step_lengths(problem, at)
+        length = np.fmax.reduce(np.where(lengths < np.inf, lengths, np.nan), axis=1)
         stalled = (length < options.rounding) & (length > before / 2)
         arrived = ((length < limits[active]) | stalled) & at.factors.settled
         state.converged[active] = arrived & at.factors.positive & at.usable
-        going = np.flatnonzero(~arrived & at.usable & (setbacks[active] <= options.max_setbacks))
+        hopeful = np.isfinite(length) & (setbacks[active] <= options.max_setbacks)
+        going = np.flatnonzero(~arrived & hopeful)
         if done == options.max_steps or not going.size:
             break
 
         active, before, last = active[going], length[going], at.take(going)
         move = last.mode - last.free
         if np.isfinite(options.max_move).any():
-            move /= np.maximum(np.abs(move / options.max_move).max(axis=1, keepdims=True), 1)
-        at = evaluate(problem, last.fixed, last.free + move, last.factors, options.quadratic)
-        lowest = last.logp - options.rounding**2 / 10 - 1e-12 * np.abs(last.logp)
-        if (worse := np.flatnonzero(~(at.usable & (at.logp > lowest)))).size:
-            retreat = last.take(worse)
-            shorter, gained = _line_search(problem, retreat, move[worse])
-            at.put(worse, evaluate(problem, retreat.fixed, shorter, retreat.factors))
-            setbacks[active[worse]] += 1
-            # No part of a short step gains at the mode itself; of a long one, at a failure.
-            stuck = worse[~gained & retreat.factors.settled]
-            at.step[stuck] = np.where(before[stuck, None] < options.loosest, 0, np.nan)
+            move /= np.maximum(np.fmax.reduce(np.abs(move / options.max_move), axis=1), 1)[:, None]
+        at, worse, gainless = advance(problem, last, move, options)
+        setbacks[active] += worse
+        # No part of a short step gains at the mode itself; of a long one, at a failure.
+        stuck = gainless & last.factors.settled
+        at.step[stuck] = np.where(before[stuck, None] < options.loosest, 0, np.nan)
         state.put(active, at)
     return state
