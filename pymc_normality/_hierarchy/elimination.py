@@ -9,6 +9,7 @@ What remains, the *core*, goes to LAPACK or QDLDL.
 from dataclasses import dataclass
 
 import numpy as np
+import qdldl
 from scipy import sparse
 
 from pymc_normality._budget import check_clock
@@ -131,6 +132,7 @@ class Elimination:
         self.core_places = tuple(self.core.searchsorted(x) for x in np.divmod(keys, size))
         width = self.core.size
         self._raveled = np.asarray(self.core_places[1] * width + self.core_places[0])
+        self._spare_solvers: list[qdldl.Solver] = []
         self.dense_core = width <= MAX_DENSE_CORE or 20 * keys.size > width**2
         self.work = sum(4 * x.work + 6 * x.others.size for x, _ in self.levels) + 20 * size
         if width:
@@ -143,8 +145,14 @@ class Elimination:
         """Whether no effect touches another, as in one level of groups."""
         return self.entries == self.size and not self.core.size
 
+    def _core_factor(self, entries: Array) -> DenseCholesky | SparseCholesky:
+        if self.dense_core:
+            return DenseCholesky(entries, self._raveled, self.core.size)
+        lower = sparse.csr_array((entries, self.core_places), (self.core.size,) * 2)
+        return SparseCholesky(lower, self._spare_solvers)
+
     def factor(self, entries: Array) -> "Factors":
-        """The factors of a batch. An indefinite matrix gets that of a definite one near it."""
+        """The factors of matrices given as ``(batch, entries)``, with absolute pivots."""
         if self.is_diagonal:
             sizes, cores = np.abs(entries), np.empty(len(entries), object)
             log_det = np.log(sizes).sum(axis=1)
@@ -167,12 +175,9 @@ class Elimination:
                 for row, own in zip(values, column, strict=True) if changed.size >= LONG else ():
                     row[changed] -= level.products(own[None])[0]
         cores = np.empty(len(values), object)
-        log_det, shape = -2 * np.log(scales).sum(axis=1), (self.core.size,) * 2
+        log_det = -2 * np.log(scales).sum(axis=1)
         for i, row in enumerate(values.take(self.core_entries, 1) if self.core.size else ()):
-            if self.dense_core:
-                cores[i] = DenseCholesky(row, self._raveled, self.core.size)
-            else:
-                cores[i] = SparseCholesky(sparse.csr_array((row, self.core_places), shape))
+            cores[i] = self._core_factor(row)
             log_det[i] += cores[i].log_det
             positive[i] &= cores[i].positive
         return Factors(self, values, scales, cores, log_det, positive & np.isfinite(log_det))
