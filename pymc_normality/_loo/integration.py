@@ -9,58 +9,28 @@ however poor the normals or coarse the lattice: their faults add only scatter, w
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, ndtri
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.sparse import summed, summing
+from pymc_normality._core.sparse import summed
+from pymc_normality._hierarchy.blocks import VAST
 from pymc_normality._hierarchy.elimination import Elimination, Factors
+from pymc_normality._hierarchy.quadrature import Partition, Rule
 from pymc_normality._loo.neighbourhoods import Batch
 from pymc_normality._loo.units import Units
 from pymc_normality._model.deletion import Switchable
+from pymc_normality._modes.newton import NewtonOptions, newton, step_lengths
 
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
-SHORTENINGS = 6  # of one step of Newton's method, by a third each time
-CLOSE = 1.0  # standard deviations from the mode, from which one full step of Newton's will do
+# A normal only places a lattice, so one full step from within a standard deviation will do.
+ROUGH = NewtonOptions(tolerance=1.0, max_steps=10)
+ONE_STEP = NewtonOptions(tolerance=np.inf, max_steps=0)  # which is exact for a normal density
 FAR = np.geomspace(0.5, 30, 12)  # posterior standard deviations, at which to look for convexity
-VAST = 1e9  # a fall in log likelihood that rounding keeps from cancelling, and no draw could show
 SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A prime number of ``points``, on the quantiles of sinh(a z) / a for a standard normal z.
-
-    For a single effect a is ``tails``. It falls with their number, as wide points would be wasted.
-    ``steps`` limits Newton's method, and one is for a density that is normal in the effects.
-    All points are then spread by the factor ``width``.
-    """
-
-    points: int
-    tails: float
-    steps: int = 10
-    width: float = 1.0
-
-
-def lattice(own: Array, sizes: Array, rule: Rule, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Standardised points whose first is ``own``, and their log densities but for a constant.
-
-    Both have the shape (rows, points, coordinates). ``sizes`` has, for each coordinate, the
-    dimension of the integral that it is in.
-    """
-    a = rule.tails / sizes**0.75
-    normal = np.empty((len(own), rule.points, own.shape[1]))
-    normal[:, 0] = np.arcsinh(a * own / rule.width) / a
-    steps = rng.integers(1, max(rule.points, 2), own.shape)[:, None] / rule.points
-    u = ndtr(normal[:, :1]) + np.arange(1, rule.points)[:, None] * steps
-    normal[:, 1:] = ndtri(np.clip(u - np.floor(u), 1e-15, 1 - 1e-15))
-    z = np.sinh(a * normal)
-    return z * (rule.width / a), -(normal**2 + np.log1p(z * z)) / 2
 
 
 def _log_sum(logs: Array) -> Array:
@@ -78,9 +48,17 @@ class Normals(NamedTuple):
 
 
 class Integrator:
-    """What all batches share. ``centre`` is a typical point of the model."""
+    """What all batches share.
 
-    def __init__(self, model: Switchable, units: Units, centre: Array) -> None:
+    ``centre`` is a typical point of the model, which is ``quadratic`` if it is known to be normal
+    in the effects.
+    """
+
+    def __init__(
+        self, model: Switchable, units: Units, centre: Array, quadratic: bool = False
+    ) -> None:
+        self.quadratic = quadratic
+        self.options = ONE_STEP if quadratic else ROUGH
         self.model, self.units, hierarchy = model, units, model.hierarchy
         self.centre, size = model.points(centre[None]), model.effects.size
         self.entries = np.flatnonzero(hierarchy.rows < size)
@@ -118,7 +96,11 @@ class Integrator:
 
 
 class Integrals:
-    """The ratios of one batch of units."""
+    """The ratios of one batch of units.
+
+    It is a ``Problem`` for Newton's method, in which whole points are fixed but for the effects
+    that move.
+    """
 
     def __init__(self, shared: Integrator, batch: Batch) -> None:
         self.shared, self.batch, model = shared, batch, shared.model
@@ -129,7 +111,8 @@ class Integrals:
         kept = (rows >= 0) & (columns >= 0) & (batch.pieces[rows] == batch.pieces[columns])
         self.entries = shared.entries[kept]
         self.plan = Elimination(rows[kept], columns[kept], self.hierarchy.dense[batch.effects])
-        self.to_pieces = summing(batch.pieces, batch.owners.shape[1])
+        self.blocks = Partition(batch.pieces)
+        self.pieces = None if batch.terms is None else batch.pieces
         self.left_out = model.weights[shared.units.sums[batch.units].indices]
         self._evaluated = self._spoilt = 0
 
@@ -156,8 +139,19 @@ class Integrals:
         unexplained = ~np.isfinite(total) & ((failures == 0) | (failures == failed.shape[1]))
         return heights.reshape(shape), terms.reshape(shape), int(unexplained.sum())
 
-    def _heights(self, points: Array, effects: Array) -> Array:
-        return self._evaluate(points, effects)[0]
+    def heights(self, fixed: Array, free: Array) -> Array:
+        """Each piece's terms of the log density, of shape ``(points, pieces)``."""
+        return self._evaluate(fixed, free[:, None])[0][:, 0]
+
+    def expansion(
+        self, fixed: Array, free: Array, last: Factors | None, reuse: bool
+    ) -> tuple[Array, Array, Array, Factors]:
+        """As in ``Problem``, but it hands on the Hessian's entries, which hold the scores."""
+        points = fixed.copy()
+        points[:, self.moving] = free
+        logp, gradient, entries = self.hierarchy.derivatives(points)
+        factors = self.plan.factor(entries.take(self.entries, 1))
+        return logp, entries, gradient.take(self.moving, 1), factors
 
     def _start(self, points: Array) -> Array:
         """A linear guess from the effects that stay. It must not depend on those that move."""
@@ -169,53 +163,17 @@ class Integrals:
         move = factors.colour(factors.whiten(pull[None]))[0]
         return shared.centre[:, self.moving] + np.where(np.isfinite(move), move, 0)
 
-    def _damped(self, points: Array, effects: Array, move: Array, far: Array) -> Array:
-        """As much of each piece's move as gains height, where it is ``far``."""
-        both = self._heights(points, np.stack([effects, effects + move], axis=1))
-        before, shares = both[:, 0], np.ones(far.shape)
-        worse = far & ~(both[:, 1] > before - 1e-9)
-        for _ in range(SHORTENINGS):
-            if not (rows := np.flatnonzero(worse.any(axis=1))).size:
-                break
-            shares[worse] /= 3
-            trial = effects[rows] + move[rows] * shares[rows].take(self.batch.pieces, 1)
-            worse[rows] &= ~(self._heights(points[rows], trial[:, None])[:, 0] > before[rows])
-        return move * np.where(worse, 0, shares).take(self.batch.pieces, 1)
+    def normal(self, points: Array, start: Array | None, options: NewtonOptions) -> Normals:
+        """Of each piece. One that has not come near its mode is centred where it stopped."""
+        at = newton(self, points, self._start(points) if start is None else start, options)
+        near = (step_lengths(self, at) < options.tolerance).take(self.batch.pieces, 1)
+        modes = at.mode
+        return Normals(np.where(near & np.isfinite(modes), modes, at.free), at.factors, at.gradient)
 
-    def normal(self, points: Array, start: Array | None, steps: int) -> Normals:
-        """Of each piece, by Newton's method."""
-        modes = self._start(points) if start is None else start.copy()
-        active, found = np.arange(len(points)), None
-        for _ in range(steps):
-            at = points[active]
-            at[:, self.moving] = effects = modes[active]
-            _, gradient, entries = self.hierarchy.derivatives(at)
-            factors = self.plan.factor(entries.take(self.entries, 1))
-            if found is None:
-                found, last = factors, entries
-            else:
-                found.put(active, factors)
-                last[active] = entries
-            step = factors.whiten(gradient.take(self.moving, 1)[:, None])
-            move = np.nan_to_num(factors.colour(step)[:, 0], nan=0, posinf=0, neginf=0)
-            lengths = np.sqrt(summed(self.to_pieces, step[:, 0] ** 2))
-            if steps > 1 and (rows := np.flatnonzero((lengths > CLOSE).any(axis=1))).size:
-                move[rows] = self._damped(
-                    at[rows], effects[rows], move[rows], lengths[rows] > CLOSE
-                )
-            modes[active] += move
-            if not (active := active[(lengths > CLOSE).any(axis=1)]).size:
-                break
-        assert found is not None
-        return Normals(modes, found, last)
-
-    def _lattice(
-        self, points: Array, normal: Normals, rule: Rule, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Standardised points through each draw, and their log densities in each piece."""
+    def _lattice(self, points: Array, normal: Normals, rule: Rule) -> tuple[Array, Array]:
+        """Whitened points through each draw, and their log weights in each piece."""
         own = normal.factors.standardise(points[:, self.moving] - normal.modes)
-        z, log_proposal = lattice(own, np.bincount(self.batch.pieces)[self.batch.pieces], rule, rng)
-        return z, summed(self.to_pieces, log_proposal)
+        return rule.through(self.blocks, own)
 
     def _on(self, points: Array, normal: Normals, z: Array) -> tuple[Array, Array | None]:
         """The heights and terms on a lattice."""
@@ -225,19 +183,21 @@ class Integrals:
         self._evaluated, self._spoilt = self._evaluated + z[..., 0].size, self._spoilt + spoilt
         return heights, terms
 
-    def _paired(self, whole: Array, rule: Rule, rng: np.random.Generator, with_unit: bool) -> Array:
+    def _paired(self, whole: Array, rule: Rule, with_unit: bool) -> Array:
         """Each density has a normal of its own, and one lattice serves both."""
         without = whole.copy()
         without[:, self.left_out] = 0
-        first = self.normal(whole, None, rule.steps)
-        normals = first, self.normal(without, first.modes, rule.steps)
-        z, log_proposal = self._lattice(whole, normals[not with_unit], rule, rng)
-        logs, usable = [], np.ones(log_proposal[:, 0].shape, bool)
+        first = self.normal(whole, None, self.shared.options)
+        normals = first, self.normal(without, first.modes, self.shared.options)
+        z, log_weights = self._lattice(whole, normals[not with_unit], rule)
+        logs = []
+        usable = np.ones(log_weights[:, 0].shape, bool)
         for points, normal in zip((whole, without), normals, strict=True):
-            heights, drawn = self._on(points, normal, z)[0], with_unit == (points is whole)
-            here = (heights if drawn else self._heights(points, whole[:, None, self.moving]))[:, 0]
-            volume = summed(self.to_pieces, normal.factors.log_scales())
-            logs.append(_log_sum(heights - log_proposal) + volume - here)
+            heights = self._on(points, normal, z)[0]
+            drawn = with_unit == (points is whole)
+            here = heights[:, 0] if drawn else self.heights(points, whole[:, self.moving])
+            volume = self.blocks.sums(normal.factors.log_scales())
+            logs.append(_log_sum(heights + log_weights) + volume - here)
             usable &= np.isfinite(volume)
         # A piece that has no normal stays where it is, which is as valid.
         return summed(self.batch.owners, np.where(usable, logs[1] - logs[0], 0))
@@ -249,12 +209,13 @@ class Integrals:
         falls = logs[:, :1] - logs
         return np.where(falls < VAST, falls, -np.inf)
 
-    def _pooled(self, whole: Array, rule: Rule, rng: np.random.Generator) -> Array:
+    def _pooled(self, whole: Array, rule: Rule) -> Array:
         """The plain ratio's mean over the whole density's lattice, for all of a piece's units."""
-        normal, homes = self.normal(whole, None, rule.steps), self.batch.owners.indices
-        z, log_proposal = self._lattice(whole, normal, rule, rng)
+        normal = self.normal(whole, None, self.shared.options)
+        homes = self.batch.owners.indices
+        z, log_weights = self._lattice(whole, normal, rule)
         heights, terms = self._on(whole, normal, z)
-        shares = heights - log_proposal
+        shares = heights + log_weights
         shares -= _log_sum(shares)[:, None]
         ratios = np.exp(shares.take(homes, 2) + self._falls(terms)).sum(axis=1)
         return np.where(np.isfinite(normal.factors.log_scales()).take(homes, 1), np.log(ratios), 0)
@@ -262,14 +223,15 @@ class Integrals:
     def profiles(self, draw: Array, z: Array) -> Array:
         """The density without each pooled unit, at these standard deviations from its mode."""
         point = self.shared.model.points(draw[None])
-        normal, found = self.normal(point, None, Rule.steps), []
+        normal = self.normal(point, None, self.shared.options)
+        found = []
         for part in np.array_split(z, min(1 + z.size * point.size // BATCH_ELEMENTS, z.size)):
             grid = np.tile(np.r_[0, part][:, None], (1, 1, self.moving.size))
             heights, terms = self._on(point, normal, grid)
             found.append((heights.take(self.batch.owners.indices, 2) + self._falls(terms))[0, 1:])
         return np.vstack(found)
 
-    def gains(self, draws: Array, rule: Rule, rng: np.random.Generator, with_unit: bool) -> Array:
+    def gains(self, draws: Array, rule: Rule, with_unit: bool) -> Array:
         """What integration adds to the plain log ratio, for each draw and unit."""
         width, found = self.width + rule.points * self.hierarchy.density.size, []
         for part in np.array_split(
@@ -277,7 +239,7 @@ class Integrals:
         ):
             points = self.shared.model.points(part)
             if self.batch.pooled is None:
-                found.append(self._paired(points, rule, rng, with_unit))
+                found.append(self._paired(points, rule, with_unit))
             else:
-                found.append(self._pooled(points, rule, rng))
+                found.append(self._pooled(points, rule))
         return np.vstack(found)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
-from pymc_normality._loo.integration import Integrals, Integrator, Rule
+from pymc_normality._hierarchy.quadrature import Rule
+from pymc_normality._loo.integration import Integrals, Integrator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 
+USUAL_STEPS = 3  # of Newton's method, from a linear guess to within a standard deviation
 SCANS, SCAN = 4, 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # draws, and standard deviations
 # In log density: a mode this far below the highest has no say, and any lattice crosses such a dip.
 SLIGHT, VALLEY = 7.0, 2.0
@@ -36,7 +38,7 @@ class Local:
         for colour in self.sets.colours(units, sets, self.pooled):
             own = (10 if self.pooled else 60) * sizes[colour].sum()
             factor = self.shared.whole.plan.work * np.sum((sizes[colour] / sets.shape[1]) ** 2)
-            newton = min(self.rule.steps, 3) * (hierarchy.work + own + factor)
+            newton = (1 if self.shared.quadratic else USUAL_STEPS) * (hierarchy.work + own + factor)
             lattice = (self.rule.points + 1.5) * (hierarchy.density.cost + own)
             work[colour] = (1 if self.pooled else 2) * (newton + lattice) / len(colour)
         return work
@@ -61,7 +63,7 @@ class Local:
         """For each draw and unit, with NaN for a unit that is out of reach."""
         gains = np.full((len(draws), units.size), np.nan)
         for colour, integrals in self._batches(units):
-            found = integrals.gains(draws, self.rule, rng, with_unit)
+            found = integrals.gains(draws, self.rule, with_unit)
             gains[:, colour] = np.nan if integrals.is_spoilt else found
         return gains - self.shared.units.log_likelihood(draws)[:, units]
 

@@ -1,23 +1,24 @@
 """The kinds of importance ratio, and which of them suit a model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
-from pymc_normality._hierarchy.blocks import LATTICES
+from pymc_normality._hierarchy.quadrature import LATTICES, POINTS_PER_SD, Rule
 from pymc_normality._loo.downdate import Downdate
-from pymc_normality._loo.integration import Integrator, Rule
+from pymc_normality._loo.integration import Integrator
 from pymc_normality._loo.local import Local
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.units import Units
 from pymc_normality._model.deletion import switchable
 from pymc_normality._screen.reach import Reach
 
-NORMAL_RULE, POOLED_RULE = Rule(1, 0.5, steps=1), Rule(7, 1.0)
+NORMAL_RULE = Rule(1)  # two normals that are exact need only the draw itself
+POOLED_RULE = Rule(7, 1.0)
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
 CONCAVE_RULES, OTHER_RULES = (Rule(5, 0.5), Rule(17, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
 
@@ -80,7 +81,10 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     posterior = reached.judged.fit.posterior
     if (model := switchable(posterior, units.observations, draws[:4], units.pseudo_prior)) is None:
         return Rungs()
-    shared, sets = Integrator(model, units, draws.mean(axis=0)), Neighbourhoods(model, units, draws)
+    solver = reached.nested and reached.nested.solver
+    quadratic = solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size
+    shared = Integrator(model, units, draws.mean(axis=0), bool(quadratic))
+    sets = Neighbourhoods(model, units, draws)
 
     def pooled(rule: Rule) -> Local:
         return Local(shared, sets, sets.strongest, rule, pooled=True)
@@ -88,17 +92,14 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     def paired(rule: Rule, *reaches: Callable[[Array], sparse.csr_array]) -> list[Rung]:
         return [*(Local(shared, sets, x, rule) for x in reaches), Downdate(shared, rule)]
 
-    solver = reached.nested and reached.nested.solver
-    if solver and solver.quadratic and solver.hierarchy.inner.size == model.effects.size:
-        first = pooled(replace(POOLED_RULE, steps=1))
-        return Rungs([first, *paired(NORMAL_RULE, sets.own, sets.near)])
+    if quadratic:
+        return Rungs([pooled(POOLED_RULE), *paired(NORMAL_RULE, sets.own, sets.near)])
     concave = shared.seems_concave(draws)
     coarse, fine = CONCAVE_RULES if concave else OTHER_RULES
     first = pooled(POOLED_RULE if concave else fine)
     rungs = Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
     if concave or not (reach := first.second_modes(draws)).any():
         return rungs
-    # A prime number of points, three for each standard deviation if there can be so many.
-    points = min(LATTICES, key=lambda x: (x < 3 * reach.max(), abs(x - 3 * reach.max())))
-    wide = pooled(Rule(points, 0.1, width=reach.max() / 1.5))
+    points = min((x for x in LATTICES if x >= POINTS_PER_SD * reach.max()), default=LATTICES[-1])
+    wide = pooled(Rule.covering(points, reach.max()))
     return rungs._replace(split=np.flatnonzero(reach), wide=wide)
