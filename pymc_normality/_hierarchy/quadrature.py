@@ -26,8 +26,7 @@ LARGE_BLOCK = 9  # effects, from which so few points do no better than independe
 # Wide points are wasted in many dimensions, so log w and a² fall as this power of a block's size.
 # In Poisson and binary blocks of 2 to 20 effects, 1 is too wide for the large and 2 too narrow.
 NARROWING = 1.5
-POINTS_PER_SD = 3  # of the distance to another mode; the points there are then under 2 sd apart
-REACH_IN_WIDTHS = 1.5  # the distance to another mode, over the width that puts most points on it
+POINTS_PER_SD = 3  # of the distance to another mode; the points there are then 1.4 sd apart
 KOROBOV_WEIGHT = 5  # of each coordinate's Bernoulli polynomial; so small that pairs count most
 EDGE = 1e-15  # the least distance from a face of the cube, so that every quantile is finite
 
@@ -84,9 +83,9 @@ class Rule:
         """For a whole integral, with any other modes within ``reach`` standard deviations.
 
         At a width of the root of their number, the points lose about as much beyond their ends as
-        between them.
+        between them. At a width of ``reach`` they are as dense as they can be that far out.
         """
-        return cls(points, width=max(points**0.5, reach / REACH_IN_WIDTHS))
+        return cls(points, width=max(points**0.5, reach))
 
     def shifted(self, blocks: Partition, shifts: Array) -> tuple[Array, Array]:
         """The lattices with these ``shifts`` in the unit cube, of shape ``(batch, size)``.

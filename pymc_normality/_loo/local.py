@@ -12,9 +12,22 @@ from pymc_normality._loo.integration import Integrals, Integrator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 
 USUAL_STEPS = 3  # of Newton's method, from a linear guess to within a standard deviation
-SCANS, SCAN = 4, 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # draws, and standard deviations
-# In log density: a mode this far below the highest has no say, and any lattice crosses such a dip.
-SLIGHT, VALLEY = 7.0, 2.0
+SCANS = 4  # draws at which each effect is scanned
+SCAN = 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # to 150 standard deviations, 1 to 3 apart
+SLIGHT = 7.0  # in log density: a mode this far below the highest has no say
+VALLEY = 2.0  # in log density: any lattice crosses such a dip
+
+
+def _reach_of_modes(logs: Array) -> Array:
+    """For log densities ``(points, units)`` on the ``SCAN``, how far out several modes have mass.
+
+    That is zero where there is one mode, and NaN where the density could not be evaluated.
+    """
+    walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
+    matter = np.fmax.reduce(logs) - SLIGHT
+    split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
+    farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
+    return np.where(np.isfinite(matter), split * farthest, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +81,15 @@ class Local:
         return gains - self.shared.units.log_likelihood(draws)[:, units]
 
     def second_modes(self, draws: Array) -> Array:
-        """For each pooled unit, how far out its effect has two modes without it; or else zero."""
-        found = np.zeros(self.shared.units.count)
-        for colour, integrals in self._batches(np.arange(found.size)):
+        """For each pooled unit, how far out its effect has two modes without it.
+
+        That is zero if it has one mode or no effect, and NaN if the effect could not be scanned.
+        One grid serves all the units of an effect, where climbs would be needed for each.
+        """
+        units = np.arange(self.shared.units.count)
+        found = np.where(np.diff(self.reach(units).indptr) > 0, np.nan, 0.0)
+        for colour, integrals in self._batches(units):
             for draw in draws[:SCANS]:
-                logs = integrals.profiles(draw, SCAN)
-                walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
-                matter = np.fmax.reduce(logs) - SLIGHT
-                split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
-                farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
-                found[colour] = np.maximum(found[colour], split * farthest)
+                reach = _reach_of_modes(integrals.profiles(draw, SCAN))
+                found[colour] = np.fmax(found[colour], reach)
         return found

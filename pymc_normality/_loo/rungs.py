@@ -60,13 +60,14 @@ class Rungs(NamedTuple):
     """Two rows of ever better rungs.
 
     Without a unit that is ``split``, its effect has a second mode. Ratios that do not reach it look
-    as even as any, so only the ``wide`` rung will do.
+    as even as any, so only the ``wide`` rung will do. Of the ``unscanned`` units that is not known.
     """
 
     coarse: Sequence[Rung] = ()
     fine: Sequence[Rung] = ()
     split: Array = np.empty(0, int)
     wide: Rung | None = None
+    unscanned: Array = np.empty(0, int)
 
 
 def is_concave(reached: Reach) -> bool:
@@ -98,8 +99,12 @@ def integrating(reached: Reach, units: Units, draws: Array) -> Rungs:
     coarse, fine = CONCAVE_RULES if concave else OTHER_RULES
     first = pooled(POOLED_RULE if concave else fine)
     rungs = Rungs([first, *paired(coarse, sets.own, sets.near)], paired(fine, sets.own))
-    if concave or not (reach := first.second_modes(draws)).any():
+    if concave:
         return rungs
-    points = min((x for x in LATTICES if x >= POINTS_PER_SD * reach.max()), default=LATTICES[-1])
-    wide = pooled(Rule.covering(points, reach.max()))
-    return rungs._replace(split=np.flatnonzero(reach), wide=wide)
+    reach = first.second_modes(draws)
+    rungs = rungs._replace(unscanned=np.flatnonzero(np.isnan(reach)))
+    if not (split := np.flatnonzero(reach > 0)).size:
+        return rungs
+    farthest = reach[split].max()
+    points = min((x for x in LATTICES if x >= POINTS_PER_SD * farthest), default=LATTICES[-1])
+    return rungs._replace(split=split, wide=pooled(Rule.covering(points, farthest)))

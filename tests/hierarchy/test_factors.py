@@ -1,7 +1,10 @@
 """Sparse factors and the sparse normal, against dense linear algebra."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
+import qdldl
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -54,6 +57,40 @@ def test_an_indefinite_matrix_is_flagged_alone(name):
     with np.errstate(all="ignore"):
         plan = Elimination(rows, columns, np.zeros(full.shape[1], bool))
         assert plan.factor(full[:, rows, columns]).positive.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("dense_core", [True, False])
+@pytest.mark.parametrize("held", [True, False])
+def test_every_form_takes_the_absolute_value_of_a_negative_pivot(held, dense_core):
+    full, rows, columns = matrices("grid", 1)
+    full[0, -1] = full[0, :, -1] = 0
+    full[0, -1, -1] = -3
+    plan = Elimination(rows, columns, np.full(full.shape[1], held))
+    plan.dense_core = dense_core
+    factors = plan.factor(full[:, rows, columns])
+    full[0, -1, -1] = 3
+    identity = np.eye(plan.size)[None]
+    assert not factors.positive[0]
+    assert_allclose(factors.log_det, np.linalg.slogdet(full)[1])
+    assert_allclose(factors.colour(factors.whiten(identity)), np.linalg.inv(full), atol=1e-12)
+
+
+def test_a_sparse_core_is_analysed_once_for_each_factor_in_use(monkeypatch):
+    solver = Mock(side_effect=qdldl.Solver)
+    monkeypatch.setattr(qdldl, "Solver", solver)
+    full, rows, columns = matrices("grid", 5)
+    full[2] = 0
+    plan = Elimination(rows, columns, np.ones(full.shape[1], bool))
+    plan.dense_core = False
+    identity = np.eye(plan.size)[None]
+    kept = plan.factor(full[:1, rows, columns])
+    for matrix in full[1:]:
+        factors = plan.factor(matrix[None, rows, columns])
+        inverse = np.linalg.inv(matrix) if matrix.any() else np.nan
+        assert_allclose(factors.colour(factors.whiten(identity))[0], inverse, atol=1e-12)
+        del factors
+    assert_allclose(kept.colour(kept.whiten(identity)), np.linalg.inv(full[:1]), atol=1e-12)
+    assert solver.call_count == 2
 
 
 @pytest.mark.parametrize("name", PATTERNS)
