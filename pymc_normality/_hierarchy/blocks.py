@@ -99,13 +99,16 @@ class Lattice:
         shifts: Array | None = None,
     ) -> tuple[Array, Array]:
         """Effects ``(outer, repeats, size)``, and their log weights."""
-        blocks, core = self.blocks, rng.standard_normal((len(centre), hierarchy.plan.core.size))
+        blocks = self.blocks
+        core = rng.standard_normal((len(centre), hierarchy.plan.core.size))
         shifts = rng.random((len(centre), blocks.members.size)) if shifts is None else shifts
         own, ends = self.rule.shifted(blocks, shifts)
-        z, owner = own, np.zeros(centre.shape[1], int)
+        z = own
+        owner = np.zeros(centre.shape[1], int)
         if core.size:
             z = np.empty((*own.shape[:2], centre.shape[1]))
-            z[..., blocks.members], z[..., hierarchy.plan.core] = own, core[:, None]
+            z[..., blocks.members] = own
+            z[..., hierarchy.plan.core] = core[:, None]
         candidates = at.factors.colour(z)
         candidates += centre[:, None]
         totals, parts = blocks.log_densities(hierarchy.join(at.fixed[:, None], candidates))

@@ -119,8 +119,11 @@ class SparseCholesky:
         """The inverse on the pattern of the factor, by Takahashi's recursion down its tree."""
         unit = sparse.csc_array(self._unit)
         unit.sort_indices()
-        starts, below, size = unit.indptr, unit.indices, self._pivots.size
-        diagonal, entries = 1 / self._pivots, np.empty(unit.nnz)
+        starts = unit.indptr
+        below = unit.indices
+        size = self._pivots.size
+        diagonal = 1 / self._pivots
+        entries = np.empty(unit.nnz)
         children: list[list[int]] = [[] for _ in range(size)]
         inner = np.flatnonzero(np.diff(starts))
         for column, parent in zip(inner.tolist(), below[starts[inner]].tolist(), strict=True):
@@ -140,7 +143,8 @@ class SparseCholesky:
             diagonal[j] -= entries[own] @ unit.data[own]
             if children[j]:
                 grown = np.empty((len(front) + 1, len(front) + 1))
-                grown[0, 0], grown[1:, 1:] = diagonal[j], front
+                grown[0, 0] = diagonal[j]
+                grown[1:, 1:] = front
                 grown[0, 1:] = grown[1:, 0] = entries[own]
                 rows = np.append(j, below[own])
                 pending += [(child, rows, grown) for child in children[j]]

@@ -30,9 +30,11 @@ def _independent(a: Array, b: Array, size: int, allowed: Array) -> Array:
     """Nodes of low degree no two of which share one of the edges from a to b (Luby 1986)."""
     degree = np.bincount(a, minlength=size)
     rank = degree + np.random.default_rng(0).random(size)  # a fixed order, not a draw
-    chosen, left = np.zeros(size, bool), allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
+    chosen = np.zeros(size, bool)
+    left = allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
     while left.any():
-        both, new = left[a] & left[b], left.copy()
+        both = left[a] & left[b]
+        new = left.copy()
         new[a[both & (rank[b] < rank[a])]] = False
         chosen |= new
         left &= ~new
@@ -45,13 +47,16 @@ class _Level:
 
     def __init__(self, pivots: Array, a: Array, b: Array, entries: Array) -> None:
         order = np.lexsort((b, a))
-        self.pivots, self.others, self.entries = pivots, b[order], entries[order]
+        self.pivots = pivots
+        self.others = b[order]
+        self.entries = entries[order]
         self.owner = pivots.searchsorted(a[order])
         self.reached, self.place = np.unique(self.others, return_inverse=True)
         self.to_reached = summing(self.place, self.reached.size)
         self.to_pivots = summing(self.owner, pivots.size)
         self.earlier = np.arange(a.size) - self.owner.searchsorted(self.owner)
-        pairs, width = int(np.sum(self.earlier + 1)), self.reached.size
+        pairs = int(np.sum(self.earlier + 1))
+        width = self.reached.size
         self.dense = width**2 < pairs > pivots.size * width**2 / BLAS_GAIN
         self.work = pivots.size * width**2 / BLAS_GAIN if self.dense else pairs
 
@@ -68,7 +73,8 @@ class _Level:
         keys = self.others[self.first] * size + self.others[self.second]
         keys, target = np.unique(keys, return_inverse=True)
         order = np.argsort(target, kind="stable")
-        self.first, self.second = self.first[order], self.second[order].astype(np.int32)
+        self.first = self.first[order]
+        self.second = self.second[order].astype(np.int32)
         self.to_keys = summing(target[order], keys.size)
         return keys
 
@@ -86,10 +92,8 @@ class _Level:
         if self.first.size < LONG:
             return summed(self.to_keys, column.take(self.first, 1) * column.take(self.second, 1))
         # One factor of each product is the matrix, and the other the vector that it multiplies.
-        pattern, shape = (
-            (self.second, self.to_keys.indptr),
-            (self.to_keys.shape[0], self.others.size),
-        )
+        pattern = (self.second, self.to_keys.indptr)
+        shape = (self.to_keys.shape[0], self.others.size)
         found = [sparse.csr_array((x.take(self.first), *pattern), shape) @ x for x in column]
         return np.reshape(found, (len(column), shape[0]))
 
@@ -107,28 +111,38 @@ class Elimination:
 
     def __init__(self, rows: Array, columns: Array, held: Array) -> None:
         self.size = size = held.size
-        keys, self.entries = rows.astype(np.int64) * size + columns, rows.size
-        ids, left = np.arange(keys.size), np.ones(size, bool)
+        keys = rows.astype(np.int64) * size + columns
+        self.entries = rows.size
+        ids = np.arange(keys.size)
+        left = np.ones(size, bool)
         self.levels: list[tuple[_Level, Array]] = []
         while (left & ~held).any():
             check_clock()
             r, c = np.divmod(keys, size)
             off = r != c
-            a, b, at = np.r_[r[off], c[off]], np.r_[c[off], r[off]], np.tile(ids[off], 2)
-            chosen, count = _independent(a, b, size, left & ~held), left.sum()
+            a = np.r_[r[off], c[off]]
+            b = np.r_[c[off], r[off]]
+            at = np.tile(ids[off], 2)
+            chosen = _independent(a, b, size, left & ~held)
+            count = left.sum()
             few = chosen.sum() < max(LEAST_SHARE * count, 2) and count > SMALL_CLIQUE
             own = chosen[a]
             level = _Level(np.flatnonzero(chosen), a[own], b[own], at[own])
             if few or (level.work > MAX_PAIRS and not level.dense):
                 break
-            kept, changed = ~(chosen[r] | chosen[c]), level.fill(size)
+            kept = ~(chosen[r] | chosen[c])
+            changed = level.fill(size)
             new = np.setdiff1d(changed, keys[kept], assume_unique=True)
-            keys, ids = np.r_[keys[kept], new], np.r_[ids[kept], self.entries + np.arange(new.size)]
+            keys = np.r_[keys[kept], new]
+            ids = np.r_[ids[kept], self.entries + np.arange(new.size)]
             order = np.argsort(keys)
             self.levels.append((level, ids[order[keys.searchsorted(changed, sorter=order)]]))
-            self.entries, left = self.entries + new.size, left & ~chosen
+            self.entries = self.entries + new.size
+            left = left & ~chosen
         order = np.argsort(keys % size * size + keys // size)  # by column, as LAPACK holds them
-        keys, self.core, self.core_entries = keys[order], np.flatnonzero(left), ids[order]
+        keys = keys[order]
+        self.core = np.flatnonzero(left)
+        self.core_entries = ids[order]
         self.core_places = tuple(self.core.searchsorted(x) for x in np.divmod(keys, size))
         width = self.core.size
         self._raveled = np.asarray(self.core_places[1] * width + self.core_places[0])
@@ -154,13 +168,15 @@ class Elimination:
     def factor(self, entries: Array) -> "Factors":
         """The factors of matrices given as ``(batch, entries)``, with absolute pivots."""
         if self.is_diagonal:
-            sizes, cores = np.abs(entries), np.empty(len(entries), object)
+            sizes = np.abs(entries)
+            cores = np.empty(len(entries), object)
             log_det = np.log(sizes).sum(axis=1)
             positive = (entries > 0).all(axis=1) & np.isfinite(log_det)
             return Factors(self, entries.copy(), 1 / np.sqrt(sizes), cores, log_det, positive)
         values = np.zeros((len(entries), self.entries))
         values[:, : entries.shape[1]] = entries
-        scales, positive = np.ones((len(values), self.size)), np.ones(len(values), bool)
+        scales = np.ones((len(values), self.size))
+        positive = np.ones(len(values), bool)
         for level, changed in self.levels:
             pivots = values.take(level.pivots, 1)
             positive &= (pivots > CANCELLED * entries.take(level.pivots, 1)).all(axis=1) & (
@@ -220,7 +236,8 @@ class Factors:
         x = x.copy()
         for level, changed in self.plan.levels:
             own = x.take(level.pivots, -1) * self.scales[:, None, level.pivots]
-            x[..., level.pivots], column = own, self.values.take(level.entries, 1)
+            x[..., level.pivots] = own
+            column = self.values.take(level.entries, 1)
             if level.dense:
                 x[..., level.reached] -= own @ level.matrix(column)
             elif changed.size:
@@ -231,7 +248,8 @@ class Factors:
 
     def standardise(self, x: Array) -> Array:
         """R' x, the inverse of ``colour``, for one row of each matrix whose core is dense."""
-        z, plan = x / self.scales, self.plan
+        z = x / self.scales
+        plan = self.plan
         for level, changed in plan.levels:
             if changed.size:
                 moved = x.take(level.others, 1) * self.values.take(level.entries, 1)
@@ -255,7 +273,8 @@ class Factors:
         x = np.array(z)
         self._on_core(x, "colour")
         for level, changed in reversed(self.plan.levels):
-            own, column = x.take(level.pivots, -1), self.values.take(level.entries, 1)
+            own = x.take(level.pivots, -1)
+            column = self.values.take(level.entries, 1)
             if level.dense:
                 own -= x.take(level.reached, -1) @ level.matrix(column).mT
             elif changed.size:

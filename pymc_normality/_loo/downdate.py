@@ -101,8 +101,11 @@ class Downdate:
     """The rung that integrates along each unit's own directions."""
 
     def __init__(self, shared: Integrator, rule: Rule) -> None:
-        self.shared, self.rule, self.hierarchy = shared, rule, shared.model.hierarchy
-        self._size, self._known = shared.model.effects.size, dict[int, sparse.coo_array]()
+        self.shared = shared
+        self.rule = rule
+        self.hierarchy = shared.model.hierarchy
+        self._size = shared.model.effects.size
+        self._known = dict[int, sparse.coo_array]()
         self._options = replace(
             shared.options, max_steps=min(shared.options.max_steps, NEWTON_STEPS)
         )
@@ -110,7 +113,9 @@ class Downdate:
     @cached_property
     def _places(self) -> sparse.csr_array:
         """Where the Hessian's entries hold each observation's score in each effect."""
-        rows, columns, size = self.hierarchy.rows, self.hierarchy.columns, self._size
+        rows = self.hierarchy.rows
+        columns = self.hierarchy.columns
+        size = self._size
         at = np.flatnonzero((rows >= size) & (columns < size))
         shape = self.shared.model.weights.size, size
         return sparse.csr_array((at, (rows[at] - size, columns[at])), shape)

@@ -59,10 +59,14 @@ class Integrator:
     ) -> None:
         self.quadratic = quadratic
         self.options = ONE_STEP if quadratic else ROUGH
-        self.model, self.units, hierarchy = model, units, model.hierarchy
-        self.centre, size = model.points(centre[None]), model.effects.size
+        self.model = model
+        self.units = units
+        hierarchy = model.hierarchy
+        self.centre = model.points(centre[None])
+        size = model.effects.size
         self.entries = np.flatnonzero(hierarchy.rows < size)
-        self.rows, self.columns = hierarchy.rows[self.entries], hierarchy.columns[self.entries]
+        self.rows = hierarchy.rows[self.entries]
+        self.columns = hierarchy.columns[self.entries]
         self.typical = hierarchy.derivatives(self.centre)[2]
         lower = sparse.csr_array((self.typical[0, self.entries], (self.rows, self.columns)))
         self.precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
@@ -78,7 +82,8 @@ class Integrator:
 
         It chooses how far to look for a second mode, and is no proof that there is none.
         """
-        effects, points = self.model.effects, self.model.points(draws[: len(FAR)])
+        effects = self.model.effects
+        points = self.model.points(draws[: len(FAR)])
         points[:, effects] += FAR[:, None] * (points - self.centre)[:, effects]
         curvatures = []
         for weight in (0, 1):
@@ -103,11 +108,15 @@ class Integrals:
     """
 
     def __init__(self, shared: Integrator, batch: Batch) -> None:
-        self.shared, self.batch, model = shared, batch, shared.model
-        self.hierarchy, self.moving = model.hierarchy, model.effects[batch.effects]
+        self.shared = shared
+        self.batch = batch
+        model = shared.model
+        self.hierarchy = model.hierarchy
+        self.moving = model.effects[batch.effects]
         place = np.full(model.effects.size, -1)
         place[batch.effects] = np.arange(batch.effects.size)
-        rows, columns = place[shared.rows], place[shared.columns]
+        rows = place[shared.rows]
+        columns = place[shared.columns]
         kept = (rows >= 0) & (columns >= 0) & (batch.pieces[rows] == batch.pieces[columns])
         self.entries = shared.entries[kept]
         self.plan = Elimination(rows[kept], columns[kept], self.hierarchy.dense[batch.effects])
@@ -128,14 +137,16 @@ class Integrals:
 
     def _evaluate(self, points: Array, effects: Array) -> tuple[Array, Array | None, int]:
         """For effects (points, rows, size): each piece's height, the terms, and the rows spoilt."""
-        moved, shape = np.repeat(points, effects.shape[1], axis=0), (*effects.shape[:2], -1)
+        moved = np.repeat(points, effects.shape[1], axis=0)
+        shape = (*effects.shape[:2], -1)
         moved[:, self.moving] = effects.reshape(len(moved), -1)
         if self.batch.terms is None:
             return self.hierarchy.density.logp(moved).reshape(shape), None, 0
         total, terms = self.shared.terms(moved)
         heights = summed(self.batch.terms, terms)
         failed = ~np.isfinite(heights)
-        heights[failed], failures = -np.inf, failed.sum(axis=1)
+        heights[failed] = -np.inf
+        failures = failed.sum(axis=1)
         unexplained = ~np.isfinite(total) & ((failures == 0) | (failures == failed.shape[1]))
         return heights.reshape(shape), terms.reshape(shape), int(unexplained.sum())
 
@@ -155,7 +166,8 @@ class Integrals:
 
     def _start(self, points: Array) -> Array:
         """A linear guess from the effects that stay. It must not depend on those that move."""
-        shared, effects = self.shared, self.shared.model.effects
+        shared = self.shared
+        effects = self.shared.model.effects
         offsets = points[:, effects] - shared.centre[:, effects]
         offsets[:, self.batch.effects] = 0
         pull = -summed(shared.precision[self.batch.effects], offsets)
@@ -180,7 +192,8 @@ class Integrals:
         heights, terms, spoilt = self._evaluate(
             points, normal.modes[:, None] + normal.factors.colour(z)
         )
-        self._evaluated, self._spoilt = self._evaluated + z[..., 0].size, self._spoilt + spoilt
+        self._evaluated = self._evaluated + z[..., 0].size
+        self._spoilt = self._spoilt + spoilt
         return heights, terms
 
     def _paired(self, whole: Array, rule: Rule, with_unit: bool) -> Array:
@@ -233,7 +246,8 @@ class Integrals:
 
     def gains(self, draws: Array, rule: Rule, with_unit: bool) -> Array:
         """What integration adds to the plain log ratio, for each draw and unit."""
-        width, found = self.width + rule.points * self.hierarchy.density.size, []
+        width = self.width + rule.points * self.hierarchy.density.size
+        found = []
         for part in np.array_split(
             draws, min(1 + len(draws) * width // BATCH_ELEMENTS, len(draws))
         ):

@@ -45,7 +45,8 @@ class Local:
 
     def work(self, units: Array) -> Array:
         """Roughly each unit's share of the array elements for one draw."""
-        hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
+        hierarchy = self.shared.model.hierarchy
+        work = np.full(units.size, np.inf)
         sets = self.reach(units)
         sizes = np.diff(sets.indptr)
         for colour in self.sets.colours(units, sets, self.pooled):

@@ -20,7 +20,8 @@ from pymc_normality._screen.reach import Reach
 NORMAL_RULE = Rule(1)  # two normals that are exact need only the draw itself
 POOLED_RULE = Rule(7, 1.0)
 # A density that may have a second mode gets lattices whose tails reach tens of standard deviations.
-CONCAVE_RULES, OTHER_RULES = (Rule(5, 0.5), Rule(17, 0.7)), (Rule(7, 1.5), Rule(31, 1.5))
+CONCAVE_RULES = (Rule(5, 0.5), Rule(17, 0.7))
+OTHER_RULES = (Rule(7, 1.5), Rule(31, 1.5))
 
 
 class Rung(Protocol):
