@@ -17,6 +17,7 @@ from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._modes.newton import newton, step_lengths
 
 STARTS = np.array([4.0, 12.0, 36.0])  # standard deviations: from the bulk's edge to a lattice's
+SEARCH_WORK = 1e7  # array elements for a solve at each of those; the first is tried at any cost
 MODE_DEPTH = 10.0  # a second mode of some effects that is this much lower holds no mass
 DISTINCT = 0.5  # standard deviations between two modes, far above the error of either
 TIE = 1e-6  # a gain in log density that is only the error of a climb
@@ -86,8 +87,9 @@ def second_modes(
     if solver.quadratic or hierarchy.concave:
         return np.zeros(mode.size), mode.copy()
     climb = _Climb(hierarchy, None if hierarchy.plan.core.size else blocks())
-    signs = rng.choice([-1.0, 1.0], (1, STARTS.size, mode.size))
-    moves = STARTS[:, None] * at.factors.colour(signs)[0]
+    reaches = STARTS[: max(int(SEARCH_WORK / solver.solve_work), 1)]
+    signs = rng.choice([-1.0, 1.0], (1, reaches.size, mode.size))
+    moves = reaches[:, None] * at.factors.colour(signs)[0]
     starts = np.vstack([-mode, mode + moves, mode - moves])
     found = [climb.ends(at.fixed, starts[part]) for part in solver.chunks(len(starts))]
     ends, heights, arrived = map(np.vstack, zip(*found, strict=True))
