@@ -7,12 +7,27 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
-from pymc_normality._loo.integration import Integrals, Integrator, Rule
+from pymc_normality._hierarchy.quadrature import Rule
+from pymc_normality._loo.integration import Integrals, Integrator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 
-SCANS, SCAN = 4, 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # draws, and standard deviations
-# In log density: a mode this far below the highest has no say, and any lattice crosses such a dip.
-SLIGHT, VALLEY = 7.0, 2.0
+USUAL_STEPS = 3  # of Newton's method, from a linear guess to within a standard deviation
+SCANS = 4  # draws at which each effect is scanned
+SCAN = 60 * np.sinh(np.linspace(-1.65, 1.65, 161))  # to 150 standard deviations, 1 to 3 apart
+SLIGHT = 7.0  # in log density: a mode this far below the highest has no say
+VALLEY = 2.0  # in log density: any lattice crosses such a dip
+
+
+def _reach_of_modes(logs: Array) -> Array:
+    """For log densities ``(points, units)`` on the ``SCAN``, how far out several modes have mass.
+
+    That is zero where there is one mode, and NaN where the density could not be evaluated.
+    """
+    walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
+    matter = np.fmax.reduce(logs) - SLIGHT
+    split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
+    farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
+    return np.where(np.isfinite(matter), split * farthest, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +45,14 @@ class Local:
 
     def work(self, units: Array) -> Array:
         """Roughly each unit's share of the array elements for one draw."""
-        hierarchy, work = self.shared.model.hierarchy, np.full(units.size, np.inf)
+        hierarchy = self.shared.model.hierarchy
+        work = np.full(units.size, np.inf)
         sets = self.reach(units)
         sizes = np.diff(sets.indptr)
         for colour in self.sets.colours(units, sets, self.pooled):
             own = (10 if self.pooled else 60) * sizes[colour].sum()
             factor = self.shared.whole.plan.work * np.sum((sizes[colour] / sets.shape[1]) ** 2)
-            newton = min(self.rule.steps, 3) * (hierarchy.work + own + factor)
+            newton = (1 if self.shared.quadratic else USUAL_STEPS) * (hierarchy.work + own + factor)
             lattice = (self.rule.points + 1.5) * (hierarchy.density.cost + own)
             work[colour] = (1 if self.pooled else 2) * (newton + lattice) / len(colour)
         return work
@@ -61,19 +77,20 @@ class Local:
         """For each draw and unit, with NaN for a unit that is out of reach."""
         gains = np.full((len(draws), units.size), np.nan)
         for colour, integrals in self._batches(units):
-            found = integrals.gains(draws, self.rule, rng, with_unit)
+            found = integrals.gains(draws, self.rule, with_unit)
             gains[:, colour] = np.nan if integrals.is_spoilt else found
         return gains - self.shared.units.log_likelihood(draws)[:, units]
 
     def second_modes(self, draws: Array) -> Array:
-        """For each pooled unit, how far out its effect has two modes without it; or else zero."""
-        found = np.zeros(self.shared.units.count)
-        for colour, integrals in self._batches(np.arange(found.size)):
+        """For each pooled unit, how far out its effect has two modes without it.
+
+        That is zero if it has one mode or no effect, and NaN if the effect could not be scanned.
+        One grid serves all the units of an effect, where climbs would be needed for each.
+        """
+        units = np.arange(self.shared.units.count)
+        found = np.where(np.diff(self.reach(units).indptr) > 0, np.nan, 0.0)
+        for colour, integrals in self._batches(units):
             for draw in draws[:SCANS]:
-                logs = integrals.profiles(draw, SCAN)
-                walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
-                matter = np.fmax.reduce(logs) - SLIGHT
-                split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
-                farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
-                found[colour] = np.maximum(found[colour], split * farthest)
+                reach = _reach_of_modes(integrals.profiles(draw, SCAN))
+                found[colour] = np.fmax(found[colour], reach)
         return found
