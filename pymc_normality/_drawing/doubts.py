@@ -9,6 +9,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.ranking import ranked
 from pymc_normality._core.words import listed
 from pymc_normality._drawing.samplers import Run
+from pymc_normality._fitting.causes import unscanned_effects
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._hodges.draws.reasons import ESS_PER_CHAIN, mixing_reasons
 from pymc_normality._model.posterior import Posterior
@@ -109,6 +110,8 @@ def of_second_modes(fit: Fit, run: Run) -> list[str]:
     if nested is None or nested.irregularity or not nested.second_modes.any():
         return []
     inner, normal = nested.regular[0].hierarchy.inner, nested.normal
+    if (unknown := inner[np.isinf(nested.second_modes)]).size:
+        return [unscanned_effects([fit.posterior.names[i] for i in unknown]).reason]
     reach = np.abs(run.points[..., inner] - normal.mean[inner]).max(axis=1).min(axis=0)
     missed = inner[reach < 0.8 * nested.second_modes * np.sqrt(normal.conditional_variance)]
     if not missed.size:

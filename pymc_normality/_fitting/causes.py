@@ -198,6 +198,13 @@ def hidden_funnel_reason(name: str, share: float) -> str:
     )
 
 
+def unscanned_effects(labels: Sequence[str]) -> Check:
+    return not_run(
+        f"whether there is a second mode in {listed(labels)}",
+        "No climb from far away came to an end. Use a likelihood with lighter tails.",
+    )
+
+
 def second_modes_reason(labels: Sequence[str], covered: bool) -> str:
     rest = (
         "The evidence and the corrected draws allow for that."

@@ -6,6 +6,7 @@ coordinate whose prior is not known to be proper, and whose mass is shown not to
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -62,6 +63,20 @@ def _suspects(landscape: Landscape, peak: Mode, axes: Array) -> Array:
     return heights.reshape(2, -1).T
 
 
+def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool) -> Tail:
+    """A coordinate that ``governs`` some effects may be a logarithm that the user takes."""
+    if _budget.current().left <= 0:
+        return Tail.UNKNOWN
+    follow = partial(profile, landscape.density, peak.normal, axis)
+    sd, is_log = peak.normal.sd[axis], landscape.hints.transformed[axis]
+    if not is_log:
+        tail = follow(sign * FIRST * sd, is_log=False).tail
+        if tail is not Tail.UNKNOWN or not governs:
+            return tail
+    found = follow(sign * FIRST * min(sd, 1.0), is_log=True)
+    return found.tail if is_log or found.is_level else Tail.UNKNOWN
+
+
 def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) -> Propriety:
     """Follow the suspect tails of one peak, and those of the ``scales`` whatever their height."""
     # Where the density is concave given the rest, a tail with no end must be one of the rest's.
@@ -72,11 +87,7 @@ def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) ->
     tails: dict[Tail, list[int]] = {tail: [] for tail in Tail}
     for index in np.argsort(-heights.ravel(), kind="stable")[: np.sum(heights > -OPTIONS.depth)]:
         axis, sign = int(axes[index // 2]), (1, -1)[index % 2]
-        is_log = bool(landscape.hints.transformed[axis])
-        first = sign * FIRST * (min if is_log else max)(peak.normal.sd[axis], 1.0 * is_log)
-        tail = Tail.UNKNOWN
-        if _budget.current().left > 0:
-            tail = profile(landscape.density, peak.normal, axis, first, is_log=is_log).tail
+        tail = _tail(landscape, peak, axis, sign, bool(scales[axis]))
         if tail is Tail.ENDLESS and traits.open_ended[axis]:
             return Propriety(failed(causes.endless_reason(traits.of([axis]))), is_improper=True)
         tails[tail].append(axis)

@@ -9,11 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.normal import LOG_2PI, Normal, gram_factor
+from pymc_normality._core.normal import LOG_2PI, MAX_DENSE, Normal, gram_factor
 from pymc_normality._errors import NormalityError
 from pymc_normality._hierarchy.cholesky import SparseCholesky
-
-MAX_DENSE = 5_000  # a matrix of this order takes 200 MB, and factoring it some seconds
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,13 +76,19 @@ def probe_signs(size: int) -> Array:
 
 
 def widths(
-    density: Density, point: Array, basis: Array | None, start: float, rounds: int = 12
+    density: Density,
+    point: Array,
+    basis: Array | None,
+    start: Array | float,
+    rounds: int = 12,
+    least: float = 0.0,
 ) -> tuple[Array, Array]:
     """For each axis of a basis, a distance over which the slope changes by its reciprocal.
 
     That is the standard deviation of a normal, and unlike a second derivative it has a meaning at
-    a kink. All axes move at once, from the distance ``start``, so the work does not grow with
-    their number. Also returns which have settled, to a tenth, within the ``rounds``.
+    a kink. All axes move at once, from the distances ``start``, so the work does not grow with
+    their number. An axis that is narrower than ``least`` is not waited for. Also returns which
+    axes have settled, to a tenth, within the ``rounds``.
     """
     signs = probe_signs(point.size)
     found = np.full(point.size, start)
@@ -97,6 +103,6 @@ def widths(
         # Outside the support, go halfway back to the basis's own length.
         curvature = np.where(np.isfinite(curvature), curvature, np.maximum(found, 1))
         found /= np.sqrt(np.clip(curvature, 1e-4, 1e4))
-        if settled.all():
+        if (settled | (found < least)).all():
             break
     return found, settled

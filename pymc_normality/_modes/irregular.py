@@ -24,7 +24,7 @@ from pymc_normality._modes.mode import (
 )
 from pymc_normality._modes.noise import Noise, noise_at
 from pymc_normality._modes.profile import OPTIONS, Tail, profile
-from pymc_normality._modes.runaway import FAR, runaways
+from pymc_normality._modes.runaway import AHEAD, FAR, runaways
 
 FLAT = 1e-4  # a fall in log density that counts as none, where a normal would fall by 4.5
 NOISY = 1e-3  # rounding in a whitened slope, from which even the widest step gives a poor Hessian
@@ -82,7 +82,8 @@ def _leading(amounts: Array) -> list[int]:
 def _is_logarithm(density: Density, end: DeadEnd, axis: int) -> bool:
     """Whether the arithmetic gives out where it would if the coordinate were exponentiated."""
     along = np.sign(end.point - end.start) * (np.arange(end.point.size) == axis)
-    for reach in OPTIONS.farthest + np.array([0, OPTIONS.longest_stride]):
+    beyond = abs(end.point - end.start)[axis] + AHEAD
+    for reach in (OPTIONS.farthest, OPTIONS.farthest + 2 * AHEAD, beyond):
         point = np.where(along, end.start + reach * along, end.point)
         if (
             np.isneginf(density.logp(point[None])[0])
@@ -98,7 +99,7 @@ def _runaway(density: Density, end: DeadEnd, transformed: Array) -> Irregularity
     for axis, found in runaways(density, end.start, end.point, transformed):
         if found.is_funnel:
             return Irregularity(Cause.FUNNEL, [axis], end.point, end.logp, tail=found.tail)
-        is_scale = transformed[axis] or (found.is_level and _is_logarithm(density, end, axis))
+        is_scale = transformed[axis] or (found.is_straight and _is_logarithm(density, end, axis))
         if found.tail is Tail.ENDLESS and is_scale:
             escapes.append(axis)
     if not escapes:

@@ -108,10 +108,13 @@ class Landscape:
     @cached_property
     def plateaus(self) -> list[Mode]:
         """Wide, low normals under the peaks, where those stand on mass that has no maximum."""
-        if self.density.concave:
+        # The proposals' own tails follow a scale, and concave coordinates have no plateau.
+        if self.density.concave or (self.hints.concave | self.hints.transformed).all():
             return []
         with np.errstate(all="ignore"):
-            found = [plateau_around(self.density, peak) for peak in self.peaks]
+            found = [
+                plateau_around(self.density, peak, self.hints.transformed) for peak in self.peaks
+            ]
         return weighty([*self.peaks[:1], *filter(None, found)])[1:]
 
     @property

@@ -192,7 +192,9 @@ def newton_ascent(
     options = NewtonOptions(tolerance=1e-3, max_steps=25)
     if not density.concave:  # after two setbacks, L-BFGS is likely to be quicker
         limits = np.where(scales, 1.0, np.inf)
-        options = replace(options, max_setbacks=2, max_move=STRIDE * limits)
+        options = replace(
+            options, max_setbacks=2, max_move=STRIDE * limits, max_travel=reach * limits
+        )
     at = DenseProblem(density, whiteness=np.inf, central=False).solve(frame, options)
     if not at.usable[0]:
         return frame, False

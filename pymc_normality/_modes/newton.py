@@ -33,6 +33,8 @@ class NewtonOptions:
         Steps that go downhill, after which a point is given up.
     max_move : float or array of shape (free,)
         The most that one step may change each coordinate, in its own units.
+    max_travel : float or array of shape (free,)
+        A point that has gone further from its start in any coordinate is given up.
     quadratic : bool
         Whether the Hessian is the same at all free values, so that its first factor is kept.
     slack : float
@@ -47,6 +49,7 @@ class NewtonOptions:
     max_steps: int = 40
     max_setbacks: float = np.inf
     max_move: float | Array = np.inf
+    max_travel: float | Array = np.inf
     quadratic: bool = False
     slack: float = 0.0
     loosest: float = 0.03
@@ -221,6 +224,8 @@ def newton(
         arrived = ((length < limits[active]) | stalled) & at.factors.settled
         state.converged[active] = arrived & at.factors.positive & at.usable
         hopeful = np.isfinite(length) & (setbacks[active] <= options.max_setbacks)
+        if np.isfinite(options.max_travel).any():
+            hopeful &= (np.abs(at.free - start[active]) <= options.max_travel).all(axis=1)
         going = np.flatnonzero(~arrived & hopeful)
         if done == options.max_steps or not going.size:
             break

@@ -102,12 +102,15 @@ def secant_peak(density: Density, point: Array) -> Mode:
     return Mode(normal, float(at.logp[0]), 0 * normal.factor, False, STEP)
 
 
-def plateau_around(density: Density, peak: Mode) -> Mode | None:
+def plateau_around(density: Density, peak: Mode, scales: Array) -> Mode | None:
     """A far wider normal about a peak, if the slopes out there are those of one.
 
-    Its ``logp`` is the height that it would have at the centre.
+    The ``scales`` are logs or logits, which are not taken so far that they would spoil the slopes
+    of the rest. The normal's ``logp`` is the height that it would have at the centre.
     """
-    found, settled = widths(density, peak.point, peak.normal.factor, OPTIONS.wide, rounds=5)
+    in_scales = np.abs(peak.normal.factor[scales]).max(axis=0, initial=0.0)
+    start = np.clip(OPTIONS.run_off / 2 / in_scales, 1.0, OPTIONS.wide)
+    found, settled = widths(density, peak.point, peak.normal.factor, start, 5, OPTIONS.basin)
     if not (wide := settled & (found > OPTIONS.basin)).any():
         return None
     normal = Normal(peak.point, peak.normal.factor * np.where(wide, found, 1.0))
@@ -156,13 +159,17 @@ class Terrain:
         Every path between the two crosses each plane across the chord, so none avoids that valley.
         """
         chord = peak.normal.whiten(point)
+        chord /= np.linalg.norm(chord)
+        # Off the chord, since by symmetry the slope across it may be zero at the bottom of a bowl.
+        nudge = OPTIONS.first_step * np.cos(1 + np.arange(chord.size)) / np.sqrt(chord.size)
+        nudge = self._basis(peak) @ (nudge - nudge @ chord * chord)
         _, heights = climb(
             self.density,
-            peak.point + CHORD[:, None] * (point - peak.point),
+            peak.point + CHORD[:, None] * (point - peak.point) + nudge,
             self._basis(peak),
             iterations=STEPS,
-            tolerance=GAIN,
-            across=np.tile(chord / np.linalg.norm(chord), (CHORD.size, 1)),
+            tolerance=GAIN**2,
+            across=np.tile(chord, (CHORD.size, 1)),
         )
         return bool(dips(heights).max() > OPTIONS.valley + 10 * peak.noise)
 

@@ -119,6 +119,11 @@ class Profile:
         return all(abs(self._slope("log_mass", back)) < OPTIONS.level for back in (0, 1))
 
     @property
+    def is_straight(self) -> bool:
+        """Whether it lies on one line there, as a power of a scale does in the logarithm."""
+        return abs(self._slope("log_mass") - self._slope("log_mass", back=1)) < OPTIONS.level
+
+    @property
     def has_ended(self) -> bool:
         """Whether the mass is negligible, and still falling."""
         masses = [x.log_mass for x in self.slices]

@@ -145,11 +145,11 @@ def first_proposal(
 ) -> Proposal:
     """A proposal over the peaks, and the plateaus under them, by their mass.
 
-    ``ridges`` is for few parameters, among which heavy-tailed draws find plateaus unaided.
+    ``ridges`` is for few parameters.
     """
     alone = len(landscape.peaks) == 1
     around = partial(_along_ridges, rng=rng) if ridges else partial(_around_mode, alone=alone)
-    plateaus = [] if ridges else landscape.plateaus
+    plateaus = landscape.plateaus
     first, *others = [around(landscape.density, peak) for peak in landscape.peaks]
     others += [Proposal.around(plateau.normal) for plateau in plateaus]
     shares = softmax([peak.log_mass for peak in landscape.peaks + plateaus]) + LEAST_SHARE

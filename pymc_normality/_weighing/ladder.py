@@ -166,13 +166,16 @@ LADDER: tuple[Begin, ...] = (_nested, _importance, _flowing)
 
 def _second_modes(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
     """Whether the draws reach every effect's second mode, and a remark if there are such."""
+    inner = fit.regular[0].hierarchy.inner
+    if (unknown := inner[np.isinf(fit.second_modes)]).size:
+        return causes.unscanned_effects([posterior.names[i] for i in unknown]), []
     if not (several := fit.second_modes > 0).any():
         return PASSED, []
     alone = np.zeros(several.size, bool)
     if blocks := fit.blocks():
         alone[blocks.members] = blocks.sizes == 1
     covered = bool((alone & (fit.second_modes <= MAX_REACH))[several].all())
-    names = [posterior.names[i] for i in fit.regular[0].hierarchy.inner[several]]
+    names = [posterior.names[i] for i in inner[several]]
     sentence = causes.second_modes_reason(names, covered)
     return (PASSED, [sentence]) if covered else (failed(sentence), [])
 
