@@ -24,7 +24,7 @@ import scipy
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._drawing.frames import Frame
-from pymc_normality._drawing.partition import Part
+from pymc_normality._modes.parts import Part
 
 WORK = 2e9  # array elements for the fit, which is about two seconds
 STEPS, MIN_STEPS, ROUNDS = 60, 8, 4  # of L-BFGS in the bulk; rounds in the tails

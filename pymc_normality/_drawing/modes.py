@@ -1,4 +1,8 @@
-"""The peaks that NUTS samples apart, the mass of each, and their draws pooled in those shares."""
+"""Give each of several peaks its share of the draws, although no chain crosses between them.
+
+NUTS samples each peak's part of the posterior. Bridge sampling gives the mass of that part, and so
+how many of its draws to take.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,11 +14,11 @@ from pymc_normality._core.checks import PASSED, Check, failed
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import AnyNormal, Normal
 from pymc_normality._core.words import listed, percent
-from pymc_normality._drawing.partition import Part, Partition
 from pymc_normality._drawing.runner import Runner
 from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._hierarchy.fit import conditional_normal
+from pymc_normality._modes.parts import Part, PeakMixture
 from pymc_normality._sampling.chains import MIN_DRAWS, Chains
 from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
 from pymc_normality._sampling.proposal import Proposal
@@ -51,10 +55,10 @@ def basins_of(fit: Fit, complete: bool) -> Basins:
     parts: Sequence[Part | None] = [None]
     named = coordinates[landscape.unscanned]
     if len(peaks) > 1:
-        partition = Partition.of(peaks, coordinates, posterior.periodic)
-        parts = [Part(partition, index) for index in range(len(peaks))]
+        mixture = PeakMixture.of(peaks, coordinates, posterior.periodic)
+        parts = [Part(mixture, index) for index in range(len(peaks))]
         gaps = np.ptp([x.point for x in peaks], axis=0) / peaks[0].normal.sd
-        apart = coordinates[gaps >= gaps.max() / 3] if gaps.any() else partition.coordinates
+        apart = coordinates[gaps >= gaps.max() / 3] if gaps.any() else mixture.coordinates
         named = named if named.size else apart
     differing = listed([posterior.names[i] for i in named] or posterior.free_names)
     check = PASSED

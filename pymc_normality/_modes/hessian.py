@@ -136,6 +136,7 @@ class SecantProblem(DenseProblem):
 
     whiteness: float = 0.2
     span: float = 0.5  # the step in standard deviations
+    widening: float = 8.0  # the most by which an axis grows in one step
 
     def step(self, frame: Normal) -> float:
         return self.span
@@ -155,9 +156,10 @@ class SecantProblem(DenseProblem):
 
         curvature = np.abs(np.diag(found.hessian))
         settled = np.array([np.abs(curvature - 1).max() < self.whiteness])
-        hessian = found.hessian
+        # Where it is flat, widen by degrees, so as not to leap far up the walls.
+        hessian = found.hessian + np.diag(np.maximum(self.widening**-2 - curvature, 0))
         if last.positive[0]:  # a full correction swings for ever between a flat top and its walls
-            damping = np.where(curvature > 0, curvature, 1.0) ** (-1 / 8)
+            damping = np.maximum(curvature, self.widening**-2) ** (-1 / 8)
             hessian = hessian * damping * damping[:, None]
         axes = DenseFactor.guessed(found.frame.factor[None])
         return logp[:1], gradient, gradient, axes.updated(hessian[None], settled)

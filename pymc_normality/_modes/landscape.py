@@ -10,7 +10,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import MAX_DENSE
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.mode import Mode
-from pymc_normality._modes.peaks import Terrain, plateau_around
+from pymc_normality._modes.peaks import Terrain, plateau_around, stripped
 from pymc_normality._modes.starts import Hints
 
 NEGLIGIBLE = 1e-4  # a peak with a smaller share of the mass changes no probability we report
@@ -132,6 +132,7 @@ class Landscape:
             return starts[:0]
         with np.errstate(all="ignore"):
             known = self.peaks + self.faint
+            starts = np.vstack([starts, stripped(self.density, starts, self.peaks[0])])
             points = self.terrain.ends_apart(starts, known)
             for end in (x for x in self.strays if x.cause.is_runaway and self.modes):
                 axis, top = end.coordinates[0], self.modes[0].point

@@ -90,6 +90,18 @@ def apart(density: Density, points: Array, centres: Sequence[Array], valley: flo
     return points
 
 
+def stripped(density: Density, points: Array, peak: Mode) -> Array:
+    """Points moved to a peak along each whitened axis on which its normal explains their slope.
+
+    Among many parameters a climb gains so much from those axes that it can leave a narrow mode
+    in the others unawares. Only the points that this changes in some but not all axes are kept.
+    """
+    z = peak.normal.whiten(points)
+    unexplained = np.abs(density.gradient(points) @ peak.normal.factor + z) > 1
+    kept = unexplained.any(axis=1) & ~unexplained.all(axis=1)
+    return peak.normal.points((z * unexplained)[kept])
+
+
 def secant_peak(density: Density, point: Array) -> Mode:
     """The normal whose slopes match the density's one standard deviation out from a peak."""
     units = np.diag(np.minimum(units_at(density, point), 1 + np.abs(point)))

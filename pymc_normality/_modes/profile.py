@@ -83,7 +83,8 @@ class Tail(Enum):
 class Slice:
     """The other coordinates at one ``place``: the distance in a log or logit, or else its log.
 
-    ``log_volume`` is that of their ``normal``. ``log_mass`` is for each unit of the place.
+    ``log_volume`` is that of their ``normal``, which is only a guess unless it ``is_measured``.
+    ``log_mass`` is for each unit of the place.
     """
 
     place: float
@@ -91,6 +92,7 @@ class Slice:
     height: float
     log_volume: float
     log_mass: float
+    is_measured: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +128,14 @@ class Profile:
     @property
     def has_ended(self) -> bool:
         """Whether the mass is negligible, and still falling."""
-        masses = [x.log_mass for x in self.slices]
-        return self._slope("log_mass") < -OPTIONS.heavy and masses[-1] < max(masses) - OPTIONS.depth
+        if not self._slope("log_mass") < -OPTIONS.heavy:
+            return False
+        last = self.slices[-1]
+        return any(
+            last.log_mass < x.log_mass - OPTIONS.depth
+            and ((x.is_measured and last.is_measured) or last.height < x.height - OPTIONS.depth)
+            for x in self.slices
+        )
 
     @property
     def thins(self) -> bool:
@@ -135,9 +143,21 @@ class Profile:
         return self.has_ended or (self.is_steady and self._slope("log_mass") < -OPTIONS.heavy)
 
     @property
+    def _is_growing(self) -> bool:
+        """Whether the height is level to the end, and the mass far above what it was halfway.
+
+        The normal of a flat top is too rough for the last slopes to show that.
+        """
+        half, last = self.slices[len(self.slices) // 2], self.slices[-1]
+        is_level = abs(last.height - half.height) < OPTIONS.level
+        return is_level and last.log_mass > half.log_mass + OPTIONS.depth / 2
+
+    @property
     def tail(self) -> Tail:
         if self.thins:
             return Tail.ENDS
+        if self.exhaustive and self._is_growing:
+            return Tail.ENDLESS
         if not (self.exhaustive and self.is_steady):
             return Tail.UNKNOWN
         return Tail.HEAVY if self._slope("log_mass") < -OPTIONS.level else Tail.ENDLESS
@@ -165,11 +185,11 @@ class _RoundingError(Exception):
     """The arithmetic cannot give a slice."""
 
 
-def _normal_of(rest: Density, guess: Normal) -> tuple[Normal, float, bool]:
-    """The normal at the peak near a guess, its height, and whether Newton's method settled."""
+def _normal_of(rest: Density, guess: Normal) -> tuple[Normal, float, bool, bool]:
+    """The normal at the peak near a guess, its height, and whether each of those has settled."""
     if not rest.size:
         height = float(rest.logp(guess.mean[None])[0])
-        return guess, height, bool(np.isfinite(height))
+        return guess, height, True, bool(np.isfinite(height))
     problem = SecantProblem(rest)
     at = problem.solve(guess, OPTIONS.newton)
     if not at.converged[0]:  # among kinks, and far from the peak, L-BFGS does better
@@ -177,10 +197,10 @@ def _normal_of(rest: Density, guess: Normal) -> tuple[Normal, float, bool]:
         ends, _ = climb(rest, at.free, root, iterations=40, tolerance=1e-3)
         at = problem.solve(Normal(ends[0], root), OPTIONS.newton)
     if not np.isfinite(at.logp[0] + at.factors.log_det[0]):
-        return guess, -np.inf, False
+        return guess, -np.inf, False, False
     gain = float(np.nansum(at.step**2) / 2)
-    # A direction that is still widening is flat, and can only add to the mass.
-    return Normal(at.free[0], at.factors.roots[0]), at.logp[0] + gain, gain < 0.5
+    normal = Normal(at.free[0], at.factors.roots[0])
+    return normal, at.logp[0] + gain, bool(at.factors.settled[0]), gain < 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +236,7 @@ class _Line:
         )
 
     def slice(self, place: float, before: Sequence[Slice], start: Normal) -> tuple[Slice, bool]:
-        """The slice at a place, and whether its normal settled. ``start`` is a first guess."""
+        """The slice at a place, and whether its height has settled. ``start`` is a first guess."""
         point, fixed = self.origin.copy(), [self.axis, *self.held]
         point[self.axis] += self.distance(place) * self.unit
         rest = self.density.given(fixed, point[fixed])
@@ -225,7 +245,7 @@ class _Line:
             if rest.size:
                 guesses = self._guesses(before, place)
                 start = Normal(guesses[np.argmax(rest.logp(guesses))], start.factor)
-        normal, height, settled = _normal_of(rest, start)
+        normal, height, measured, settled = _normal_of(rest, start)
 
         if np.isfinite(height) and rest.size and resolution(normal) > COARSEST:
             raise _RoundingError
@@ -235,7 +255,7 @@ class _Line:
             if noise.value > OPTIONS.quiet + 1e-12 * abs(height):
                 raise _RoundingError
         mass = height + normal.log_volume + (0.0 if self.is_log else place)
-        return Slice(place, normal, height, normal.log_volume, mass), settled
+        return Slice(place, normal, height, normal.log_volume, mass, measured), settled
 
 
 def _given(frame: Normal, fixed: Sequence[int]) -> Normal:
@@ -285,7 +305,7 @@ def profile(
             rounded, settled, new = True, False, None
         except np.linalg.LinAlgError:
             settled, new = False, None
-        # An unsettled normal still shows a steep fall, if a shorter stride does not lessen it.
+        # An unsettled height still shows a steep fall, if a shorter stride does not lessen it.
         if new and not settled and np.isfinite(new.log_mass) and failures:
             settled = Profile([*slices, new]).has_ended
         if not (new and settled):

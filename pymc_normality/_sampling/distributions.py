@@ -143,23 +143,10 @@ def _suspects(density: Density, mode: Mode) -> Array:
     return np.flatnonzero(~(np.maximum(np.abs(ahead + 5), np.abs(behind - 5)) < 0.4))
 
 
-def _cut_at_valleys(falls: Array) -> Array:
-    """Falls ``(rays, RAY.size)``, made endless beyond the place where a ray turns up again."""
-    behind, ahead = falls[:, RADII.size :: -1], falls[:, RADII.size :]
-    cut = [
-        np.where(
-            np.logical_or.accumulate(x < np.maximum.accumulate(x, axis=1) - 1, axis=1), np.inf, x
-        )
-        for x in (behind, ahead)
-    ]
-    return np.hstack([cut[0][:, :0:-1], cut[1]])
-
-
-def fit_axes(density: Density, mode: Mode, alone: bool = True) -> tuple[Product, Array, Array]:
+def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     """The product of the densities along the mode's whitened axes, standardised.
 
-    Unless the mode is ``alone``, a ray stops short of the others, which have proposals of their
-    own. Also returns each axis's mean and standard deviation.
+    Also returns each axis's mean and standard deviation.
     """
     axes, size = mode.normal.factor.T, mode.point.size
     # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
@@ -177,9 +164,7 @@ def fit_axes(density: Density, mode: Mode, alone: bool = True) -> tuple[Product,
     mean, sd, quantiles = np.zeros(size), np.ones(size), np.empty((0, _SCORES.size))
     if bent.size:
         falls = mode.logp - along_rays(density, mode.point, axes[bent], RAY)
-        quantiles = np.array(
-            [ray_quantiles(x) for x in (falls if alone else _cut_at_valleys(falls))]
-        )
+        quantiles = np.array([ray_quantiles(row) for row in falls])
         weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
         mean[bent] = quantiles @ weights
         quantiles -= mean[bent, None]

@@ -11,6 +11,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.parts import Part, PeakMixture
 from pymc_normality._modes.third_order import mean_shift
 from pymc_normality._sampling.distributions import Distribution, Gaussian, Student, fit_axes
 from pymc_normality._sampling.ridges import fit_ridges
@@ -113,9 +114,9 @@ class Proposal:
             return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
-def _around_mode(density: Density, mode: Mode, alone: bool) -> Proposal:
+def _around_mode(density: Density, mode: Mode) -> Proposal:
     """Each axis as it is along its ray, moved by what the other axes add to its mean."""
-    shape, centre, sd = fit_axes(density, mode, alone)
+    shape, centre, sd = fit_axes(density, mode)
     if mode.third_is_stable:
         shift = mean_shift(mode)
         shift[shape.axes] -= np.diag(mode.third)[shape.axes] / 2  # already in the ray's mean
@@ -147,15 +148,20 @@ def first_proposal(
 
     ``ridges`` is for few parameters.
     """
-    alone = len(landscape.peaks) == 1
-    around = partial(_along_ridges, rng=rng) if ridges else partial(_around_mode, alone=alone)
-    plateaus = landscape.plateaus
-    first, *others = [around(landscape.density, peak) for peak in landscape.peaks]
-    others += [Proposal.around(plateau.normal) for plateau in plateaus]
-    shares = softmax([peak.log_mass for peak in landscape.peaks + plateaus]) + LEAST_SHARE
+    around = partial(_along_ridges, rng=rng) if ridges else _around_mode
+    density, peaks = landscape.density, landscape.peaks + landscape.plateaus
+    if len(peaks) == 1:
+        return around(density, peaks[0])
+    mixture = PeakMixture.of(peaks, np.arange(density.size), landscape.hints.periodic)
+    parts = [Part(mixture, i).density(density) for i in range(len(peaks))]
+    tops = [
+        replace(x, logp=part.logp(x.point[None])[0]) for x, part in zip(peaks, parts, strict=True)
+    ]
+    first, *others = map(around, parts, tops)
+    shares = softmax([peak.log_mass for peak in peaks]) + LEAST_SHARE
     extra = [
         Component(share * c.share, c.frame, c.law)
         for other, share in zip(others, shares[1:], strict=True)
         for c in other.components
     ]
-    return first.mixed(extra, 1 - shares[0] / shares.sum()) if extra else first
+    return first.mixed(extra, 1 - shares[0] / shares.sum())

@@ -14,9 +14,11 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 
 import pymc_normality as pmn
+from pymc_normality._core.normal import Normal
 from pymc_normality._drawing import compiled, coordinates, frames, options, runner, samplers
 from pymc_normality._drawing.doubts import of_draws
 from pymc_normality._drawing.lockstep import in_lockstep
+from pymc_normality._modes.parts import Part, PeakMixture
 
 QUIET = {"random_seed": 0, "progressbar": False}
 # A thousand independent draws have a Kolmogorov distance over 0.06 once in 700 runs.
@@ -102,10 +104,17 @@ def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind,
     if kind == "diagonal":
         frame = frames.diagonal_frame(fit, rng)
     else:
-        frame = frames.frame_of(posterior, normal.dense() if kind == "dense" else normal, rng)
+        frame = frames.frame_of(
+            posterior, density, normal.dense() if kind == "dense" else normal, rng
+        )
     bend = coordinates.Bend.identity(frame.outer, density.size)
     bend = bend.like(bend.flat + 0.2 * rng.standard_normal(bend.flat.size))
-    at, z = coordinates.Coordinates(density, frame, bend), rng.standard_normal(density.size)
+    peaks = [
+        replace(fit.nested.regular[2], normal=Normal(np.array([x]), np.eye(1))) for x in (0, 1)
+    ]
+    part = Part(PeakMixture.of(peaks, np.zeros(1, int), posterior.periodic), 1)
+    density = part.density(density)
+    at, z = coordinates.Coordinates(density, frame, bend, part), rng.standard_normal(density.size)
     [logp], [gradient] = at.logp_and_gradient(z[None])
 
     jacobian = approx_fprime(z, lambda z: at.points(z[None])[0])
@@ -122,7 +131,7 @@ def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatc
     with pm.Model():
         pm.Gamma("rate", 2, 1)
         fit, rng = pmn.diagnose(**QUIET)._fit, np.random.default_rng(0)
-    frame = frames.frame_of(fit.posterior, fit.normal, rng)
+    frame = frames.frame_of(fit.posterior, fit.density, fit.normal, rng)
     at = coordinates.Coordinates(fit.posterior.density(), frame)
     monkeypatch.setattr(runner, "COMPILING", -np.inf)
     chains = runner.Runner(fit.posterior, at, options.Options(chains=4), rng)

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
+from pymc_normality._hierarchy.quadrature import Rule
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
-from pymc_normality._loo.integration import Integrator, Rule
+from pymc_normality._loo.integration import Integrator
 from pymc_normality._loo.local import Local
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.rungs import NORMAL_RULE
@@ -52,7 +53,8 @@ def test_the_downdate_is_the_closed_form_at_any_point():
         pm.Normal("y", mean, 0.3, observed=y)
     posterior = posterior_of(model)
     units, points = units_of(posterior, groups, None), rng.normal(size=(3, 12))
-    shared = Integrator(switchable(posterior, units.observations, points), units, points[0])
+    model = switchable(posterior, units.observations, points)
+    shared = Integrator(model, units, points[0], quadratic=True)
     found = Downdate(shared, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
     for logs, (sd_a, sd_b) in zip(found, np.exp(points[:, [0, 6]]), strict=True):
         covariance = sd_a**2 * cases.same(a) + sd_b**2 * cases.same(b) + 0.09 * np.eye(14)

@@ -10,7 +10,7 @@ from pymc_normality._core import density as densities
 from pymc_normality._core import normal
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes import mode as modes
+from pymc_normality._modes import hessian as hessians
 from pymc_normality._modes.search import search
 from pymc_normality._sampling.distributions import along_rays, fit_axes
 
@@ -55,8 +55,10 @@ def test_the_hessian_is_x_w_x(transposed):
 def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correlation, monkeypatch):
     monkeypatch.setattr(densities, "LARGE", 0)
     monkeypatch.setattr(normal, "TRIANGULAR", 50)
-    passes, measure = [], modes._measure
-    monkeypatch.setattr(modes, "_measure", lambda *args: passes.append(1) or measure(*args))
+    passes, measure = [], hessians.whitened_derivatives
+    monkeypatch.setattr(
+        hessians, "whitened_derivatives", lambda *args: passes.append(1) or measure(*args)
+    )
     density, prior = logistic(correlation)
     mode = search(density, np.zeros(111), np.random.default_rng(0), most=2).mode
     factor, p = mode.normal.factor, expit(WHOLE @ mode.point)
@@ -66,7 +68,7 @@ def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correla
     z = WHOLE @ factor
     third = -((z**2).T * p * (1 - p) * (1 - 2 * p)) @ z
     np.testing.assert_allclose(mode.third.sum(axis=0), third.sum(axis=0), atol=2e-3)
-    assert bool(passes) == bool(correlation)
+    assert (len(passes) > 1) == bool(correlation)  # one is for the third derivatives
 
 
 def test_lines_share_their_product():

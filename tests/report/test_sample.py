@@ -75,15 +75,17 @@ def test_no_mode_no_draws(name, method):
         pmn.diagnose(CASES[name](), random_seed=0).sample(method=method)
 
 
-def test_collapsed_weights_are_refused(monkeypatch):
-    monkeypatch.setattr(ladder, "temper", lambda *args: None)
+@pytest.mark.parametrize("method", ["auto", "corrected"])
+def test_nuts_stands_in_for_weights_that_collapse(method, monkeypatch):
+    monkeypatch.setattr(ladder, "LADDER", ladder.LADDER[:2])
+    monkeypatch.setattr(ladder.Importance, "improved", lambda *_: None)
     with pm.Model():
-        v, x = pm.Normal("v", 0, 3, shape=30), pm.Flat("x", shape=30)
-        pm.Potential("funnels", pm.logp(pm.Normal.dist(0, pm.math.exp(v)), x))
+        pm.MvStudentT("x", 8, mu=np.zeros(60), scale=np.eye(60))
         report = pmn.diagnose(random_seed=0, progressbar=False)
     assert (report.verdict, report.advice) == ("inadequate", "mcmc")
-    with pytest.raises(pmn.NormalityError, match=r"k-hat.*Run MCMC"):
-        report.sample()
+    draws = report.sample(600, chains=4, method=method, random_seed=0)["posterior"]
+    assert draws.attrs["method"] == "nuts"
+    assert stats.kstest(draws["x"].values.ravel(), stats.t(8).cdf).statistic < 0.04
 
 
 def test_thirty_funnels_are_drawn_exactly():

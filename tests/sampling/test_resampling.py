@@ -1,4 +1,4 @@
-"""Proposals, resampling and tempering, on Neal's funnel, whose law is known."""
+"""Proposals and resampling, on Neal's funnel, whose law is known."""
 
 import numpy as np
 import pytest
@@ -7,18 +7,15 @@ from scipy import stats
 from pymc_normality._budget import Budget, spending
 from pymc_normality._core.density import Density
 from pymc_normality._core.normal import Normal
-from pymc_normality._modes.mode import polish
 from pymc_normality._modes.search import search
-from pymc_normality._modes.tails import endless_tails
 from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import weighted_draws
 from pymc_normality._sampling.proposal import Proposal, first_proposal
-from pymc_normality._sampling.tempering import temper
 from pymc_normality._weighing.missed import Missed
 from pymc_normality._weighing.pursuit import Pursuit
 from pymc_normality._weighing.resampling import Order, resample
 from pymc_normality._weighing.run import Run
-from pymc_normality._weighing.rungs import Importance, Tempering
+from pymc_normality._weighing.rungs import Importance
 
 
 def funnel(size, sd):
@@ -64,40 +61,6 @@ def test_a_run_that_kept_its_points_is_resampled_once(look):
     assert np.isin(first[:, 0], shown.kept.points[:, 0]).any()
     assert not np.isin(second[:, 0], shown.kept.points[:, 0]).any()
     assert stats.kstest(first[:, 0], stats.norm(0, 0.5).cdf).statistic < 0.04
-
-
-def test_tempering_finds_a_funnel_and_its_integral():
-    rng = np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        run = Run(Tempering(temper(funnel(4, 0.7), Normal(np.ones(4), np.eye(4)), rng)), rng)
-        points = resample(run, rng, Order(4000))[0].points
-    assert run.log_evidence.log == pytest.approx(0, abs=4 * run.log_evidence.mcse)
-    assert stats.kstest(points[:, 0], stats.norm(0, 0.7).cdf).statistic < 0.035
-    assert stats.kstest(points[:, 1] * np.exp(-points[:, 0]), stats.norm.cdf).statistic < 0.035
-
-
-def test_tempering_refuses_particles_that_drift_for_ever():
-    def both(x):
-        return -np.log1p(x[:, 0] ** 2) / 4, -x / (1 + x**2) / 2
-
-    improper = Density(lambda x: both(x)[0], both, ["x"])
-    with np.errstate(all="ignore"), spending(Budget(1e9)):
-        assert temper(improper, Normal(np.zeros(1), np.eye(1)), np.random.default_rng(0)) is None
-
-
-def test_a_marginal_that_never_falls_is_endless():
-    def logp(x):
-        return np.logaddexp(-np.exp(x[:, 0]) + x[:, 0], -6) - x[:, 1] ** 2 / 2
-
-    def both(x):
-        share = np.exp(-np.exp(x[:, 0]) + x[:, 0] - logp(x) - x[:, 1] ** 2 / 2)
-        return logp(x), np.column_stack([share * (1 - np.exp(x[:, 0])), -x[:, 1]])
-
-    density = Density(logp, both, ["level", "normal"])
-    with np.errstate(all="ignore"):
-        assert endless_tails(density, polish(density, np.zeros(2)), np.zeros(2)) == [0]
-        proper = funnel(3, 1.0)
-        assert endless_tails(proper, polish(proper, np.zeros(3)), np.ones(3)) == []
 
 
 def test_resampling_repairs_a_poor_proposal():

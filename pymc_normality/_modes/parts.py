@@ -1,9 +1,8 @@
-"""Give each of several peaks its share of the draws, although no chain crosses between them.
+"""Split a density with several peaks into parts with one each, which add up to it exactly.
 
-The posterior p is split into parts p·r, one for each peak, where r is the peak's *responsibility*
-under the mixture of their normals. The parts add up to p exactly, whatever the normals are. Each
-is smooth and falls away towards the other peaks, so its chains stay in it (umbrella sampling).
-Bridge sampling gives the mass of each part, and so how many of its draws to take.
+A part is the density times a peak's *responsibility* under the mixture of their normals. It is
+smooth, and falls away towards the other peaks. So a proposal that is fitted to it keeps to its own
+peak, and so do its Markov chains (umbrella sampling), however rough the normals are.
 """
 
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ DIFFERENT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class PeakMixture:
     """The peaks' marginal normals in the ``coordinates`` in which they differ.
 
     Attributes
@@ -43,7 +42,7 @@ class Partition:
     periods: Array | None
 
     @classmethod
-    def of(cls, peaks: Sequence[Mode], coordinates: Array, periodic: Array) -> "Partition":
+    def of(cls, peaks: Sequence[Mode], coordinates: Array, periodic: Array) -> "PeakMixture":
         """For peaks in these coordinates of a model, all of whose angles ``periodic`` marks."""
         sds = np.array([peak.normal.sd for peak in peaks])
         gaps = np.ptp([peak.point for peak in peaks], axis=0) / sds.min(axis=0)
@@ -79,27 +78,27 @@ class Partition:
 class Part:
     """The part of a posterior that belongs to the peak with this ``index``."""
 
-    partition: Partition
+    mixture: PeakMixture
     index: int
 
     def log_responsibility(self, points: Any, xp: Any = np) -> Any:
         """At points of shape ``(batch, size)``."""
-        return self.partition.log_responsibilities(points, xp)[0][self.index]
+        return self.mixture.log_responsibilities(points, xp)[0][self.index]
 
     def density(self, whole: Density) -> Density:
         """The whole density times the responsibility."""
-        partition = self.partition
+        mixture = self.mixture
 
         def logp(points: Array) -> Array:
             return np.fmax(whole.logp(points) + self.log_responsibility(points), -np.inf)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             logp, gradient = whole.logp_and_gradient(points)
-            logs, whitened = partition.log_responsibilities(points)
+            logs, whitened = mixture.log_responsibilities(points)
             pulls = np.exp(logs)
             pulls[self.index] -= 1
-            slopes = pulls[:, :, None] * whitened @ partition.whitenings
-            gradient[:, partition.coordinates] += slopes.sum(axis=0)
+            slopes = pulls[:, :, None] * whitened @ mixture.whitenings
+            gradient[:, mixture.coordinates] += slopes.sum(axis=0)
             return np.fmax(logp + logs[self.index], -np.inf), gradient
 
         return whole.altered(logp, logp_and_gradient)
