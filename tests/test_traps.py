@@ -13,8 +13,10 @@ from scipy import stats
 
 import pymc_normality as pmn
 from pymc_normality._fitting import propriety
+from pymc_normality._fitting.fit import fit_posterior
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.profile import Profile
+from pymc_normality._screen.diagnosis import posterior_of
 
 QUIET = {"random_seed": 0, "progressbar": False}
 # A thousand independent draws have a Kolmogorov distance over 0.06 once in 700 runs.
@@ -222,6 +224,16 @@ def test_a_tail_that_was_not_followed_rules_out_adequate_and_is_not_refused(monk
     with pytest.warns(pmn.NormalityWarning, match="Not checked: whether the tail of x ends"):
         attrs = pmn.sample(report, 100, chains=2, **QUIET)["posterior"].attrs
     assert attrs["method"] == "nuts" and "passed their checks" not in attrs["route"]
+
+
+@pytest.mark.parametrize(("power", "doubted"), [(0.8, True), (6, False)])
+def test_the_tails_of_thousands_of_flat_effects_are_not_taken_on_trust(power, doubted):
+    with pm.Model() as model:
+        with_density(lambda x: -power / 2 * pt.log1p(x**2).sum(), 1300)
+    check = fit_posterior(
+        posterior_of(model), np.random.default_rng(0), sparse=True
+    ).propriety.check
+    assert check.passed != doubted
 
 
 def test_a_potential_that_undoes_a_proper_prior_is_doubted_and_not_refused():

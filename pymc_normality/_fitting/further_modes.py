@@ -7,7 +7,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import Fit, fit_marginalized, fit_posterior, refit
-from pymc_normality._fitting.searching import room_to_search
+from pymc_normality._fitting.searching import room_for
 from pymc_normality._modes.landscape import Landscape
 
 ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as unfinished
@@ -40,8 +40,7 @@ def with_modes_from(judged: Judged, points: Array, rng: np.random.Generator) -> 
     """
     fit = judged.fit
     landscape, coordinates = next(x for x in _landscapes(fit) if x[1].size == points.shape[1])
-    density = landscape.density
-    with room_to_search(density.size, 4 * density.cost, 4 * density.overhead):
+    with room_for(landscape.density):
         if not len(summits := landscape.new_summits(points)):
             return None
         known = np.vstack([summits, *(peak.point for peak in landscape.peaks)])

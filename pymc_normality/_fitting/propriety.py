@@ -4,6 +4,7 @@ With proper priors and no Potential it is taken to be. It is *proved* not to be 
 coordinate whose prior is not known to be proper, and whose mass is shown not to thin.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,12 +16,15 @@ from pymc_normality._core.checks import PASSED, Check, failed
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Traits
 from pymc_normality._fitting import causes
-from pymc_normality._fitting.searching import room_to_search
+from pymc_normality._fitting.searching import room_for
 from pymc_normality._hierarchy.fit import NestedFit
+from pymc_normality._hierarchy.marginal import InnerSolver
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.differences import probe_signs
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.peaks import OPTIONS as PEAKS
 from pymc_normality._modes.profile import OPTIONS, Tail, profile
 
 # Standard deviations at which tails are screened. A normal has fallen by twice the profile's depth.
@@ -77,12 +81,12 @@ def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool)
     return found.tail if is_log or found.is_level else Tail.UNKNOWN
 
 
-def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) -> Propriety:
+def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) -> Propriety | None:
     """Follow the suspect tails of one peak, and those of the ``scales`` whatever their height."""
     # Where the density is concave given the rest, a tail with no end must be one of the rest's.
     axes = np.flatnonzero(~traits.bounded & ~(landscape.hints.concave & bool(landscape.mode)))
     if not axes.size:
-        return Propriety()
+        return None
     heights = np.where(scales[axes, None], np.inf, _suspects(landscape, peak, axes))
     tails: dict[Tail, list[int]] = {tail: [] for tail in Tail}
     for index in np.argsort(-heights.ravel(), kind="stable")[: np.sum(heights > -OPTIONS.depth)]:
@@ -95,7 +99,7 @@ def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) ->
         return Propriety(failed(causes.endless_reason(traits.of(long))))
     # Under a proper prior, a tail that cannot be followed is no reason for doubt.
     unknown = sorted({axis for axis in tails[Tail.UNKNOWN] if traits.open_ended[axis]})
-    return Propriety(causes.unfollowed_tail(traits.of(unknown))) if unknown else Propriety()
+    return Propriety(causes.unfollowed_tail(traits.of(unknown))) if unknown else None
 
 
 def _of_landscape(landscape: Landscape, traits: Traits, scales: Array) -> list[Propriety | None]:
@@ -109,28 +113,56 @@ def _of_landscape(landscape: Landscape, traits: Traits, scales: Array) -> list[P
         return found
     if not landscape.peaks:
         return [Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))]
-    return [_of_peak(landscape, landscape.peaks[0], traits, scales)]
+    return [_of_peak(landscape, peak, traits, scales) for peak in landscape.peaks]
+
+
+def _of_effects(solver: InnerSolver, traits: Traits) -> Propriety | None:
+    """The marginal says nothing of the tails of effects whose prior may be improper.
+
+    There may be too many for a profile each. But far out, the slope times the distance is the power
+    by which a tail falls, and one gradient gives that for them all.
+    """
+    hierarchy, anchor = solver.hierarchy, solver.anchor
+    open_ended = traits.open_ended[hierarchy.inner]
+    if solver.quadratic or hierarchy.concave or not open_ended.any():
+        return None
+    centre = hierarchy.join(anchor.outer, anchor.effects)
+    sd = hierarchy.derivatives(centre[None])[2][0, : open_ended.size] ** -0.5
+    move = PEAKS.wide * sd * open_ended * probe_signs(sd.size)[0]
+    moves = np.array([move, -move])
+    slopes = hierarchy.density.gradient(hierarchy.join(anchor.outer, anchor.effects + moves))
+    slow = (-hierarchy.effects(slopes) * moves < 1 + OPTIONS.heavy).any(axis=0) & open_ended
+    return (
+        Propriety(causes.unfollowed_tail(traits.of(hierarchy.inner[slow]))) if slow.any() else None
+    )
+
+
+def _findings(
+    posterior: Posterior, joint: Landscape, nested: NestedFit | None
+) -> Iterator[Propriety | None]:
+    """On the marginal of a hierarchy's outer parameters, which are few; or else jointly."""
+    traits, landscape = posterior.traits, joint
+    scales = posterior.governing & traits.open_ended  # the usual way for a hierarchy to be improper
+    if nested and (why := nested.irregularity):
+        yield _of_dead_end(why, traits, causes.endless_reason(traits.of(why.coordinates)))
+    elif nested:
+        solver, landscape, _ = nested.regular
+        yield _of_effects(solver, traits)
+        traits, scales = traits.of(solver.hierarchy.outer), scales[solver.hierarchy.outer]
+    with room_for(landscape.density):
+        found = _of_landscape(landscape, traits, scales)
+    yield from found
 
 
 def check_propriety(posterior: Posterior, joint: Landscape, nested: NestedFit | None) -> Propriety:
-    """On the marginal of a hierarchy's outer parameters, which are few; or else jointly."""
-    traits, landscape, found = posterior.traits, joint, []
+    """A proof of impropriety if there is one, and else the first objection."""
+    traits, first = posterior.traits, None
     if traits.bounded.all():
         return Propriety()
-    scales = posterior.governing & traits.open_ended  # the usual way for a hierarchy to be improper
-    if nested and (why := nested.irregularity):
-        found.append(_of_dead_end(why, traits, causes.endless_reason(traits.of(why.coordinates))))
-    elif nested:
-        solver, landscape, _ = nested.regular
-        traits, scales = traits.of(solver.hierarchy.outer), scales[solver.hierarchy.outer]
-    density = landscape.density
-    with (
-        np.errstate(all="ignore"),
-        room_to_search(density.size, 4 * density.cost, 4 * density.overhead),
-        suppress(_budget.OutOfTime),
-    ):
-        if not any(x and x.is_improper for x in found):
-            found = _of_landscape(landscape, traits, scales) + found
-        objections = [x for x in found if x and not x.check.passed]
-        return max(objections, key=lambda x: x.is_improper, default=Propriety())
-    return Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))
+    with np.errstate(all="ignore"), suppress(_budget.OutOfTime):
+        for found in filter(None, _findings(posterior, joint, nested)):
+            if found.is_improper:
+                return found
+            first = first or found
+        return first or Propriety()
+    return first or Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))

@@ -42,6 +42,11 @@ def room_to_search(size: int, work: float, overhead: float) -> Iterator[None]:
         budget.limit = max(limit, budget.spent + limit / 2)
 
 
+def room_for(density: Density) -> AbstractContextManager[None]:
+    """``room_to_search`` a density that is already made. A gradient costs some four values."""
+    return room_to_search(density.size, 4 * density.cost, 4 * density.overhead)
+
+
 def _hints(posterior: Posterior, density: Density, rng: np.random.Generator, inner: Array) -> Hints:
     """What a search is told of the model. The coordinates ``inner`` are to be integrated out."""
     # Given its scales a regression is concave, and integrating out its effects leaves it so.

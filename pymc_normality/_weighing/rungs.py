@@ -72,7 +72,7 @@ class Rung(ABC):
     def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
         """Points that Markov chains reach from these draws, and their log densities.
 
-        None if the weights need no such witness.
+        None for a rung that has no such chains, or a density that is concave.
         """
         return None
 
