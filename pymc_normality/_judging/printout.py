@@ -60,10 +60,8 @@ def checks(results: Results) -> str:
         error = max(results.log_evidence_mcse, 0.01)  # no less than the rounding
         own = f" (the normal gives {results.laplace.log_evidence:.2f})" if results.laplace else ""
         parts.append(f"log evidence {results.log_evidence:.2f} ± {error:.2f}{own}")
-    if results.importance_draws and np.isnan(results.khat):
-        parts.append(
-            f"by tempering, effective size {results.ess:,.0f} of {results.importance_draws:,} draws"
-        )
+    if results.importance_draws and np.isnan(results.khat):  # equal weights have no tail
+        parts.append(f"effective size {results.ess:,.0f} of {results.importance_draws:,} draws")
     elif results.importance_draws:
         trusted = bool(np.isfinite(results._column("true_lower")).any())
         harmless = bool(results.khat > KHAT_LIMIT) and trusted

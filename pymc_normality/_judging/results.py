@@ -129,8 +129,9 @@ class Results:
             ``mode`` and ``sd`` are those of the normal and ``mean`` the second-order posterior
             mean, all carried to the natural scale by the delta method. ``four_r_star`` is the
             scalar's own 4R*. Each error comes with its Monte Carlo standard error, and ``method``
-            says whether it was found by "importance" sampling, its "nested" form, "tempering", or
-            along a "ray". ``lower`` and ``upper`` are the normal's central 95% interval, and
+            says whether it was found by "importance" sampling, its "nested" form, along a "ray",
+            or from the final "draws" of ``pmn.sample``; reports of earlier releases may also say
+            "tempering". ``lower`` and ``upper`` are the normal's central 95% interval, and
             ``true_lower`` and ``true_upper`` the posterior's, or NaN where the evidence does not
             reach. ``integration_error`` is given for the outer scalars of a nested normal.
         """

@@ -1,5 +1,7 @@
 """Find the modes of a density, or why it has none (and Kass and Slate's third derivatives).
 
-Read ``climb``, ``differences``, ``noise``, ``mode``, ``starts`` and ``search``; then ``irregular``,
-``multimodal_scan``, ``tails``, ``third_order`` and ``stencil``.
+To climb: ``newton`` with ``hessian`` and ``differences``, ``climb`` and ``mode``. To search:
+``starts`` and ``search``, which ends in a ``landscape`` of ``peaks``, each with one of the
+``parts`` of the density. To explain: ``profile``, ``runaway`` and ``irregular``. ``noise``,
+``multimodal_scan`` and ``third_order`` stand alone.
 """

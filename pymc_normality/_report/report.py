@@ -82,7 +82,7 @@ class Report(Diagnosis):
     khat, ess : float
         The Pareto k-hat and the effective size of the ``importance_draws`` weighted draws. They
         rate the evidence, not the normal: the draws come from a proposal that was adapted. In a
-        hierarchy they count outer draws. After tempering there is no k-hat.
+        hierarchy they count outer draws.
     mode_shares : list of float
         The share of the mass in each mode found, the highest first.
     draws_check : DrawsCheck or None
@@ -122,7 +122,7 @@ class Report(Diagnosis):
         random_seed: Seed = None,
         progressbar: bool = True,
     ) -> Container:
-        """Draw from the posterior as the report advises, which is without MCMC.
+        """Draw from the posterior as the report advises, and without MCMC if it can.
 
         Parameters
         ----------
@@ -130,9 +130,9 @@ class Report(Diagnosis):
             The draws in each chain, and the chains.
         method : {"auto", "laplace", "corrected", "nuts"}
             "laplace" draws from the normal that was judged, whatever the verdict. "corrected"
-            resamples a proposal adapted to the posterior, or failing that tempers. "auto"
-            takes the normal if it is adequate for every free variable, and corrects it if not; it
-            runs NUTS only if a correction that was advised fails after all.
+            resamples a proposal adapted to the posterior. "auto" takes the normal if it is
+            adequate for every free variable, and corrects it if not. Under both, NUTS stands in
+            if the screen found all the mass and only the weights fail.
         var_names, log_likelihood, nuts_sampler, tune, target_accept
             As in ``pmn.sample``.
         random_seed : int or Generator, optional
@@ -143,12 +143,13 @@ class Report(Diagnosis):
         InferenceData or DataTree
             As from ``pmn.sample``. Except after NUTS, the ``posterior`` group's ``attrs`` hold
             ``khat``, ``proposals`` and ``ess``, and for corrected draws the ``correction``:
-            "importance", "nested" or "tempering".
+            "importance" or "nested".
 
         Raises
         ------
         NormalityError
-            If the correction cannot be trusted. Call ``pmn.sample(report)`` then.
+            If there is no regular mode to correct from, or some mass is unaccounted for. Call
+            ``pmn.sample(report)`` then.
 
         Examples
         --------
