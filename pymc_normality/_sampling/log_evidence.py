@@ -13,6 +13,7 @@ from pymc_normality._sampling.chains import Chains
 from pymc_normality._sampling.distributions import Gaussian
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
 from pymc_normality._sampling.proposal import Component, Proposal
+from pymc_normality._sampling.stopping import StoppingRule
 
 WANTED_ERROR = 3e-4  # three of these move a 95% probability by under 0.001
 WORK = 3e8  # array elements, at about a nanosecond each
@@ -50,16 +51,20 @@ def from_draws(draws: WeightedDraws) -> LogEvidence:
 
 
 def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator) -> LogEvidence:
-    """From as many draws as Hodges' bounds need."""
-    budget = np.clip(WORK / (density.cost + 500 + 60 * density.size), 4096, MAX_DRAWS)
-    batch, parts = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192)), []
-    while True:
-        new = weighted_draws(density, proposal, rng, batch)
-        parts.append(replace(new, points=np.empty((batch, 0))))
-        parts = [draws := WeightedDraws.joined(parts)]
+    """The log evidence to within ``WANTED_ERROR``, or as near as the work allows."""
+    most = np.clip(WORK / (density.cost + 500 + 60 * density.size), 4096, MAX_DRAWS)
+    batch = int(np.clip(BATCH_ELEMENTS // density.size, 512, 8192))
+    rule = StoppingRule(WANTED_ERROR, most=most, slack=np.inf)
+    parts = []
+    more = batch
+    while more:
+        for start in range(0, more, batch):
+            new = weighted_draws(density, proposal, rng, min(batch, more - start))
+            parts.append(WeightedDraws.joined([replace(new, points=np.empty((len(new), 0)))]))
+        draws = WeightedDraws.joined(parts)
         found = from_draws(draws)
-        if not found.mcse > WANTED_ERROR or len(draws) >= budget:
-            return replace(found, trusted=found.trusted and draws.weights.reliable)
+        more = int(rule.decide(len(draws), found.mcse).draws)
+    return replace(found, trusted=found.trusted and draws.weights.reliable)
 
 
 def _bridge(

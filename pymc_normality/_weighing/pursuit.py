@@ -11,9 +11,11 @@ from scipy.special import softmax
 from pymc_normality import _budget
 from pymc_normality._core.density import Array
 from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.psis import MIN_ESS
+from pymc_normality._sampling.stopping import StoppingRule, weights_error
 from pymc_normality._weighing.judged_marginals import Errors, JudgedMarginals
 from pymc_normality._weighing.missed import Missed
-from pymc_normality._weighing.run import SAFE_EFFICIENCY, Run
+from pymc_normality._weighing.run import Run
 from pymc_normality._weighing.rungs import Rung
 from pymc_normality._weighing.tally import UNTRUSTED, Tally
 
@@ -28,13 +30,19 @@ REFIT_WORK = 3e7  # besides evaluations of the model
 ENDLESS = 0.9  # a k-hat
 MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
-DOUBLING_WORK = 2e8  # beyond which a run grows by only half before it is looked at again
 RAY_DRAWS = 1500  # that cost as much as rays do
-INTERVAL_WORK, INTERVAL_ESS = 3e7, 8000  # so many put an interval's probability within 0.005
+INTERVAL_WORK = 3e7  # for the true intervals of a cheap model
 INTEGRAL_ESS = 1500  # so many put the error of Laplace's integral within about 0.02
-DECISIVE_ESS = 2500  # so many decide any scalar at the default tolerance
 # Among fewer parameters, weights fail only because of something real, which a ray would miss.
 MANY_PARAMETERS = 10
+
+# Errors are those of ``weights_error``, which is one over the root of the effective size.
+# While a question is open the draws double, if they can give weights that may be believed.
+ANSWERING = StoppingRule(MIN_ESS**-0.5, most=MAX_DRAWS)
+# An effective size of 8,000 puts an interval's probability within 0.005.
+INTERVALS = StoppingRule(8000**-0.5, most=MAX_DRAWS, slack=np.inf)
+# One of 2,500 decides any scalar at the default tolerance. Where it is out of reach, rays may.
+DECIDING = StoppingRule(2500**-0.5, slack=1.0)
 
 
 class Need(IntEnum):
@@ -223,26 +231,25 @@ class Pursuit:
         run = self.best.run
         if self.best.tried_rays or self._question is None or self._budget.left <= 0:
             return False
-        reach = run.weights.efficiency * (len(run.draws) + left / run.cost)
+        decision = DECIDING.decide(len(run.draws), weights_error(run.weights), left / run.cost)
         many = self._question.judged.foremost.size >= MANY_SCALARS
         late = len(run.draws) > 2 * run.rung.first or not self._wanted(left)
         # A figure that can change no verdict is not worth more than its share.
         price = RAY_DRAWS * run.cost * (self.best.need <= Need.REFINING)
-        return (reach < DECISIVE_ESS and left > price) or (many and late)
+        return (bool(decision.escalate) and left > price) or (many and late)
 
     def _wanted(self, left: float) -> int:
-        """The further draws that would help, and can be paid for."""
+        """The draws to add to the best run, given the work that is ``left`` for its question."""
         run = self.best.run
-        count, weights = len(run.draws), run.weights
-        if self._question and self._question.intervals and weights.usable:
-            short = (1.1 * INTERVAL_ESS / weights.efficiency - count) * (weights.ess < INTERVAL_ESS)
-            left = max(left, min(INTERVAL_WORK - count * run.cost, short * run.cost))
-        step = np.clip(DOUBLING_WORK / run.cost, count / 2, count)
-        more = int(min(left / run.cost, step, MAX_DRAWS - count))
+        weights = run.weights
+        count = len(run.draws)
         # Under a tail this heavy the effective size stops growing with the draws.
         stalled = weights.khat > ENDLESS and not weights.reliable and count >= 4 * run.rung.first
-        hopeful = weights.efficiency >= SAFE_EFFICIENCY / 4 and not stalled
-        return more if more >= count / 4 and hopeful else 0
+        error = np.inf if stalled else weights_error(weights)
+        decision = ANSWERING.decide(count, error, left / run.cost, doubted=True)
+        if not decision.draws and self._question and self._question.intervals and weights.usable:
+            decision = INTERVALS.decide(count, error, INTERVAL_WORK / run.cost - count)
+        return int(decision.draws)
 
     def _extend(self, count: int) -> None:
         run, self._latest = self.best.run, self.best

@@ -6,14 +6,16 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._sampling.importance import WeightedDraws
+from pymc_normality._sampling.stopping import MIN_EFFICIENCY, StoppingRule, weights_error
 from pymc_normality._weighing.run import Run
 
 # The effective size of the weights behind a thousand draws: that which puts any probability within
 # 0.016, and the least that will do where it would take more than DRAW_WORK.
 WANTED, LEAST, DRAW_WORK = 4000, 400, 6e8
-MIN_EFFICIENCY = 0.01  # below one useful draw in 100, MCMC is cheaper, and safer too
 HEAVIEST = 0.025  # one draw moves every probability by its share, whatever k-hat says
 SPARE = 1.1  # the draws that thinning aims at, for each that is wanted
+SHORTFALL = 0.7  # the share of the planned effective size that will do, as the plan is an estimate
+OVERRUN = 3  # times the planned draws, beyond which the rung is not what it was shown to be
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +96,19 @@ def resample(shown: Run, rng: np.random.Generator, order: Order) -> tuple[Resamp
     run = shown.handed_to(thinned.add) if again else Run(rung, rng, thinned.add, proposals)
     if len(run.draws) < 0.9 * proposals:
         run.extend(rng, proposals - len(run.draws))
-    # A doubtful tail often turns out to be bounded when more of it is seen.
-    while len(run.draws) < 3 * proposals and run.weights.efficiency >= MIN_EFFICIENCY:
+    rule = StoppingRule((SHORTFALL * ess) ** -0.5, most=OVERRUN * proposals)
+    while True:
         weights = run.weights
+        # Thinning that has given too few points calls for more draws in proportion.
+        error = max(weights_error(weights), rule.error * np.sqrt((count + 1) / thinned.total))
+        # A doubtful tail often turns out to be bounded when more of it is seen.
         even = weights.usable and weights.values.max() <= HEAVIEST
-        if even and weights.ess >= 0.7 * ess and thinned.total >= count + 1:
-            if shown.has_more_mass(run):
-                break
-            points, sources = thinned.chains(order.draws, order.chains, rng)
-            ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
-            return Resampled(points, ess, rung.name, run.draws.shares.size, run.khat), run
-        run.extend(rng, proposals // (4 if even else 1))
-    return None, run
+        decision = rule.decide(len(run.draws), error, doubted=not even)
+        if not decision.draws:
+            break
+        run.extend(rng, int(decision.draws))
+    if decision.escalate or shown.has_more_mass(run):
+        return None, run
+    points, sources = thinned.chains(order.draws, order.chains, rng)
+    ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
+    return Resampled(points, ess, rung.name, run.draws.shares.size, run.khat), run
