@@ -39,7 +39,7 @@ class Estimates:
         """The error, with an allowance for a heavy tail."""
         return self.error * np.where(self.khat > FINITE_VARIANCE, HEAVY, 1)
 
-    def within(self, error: float) -> Array:
+    def within(self, error: Array | float) -> Array:
         return (self.risk <= error) & (self.khat <= good_khat(self.draws))
 
     def take(self, chosen: Array) -> "Estimates":

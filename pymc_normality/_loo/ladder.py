@@ -7,43 +7,45 @@ from functools import partial
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._loo.draws import FIRST, MOST, USUAL, Draws
-from pymc_normality._loo.estimates import AIM, ENOUGH, Estimates, Tally, good_khat
+from pymc_normality._loo.draws import FIRST, Draws
+from pymc_normality._loo.estimates import AIM, ENOUGH, Tally
 from pymc_normality._loo.rungs import Plain, Rung, integrating, is_concave
 from pymc_normality._loo.units import Units
+from pymc_normality._sampling.stopping import Decision, StoppingRule
 from pymc_normality._screen.reach import Reach
 from pymc_normality._weighing.ladder import screening_work
 
 SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
-PILOT = 100  # draws that show whether a rung is worth going on with, and settle nothing
-STAGES = (PILOT, 200, 500, FIRST, USUAL, 4000, MOST)
+# Draws that show whether a rung is worth going on with, and settle nothing. They double to FIRST.
+PILOT = FIRST // 8
 TRIAL = 400  # draws that a new rung takes to settle a unit, on average and with its failures
 GAIN = 0.85  # the factor in the scatter of a unit's ratios for which it changes its rung
 BETTER, TRIFLE = 2, 8e7  # a better rung is worth this factor in work, and this much more
-SLACK = 1.5  # the factor by which the draws that a unit needs may well be overstated
 BATCH_ELEMENTS = 2**22
 
 
 @dataclass(eq=False)
 class _Track:
-    """Units that are followed together on one rung, and the draws that each may need in all."""
+    """Units that are followed together on one rung, and the error of each on it."""
 
     rung: Rung
     units: Array
     tally: Tally
-    needed: Array
+    error: Array
 
     def keep(self, units: Array) -> None:
         chosen = np.isin(self.units, units)
-        self.units, self.needed = self.units[chosen], self.needed[chosen]
+        self.units = self.units[chosen]
+        self.error = self.error[chosen]
         self.tally.keep(chosen)
 
 
-def _needed(found: Estimates) -> Array:
-    """A k-hat from few draws is too noisy to count, and a bad one from many seldom mends soon."""
-    wary = np.fmax(found.risk, 2 * ENOUGH * (found.khat > good_khat(found.draws)))
-    error = np.where(found.draws >= FIRST, wary, found.error)
-    return found.draws * np.fmax(error / ENOUGH, 1) ** 2
+def wanted_error(draws: Array | int) -> Array:
+    """The Monte Carlo error at which each unit is settled by so many draws.
+
+    It is smaller for few draws, whose scatter is more likely to understate it.
+    """
+    return np.where(draws >= FIRST, ENOUGH, AIM)
 
 
 def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
@@ -92,7 +94,7 @@ class Ladder:
         self.split = np.empty(0, int)
         self._walled = _walled(units, draws.points, rng)
         self.bar(self._walled)
-        self._tracks = [_Track(Plain(units), np.arange(units.count), tally, _needed(self.best))]
+        self._tracks = [_Track(Plain(units), np.arange(units.count), tally, self.best.risk)]
         # Each unit's best track, and the scatter of its ratios at the pilot's draws. Rungs are
         # compared on the same draws, since a few of those can decide the scatter.
         self._track, self._scatter = np.zeros(units.count, int), self.best.error * np.sqrt(count)
@@ -108,34 +110,38 @@ class Ladder:
         count = 1 + (stop - start) * self.units.members.size // BATCH_ELEMENTS
         return np.array_split(np.arange(start, stop), min(count, stop - start))
 
+    def _decide(self, track: _Track, error: Array, affordable: Array | float = np.inf) -> Decision:
+        """For units of a track that are not settled, with these errors ``(units,)``."""
+        rule = StoppingRule(ENOUGH, first=PILOT, most=self.draws.most)
+        return rule.decide(track.tally.draws, error, affordable, doubted=True)
+
     def _members(self, index: int) -> tuple[_Track, Array, Array]:
         """A track, the places of the units that it may yet settle, and those of its riders."""
         track = self._tracks[index]
         own = (self._track[track.units] == index) | (track.tally.draws == 0)
-        within = (track.needed <= SLACK * self.draws.most) & (track.tally.draws < self.draws.most)
+        within = ~self._decide(track, track.error).escalate
         settled, risk = self.settled[track.units], self.best.risk[track.units]
         riders = np.flatnonzero(own & settled & (risk > AIM / 4))
         return track, np.flatnonzero(own & within & ~settled), riders[np.argsort(-risk[riders])]
 
     def _pays(self, index: int, other_way: Callable[[Array], Array]) -> bool:
-        """Whether more draws on a track may save work, given that of settling units otherwise."""
+        """Whether a track's units can be settled for the work that their other way would take."""
         track, going, _ = self._members(index)
         if not going.size:
             return False
-        units, whole = track.units[going], other_way(self._open).sum()
+        units = track.units[going]
+        saved = other_way(self._open).sum()
+        if (rest := np.setdiff1d(self._open, units)).size:
+            saved -= other_way(rest).sum()
         each = track.rung.work(units).sum()
-        for stage in (x for x in STAGES if x > track.tally.draws):
-            work = each * (stage - track.tally.draws)
-            work += self.draws.cost * max(stage - len(self.draws.points), 0)
-            done = units[track.needed[going] <= stage * (SLACK if stage >= self.draws.most else 1)]
-            if done.size and work < whole:
-                rest = np.setdiff1d(self._open, done)
-                if not rest.size or work < whole - other_way(rest).sum():
-                    return True
-        return False
+        in_hand = len(self.draws.points) - track.tally.draws
+        # Draws beyond those in hand must be made too.
+        cost = self.draws.cost
+        affordable = min(saved / each, (saved + in_hand * cost) / (each + cost))
+        return not self._decide(track, track.error[going].max(), affordable).escalate
 
     def _advance(self, index: int) -> None:
-        """To a track's next stage, with the units that this may settle for less than a refit.
+        """Double a track's draws, for the units that this may settle for less than a refit.
 
         Settled units ride along where that is little work. An estimate errs upwards if it is kept
         because its error looks small, and over many units that adds up.
@@ -143,15 +149,21 @@ class Ladder:
         track, going, riders = self._members(index)
         if not going.size:
             return
-        tally, work = track.tally, track.rung.work(track.units[going])
-        stage, order = next(x for x in STAGES if x > tally.draws), np.argsort(work)
-        order = order[(work * (track.needed[going] - tally.draws))[order] <= self.refit_work]
-        order = order[(stage - tally.draws) * work[order].cumsum() <= self._left]
-        self._left -= (stage - tally.draws) * work[order].sum()
+        tally = track.tally
+        work = track.rung.work(track.units[going])
+        decision = self._decide(track, track.error[going], self.refit_work / work)
+        more = int(decision.draws.max())
+        order = np.argsort(work)
+        order = order[~decision.escalate[order]]
+        order = order[more * work[order].cumsum() <= self._left]
+        if not order.size:
+            track.keep(np.empty(0, int))
+            return
+        self._left -= more * work[order].sum()
         units = track.units[np.sort(going[order])]
-        spare = max(work[order].sum() / 2, TRIFLE / 2 / stage)
-        track.keep(track.rung.filled(units, track.units[riders], spare) if units.size else units)
-        if units.size and (count := self.draws.extend(stage)) > tally.draws:
+        spare = max(work[order].sum(), TRIFLE / (tally.draws + more)) / 2
+        track.keep(track.rung.filled(units, track.units[riders], spare))
+        if (count := self.draws.extend(tally.draws + more)) > tally.draws:
             for part in self._chunks(tally.draws, count):
                 logs = track.rung.log_ratios(self.draws.points[part], track.units, self.rng)
                 tally.add(logs, self.draws.groups[part])
@@ -162,19 +174,20 @@ class Ladder:
         track = self._tracks[index]
         found, units, count = track.tally.estimates(), track.units, track.tally.draws
         found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
-        track.needed = _needed(found)
+        # A k-hat from few draws is too noisy to count.
+        track.error = found.risk if count >= FIRST else found.error
         # A much lower figure has found mass that the best one missed.
         refuted = self.best.elpd[units] - found.elpd > 4 * AIM + 2 * found.error
         refuted &= self.best.within(ENOUGH)[units]
         refuted |= self.settled[units] & (count > self.best.draws[units]) & (found.error > ENOUGH)
         self.best.error[units[refuted]], self.settled[units[refuted]] = np.inf, False
         self._ceiling[units] = np.fmin(self._ceiling[units], found.elpd + 4 * found.error)
-        if count == PILOT:
+        if count <= PILOT:
             scatter = found.error * np.sqrt(count)
             gains = refuted | (scatter < GAIN * self._scatter[units])
             self._track[units[gains]], self._scatter[units[gains]] = index, scatter[gains]
             return
-        done = found.within(ENOUGH if count >= FIRST else AIM)
+        done = found.within(wanted_error(count))
         better = done | (~self.settled[units] & (found.risk < self.best.risk[units]))
         self.best.put(units[better], found.take(better))
         self.settled[units[better]] = done[better]
@@ -184,14 +197,14 @@ class Ladder:
         paying = [i for i in range(len(self._tracks)) if self._pays(i, other_way)]
         for index in paying:
             self._advance(index)
-            self.settled |= self.best.within(ENOUGH)
+            self.settled |= self.best.within(wanted_error(self.best.draws))
         return bool(paying)
 
     def _begin(self, rung: Rung, units: Array) -> None:
-        self._tracks.append(_Track(rung, units, Tally(units.size), np.full(units.size, STAGES[1])))
-        for _ in STAGES[:2]:
+        self._tracks.append(_Track(rung, units, Tally(units.size), np.zeros(units.size)))
+        for _ in range(2):  # the pilot, and the first draws that can settle a unit
             self._advance(len(self._tracks) - 1)
-        self.settled |= self.best.within(ENOUGH)
+        self.settled |= self.best.within(wanted_error(self.best.draws))
 
     @property
     def _open(self) -> Array:

@@ -7,15 +7,15 @@ import numpy as np
 from pymc_normality._core.ranking import ranked
 from pymc_normality._errors import NormalityError
 from pymc_normality._loo.draws import FIRST, USUAL, Draws
-from pymc_normality._loo.estimates import AIM, DOUBTFUL, ENOUGH, bridged
-from pymc_normality._loo.ladder import Ladder
+from pymc_normality._loo.estimates import DOUBTFUL, ENOUGH, bridged
+from pymc_normality._loo.ladder import PILOT, Ladder, wanted_error
 from pymc_normality._loo.other_modes import Summit, is_visited
 from pymc_normality._model.deletion import posteriors_without
 from pymc_normality._progress import stage
+from pymc_normality._sampling.stopping import StoppingRule
 from pymc_normality._screen.reach import reach
 
-STAGES = (300, FIRST, USUAL)  # draws of each posterior
-HOPELESS = 0.2  # the error of a bridge from all of those draws, which is then not worth their work
+HOPELESS = 0.2  # the error of a bridge from all the usual draws, at which it is not worth them
 SLIGHT_SHARE = 0.05  # of the mass without a unit; to miss less moves its log density by as little
 OVERLAP = 1.0  # the error of a bridge between draws that have next to nothing in common
 SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
@@ -23,19 +23,22 @@ SCREENS = 40  # diagnoses that the refits may cost, which is a minute or two
 
 def _by_refit(ladder: Ladder, unit: int, draws: Draws) -> tuple[float, float]:
     """The unit's log predictive density, and its error."""
-    rung, logs = ladder.rung(unit), np.empty((2, 0))
-    for wanted in STAGES:
-        sides, done = (ladder.draws, draws), logs.shape[1]
-        if (count := min(x.extend(wanted) for x in sides)) > done:
-            new = [
-                rung.log_ratios(x.points[done:count], np.array([unit]), ladder.rng, x is not draws)
-                for x in sides
-            ]
-            logs = np.hstack([logs, np.squeeze(new, 2)])
-            elpd, error = bridged(logs, [x.groups[:count] for x in sides])
-        enough = ENOUGH if count >= FIRST else AIM
-        if not enough < error < HOPELESS * np.sqrt(STAGES[-1] / count):
-            break
+    rung = ladder.rung(unit)
+    sides = (ladder.draws, draws)
+    logs = np.empty((2, 0))
+    more = 2 * PILOT
+    while more:
+        done = logs.shape[1]
+        count = min(x.extend(done + more) for x in sides)
+        new = [
+            rung.log_ratios(x.points[done:count], np.array([unit]), ladder.rng, x is not draws)
+            for x in sides
+        ]
+        logs = np.hstack([logs, np.squeeze(new, 2)])
+        elpd, error = bridged(logs, [x.groups[:count] for x in sides])
+        most = min(USUAL, *(x.most for x in sides))
+        rule = StoppingRule(float(wanted_error(count)), most=most, slack=(HOPELESS / ENOUGH) ** 2)
+        more = int(rule.decide(count, error).draws)
     if error > ENOUGH:
         # Posteriors that barely overlap still have the ratio of their constants.
         whole, rest = ladder.draws.constant, draws.constant
