@@ -110,15 +110,11 @@ def test_gp_regression_in_map_coordinates_is_identified():
         marginal_gp(origin=np.array([500_000, 4_200_000]), span=5000), random_seed=1
     )
     assert_no_false_cause(report)
-    if report.advice != "mcmc":
-        assert_draws_match(
-            report,
-            {
-                "eta": [0.790, 0.954, 1.155],
-                "ls": [1166, 1620, 2272],
-                "sigma": [0.284, 0.355, 0.438],
-            },
-        )
+    assert report.verdict == "adequate"
+    assert_draws_match(
+        report,
+        {"eta": [0.790, 0.954, 1.155], "ls": [1166, 1620, 2272], "sigma": [0.284, 0.355, 0.438]},
+    )
 
 
 def test_nested_search_survives_a_start_where_the_likelihood_underflows():
@@ -132,15 +128,15 @@ def test_nested_search_survives_a_start_where_the_likelihood_underflows():
 
 
 def test_arithmetic_arrhenius():
+    """Both exponentials overflow at the mode, so the density as written cannot be examined."""
     kelvin = np.linspace(300, 310, 200)
     y = np.random.default_rng(0).poisson(300 * np.exp(-2.4e5 * (1 / kelvin - 1 / 305)))
     with pm.Model() as model:
         rate = pt.exp(pm.Normal("a", 0, 2000)) / pt.exp(pm.Normal("energy", 0, 100) * 1e4 / kelvin)
         pm.Poisson("y", rate, observed=y)
     report = diagnose(model)
-    assert report.verdict == "adequate" or (
-        report.verdict == "inconclusive" and "overflow" in words(report)
-    )
+    assert (report.verdict, report.advice) == ("inconclusive", "mcmc")
+    assert "the arithmetic of y overflows" in words(report)
 
 
 # Proper or improper

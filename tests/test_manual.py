@@ -61,7 +61,7 @@ def regression(x, outputs):
 
 def mixed_model(x, outputs):
     verdicts = x.report.summary()["verdict"]
-    assert x.report.integration_error < 0.05 and verdicts["1|herd_sigma"] != "adequate"
+    assert x.report.integration_error < 0.05 and verdicts["1|herd_sigma"] == "borderline"
     assert set(verdicts.filter(like="period")) == {"adequate"}
     assert x.idata["posterior"].attrs["method"] == "corrected"
     assert x.risk[1, 0] > x.risk[1, 1:].max()

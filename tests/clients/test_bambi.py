@@ -227,8 +227,13 @@ def test_the_verdict_and_the_profile_are_of_the_users_intercept():
             "y", np.exp(pm.Flat("Intercept") + pm.Flat("x") * rows.x.values), observed=rows.y
         )
     truth = pmn.diagnose(plain, **QUIET)
-    assert_allclose(report.summary().cdf_error, truth.summary().cdf_error, atol=0.01)
-    assert report.summary().verdict["Intercept"] != "adequate"
+    assert_allclose(
+        report.summary().cdf_error, truth.summary().cdf_error, atol=0.01, equal_nan=False
+    )
+    # Its exponential is Gamma(2), whose error is within noise of the limit between two grades.
+    intercept = report.summary().loc["Intercept"]
+    assert_allclose(intercept.cdf_error, 0.102, atol=0.01)
+    assert intercept.verdict in ("borderline", "inadequate")
     ours, theirs = (
         pmn.hodges_integrals(x, var_names="Intercept", normalization="mode", **QUIET)
         for x in (report, truth)

@@ -207,6 +207,7 @@ def test_the_statistics_of_nuts_are_named_and_typed_as_pymcs():
         scalars()
         ours = pmn.sample(method="nuts", nuts_sampler="pymc", **SMALL)["sample_stats"]
         theirs = pm.sample(tune=5, cores=1, nuts_sampler="pymc", **SMALL)["sample_stats"]
+    assert {"diverging", "energy", "n_steps", "step_size"} <= set(ours.data_vars)
     for name, x in ours.data_vars.items():
         assert x.dims == theirs[name].dims and np.can_cast(x.dtype, theirs[name].dtype)
 

@@ -6,11 +6,12 @@ from tests.generated.holding import hold
 
 # An empty array in the reference, a tied maximum, and a NaN in a branch that is not taken.
 ONCE_FAILED = (28, 787, 5005)
+CHECKS = ("running totals", "Hessians", "summands", "evidences", "points outside the support")
 
 
 def test_generated_models_are_pymcs_own():
     done = sum(map(hold, [*range(13), *ONCE_FAILED]), Counter())
     assert done["models"] == 16
-    for check in ("running totals", "evidences", "points outside the support"):
+    for check in CHECKS:
         assert done[check], check
     assert done["recentred copies"] + done["warped copies"]

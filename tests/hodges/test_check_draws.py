@@ -138,8 +138,8 @@ def test_monte_carlo_errors_match_the_scatter_of_autocorrelated_chains(rates):
     assert 0.7 < errors.std() / mcses.mean() < 1.3
 
 
-@pytest.mark.parametrize("shape", [1e4, 12.0])
-def test_noise_does_not_fault_many_adequate_scalars(shape):
+@pytest.mark.parametrize(("shape", "verdict"), [(1e4, "adequate"), (12.0, "inconclusive")])
+def test_noise_does_not_fault_many_adequate_scalars(shape, verdict):
     """At shape 12 every true error is 0.038, and among 60 some are measured above 0.05."""
     with pm.Model() as model:
         pm.Gamma("rate", shape, 1.0, shape=60)
@@ -148,8 +148,8 @@ def test_noise_does_not_fault_many_adequate_scalars(shape):
         posterior({"rate": stats.gamma.ppf(stats.norm.cdf(z), shape)}), model, **QUIET
     )
     assert found.converged
-    assert set(found.summary().verdict) <= {"adequate", "inconclusive"}
-    assert found.verdict == "adequate" or shape == 12
+    assert set(found.summary().verdict) == {"adequate", verdict}
+    assert found.verdict == verdict
 
 
 def diverging(count):

@@ -99,7 +99,7 @@ def test_a_normal_that_is_off_centre(white):
     given = np.array([5.0, 0, 0, 0]), np.eye(4)
     found = pmn.hodges_contours(white, approximation=given, normalization="mode", **QUIET)
     assert found.max_radius == pytest.approx(5 + np.sqrt(stats.chi2.ppf(0.95, 4)), rel=1e-5)
-    assert np.isnan(found.p1) and found.min_status in ("no root", "several roots")
+    assert np.isnan(found.p1) and found.min_status == "no root"
     assert "does not enclose the centre" in str(found)
 
 

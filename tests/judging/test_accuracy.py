@@ -10,7 +10,8 @@ from benchmarks import corpus
 from benchmarks.exact import EXACT, largest_gap, true_errors
 
 NOISE = 0.012  # of a Kolmogorov distance between 20,000 and 40,000 draws, at its 5% point
-NO_MODE = {"change_point": "mcmc", "few_noisy_groups": "corrected"}
+NO_MODE = ("change_point", "few_noisy_groups")
+NEEDS_MCMC = ("change_point", "spike_on_slab")
 
 
 def largest_gap_of_draws(report, truth):
@@ -23,21 +24,22 @@ def test_exact_posteriors(name):
     model, truth = EXACT[name]()
     report = pmn.diagnose(model, random_seed=0)
     if name in NO_MODE:
-        assert (report.verdict, report.laplace, report.advice) == (
-            "inadequate",
-            None,
-            NO_MODE[name],
-        )
-        assert report.advice == "mcmc" or largest_gap_of_draws(report, truth) < 0.05
-        return
-    normal = report.sample(20_000, method="laplace", random_seed=0)["posterior"]
-    cdf, coverage = true_errors(normal, truth)
-    summary, size = report.summary(), np.maximum(cdf, 2 * coverage)
-    assert (abs(summary["cdf_error"] - cdf) < 4 * summary["cdf_error_mcse"] + 1.5 * NOISE).all()
-    assert (size[summary["verdict"] == "adequate"] < 0.05 + 1.5 * NOISE).all()
-    assert (size[summary["verdict"] == "inadequate"] > 0.10 - 2 * NOISE).all()
-    assert report.verdict == ("adequate" if size.max() < 0.05 + 1.5 * NOISE else "inadequate")
-    if report.advice == "corrected":
+        assert report.laplace is None
+        adequate = False
+    else:
+        normal = report.sample(20_000, method="laplace", random_seed=0)["posterior"]
+        cdf, coverage = true_errors(normal, truth)
+        summary, size = report.summary(), np.maximum(cdf, 2 * coverage)
+        assert (abs(summary["cdf_error"] - cdf) < 4 * summary["cdf_error_mcse"] + 1.5 * NOISE).all()
+        assert (size[summary["verdict"] == "adequate"] < 0.05 + 1.5 * NOISE).all()
+        assert (size[summary["verdict"] == "inadequate"] > 0.10 - 2 * NOISE).all()
+        adequate = size.max() < 0.05 + 1.5 * NOISE
+    if adequate:
+        assert (report.verdict, report.advice) == ("adequate", "laplace")
+    elif name in NEEDS_MCMC:
+        assert (report.verdict, report.advice) == ("inadequate", "mcmc")
+    else:
+        assert (report.verdict, report.advice) == ("inadequate", "corrected")
         assert largest_gap_of_draws(report, truth) < 0.05
 
 
@@ -49,6 +51,8 @@ def test_traps_of_the_corpus(name):
         assert np.isnan(report.cdf_error)
     elif truth["cdf_error"] < 0.2:
         assert report.cdf_error == pytest.approx(truth["cdf_error"], abs=0.015)
+    else:
+        assert report.cdf_error == pytest.approx(truth["cdf_error"], rel=0.1)
 
 
 def beta_binomial():
@@ -132,7 +136,7 @@ def test_weak_evidence_is_not_adequate():
     with pm.Model():
         pm.Potential("floor", pm.math.logaddexp(-(pm.Flat("x") ** 2) / 2, -7.0))
         report = pmn.diagnose(random_seed=0)
-    assert report.verdict in ("inconclusive", "inadequate")
+    assert report.verdict == "inadequate"
     assert report.advice == "mcmc"
     assert "improper" in report.reasons[0]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from packaging.version import Version
 from pytest import approx
 from scipy import stats
 
@@ -67,18 +68,21 @@ def test_a_users_class_is_no_family_whatever_it_is_called():
         assert family(pm.Normal("flat")) == "normal"
 
 
+def test_no_evidence_with_a_car_prior_whose_constant_pymc_leaves_out():
+    assert np.isnan(evidence(lambda: pm.CAR("x", mu=np.zeros(4), W=RING, alpha=0.5, tau=2.0)))
+
+
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: pm.CAR("x", mu=np.zeros(4), W=RING, alpha=0.5, tau=2.0),
         lambda: pm.LKJCorr("x", n=2, eta=5),
         lambda: pm.LKJCholeskyCov("x", n=2, eta=9, sd_dist=pm.LogNormal.dist(0, 0.2, shape=2)),
     ],
-    ids=["CAR", "LKJCorr", "LKJCholeskyCov"],
+    ids=["LKJCorr", "LKJCholeskyCov"],
 )
-def test_with_no_data_the_evidence_is_one_or_withheld(build):
-    found = evidence(build)
-    assert np.isnan(found) or found == approx(0, abs=0.05)
+def test_with_no_data_the_evidence_is_one_where_pymc_has_the_right_constant(build):
+    expected = 0 if Version(pm.__version__).release >= (6, 5) else np.nan
+    assert evidence(build) == approx(expected, abs=0.05, nan_ok=True)
 
 
 @pytest.mark.parametrize("kind", ["walk", "autoregression"])

@@ -100,7 +100,7 @@ class TestGamma:
     def test_a_pickled_model_can_be_reparameterized_again(self, gamma):
         model = cloudpickle.loads(cloudpickle.dumps(gamma[1])).model
         again = pmn.reparameterize(model, tolerance=0.015, **QUIET)
-        assert again.original_report.verdict != "adequate"
+        assert again.original_report.verdict == "borderline"
         assert again.report.verdict == "adequate"
         assert max(true_errors(again, stats.gamma(1.3, scale=0.5).cdf)) < 0.015
 

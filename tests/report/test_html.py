@@ -68,7 +68,7 @@ class TestPage:
     def test_has_the_verdict_the_table_and_five_plots(self, whole):
         report = cases.gammas()
         assert "Laplace approximation: inadequate" in whole.text
-        assert all(reason in whole.texts for reason in report.reasons)
+        assert report.reasons and all(reason in whole.texts for reason in report.reasons)
         assert f"{report.cdf_error:.3f} ± {report.cdf_error_mcse:.3f}" in whole.texts
         assert len(whole.images) == 5
 

@@ -120,6 +120,7 @@ class TestRoundTrip:
             xr.testing.assert_identical(group, groups_of(stored)[name])
 
     def test_selecting_coords_leaves_the_report_whole(self):
+        assert cases.gammas()._marginals and cases.gammas().third_order
         idata = cases.gammas().to_arviz(draws=5).isel(day=0, draw=[0])
         assert_same(pmn.from_arviz(idata), cases.gammas())
 

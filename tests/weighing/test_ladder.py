@@ -33,16 +33,24 @@ def skewed():
     return model
 
 
-@pytest.mark.parametrize("sd", [1, 3])
-def test_a_bare_funnel_stays_within_the_budget_and_gets_no_false_promise(sd, budgets):
-    with pm.Model():
+def funnel(sd):
+    with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, sd)))
-        report = pmn.diagnose(**QUIET)
-    assert report.verdict == "inadequate"
+    return model
+
+
+def test_a_mild_funnel_gets_corrected_draws_within_the_budget(budgets):
+    report = pmn.diagnose(funnel(1), **QUIET)
+    assert (report.verdict, report.advice) == ("inadequate", "corrected")
     assert budgets[0].spent < budgets[0].limit
-    if report.advice != "mcmc":
-        draws = report.sample(4000, **QUIET)["posterior"]["v"].values.ravel()
-        assert stats.kstest(draws, stats.norm(0, sd).cdf).statistic < 0.05
+    draws = report.sample(4000, method="corrected", **QUIET)["posterior"]["v"].values.ravel()
+    assert stats.kstest(draws, stats.norm.cdf).statistic < 0.05
+
+
+def test_a_deep_funnel_stays_within_the_budget_and_gets_no_promise(budgets):
+    report = pmn.diagnose(funnel(3), **QUIET)
+    assert (report.verdict, report.advice) == ("inadequate", "mcmc")
+    assert budgets[0].spent < budgets[0].limit
 
 
 def test_a_plain_verdict_leaves_most_of_the_budget(budgets):
@@ -61,12 +69,15 @@ def test_the_clock_may_stop_the_work_anywhere(build, options, monkeypatch):
     total, off = next(ticks), whole.summary()["verdict"] == "inadequate"
     assert off.any()
     assert not any("max_seconds" in x for x in whole.reasons)
+    verdicts = []
     for share in (0.001, 0.3, 0.7, 0.9, 0.97):
         report = pmn.diagnose(model, max_seconds=share * total, **options, **QUIET)
         assert "max_seconds" in report.reasons[0]
-        assert report.verdict in ("inconclusive", "inadequate")
+        verdicts.append(report.verdict)
         assert (report.summary()["verdict"][off] != "adequate").all()
         assert str(pmn.from_arviz(report.to_arviz())) == str(report)
+    assert (verdicts[0], verdicts[-1]) == ("inconclusive", "inadequate")
+    assert set(verdicts) == {"inconclusive", "inadequate"}
 
 
 @pytest.mark.parametrize(
