@@ -14,11 +14,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.density import Array
-from pymc_normality._hierarchy.quadrature import LARGE_BLOCK, LATTICES, Partition, Rule
+from pymc_normality._hierarchy.quadrature import LARGE_BLOCK, Partition, Rule
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._sampling.flow import normal_logpdf
-
-__all__ = ["LATTICES", "Blocks", "Lattice", "effects_logp"]
 
 VAST = 1e9  # a fall in log density that rounding keeps from cancelling, and no draw could show
 

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_normality._core.density import Array
-from pymc_normality._hierarchy.blocks import LATTICES, Lattice
+from pymc_normality._hierarchy.blocks import Lattice
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._hierarchy.inner import CORE_PROBES, mean_shift, probes
 from pymc_normality._hierarchy.marginal import InnerSolver
+from pymc_normality._hierarchy.quadrature import LATTICES
 from pymc_normality._hierarchy.structure import InnerNormal
 from pymc_normality._hierarchy.tied import Flow
 from pymc_normality._modes.newton import NewtonOptions

@@ -12,6 +12,7 @@ from pymc_normality._fitting.approximation import Judged
 from pymc_normality._loo.estimates import AIM
 from pymc_normality._sampling.importance import GROUPS
 from pymc_normality._sampling.log_evidence import LogEvidence
+from pymc_normality._sampling.stopping import StoppingRule
 from pymc_normality._screen.reach import Reach, weighed_afresh
 from pymc_normality._weighing.ladder import screening_work
 from pymc_normality._weighing.run import Run
@@ -109,8 +110,8 @@ class Draws:
         if self.screens > 1 or weighed is None:
             return LogEvidence(np.nan, np.inf, trusted=False)
         found, run = reached.constant(self._rng), weighed.run
-        if run is weighed.outer and found.mcse > AIM / 2:
-            needed = len(run.draws) * (2 * found.mcse / AIM) ** 2
+        if run is weighed.outer:
+            needed = float(StoppingRule(AIM / 2).needed(len(run.draws), found.mcse))
             count = int(min(needed, screening_work(reached.judged.fit.posterior) / run.cost))
             if count > len(run.draws):
                 found = Run(run.rung, self._rng, count=count).log_evidence

@@ -229,7 +229,7 @@ class Ladder:
         if self._open.size or not is_concave(self.reached):
             rungs = integrating(self.reached, self.units, self.draws.points)
             self.split = rungs.split
-            self.bar(rungs.split)
+            self.bar(np.union1d(rungs.split, rungs.unscanned))  # the latter are left to a refit
             if rungs.wide:
                 self._track[rungs.split] = len(self._tracks)
                 self._begin(rungs.wide, np.setdiff1d(rungs.split, self._walled))

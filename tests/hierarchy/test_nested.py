@@ -210,6 +210,8 @@ class TestNamedReasons:
             report = pmn.diagnose(marginalize=marginalize, **QUIET)
         assert report.advice == "mcmc" and "adequate" not in set(report.summary()["verdict"])
         assert any("log_sd" in x and "improper" in x for x in report.reasons)
+        with pytest.raises(pmn.NormalityError, match=r"appears to be improper.*log_sd"):
+            pmn.sample(report, **QUIET)
 
     def test_two_outer_modes_are_both_drawn(self):
         rng = np.random.default_rng(0)
@@ -257,5 +259,5 @@ class TestTheRestOfThePackage:
         table = pmn.diagnose_many(
             model, [{"values": 2 * values}, {"values": values / 9}], marginalize="auto", **QUIET
         )
-        assert table["verdict"][0] != "inadequate" == table["verdict"][1]
+        assert list(table["verdict"]) == ["adequate", "inadequate"]
         assert (table["integration_error"] < 1e-3).all()

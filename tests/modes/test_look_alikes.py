@@ -152,11 +152,15 @@ def test_the_funnel_of_an_lkj_prior_is_proper_under_a_potential():
 def test_a_search_that_is_cut_short_claims_nothing():
     with _budget.spending(_budget.Budget()) as whole:
         assert search(normal(), np.zeros(3), rng(0)).complete
+    causes = set()
     for limit in np.linspace(1, whole.spent - 1, 12):
         with _budget.spending(_budget.Budget(limit)):
             found = search(normal(), np.zeros(3), rng(0))
         assert not found.complete
-        assert found.mode or found.irregularity.cause == Cause.UNCONVERGED
+        causes.add(found.irregularity and found.irregularity.cause)
+        if found.mode:
+            assert found.mode.normal.sd == approx(SD)
+    assert causes == {None, Cause.UNCONVERGED}
 
 
 def test_dear_steps_get_room_and_leave_some_for_the_draws():
