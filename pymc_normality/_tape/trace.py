@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -263,11 +263,17 @@ def _point_by_point(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
     if not all(isinstance(x, np.ndarray) for x in first):
         raise NotBatchableError(str(node.op))
 
+    is_linear_algebra = "linalg" in type(getattr(node.op, "core_op", node.op)).__module__
+
     def loop(*arrays: Array) -> Array:
         shape = len(arrays[moving.index(True)]), sum(x.size for x in first)
         rows = np.full(shape, np.nan, np.result_type(float, *first))
         for i, row in enumerate(rows):
             inputs = [x[i, ...] if moves else x for x, moves in zip(arrays, moving, strict=True)]
+            if is_linear_algebra and not all(
+                np.isfinite(x).all() for x in compress(inputs, moving)
+            ):
+                continue  # SciPy would warn of a far draw that has overflowed
             try:
                 row[:] = np.concatenate([np.ravel(x) for x in shapes.perform(node, inputs)])
             except (ValueError, IndexError, ArithmeticError):

@@ -122,15 +122,15 @@ def test_arviz_sees_the_true_error_of_corrected_draws():
 
 
 def test_a_promise_that_fails_ends_in_nuts(report, monkeypatch, capsys):
-    monkeypatch.setattr(Assessment, "corrected", lambda *args: None)
+    monkeypatch.setattr(Assessment, "corrected", lambda self, *args: (None, self.judged))
     monkeypatch.setattr(_progress, "DELAY", 0.0)
     idata = report.sample(400, chains=4, random_seed=0)
     printed = capsys.readouterr().out
     assert idata["posterior"].attrs["method"] == "nuts"
     assert printed.splitlines()[-1] == idata["posterior"].attrs["route"]
     assert "because the corrected draws failed their checks" in printed
-    with pytest.raises(pmn.NormalityError, match="Run MCMC"):
-        pmn.sample(report, method="corrected", **QUIET)
+    forced = pmn.sample(report, 400, method="corrected", **QUIET)
+    assert forced["posterior"].attrs["method"] == "nuts"
 
 
 def test_the_route_is_printed_only_on_request(report, capsys):

@@ -11,7 +11,7 @@ from benchmarks.exact import EXACT, largest_gap, true_errors
 
 NOISE = 0.012  # of a Kolmogorov distance between 20,000 and 40,000 draws, at its 5% point
 NO_MODE = ("change_point", "few_noisy_groups")
-NEEDS_MCMC = ("change_point", "spike_on_slab")
+NEEDS_MCMC = ("change_point",)
 
 
 def largest_gap_of_draws(report, truth):

@@ -8,6 +8,7 @@ from pytest import approx
 
 import pymc_normality as pmn
 from pymc_normality import _budget
+from pymc_normality._core.checks import Outcome
 from pymc_normality._core.density import Density
 from pymc_normality._fitting.fit import fit_marginalized, fit_posterior
 from pymc_normality._fitting.searching import room_to_search
@@ -125,7 +126,9 @@ def test_the_cause_and_the_integral(name):
     fit = fitted(build)
     assert (fit.irregularity and fit.irregularity.cause) == cause
     assert fit.propriety.is_improper == improper
-    assert fit.propriety.check.passed != improper
+    unchecked = name == "overflow under flat priors"
+    expected = Outcome.FAILED if improper else Outcome.NOT_RUN if unchecked else Outcome.PASSED
+    assert fit.propriety.check.outcome is expected
 
 
 def test_proper_priors_are_never_called_improper():
