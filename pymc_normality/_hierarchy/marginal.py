@@ -28,7 +28,7 @@ EXACT, NEAR = NewtonOptions(1e-7), NewtonOptions(1e-3)
 SEARCH_VALUES = NewtonOptions(NEAR.tolerance, max_steps=20, slack=1e-4)
 SEARCH_GRADIENTS = NewtonOptions(EXACT.tolerance, max_steps=25, slack=1e-4)
 RESOLUTION = 1e11  # an effect over its conditional standard deviation, at which it has five digits
-DEAR_GRADIENT = 1e6  # array elements, below which an exact gradient is not worth sparing
+DEAR_GRADIENT = 1e7  # array elements; below it a rough gradient's failures cost more than it saves
 PASSES = 16  # over the model's tape that take as many Python calls as one gradient of the marginal
 LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
 
@@ -199,10 +199,8 @@ class InnerSolver:
     @property
     def is_rough(self) -> bool:
         """Whether the marginal's gradient is left inexact where it may be."""
-        is_dear = self.gradient_work(exact=True) > max(
-            2 * self.gradient_work(exact=False), DEAR_GRADIENT
-        )
-        return is_dear and not self.always_exact
+        worth_sparing = max(2 * self.gradient_work(exact=False), DEAR_GRADIENT)
+        return self.gradient_work(exact=True) > worth_sparing and not self.always_exact
 
     @cached_property
     def _step(self) -> float:
