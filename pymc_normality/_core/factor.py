@@ -107,21 +107,6 @@ def made_definite(matrices: Array) -> tuple[Array, Array]:
     return (vectors * sizes[:, None]) @ vectors.mT, upward
 
 
-def definite_root(hessian: Array) -> tuple[Array, bool, Array]:
-    """A lower triangular root of the inverse of a symmetric matrix, ``made_definite`` if need be.
-
-    Returns
-    -------
-    root : array of shape (size, size)
-    positive : bool
-        Whether no repair was needed.
-    upward : array of shape (size,)
-        The direction of the most negative eigenvalue, or zero if there is none.
-    """
-    factor = DenseFactor.of(hessian[None])
-    return factor.roots[0], bool(factor.positive[0]), factor.upward[0]
-
-
 @dataclass(frozen=True, eq=False)
 class DenseFactor:
     """A ``Factor`` that is held as R'⁻¹, the lower triangular root of the covariance.

@@ -27,9 +27,7 @@ def _whole(fit: Fit, coordinates: Array, points: Array) -> Array:
     if coordinates.size == fit.landscape.density.size:
         return points
     assert fit.nested is not None
-    solver, _, mode = fit.nested.regular
-    anchors = [solver.anchor_at(point, mode.normal.sd)[0] for point in points]
-    return np.array([solver.hierarchy.in_model(x.outer, x.effects) for x in anchors])
+    return fit.nested.regular[0].completed(points)
 
 
 def with_modes_from(judged: Judged, points: Array, rng: np.random.Generator) -> Judged | None:

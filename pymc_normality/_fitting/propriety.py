@@ -25,7 +25,7 @@ from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.peaks import OPTIONS as PEAKS
-from pymc_normality._modes.profile import OPTIONS, Tail, profile
+from pymc_normality._modes.profile import OPTIONS, Tail, predicted_falls, profile
 
 # Standard deviations at which tails are screened. A normal has fallen by twice the profile's depth.
 SCREEN = 2 * np.sqrt(OPTIONS.depth)
@@ -52,19 +52,9 @@ def _of_dead_end(end: Irregularity, traits: Traits, reason: str) -> Propriety | 
 
 
 def _suspects(landscape: Landscape, peak: Mode, axes: Array) -> Array:
-    """For each axis and either sign, the height far out; above ``-depth`` is suspect.
-
-    The height is on the line along which the peak's normal would move the other coordinates, plus
-    what one Newton step in those would gain. So a ridge that bends away from that line is suspect.
-    """
-    normal = peak.normal
-    rows = normal.factor[axes] / normal.sd[axes, None]
-    z = SCREEN * np.vstack([rows, -rows])
-    logp, gradient = landscape.density.logp_and_gradient(normal.points(z))
-    gradient = gradient @ normal.factor
-    across = np.sum(gradient**2, axis=1) - (np.sum(gradient * z, axis=1) / SCREEN) ** 2
-    heights = logp - peak.logp + np.nan_to_num(across / 2, posinf=0.0)
-    return heights.reshape(2, -1).T
+    """The height far out, of shape ``(axes, 2)``; a ridge that bends away is then high too."""
+    falls, gains = predicted_falls(landscape.density, peak, axes, SCREEN)
+    return (np.nan_to_num(gains, posinf=0.0) - falls).T
 
 
 def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool) -> Tail:

@@ -170,6 +170,10 @@ class InnerSolver:
         slope = at.factors.colour(at.factors.whiten(pull[None]))[0].T
         return Anchor(outer, mode, slope, 3 * sd), at
 
+    def completed(self, outer: Array) -> Array:
+        """Points of the model, with the effects at their mode given each row of ``outer``."""
+        return self.hierarchy.in_model(outer, self.solve(outer, EXACT).mode)
+
     @property
     def solve_work(self) -> float:
         return self.hierarchy.step_work * (1 if self.quadratic else 4)

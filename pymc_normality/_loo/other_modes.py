@@ -210,10 +210,9 @@ def _of_outer_parameters(fit: Fit, units: Units) -> list[Summit]:
     if fit.nested is None or fit.nested.irregularity:
         return []
     solver, landscape, _ = fit.nested.regular
-    if len(modes := landscape.modes + landscape.faint) < 2:
+    if len(modes := landscape.peaks + landscape.faint) < 2:
         return []
-    anchors = [solver.anchor_at(x.point, x.normal.sd)[0] for x in modes]
-    points = np.array([solver.hierarchy.in_model(x.outer, x.effects) for x in anchors])
+    points = solver.completed(np.array([x.point for x in modes]))
     masses, logs = np.array([x.log_mass for x in modes]), units.log_likelihood(points)
     gains = logs[np.argmax(masses)] - logs
     return [

@@ -77,7 +77,7 @@ def near(points: Array, logp: Array, peaks: Sequence[Mode], spiky: bool = False)
 
 def dips(heights: Array) -> Array:
     """How far each height lies below the lower of the highest before it and after it (axis 0)."""
-    rim = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    rim = np.fmin(np.fmax.accumulate(heights), np.fmax.accumulate(heights[::-1])[::-1])
     return np.nan_to_num(rim - heights)
 
 

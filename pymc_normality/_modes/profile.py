@@ -21,7 +21,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor, invert_lower
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.hessian import SecantProblem, resolution
-from pymc_normality._modes.mode import COARSEST
+from pymc_normality._modes.mode import COARSEST, Mode
 from pymc_normality._modes.newton import NewtonOptions
 from pymc_normality._modes.noise import noise_at
 
@@ -256,6 +256,24 @@ class _Line:
                 raise _RoundingError
         mass = height + normal.log_volume + (0.0 if self.is_log else place)
         return Slice(place, normal, height, normal.log_volume, mass, measured), settled
+
+
+def predicted_falls(
+    density: Density, peak: Mode, axes: Array, distance: float
+) -> tuple[Array, Array]:
+    """A first look along many profiles at once, at a distance in standard deviations.
+
+    Returns two arrays of shape ``(2, axes)``, for the positive and the negative side: the fall in
+    height on the line along which the peak's normal would move the other coordinates, and what one
+    Newton step in those would then regain.
+    """
+    normal = peak.normal
+    rows = normal.factor[axes] / normal.sd[axes, None]
+    z = distance * np.vstack([rows, -rows])
+    logp, gradient = density.logp_and_gradient(normal.points(z))
+    gradient = gradient @ normal.factor
+    across = np.sum(gradient**2, axis=1) - (np.sum(gradient * z, axis=1) / distance) ** 2
+    return (peak.logp - logp).reshape(2, -1), across.reshape(2, -1) / 2
 
 
 def _given(frame: Normal, fixed: Sequence[int]) -> Normal:

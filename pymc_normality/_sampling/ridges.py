@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._modes.mode import Mode
+from pymc_normality._modes.profile import predicted_falls
 from pymc_normality._modes.third_order import mean_shift
 from pymc_normality._sampling.distributions import (
     RADII,
@@ -94,11 +95,8 @@ def _axes(density: Density, mode: Mode) -> Array:
     """Only the first axis follows a marginal tail exactly, so the heaviest tails come first."""
     normal = mode.normal
     rows = normal.factor / normal.sd[:, None]
-    z = STATIONS[1] * np.vstack([rows, -rows])
-    logp, gradient = density.logp_and_gradient(normal.points(z))
-    gradient = gradient @ normal.factor
-    across = np.sum(gradient**2, axis=1) - np.sum(gradient * z, axis=1) ** 2 / STATIONS[1] ** 2
-    falls = (mode.logp - logp - np.minimum(across / 2, 2)).reshape(2, -1)
+    falls, gains = predicted_falls(density, mode, np.arange(density.size), STATIONS[1])
+    falls = falls - np.minimum(gains, 2)
     skewness = np.nan_to_num(np.abs(normal.factor @ mean_shift(mode)) / normal.sd)
     # A tail that is heavy on both sides is due to some scale, which must come before it.
     falls = np.where(skewness > skewness.max() / 4, np.fmin(np.fmin(*falls), HEAVY), HEAVY)

@@ -12,12 +12,10 @@ from pymc_normality._fitting.fit import fit_for_draws
 from pymc_normality._fitting.further_modes import ROUNDS
 from pymc_normality._hierarchy.fit import NestedFit
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.log_evidence import LogEvidence, by_importance
 from pymc_normality._sampling.proposal import Proposal
 from pymc_normality._weighing.ladder import Weighed, corrected, screening_work, weigh
 from pymc_normality._weighing.resampling import Order, Resampled
-from pymc_normality._weighing.run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +32,13 @@ class Reach:
 
     @property
     def nested(self) -> NestedFit | None:
-        """The fit behind ``outer``."""
-        return self.judged.fit.nested if self.outer else None
-
-    @property
-    def outer(self) -> WeightedDraws | None:
-        """A hierarchy's outer parameters with their true weights."""
-        return self.weighed.outer.kept if self.weighed and self.weighed.outer else None
+        """The nested fit, if draws were made from it."""
+        return self.judged.fit.nested if self.weighed and self.weighed.outer else None
 
     @property
     def outer_draws(self) -> Array | None:
-        """Some unweighted draws of them."""
+        """Some unweighted draws of a hierarchy's outer parameters."""
         return self.weighed.outer_draws if self.weighed else None
-
-    def more_outer(self, rng: np.random.Generator, ess: float) -> WeightedDraws | None:
-        """``outer``, with further draws if its effective size is less than this."""
-        if (outer := self.outer) is None or outer.weights.ess >= ess:
-            return outer
-        assert self.weighed and self.weighed.outer
-        more = int(ess / max(outer.weights.efficiency, 0.05)) - len(outer) + 1
-        with np.errstate(all="ignore"):
-            new = Run(self.weighed.outer.rung, rng, count=max(more, 64))
-        return WeightedDraws.joined([outer, new.kept])
 
     @property
     def can_correct(self) -> bool:

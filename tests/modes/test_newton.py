@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_normality._core.factor import DenseFactor, definite_root
+from pymc_normality._core.factor import DenseFactor
 from pymc_normality._hierarchy.elimination import Elimination
 from pymc_normality._hierarchy.quadrature import Partition
 from pymc_normality._modes.newton import NewtonOptions, newton
@@ -71,7 +71,8 @@ def test_many_small_matrices_are_factored_as_each_is_alone(size):
     factors = DenseFactor.of(hessians)
     assert np.isnan(factors.roots[-1]).all() and not factors.positive[-1]
     for i, hessian in enumerate(hessians[:-1]):
-        root, positive, upward = definite_root(hessian)
+        alone = DenseFactor.of(hessian[None])
+        root, positive, upward = alone.roots[0], alone.positive[0], alone.upward[0]
         assert positive == factors.positive[i] == (np.linalg.eigvalsh(hessian)[0] > 0)
         assert_allclose(factors.roots[i], root, atol=1e-9)
         assert_allclose(np.abs(factors.upward[i]), np.abs(upward), atol=1e-9)
