@@ -234,8 +234,9 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
         return fit
     solver = old.fixed_at(old.anchor, hierarchy)
     density, point = solver.marginal(), mode.point
-    if same:  # the rough Hessian is good enough to steer by
-        point = point + np.nan_to_num(density.gradient(point[None])[0]) @ mode.normal.covariance
+    if same:  # the rough Hessian is good enough to steer by, and an exact one is dear
+        gain = LOOSE.tolerance**2 / 4
+        (point,), _ = climb(density, point[None], mode.normal.factor, iterations=5, tolerance=gain)
     found = polish(density, point, mode.normal.factor, near=same, precision=LOOSE)
     if isinstance(found, DeadEnd):
         why = explain(density, found, transformed[hierarchy.outer])

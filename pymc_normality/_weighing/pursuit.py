@@ -30,6 +30,7 @@ REFIT_WORK = 3e7  # besides evaluations of the model
 ENDLESS = 0.9  # a k-hat
 MANY_SCALARS = 100  # of which some are always undecided by chance, until rays settle them
 MAX_DRAWS = 65_536
+DEAR_STEP = 2e8  # work, beyond which a run grows by only half before it is looked at again
 RAY_DRAWS = 1500  # that cost as much as rays do
 INTERVAL_WORK = 3e7  # for the true intervals of a cheap model
 INTEGRAL_ESS = 1500  # so many put the error of Laplace's integral within about 0.02
@@ -249,7 +250,7 @@ class Pursuit:
         decision = ANSWERING.decide(count, error, left / run.cost, doubted=True)
         if not decision.draws and self._question and self._question.intervals and weights.usable:
             decision = INTERVALS.decide(count, error, INTERVAL_WORK / run.cost - count)
-        return int(decision.draws)
+        return int(min(decision.draws, max(count / 2, DEAR_STEP / run.cost)))
 
     def _extend(self, count: int) -> None:
         run, self._latest = self.best.run, self.best
