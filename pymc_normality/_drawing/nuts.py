@@ -18,6 +18,7 @@ from pymc_normality._drawing.samplers import Run
 from pymc_normality._fitting.approximation import Judged
 from pymc_normality._fitting.fit import Fit
 from pymc_normality._fitting.further_modes import ROUNDS, with_modes_from
+from pymc_normality._modes.landscape import Landscape
 from pymc_normality._progress import stage
 from pymc_normality._sampling.importance import HEAVIEST, heaviest, weighted_draws
 from pymc_normality._sampling.proposal import first_proposal
@@ -27,27 +28,39 @@ SPARE = 1.2  # times the draws that a mode's share calls for, as that may be out
 # Weighted draws that look for further modes: as many as stand behind corrected draws, unless that
 # is more than half a second's work. A chain passes a narrow mode by, where a weight shows it.
 FEWEST_SCOUTS, SCOUTS, SCOUTING_WORK = 128, 8192, 5e8
+WITNESSES = (
+    400  # draws among which outlying ones are looked for: some in a mode with 1% of the mass
+)
+
+
+def _outlying(landscape: Landscape, points: Array) -> Array:
+    """Of points ``(points, size)``, the few that lie furthest from every peak."""
+    gaps = [np.abs((points - x.point) / x.normal.sd).max(axis=1) for x in landscape.peaks]
+    return points[np.argsort(-np.min(gaps, axis=0))[:HEAVIEST]]
 
 
 def _scouts(fit: Fit, rng: np.random.Generator) -> Array:
-    """The heaviest of some draws about the peaks."""
+    """Of some weighted draws about the peaks, those that the peaks explain least.
+
+    A mode that the proposal happens to cover has no heavy draws, but needs chains all the same.
+    """
     landscape, _ = fit.mass
     density = landscape.density
     if not landscape.may_gain_peaks:
         return np.empty((0, density.size))
     count = np.clip(SCOUTING_WORK / (density.cost + density.size**2 / 8), FEWEST_SCOUTS, SCOUTS)
     draws = weighted_draws(density, first_proposal(landscape, rng), rng, int(count))
-    return heaviest(draws.points, draws.log_weights, draws.log_mass)
+    typical = rng.choice(draws.points, WITNESSES, p=draws.levelled(FEWEST_SCOUTS // 4))
+    heavy = heaviest(draws.points, draws.log_weights, draws.log_mass)
+    return np.vstack([heavy, _outlying(landscape, np.unique(typical, axis=0))])
 
 
-def _outlying(fit: Fit, chains: Array) -> Array:
-    """Where each chain ended, and the draws that lie furthest from every peak."""
+def _strays(fit: Fit, chains: Array) -> Array:
+    """Where each chain ended, and its outlying draws; ``chains`` is (chains, draws, parameters)."""
     landscape, coordinates = fit.mass
     points = chains[..., coordinates]
-    some = points[:, :: max(points.shape[1] // 100, 1)].reshape(-1, coordinates.size)
-    gaps = [np.abs((some - x.point) / x.normal.sd).max(axis=1) for x in landscape.peaks]
-    furthest = np.argsort(-np.min(gaps, axis=0))[:HEAVIEST]
-    return np.vstack([points[:, -1], some[furthest]])
+    some = points[:, :: max(points[..., 0].size // WITNESSES, 1)].reshape(-1, coordinates.size)
+    return np.vstack([points[:, -1], _outlying(landscape, some)])
 
 
 def _runners(fit: Fit, basins: Basins, options: Options, rng: np.random.Generator) -> list[Runner]:
@@ -108,12 +121,15 @@ def _sampled(fit: Fit, options: Options, complete: bool, rng: np.random.Generato
 def by_nuts(judged: Judged, options: Options, rng: np.random.Generator) -> tuple[Drawn, Judged]:
     """Draws whatever the posterior is like, and the fit with any mode that was met on the way."""
     stage("Choosing coordinates for NUTS", None)
-    judged = with_modes_from(judged, _scouts(judged.fit, rng), rng) or judged
+    for _ in range(ROUNDS):
+        if (further := with_modes_from(judged, _scouts(judged.fit, rng), rng)) is None:
+            break
+        judged = further
     for left in reversed(range(ROUNDS)):
         drawn = _sampled(judged.fit, options, left > 0, rng)
         if not (left and judged.fit.mass[0].may_gain_peaks):
             break
-        further = with_modes_from(judged, _outlying(judged.fit, drawn.points), rng)
+        further = with_modes_from(judged, _strays(judged.fit, drawn.points), rng)
         if further is None:
             break
         judged = further

@@ -198,13 +198,16 @@ def _jumps(density: Density, end: DeadEnd, axes: Array) -> Array:
 
     at, rows = np.tile(np.linspace(-1, 1.01, 9), (len(axes), 1)), np.arange(len(axes))
     least = 1e-3 + 1e-7 * abs(end.logp)
+    gaps = np.zeros((len(axes), 1))
     for _ in range(6):
+        wider = gaps.max(axis=1)
         if (gaps := unexplained(at)).max() < least:
             return np.zeros(len(axes), bool)
         worst = gaps.argmax(axis=1)
         at = np.linspace(at[rows, worst], at[rows, worst + 1], 9, axis=1)
     gaps.sort(axis=1)  # a step stands alone among its neighbours, and rounding noise does not
-    return (gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])
+    alone = (gaps[:, -1] > least) & (gaps[:, -2] < 1e-3 * gaps[:, -1])
+    return alone & (gaps[:, -1] > wider / 2)  # what a kink leaves shrinks with the gap
 
 
 def _unsteady(density: Density, end: DeadEnd, units: Array, noise: Noise) -> tuple[bool, list[int]]:

@@ -16,6 +16,7 @@ from pymc_normality._modes.differences import probe_signs, units_at, widths
 from pymc_normality._modes.hessian import STEP, SecantProblem
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.newton import NewtonOptions
+from pymc_normality._modes.starts import scattered
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,9 @@ class Terrain:
         if not np.isfinite(self.density.logp(points[:1])[0]):
             points[0] = self.start
         found = [] if modes else [self._peak_at(points[0])]
-        left = self.ends_apart(points, [*modes, *found])
+        # The search scatters starts about its regular modes, and here there may have been none.
+        around = [scattered(peak, np.random.default_rng(0)) for peak in found]
+        left = self.ends_apart(np.vstack([points, *around]), [*modes, *found])
         while len(new := self.distinct(left, [*modes, *found], most=1)):
             if len(found) >= OPTIONS.most:
                 return found, False

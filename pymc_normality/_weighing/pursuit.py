@@ -250,7 +250,7 @@ class Pursuit:
         decision = ANSWERING.decide(count, error, left / run.cost, doubted=True)
         if not decision.draws and self._question and self._question.intervals and weights.usable:
             decision = INTERVALS.decide(count, error, INTERVAL_WORK / run.cost - count)
-        return int(min(decision.draws, max(count / 2, DEAR_STEP / run.cost)))
+        return int(min(int(decision.draws), max(count / 2, DEAR_STEP / run.cost)))
 
     def _extend(self, count: int) -> None:
         run, self._latest = self.best.run, self.best
