@@ -84,8 +84,10 @@ def run_compiled(
 
     try:
         trace = _waited(sample(compiled, chains=chains, **nutpie_options(settings, seed)))
-    except RuntimeError:
-        return None
+    except BaseException as error:  # a panic in Rust is no Exception
+        if isinstance(error, RuntimeError) or type(error).__name__ == "PanicException":
+            return None
+        raise
     run, some = from_nutpie(trace), slice(None, None, max(settings.draws // 8, 1))
     theirs = trace["sample_stats"]["logp"].values[:, some].ravel()
     ours = coordinates.logp_and_gradient(run.points[:, some].reshape(theirs.size, -1))[0]

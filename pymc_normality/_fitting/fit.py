@@ -25,6 +25,7 @@ from pymc_normality._hierarchy.fit import NestedFit, joint_mode, refit_nested
 from pymc_normality._model.graphs import SCALES
 from pymc_normality._model.hierarchy import hierarchy_of
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.irregular import Irregularity, explain
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, polish
@@ -177,7 +178,9 @@ def unsearched(posterior: Posterior, **found: Any) -> Landscape:
     """The joint density's landscape, with what was learnt of it without a search of its own."""
     none = np.zeros(posterior.initial_point.size, bool)
     hints = Hints(posterior.transformed, posterior.periodic, none)
-    return Landscape(posterior.density(), posterior.initial_point, hints, **found)
+    return Landscape(
+        posterior.density(), posterior.initial_point, hints, Fence.none(none.size), **found
+    )
 
 
 def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irregularity) -> Fit:

@@ -46,8 +46,9 @@ def _of_dead_end(end: Irregularity, traits: Traits, reason: str) -> Propriety | 
     involved = traits.of(end.coordinates)
     if involved.bounded.all() or end.tail is Tail.ENDS:
         return None
-    if end.tail is Tail.ENDLESS:
-        return Propriety(failed(reason), is_improper=bool(involved.open_ended.any()))
+    if end.tail is not Tail.UNKNOWN:
+        is_proof = end.tail is Tail.ENDLESS and involved.open_ended.any()
+        return Propriety(failed(reason), is_improper=bool(is_proof))
     return Propriety(causes.unfollowed_tail(involved)) if end.cause in UNENDING else None
 
 
@@ -74,7 +75,9 @@ def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool)
 def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) -> Propriety | None:
     """Follow the suspect tails of one peak, and those of the ``scales`` whatever their height."""
     # Where the density is concave given the rest, a tail with no end must be one of the rest's.
-    axes = np.flatnonzero(~traits.bounded & ~(landscape.hints.concave & bool(landscape.mode)))
+    axes = np.flatnonzero(
+        ~traits.bounded & (scales | ~(landscape.hints.concave & bool(landscape.mode)))
+    )
     if not axes.size:
         return None
     heights = np.where(scales[axes, None], np.inf, _suspects(landscape, peak, axes))
@@ -93,17 +96,23 @@ def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) ->
 
 
 def _of_landscape(landscape: Landscape, traits: Traits, scales: Array) -> list[Propriety | None]:
-    found = []
+    """Beside a regular mode, a climb may have ended in rounding, so only the mode's tails prove."""
+    found, modes = list[Propriety | None](), landscape.modes
     if why := landscape.irregularity:
         found.append(_of_dead_end(why, traits, causes.irregular_reason(why, traits)))
-    top = max((mode.logp for mode in landscape.modes), default=-np.inf)
-    for end in (x for x in landscape.strays if x.logp > top - OPTIONS.depth and landscape.modes):
-        found.append(_of_dead_end(end, traits, causes.plateau_reason(traits.of(end.coordinates))))
-    if any(found) or (landscape.mode and landscape.density.concave):
+    if not modes and any(found):
+        return found
+    top, scales = max((mode.logp for mode in modes), default=np.inf), scales.copy()
+    for end in (x for x in landscape.dead_ends if x.logp > top - OPTIONS.depth):
+        doubt = _of_dead_end(end, traits, causes.plateau_reason(traits.of(end.coordinates)))
+        scales[end.coordinates] |= bool(doubt)
+        found.append(doubt)
+    found = [Propriety(x.check) for x in found if x]
+    if landscape.mode and landscape.density.concave:
         return found
     if not landscape.peaks:
         return [Propriety(causes.unfollowed_tail(traits.of(np.flatnonzero(~traits.bounded))))]
-    return [_of_peak(landscape, peak, traits, scales) for peak in landscape.peaks]
+    return found + [_of_peak(landscape, peak, traits, scales) for peak in landscape.peaks]
 
 
 def _of_effects(solver: InnerSolver, traits: Traits) -> Propriety | None:

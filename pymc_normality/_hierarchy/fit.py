@@ -17,6 +17,7 @@ from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import whitened_derivatives
+from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.irregular import NOISY, Cause, Irregularity, explain
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, newton_ascent, polish, suits_newton
@@ -24,7 +25,7 @@ from pymc_normality._modes.newton import evaluate, newton
 from pymc_normality._modes.noise import noise_at
 from pymc_normality._modes.profile import Tail, profile
 from pymc_normality._modes.runaway import AHEAD, FAR
-from pymc_normality._modes.search import fence_of, search
+from pymc_normality._modes.search import search
 from pymc_normality._modes.starts import Hints, NoStartError
 from pymc_normality._sampling.adaptation import fit_normal
 
@@ -193,6 +194,9 @@ def fit_nested(
                 return NestedFit(solver, found, why, np.zeros(hierarchy.inner.size))
             modes = [_in_bulk(found.density, peak, rng) for peak in found.peaks]
             complete = found.has_all_peaks
+            fence = Fence.above(modes[0].normal, hints.transformed)
+            fence = fence.cutting(np.array([x.point for x in modes]), hints.periodic)
+            found = replace(found, fence=fence)
             found = replace(found, modes=modes, irregularity=None, strays=[], complete=complete)
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if not _is_regular(hierarchy, at):
@@ -206,7 +210,7 @@ def fit_nested(
             why = replace(
                 why, cause=Cause.SWITCH, coordinates=hierarchy.inner[distances > 0].tolist()
             )
-        solver.fence = fence_of(found.modes[0], hints)
+        solver.fence = found.fence
         others = [solver.anchor_at(x.point, x.normal.sd)[0] for x in found.peaks[1:]]
         solver = solver.fixed_at(anchor, others=others)
         found = replace(found, density=solver.marginal(exact=False))

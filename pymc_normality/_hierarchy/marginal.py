@@ -12,6 +12,7 @@ from pymc_normality._core.normal import covariance_factor
 from pymc_normality._hierarchy.inner import CORE_PROBES, half_trace, probes
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
 from pymc_normality._modes.differences import gradient_changes
+from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.newton import NewtonOptions, evaluate, newton
 from pymc_normality._modes.noise import noise_at
 
@@ -68,7 +69,7 @@ class InnerSolver:
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
     always_exact : bool
         Whether the marginal's gradient is exact whatever that costs.
-    fence : pair of arrays
+    fence : Fence
         Bounds on the outer parameters, beyond which the density counts as zero.
     """
 
@@ -83,7 +84,7 @@ class InnerSolver:
     ) -> None:
         self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
         self.anchor, self._learn, self._others = anchor, learn, others
-        self.fence = np.full(units.size, -np.inf), np.full(units.size, np.inf)
+        self.fence = Fence.none(units.size)
         self.basis, self.always_exact = np.diag(units), False
         self._outer, self._effects = anchor.outer[None], anchor.effects[None]
 
@@ -152,7 +153,7 @@ class InnerSolver:
         found = newton(self.hierarchy, outer, self._start(outer), options)
         # Down a centred funnel the effects come closer to their mean than floating point tells.
         resolved = np.max(np.abs(found.free) / found.factors.scales, axis=1) < RESOLUTION
-        void = ~(resolved & ((self.fence[0] <= outer) & (outer <= self.fence[1])).all(axis=1))
+        void = ~(resolved & self.fence.holds(outer))
         found.logp[void], found.converged[void] = -np.inf, False
         if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
             # The first stays, so that a search that strays can always come back.

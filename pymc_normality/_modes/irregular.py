@@ -13,7 +13,12 @@ from pymc_normality import _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.ranking import ranked
-from pymc_normality._modes.differences import differences, units_at, whitened_derivatives
+from pymc_normality._modes.differences import (
+    differences,
+    probe_signs,
+    units_at,
+    whitened_derivatives,
+)
 from pymc_normality._modes.hessian import STABILITY, step_for
 from pymc_normality._modes.mode import (
     MAX_COLLINEARITY,
@@ -70,7 +75,7 @@ class Irregularity:
     point: Array
     logp: float
     terms: Sequence[str] = ()  # whose arithmetic overflows
-    tail: Tail = Tail.UNKNOWN  # what the profile along the first coordinate has shown
+    tail: Tail = Tail.UNKNOWN  # what the profile in their direction has shown
 
 
 def _leading(amounts: Array) -> list[int]:
@@ -95,16 +100,18 @@ def _is_logarithm(density: Density, end: DeadEnd, axis: int) -> bool:
 
 def _runaway(density: Density, end: DeadEnd, transformed: Array) -> Irregularity | None:
     """A funnel, or else a scale along which the mass has no end."""
-    escapes = []
+    escapes: dict[int, Tail] = {}
     for axis, found in runaways(density, end.start, end.point, transformed):
         if found.is_funnel:
             return Irregularity(Cause.FUNNEL, [axis], end.point, end.logp, tail=found.tail)
         is_scale = transformed[axis] or (found.is_straight and _is_logarithm(density, end, axis))
-        if found.tail is Tail.ENDLESS and is_scale:
-            escapes.append(axis)
+        if found.tail in (Tail.ENDLESS, Tail.HEAVY) and found.stays_up and is_scale:
+            escapes[axis] = found.tail
     if not escapes:
         return None
-    return Irregularity(Cause.ESCAPE, escapes, end.point, end.logp, tail=Tail.ENDLESS)
+    endless = [axis for axis, tail in escapes.items() if tail is Tail.ENDLESS]
+    tail = Tail.ENDLESS if endless else Tail.HEAVY
+    return Irregularity(Cause.ESCAPE, endless or list(escapes), end.point, end.logp, tail=tail)
 
 
 def plateau_under(density: Density, mode: Mode, start: Array, scales: Array) -> Irregularity | None:
@@ -120,11 +127,12 @@ def plateau_under(density: Density, mode: Mode, start: Array, scales: Array) -> 
     return found if found and found.cause == Cause.ESCAPE else None
 
 
-def _flat_direction(density: Density, end: DeadEnd, units: Array) -> tuple[Cause, Array] | None:
+def _flat_direction(
+    density: Density, end: DeadEnd, units: Array
+) -> tuple[Cause, Array, Array] | None:
     """A direction in which the density does not fall near by, and what that would mean.
 
-    For a ridge, which may have several directions, each coordinate's largest share in any of them
-    is returned, with the sign of the first.
+    A ridge may have several, so each coordinate's largest share in any of them is returned too.
     """
     axes, travel = end.frame.factor.T, end.point - end.start
     falls = end.logp - density.logp(end.point + 3 * np.vstack([axes, -axes])).reshape(2, -1)
@@ -140,34 +148,54 @@ def _flat_direction(density: Density, end: DeadEnd, units: Array) -> tuple[Cause
         # An ascent that stalled among kinks also still rises, but not for long.
         rising = one_sided & (ahead < FLAT) & ~(np.isfinite(beyond) & (beyond > 1))
         if rising.any() or (one_sided.any() and weak.any()):
-            return Cause.SEPARATION, directions[one_sided].sum(axis=0) / units
+            line = directions[one_sided].sum(axis=0)
+            return Cause.SEPARATION, line, line / units
     if not weak.any():
         return None
     level = (axes * np.where(falls[0] <= falls[1], 1, -1)[:, None])[weak] / units
     shares = np.abs(level) / np.abs(level).max(axis=1, keepdims=True)
-    signs = np.sign(level[shares.argmax(axis=0), np.arange(units.size)])
     is_ridge = (falls[:, weak] < 0.01).all()
-    return Cause.RIDGE if is_ridge else Cause.SEPARATION, signs * shares.max(axis=0)
+    return Cause.RIDGE if is_ridge else Cause.SEPARATION, level[0] * units, shares.max(axis=0)
+
+
+def _is_cylinder(density: Density, end: DeadEnd, stride: Array, widths: Array, far: float) -> bool:
+    """Whether the density never falls along a straight line, nor along others beside it.
+
+    Those then enclose an infinite mass. It is the profile for a ridge of several dimensions, or a
+    cone, across which the other coordinates have no normal. It goes ``far`` e-folds of a stride.
+    """
+    offsets = FLAT**0.5 * widths * probe_signs(stride.size)
+    along = np.r_[0, np.exp(np.linspace(0, far, 8))][:, None, None] * stride
+    logp = density.logp((end.point + offsets + along).reshape(-1, stride.size))
+    logp = logp.reshape(len(along), -1)
+    return bool((logp > logp[0] - 1).all())
 
 
 def _flat(density: Density, end: DeadEnd, units: Array, transformed: Array) -> Irregularity | None:
     """A ridge or separation; or a flat top, if the profile shows that the level stretch ends."""
     if (flat := _flat_direction(density, end, units)) is None:
         return None
-    cause, direction = flat
-    involved = _leading(direction)
-    lead = involved[0]
+    cause, line, shares = flat
+    involved = _leading(shares)
+    lead = int(np.argmax(np.abs(line / units)))
     is_log = bool(transformed[lead])
     first = 1.0 if is_log else max(units[lead], abs(end.point - end.start)[lead])
+    at_edge = cause == Cause.SEPARATION and transformed[involved].all()
+    named, order = (
+        Cause.ESCAPE if at_edge else cause,
+        sorted(involved) if cause == Cause.RIDGE else involved,
+    )
+    if not transformed[involved].any():
+        stride, far = line * max(first, 1.0) / abs(line[lead]), OPTIONS.farthest
+        # A ridge's direction has only half the digits of a double.
+        if _is_cylinder(density, end, stride, units, OPTIONS.far if cause == Cause.RIDGE else far):
+            return Irregularity(named, order, end.point, end.logp, tail=Tail.ENDLESS)
     origin = Normal(end.point, np.diag(units))
-    found = profile(density, origin, lead, np.copysign(first, direction[lead]), is_log=is_log)
+    found = profile(density, origin, lead, np.copysign(first, line[lead]), is_log=is_log)
     level = max((x.place for x in found.slices if x.height > end.logp - 1), default=-np.inf)
     if found.thins and (is_log or first * np.exp(level) < WIDEST_TOP * max(units[lead], 1.0)):
         return Irregularity(Cause.DEGENERATE, involved, end.point, end.logp, tail=found.tail)
-    if cause == Cause.SEPARATION and transformed[involved].all():
-        cause = Cause.ESCAPE
-    order = sorted(involved) if cause == Cause.RIDGE else involved
-    return Irregularity(cause, order, end.point, end.logp, tail=found.tail)
+    return Irregularity(named, order, end.point, end.logp, tail=found.tail)
 
 
 def _kinks(density: Density, end: DeadEnd, noise: Noise) -> list[int]:

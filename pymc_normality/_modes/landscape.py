@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import MAX_DENSE
+from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.peaks import Terrain, plateau_around, stripped
@@ -33,6 +34,7 @@ class Landscape:
     start : array of shape (size,)
         Where the search began.
     hints : Hints
+    fence : Fence
     modes : list of Mode
         The regular modes that have any mass, the highest first.
     irregularity : Irregularity or None
@@ -52,6 +54,7 @@ class Landscape:
     density: Density
     start: Array
     hints: Hints
+    fence: Fence
     modes: list[Mode] = field(default_factory=list)
     irregularity: Irregularity | None = None
     strays: list[Irregularity] = field(default_factory=list)

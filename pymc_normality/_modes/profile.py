@@ -153,6 +153,13 @@ class Profile:
         return is_level and last.log_mass > half.log_mass + OPTIONS.depth / 2
 
     @property
+    def _is_bending(self) -> bool:
+        """Whether the height falls ever faster, however slowly, as under a very wide normal."""
+        first, second, last = (self._slope("height", back) for back in (2, 1, 0))
+        bend = second - last
+        return last < 0 and bend > OPTIONS.quiet / 4 and bend > (first - second) / 2
+
+    @property
     def tail(self) -> Tail:
         if self.thins:
             return Tail.ENDS
@@ -160,7 +167,9 @@ class Profile:
             return Tail.ENDLESS
         if not (self.exhaustive and self.is_steady):
             return Tail.UNKNOWN
-        return Tail.HEAVY if self._slope("log_mass") < -OPTIONS.level else Tail.ENDLESS
+        if self._slope("log_mass") < -OPTIONS.level or self._is_bending:
+            return Tail.HEAVY
+        return Tail.ENDLESS
 
     @property
     def stays_up(self) -> bool:
@@ -337,7 +346,9 @@ def profile(
         if place >= limit or (place >= reach and found.has_ended):
             return found
         # Further along a level stretch, the steps of rounding could pass for a peak or an end.
-        if place >= OPTIONS.farthest or (is_log and is_far and found.is_level):
+        # If the height has yet to move, the first stride may have been far too short.
+        has_moved = line.is_checked(place) or abs(new.height - slices[0].height) > OPTIONS.level
+        if (place >= OPTIONS.farthest and has_moved) or (is_log and is_far and found.is_level):
             return Profile(slices, exhaustive=True)
         if rounded and failures:  # this is as near to the rounding as it pays to go
             break
@@ -348,4 +359,4 @@ def profile(
     while len(slices) > 3 and slices[-1].place - slices[-2].place < np.log(2):
         slices.pop()
     last = slices[-1].place if slices else -np.inf
-    return Profile(slices, exhaustive=last >= OPTIONS.far or (rounded and line.is_checked(last)))
+    return Profile(slices, exhaustive=(last >= OPTIONS.far or rounded) and line.is_checked(last))

@@ -11,6 +11,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._modes import peaks
 from pymc_normality._modes.climb import climb
+from pymc_normality._modes.fence import Fence, within_half_a_turn
 from pymc_normality._modes.irregular import Cause, Irregularity, explain, plateau_under
 from pymc_normality._modes.landscape import Landscape, weighty
 from pymc_normality._modes.mode import (
@@ -65,40 +66,6 @@ THOROUGH = SearchOptions(FULL, 60, np.inf, 100.0, same_level=1e-3, same_mode=0.0
 FRUGAL = SearchOptions(LOOSE, 25, 3.0, 3.0, same_level=0.05, same_mode=0.1, failures=1)
 
 
-def fence_of(mode: Mode, hints: Hints) -> tuple[Array, Array]:
-    """One turn of each angle, and no scale so vast that differences of gammaln are all rounding."""
-    periodic = hints.periodic
-    reach = np.where(hints.transformed, np.maximum(20.0, 10 * mode.normal.sd), np.inf)
-    return mode.point - np.where(periodic, np.pi, np.inf), mode.point + np.where(
-        periodic, np.pi, reach
-    )
-
-
-def _fenced(density: Density, mode: Mode, hints: Hints) -> Density:
-    if not hints.transformed.any():
-        return density
-    lower, upper = fence_of(mode, hints)
-
-    def fence(points: Array, logp: Array) -> Array:
-        return np.where(((lower <= points) & (points <= upper)).all(axis=1), logp, -np.inf)
-
-    def logp_and_gradient(points: Array) -> tuple[Array, Array]:
-        logp, gradient = density.logp_and_gradient(points)
-        return fence(points, logp), gradient
-
-    def along(centre: Array, directions: Array, distances: Array) -> Array:
-        assert density.along is not None
-        columns = zip(distances, density.along(centre, directions, distances).T, strict=True)
-        return np.column_stack([fence(centre + t * directions, logp) for t, logp in columns])
-
-    return replace(
-        density,
-        logp=lambda x: fence(x, density.logp(x)),
-        logp_and_gradient=logp_and_gradient,
-        along=density.along and along,
-    )
-
-
 class _Search:
     """The state of one search."""
 
@@ -106,15 +73,24 @@ class _Search:
         self, density: Density, start: Array, hints: Hints, options: SearchOptions
     ) -> None:
         self.density, self.start, self.hints, self.options = density, start, hints, options
+        self.unfenced, self.fence = density, Fence.none(start.size)
         self.modes: list[Mode] = []
         self.dead_ends: list[Irregularity] = []
         self.summits: list[Array] = []
         self.stranded = np.empty((0, start.size))  # where climbs ended away from the highest mode
         self.unscanned: list[int] = []
 
-    def near(self, points: Array, logp: Array) -> Array:
-        """Which points belong to a known mode."""
-        return peaks.near(points, logp, self.modes, self.hints.spiky)
+    def near(self, points: Array, logp: Array, most: int | None = None) -> Array:
+        """Which points belong to a known mode, or to one of the ``most`` highest."""
+        found = np.zeros(len(points), bool)
+        for mode in self.modes[:most]:
+            found |= peaks.near(self.turned(points, mode.point), logp, [mode], self.hints.spiky)
+        return found
+
+    def turned(self, points: Array, centre: Array) -> Array:
+        """Until the search is over, angles are free to wind round."""
+        periodic = self.hints.periodic
+        return within_half_a_turn(points, centre, periodic) if periodic.any() else points
 
     def polish(self, start: Array, basis: Array | None) -> Mode | DeadEnd:
         precision = self.options.precision
@@ -151,12 +127,13 @@ class _Search:
         elif plateau := plateau_under(self.density, found, self.start, scales):
             self.dead_ends.append(plateau)
         elif not any(
-            np.linalg.norm(mode.normal.whiten(found.point))
+            np.linalg.norm(mode.normal.whiten(self.turned(found.point, mode.point)))
             < self.options.same_mode + 5 * np.sqrt(mode.noise)
             for mode in self.modes
         ):
             if not self.modes:
-                self.density = _fenced(self.density, found, self.hints)
+                self.fence = Fence.above(found.normal, scales & ~self.hints.periodic)
+                self.density = self.fence.around(self.unfenced)
             self.modes = sorted([*self.modes, found], key=lambda mode: -round(mode.logp, 6))
 
     def starts(self, rng: np.random.Generator, sweep: int, most: int | None) -> Array:
@@ -199,7 +176,7 @@ class _Search:
         distances = np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 3.0
         first_step = np.minimum(stride * distances, options.longest_first_step)
         points, logp = ascend(starts, iterations=options.iterations, first_step=first_step)
-        at_top = peaks.near(points, logp, self.modes[:1], self.hints.spiky)
+        at_top = self.near(points, logp, most=1)
         self.stranded = np.vstack([self.stranded, points[~at_top]])
 
         left, failures = np.ones(len(points), dtype=bool), 0
@@ -255,16 +232,32 @@ class _Search:
             if first.cause == Cause.ROUNDING:  # which can also bend a Hessian
                 known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
             worst = next((e for e in known if e.logp > first.logp - FRUGAL.same_level), first)
-        modes = weighty(self.modes)
+        modes, fence = weighty(self.modes), self.fence
+        if self.hints.periodic.any():
+            tops = [mode.point for mode in modes] or [*(x.point for x in ends), *self.summits]
+            fence = fence.cutting(np.array(tops), self.hints.periodic)
+
+        def moved(mode: Mode) -> Mode:
+            point = self.turned(mode.point, fence.middle)
+            return (
+                mode
+                if point is mode.point
+                else replace(mode, normal=Normal(point, mode.normal.factor))
+            )
+
+        def inside(end: Irregularity) -> Irregularity:
+            return replace(end, point=self.turned(end.point, fence.middle))
+
         return Landscape(
-            self.density,
-            self.start,
+            fence.around(self.unfenced),
+            self.turned(self.start, fence.middle),
             self.hints,
-            modes=modes,
-            irregularity=worst,
-            strays=[end for end in ends if end is not worst],
-            summits=self.summits,
-            faint=[mode for mode in self.modes if mode not in modes],
+            fence,
+            modes=list(map(moved, modes)),
+            irregularity=worst and inside(worst),
+            strays=[inside(end) for end in ends if end is not worst],
+            summits=[self.turned(point, fence.middle) for point in self.summits],
+            faint=[moved(mode) for mode in self.modes if mode not in modes],
             unscanned=self.unscanned,
             complete=complete,
         )

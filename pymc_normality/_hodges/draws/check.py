@@ -28,6 +28,7 @@ from pymc_normality._hodges.subject import judged_of, subject_of
 from pymc_normality._judging.results import ERRORS
 from pymc_normality._judging.verdict import Verdict, check_tolerance, worst
 from pymc_normality._model.selection import variable_names
+from pymc_normality._modes.fence import within_half_a_turn
 from pymc_normality._progress import progress
 from pymc_normality._sampling.chains import Chains, convergence
 from pymc_normality._sampling.log_evidence import LogEvidence, by_bridge
@@ -51,13 +52,13 @@ class _Marginals:
 
 
 def _on_one_turn(chains: Chains, fit: Fit) -> Chains:
-    """Each angle within half a turn of the mode, as the normal has it."""
-    periodic = fit.posterior.periodic
-    if not (periodic.any() and fit.landscape.modes):
+    """Each angle on the turn that the search chose, where the normal is."""
+    periodic, landscape = fit.posterior.periodic, fit.landscape
+    if not (periodic.any() and landscape.modes):
         return chains
-    centre = fit.landscape.modes[0].point
-    turned = centre + (chains.by_chain - centre + np.pi) % (2 * np.pi) - np.pi
-    return Chains(np.where(periodic, turned, chains.by_chain))
+    is_cut = np.isfinite(landscape.fence.lower)
+    centre = np.where(is_cut, landscape.fence.middle, landscape.modes[0].point)
+    return Chains(within_half_a_turn(chains.by_chain, centre, periodic))
 
 
 def _scalars(fit: Fit, chains: Chains, names: Sequence[str]) -> pd.DataFrame:
