@@ -236,6 +236,80 @@ def test_the_tails_of_thousands_of_flat_effects_are_not_taken_on_trust(power, do
     assert check.passed != doubted
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_twin_half_a_turn_away_is_not_cut_in_two(seed):
+    """Reversing the amplitude and turning the phase by half gives the same curve."""
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(0, 2 * np.pi, 30)
+    y = np.cos(t - 1) + 0.3 * rng.normal(size=30)
+    with pm.Model() as model:
+        wave = pm.Normal("x", 0, 2) * pt.cos(t - pm.VonMises("phase", 0, 1e-6))
+        pm.Normal("y", wave, 0.3, observed=y)
+    idata = pmn.sample(model, random_seed=seed, progressbar=False)
+    assert pmn.from_arviz(idata).mode_shares == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert np.mean(idata["posterior"]["x"].values > 0) == pytest.approx(0.5, abs=0.03)
+
+
+def wide_ridge():
+    design = np.random.default_rng(0).normal(size=(5, 8))
+    pm.Normal("y", design @ pm.Flat("x", shape=8), 1, observed=np.arange(5.0))
+
+
+def probit_cone():
+    design = np.random.default_rng(1).normal(size=(20, 3))
+    chance = pm.math.invprobit(design @ pm.Flat("x", shape=3))
+    pm.Bernoulli("y", chance, observed=design.sum(axis=1) > 0)
+
+
+def centred_on_a_flat_mean():
+    effects = pm.Normal("u", pm.Flat("mean"), pt.exp(pm.Flat("x")), shape=8)
+    pm.Normal("y", effects, 12, observed=[28, 8, -3, 7, -1, 1, 18, 12])
+
+
+@pytest.mark.parametrize("build", [wide_ridge, probit_cone, centred_on_a_flat_mean])
+def test_a_flat_stretch_of_several_dimensions_is_refused(build):
+    with pytest.raises(pmn.NormalityError, match=r"appears to be improper.*\bx\b"):
+        pmn.sample(disguised(build, "bare")[0], **QUIET)
+
+
+def wide_normal_by_potential(name, sd):
+    x = pm.Flat(name)
+    pm.Potential(f"{name}_prior", log_normal(x, 0, sd))
+    return x
+
+
+def robust(log_nu):
+    y = np.random.default_rng(1).normal(size=50)
+    pm.StudentT("y", nu=pt.exp(log_nu), mu=pm.Flat("m"), sigma=pm.HalfFlat("s"), observed=y)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: robust(pm.Normal("x", 0, 5)),
+        lambda: robust(wide_normal_by_potential("x", 30)),
+        lambda: pm.Poisson("y", pt.exp(wide_normal_by_potential("x", 1000)), observed=[0, 0, 0]),
+    ],
+)
+def test_rounding_and_very_wide_priors_prove_nothing(build, seed):
+    report = pmn.diagnose(disguised(build, "bare")[0], random_seed=seed, progressbar=False)
+    assert report.verdict != "adequate" and not report._fit.propriety.is_improper
+
+
+def test_heavy_tailed_data_in_large_units_have_the_nested_normal_of_small_ones():
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(5), 6)
+    y = 5 + rng.normal(size=5)[group] + rng.normal(size=30)
+
+    def mode(unit):
+        with pm.Model():
+            mean = pm.Flat("a") + pm.Normal("u", 0, pm.HalfFlat("t"), shape=5)[group]
+            pm.StudentT("y", nu=4, mu=mean, sigma=pm.HalfFlat("s"), observed=unit * y)
+            return pmn.diagnose(marginalize="auto", **QUIET).summary().loc[["a", "t", "s"], "mode"]
+
+    np.testing.assert_allclose(mode(1e5) / 1e5, mode(1), rtol=0.01)
+
+
 def test_a_potential_that_undoes_a_proper_prior_is_doubted_and_not_refused():
     with pm.Model() as model:
         x = pm.StudentT("x", 3)

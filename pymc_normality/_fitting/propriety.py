@@ -69,6 +69,10 @@ def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool)
         if tail is not Tail.UNKNOWN or not governs:
             return tail
     found = follow(sign * FIRST * min(sd, 1.0), is_log=True)
+    # From a peak that was only a stand-in, a long rise may lead to the true one.
+    rises = max((x.height for x in found.slices), default=peak.logp) > peak.logp + OPTIONS.depth
+    if rises and not peak.third_is_stable:
+        return Tail.UNKNOWN
     return found.tail if is_log or found.is_level else Tail.UNKNOWN
 
 
@@ -88,6 +92,8 @@ def _of_peak(landscape: Landscape, peak: Mode, traits: Traits, scales: Array) ->
         if tail is Tail.ENDLESS and traits.open_ended[axis]:
             return Propriety(failed(causes.endless_reason(traits.of([axis]))), is_improper=True)
         tails[tail].append(axis)
+        if traits.open_ended[tails[Tail.UNKNOWN]].sum() >= OPTIONS.failures:
+            break  # the check cannot pass now, and more of these are slow
     if long := sorted({*tails[Tail.ENDLESS], *tails[Tail.HEAVY]}):
         return Propriety(failed(causes.endless_reason(traits.of(long))))
     # Under a proper prior, a tail that cannot be followed is no reason for doubt.

@@ -11,7 +11,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.ranking import ranked
 from pymc_normality._hierarchy.blocks import Blocks
-from pymc_normality._hierarchy.marginal import EXACT, NEAR, Anchor, InnerSolver
+from pymc_normality._hierarchy.marginal import EXACT, NEAR, Anchor, InnerSolver, is_quadratic
 from pymc_normality._hierarchy.second_modes import second_modes
 from pymc_normality._hierarchy.sparse_normal import SparseNormal
 from pymc_normality._hierarchy.structure import Hierarchy, InnerNormal
@@ -199,6 +199,9 @@ def fit_nested(
             found = replace(found, fence=fence)
             found = replace(found, modes=modes, irregularity=None, strays=[], complete=complete)
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
+        if solver.quadratic and not (last or is_quadratic(hierarchy, at)):
+            # It only seemed so at the start, as where all data lie far out in a t's tails.
+            return searched(newton(hierarchy, at.fixed, at.mode, COLD), True, exact)
         if not _is_regular(hierarchy, at):
             return _no_inner_mode(hierarchy, at)
         distances, highest = second_modes(solver, at, blocks, rng)

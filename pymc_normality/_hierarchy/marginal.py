@@ -56,6 +56,16 @@ def _outer_rows(hierarchy: Hierarchy, outer: Array, effects: Array, steps: Array
     return changes / steps[:, None]
 
 
+def is_quadratic(hierarchy: Hierarchy, at: InnerNormal) -> bool:
+    """Whether the Hessian is the same some standard deviations from the effects' mode."""
+    mode = at.mode[0]
+    z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
+    points = hierarchy.join(at.fixed[0], np.vstack([mode, mode + at.factors.colour(z[None])[0]]))
+    entries, rows, columns = hierarchy.derivatives(points)[2], hierarchy.rows, hierarchy.columns
+    change = (entries[1:] - entries[0]) / np.sqrt(entries[0, rows] * entries[0, columns])
+    return bool((np.abs(change) < 1e-7).all())
+
+
 class InnerSolver:
     """Solves the inner problem, from the nearest earlier solution or else from a fixed anchor.
 
@@ -96,12 +106,8 @@ class InnerSolver:
         units = np.abs(np.diag(hessian[:, hierarchy.outer])) ** -0.5
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         units = np.where(transformed, np.minimum(units, 1.0), units)
-        z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
-        points = hierarchy.join(outer, np.vstack([mode, mode + first.factors.colour(z[None])[0]]))
-        entries, rows, columns = hierarchy.derivatives(points)[2], hierarchy.rows, hierarchy.columns
-        change = (entries[1:] - entries[0]) / np.sqrt(entries[0, rows] * entries[0, columns])
         anchor = Anchor(outer, mode, np.zeros((mode.size, size)), np.ones(size))
-        solver = cls(hierarchy, units, bool((np.abs(change) < 1e-7).all()), anchor, learn=True)
+        solver = cls(hierarchy, units, is_quadratic(hierarchy, first), anchor, learn=True)
         # The effects take up most of a change in a location, which can so move much further.
         taken = first.factors.whiten(hierarchy.effects(hessian)[None])[0]
         block = np.ix_(~transformed, ~transformed)

@@ -154,12 +154,18 @@ class SecantProblem(DenseProblem):
         slope = np.clip(found.gradient, np.minimum(secant, 0), np.maximum(secant, 0))
         gradient = slope[None] @ found.frame.inverse_factor
 
-        curvature = np.abs(np.diag(found.hessian))
+        # Values outlast gradients in rounding, so they give the diagonal, which sets the volume.
+        diagonal = (2 * logp[0] - ahead - behind) / self.span**2
+        hessian = np.where(np.eye(diagonal.size, dtype=bool), diagonal, found.hessian)
+        curvature = np.abs(diagonal)
         settled = np.array([np.abs(curvature - 1).max() < self.whiteness])
         # Where it is flat, widen by degrees, so as not to leap far up the walls.
-        hessian = found.hessian + np.diag(np.maximum(self.widening**-2 - curvature, 0))
+        hessian += np.diag(np.maximum(self.widening**-2 - curvature, 0))
         if last.positive[0]:  # a full correction swings for ever between a flat top and its walls
             damping = np.maximum(curvature, self.widening**-2) ** (-1 / 8)
             hessian = hessian * damping * damping[:, None]
+        # Nor does an exponential wall say how far to shrink.
+        limit = np.minimum(1 / SHRINK / np.sqrt(np.abs(np.diag(hessian))), 1.0)
+        hessian = hessian * limit * limit[:, None]
         axes = DenseFactor.guessed(found.frame.factor[None])
         return logp[:1], gradient, gradient, axes.updated(hessian[None], settled)

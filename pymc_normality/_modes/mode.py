@@ -27,6 +27,7 @@ from pymc_normality._modes.noise import noise_at
 FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
 COARSEST = 0.01  # the spacing of floating-point numbers, in sd, at which nothing can be measured
+IDLE = 1e-6  # a gain in log density that counts as none
 STRIDE = 1.5  # in a log or logit, beyond which a parabola is seldom a guide
 
 Watch: TypeAlias = Callable[[Normal, Array], int | None]
@@ -233,7 +234,7 @@ def _newton_options(problem: DenseProblem, frame: Normal, precision: Precision) 
 def _polish(
     density: Density, frame: Normal, close: bool, precision: Precision, watch: Watch | None
 ) -> Mode | DeadEnd:
-    start, size, idle = frame.mean, frame.mean.size, 0
+    start, size, idle, is_white = frame.mean, frame.mean.size, 0, True
     logp = float(density.logp(start[None])[0])
     again = precision.extrapolates and size <= FEW_PARAMETERS
     # With no second pass, the error of the whitening adds up in the trace of the third derivatives.
@@ -244,7 +245,7 @@ def _polish(
             return DeadEnd(start, frame, logp, still_rising=True)
         before, noise = frame.mean, problem.noise
         if not close:
-            ends, _ = climb(
+            ends, heights = climb(
                 density,
                 before[None],
                 frame.factor,
@@ -252,7 +253,9 @@ def _polish(
                 tolerance=FULL.gain if density.is_large else precision.gain,  # to spare a Hessian
                 noise=noise.value,
             )
-            frame = Normal(ends[0], frame.factor)
+            # Along a ridge, the rounding of the slope would carry it far for no gain.
+            if is_white or heights[0] > logp + precision.gain + IDLE:
+                frame = Normal(ends[0], frame.factor)
         if done % 3 == 2:  # a quiet density is usually finished by now
             problem.noise = noise = noise_at(density, frame.mean, frame.conditional_sd)
 
@@ -260,7 +263,7 @@ def _polish(
         problem.central = close or not density.is_large
         at = problem.solve(frame, options if close else replace(options, max_steps=0))
         point, previous, logp = at.free[0], logp, float(at.logp[0])
-        idle = idle + 1 if logp - previous < 1e-6 + 1e-13 * abs(logp) + 4 * noise.value else 0
+        idle = idle + 1 if logp - previous < IDLE + 1e-13 * abs(logp) + 4 * noise.value else 0
         if not np.isfinite(root := at.factors.roots[0]).all() or problem.walled:
             # Against a wall: slide along it, since the maximum may yet lie inside.
             blocked = blocked_coordinates(density, point, np.minimum(frame.conditional_sd, 1.0))
@@ -272,7 +275,7 @@ def _polish(
                 frame = Normal(ends[0], frame.factor)
                 continue
 
-        frame = Normal(point, root)
+        frame, is_white = Normal(point, root), problem.departure < 0.5
         if at.converged[0]:
             found = problem.latest or problem.measure(frame)
             if 4 * noise.slope(root) < found.step:
@@ -286,7 +289,7 @@ def _polish(
         is_short = np.linalg.norm(at.step) < max(precision.close, options.rounding)
         # Along a ridge the curvature keeps changing, and a short step is a vast one.
         is_rough = density.is_large or not precision.extrapolates
-        is_steady = problem.departure < 0.5 or (is_rough and at.factors.positive[0])
+        is_steady = is_white or (is_rough and at.factors.positive[0])
         close = bool(is_short and is_steady and not upward.any())
         if upward.any():
             frame = Normal(_escape(density, point, upward), root)

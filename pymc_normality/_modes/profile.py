@@ -347,7 +347,8 @@ def profile(
             return found
         # Further along a level stretch, the steps of rounding could pass for a peak or an end.
         # If the height has yet to move, the first stride may have been far too short.
-        has_moved = line.is_checked(place) or abs(new.height - slices[0].height) > OPTIONS.level
+        is_distant = line.distance(place) * abs(first) > np.exp(OPTIONS.far)
+        has_moved = is_log or is_distant or abs(new.height - slices[0].height) > OPTIONS.level
         if (place >= OPTIONS.farthest and has_moved) or (is_log and is_far and found.is_level):
             return Profile(slices, exhaustive=True)
         if rounded and failures:  # this is as near to the rounding as it pays to go
