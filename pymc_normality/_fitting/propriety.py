@@ -49,13 +49,18 @@ def _of_dead_end(end: Irregularity, traits: Traits, reason: str) -> Propriety | 
     if end.tail is not Tail.UNKNOWN:
         is_proof = end.tail is Tail.ENDLESS and involved.open_ended.any()
         return Propriety(failed(reason), is_improper=bool(is_proof))
-    return Propriety(causes.unfollowed_tail(involved)) if end.cause in UNENDING else None
+    # Far along a ridge that has no end, rounding is what stops a climb.
+    may_be_flat = end.cause in UNENDING or (end.cause == Cause.ROUNDING and involved.flat.any())
+    return Propriety(causes.unfollowed_tail(involved)) if may_be_flat else None
 
 
 def _suspects(landscape: Landscape, peak: Mode, axes: Array) -> Array:
     """The height far out, of shape ``(axes, 2)``; a ridge that bends away is then high too."""
     falls, gains = predicted_falls(landscape.density, peak, axes, SCREEN)
-    return (np.nan_to_num(gains, posinf=0.0) - falls).T
+    heights = np.nan_to_num(gains, posinf=0.0) - falls
+    # The normal of an irregular peak may be so rough that its line has left the support.
+    has_wall = peak.third_is_stable or any(x.cause == Cause.BOUNDARY for x in landscape.dead_ends)
+    return np.where(np.isfinite(heights) | has_wall, heights, 0.0).T
 
 
 def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool) -> Tail:
@@ -69,10 +74,6 @@ def _tail(landscape: Landscape, peak: Mode, axis: int, sign: int, governs: bool)
         if tail is not Tail.UNKNOWN or not governs:
             return tail
     found = follow(sign * FIRST * min(sd, 1.0), is_log=True)
-    # From a peak that was only a stand-in, a long rise may lead to the true one.
-    rises = max((x.height for x in found.slices), default=peak.logp) > peak.logp + OPTIONS.depth
-    if rises and not peak.third_is_stable:
-        return Tail.UNKNOWN
     return found.tail if is_log or found.is_level else Tail.UNKNOWN
 
 

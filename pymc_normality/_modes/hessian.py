@@ -156,9 +156,12 @@ class SecantProblem(DenseProblem):
 
         # Values outlast gradients in rounding, so they give the diagonal, which sets the volume.
         diagonal = (2 * logp[0] - ahead - behind) / self.span**2
-        hessian = np.where(np.eye(diagonal.size, dtype=bool), diagonal, found.hessian)
         curvature = np.abs(diagonal)
-        settled = np.array([np.abs(curvature - 1).max() < self.whiteness])
+        lesser = np.sqrt(np.fmin(curvature / np.abs(np.diag(found.hessian)), 1.0))
+        hessian = found.hessian * lesser * lesser[:, None]  # so that no correlation exceeds one
+        np.fill_diagonal(hessian, diagonal)
+        self.departure = np.maximum(curvature, 1 / curvature).max() - 1
+        settled = np.array([self.departure < self.whiteness])
         # Where it is flat, widen by degrees, so as not to leap far up the walls.
         hessian += np.diag(np.maximum(self.widening**-2 - curvature, 0))
         if last.positive[0]:  # a full correction swings for ever between a flat top and its walls

@@ -135,9 +135,11 @@ def _flat_direction(
     A ridge may have several, so each coordinate's largest share in any of them is returned too.
     """
     axes, travel = end.frame.factor.T, end.point - end.start
-    falls = end.logp - density.logp(end.point + 3 * np.vstack([axes, -axes])).reshape(2, -1)
-    # So far along an axis that is this long, the density's own rounding may pass for a fall.
-    is_long = np.abs(axes / units).max(axis=1) > MAX_COLLINEARITY
+    # An axis this long has too few digits to be followed to its end, or to show a slight fall.
+    lengths = np.abs(axes / units).max(axis=1)
+    is_long = lengths > MAX_COLLINEARITY
+    moves = axes * np.where(is_long, np.exp(OPTIONS.far) / lengths, 3.0)[:, None]
+    falls = end.logp - density.logp(end.point + np.vstack([moves, -moves])).reshape(2, -1)
     weak = (falls < np.where(is_long, 0.01, FLAT)).any(axis=0)
     drift = (end.frame.whiten(end.start) * weak) @ -axes
     for directions in (np.diag(travel), drift[None], travel[None]):
@@ -186,7 +188,7 @@ def _flat(density: Density, end: DeadEnd, units: Array, transformed: Array) -> I
         sorted(involved) if cause == Cause.RIDGE else involved,
     )
     if not transformed[involved].any():
-        stride, far = line * max(first, 1.0) / abs(line[lead]), OPTIONS.farthest
+        stride, far = line * first / abs(line[lead]), OPTIONS.farthest
         # A ridge's direction has only half the digits of a double.
         if _is_cylinder(density, end, stride, units, OPTIONS.far if cause == Cause.RIDGE else far):
             return Irregularity(named, order, end.point, end.logp, tail=Tail.ENDLESS)
@@ -290,7 +292,7 @@ def _explained(density: Density, end: DeadEnd, transformed: Array) -> Irregulari
     widths = np.where(far & ~settled, 1.0, np.minimum(end.frame.conditional_sd, 100 * units))
     noise = noise_at(density, end.point, widths)
     flat = None if noise.value > FLAT / 4 else _flat(density, end, units, transformed)
-    if runaway and not (flat and flat.cause == Cause.RIDGE):
+    if runaway and not (flat and flat.cause == Cause.RIDGE and flat.tail is Tail.ENDLESS):
         return runaway
     return flat or Irregularity(*_local_cause(density, end, units, noise), end.point, end.logp)
 

@@ -109,7 +109,9 @@ def secant_peak(density: Density, point: Array) -> Mode:
     frame = Normal(point, units * widths(density, point, units, 1.0)[0])
     problem = SecantProblem(density, span=1.0)
     at = problem.solve(frame, NewtonOptions(tolerance=0.3, max_steps=8))
-    if not np.isfinite(at.logp[0] + at.factors.log_det[0]) or problem.walled:
+    # A width that is still out by more than twofold is a worse guess than the first.
+    is_near = problem.departure < 3 and np.isfinite(at.logp[0] + at.factors.log_det[0])
+    if problem.walled or not is_near:
         return Mode(frame, float(density.logp(point[None])[0]), 0 * frame.factor, False, STEP)
     normal = Normal(at.free[0], at.factors.roots[0])
     return Mode(normal, float(at.logp[0]), 0 * normal.factor, False, STEP)

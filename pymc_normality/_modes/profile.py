@@ -244,6 +244,15 @@ class _Line:
             [mean, mean + move * (c - b) / (b - a), mean + move * strides, mean * ratio**strides]
         )
 
+    def ends_later(self, slices: Sequence[Slice]) -> bool:
+        """Whether the mass is far less at twice the distance, as for data in extreme units."""
+        last = slices[-1]
+        try:
+            later, settled = self.slice(2 * last.place, slices, last.normal)
+        except (_RoundingError, np.linalg.LinAlgError):
+            return False
+        return settled and later.log_mass < last.log_mass - OPTIONS.depth
+
     def slice(self, place: float, before: Sequence[Slice], start: Normal) -> tuple[Slice, bool]:
         """The slice at a place, and whether its height has settled. ``start`` is a first guess."""
         point, fixed = self.origin.copy(), [self.axis, *self.held]
@@ -349,8 +358,10 @@ def profile(
         # If the height has yet to move, the first stride may have been far too short.
         is_distant = line.distance(place) * abs(first) > np.exp(OPTIONS.far)
         has_moved = is_log or is_distant or abs(new.height - slices[0].height) > OPTIONS.level
-        if (place >= OPTIONS.farthest and has_moved) or (is_log and is_far and found.is_level):
+        if is_log and is_far and found.is_level and abs(new.height - slices[-2].height) < 1:
             return Profile(slices, exhaustive=True)
+        if place >= OPTIONS.farthest and has_moved:
+            return Profile(slices, exhaustive=not (is_log and line.ends_later(slices)))
         if rounded and failures:  # this is as near to the rounding as it pays to go
             break
         if not failures and ((is_log and len(slices) > 1) or found.is_steady):

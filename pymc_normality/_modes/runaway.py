@@ -38,7 +38,7 @@ def runaways(
     """
     travel = end - start
     distance = np.abs(travel)
-    far = np.where(transformed, distance > FAR / 2, (distance > FAR) & (distance < LARGEST_LOG))
+    far = (distance > FAR / 2) & (transformed | (distance < LARGEST_LOG))
     order = ranked(np.where(far, np.minimum(distance, LARGEST_LOG) + LARGEST_LOG * transformed, 0))
     followed = order[: min(far.sum(), MAX_FOLLOWED)].tolist()
     for axis in followed:

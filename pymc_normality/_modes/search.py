@@ -25,6 +25,7 @@ from pymc_normality._modes.mode import (
     suits_newton,
 )
 from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
+from pymc_normality._modes.profile import Tail
 from pymc_normality._modes.runaway import FAR, funnel_ahead
 from pymc_normality._modes.starts import Hints, first_start, jittered, mirrored, scattered, usable
 
@@ -229,6 +230,7 @@ class _Search:
             # another that came as high may have got past where the arithmetic failed it.
             first = self.dead_ends[0]
             known = [e for e in self.dead_ends if e.cause.is_the_posteriors]
+            known.sort(key=lambda end: end.tail is Tail.UNKNOWN)
             if first.cause == Cause.ROUNDING:  # which can also bend a Hessian
                 known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
             worst = next((e for e in known if e.logp > first.logp - FRUGAL.same_level), first)
