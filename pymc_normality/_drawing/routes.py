@@ -32,7 +32,7 @@ def _explained(drawn: Drawn, assessment: Assessment, route: str) -> Routed:
     """The draws with their route and the verdict, which is theirs if they contradict the screen."""
     if drawn.attrs["method"] == "corrected":
         assessment = held_to_draws(assessment, drawn.flat, drawn.attrs["ess"], Advice.CORRECTED)
-    elif drawn.attrs["method"] == "nuts":
+    elif drawn.attrs["method"] == "nuts" and not drawn.doubts:
         ess = len(drawn.flat) * _NUTS_EFFICIENCY
         assessment = held_to_draws(assessment, drawn.flat, ess, Advice.MCMC)
     attrs = {"laplace_verdict": str(assessment.results.verdict), **drawn.attrs, "route": route}

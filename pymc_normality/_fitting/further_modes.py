@@ -30,6 +30,15 @@ def _whole(fit: Fit, coordinates: Array, points: Array) -> Array:
     return fit.nested.regular[0].completed(points)
 
 
+def _knows_more(new: Landscape, old: Landscape) -> bool:
+    """Whether a second search has a further peak or funnel, or a peak that outweighs the old."""
+    runaways = [{x.coordinates[0] for x in y.dead_ends if x.cause.is_runaway} for y in (new, old)]
+    if len(new.peaks) > len(old.peaks) or not new.has_all_peaks or runaways[0] - runaways[1]:
+        return True
+    masses = [max((peak.log_mass for peak in x.peaks), default=np.inf) for x in (new, old)]
+    return masses[0] > masses[1] + 1
+
+
 def with_modes_from(judged: Judged, points: Array, rng: np.random.Generator) -> Judged | None:
     """The fit with any new peak that is uphill of these points; None if there is none.
 
@@ -49,9 +58,6 @@ def with_modes_from(judged: Judged, points: Array, rng: np.random.Generator) -> 
         new = fit_posterior(posterior, rng, sparse=fit.mode is None)
         new = refit(new, fit.jacobian, fit.scale, rng)
     again = [x for x, at in _landscapes(new) if at.size == coordinates.size]
-    if again and len(again[0].peaks) <= len(landscape.peaks) and again[0].has_all_peaks:
-        # A faint peak changes nothing, unless it has made one of the others faint.
-        masses = [max(peak.log_mass for peak in x.peaks) for x in (again[0], landscape)]
-        if masses[0] < masses[1] + 1:
-            return None
+    if again and not _knows_more(again[0], landscape):
+        return None
     return replace(judged, fit=new, normal=new.normal if judged.source == "mode" else judged.normal)

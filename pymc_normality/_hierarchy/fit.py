@@ -144,12 +144,7 @@ def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Ite
     """The inner problem at the model's start, uphill of that, and then at random."""
 
     def solved(point: Array) -> InnerNormal:
-        return newton(
-            hierarchy,
-            point[:, hierarchy.outer],
-            hierarchy.effects(point),
-            COLD,
-        )
+        return newton(hierarchy, point[:, hierarchy.outer], hierarchy.effects(point), COLD)
 
     yield solved(start[None])
     yield solved(
@@ -196,8 +191,9 @@ def fit_nested(
             complete = found.has_all_peaks
             fence = Fence.above(modes[0].normal, hints.transformed)
             fence = fence.cutting(np.array([x.point for x in modes]), hints.periodic)
-            found = replace(found, fence=fence)
-            found = replace(found, modes=modes, irregularity=None, strays=[], complete=complete)
+            found = replace(
+                found, fence=fence, modes=modes, irregularity=None, strays=[], complete=complete
+            )
         anchor, at = solver.anchor_at(found.modes[0].point, found.modes[0].normal.sd)
         if solver.quadratic and not (last or is_quadratic(hierarchy, at)):
             # It only seemed so at the start, as where all data lie far out in a t's tails.
