@@ -292,9 +292,12 @@ def _explained(density: Density, end: DeadEnd, transformed: Array) -> Irregulari
     widths = np.where(far & ~settled, 1.0, np.minimum(end.frame.conditional_sd, 100 * units))
     noise = noise_at(density, end.point, widths)
     flat = None if noise.value > FLAT / 4 else _flat(density, end, units, transformed)
-    if runaway and not (flat and flat.cause == Cause.RIDGE and flat.tail is Tail.ENDLESS):
-        return runaway
-    return flat or Irregularity(*_local_cause(density, end, units, noise), end.point, end.logp)
+    if runaway is None:
+        return flat or Irregularity(*_local_cause(density, end, units, noise), end.point, end.logp)
+    is_guess = not transformed[runaway.coordinates].any()  # that the user takes a logarithm
+    if flat and flat.tail is Tail.ENDLESS and (flat.cause == Cause.RIDGE or is_guess):
+        return flat
+    return runaway
 
 
 def explain(density: Density, end: DeadEnd, transformed: Array) -> Irregularity:

@@ -18,6 +18,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce
+from scipy.linalg import LinAlgWarning
 
 from pymc_normality._budget import spend
 from pymc_normality._compat import BUILDING, op_name
@@ -233,7 +234,7 @@ class GraphFunction:
                     spend(cost)
                     try:
                         outputs = function(*(point[p].reshape(s) for p, s in parts), *values)
-                    except (ValueError, AssertionError, ArithmeticError):
+                    except (ValueError, AssertionError, ArithmeticError, LinAlgWarning):
                         continue  # an op refuses this point, so it counts as outside the support
                     for result, output in zip(results, outputs, strict=True):
                         result[i] = output

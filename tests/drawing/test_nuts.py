@@ -55,7 +55,7 @@ def test_a_bare_funnel_is_drawn_far_into_its_neck(installed, monkeypatch):
 def test_two_kinks_keep_their_shares():
     with pm.Model() as model:
         pm.Laplace("y", pm.Normal("x", 1, 3) ** 2, 0.5, observed=9.0)
-    posterior = pmn.sample(model, 500, method="nuts", **QUIET)["posterior"]
+    posterior = pmn.sample(model, 1000, method="nuts", **QUIET)["posterior"]
     cdf = quadrature(lambda x: -((x - 1) ** 2) / 18 - 2 * np.abs(9 - x**2), -8, 8)
     assert posterior.attrs["modes"] == 2
     assert np.mean(posterior["x"].values < 0) == pytest.approx(cdf(0), abs=0.02)

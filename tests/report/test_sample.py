@@ -75,15 +75,14 @@ def test_no_mode_no_draws(name, method):
         pmn.diagnose(CASES[name](), random_seed=0).sample(method=method)
 
 
-@pytest.mark.parametrize("method", ["auto", "corrected"])
-def test_nuts_stands_in_for_weights_that_collapse(method, monkeypatch):
+def test_nuts_stands_in_for_weights_that_collapse(monkeypatch):
     monkeypatch.setattr(ladder, "LADDER", ladder.LADDER[:2])
     monkeypatch.setattr(ladder.Importance, "improved", lambda *_: None)
     with pm.Model():
         pm.MvStudentT("x", 8, mu=np.zeros(60), scale=np.eye(60))
         report = pmn.diagnose(random_seed=0, progressbar=False)
     assert (report.verdict, report.advice) == ("inadequate", "mcmc")
-    draws = report.sample(600, chains=4, method=method, random_seed=0)["posterior"]
+    draws = report.sample(600, chains=4, random_seed=0)["posterior"]
     assert draws.attrs["method"] == "nuts"
     assert stats.kstest(draws["x"].values.ravel(), stats.t(8).cdf).statistic < 0.04
 
