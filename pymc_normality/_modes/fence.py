@@ -47,7 +47,7 @@ class Fence:
 
     def holds(self, points: Array) -> Array:
         """Which of the points ``(batch, size)`` are inside."""
-        return ((self.lower <= points) & (points <= self.upper)).all(axis=1)
+        return np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=1))
 
     def around(self, density: Density) -> Density:
         """The density, made zero outside."""

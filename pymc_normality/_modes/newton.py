@@ -200,7 +200,11 @@ def _step_by_pieces(
     shares = _line_search(problem, last, move, before, worse)
     free = last.free + shares.take(problem.pieces, 1) * move
     at = evaluate(problem, last.fixed, free, last.factors, options.quadratic)
-    return at, worse.any(axis=1), far.any(axis=1) & ~(far * shares).any(axis=1)
+    return (
+        at,
+        np.asarray(worse.any(axis=1)),
+        np.asarray(far.any(axis=1)) & ~(far * shares).any(axis=1),
+    )
 
 
 def newton(
