@@ -33,9 +33,6 @@ class Density:
     concave : bool
         Whether ``logp`` is proved so. A regular mode is then the only one, and the tails fall at
         least exponentially.
-    likely_hessian : callable
-        The negative Hessian at a point, if the model's structure suggests a cheap one. It may be
-        wrong.
     along : callable or None
         A quicker ``along_rays``, if the model has one.
     """
@@ -46,7 +43,6 @@ class Density:
     cost: float = 0.0
     overhead: float = 0.0
     concave: bool = False
-    likely_hessian: Callable[[Array], Array | None] = lambda point: None
     along: Along | None = None
 
     @property

@@ -17,7 +17,7 @@ from pymc_normality._errors import NormalityError
 from pymc_normality._model import checks, distributions, hidden, starts
 from pymc_normality._model.binding import Binding
 from pymc_normality._model.copying import copy_model
-from pymc_normality._model.design_matrix import along_lines, regression_hessian
+from pymc_normality._model.design_matrix import along_lines
 from pymc_normality._model.effects import find_effects
 from pymc_normality._model.fidelity import Claim
 from pymc_normality._model.graphs import ModelGraphs, lowered
@@ -294,7 +294,6 @@ class Posterior(Binding):
             value.cost,
             value.overhead,
             value.is_concave(np.arange(size)),
-            partial(regression_hessian, plain),
             along_lines(value),
         )
         if data is None:

@@ -1,20 +1,17 @@
-"""Dense Hessians for Newton's method: the tape's where it has one, and else by differences.
+"""Dense Hessians for Newton's method, by differences of the gradient.
 
-A sparse Hessian comes from ``Hierarchy``, which is a problem for the same solver.
+A sparse Hessian comes from the tape through ``Hierarchy``, which is a problem for the same solver.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factor import DenseFactor
-from pymc_normality._core.normal import Normal, covariance_factor
+from pymc_normality._core.normal import Normal
 from pymc_normality._modes.differences import (
     Derivatives,
-    gradient_changes,
-    probe_signs,
     whitened_derivatives,
 )
 from pymc_normality._modes.newton import Conditional, NewtonOptions, newton
@@ -95,27 +92,10 @@ class DenseProblem:
             frame = Normal(frame.mean, frame.factor * np.where(outside, SHRINK, 1.0))
         return found._replace(hessian=np.full(found.hessian.shape, np.nan))
 
-    def _from_tape(self, point: Array) -> DenseFactor | None:
-        """For a large model whose tape suggests a Hessian, if a few differences bear that out."""
-        density = self.density
-        if density.is_large and (hessian := density.likely_hessian(point)) is not None:
-            with suppress(np.linalg.LinAlgError):
-                root, signs = covariance_factor(hessian), probe_signs(point.size)
-                step = STEP / np.sqrt(point.size)
-                changes = gradient_changes(density.gradient, point, step * signs @ root.T)
-                if np.abs(changes @ root / step + signs).max() < STABILITY:
-                    sure = np.ones(1, bool)
-                    return DenseFactor(root[None], sure, sure.copy(), np.zeros((1, point.size)))
-        return None
-
     def expansion(
         self, fixed: Array, free: Array, last: DenseFactor | None, reuse: bool
     ) -> tuple[Array, Array, Array, DenseFactor]:
         assert last is not None
-        self.latest, self.departure = None, 0.0
-        if factors := self._from_tape(free[0]):
-            logp, gradient = self.density.logp_and_gradient(free)
-            return logp, gradient, gradient, factors
         found = self.measure(Normal(free[0], last.roots[0]), self.central)
         self.latest = found if self.central else None
         logp, gradient = np.array([found.logp]), found.gradient[None] @ found.frame.inverse_factor

@@ -1,4 +1,4 @@
-"""The shortcuts for dense regressions, against closed forms."""
+"""Large dense regressions, against closed forms."""
 
 import numpy as np
 import pymc as pm
@@ -10,7 +10,6 @@ from pymc_normality._core import density as densities
 from pymc_normality._core import normal
 from pymc_normality._model.graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes import hessian as hessians
 from pymc_normality._modes.search import search
 from pymc_normality._sampling.distributions import along_rays, fit_axes
 
@@ -42,23 +41,10 @@ def hessian(point, prior):
     return (WHOLE.T * p * (1 - p)) @ WHOLE + prior
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_the_hessian_is_x_w_x(transposed):
-    density, prior = logistic(transposed=transposed)
-    point = np.r_[0.3, 0.05 / UNITS]
-    expected = hessian(point, prior)
-    unit = np.sqrt(np.outer(*[np.diag(expected)] * 2))
-    np.testing.assert_allclose(density.likely_hessian(point) / unit, expected / unit, atol=1e-7)
-
-
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
 def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correlation, monkeypatch):
     monkeypatch.setattr(densities, "LARGE", 0)
     monkeypatch.setattr(normal, "TRIANGULAR", 50)
-    passes, measure = [], hessians.whitened_derivatives
-    monkeypatch.setattr(
-        hessians, "whitened_derivatives", lambda *args: passes.append(1) or measure(*args)
-    )
     density, prior = logistic(correlation)
     mode = search(density, np.zeros(111), np.random.default_rng(0), most=2).mode
     factor, p = mode.normal.factor, expit(WHOLE @ mode.point)
@@ -68,11 +54,11 @@ def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correla
     z = WHOLE @ factor
     third = -((z**2).T * p * (1 - p) * (1 - 2 * p)) @ z
     np.testing.assert_allclose(mode.third.sum(axis=0), third.sum(axis=0), atol=2e-3)
-    assert (len(passes) > 1) == bool(correlation)  # one is for the third derivatives
 
 
-def test_lines_share_their_product():
-    density, rng = logistic()[0], np.random.default_rng(1)
+@pytest.mark.parametrize("transposed", [False, True])
+def test_lines_share_their_product(transposed):
+    density, rng = logistic(transposed=transposed)[0], np.random.default_rng(1)
     centre, *directions = 0.02 * rng.normal(size=(71, 111))
     distances = np.array([-1000, -0.5, 0, 3])
     expected = [density.logp(centre + t * np.array(directions)) for t in distances]
