@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
+from pymc_normality import _budget
 from pymc_normality._fitting import propriety
 from pymc_normality._fitting.fit import fit_posterior
 from pymc_normality._modes.landscape import Landscape
@@ -184,7 +185,7 @@ def test_a_mode_that_only_the_final_draws_meet_joins_the_stored_report(monkeypat
     with monkeypatch.context() as blind:
         blind.setattr("pymc_normality._modes.search.MAX_POLISHED", 1)
         blind.setattr("pymc_normality._modes.search._Search.starts", lambda *_: np.zeros((1, 2)))
-        blind.setattr(Landscape, "new_summits", lambda self, starts: starts[:0])
+        blind.setattr(Landscape, "new_summits", lambda self, starts: [])
         report = pmn.diagnose(model, **QUIET)
     assert len(report.mode_shares) == 1
     idata = pmn.sample(report, 500, **QUIET)
@@ -210,6 +211,19 @@ def test_draws_that_contradict_the_screen_set_the_stored_verdict(monkeypatch):
     assert list(stored.summary()["verdict"]) == ["adequate", "inadequate"]
     assert stored.cdf_error == pytest.approx(2 * stats.norm.cdf(0.25) - 1, abs=0.03)
     assert stored.reasons[0].startswith("x[1]: the screen called the normal adequate")
+
+
+def test_a_clock_that_stops_the_climbs_from_heavy_draws_rules_out_adequate(monkeypatch):
+    def out_of_time(self, starts):
+        _budget.check_clock(work=np.inf)
+
+    with pm.Model() as model:
+        pm.StudentT("x", nu=200, mu=0, sigma=1)
+    assert pmn.diagnose(model, max_seconds=1e9, **QUIET).verdict == "adequate"
+    monkeypatch.setattr(Landscape, "new_summits", out_of_time)
+    report = pmn.diagnose(model, max_seconds=1e9, **QUIET)
+    assert (report.verdict, report.advice) == ("inconclusive", "mcmc")
+    assert "Not checked: whether there are other modes" in " ".join(report.reasons)
 
 
 def test_a_tail_that_was_not_followed_rules_out_adequate_and_is_not_refused(monkeypatch):

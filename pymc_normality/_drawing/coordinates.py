@@ -19,18 +19,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._drawing.frames import Frame
+from pymc_normality._modes.climb import climb
 from pymc_normality._modes.parts import Part
 
 WORK = 2e9  # array elements for the fit, which is about two seconds
 STEPS, MIN_STEPS, ROUNDS = 60, 8, 4  # of L-BFGS in the bulk; rounds in the tails
 BENDING_WORK, BENDING_OVERHEAD = 60, 70_000  # for each effect at one point, and for each batch
 REACH, ROOT = (2.5, 10.0), 8.0  # standard deviations to the far draws; the root that weighs them
-FTOL = 1e-7  # the gain in a step at which L-BFGS stops; the neck adds little to the bound
+GAIN = 1e-7  # that of a step at which L-BFGS stops; the neck adds little to the bound
 RIDGE = 1e-5  # keeps coefficients that the draws cannot tell apart near zero
 LEAST_GAIN = 0.1  # in the bound; less does not pay for the arithmetic in each step of NUTS
 
@@ -168,26 +168,15 @@ def _maximised(at: Coordinates, z: Array, steps: int, weights: Array | None = No
     """By L-BFGS, which only ever improves on the start."""
     start = at.bend
     assert start is not None
-    if not np.isfinite(first := _bound(at, z, weights)[0]):
-        return at
 
-    origin, units = start.flat, _units(start, z, weights)
+    def bound(coefficients: Array) -> tuple[Array, Array]:
+        value, slope = _bound(replace(at, bend=start.like(coefficients[0])), z, weights)
+        return np.fmax([value], -np.inf), slope[None]
 
-    def moved(step: Array) -> Coordinates:
-        return replace(at, bend=start.like(origin + units * step))
-
-    def loss(step: Array) -> tuple[float, Array]:
-        value, slope = _bound(moved(step), z, weights)
-        slope *= units
-        if not np.isfinite(value + slope.sum()):
-            return 10.0, np.zeros(step.size)  # worse than the start, so the search steps back
-        if value < first:  # an overflowing loss would shrink the next trial step to nothing
-            return np.log1p(first - value), -slope / (1 + first - value)
-        return first - value, -slope
-
-    options = {"maxfun": steps, "maxiter": steps, "ftol": FTOL, "gtol": 1e-4}
-    found = scipy.optimize.minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", options=options)
-    return moved(found.x)
+    objective = Density(lambda x: bound(x)[0], bound, [""] * start.flat.size)
+    units = _units(start, z, weights)
+    (best,), _ = climb(objective, start.flat[None], units, iterations=steps, tolerance=GAIN)
+    return replace(at, bend=start.like(best))
 
 
 def _into_the_tails(at: Coordinates, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:

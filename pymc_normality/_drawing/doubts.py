@@ -83,8 +83,14 @@ def of_chains(posterior: Posterior, run: Run, basins: Array | None = None) -> li
     return of_draws(flat.reshape(*run.points.shape[:2], -1), layout.labels, run.stats["diverging"])
 
 
+def largest_error(run: Run) -> float:
+    """The Monte Carlo error of the slowest parameter's mean, in its standard deviations."""
+    found = convergence(run.points[..., _slowest(run.points)])
+    return float(np.min([found["ess_bulk"], found["ess_tail"]]) ** -0.5)
+
+
 def worth_of_another(run: Run) -> float:
-    """The work that a doubted run is worth repeating for; none if it was merely short."""
+    """The work that a doubted run is worth going on for; none if it was merely short."""
     if run.divergent > HOPELESS:
         return LITTLE
     if run.divergent > GRAVE or (not run.divergent and run.stats["diverging"].size >= 2000):
@@ -110,8 +116,8 @@ def of_second_modes(fit: Fit, run: Run) -> list[str]:
     if nested is None or nested.irregularity or not nested.second_modes.any():
         return []
     inner, normal = nested.regular[0].hierarchy.inner, nested.normal
-    if (unknown := inner[np.isinf(nested.second_modes)]).size:
-        return [unscanned_effects([fit.posterior.names[i] for i in unknown]).reason]
+    if nested.unscanned.size:
+        return [unscanned_effects(fit.posterior.traits.of(nested.unscanned).names).reason]
     reach = np.abs(run.points[..., inner] - normal.mean[inner]).max(axis=1).min(axis=0)
     missed = inner[reach < 0.8 * nested.second_modes * np.sqrt(normal.conditional_variance)]
     if not missed.size:

@@ -20,9 +20,11 @@ from pymc_normality._fitting.fit import Fit
 from pymc_normality._fitting.further_modes import ROUNDS, with_modes_from
 from pymc_normality._modes.landscape import Landscape
 from pymc_normality._progress import stage
-from pymc_normality._sampling.importance import HEAVIEST, heaviest, weighted_draws
+from pymc_normality._sampling.importance import HEAVIEST, weighted_draws
 from pymc_normality._sampling.proposal import first_proposal
+from pymc_normality._sampling.stopping import StoppingRule
 
+MIXING = StoppingRule(400**-0.5)  # the effective size that Vehtari et al. (2021) ask for
 FEWEST = 200  # draws of a chain in a mode, from which its mass is estimated
 SPARE = 1.2  # times the draws that a mode's share calls for, as that may be out
 # Weighted draws that look for further modes: as many as stand behind corrected draws, unless that
@@ -51,7 +53,7 @@ def _scouts(fit: Fit, rng: np.random.Generator) -> Array:
     count = np.clip(SCOUTING_WORK / (density.cost + density.size**2 / 8), FEWEST_SCOUTS, SCOUTS)
     draws = weighted_draws(density, first_proposal(landscape, rng), rng, int(count))
     typical = rng.choice(draws.points, WITNESSES, p=draws.levelled(FEWEST_SCOUTS // 4))
-    heavy = heaviest(draws.points, draws.log_weights, draws.log_mass)
+    heavy = draws.heavy_among(draws)
     return np.vstack([heavy, _outlying(landscape, np.unique(typical, axis=0))])
 
 
@@ -75,8 +77,16 @@ def _runners(fit: Fit, basins: Basins, options: Options, rng: np.random.Generato
 
 
 def _in_one_mode(runner: Runner, draws: int) -> tuple[Run, list[str]]:
-    run = runner.first(draws)
-    found = doubts.of_chains(runner.posterior, run)
+    """Chains that mix slowly go on, and are thinned. Failing that, they take shorter steps."""
+    whole = run = runner.first(draws)
+    worth = doubts.worth_of_another(run)
+    rule = replace(MIXING, most=draws + runner.affordable(worth))
+    while (found := doubts.of_chains(runner.posterior, run)) and worth and not run.divergent:
+        decision = rule.decide(whole.points.shape[1], doubts.largest_error(whole), doubted=True)
+        if decision.escalate:
+            break
+        whole = Run.joined([whole, runner.more(int(decision.draws))], axis=1)
+        run = whole.thinned(draws)
     if found and (again := runner.again(draws, doubts.worth_of_another(run))):
         return again, doubts.of_chains(runner.posterior, again)
     return run, found

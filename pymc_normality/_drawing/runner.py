@@ -126,6 +126,10 @@ class Runner:
         """Further draws of the same chains."""
         return self.run(replace(self.settings, draws=draws))
 
+    def affordable(self, work: float) -> float:
+        """The further draws of each chain that this much work would buy."""
+        return self.settings.draws * work / min(self._work(self.settings, self.steps))
+
     def again(self, draws: int, worth: float) -> Run | None:
         """With shorter steps; None if that is more work than it is worth, or the user set them."""
         settings = replace(CAREFUL, draws=draws, tune=self.options.tune or CAREFUL.tune)

@@ -50,6 +50,13 @@ class Run:
         stats = {k: np.concatenate([x.stats[k] for x in runs], axis) for k in runs[0].stats}
         return cls(np.concatenate([x.points for x in runs], axis), stats)
 
+    def thinned(self, draws: int) -> "Run":
+        """So many evenly spaced draws. Each diverged if any did of those that it stands for."""
+        at = np.arange(draws) * self.points.shape[1] // draws
+        stats = {name: x[:, at] for name, x in self.stats.items()}
+        stats["diverging"] = np.logical_or.reduceat(self.stats["diverging"], at, axis=1)
+        return Run(self.points[:, at], stats)
+
     @property
     def divergent(self) -> float:
         return float(self.stats["diverging"].mean())

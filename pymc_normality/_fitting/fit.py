@@ -105,6 +105,11 @@ class Fit:
         return self.nested if self.nested and not self.nested.irregularity else None
 
     @property
+    def searched(self) -> tuple[Landscape, Array]:
+        """The joint landscape, and its coordinates, which are all."""
+        return self.landscape, np.arange(self.landscape.density.size)
+
+    @property
     def mass(self) -> tuple[Landscape, Array]:
         """The landscape whose peaks are where the mass is, and its coordinates.
 
@@ -112,9 +117,8 @@ class Fit:
         """
         nested = self.usable_nested
         if nested and (nested.has_one_mode or len(self.landscape.modes) < 2):
-            solver, landscape, _ = nested.regular
-            return landscape, solver.hierarchy.outer
-        return self.landscape, np.arange(self.landscape.density.size)
+            return nested.searched
+        return self.searched
 
     @cached_property
     def propriety(self) -> Propriety:

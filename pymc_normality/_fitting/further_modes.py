@@ -15,11 +15,7 @@ ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as 
 
 def _landscapes(fit: Fit) -> list[tuple[Landscape, Array]]:
     """Those that were searched, each with its coordinates: the marginal's first."""
-    found = [(fit.landscape, np.arange(fit.landscape.density.size))]
-    if nested := fit.usable_nested:
-        solver, landscape, _ = nested.regular
-        found.insert(0, (landscape, solver.hierarchy.outer))
-    return found
+    return [x.searched for x in (fit.usable_nested, fit) if x]
 
 
 def _whole(fit: Fit, coordinates: Array, points: Array) -> Array:
@@ -48,9 +44,9 @@ def with_modes_from(judged: Judged, points: Array, rng: np.random.Generator) -> 
     fit = judged.fit
     landscape, coordinates = next(x for x in _landscapes(fit) if x[1].size == points.shape[1])
     with room_for(landscape.density):
-        if not len(summits := landscape.new_summits(points)):
+        if not (summits := landscape.new_summits(points)):
             return None
-        known = np.vstack([summits, *(peak.point for peak in landscape.peaks)])
+        known = np.array([*summits, *(peak.point for peak in landscape.peaks)])
         posterior = fit.posterior.expecting(list(_whole(fit, coordinates, known)))
     if fit.marginalized:
         new = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)

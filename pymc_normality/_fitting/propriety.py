@@ -59,7 +59,7 @@ def _suspects(landscape: Landscape, peak: Mode, axes: Array) -> Array:
     falls, gains = predicted_falls(landscape.density, peak, axes, SCREEN)
     heights = np.nan_to_num(gains, posinf=0.0) - falls
     # The normal of an irregular peak may be so rough that its line has left the support.
-    has_wall = peak.third_is_stable or any(x.cause == Cause.BOUNDARY for x in landscape.dead_ends)
+    has_wall = peak.is_regular or any(x.cause == Cause.BOUNDARY for x in landscape.dead_ends)
     return np.where(np.isfinite(heights) | has_wall, heights, 0.0).T
 
 
@@ -152,9 +152,9 @@ def _findings(
     if nested and (why := nested.irregularity):
         yield _of_dead_end(why, traits, causes.endless_reason(traits.of(why.coordinates)))
     elif nested:
-        solver, landscape, _ = nested.regular
-        yield _of_effects(solver, traits)
-        traits, scales = traits.of(solver.hierarchy.outer), scales[solver.hierarchy.outer]
+        yield _of_effects(nested.regular[0], traits)
+        landscape, outer = nested.searched
+        traits, scales = traits.of(outer), scales[outer]
     with room_for(landscape.density):
         found = _of_landscape(landscape, traits, scales)
     yield from found

@@ -20,7 +20,7 @@ from pymc_normality._modes.differences import whitened_derivatives
 from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.irregular import NOISY, Cause, Irregularity, explain
 from pymc_normality._modes.landscape import Landscape
-from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, newton_ascent, polish, suits_newton
+from pymc_normality._modes.mode import LOOSE, DeadEnd, Mode, polish
 from pymc_normality._modes.newton import evaluate, newton
 from pymc_normality._modes.noise import noise_at
 from pymc_normality._modes.profile import Tail, profile
@@ -70,6 +70,17 @@ class NestedFit:
         """The parts of a fit that has no irregularity."""
         assert self.solver and self.landscape and self.landscape.mode
         return self.solver, self.landscape, self.landscape.mode
+
+    @property
+    def searched(self) -> tuple[Landscape, Array]:
+        """The landscape of the marginal, and which of the model's coordinates it has."""
+        solver, landscape, _ = self.regular
+        return landscape, solver.hierarchy.outer
+
+    @property
+    def unscanned(self) -> Array:
+        """The model's coordinates of the effects of which it is not known if they have one mode."""
+        return self.regular[0].hierarchy.inner[np.isinf(self.second_modes)]
 
     @property
     def has_one_mode(self) -> bool:
@@ -279,8 +290,6 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
         return np.abs((points - mode.point) * scales).max(axis=-1) > FAR
 
     frame = mode.normal
-    if suits_newton(heights):
-        frame = newton_ascent(heights, frame, scales, FAR)[0]
     (end,), (logp,) = climb(
         heights, frame.mean[None], frame.factor, iterations=200, tolerance=1e-5, arrived=has_run_off
     )

@@ -25,9 +25,10 @@ WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
 # The log determinant is differenced, so its point must be exact. For a value alone the last step is
 # allowed for to first order, which makes it good to the square of the tolerance.
 EXACT, NEAR = NewtonOptions(1e-7), NewtonOptions(1e-3)
-# A search's long strides need no exact values, and its differences still get them.
-SEARCH_VALUES = NewtonOptions(NEAR.tolerance, max_steps=20, slack=1e-4)
-SEARCH_GRADIENTS = NewtonOptions(EXACT.tolerance, max_steps=25, slack=1e-4)
+# A search tries wild points, at which a solve that is slow to end is not worth waiting for.
+SEARCH_VALUES = NewtonOptions(NEAR.tolerance, max_steps=20)
+# Third derivatives are second differences of these, which magnify the error 60,000 times.
+SEARCH_GRADIENTS = NewtonOptions(EXACT.tolerance / 30, max_steps=25)
 RESOLUTION = 1e11  # an effect over its conditional standard deviation, at which it has five digits
 DEAR_GRADIENT = 1e7  # array elements; below it a rough gradient's failures cost more than it saves
 PASSES = 16  # over the model's tape that take as many Python calls as one gradient of the marginal
@@ -154,8 +155,6 @@ class InnerSolver:
             exact = options.tolerance <= EXACT.tolerance
             tolerance = 10 * EXACT.tolerance if exact else LINEAR_REACH
             options = replace(options, tolerance=tolerance, quadratic=True)
-        if not self._learn:
-            options = replace(options, slack=0.0)
         found = newton(self.hierarchy, outer, self._start(outer), options)
         # Down a centred funnel the effects come closer to their mean than floating point tells.
         resolved = np.max(np.abs(found.free) / found.factors.scales, axis=1) < RESOLUTION

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -19,6 +20,7 @@ from pymc_normality._sampling.flow import STEPS
 from pymc_normality._sampling.halton import halton
 from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.proposal import Proposal
+from pymc_normality._sampling.stopping import StoppingRule
 
 GROUPS = 8  # independent sequences, whose scatter gives the Monte Carlo errors
 # So near the inner mode the Hessian serves for a proposal. Draws that need more steps are far out,
@@ -28,6 +30,9 @@ MAX_SHIFT = 1.0  # standard deviations for any effect; beyond it the expansion h
 # Variances of a log weight: that at which plain draws are 80% efficient, with a light tail, and
 # that which a dearer method aims at.
 PLAIN_VARIANCE, AIM = 0.25, 0.1
+PROGRESS = 0.8  # the factor in that variance by which a finer method must do better
+# It asks how many draws of a method are as good as a hundred with exact effects.
+RULE, PILOT_DRAWS = StoppingRule(error=1.0, slack=1.0, least_growth=0.0), 100
 MAX_REACH = 40.0  # standard deviations to which a lattice can follow another mode of one effect
 PILOT, PILOT_WORK = 8, 3e7  # the most outer values at which a method is tried, and the work for it
 SHARED = 1.6  # the factor by which more repeats may raise the work of an outer draw
@@ -162,11 +167,6 @@ class NestedSampler:
         # Some draws stay behind, where they measure Laplace's marginal.
         return replace(self, proposal=moved.mixed(self.proposal.components, 0.15))
 
-    def _loss(self, variance: float) -> float:
-        """The log of the work for an effective draw. A pilot sees no tail, so noise counts more."""
-        noise = np.expm1(min(2 * variance, 500)) / self._averaged
-        return float(np.log(self.work) + np.log1p(noise))
-
     def _families(self, fit: NestedFit) -> Iterator[list[Flow] | list[Lattice]]:
         """The ways to draw the effects, each from coarse to fine."""
         reach = min(float(fit.second_modes.max()), MAX_REACH)
@@ -182,19 +182,18 @@ class NestedSampler:
 
     def _cheapest(
         self, fit: NestedFit, places: list[Centred], rng: np.random.Generator
-    ) -> tuple["NestedSampler", float]:
-        """With the way to draw the effects that a pilot finds best, and its weights' variance."""
-        tried: list[tuple[float, float, NestedSampler]] = []
+    ) -> "_Trial":
+        """Try ever dearer ways to draw the effects, until more draws of one would cost less."""
+        trials: list[_Trial] = []
         for family in self._families(fit):
             least, idle = np.inf, 0
             for sampler in map(self.using, family):
-                if idle > 1 or any(x[1] < AIM or x[0] < sampler._loss(0) for x in tried):
+                if idle > 1 or not all(x.escalates_to(sampler) for x in trials):
                     break
-                variance = sampler._variance(places, rng)
-                tried.append((sampler._loss(variance), variance, sampler))
-                least, idle = min(least, variance), 0 if variance < 0.8 * least else idle + 1
-        _, variance, best = min(tried, key=lambda x: x[0])
-        return best, variance
+                trials.append(_Trial(sampler, variance := sampler._variance(places, rng)))
+                idle = 0 if variance < PROGRESS * least else idle + 1
+                least = min(least, variance)
+        return min(trials, key=lambda trial: trial.sampler.work * trial.error**2)
 
     def _places(self, outer: Array) -> list[Centred]:
         count = 2 * int(np.clip(PILOT_WORK / self.work / 2, 1 + (self.work < PILOT_WORK), PILOT))
@@ -202,7 +201,7 @@ class NestedSampler:
 
     def calibrated(self, fit: NestedFit, rng: np.random.Generator, outer: Array) -> "NestedSampler":
         """With the cheapest way to draw the effects at these outer values."""
-        return self._cheapest(fit, self._places(outer), rng)[0]
+        return self._cheapest(fit, self._places(outer), rng).sampler
 
     def begun(self, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
         """With plain effects if they will do, and else calibrated and moved by Laplace's error."""
@@ -215,3 +214,26 @@ class NestedSampler:
         best, variance = self._cheapest(fit, places, rng)
         noise = np.sqrt(np.expm1(min(variance, 500)) / best._averaged / 2)
         return best._tilted(noise, rng) if noise < 1 else best
+
+
+class _Trial(NamedTuple):
+    """A way to draw the effects, and the variance that a pilot found in one log weight."""
+
+    sampler: NestedSampler
+    variance: float
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo error of its draws over that with exact effects.
+
+        A pilot sees no tail, so the variance counts twice.
+        """
+        noise = np.expm1(min(2 * self.variance, 500)) / self.sampler._averaged
+        return float(np.sqrt(1 + noise))
+
+    def escalates_to(self, other: NestedSampler) -> bool:
+        """Whether to make up for that error takes more draws than the other's work would buy."""
+        affordable = PILOT_DRAWS * (other.work / self.sampler.work - 1)
+        return self.variance >= AIM and bool(
+            RULE.decide(PILOT_DRAWS, self.error, affordable).escalate
+        )

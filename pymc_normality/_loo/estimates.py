@@ -9,6 +9,7 @@ from scipy.special import softmax
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summing
 from pymc_normality._sampling.importance import GROUPS
+from pymc_normality._sampling.log_evidence import bridge
 from pymc_normality._sampling.psis import KHAT_LIMIT, pareto_tails, tail_length
 
 AIM = 0.025  # Monte Carlo error of a unit, of which the promised 0.1 is four times
@@ -114,18 +115,14 @@ def bridged(ratios: Array, groups: Sequence[Array]) -> tuple[float, float]:
 
     The log ratios are those at draws of the posterior with the unit, and without it.
     """
-    (forward, backward), elpd = ratios, float(np.clip(-np.median(ratios), -1e6, 1e6))
-    for _ in range(200):
-        logs = -np.logaddexp(0, -forward - elpd), -np.logaddexp(0, backward + elpd)
-        ahead, behind = (np.logaddexp.reduce(x) - np.log(x.size) for x in logs)
-        elpd += (behind - ahead) / 2
-        if abs(behind - ahead) < 1e-4:
-            errors = [
-                max(x.std() * x.size**0.5, _relative_error(np.bincount(own, x), np.bincount(own)))
-                for x, own in zip(map(softmax, logs), groups, strict=True)
-            ]
-            # Draws that do not overlap may have even weights, whose scatter then shows nothing.
-            # The variance that the overlap allows is Bennett's (1976).
-            by_overlap = np.sqrt(max(np.exp(-ahead) - 2, 0) / forward.size)
-            return elpd, float(max(np.hypot(*errors), by_overlap))
-    return elpd, np.inf
+    log_ratio, behind, ahead = bridge(ratios[1], ratios[0])
+    if np.isnan(log_ratio):
+        return np.nan, np.inf
+    errors = [
+        max(x.std() * x.size**0.5, _relative_error(np.bincount(own, x), np.bincount(own)))
+        for x, own in zip((softmax(ahead), softmax(behind)), groups, strict=True)
+    ]
+    # Draws that do not overlap may have even weights, whose scatter then shows nothing.
+    # The variance that the overlap allows is Bennett's (1976).
+    by_overlap = np.sqrt(max(1 / np.exp(ahead).mean() - 2, 0) / ahead.size)
+    return -log_ratio, float(max(np.hypot(*errors), by_overlap))

@@ -10,6 +10,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._hierarchy.quadrature import Rule
 from pymc_normality._loo.integration import Integrals, Integrator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
+from pymc_normality._modes.peaks import dips
 
 USUAL_STEPS = 3  # of Newton's method, from a linear guess to within a standard deviation
 SCANS = 4  # draws at which each effect is scanned
@@ -23,9 +24,8 @@ def _reach_of_modes(logs: Array) -> Array:
 
     That is zero where there is one mode, and NaN where the density could not be evaluated.
     """
-    walls = np.fmin(np.fmax.accumulate(logs), np.fmax.accumulate(logs[::-1])[::-1])
     matter = np.fmax.reduce(logs) - SLIGHT
-    split = ((walls > matter) & (logs < walls - VALLEY)).any(axis=0)
+    split = dips(np.fmax(logs, matter - VALLEY)).max(axis=0) > VALLEY
     farthest = ((logs > matter) * abs(SCAN[:, None])).max(axis=0)
     return np.where(np.isfinite(matter), split * farthest, np.nan)
 

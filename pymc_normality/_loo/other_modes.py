@@ -6,6 +6,7 @@ which can be scanned and climbed.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.special import entr, logsumexp, softmax
@@ -19,12 +20,13 @@ from pymc_normality._model.deletion import weighted_density
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import widths
-from pymc_normality._modes.peaks import OPTIONS, apart
+from pymc_normality._modes.peaks import OPTIONS, apart, separate
+from pymc_normality._modes.scan import OUTWARDS, scan
 from pymc_normality._modes.starts import jittered, mirrored, usable
 from pymc_normality._tape.function import finite_or_zero_density
 
 WORK = 2e8  # array elements, or a fifth of a second, for the scans and again for the climbs
-SCAN = 2 * np.sinh(np.linspace(-7, 7, 257))  # standard deviations: up to 1,100, in steps of 5%
+OWN = 3.0  # standard deviations, within which the highest peak of a scan is that of the draws
 FEWEST_LINES = 4  # that are scanned, however dear the density
 FEWEST_STARTS, MOST_STARTS = 2, 8  # of each kind
 SHIFTS = (-6.0, 6.0, -3.0, 3.0)  # in a log or a logit
@@ -104,16 +106,13 @@ def _scanned_peaks(density: Density, centre: Array, sd: Array, axes: Array) -> t
 
     The lines are along as many of the ``axes`` as can be afforded, in their order.
     """
-    lines = max(int(WORK / (SCAN.size * density.cost)), FEWEST_LINES)
+    lines = max(int(WORK / (OUTWARDS.size * density.cost)), FEWEST_LINES)
     points, heights = [], []
     for axis in axes[:lines]:
-        line = np.tile(centre, (SCAN.size, 1))
-        line[:, axis] += SCAN * sd[axis]
-        logp = density.logp(line)
-        is_peak = logp > np.fmax(np.r_[np.inf, logp[:-1]], np.r_[logp[1:], np.inf])
-        is_peak[np.argmax(np.where(np.abs(SCAN) < 3, logp, -np.inf))] = False
-        points.append(line[is_peak])
-        heights.append(logp[is_peak])
+        found, logp = scan(density, centre, axis, centre[axis] + OUTWARDS * sd[axis])
+        own = np.flatnonzero(np.abs(found[:, axis] - centre[axis]) < OWN * sd[axis])[:1]
+        points.append(np.delete(found, own, axis=0))
+        heights.append(np.delete(logp, own))
     peaks = np.vstack(points)[np.argsort(-np.concatenate(heights))]
     most = int(np.clip(WORK / (3 * STEPS * density.cost), FEWEST_STARTS, 2 * MOST_SUMMITS))
     return peaks[:most], len(axes) <= lines and len(peaks) <= most
@@ -191,18 +190,15 @@ def _climbed(
     if effects.any():  # effects may have countless modes, which the draws visit one by one
         left = left[_beyond(left, draws).any(axis=1)]
 
-    left, summits = apart(mixture, left, [main], VALLEY), []
-    main_widths = _widths(mixture, main) if len(left) else basis
-    for _ in range(MOST_SUMMITS):
-        if not len(left):
-            break
-        point, left = left[0], apart(mixture, left[1:], [left[0]], VALLEY)
+    summits, found = [], list(islice(separate(mixture, left, [main], VALLEY), MOST_SUMMITS + 1))
+    main_widths = _widths(mixture, main) if found else basis
+    for point in found[:MOST_SUMMITS]:
         volume = np.log(_widths(mixture, point) / main_widths)[moving].sum()
         gains = elpd - units.log_likelihood(point[None])[0]
         summit = Summit(point, whole.logp(point[None])[0] - top + volume + gains, gains)
         if summit.units and not is_visited(mixture, point, draws):
             summits.append(summit)
-    return summits, complete and not len(left)
+    return summits, complete and len(found) <= MOST_SUMMITS
 
 
 def _of_outer_parameters(fit: Fit, units: Units) -> list[Summit]:

@@ -3,5 +3,5 @@
 To climb: ``newton`` with ``hessian`` and ``differences``, ``climb`` and ``mode``. To search:
 ``starts`` and ``search``, which ends in a ``landscape`` of ``peaks``, each with one of the
 ``parts`` of the density. To explain: ``profile``, ``runaway`` and ``irregular``. ``fence``,
-``noise``, ``multimodal_scan`` and ``third_order`` stand alone.
+``noise``, ``scan`` and ``third_order`` stand alone.
 """

@@ -1,6 +1,7 @@
 """Bounds beyond which a density counts as zero: one turn of each angle, and no vast scale."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,14 @@ VAST = 20.0  # in a log: so far above the mode, differences of gammaln are all r
 TURN = 2 * np.pi
 
 
-def within_half_a_turn(points: Array, centre: Array, periodic: Array) -> Array:
-    """The same points, with each angle as near to the centre's as whole turns can bring it."""
-    return points - TURN * np.round((points - centre) / TURN) * periodic
+def within_half_a_turn(points: Any, centre: Array | float, periodic: Array, xp: Any = np) -> Any:
+    """The same points, with each angle as near to the centre's as whole turns can bring it.
+
+    ``xp`` is NumPy or ``pytensor.tensor``.
+    """
+    if not periodic.any():
+        return points
+    return points - TURN * xp.floor((points - centre) / TURN + 0.5) * periodic
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy.special import softmax
@@ -11,7 +12,7 @@ from pymc_normality._core.normal import MAX_DENSE
 from pymc_normality._modes.fence import Fence
 from pymc_normality._modes.irregular import Cause, Irregularity
 from pymc_normality._modes.mode import Mode
-from pymc_normality._modes.peaks import Terrain, plateau_around, stripped
+from pymc_normality._modes.peaks import OPTIONS, Terrain, plateau_around, stripped
 from pymc_normality._modes.starts import Hints
 
 NEGLIGIBLE = 1e-4  # a peak with a smaller share of the mass changes no probability we report
@@ -126,13 +127,13 @@ class Landscape:
         has_one = self.density.concave or self.hints.concave.all()
         return bool(self.peaks) and self.has_all_peaks and not has_one
 
-    def new_summits(self, starts: Array) -> Array:
+    def new_summits(self, starts: Array) -> list[Array]:
         """Where climbs from these points end, if that is on no known peak and down no known funnel.
 
         This is how later steps, whose draws go where the search did not, add to the list.
         """
         if not (len(starts) and self.may_gain_peaks):
-            return starts[:0]
+            return []
         with np.errstate(all="ignore"):
             known = self.peaks + self.faint
             starts = np.vstack([starts, stripped(self.density, starts, self.peaks[0])])
@@ -141,4 +142,4 @@ class Landscape:
                 axis, top = end.coordinates[0], self.modes[0].point
                 way = (points[:, axis] - top[axis]) / (end.point[axis] - top[axis])
                 points = points[np.abs(way) < 0.25]
-            return self.terrain.distinct(points, known)
+            return list(islice(self.terrain.distinct(points, known), OPTIONS.most))

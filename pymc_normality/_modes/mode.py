@@ -20,7 +20,7 @@ from pymc_normality._modes.differences import (
     probe_signs,
     whitened_derivatives,
 )
-from pymc_normality._modes.hessian import STABILITY, DenseProblem, resolution
+from pymc_normality._modes.hessian import STABILITY, STEP, DenseProblem, resolution
 from pymc_normality._modes.newton import NewtonOptions
 from pymc_normality._modes.noise import noise_at
 
@@ -28,7 +28,6 @@ FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to n
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
 COARSEST = 0.01  # the spacing of floating-point numbers, in sd, at which nothing can be measured
 IDLE = 1e-6  # a gain in log density that counts as none
-STRIDE = 1.5  # in a log or logit, beyond which a parabola is seldom a guide
 
 Watch: TypeAlias = Callable[[Normal, Array], int | None]
 
@@ -77,6 +76,8 @@ class Mode:
     normal : Normal
         Centred at the maximum, with the inverse negative Hessian as covariance.
     logp : float
+    is_regular : bool
+        If not, the normal was fitted to a kink, a flat top or an edge, and is no Hessian's.
     third : array of shape (size, size)
         Row k is the whitened third derivative t(e_k, e_k, ·).
     third_is_stable : bool
@@ -89,10 +90,16 @@ class Mode:
 
     normal: Normal
     logp: float
+    is_regular: bool
     third: Array
     third_is_stable: bool
     step: float
     noise: float = 0.0
+
+    @classmethod
+    def irregular(cls, normal: Normal, logp: float) -> "Mode":
+        """A peak that has no derivatives to speak of."""
+        return cls(normal, float(logp), False, np.zeros(normal.factor.shape), False, STEP)
 
     @property
     def point(self) -> Array:
@@ -160,7 +167,7 @@ def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | N
         return _regular_mode(density, whitened_derivatives(density, frame, step), again=False)
     stable = np.abs(wide_third - narrow_third).max() < 0.2 * np.abs(narrow_third).max() + 1e-3
     logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, times_lower(third, update), bool(stable), step)
+    return Mode(frame, logp, True, times_lower(third, update), bool(stable), step)
 
 
 def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
@@ -175,32 +182,6 @@ def _escape(density: Density, point: Array, direction: Array) -> Array:
     lengths = 4.0 ** np.arange(-6, 2)
     trials = point + np.outer(np.r_[0, lengths, -lengths], direction)
     return trials[np.argmax(density.logp(trials))]
-
-
-def suits_newton(density: Density) -> bool:
-    """Whether a batch that gives a Hessian takes hardly longer than one gradient."""
-    return density.size * density.cost < (4 if density.concave else 1.5) * density.overhead
-
-
-def newton_ascent(
-    density: Density, frame: Normal, scales: Array, reach: float
-) -> tuple[Normal, bool]:
-    """Where Newton's method alone leads from afar, and whether that is a mode.
-
-    ``scales`` marks the logs and logits. Unless the density is concave, they move by a ``STRIDE``
-    at a time, and the ascent stops once one has gone further than ``reach``.
-    """
-    options = NewtonOptions(tolerance=1e-3, max_steps=25)
-    if not density.concave:  # after two setbacks, L-BFGS is likely to be quicker
-        limits = np.where(scales, 1.0, np.inf)
-        options = replace(
-            options, max_setbacks=2, max_move=STRIDE * limits, max_travel=reach * limits
-        )
-    at = DenseProblem(density, whiteness=np.inf, central=False).solve(frame, options)
-    if not at.usable[0]:
-        return frame, False
-    point = at.mode[0] if at.converged[0] else at.free[0]
-    return Normal(point, at.factors.roots[0]), bool(at.converged[0])
 
 
 def polish(

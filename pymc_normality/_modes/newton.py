@@ -31,16 +31,11 @@ class NewtonOptions:
     max_steps : int
     max_setbacks : float
         Steps that go downhill, after which a point is given up.
-    max_move : float or array of shape (free,)
-        The most that one step may change each coordinate, in its own units.
-    max_travel : float or array of shape (free,)
-        A point that has gone further from its start in any coordinate is given up.
     quadratic : bool
         Whether the Hessian is the same at all free values, so that its first factor is kept.
-    slack : float
-        A point that starts far from its mode may stop short by this share of its gain in height.
-    loosest : float
-        The limit on that: it leaves the log determinant good to about 0.01.
+    short : float
+        A step this short, no part of which gains, is at the mode. It leaves the log determinant
+        good to about 0.01.
     rounding : float
         A step this short that no longer shrinks is the rounding of the model itself.
     """
@@ -48,11 +43,8 @@ class NewtonOptions:
     tolerance: float
     max_steps: int = 40
     max_setbacks: float = np.inf
-    max_move: float | Array = np.inf
-    max_travel: float | Array = np.inf
     quadratic: bool = False
-    slack: float = 0.0
-    loosest: float = 0.03
+    short: float = 0.03
     rounding: float = 1e-3
 
 
@@ -218,30 +210,23 @@ def newton(
     active = np.arange(len(fixed))
     before = np.full(len(fixed), np.inf)  # the length of each active row's previous step
     setbacks = np.zeros(len(fixed))
-    allowance = np.minimum(options.slack * np.sum(at.step**2, axis=1), options.loosest)
-    limits = np.fmax(options.tolerance, allowance)
     advance = _step_together if problem.pieces is None else _step_by_pieces
     for done in range(options.max_steps + 1):
         lengths = step_lengths(problem, at)
         length = np.fmax.reduce(np.where(lengths < np.inf, lengths, np.nan), axis=1)
         stalled = (length < options.rounding) & (length > before / 2)
-        arrived = ((length < limits[active]) | stalled) & at.factors.settled
+        arrived = ((length < options.tolerance) | stalled) & at.factors.settled
         state.converged[active] = arrived & at.factors.positive & at.usable
         hopeful = np.isfinite(length) & (setbacks[active] <= options.max_setbacks)
-        if np.isfinite(options.max_travel).any():
-            hopeful &= (np.abs(at.free - start[active]) <= options.max_travel).all(axis=1)
         going = np.flatnonzero(~arrived & hopeful)
         if done == options.max_steps or not going.size:
             break
 
         active, before, last = active[going], length[going], at.take(going)
-        move = last.mode - last.free
-        if np.isfinite(options.max_move).any():
-            move /= np.maximum(np.fmax.reduce(np.abs(move / options.max_move), axis=1), 1)[:, None]
-        at, worse, gainless = advance(problem, last, move, options)
+        at, worse, gainless = advance(problem, last, last.mode - last.free, options)
         setbacks[active] += worse
         # No part of a short step gains at the mode itself; of a long one, at a failure.
         stuck = gainless & last.factors.settled
-        at.step[stuck] = np.where(before[stuck, None] < options.loosest, 0, np.nan)
+        at.step[stuck] = np.where(before[stuck, None] < options.short, 0, np.nan)
         state.put(active, at)
     return state

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
+from pymc_normality._modes.fence import within_half_a_turn
 from pymc_normality._modes.mode import Mode
 
 # Peaks differ in a coordinate whose mean moves by this many standard deviations, or whose log
@@ -31,15 +32,15 @@ class PeakMixture:
         The inverses of their Cholesky factors.
     tops : array of shape (peaks,)
         The log density of each at its mean, when it is weighted by the peak's rough mass.
-    periods : array of shape (coordinates,), or None
-        A whole turn for each angle and else zero; None if there is no angle.
+    periodic : boolean array of shape (coordinates,)
+        The angles, round which a chain may wind any number of times.
     """
 
     coordinates: Array
     means: Array
     whitenings: Array
     tops: Array
-    periods: Array | None
+    periodic: Array
 
     @classmethod
     def of(cls, peaks: Sequence[Mode], coordinates: Array, periodic: Array) -> "PeakMixture":
@@ -50,13 +51,12 @@ class PeakMixture:
         at = np.flatnonzero(gaps >= min(DIFFERENT, gaps.max()))
         normals = [Normal(x.point[at], gram_factor(x.normal.factor[at].T)) for x in peaks]
         tops = [x.log_mass - normal.log_volume for x, normal in zip(peaks, normals, strict=True)]
-        angles = periodic[coordinates[at]]
         return cls(
             coordinates[at],
             np.array([normal.mean for normal in normals]),
             np.array([normal.inverse_factor for normal in normals]),
             np.nan_to_num(tops),
-            2 * np.pi * angles if angles.any() else None,
+            periodic[coordinates[at]],
         )
 
     def log_responsibilities(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -66,9 +66,7 @@ class PeakMixture:
         coordinates, of shape ``(peaks, batch, coordinates)``.
         """
         offsets = points[:, self.coordinates] - self.means[:, None]
-        if self.periods is not None:  # however often a chain has wound round
-            offsets = offsets - self.periods * xp.floor(offsets / (2 * np.pi) + 0.5)
-        whitened = offsets @ self.whitenings.mT
+        whitened = within_half_a_turn(offsets, 0.0, self.periodic, xp) @ self.whitenings.mT
         heights = self.tops[:, None] - (whitened**2).sum(axis=2) / 2
         heights = heights - heights.max(axis=0)
         return heights - xp.log(xp.exp(heights).sum(axis=0)), whitened

@@ -4,7 +4,7 @@ Two points are on one peak unless a valley parts them. So the points along a rid
 however it bends.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._modes.climb import climb
 from pymc_normality._modes.differences import probe_signs, units_at, widths
-from pymc_normality._modes.hessian import STEP, SecantProblem
+from pymc_normality._modes.hessian import SecantProblem
 from pymc_normality._modes.mode import Mode
 from pymc_normality._modes.newton import NewtonOptions
 from pymc_normality._modes.starts import scattered
@@ -91,6 +91,16 @@ def apart(density: Density, points: Array, centres: Sequence[Array], valley: flo
     return points
 
 
+def separate(
+    density: Density, points: Array, centres: Sequence[Array], valley: float
+) -> Iterator[Array]:
+    """The first of the points on each peak that is ``apart`` from the centres, in their order."""
+    left = apart(density, points, centres, valley)
+    while len(left):
+        yield left[0]
+        left = apart(density, left[1:], [left[0]], valley)
+
+
 def stripped(density: Density, points: Array, peak: Mode) -> Array:
     """Points moved to a peak along each whitened axis on which its normal explains their slope.
 
@@ -112,9 +122,8 @@ def secant_peak(density: Density, point: Array) -> Mode:
     # A width that is still out by more than twofold is a worse guess than the first.
     is_near = problem.departure < 3 and np.isfinite(at.logp[0] + at.factors.log_det[0])
     if problem.walled or not is_near:
-        return Mode(frame, float(density.logp(point[None])[0]), 0 * frame.factor, False, STEP)
-    normal = Normal(at.free[0], at.factors.roots[0])
-    return Mode(normal, float(at.logp[0]), 0 * normal.factor, False, STEP)
+        return Mode.irregular(frame, density.logp(point[None])[0])
+    return Mode.irregular(Normal(at.free[0], at.factors.roots[0]), at.logp[0])
 
 
 def plateau_around(density: Density, peak: Mode, scales: Array) -> Mode | None:
@@ -131,7 +140,7 @@ def plateau_around(density: Density, peak: Mode, scales: Array) -> Mode | None:
     normal = Normal(peak.point, peak.normal.factor * np.where(wide, found, 1.0))
     signs = probe_signs(found.size)
     logp = density.logp(normal.points(np.vstack([signs, -signs]))).mean() + found.size / 2
-    return Mode(normal, float(logp), 0 * normal.factor, False, STEP)
+    return Mode.irregular(normal, logp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,15 +197,11 @@ class Terrain:
         )
         return bool(dips(heights).max() > OPTIONS.valley + 10 * peak.noise)
 
-    def distinct(self, points: Array, known: Sequence[Mode], most: int = OPTIONS.most) -> Array:
-        """Up to ``most`` of the points that valleys part from the known peaks and each other."""
-        left = apart(self.density, points, [x.point for x in known], OPTIONS.valley)
-        found = list[Array]()
-        while len(left) and len(found) < most:
-            point, left = left[0], apart(self.density, left[1:], [left[0]], OPTIONS.valley)
+    def distinct(self, points: Array, known: Sequence[Mode]) -> Iterator[Array]:
+        """The points that valleys part from each other and from the peaks ``known`` by then."""
+        for point in separate(self.density, points, [x.point for x in known], OPTIONS.valley):
             if all(self._is_parted(point, peak) for peak in known):
-                found.append(point)
-        return np.reshape(found, (-1, points.shape[1]))
+                yield point
 
     def _peak_at(self, point: Array) -> Mode:
         """Where scales are held, they get a standard deviation of one."""
@@ -209,8 +214,7 @@ class Terrain:
             ends, _ = climb(rest, point[None, free], units_at(rest, point[free]), iterations=STEPS)
             normal = secant_peak(rest, ends[0]).normal
             point[free], factor[np.ix_(free, free)] = normal.mean, normal.factor
-        logp = float(self.density.logp(point[None])[0])
-        return Mode(Normal(point, factor), logp, 0 * factor, False, STEP)
+        return Mode.irregular(Normal(point, factor), self.density.logp(point[None])[0])
 
     def peaks_from(self, points: Array, modes: Sequence[Mode]) -> tuple[list[Mode], bool]:
         """The peaks besides these modes on which some points lie, and whether those are all."""
@@ -218,13 +222,11 @@ class Terrain:
         points = np.where(ran_off, self.start, points)
         if not np.isfinite(self.density.logp(points[:1])[0]):
             points[0] = self.start
-        found = [] if modes else [self._peak_at(points[0])]
+        known = list(modes) or [self._peak_at(points[0])]
         # The search scatters starts about its regular modes, and here there may have been none.
-        around = [scattered(peak, np.random.default_rng(0)) for peak in found]
-        left = self.ends_apart(np.vstack([points, *around]), [*modes, *found])
-        while len(new := self.distinct(left, [*modes, *found], most=1)):
-            if len(found) >= OPTIONS.most:
-                return found, False
-            found.append(self._peak_at(new[0]))
-            left = left[np.argmax((left == new[0]).all(axis=1)) + 1 :]
-        return sorted(found, key=lambda peak: -peak.log_mass), True
+        around = [] if modes else [scattered(known[0], np.random.default_rng(0))]
+        for point in self.distinct(self.ends_apart(np.vstack([points, *around]), known), known):
+            if len(known) - len(modes) >= OPTIONS.most:
+                return known[len(modes) :], False
+            known.append(self._peak_at(point))
+        return sorted(known[len(modes) :], key=lambda peak: -peak.log_mass), True

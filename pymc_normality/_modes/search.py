@@ -20,13 +20,11 @@ from pymc_normality._modes.mode import (
     DeadEnd,
     Mode,
     Precision,
-    newton_ascent,
     polish,
-    suits_newton,
 )
-from pymc_normality._modes.multimodal_scan import multimodal_coordinates, scan
 from pymc_normality._modes.profile import Tail
-from pymc_normality._modes.runaway import FAR, funnel_ahead
+from pymc_normality._modes.runaway import funnel_ahead
+from pymc_normality._modes.scan import highest_peaks, multimodal_coordinates
 from pymc_normality._modes.starts import Hints, first_start, jittered, mirrored, scattered, usable
 
 MAX_POLISHED = 6  # in each sweep
@@ -90,8 +88,7 @@ class _Search:
 
     def turned(self, points: Array, centre: Array) -> Array:
         """Until the search is over, angles are free to wind round."""
-        periodic = self.hints.periodic
-        return within_half_a_turn(points, centre, periodic) if periodic.any() else points
+        return within_half_a_turn(points, centre, self.hints.periodic)
 
     def polish(self, start: Array, basis: Array | None) -> Mode | DeadEnd:
         precision = self.options.precision
@@ -109,17 +106,6 @@ class _Search:
             precision=precision,
             watch=None if precision is FULL else watch,
         )
-
-    def first_ascent(self, basis: Array | None) -> Mode | DeadEnd:
-        density, start = self.density, self.start
-        if suits_newton(density):
-            guess = Normal(start, np.eye(start.size) if basis is None else basis)
-            near, arrived = newton_ascent(density, guess, self.hints.transformed, FAR)
-            if arrived:
-                found = polish(density, near.mean, near.factor, True, self.options.precision)
-                if isinstance(found, Mode):
-                    return found
-        return self.polish(start, basis)
 
     def record(self, found: Mode | DeadEnd) -> None:
         scales = self.hints.transformed
@@ -215,7 +201,7 @@ class _Search:
         axes = multimodal_coordinates(self.density, top, visited)
         # Lines through the mode cover one coordinate's range, but not the plane of two.
         share = 1.0 if len(axes) == 1 else 0.2
-        scans = [scan(self.density, top, visited, axis, share) for axis in axes]
+        scans = [highest_peaks(self.density, top, visited, axis, share) for axis in axes]
         self.unscanned = [] if len(axes) == 1 and scans[0][1] else axes
         return not axes or self.visit(np.vstack([starts for starts, _ in scans]))
 
@@ -287,7 +273,7 @@ def search(
     with np.errstate(all="ignore"):
         start = first_start(density, start, hints.prior, rng)
         state = _Search(density, start, hints, THOROUGH if most is None else FRUGAL)
-        state.record(state.first_ascent(basis))
+        state.record(state.polish(start, basis))
         if state.modes and (density.concave or hints.concave.all()):
             return state.landscape(complete=True)
         for point in hints.expected:

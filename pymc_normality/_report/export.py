@@ -69,10 +69,9 @@ def to_arviz(
             _draws(assessment, draws, rng, omissions) if assessment and draws else (None, {})
         )
         if assessment and after and drawn:
-            if (
-                after.results.verdict != results.verdict
-                and after.results._layout.size == results._layout.size
-            ):
+            # The draws may have met a mode or refuted a verdict. A screen of further variables
+            # only chose their route.
+            if after is not assessment and after.results._layout.labels == results._layout.labels:
                 groups = report_groups(after.results, check)
             del drawn["sample_stats"]  # no sampler ran
             drawn = {name: with_storable_coords(x) for name, x in drawn.items()}

@@ -78,11 +78,15 @@ class WeightedDraws:
             weights = np.exp(np.minimum(logs - finite[-least:][0], 0))
         return weights / weights.sum()
 
+    def heaviest(self) -> "WeightedDraws":
+        """The few with most weight under Laplace's marginal, which is never the effects' luck."""
+        top = np.argsort(-self.log_laplace, kind="stable")[:HEAVIEST]
+        return WeightedDraws.of(self.points[top], self.log_laplace[top])
 
-def heaviest(points: Array, log_weights: Array, log_mean: float) -> Array:
-    """The few points whose weight suggests mass that the proposal does not know of."""
-    top = np.argsort(-np.nan_to_num(log_weights, nan=-np.inf), kind="stable")[:HEAVIEST]
-    return points[top[log_weights[top] > log_mean + np.log(HEAVY)]]
+    def heavy_among(self, draws: "WeightedDraws") -> Array:
+        """The few points whose weight suggests mass that the proposal of ``draws`` lacks."""
+        logs, top = np.fmax(draws.log_laplace, -np.inf), self.heaviest()
+        return top.points[top.log_weights > np.logaddexp.reduce(logs) + np.log(HEAVY / logs.size)]
 
 
 def weighted_draws(

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
-from scipy.special import expit
+from scipy.special import log_expit
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
@@ -18,7 +17,8 @@ from pymc_normality._sampling.stopping import StoppingRule
 WANTED_ERROR = 3e-4  # three of these move a 95% probability by under 0.001
 WORK = 3e8  # array elements, at about a nanosecond each
 MAX_DRAWS = 2**17
-BRIDGE_DRAWS = 8000
+BRIDGE_DRAWS, BRIDGE_STEPS = 8000, 200
+VAST = 1e6  # a log ratio from which to start, if most draws have none
 MAX_ERROR = 0.3  # the error formula is first-order, and fails when the overlap is slight
 
 
@@ -67,21 +67,41 @@ def by_importance(density: Density, proposal: Proposal, rng: np.random.Generator
     return replace(found, trusted=found.trusted and draws.weights.reliable)
 
 
+def bridge(ours: Array, theirs: Array) -> tuple[float, Array, Array]:
+    """Meng and Wong's (1996) estimate of the log ratio of two densities' integrals.
+
+    Parameters
+    ----------
+    ours, theirs : arrays of shape (draws,)
+        The log of the first density over the second, at draws of the first and of the second.
+
+    Returns
+    -------
+    log_ratio : float
+        NaN if the iteration does not settle.
+    outward, inward : arrays of shape (draws,)
+        For ``ours`` and ``theirs``, the log probability that a draw is of the other density. The
+        two have one mean on the natural scale, and their scatter is the estimate's error.
+    """
+    log = float(np.clip(np.median(np.r_[ours, theirs]), -VAST, VAST))
+    for _ in range(BRIDGE_STEPS):
+        outward, inward = log_expit(log - ours), log_expit(theirs - log)
+        imbalance = np.logaddexp.reduce(inward) - np.logaddexp.reduce(outward)
+        if abs(imbalance) < WANTED_ERROR**2:
+            return log, outward, inward
+        log += imbalance / 2
+    return np.nan, outward, inward
+
+
 def _bridge(
     density: Density, chains: Chains, logp: Array, proposal: Proposal, rng: np.random.Generator
 ) -> LogEvidence:
-    """Meng and Wong's (1996) estimate from two samples of one size, and its first-order error."""
-    ours = logp - proposal.logpdf(chains.points)
+    """Between the chains and as many draws of a proposal, with its first-order error."""
     theirs = weighted_draws(density, proposal, rng, logp.size).log_weights
-
-    def imbalance(log: float) -> float:
-        return float(expit(theirs - log).mean() - expit(log - ours).mean())
-
-    finite = np.r_[ours, theirs][np.isfinite(np.r_[ours, theirs])]
-    log = scipy.optimize.brentq(
-        imbalance, np.median(ours) - np.ptp(ours) - 50, finite.max() + 50, disp=False
-    )
-    inward, outward = expit(theirs - log), expit(log - ours)
+    log, *logs = bridge(logp - proposal.logpdf(chains.points), theirs)
+    if np.isnan(log):
+        return LogEvidence(np.nan, np.inf, trusted=False)
+    outward, inward = np.exp(logs)
     error = np.hypot(
         inward.std() / inward.mean() / np.sqrt(inward.size),
         chains.mcse(outward[:, None])[0] / outward.mean(),

@@ -18,7 +18,6 @@ from pymc_normality._sampling.ridges import fit_ridges
 
 MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
 LEAST_SHARE = 0.02  # added to each peak's, so that a light one is still weighed well
-_CONTROL = Gaussian()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Proposal:
         The t with half a degree of freedom spreads over many orders of magnitude of distance.
         """
         shape = shape or Gaussian()
-        laws = [(0.5, shape), (0.3, _CONTROL), (0.15, Student(4)), (0.05, Student(0.5))]
+        laws = [(0.5, shape), (0.3, Gaussian()), (0.15, Student(4)), (0.05, Student(0.5))]
         return cls([Component(share, frame, law) for share, law in laws], frame, shape)
 
     def mixed(self, others: Sequence[Component], share: float) -> "Proposal":
@@ -64,13 +63,6 @@ class Proposal:
         kept = [Component(c.share * (1 - share), c.frame, c.law) for c in self.components]
         added = [Component(c.share * share / total, c.frame, c.law) for c in others]
         return Proposal(kept + added, self.reference, self.shape)
-
-    def without_controls(self) -> "Proposal":
-        """For resampling, which has no use for draws that only serve the control variate."""
-        kept = [c for c in self.components if c.law is not _CONTROL]
-        total = sum(c.share for c in kept)
-        parts = [Component(c.share / total, c.frame, c.law) for c in kept]
-        return Proposal(parts, self.reference, self.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Points, each component giving its share of them up to rounding."""

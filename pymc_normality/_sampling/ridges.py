@@ -26,7 +26,6 @@ PLACES = np.r_[-STATIONS[::-1], 0, STATIONS]
 DEPTH = 7.0  # a ridge is left where it has fallen this far
 HEAVY = 3.5  # a tail that has fallen less at three standard deviations, where a normal falls 4.5
 NARROWEST, WIDEST = -0.3, 1.5  # changes of a log spread; one too narrow does the more harm
-CORRECTIONS = 3
 
 
 def _log_spreads(slopes: Array, distances: Array, narrowest: float = NARROWEST) -> Array:
@@ -136,18 +135,6 @@ def fit_ridges(density: Density, mode: Mode) -> Ridges:
             slopes = np.clip(slopes, -0.7, 0.7)
         logs = _log_spreads(np.vstack([-slopes, slopes])[going], np.full(going.size, radius))
         variances = np.exp(2 * logs) * later[going]
-        for _ in range(CORRECTIONS):
-            if not (far := np.flatnonzero(np.sum(gradient**2 * variances, axis=1) > 0.5)).size:
-                break
-            trial = y[far] + (gradient * variances)[far]
-            new, new_gradient = probe(trial + radius * own[going[far]])
-            rose = new > logp[far]
-            y[far[rose]], logp[far[rose]], gradient[far[rose]] = (
-                trial[rose],
-                new[rose],
-                new_gradient[rose],
-            )
-            variances[far[~rose]] /= 5
         gain = np.sum(gradient**2 * variances, axis=1) / 2
         path[i, going] = y + gradient * variances * (gain < 1)[:, None]
         falls = mode.logp - logp - np.minimum(gain, 1) - logs.sum(axis=1)

@@ -167,8 +167,8 @@ LADDER: tuple[Begin, ...] = (_nested, _importance, _flowing)
 def _second_modes(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
     """Whether the draws reach every effect's second mode, and a remark if there are such."""
     inner = fit.regular[0].hierarchy.inner
-    if (unknown := inner[np.isinf(fit.second_modes)]).size:
-        return causes.unscanned_effects([posterior.names[i] for i in unknown]), []
+    if fit.unscanned.size:
+        return causes.unscanned_effects(posterior.traits.of(fit.unscanned).names), []
     if not (several := fit.second_modes > 0).any():
         return PASSED, []
     alone = np.zeros(several.size, bool)
@@ -187,11 +187,10 @@ def _examined(
     fit, run = judged.fit, pursuit.best.run
     if isinstance(run.rung, Flowing) and before:
         return replace(before, measured=pursuit.best, missed=pursuit.missed)
-    landscape, coordinates = fit.landscape, np.arange(fit.landscape.density.size)
+    landscape, coordinates = fit.searched
     effects, remarks, outer = PASSED, list[str](), before.outer if before else None
     if isinstance(run.rung, Nested):
-        (solver, landscape, _), outer = run.rung.fit.regular, run
-        coordinates = solver.hierarchy.outer
+        (landscape, coordinates), outer = run.rung.fit.searched, run
         effects, remarks = _second_modes(fit.posterior, run.rung.fit)
     traits = fit.posterior.traits.of(coordinates)
     checks = [
@@ -209,7 +208,9 @@ def _examined(
 
 def _with_modes_met(judged: Judged, runs: Iterable[Run], rng: np.random.Generator) -> Judged | None:
     """The fit with any new mode that is uphill of these runs' heaviest draws."""
-    return with_modes_from(judged, np.vstack([run.heaviest for run in dict.fromkeys(runs)]), rng)
+    return with_modes_from(
+        judged, np.vstack([run.heavy_points for run in dict.fromkeys(runs)]), rng
+    )
 
 
 def _contradicts(earlier: Measured, later: Measured) -> bool:
@@ -285,10 +286,12 @@ def weigh(
             weighed, further = _weighed(judged, ask(judged), tolerance, rng)
             if weighed is None or further is None:
                 break
-            if not left:
-                return judged, replace(weighed, checks=[*weighed.checks, causes.UNFINISHED])
-            judged = further
-            _budget.allow(budget.spent + work)
+            if left:
+                judged = further
+                _budget.allow(budget.spent + work)
+    # The climbs from the heaviest draws come last, so the clock never leaves time for them.
+    if weighed and (further or (budget.timed_out and weighed.landscape.may_gain_peaks)):
+        weighed = replace(weighed, checks=[*weighed.checks, causes.UNFINISHED])
     return judged, weighed
 
 

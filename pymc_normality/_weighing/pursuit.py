@@ -85,15 +85,12 @@ class Question:
 class Measured:
     """A run, and what it says of the question, if there is one."""
 
-    def __init__(
-        self, rung: Rung, question: Question | None, rng: np.random.Generator, first: bool = False
-    ) -> None:
+    def __init__(self, rung: Rung, question: Question | None, rng: np.random.Generator) -> None:
         self.question, self.tried_rays = question, False
         self._rays: Errors | None = None
         self._errors: tuple[tuple[int, float], Errors, Array] | None = None
         if question is None:
-            # A later run may be picked for its lucky weights, so its draws must not be used again.
-            self.run = Run(rung, rng, keeps=first)
+            self.run = Run(rung, rng)
         else:
             self.tally = Tally(question.judged, lambda: rung.control(question.judged, rng))
             self.run = Run(rung, rng, self.tally.add)
@@ -163,7 +160,7 @@ class Pursuit:
     ) -> None:
         self._question, self._rng, self._budget = question, rng, _budget.current()
         self._start, self._room = self._budget.spent, self._budget.left
-        self.best = self._latest = Measured(rung, question, rng, first=True)
+        self.best = self._latest = Measured(rung, question, rng)
         self.refits, self._idle, self._gained_at = 0, 0, self._budget.spent
         self.missed, self._held = missed, bool(missed)
         self._check()
@@ -175,7 +172,6 @@ class Pursuit:
             return
         for run in runs:
             self.missed.note(run)
-            run.whole = None  # a run that is in doubt must be borne out by a fresh one
         self._hold(runs)
         if self._latest.run.promises:
             self._latest.run.proof = np.inf  # no promise, should the clock stop the chains

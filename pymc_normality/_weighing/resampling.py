@@ -82,20 +82,16 @@ def _aim(order: Order, cost: float) -> float:
 def resample(shown: Run, rng: np.random.Generator, order: Order) -> tuple[Resampled | None, Run]:
     """Draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
 
-    That is a fresh run, unless this one has kept its points. If it cannot be trusted, there are
-    no draws.
+    That is a fresh run, since the one shown may have been picked for its lucky weights. If it
+    cannot be trusted, there are no draws.
     """
     count, efficiency = order.draws * order.chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
     aim = _aim(order, shown.cost / efficiency)
     ess, distinct = min(aim, order.enough), min(count, 2 * aim)
     rung = shown.rung.sharing(int(np.ceil(1.5 * count / ess)))
-    again = shown.whole is not None and rung.repeats <= shown.rung.repeats
-    rung = shown.rung if again else rung
-    proposals = max(int(max(ess, distinct / rung.repeats) / efficiency), again * len(shown.draws))
+    proposals = int(max(ess, distinct / rung.repeats) / efficiency)
     thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
-    run = shown.handed_to(thinned.add) if again else Run(rung, rng, thinned.add, proposals)
-    if len(run.draws) < 0.9 * proposals:
-        run.extend(rng, proposals - len(run.draws))
+    run = Run(rung, rng, thinned.add, proposals)
     rule = StoppingRule((SHORTFALL * ess) ** -0.5, most=OVERRUN * proposals)
     while True:
         weights = run.weights

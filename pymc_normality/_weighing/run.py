@@ -1,7 +1,6 @@
 """The draws that one rung has made so far, and how far they can be trusted."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from pymc_normality import _budget
 from pymc_normality._core.density import Array
 from pymc_normality._core.words import percent
-from pymc_normality._sampling.importance import HEAVIEST, WeightedDraws, heaviest
+from pymc_normality._sampling.importance import WeightedDraws
 from pymc_normality._sampling.log_evidence import LogEvidence, from_draws
 from pymc_normality._sampling.psis import MAX_UNSEEN, Weights
 from pymc_normality._weighing.rungs import Rung
@@ -38,8 +37,6 @@ class Run:
         The work that each took.
     missed : float
         The mass that other runs found beyond this one's reach, as a share of its own.
-    whole : list of WeightedDraws, or None
-        All batches with their whole points, if it ``keeps`` them and they are few.
     proof : float
         The effective size that its promise takes, if other runs have failed.
     """
@@ -50,14 +47,12 @@ class Run:
         rng: np.random.Generator,
         use: Callable[[WeightedDraws], None] = lambda draws: None,
         count: int | None = None,
-        keeps: bool = False,
     ) -> None:
         self.rung, self._use, self._far = rung, use, np.empty(0, bool)
-        self.whole: list[WeightedDraws] | None = [] if keeps else None
         self.missed, self.proof = 0.0, 0.0
         self._parts: list[WeightedDraws] = []
         self._kept: list[WeightedDraws] = []
-        self._heavy = np.empty((0, rung.bulk.mean.size)), np.empty(0)  # points and log weights
+        self._heavy: list[WeightedDraws] = []
         self.extend(rng, count or rung.first)
 
     def extend(self, rng: np.random.Generator, count: int) -> None:
@@ -67,15 +62,11 @@ class Run:
         with _budget.at_least(count * self.rung.cost):
             for batch in self.rung.draws(rng, count):
                 self._use(batch)
-                self._note_heavy(batch)
-                if self.whole is not None:
-                    self.whole.append(batch)
-                    if sum(x.whole.size for x in self.whole) > KEPT_ELEMENTS:
-                        self.whole = None
                 far = np.linalg.norm(bulk.whiten(batch.points), axis=1) > 2 * np.sqrt(size) + 8
                 if self._far.size * size < KEPT_ELEMENTS:
                     self._kept.append(WeightedDraws.joined([batch]))
                 self._far = np.r_[self._far, far]
+                self._heavy.append(batch.heaviest())
                 bare = replace(batch, points=np.empty((len(batch), 0)))
                 self._parts.append(WeightedDraws.joined([bare]))
         self.cost = max((budget.spent - before) / count, self.rung.cost)
@@ -84,29 +75,10 @@ class Run:
         self.draws = self.kept if len(self.kept) == len(self.draws) else self.draws
         self.far_share = float(self.weights.values @ self._far)
 
-    def _note_heavy(self, batch: WeightedDraws) -> None:
-        # A nested weight can be heavy by the luck of its effects, and Laplace's cannot.
-        logs = np.nan_to_num(batch.log_laplace, nan=-np.inf)
-        top = np.argsort(-logs)[:HEAVIEST]
-        self._heavy = (
-            np.vstack([self._heavy[0], batch.points[top]]),
-            np.r_[self._heavy[1], logs[top]],
-        )
-
     @property
-    def heaviest(self) -> Array:
+    def heavy_points(self) -> Array:
         """The proposed points from which to look for a mode that the proposal lacks."""
-        logs = np.nan_to_num(self.draws.log_laplace, nan=-np.inf)
-        return heaviest(*self._heavy, float(np.logaddexp.reduce(logs) - np.log(logs.size)))
-
-    def handed_to(self, use: Callable[[WeightedDraws], None]) -> "Run":
-        """A copy that shows the ``whole`` batches to ``use``, and new ones too. This drops them."""
-        batches, self.whole = self.whole or [], None
-        for batch in batches:
-            use(batch)
-        run = copy(self)
-        run._use, run._parts, run._kept = use, list(self._parts), list(self._kept)
-        return run
+        return WeightedDraws.joined(self._heavy).heavy_among(self.draws)
 
     @property
     def weights(self) -> Weights:

@@ -16,7 +16,6 @@ from pymc_normality._hierarchy.tied import Flow
 from pymc_normality._modes.mode import FEW_PARAMETERS
 from pymc_normality._sampling.adaptation import fit_normal, refitted
 from pymc_normality._sampling.controls import Controlling, by_normal, by_regression
-from pymc_normality._sampling.distributions import Student
 from pymc_normality._sampling.flow import STEPS, flowed
 from pymc_normality._sampling.hamiltonian import wander
 from pymc_normality._sampling.importance import BATCH_ELEMENTS, WeightedDraws, weighted_draws
@@ -29,6 +28,9 @@ FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30
 FIRST_WORK = 1.2e8  # for a first look, where draws are dear
 CHAINS = 96  # with which an arm that holds a twentieth of the mass is seldom overlooked
 CHAIN_WORK = 2e6  # for one step of them all, beyond which there are fewer
+# The share that the old proposal keeps in a refit, so that what it reached stays within reach. A
+# nested refit rests on fewer draws.
+KEPT, NESTED_KEPT = 0.2, 0.55
 UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
 # Outer draws that have an effective size of over 100: usually, and if their weights are very even,
 # as they are with the much data that makes them dear.
@@ -144,8 +146,7 @@ class Importance(Rung):
             new = refitted(old, seen, rng)
         else:
             return None
-        # What the old proposal reached must stay within reach.
-        mixture = new.mixed(old.components, 0.2)
+        mixture = new.mixed(old.components, KEPT)
         return replace(self, mixture=mixture, alternative=None, fitted=fitted)
 
     def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
@@ -245,12 +246,7 @@ class Nested(Rung):
         sampler, old = self.sampler, self.sampler.proposal
         if np.isfinite(seen.log_weights).sum() <= 4 * self.bulk.mean.size + 20:
             return None
-        # Draws very far out take many steps of Newton's method each, so the new part has fewer.
-        new = refitted(old, seen, rng).without_controls()
-        lean = [
-            replace(c, share=c.share / (1 + 2 * (c.law == Student(0.5)))) for c in new.components
-        ]
-        new = replace(new, components=lean).without_controls().mixed(old.components, 0.55)
+        new = refitted(old, seen, rng).mixed(old.components, NESTED_KEPT)
         # The fault may be in the effects, at outer values that the first pilot did not visit.
         weights = seen.levelled(PILOT)
         at = seen.points[rng.choice(len(seen), PILOT, replace=False, p=weights)]

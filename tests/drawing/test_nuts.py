@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.optimize import approx_fprime
+from scipy.signal import lfilter
 
 import pymc_normality as pmn
 from pymc_normality._core.normal import Normal
@@ -164,6 +165,31 @@ def test_one_badly_mixed_scalar_is_found_among_many(fault):
         values[:, :, 123] = np.repeat(values[:, ::20, 123], 20, axis=1)
     found = " ".join(of_draws(values, [f"x[{i}]" for i in range(300)], np.zeros((4, 500), bool)))
     assert "x[123]" in found if fault else not found
+
+
+def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
+    """The sampler is an autoregression, whose 2,000 draws have an effective size of 105."""
+
+    def slow(self, settings, title):
+        noise = self.rng.standard_normal((4, settings.draws, 1))
+        z = lfilter([0.19**0.5], [1, -0.9], noise, axis=1, zi=0.9 * self.starts[:, None])[0]
+        stats = {"diverging": np.zeros(z.shape[:2], bool), "n_steps": np.ones(z.shape[:2])}
+        return samplers.Run(z, stats)
+
+    monkeypatch.setattr(runner.Runner, "_on_tape", slow)
+    with pm.Model():
+        pm.Normal("x", 3, 2)
+        x = pmn.sample(draws=500, method="nuts", **QUIET)["posterior"]["x"].values
+    assert x.shape == (4, 500)
+    assert np.corrcoef(x[:, 1:].ravel(), x[:, :-1].ravel())[0, 1] < 0.7
+    assert distance(x, stats.norm(3, 2).cdf) < LIMIT
+
+
+def test_thinning_hides_no_divergence():
+    diverging = np.arange(12)[None] == 7
+    run = samplers.Run(np.arange(12.0).reshape(1, 12, 1), {"diverging": diverging}).thinned(4)
+    assert run.points.ravel().tolist() == [0, 3, 6, 9]
+    assert run.stats["diverging"].tolist() == [[False, False, True, False]]
 
 
 def test_a_seed_fixes_the_draws_whatever_the_threads_do():

@@ -9,7 +9,8 @@ from scipy.special import logsumexp
 
 import pymc_normality as pmn
 from pymc_normality._loo import other_modes, refit
-from tests.loo.cases import on_grid, pointwise
+from pymc_normality._loo.local import Local
+from tests.loo.cases import on_grid, pointwise, two_modes
 
 QUIET = {"random_seed": 1, "progressbar": False}
 rng, normal = np.random.default_rng, stats.norm.logpdf
@@ -118,6 +119,15 @@ def test_a_mode_that_cannot_be_counted_is_named(monkeypatch):
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match=r"y\[0\]\. .* another mode"):
         sign_from_one_reading()
         assert pmn.loo(**QUIET).warning
+
+
+def test_a_unit_whose_effect_could_not_be_scanned_is_refitted(monkeypatch):
+    scan = Local.second_modes
+    monkeypatch.setattr(Local, "second_modes", lambda *args: np.r_[np.nan, scan(*args)[1:]])
+    model, _, truth = two_modes()
+    found = pmn.loo(model, **QUIET)
+    assert np.ravel(found.pareto_k)[0] == 0
+    np.testing.assert_allclose(np.ravel(pointwise(found)), truth, atol=0.1)
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):

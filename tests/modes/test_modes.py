@@ -7,8 +7,7 @@ import pytest
 
 import pymc_normality as pmn
 from benchmarks.corpus import CASES
-from pymc_normality._core.normal import Normal
-from pymc_normality._modes.mode import newton_ascent
+from pymc_normality._modes.mode import polish
 from pymc_normality._screen.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
@@ -195,13 +194,11 @@ def test_a_slight_kink_beside_the_mode_is_named():
 
 
 @pytest.mark.parametrize("start", [[0.0, 0.0], [6.0, -3.0], [-2.0, 4.0]])
-def test_newtons_ascent_reaches_a_mode_from_where_the_density_is_not_concave(start):
+def test_an_ascent_reaches_a_mode_from_where_the_density_is_not_concave(start):
     y = np.array([0.3, 1.9, 1.2, 2.6, 0.8])
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("mean"), pm.math.exp(pm.Flat("log_sd")), observed=y)
     density = posterior_of(model).density()
-    guess = Normal(np.array(start), np.eye(2))
-    near, arrived = newton_ascent(density, guess, np.array([False, True]), np.inf)
-    assert arrived
+    near = polish(density, np.array(start)).normal
     np.testing.assert_allclose(near.mean, [y.mean(), np.log(y.std())], atol=1e-4)
     np.testing.assert_allclose(near.sd, [y.std() / 5**0.5, 10**-0.5], rtol=1e-2)

@@ -52,15 +52,14 @@ def test_quasi_random_draws_follow_the_proposal():
 
 
 @pytest.mark.parametrize("look", [300, 6000])
-def test_a_run_that_kept_its_points_is_resampled_once(look):
+def test_the_draws_that_showed_a_proposal_to_be_good_are_not_handed_out(look):
     density, rng = funnel(4, 0.5), np.random.default_rng(0)
     proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
-    shown = Run(Importance(density, proposal), rng, count=look, keeps=True)
-    first, second = (resample(shown, rng, Order(2000, enough=2000))[0].points for _ in range(2))
+    shown = Run(Importance(density, proposal), rng, count=look)
+    points = resample(shown, rng, Order(2000, enough=2000))[0].points
     assert len(shown.draws) == look
-    assert np.isin(first[:, 0], shown.kept.points[:, 0]).any()
-    assert not np.isin(second[:, 0], shown.kept.points[:, 0]).any()
-    assert stats.kstest(first[:, 0], stats.norm(0, 0.5).cdf).statistic < 0.04
+    assert not np.isin(points[:, 0], shown.kept.points[:, 0]).any()
+    assert stats.kstest(points[:, 0], stats.norm(0, 0.5).cdf).statistic < 0.04
 
 
 def test_resampling_repairs_a_poor_proposal():
