@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import pymc_normality as pmn
-from benchmarks import corpus
-from benchmarks.exact import DRAWS, EXACT, largest_gap, true_errors
+from reference_models import corpus
+from reference_models.exact import DRAWS, EXACT, largest_gap, true_errors
 
 DRAWS_LIMIT = 0.065  # the tolerance, plus the noise of comparing two samples
 

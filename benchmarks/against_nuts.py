@@ -5,15 +5,13 @@ Run ``python -m benchmarks.against_nuts DATA``, where DATA is posteriordb's fold
 """
 
 import argparse
-import json
 import time
 from collections import Counter
-from pathlib import Path
 
 import pymc as pm
 
 import pymc_normality as pmn
-from benchmarks import corpus
+from reference_models import corpus
 
 ADEQUATE = "earnings_height kidiq_momhs wells nes_logit dogs glm_poisson glm_binomial mild_tails"
 OTHERS = (
@@ -31,13 +29,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     corpus.use_data(options.data)
-    truths = json.loads(Path(__file__).with_name("truth.json").read_text())
 
     print("| model | truth | draws say | cdf_error, true | found | ellipsoid, true | found | s |")
     print("|---" * 8 + "|")
     outcomes: Counter[str] = Counter()
     for name in options.cases:
-        model, truth = corpus.CASES[name](), truths[name]
+        model, truth = corpus.CASES[name](), corpus.TRUTH[name]
         idata = pm.sample(
             options.draws,
             model=model,

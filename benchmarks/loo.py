@@ -16,14 +16,35 @@ import numpy as np
 import pymc_normality as pmn
 from benchmarks._shared import setting
 from benchmarks.hierarchies.models import CASES
-from pymc_normality._model.shelves import forget
-from tests.loo import cases
+from pymc_normality._model.graphs.cache import forget
+from reference_models import cross_validation
 
 KNOWN = [
-    *(cases.counts, cases.binary, cases.binary_by_cluster, cases.two_modes, cases.outlier),
-    *(cases.casting_vote, cases.sign_from_one_reading, cases.phase),
-    *(cases.nested, cases.crossed_by_row, cases.slopes_by_visit, cases.walk, cases.walk_by_stretch),
-    *(cases.crossed, cases.crossed_counts_by_row, cases.field, cases.grouseticks),
+    *(
+        cross_validation.counts,
+        cross_validation.binary,
+        cross_validation.binary_by_cluster,
+        cross_validation.two_modes,
+        cross_validation.outlier,
+    ),
+    *(
+        cross_validation.casting_vote,
+        cross_validation.sign_from_one_reading,
+        cross_validation.phase,
+    ),
+    *(
+        cross_validation.nested,
+        cross_validation.crossed_by_row,
+        cross_validation.slopes_by_visit,
+        cross_validation.walk,
+        cross_validation.walk_by_stretch,
+    ),
+    *(
+        cross_validation.crossed,
+        cross_validation.crossed_counts_by_row,
+        cross_validation.field,
+        cross_validation.grouseticks,
+    ),
 ]
 
 
@@ -39,7 +60,7 @@ def summary(result: Any) -> str:
 
 
 def times(names: list[str]) -> None:
-    timed(pmn.loo, cases.counts()[0])  # so that no import is timed
+    timed(pmn.loo, cross_validation.counts()[0])  # so that no import is timed
     rows = []
     for name in names or CASES:
         plain, nested = (
@@ -61,7 +82,7 @@ def errors(seeds: list[str]) -> None:
         model, groups, truth = case()
         for seed in map(int, seeds or ["1"]):
             result, seconds = timed(pmn.loo, model, groups, seed=seed)
-            gaps = np.ravel(cases.pointwise(result)) - truth
+            gaps = np.ravel(cross_validation.pointwise(result)) - truth
             figures = f"worst unit {np.nanmax(abs(gaps)):.3f}, sum {np.nansum(gaps):+.2f}"
             print(f"{case.__name__:22} {figures}, {seconds:4.1f} s, {summary(result)}", flush=True)
 

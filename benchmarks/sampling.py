@@ -25,9 +25,9 @@ import nutpie
 import pymc as pm
 
 import pymc_normality as pmn
-from benchmarks import corpus
 from benchmarks._shared import setting
 from benchmarks.hierarchies import models
+from reference_models import corpus
 
 CASES = corpus.CASES | models.CASES
 CHOSEN = ("lasso_kink", "funnel", "pastes_nested", "bacteria", "coal_walk")

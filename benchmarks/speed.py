@@ -24,8 +24,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks import corpus
 from benchmarks._shared import nuts, seconds, setting
+from reference_models import corpus
 
 MODULES = {
     "diagnose": "pymc_normality",

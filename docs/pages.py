@@ -42,7 +42,7 @@ STEP = re.compile(
 
 
 @dataclass
-class Run:
+class ImportanceRun:
     """A page's variables at its end, its output as (shown, printed), and its figures by file."""
 
     names: dict[str, Any] = field(default_factory=dict)
@@ -57,11 +57,11 @@ def script(text: str) -> str:
     return code + "\nplt.show()\n" * (" as plt" in code)
 
 
-def run(page: Path) -> Run:
+def run(page: Path) -> ImportanceRun:
     """Run a page in the current folder. The result's ``text`` is the page with fresh output."""
     import matplotlib.pyplot as plt
 
-    result = Run()
+    result = ImportanceRun()
 
     def step(found: re.Match[str]) -> str:
         above = "\n" * found.string.count("\n", 0, found.start("code"))  # for tracebacks' lines
@@ -80,7 +80,9 @@ def run(page: Path) -> Run:
         return found.string[found.start() : start] + printed + found.string[end : found.end()]
 
     plt.switch_backend("Agg")
-    with patch("pymc_normality._progress.DELAY", float("inf")):  # or a slow machine prints a bar
+    with patch(
+        "pymc_normality._core.progress.DELAY", float("inf")
+    ):  # or a slow machine prints a bar
         result.text = STEP.sub(step, page.read_text(encoding="utf-8"))
     return result
 

@@ -1,35 +1,35 @@
 """Is the Laplace approximation good enough for this PyMC model? Find out before any MCMC."""
 
-from pymc_normality import (
-    _moved,  # noqa: F401
-    priors,
-)
-from pymc_normality._curvature.entry import curvature
-from pymc_normality._curvature.results import Curvature, SubsetCurvature
+from pymc_normality import priors
+from pymc_normality._core.errors import NormalityError, NormalityWarning
 from pymc_normality._diagnose import diagnose
-from pymc_normality._errors import NormalityError, NormalityWarning
-from pymc_normality._hodges.bounds import hodges_contours, hodges_integrals
-from pymc_normality._hodges.draws.check import check_draws
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._hodges.results import HodgesContours, HodgesIntegrals
-from pymc_normality._influence.conditional import CoxRegression, MatchedCaseControl
-from pymc_normality._influence.entry import influence
-from pymc_normality._influence.plot import plot_influence
-from pymc_normality._judging.results import Laplace
-from pymc_normality._judging.verdict import Advice, Verdict
+from pymc_normality._laplace.third_order import ThirdOrder
 from pymc_normality._loo.entry import loo
 from pymc_normality._many import diagnose_many
-from pymc_normality._means.fully_exponential import FullyExponential, fully_exponential_mean
-from pymc_normality._modes.third_order import ThirdOrder
-from pymc_normality._reparameterize.compare import compare
-from pymc_normality._reparameterize.entry import Reparameterization, reparameterize
-from pymc_normality._reparameterize.transformations import Transformation
+from pymc_normality._methods.curvature.entry import curvature
+from pymc_normality._methods.curvature.results import Curvature, SubsetCurvature
+from pymc_normality._methods.hodges.bounds import hodges_contours, hodges_integrals
+from pymc_normality._methods.hodges.draws.check import check_draws
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
+from pymc_normality._methods.hodges.results import HodgesContours, HodgesIntegrals
+from pymc_normality._methods.influence.conditional import CoxRegression, MatchedCaseControl
+from pymc_normality._methods.influence.entry import influence
+from pymc_normality._methods.influence.plot import plot_influence
+from pymc_normality._methods.means.fully_exponential import FullyExponential, fully_exponential_mean
+from pymc_normality._methods.reparameterize.compare import compare
+from pymc_normality._methods.reparameterize.entry import Reparameterization, reparameterize
+from pymc_normality._methods.reparameterize.transformations import Transformation
+from pymc_normality._report.old_pickles import register_earlier_names as _register_earlier_names
 from pymc_normality._report.report import (
     Report,
     _restore,  # noqa: F401
     from_arviz,
 )
 from pymc_normality._sample import sample
+from pymc_normality._verdict.results import Laplace
+from pymc_normality._verdict.rule import Advice, Verdict
+
+_register_earlier_names()
 
 __version__ = "0.2.0"
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 
-from pymc_normality._budget import Budget, check_seconds, spending
 from pymc_normality._core.arguments import TOLERANCE, InitVals, Names, Seed
-from pymc_normality._fitting.approximation import Approximation, Asked
-from pymc_normality._fitting.fit import generator
-from pymc_normality._judging.verdict import check_tolerance
-from pymc_normality._model.selection import variable_names
-from pymc_normality._progress import progress
+from pymc_normality._core.budget import Budget, check_seconds, spending
+from pymc_normality._core.compat import random_generator
+from pymc_normality._core.progress import progress
+from pymc_normality._importance.fallbacks import screening_work
+from pymc_normality._laplace.approximation import ApproximationOptions
+from pymc_normality._laplace.given_normal import ApproximationLike
+from pymc_normality._model.output.selection import variable_names
 from pymc_normality._report.report import Report
-from pymc_normality._screen.assess import Assessment
-from pymc_normality._screen.diagnosis import ModelOrReport, earlier_fit, posterior_of
-from pymc_normality._screen.steps import fit_as_asked, judge_normal, weigh_draws
 from pymc_normality._tape.threads import blas_for
-from pymc_normality._weighing.ladder import screening_work
+from pymc_normality._verdict.assessment import Assessment
+from pymc_normality._verdict.diagnosis import ModelOrReport, earlier_fit, posterior_of
+from pymc_normality._verdict.rule import check_tolerance
+from pymc_normality._verdict.steps import estimate_errors, fit_approximation, judge_normal
 
 
 def diagnose(
@@ -24,7 +25,7 @@ def diagnose(
     marginalize: Names = None,
     jacobian: bool = True,
     scale: str = "unconstrained",
-    approximation: Approximation = None,
+    approximation: ApproximationLike = None,
     tolerance: float = TOLERANCE,
     initvals: InitVals = None,
     backend: str = "auto",
@@ -91,19 +92,19 @@ def diagnose(
     >>> print(pmn.diagnose(model, random_seed=1).verdict)
     adequate
     """
-    asked = Asked(marginalize, jacobian, scale, approximation)
+    requested = ApproximationOptions(marginalize, jacobian, scale, approximation)
     check_tolerance(tolerance)
     check_seconds(max_seconds)
-    rng, budget = generator(random_seed), Budget(max_seconds=max_seconds)
+    rng, budget = random_generator(random_seed), Budget(max_seconds=max_seconds)
     with progress("Diagnosing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
         budget.limit = screening_work(posterior)
         bar.advance()
         with spending(budget), blas_for(posterior.density()):
-            judged = fit_as_asked(posterior, asked, rng, earlier_fit(posterior, model))
+            approx = fit_approximation(posterior, requested, rng, earlier_fit(posterior, model))
             bar.advance()
-            judged, description, weighed = weigh_draws(judged, names, tolerance, rng)
-            results = judge_normal(judged, description, weighed, tolerance)
+            approx, description, sampling = estimate_errors(approx, names, tolerance, rng)
+            results = judge_normal(approx, description, sampling, tolerance)
         bar.advance()
-    return Report._of(results, Assessment(judged, weighed, results))
+    return Report._of(results, Assessment(approx, sampling, results))

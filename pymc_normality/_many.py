@@ -14,24 +14,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_normality._compat import BUILDING
 from pymc_normality._core.arguments import TOLERANCE, Names, Seed
+from pymc_normality._core.compat import BUILDING, random_generator
 from pymc_normality._core.density import Array
-from pymc_normality._core.words import name_list
-from pymc_normality._errors import NormalityError
-from pymc_normality._fitting.approximation import Asked, effects_named, judged_as_asked
-from pymc_normality._fitting.fit import generator
-from pymc_normality._judging.results import worst_first
-from pymc_normality._judging.verdict import Verdict, check_tolerance
+from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.progress import Progress, progress
+from pymc_normality._core.text import name_list
+from pymc_normality._laplace.approximation import ApproximationOptions, approximate, effects_named
 from pymc_normality._model.clients.resolving import resolve_model
-from pymc_normality._model.datasets import containers, read_dataset, shared_values
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.graphs.datasets import containers, read_dataset, shared_values
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.output.selection import selected_names
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._model.selection import selected_names
-from pymc_normality._progress import Progress, progress
-from pymc_normality._screen.assess import assess
-from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._tape.threads import blas_for
+from pymc_normality._verdict.assessment import assess
+from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._verdict.results import worst_first
+from pymc_normality._verdict.rule import Verdict, check_tolerance
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,7 +50,7 @@ class _Job:
     graphs: ModelGraphs
     data: dict[Any, Any]
     names: list[str]
-    asked: Asked
+    requested: ApproximationOptions
     tolerance: float
     entropy: int
 
@@ -61,8 +60,8 @@ class _Job:
         try:
             posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
             with blas_for(posterior.density()):
-                judged = judged_as_asked(posterior, self.asked, rng)
-                results = assess(judged, self.names, self.tolerance, rng, brief=True).results
+                approximation = approximate(posterior, self.requested, rng)
+                results = assess(approximation, self.names, self.tolerance, rng, brief=True).results
         except Exception as error:
             return _failed(error)
         has_errors = results._marginals is not None
@@ -237,24 +236,27 @@ def diagnose_many(
     """
     if not (marginalize is None or isinstance(marginalize, str)):
         marginalize = name_list(marginalize, "marginalize")
-    asked = Asked(marginalize, jacobian, scale)
+    requested = ApproximationOptions(marginalize, jacobian, scale)
     check_tolerance(tolerance)
     if not (
         executor is None or isinstance(executor, Executor) or hasattr(executor, "get_executor")
     ):
         raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client.")
     lent = assessment_of(model)
-    earlier = lent.judged.fit.posterior if lent else None
+    earlier = lent.approximation.fit.posterior if lent else None
     inner, client = (earlier.model, earlier.graphs.client) if earlier else resolve_model(model)
     graphs = ModelGraphs(inner, backend, client)
     containers(graphs.model)  # a model with none is refused at once
     if not isinstance(datasets, Iterable) or isinstance(datasets, str | pd.DataFrame):
         raise TypeError("datasets must be a mapping or an iterable of data sets, or a groupby.")
     data = earlier.data if earlier else {}
-    names, entropy = selected_names(graphs, var_names), generator(random_seed).integers(2**63)
+    names, entropy = (
+        selected_names(graphs, var_names),
+        random_generator(random_seed).integers(2**63),
+    )
     if marginalize is not None:
         effects_named(Posterior(graphs, data), marginalize)
-    job = _Job(graphs, data, names, asked, tolerance, int(entropy))
+    job = _Job(graphs, data, names, requested, tolerance, int(entropy))
 
     stopped: BaseException | None = None
     total = len(datasets) if isinstance(datasets, Sized) else None

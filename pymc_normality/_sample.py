@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.arguments import Container, Names, Seed
+from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import storable
+from pymc_normality._core.errors import InputError, NormalityError
+from pymc_normality._core.progress import progress
+from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._diagnose import diagnose
-from pymc_normality._drawing.memory import check_memory
-from pymc_normality._drawing.omissions import Omissions
-from pymc_normality._drawing.options import Options
-from pymc_normality._drawing.routes import always
-from pymc_normality._drawing.unscreened import by_pymc, why_unscreened
-from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._fitting.fit import generator
-from pymc_normality._model.checks import gist
-from pymc_normality._model.clients.client import Client
+from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
-from pymc_normality._progress import progress
-from pymc_normality._report import sample as drawing
-from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._model.graphs.refusals import gist
+from pymc_normality._model.output.memory import check_memory
+from pymc_normality._model.output.omissions import Omissions
+from pymc_normality._nuts.pymc_fallback import by_pymc, why_unscreened
+from pymc_normality._report import container as drawing
+from pymc_normality._report.routes import always
+from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
 
 
 def _unscreened(
@@ -28,7 +28,7 @@ def _unscreened(
     client: Client,
     names: list[str],
     obstacle: Exception,
-    options: Options,
+    options: SampleOptions,
     rng: np.random.Generator,
     aloud: bool,
 ) -> Container:
@@ -36,7 +36,7 @@ def _unscreened(
     omissions = Omissions()
     why = why_unscreened(model, obstacle)
     try:
-        idata, doubts = by_pymc(model, names, options, rng, aloud, omissions)
+        idata, warnings = by_pymc(model, names, options, rng, aloud, omissions)
     except (NormalityError, Warning):
         raise
     except Exception as error:
@@ -44,16 +44,16 @@ def _unscreened(
             f"pm.sample failed ({gist(error)}). It ran because of this: {obstacle}"
         ) from error
     if not isinstance(obstacle, NormalityError):
-        doubts.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
+        warnings.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
     route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
     idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
-    if doubts:
-        idata["posterior"].attrs["warning"] = storable(" ".join(map(client.worded, doubts)))
+    if warnings:
+        idata["posterior"].attrs["warning"] = storable(" ".join(map(client.worded, warnings)))
     return drawing.finished(idata, client, omissions)
 
 
 def _screened(
-    model: Any, names: list[str], options: Options, seed: Seed, rng: np.random.Generator
+    model: Any, names: list[str], options: SampleOptions, seed: Seed, rng: np.random.Generator
 ) -> Container | Exception:
     """The draws that follow a screen of the model, or else the reason to ask ``pm.sample``.
 
@@ -62,7 +62,9 @@ def _screened(
     screened = False
     try:
         found = diagnose(model, random_seed=seed, progressbar=False)._live
-        found.judged.fit.posterior.variables(names)  # PyMC can also draw a random Deterministic
+        found.approximation.fit.posterior.variables(
+            names
+        )  # PyMC can also draw a random Deterministic
         screened = True
         return drawing.sample(found, options, always, rng)
     except (InputError, Warning):
@@ -151,11 +153,11 @@ def sample(
     """
     if isinstance(model, Integral):
         raise TypeError(f"The model comes first, unlike in pm.sample. Pass draws={model} by name.")
-    options = Options(
+    options = SampleOptions(
         draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
     )
     # The screen has the seed itself, so that its report is the one that diagnose gives.
-    rng = np.random.default_rng(generator(random_seed).integers(2**63, size=4))
+    rng = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar):
         if assessment := assessment_of(model):
             result = drawing.sample(assessment, options, always, rng)

@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from pymc_normality._model import shelves
+from pymc_normality._model.graphs import cache
 
 
 def pytest_collection_finish():
@@ -16,7 +16,7 @@ def graphs_built_as_patched(request):
     """A test that patches how graphs are built neither uses kept ones nor leaves its own."""
     patches = "monkeypatch" in request.fixturenames
     if patches:
-        shelves.forget()
+        cache.forget()
     yield
     if patches:
-        shelves.forget()
+        cache.forget()

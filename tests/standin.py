@@ -7,7 +7,7 @@ import os
 
 import numpy as np
 
-from benchmarks import corpus
+from reference_models import corpus
 
 ROWS = 30
 _POSITIVE = (

@@ -15,7 +15,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_normality as pmn
-from tests.loo.cases import on_grid, pointwise
+from reference_models.cross_validation import on_grid, pointwise
 
 # Some runs are so short that they are said to be, and PyMC has remarks of its own.
 pytestmark = pytest.mark.filterwarnings(

@@ -8,8 +8,8 @@ import pytest
 import pymc_normality as pmn
 from pymc_normality._core.density import Density
 from pymc_normality._core.normal import Normal
-from pymc_normality._modes.irregular import Cause, explain
-from pymc_normality._modes.mode import DeadEnd
+from pymc_normality._optimize.mode import FailedAscent
+from pymc_normality._optimize.regularity import Cause, explain
 
 FALSE_CAUSES = ("kink", "do not identify", "no regular mode", "boundary")
 
@@ -193,7 +193,7 @@ def test_the_steps_of_rounding_far_along_a_log_are_no_jump(spacing, side):
 
     density = Density(lambda x: both(x)[0], both, ["log_scale", "b"])
     frame = Normal(np.array([side * np.log(1.45 * spacing), 0.0]), np.eye(2))
-    end = DeadEnd(np.zeros(2), frame, float(both(frame.mean[None])[0][0]), still_rising=False)
+    end = FailedAscent(np.zeros(2), frame, float(both(frame.mean[None])[0][0]), still_rising=False)
     why = explain(density, end, np.array([True, False]))
     assert (why.cause, why.coordinates) == (Cause.ESCAPE, [0])
 

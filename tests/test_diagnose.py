@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_normality as pmn
-from pymc_normality import _progress
+from pymc_normality._core import progress
 from tests.zoo import MODELS
 
 
@@ -149,10 +149,10 @@ def test_printout_stays_short_with_a_thousand_parameters():
     ("delay", "wanted", "shown"), [(0, True, 1), (0, False, 0), (1e9, True, 0)]
 )
 def test_only_long_work_shows_a_bar(delay, wanted, shown, monkeypatch):
-    bars, create = [], _progress.create_simple_progress
-    monkeypatch.setattr(_progress, "DELAY", delay)
+    bars, create = [], progress.create_simple_progress
+    monkeypatch.setattr(progress, "DELAY", delay)
     monkeypatch.setattr(
-        _progress, "create_simple_progress", lambda **kw: bars.append(create(**kw)) or bars[-1]
+        progress, "create_simple_progress", lambda **kw: bars.append(create(**kw)) or bars[-1]
     )
     pmn.diagnose(MODELS["one_parameter"](), progressbar=wanted)
     assert [bar.tasks[0].finished for bar in bars] == [True] * shown

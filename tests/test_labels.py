@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_normality as pmn
 from pymc_normality._loo.units import units_of
-from pymc_normality._model.datasets import read_dataset
-from pymc_normality._screen.diagnosis import posterior_of
-from tests.loo.cases import normal_loo, pointwise
+from pymc_normality._model.graphs.datasets import read_dataset
+from pymc_normality._verdict.diagnosis import posterior_of
+from reference_models.cross_validation import normal_loo, pointwise
 
 QUIET = {"random_seed": 1, "progressbar": False}
 COORDS = {"row": list("abc"), "column": list("xyz")}

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
 
 COUNTS = {"none": [0, 0], "few": [1, 2, 0], "many": [30, 41, 35, 28], "impossible": [3, -1]}
 DATASETS = {key: {"counts": y, "days": np.ones(len(y))} for key, y in COUNTS.items()}

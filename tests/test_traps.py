@@ -12,12 +12,12 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality import _budget
-from pymc_normality._fitting import propriety
-from pymc_normality._fitting.fit import fit_posterior
-from pymc_normality._modes.landscape import Landscape
-from pymc_normality._modes.profile import Profile
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._core import budget
+from pymc_normality._laplace import propriety
+from pymc_normality._laplace.fit import fit_posterior
+from pymc_normality._optimize.mode_search import ModeSearch
+from pymc_normality._optimize.profile import Profile
+from pymc_normality._verdict.diagnosis import posterior_of
 
 QUIET = {"random_seed": 0, "progressbar": False}
 # A thousand independent draws have a Kolmogorov distance over 0.06 once in 700 runs.
@@ -176,16 +176,18 @@ def test_the_points_of_a_ring_or_a_sphere_are_one_peak(size):
         pm.Normal(
             "radius", pt.sqrt((pm.Normal("x", 0, 10, shape=size) ** 2).sum()), 0.1, observed=3
         )
-    landscape = pmn.diagnose(model, **QUIET)._fit.landscape
-    assert len(landscape.peaks) == 1 and landscape.has_all_peaks
+    mode_search = pmn.diagnose(model, **QUIET)._fit.mode_search
+    assert len(mode_search.peaks) == 1 and mode_search.has_all_peaks
 
 
 def test_a_mode_that_only_the_final_draws_meet_joins_the_stored_report(monkeypatch):
     model, cdf = disguised(needle, "bare")
     with monkeypatch.context() as blind:
-        blind.setattr("pymc_normality._modes.search.MAX_POLISHED", 1)
-        blind.setattr("pymc_normality._modes.search._Search.starts", lambda *_: np.zeros((1, 2)))
-        blind.setattr(Landscape, "new_summits", lambda self, starts: [])
+        blind.setattr("pymc_normality._optimize.multistart.MAX_POLISHED", 1)
+        blind.setattr(
+            "pymc_normality._optimize.multistart._Search.starts", lambda *_: np.zeros((1, 2))
+        )
+        blind.setattr(ModeSearch, "new_peak_points", lambda self, starts: [])
         report = pmn.diagnose(model, **QUIET)
     assert len(report.mode_shares) == 1
     idata = pmn.sample(report, 500, **QUIET)
@@ -201,9 +203,9 @@ def test_draws_that_contradict_the_screen_set_the_stored_verdict(monkeypatch):
     honest = type(report._live).corrected
 
     def shifted(*arguments):
-        found, judged = honest(*arguments)
+        found, approximation = honest(*arguments)
         found.points[:, 1] += 0.5
-        return found, judged
+        return found, approximation
 
     monkeypatch.setattr(type(report._live), "corrected", shifted)
     stored = pmn.from_arviz(pmn.sample(report, **QUIET))
@@ -215,12 +217,12 @@ def test_draws_that_contradict_the_screen_set_the_stored_verdict(monkeypatch):
 
 def test_a_clock_that_stops_the_climbs_from_heavy_draws_rules_out_adequate(monkeypatch):
     def out_of_time(self, starts):
-        _budget.check_clock(work=np.inf)
+        budget.check_clock(work=np.inf)
 
     with pm.Model() as model:
         pm.StudentT("x", nu=200, mu=0, sigma=1)
     assert pmn.diagnose(model, max_seconds=1e9, **QUIET).verdict == "adequate"
-    monkeypatch.setattr(Landscape, "new_summits", out_of_time)
+    monkeypatch.setattr(ModeSearch, "new_peak_points", out_of_time)
     report = pmn.diagnose(model, max_seconds=1e9, **QUIET)
     assert (report.verdict, report.advice) == ("inconclusive", "mcmc")
     assert "Not checked: whether there are other modes" in " ".join(report.reasons)

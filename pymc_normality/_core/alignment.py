@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.words import listed
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
+from pymc_normality._core.text import listed
 
 Labels: TypeAlias = Sequence[Any] | pd.Index | None
 

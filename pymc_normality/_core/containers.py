@@ -15,8 +15,8 @@ import xarray as xr
 from pymc_normality._core.alignment import index_of
 from pymc_normality._core.conventions import USES_DATATREE, default_coords
 from pymc_normality._core.density import Array
+from pymc_normality._core.errors import InputError
 from pymc_normality._core.layout import Layout
-from pymc_normality._errors import InputError
 
 SLASH = "\N{DIVISION SLASH}"  # stands in for "/", which separates groups in netCDF and DataTree
 _SAMPLED = ("posterior", "sample_stats", "observed_data", "constant_data", "fit")

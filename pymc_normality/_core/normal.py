@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
-from pymc_normality._budget import check_clock
+from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -133,3 +133,7 @@ class Normal:
     def logpdf(self, points: Array) -> Array:
         z = self.whiten(points)
         return -np.einsum("...i,...i->...", z, z) / 2 - self.log_volume
+
+
+def normal_logpdf(z: Array) -> Array:
+    return -(np.einsum("...i,...i->...", z, z) + z.shape[-1] * LOG_2PI) / 2

@@ -14,10 +14,10 @@ from scipy import linalg, sparse
 from scipy.special import logsumexp
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.factor import LEAST_EIGENVALUE, DenseFactor
-from pymc_normality._hierarchy.quadrature import Partition, Rule
+from pymc_normality._core.factors.dense import LEAST_EIGENVALUE, DenseFactor
+from pymc_normality._laplace.nested.quadrature import Partition, Rule
 from pymc_normality._loo.integration import BATCH_ELEMENTS, ONE_STEP, Integrator, Normals
-from pymc_normality._modes.newton import newton
+from pymc_normality._optimize.newton import newton
 
 MAX_SCORES = 2**18  # observations times effects of one group, beyond which a refit is quicker
 INDEPENDENT = LEAST_EIGENVALUE**0.5  # the least sine between a score and the others
@@ -91,7 +91,7 @@ class _Sections:
     ) -> Array:
         """Over each plane, on a whitened lattice; NaN where the density has a flat direction."""
         mean, factors = normal
-        heights = self.heights(np.full(len(mean), weight), mean[:, None] + factors.colour(z))
+        heights = self.heights(np.full(len(mean), weight), mean[:, None] + factors.unwhiten(z))
         logs = logsumexp(heights + log_weights[..., 0], axis=1) - factors.log_det / 2
         curved = np.abs(factors.roots).max(axis=(1, 2)) < LEAST_EIGENVALUE**-0.5
         return np.where(curved, logs, np.nan)
@@ -167,7 +167,7 @@ class Downdate:
         cosines = white / lengths @ (white / lengths).mT
         gram = DenseFactor.of(cosines.reshape(-1, *cosines.shape[2:]))
         mixing = (gram.roots.reshape(cosines.shape) / lengths).mT
-        directions = fitted.factors.colour((mixing @ white).reshape(count, -1, self._size))
+        directions = fitted.factors.unwhiten((mixing @ white).reshape(count, -1, self._size))
         offsets = (points[:, self.shared.model.effects] - fitted.modes)[:, None, :, None]
         own = (mixing @ (scores @ offsets))[..., 0]
         sections = _Sections(self.shared, units, points, directions.reshape(scores.shape), own)

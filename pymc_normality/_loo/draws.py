@@ -5,18 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._drawing.nuts import by_nuts
-from pymc_normality._drawing.options import Options
-from pymc_normality._drawing.routes import refuse_improper
-from pymc_normality._fitting.approximation import Judged
+from pymc_normality._core.sample_options import SampleOptions
+from pymc_normality._importance.evidence import LogEvidence
+from pymc_normality._importance.fallbacks import screening_work
+from pymc_normality._importance.fitted_sampler import FittedSampler, fit_sampler
+from pymc_normality._importance.run import ImportanceRun
+from pymc_normality._importance.samplers.base import FIRST_WORK
+from pymc_normality._importance.stopping import StoppingRule
+from pymc_normality._importance.weighted_draws import GROUPS
+from pymc_normality._laplace.approximation import Approximation
+from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._loo.estimates import AIM
-from pymc_normality._sampling.importance import GROUPS
-from pymc_normality._sampling.log_evidence import LogEvidence
-from pymc_normality._sampling.stopping import StoppingRule
-from pymc_normality._screen.reach import Reach, weighed_afresh
-from pymc_normality._weighing.ladder import screening_work
-from pymc_normality._weighing.run import Run
-from pymc_normality._weighing.rungs import FIRST_WORK
+from pymc_normality._nuts.driver import by_nuts
 
 FIRST, USUAL, MOST = 1000, 2000, 8000  # draws; about 2,000 can show a k-hat of 0.7
 FEWEST, CHAINS = 500, 4
@@ -30,7 +30,7 @@ LATE_MODE = (
 )
 
 
-class Draws:
+class DrawPool:
     """Corrected draws, or else those of NUTS. Raises ``NormalityError`` if there can be none.
 
     Attributes
@@ -41,54 +41,63 @@ class Draws:
         The stretch of a chain that each came from. Different stretches are nearly independent.
     most : int
         How many there can be.
-    doubts : list of str
+    warnings : list of str
         The reasons not to trust them.
     screens : int
         Roughly the cost of a fit with such draws, in diagnoses.
     """
 
-    def __init__(self, reached: Reach, rng: np.random.Generator, count: int) -> None:
-        self._reached, self._rng = reached, rng
-        size = reached.judged.fit.posterior.initial_point.size
+    def __init__(self, fitted_sampler: FittedSampler, rng: np.random.Generator, count: int) -> None:
+        self._fitted_sampler, self._rng = fitted_sampler, rng
+        size = fitted_sampler.approximation.fit.posterior.initial_point.size
         self.most = int(np.clip(ELEMENTS // size, FEWEST, MOST))
         self.points, self.groups, self.screens = np.empty((0, size)), np.empty(0, int), 1
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._stale = False
         self.extend(count)
 
     @property
     def cost(self) -> float:
         """Roughly the work for one more."""
-        if self.screens > 1 or (weighed := self._reached.weighed) is None:
-            return self.screens * screening_work(self._reached.judged.fit.posterior) / self.most
-        return EFFECTIVE * weighed.run.cost / weighed.run.weights.efficiency
+        if self.screens > 1 or (sampling := self._fitted_sampler.sampling) is None:
+            return (
+                self.screens
+                * screening_work(self._fitted_sampler.approximation.fit.posterior)
+                / self.most
+            )
+        return EFFECTIVE * sampling.run.cost / sampling.run.weights.efficiency
 
     def _ess(self, count: int) -> float:
         """For the weights behind so many draws. The first need little, if they are dear."""
-        assert self._reached.weighed is not None
-        cheap = np.inf if len(self.points) else FIRST_WORK / self._reached.weighed.run.cost
+        assert self._fitted_sampler.sampling is not None
+        cheap = np.inf if len(self.points) else FIRST_WORK / self._fitted_sampler.sampling.run.cost
         return float(np.clip(cheap, LEAST_EFFECTIVE * count, EFFECTIVE * count))
 
-    def _follow(self, judged: Judged) -> None:
+    def _follow(self, approximation: Approximation) -> None:
         """Go on from this fit, if new draws have added a mode to it, which earlier ones lack."""
-        if judged is not self._reached.judged:
-            self._reached, self._stale = weighed_afresh(judged, self._rng), len(self.points) > 0
+        if approximation is not self._fitted_sampler.approximation:
+            self._fitted_sampler, self._stale = (
+                fit_sampler(approximation, self._rng),
+                len(self.points) > 0,
+            )
 
     def _more(self, count: int) -> Array:
         """At least so many points, chain after chain."""
         if self.screens == 1:
-            refuse_improper(self._reached.judged.fit)
-            if self._reached.may_correct:
-                found, judged = self._reached.corrected(self._rng, count, ess=self._ess(count))
-                self._follow(judged)
+            refuse_improper(self._fitted_sampler.approximation.fit)
+            if self._fitted_sampler.may_correct:
+                found, approximation = self._fitted_sampler.corrected(
+                    self._rng, count, ess=self._ess(count)
+                )
+                self._follow(approximation)
                 if found:
                     return found.points
         # Most of a run of NUTS goes into starting it, so a second run is also the last.
         count = self.most - len(self.points) if len(self.points) else min(MOST // 2, self.most)
-        options = Options(-(-count // CHAINS), CHAINS)
-        drawn, judged = by_nuts(self._reached.judged, options, self._rng)
-        self._follow(judged)
-        self.screens, self.doubts = NUTS_SCREENS, list(drawn.doubts)
+        options = SampleOptions(-(-count // CHAINS), CHAINS)
+        drawn, approximation = by_nuts(self._fitted_sampler.approximation, options, self._rng)
+        self._follow(approximation)
+        self.screens, self.warnings = NUTS_SCREENS, list(drawn.warnings)
         return drawn.flat
 
     def extend(self, count: int) -> int:
@@ -99,20 +108,22 @@ class Draws:
             self.points = np.vstack([self.points, points[order]])
             self.groups = np.r_[self.groups, order * GROUPS // order.size]
             if self._stale:
-                self.doubts.append(LATE_MODE)
-            self.most = len(self.points) if self.doubts else self.most
+                self.warnings.append(LATE_MODE)
+            self.most = len(self.points) if self.warnings else self.most
         return min(count, len(self.points))
 
     @cached_property
     def constant(self) -> LogEvidence:
         """The log of the posterior's integral, as precise as a unit needs if that is affordable."""
-        reached, weighed = self._reached, self._reached.weighed
-        if self.screens > 1 or weighed is None:
+        fitted_sampler, sampling = self._fitted_sampler, self._fitted_sampler.sampling
+        if self.screens > 1 or sampling is None:
             return LogEvidence(np.nan, np.inf, trusted=False)
-        found, run = reached.constant(self._rng), weighed.run
-        if run is weighed.outer:
+        found, run = fitted_sampler.constant(self._rng), sampling.run
+        if run is sampling.outer:
             needed = float(StoppingRule(AIM / 2).needed(len(run.draws), found.mcse))
-            count = int(min(needed, screening_work(reached.judged.fit.posterior) / run.cost))
+            count = int(
+                min(needed, screening_work(fitted_sampler.approximation.fit.posterior) / run.cost)
+            )
             if count > len(run.draws):
-                found = Run(run.rung, self._rng, count=count).log_evidence
+                found = ImportanceRun(run.sampler, self._rng, count=count).log_evidence
         return found

@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.arguments import Seed
-from pymc_normality._errors import NormalityWarning
-from pymc_normality._fitting.fit import generator
-from pymc_normality._loo.draws import FIRST, Draws
+from pymc_normality._core.compat import random_generator
+from pymc_normality._core.errors import NormalityWarning
+from pymc_normality._core.progress import progress, stage
+from pymc_normality._importance.fitted_sampler import fit_and_sample
+from pymc_normality._loo.draws import FIRST, DrawPool
+from pymc_normality._loo.escalation import Escalation
 from pymc_normality._loo.independence import check_independence
-from pymc_normality._loo.ladder import Ladder
 from pymc_normality._loo.other_modes import raised_modes
 from pymc_normality._loo.refit import refit
 from pymc_normality._loo.result import elpd_data, unsettled_reason
 from pymc_normality._loo.units import units_of
 from pymc_normality._model.clients.resolving import resolve_model
-from pymc_normality._model.gaps import PseudoPrior, with_continuous_gaps
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.missing_data import PseudoPrior, with_continuous_gaps
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._progress import progress, stage
-from pymc_normality._screen.diagnosis import ModelOrReport, assessment_of
-from pymc_normality._screen.reach import reach
 from pymc_normality._tape.threads import blas_for
+from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
 
 
 def _posterior(model: ModelOrReport | None) -> Posterior:
     if assessment := assessment_of(model):
-        return assessment.judged.fit.posterior
+        return assessment.approximation.fit.posterior
     inner, client = resolve_model(model)
     return Posterior(ModelGraphs(with_continuous_gaps(inner), client=client))
 
@@ -90,33 +90,37 @@ def loo(
     >>> print(result.n_data_points, bool((result.pareto_k < 0.7).all()))
     8 True
     """
-    rng = generator(random_seed)
+    rng = random_generator(random_seed)
     # The checks have a stream of their own, so they leave the draws of a seed as they are.
-    checking = np.random.default_rng(generator(random_seed).integers(2**63, size=4))
+    checking = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
         posterior = _posterior(model)
         units = units_of(posterior, groups, var_name)
         with blas_for(posterior.density()):
             doubts = check_independence(posterior, units, checking)
-            reached = assessment_of(model) or reach(posterior, rng)
-            draws = Draws(reached, rng, FIRST)
+            fitted_sampler = assessment_of(model) or fit_and_sample(posterior, rng)
+            draws = DrawPool(fitted_sampler, rng, FIRST)
             if units.gaps and units.gaps.splits_rows:
                 # Fitted to the draws that it is to weigh, a pseudo-prior would bias their ratios.
-                others = Draws(reached, rng, FIRST).points
+                others = DrawPool(fitted_sampler, rng, FIRST).points
                 units = replace(
                     units, pseudo_prior=PseudoPrior.fitted(units.gaps, posterior, others)
                 )
             stage("Cross-validating", None)
-            ladder = Ladder(reached, units, draws, rng)
-            ladder.climb()
-            elpd = np.where(np.isfinite(ladder.best.elpd), ladder.best.elpd, ladder.fitted)
-            fit = reached.judged.fit
-            modes, unsearched = raised_modes(fit, units, elpd, draws.points, ladder.split, checking)
-            ladder.bar(np.array(list(modes), int))
-            refit(ladder, modes)
-    doubts += draws.doubts + unsearched
-    if not ladder.settled.all():
-        doubts.append(unsettled_reason(units, ladder.best, ~ladder.settled, list(modes)))
+            escalation = Escalation(fitted_sampler, units, draws, rng)
+            escalation.settle()
+            elpd = np.where(
+                np.isfinite(escalation.best.elpd), escalation.best.elpd, escalation.fitted
+            )
+            fit = fitted_sampler.approximation.fit
+            modes, unsearched = raised_modes(
+                fit, units, elpd, draws.points, escalation.split, checking
+            )
+            escalation.bar(np.array(list(modes), int))
+            refit(escalation, modes)
+    doubts += draws.warnings + unsearched
+    if not escalation.settled.all():
+        doubts.append(unsettled_reason(units, escalation.best, ~escalation.settled, list(modes)))
     if doubts:
         warnings.warn(" ".join(doubts), NormalityWarning, stacklevel=2)
-    return elpd_data(units, ladder.best, ladder.fitted, len(draws.points), bool(doubts))
+    return elpd_data(units, escalation.best, escalation.fitted, len(draws.points), bool(doubts))

@@ -8,9 +8,9 @@ from scipy.special import softmax
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summing
-from pymc_normality._sampling.importance import GROUPS
-from pymc_normality._sampling.log_evidence import bridge
-from pymc_normality._sampling.psis import KHAT_LIMIT, pareto_tails, tail_length
+from pymc_normality._importance.evidence import bridge
+from pymc_normality._importance.psis import KHAT_LIMIT, pareto_tails, tail_length
+from pymc_normality._importance.weighted_draws import GROUPS
 
 AIM = 0.025  # Monte Carlo error of a unit, of which the promised 0.1 is four times
 ENOUGH = 0.03  # the same from many draws, beyond which more would be dear

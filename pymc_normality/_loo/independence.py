@@ -15,14 +15,14 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_normality._compat import built_quickly
+from pymc_normality._core.compat import built_quickly
 from pymc_normality._core.density import Array
-from pymc_normality._errors import NormalityError
+from pymc_normality._core.errors import NormalityError
 from pymc_normality._loo.units import Units
-from pymc_normality._model.checks import quoted
-from pymc_normality._model.graphs import is_labelled, typed_like, value_sources
+from pymc_normality._model.graphs.model_graphs import is_labelled, typed_like, value_sources
+from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.starts import NoStartError, first_start, jittered
+from pymc_normality._optimize.starts import NoStartError, first_start, jittered
 
 POINTS = 4  # at which the terms are compared
 SPREADS = (0.25, 0.01, 1e-4)  # of those about a start, from the widest that leaves enough density
@@ -221,23 +221,23 @@ def check_independence(posterior: Posterior, units: Units, rng: np.random.Genera
     model, name = posterior.model, units.observations.name
     rv, own_gaps = model.named_vars[name], units.gaps and units.gaps.missing
     others = [x for x in model.basic_RVs + model.potentials if x is not rv and x.name != own_gaps]
-    doubts = []
+    warnings = []
     if not _is_independent_by_construction(rv, others):
-        doubts += _check_value(posterior, rv, others, units, rng)
+        warnings += _check_value(posterior, rv, others, units, rng)
     for x in model.data_vars:  # one that is smaller than the data, such as their scale, holds none
         holds_data = x in posterior.data and x in value_sources(model.rvs_to_values[rv])
         if holds_data and np.size(posterior.data[x]) >= units.observations.size:
-            doubts += _check_container(posterior, rv, others, x, units, rng)
+            warnings += _check_container(posterior, rv, others, x, units, rng)
     if isinstance(rv.owner.op, MinibatchRandomVariable):
-        doubts.append(
+        warnings.append(
             f"'{name}' has a total_size, by which PyMC scales each term, and the scaled terms were "
             "taken for densities. Unless it is the number of observations, leave it out."
         )
     if model.potentials:
-        doubts.append(
+        warnings.append(
             f"{quoted(model.potentials)} (a pm.Potential) was counted as a prior: it stays whole "
             "when data are left out, and is no part of their predictive density. If it belongs to "
             "the likelihood, as a truncation's normaliser does, the result is wrong: move it into "
             "the observed variable, with pm.Truncated, pm.Censored or pm.CustomDist."
         )
-    return doubts
+    return warnings

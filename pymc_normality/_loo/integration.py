@@ -16,14 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.factors.elimination import Elimination, Factors
 from pymc_normality._core.sparse import summed
-from pymc_normality._hierarchy.blocks import VAST
-from pymc_normality._hierarchy.elimination import Elimination, Factors
-from pymc_normality._hierarchy.quadrature import Partition, Rule
+from pymc_normality._laplace.nested.blocks import VAST
+from pymc_normality._laplace.nested.quadrature import Partition, Rule
+from pymc_normality._loo.deletion import Switchable
 from pymc_normality._loo.neighbourhoods import Batch
 from pymc_normality._loo.units import Units
-from pymc_normality._model.deletion import Switchable
-from pymc_normality._modes.newton import NewtonOptions, newton, step_lengths
+from pymc_normality._optimize.newton import NewtonOptions, newton, step_lengths
 
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
 # A normal only places a lattice, so one full step from within a standard deviation will do.
@@ -172,7 +172,7 @@ class Integrals:
         offsets[:, self.batch.effects] = 0
         pull = -summed(shared.precision[self.batch.effects], offsets)
         factors = self.plan.factor(shared.typical[:, self.entries])
-        move = factors.colour(factors.whiten(pull[None]))[0]
+        move = factors.unwhiten(factors.whiten(pull[None]))[0]
         return shared.centre[:, self.moving] + np.where(np.isfinite(move), move, 0)
 
     def normal(self, points: Array, start: Array | None, options: NewtonOptions) -> Normals:
@@ -190,7 +190,7 @@ class Integrals:
     def _on(self, points: Array, normal: Normals, z: Array) -> tuple[Array, Array | None]:
         """The heights and terms on a lattice."""
         heights, terms, spoilt = self._evaluate(
-            points, normal.modes[:, None] + normal.factors.colour(z)
+            points, normal.modes[:, None] + normal.factors.unwhiten(z)
         )
         self._evaluated = self._evaluated + z[..., 0].size
         self._spoilt = self._spoilt + spoilt

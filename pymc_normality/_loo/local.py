@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.density import Array
-from pymc_normality._hierarchy.quadrature import Rule
+from pymc_normality._laplace.nested.quadrature import Rule
 from pymc_normality._loo.integration import Integrals, Integrator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
-from pymc_normality._modes.peaks import dips
+from pymc_normality._optimize.peaks import dips
 
 USUAL_STEPS = 3  # of Newton's method, from a linear guess to within a standard deviation
 SCANS = 4  # draws at which each effect is scanned

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
+from pymc_normality._loo.deletion import Switchable
 from pymc_normality._loo.units import Units
-from pymc_normality._model.deletion import Switchable
 
 LEFT_VARIANCE = 0.1  # of a unit's log likelihood, from the effects that are not counted its own
 PILOT = 16  # draws over which that is averaged

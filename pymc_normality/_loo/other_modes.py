@@ -12,17 +12,17 @@ import numpy as np
 from scipy.special import entr, logsumexp, softmax
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.words import listed
-from pymc_normality._fitting.fit import Fit
+from pymc_normality._core.text import listed
+from pymc_normality._laplace.fit import Fit
+from pymc_normality._loo.deletion import weighted_density
 from pymc_normality._loo.estimates import AIM
 from pymc_normality._loo.units import Units
-from pymc_normality._model.deletion import weighted_density
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.climb import climb
-from pymc_normality._modes.differences import widths
-from pymc_normality._modes.peaks import OPTIONS, apart, separate
-from pymc_normality._modes.scan import OUTWARDS, scan
-from pymc_normality._modes.starts import jittered, mirrored, usable
+from pymc_normality._optimize.differences import widths
+from pymc_normality._optimize.lbfgs import lbfgs
+from pymc_normality._optimize.peaks import OPTIONS, apart, separate
+from pymc_normality._optimize.scan import OUTWARDS, scan
+from pymc_normality._optimize.starts import jittered, mirrored, usable
 from pymc_normality._tape.function import finite_or_zero_density
 
 WORK = 2e8  # array elements, or a fifth of a second, for the scans and again for the climbs
@@ -131,19 +131,19 @@ def _at_other_scales(
         start[axis] += shift
     if not moves:
         return starts
-    return climb(density, starts, sd * ~scales, iterations=STEPS // 2, tolerance=1e-3)[0]
+    return lbfgs(density, starts, sd * ~scales, iterations=STEPS // 2, tolerance=1e-3)[0]
 
 
 def _starts(
     fit: Fit, mixture: Density, centre: Array, sd: Array, scales: Array, rng: np.random.Generator
 ) -> Array:
     """The places that the fit knew, other values of the ``scales``, the prior, and mirrors."""
-    posterior, landscape = fit.posterior, fit.landscape
+    posterior, mode_search = fit.posterior, fit.mode_search
     count = int(np.clip(WORK / (12 * STEPS * mixture.cost), FEWEST_STARTS, MOST_STARTS))
     return np.vstack(
         [
-            *(x.point for x in landscape.modes + landscape.faint),
-            *(x.point for x in landscape.strays),
+            *(x.point for x in mode_search.modes + mode_search.negligible_modes),
+            *(x.point for x in mode_search.other_irregularities),
             _at_other_scales(mixture, centre, sd, scales, count),
             posterior.prior_draws(rng, count),
             posterior.initial_point + jittered(0 * centre, rng, count // 2),
@@ -183,8 +183,8 @@ def _climbed(
     starts = usable(mixture, starts, centre)[0]
 
     basis = _widths(whole, centre) * moving
-    points, heights = climb(mixture, starts, basis, iterations=STEPS, first_step=3, tolerance=1e-3)
-    main = climb(whole, centre[None], basis, iterations=STEPS, tolerance=1e-3)[0][0]
+    points, heights = lbfgs(mixture, starts, basis, iterations=STEPS, first_step=3, tolerance=1e-3)
+    main = lbfgs(whole, centre[None], basis, iterations=STEPS, tolerance=1e-3)[0][0]
     top = whole.logp(main[None])[0]
     left = points[np.argsort(-heights)][: np.sum(heights > top - OPTIONS.depth - moving.sum())]
     if effects.any():  # effects may have countless modes, which the draws visit one by one
@@ -205,8 +205,8 @@ def _of_outer_parameters(fit: Fit, units: Units) -> list[Summit]:
     """The lesser modes that a hierarchy's fit found, with their masses by Laplace's method."""
     if fit.nested is None or fit.nested.irregularity:
         return []
-    solver, landscape, _ = fit.nested.regular
-    if len(modes := landscape.peaks + landscape.faint) < 2:
+    solver, mode_search, _ = fit.nested.regular
+    if len(modes := mode_search.peaks + mode_search.negligible_modes) < 2:
         return []
     points = solver.completed(np.array([x.point for x in modes]))
     masses, logs = np.array([x.log_mass for x in modes]), units.log_likelihood(points)
@@ -235,7 +235,7 @@ def raised_modes(
     -------
     modes : dict
         Those modes, for each such unit.
-    doubts : list of str
+    warnings : list of str
         A sentence if the search found some, and ended before it had looked everywhere.
     """
     summits, complete = _of_outer_parameters(fit, units), True

@@ -10,7 +10,7 @@ from pymc_normality._core.conventions import USES_DATATREE
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.ranking import ranked
-from pymc_normality._core.words import listed
+from pymc_normality._core.text import listed
 from pymc_normality._loo.estimates import Estimates, good_khat
 from pymc_normality._loo.units import Units
 

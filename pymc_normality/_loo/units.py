@@ -10,13 +10,13 @@ from scipy import sparse
 
 from pymc_normality._core.alignment import axes_of
 from pymc_normality._core.density import Array
+from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._influence.units import factorize, labels_of
-from pymc_normality._model.checks import quoted
-from pymc_normality._model.gaps import OBSERVED, Gaps, PseudoPrior, gaps_of
-from pymc_normality._model.labels import term_dims
+from pymc_normality._methods.influence.units import factorize, labels_of
+from pymc_normality._model.graphs.labels import term_dims
+from pymc_normality._model.graphs.refusals import quoted
+from pymc_normality._model.missing_data import OBSERVED, Gaps, PseudoPrior, gaps_of
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import BatchFunction
 

@@ -12,18 +12,20 @@ from pymc.backends.arviz import find_constants
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.layout import Layout, Traits, Variable
-from pymc_normality._errors import NormalityError
-from pymc_normality._model import checks, distributions, hidden, starts
-from pymc_normality._model.binding import Binding
-from pymc_normality._model.copying import copy_model
-from pymc_normality._model.design_matrix import along_lines
-from pymc_normality._model.effects import find_effects
-from pymc_normality._model.fidelity import Claim
-from pymc_normality._model.graphs import ModelGraphs, lowered
-from pymc_normality._model.labels import dims_of
-from pymc_normality._model.normalisation import integrates_to_one
-from pymc_normality._model.original import Mismatch
+from pymc_normality._model import initial_values, prior_points
+from pymc_normality._model.graphs import refusals
+from pymc_normality._model.graphs.copying import copy_model
+from pymc_normality._model.graphs.labels import dims_of
+from pymc_normality._model.graphs.model_graphs import ModelGraphs, lowered
+from pymc_normality._model.structure import priors
+from pymc_normality._model.structure.design_matrix import along_lines
+from pymc_normality._model.structure.effects import find_effects
+from pymc_normality._model.structure.normalisation import integrates_to_one
+from pymc_normality._model.verification.binding import Binding
+from pymc_normality._model.verification.equivalence import EquivalenceCheck
+from pymc_normality._model.verification.original import Mismatch
 from pymc_normality._tape import differenced, verification
 from pymc_normality._tape.function import (
     BatchFunction,
@@ -60,7 +62,7 @@ class Posterior(Binding):
         rng: np.random.Generator | None = None,
     ) -> None:
         data, rng = graphs.snapshot.data | dict(data or {}), rng or np.random.default_rng(0)
-        super().__init__(graphs, data, hidden.initial_values(graphs, data, initvals, rng))
+        super().__init__(graphs, data, initial_values.initial_values(graphs, data, initvals, rng))
         self.coords = dict(self.model.coords)
         self.expected_modes: list[Array] = []  # points from which every search must climb
         # The functions behind each density: its value alone, and with the gradient.
@@ -167,11 +169,11 @@ class Posterior(Binding):
         """What the model already does about each coordinate."""
         model, free = self.model, self.graphs.free
         check = partial(integrates_to_one, self)
-        unknown = [rv for rv in free if not distributions.is_known_proper(rv, model, check)]
+        unknown = [rv for rv in free if not priors.is_known_proper(rv, model, check)]
         governors = [x for rv in unknown for x in self.effects.get(rv.name, ())]
         open_ended = self.marked([*(x.name for x in ancestors(unknown) if x in free), *governors])
         in_potential = self.marked([x.name for x in ancestors(model.potentials) if x in free])
-        flat = self.marked([rv.name for rv in free if distributions.is_flat(rv, model)])
+        flat = self.marked([rv.name for rv in free if priors.is_flat(rv, model)])
         return Traits(self.names, self._transforms, flat, open_ended, ~(open_ended | in_potential))
 
     def marked(self, names: Collection[str]) -> Array:
@@ -186,7 +188,7 @@ class Posterior(Binding):
 
     @cached_property
     def has_evidence(self) -> bool:
-        return distributions.has_evidence(self.model, partial(integrates_to_one, self))
+        return priors.has_evidence(self.model, partial(integrates_to_one, self))
 
     @cached_property
     def effects(self) -> dict[str, list[str]]:
@@ -202,7 +204,7 @@ class Posterior(Binding):
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> Array:
         """Up to ``count`` unconstrained points. Variables with flat priors keep their start."""
-        draws = starts.prior_draws(self.graphs, self.data, rng, count)
+        draws = prior_points.prior_draws(self.graphs, self.data, rng, count)
         return np.reshape(draws, (-1, self.initial_point.size))
 
     def density(
@@ -219,14 +221,16 @@ class Posterior(Binding):
                 density = self.density_of(logp, scale)
             except Exception as error:
                 density = self._as_written(key, error)
-            if self.expect(self.claim(density, key), scale):
+            if self.expect(self.equivalence_check(density, key), scale):
                 self._densities[key, self._form] = density
         return self._densities[key, self._form]
 
-    def claim(self, density: Density, key: tuple[Any, ...], **options: Any) -> Claim:
-        """That a density is the ``original`` of this key. The options are those of a ``Claim``."""
+    def equivalence_check(
+        self, density: Density, key: tuple[Any, ...], **options: Any
+    ) -> EquivalenceCheck:
+        """That a density is the ``original`` of this key. The options are those of a ``EquivalenceCheck``."""
         on_tape = not self.recordings[density][0].compiled
-        return Claim(density, self.original(key), on_tape, **options)
+        return EquivalenceCheck(density, self.original(key), on_tape, **options)
 
     def _as_written(self, key: tuple[Any, ...], error: Exception) -> Density:
         """The plain density, since the rewritten one raised this error; or else that error."""
@@ -320,4 +324,4 @@ class Posterior(Binding):
         scale = self.graphs.scale("unconstrained")
         logps = scale.from_values(self.model.logp(terms, sum=False))
         values = self.bind(self.graphs.function(logps, scale.name))(self.initial_point[None])
-        return checks.zero_density_error(terms, logps, [x[0] for x in values], self.data)
+        return refusals.zero_density_error(terms, logps, [x[0] for x in values], self.data)

@@ -14,17 +14,17 @@ from pymc_normality._core.containers import (
     with_groups,
     with_storable_coords,
 )
-from pymc_normality._drawing.omissions import Omissions
-from pymc_normality._drawing.options import Options
-from pymc_normality._drawing.routes import as_advised
-from pymc_normality._errors import NormalityError
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.results import Results
-from pymc_normality._judging.verdict import Verdict
-from pymc_normality._report.sample import drawn_groups, finished, warn_if_incomplete
+from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.sample_options import SampleOptions
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
+from pymc_normality._model.output.omissions import Omissions
+from pymc_normality._report.container import drawn_groups, finished, warn_if_incomplete
+from pymc_normality._report.routes import as_advised
 from pymc_normality._report.storage import check_replaceable
 from pymc_normality._report.stored_check import report_groups
-from pymc_normality._screen.assess import Assessment
+from pymc_normality._verdict.assessment import Assessment
+from pymc_normality._verdict.results import Results
+from pymc_normality._verdict.rule import Verdict
 
 
 def _draws(
@@ -33,10 +33,10 @@ def _draws(
     """The screen after the best draws to be had, and their groups, which say if they fall short."""
     without_nuts = partial(as_advised, nuts=False)
     with suppress(NormalityError):
-        return drawn_groups(assessment, Options(draws), without_nuts, rng, omissions)[1:]
-    if assessment.judged.normal is None:
+        return drawn_groups(assessment, SampleOptions(draws), without_nuts, rng, omissions)[1:]
+    if assessment.approximation.normal is None:
         return assessment, {}
-    of_normal = Options(draws, method="laplace")
+    of_normal = SampleOptions(draws, method="laplace")
     groups = drawn_groups(assessment, of_normal, without_nuts, rng, omissions)[2]
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
@@ -75,7 +75,7 @@ def to_arviz(
                 groups = report_groups(after.results, check)
             del drawn["sample_stats"]  # no sampler ran
             drawn = {name: with_storable_coords(x) for name, x in drawn.items()}
-            client = assessment.judged.fit.posterior.graphs.client
+            client = assessment.approximation.fit.posterior.graphs.client
             made = finished(container(drawn | groups), client, omissions)
             warn_if_incomplete(made, stacklevel=4)
             return made

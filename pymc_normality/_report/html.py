@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_normality._core.ranking import levels
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging import printout
-from pymc_normality._judging.results import Results, worst_first
-from pymc_normality._judging.verdict import Verdict
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
 from pymc_normality._report.plots.style import COLOURS
+from pymc_normality._verdict import printout
+from pymc_normality._verdict.results import Results, worst_first
+from pymc_normality._verdict.rule import Verdict
 
 NOTEBOOK_ROWS, PAGE_ROWS, MAX_ROWS = 10, 20, 5000
 
@@ -186,7 +186,7 @@ def _scalars(results: Results, room: int, most: int | None = None) -> list[list[
 def _findings(results: Results, heading: str) -> list[str]:
     return [
         _tag(heading, "Laplace approximation: ", _badge(results.verdict)),
-        _note(f"Judged {printout.judged(results)}; tolerance {results.tolerance:g}."),
+        _note(f"Judged {printout.which_normal(results)}; tolerance {results.tolerance:g}."),
         _bullets(results.reasons),
         _tag("p", _tag("strong", printout.advice(results))),
     ]

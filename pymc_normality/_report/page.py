@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.normal import Normal
-from pymc_normality._hodges.draws.results import DrawsCheck
+from pymc_normality._core.plotting import pyplot
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
 from pymc_normality._report.html import page
 from pymc_normality._report.plots import errors, marginals
-from pymc_normality._report.plots.canvas import pyplot
 from pymc_normality._report.plots.choice import KINDS, MARGINALS, checked, draw, obstacle
 from pymc_normality._report.plots.style import SQUARE
 from pymc_normality._report.stored_check import to_show
-from pymc_normality._screen.diagnosis import Diagnosis
+from pymc_normality._verdict.diagnosis import Diagnosis
 
 # Text is left to the browser, which has fonts for every script; the salt fixes the SVG's ids.
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc_normality", "figure.dpi": 150}
@@ -53,7 +53,7 @@ def _images(
     if report._assessment is None:
         kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
         note = "This report was read back without its model, so it has no rays or contours."
-    elif not isinstance(report._live.judged.normal, Normal) and not report.marginalized:
+    elif not isinstance(report._live.approximation.normal, Normal) and not report.marginalized:
         kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
         note = "Rays and contours need a dense matrix, which is too large for the page."
     return {kind: _image(report, kind, check, rng) for kind in kinds}, note

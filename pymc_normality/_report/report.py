@@ -7,20 +7,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pymc_normality._core.arguments import Container, ContainerOrPath, Names, Seed
+from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import groups_of, opened
 from pymc_normality._core.density import Array
-from pymc_normality._drawing.options import Options
-from pymc_normality._drawing.routes import as_advised
-from pymc_normality._fitting.fit import generator
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.printout import printout
-from pymc_normality._judging.results import Results
-from pymc_normality._progress import progress
+from pymc_normality._core.progress import progress
+from pymc_normality._core.sample_options import SampleOptions
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
+from pymc_normality._report.container import announce, sample
 from pymc_normality._report.export import to_arviz
 from pymc_normality._report.html import notebook_view
 from pymc_normality._report.page import to_html
 from pymc_normality._report.plots.choice import plot
-from pymc_normality._report.sample import announce, sample
+from pymc_normality._report.routes import as_advised
 from pymc_normality._report.storage import (
     FORMAT_VERSION,
     Record,
@@ -35,8 +33,10 @@ from pymc_normality._report.stored_check import (
     check_to_record,
     to_show,
 )
-from pymc_normality._screen.assess import Assessment
-from pymc_normality._screen.diagnosis import Diagnosis
+from pymc_normality._verdict.assessment import Assessment
+from pymc_normality._verdict.diagnosis import Diagnosis
+from pymc_normality._verdict.printout import printout
+from pymc_normality._verdict.results import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,11 +160,11 @@ class Report(Diagnosis):
         >>> idata["posterior"].attrs["method"], round(float(idata["posterior"]["rate"].mean()), 1)
         ('corrected', 1.0)
         """
-        options = Options(
+        options = SampleOptions(
             draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
         )
         with progress("Drawing", None, progressbar):
-            idata = sample(self._live, options, as_advised, generator(random_seed))
+            idata = sample(self._live, options, as_advised, random_generator(random_seed))
         announce(idata, progressbar and idata["posterior"].attrs["method"] == "nuts")
         return idata
 
@@ -215,7 +215,7 @@ class Report(Diagnosis):
         """
         if isinstance(kind, str) and kind == "coverage":
             idata = to_show(self, self.draws_check if idata is None else idata)
-        return plot(self, kind, var_names, idata, ax, generator(random_seed))
+        return plot(self, kind, var_names, idata, ax, random_generator(random_seed))
 
     def to_arviz(
         self, idata: ContainerOrPath | None = None, *, draws: int = 1000, random_seed: Seed = None
@@ -249,7 +249,7 @@ class Report(Diagnosis):
         'adequate'
         """
         return to_arviz(
-            self, self._assessment, self.draws_check, idata, draws, generator(random_seed)
+            self, self._assessment, self.draws_check, idata, draws, random_generator(random_seed)
         )
 
     def to_html(
@@ -286,7 +286,7 @@ class Report(Diagnosis):
         True
         """
         idata = self.draws_check if idata is None else idata
-        return to_html(self, path, idata, generator(random_seed))
+        return to_html(self, path, idata, random_generator(random_seed))
 
 
 def from_arviz(idata: ContainerOrPath) -> Report:

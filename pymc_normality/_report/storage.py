@@ -14,14 +14,14 @@ from scipy import sparse
 
 from pymc_normality._core.containers import StoredLabels, coordinate, dataset, storable
 from pymc_normality._core.density import Array
+from pymc_normality._core.errors import InputError
 from pymc_normality._core.layout import Layout, Variable, label_texts
 from pymc_normality._core.normal import AnyNormal, Normal
-from pymc_normality._errors import InputError
-from pymc_normality._hierarchy.sparse_normal import SparseNormal
-from pymc_normality._judging.results import Laplace, Results
-from pymc_normality._judging.verdict import Advice, Verdict
-from pymc_normality._modes.third_order import ThirdOrder
-from pymc_normality._weighing.judged_marginals import Marginals
+from pymc_normality._importance.marginals.normal import Marginals
+from pymc_normality._laplace.nested.sparse_normal import SparseNormal
+from pymc_normality._laplace.third_order import ThirdOrder
+from pymc_normality._verdict.results import Laplace, Results
+from pymc_normality._verdict.rule import Advice, Verdict
 
 FORMAT_VERSION = 2
 LIBRARY = "pymc_normality"
@@ -172,12 +172,12 @@ def from_record(record: Record) -> Results:
     columns |= {name: np.array(record[name][1].tolist(), dtype=str) for name in _WORDS}
     laplace = third = marginals = None
     if described := manifest["laplace"]:
-        judged = _read_normal("laplace", record)
-        layout = _read_layout(described["parameters"], judged.mean.size)
-        laplace = Laplace(described["log_evidence"], judged, layout)
+        approximation = _read_normal("laplace", record)
+        layout = _read_layout(described["parameters"], approximation.mean.size)
+        laplace = Laplace(described["log_evidence"], approximation, layout)
     if described := manifest["third_order"]:
         at_mode = (
-            judged
+            approximation
             if manifest["source"] == "mode" and not marginalized
             else _read_normal("at_mode", record)
         )

@@ -13,13 +13,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_normality._core.containers import groups_of, opened
-from pymc_normality._errors import InputError
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._hodges.results import HodgesIntegrals
-from pymc_normality._judging.results import Results
-from pymc_normality._judging.verdict import Verdict
+from pymc_normality._core.errors import InputError
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
+from pymc_normality._methods.hodges.results import HodgesIntegrals
 from pymc_normality._report.storage import RECORD, Record, to_groups
-from pymc_normality._screen.diagnosis import Diagnosis
+from pymc_normality._verdict.diagnosis import Diagnosis
+from pymc_normality._verdict.results import Results
+from pymc_normality._verdict.rule import Verdict
 
 KEY = "draws_check"
 _VERDICTS = ("verdict", "screening_verdict")

@@ -12,7 +12,7 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from scipy import special
 
-from pymc_normality._compat import op_name
+from pymc_normality._core.compat import op_name
 from pymc_normality._core.density import Array
 from pymc_normality._tape.scalar import (
     decay,

@@ -20,14 +20,14 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce
 from scipy.linalg import LinAlgWarning
 
-from pymc_normality._budget import spend
-from pymc_normality._compat import BUILDING, op_name
+from pymc_normality._core.budget import spend
+from pymc_normality._core.compat import BUILDING, op_name
 from pymc_normality._core.density import Array
-from pymc_normality._errors import NormalityError
-from pymc_normality._progress import tick
+from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.progress import tick
 from pymc_normality._tape import shapes
 from pymc_normality._tape.concavity import is_concave
-from pymc_normality._tape.lean.replay import quickest
+from pymc_normality._tape.passes.pipeline import quickest
 from pymc_normality._tape.reference import Reference
 from pymc_normality._tape.tape import NotBatchableError, Replay, Tape
 from pymc_normality._tape.trace import Graph, as_value

@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from pymc_normality._budget import check_clock
+from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array, Density
-from pymc_normality._hierarchy.elimination import DENSE_FACTOR
-from pymc_normality._modes.differences import gradient_changes
-from pymc_normality._modes.starts import NoStartError, first_start
-from pymc_normality._progress import tick
+from pymc_normality._core.factors.elimination import DENSE_FACTOR
+from pymc_normality._core.progress import tick
+from pymc_normality._optimize.differences import gradient_changes
+from pymc_normality._optimize.starts import NoStartError, first_start
 from pymc_normality._tape.derivatives import TooDenseError
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
 from pymc_normality._tape.jacobian import SORTING, Jacobians, ignoring_idle_branches

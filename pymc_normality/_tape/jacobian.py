@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_normality._budget import check_clock
+from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed
 from pymc_normality._tape import derivatives, linalg, shapes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_normality._compat import op_name
+from pymc_normality._core.compat import op_name
 from pymc_normality._core.density import Array
 from pymc_normality._tape.elementwise import cast
 from pymc_normality._tape.shapes import index, reshape

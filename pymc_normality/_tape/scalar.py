@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from scipy import special
 
-from pymc_normality._compat import op_name
+from pymc_normality._core.compat import op_name
 from pymc_normality._core.density import Array
 from pymc_normality._tape.tape import NotBatchableError
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.traversal import toposort
 
-from pymc_normality._compat import op_name
+from pymc_normality._core.compat import op_name
 
 STEP = 2e-3  # of the distance over which the function changes
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_normality._compat import private
+from pymc_normality._core.compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._tape.scalar import working_dtype

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import special
 
-from pymc_normality._budget import spend
+from pymc_normality._core.budget import spend
 from pymc_normality._core.density import Array
 from pymc_normality._tape.threads import allowed_threads, for_each
 

@@ -11,7 +11,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_normality._compat import core_node, lineage, op_name
+from pymc_normality._core.compat import core_node, lineage, op_name
 from pymc_normality._core.density import Array
 from pymc_normality._tape import elementwise, linalg, shapes
 from pymc_normality._tape.scalar import working_dtype

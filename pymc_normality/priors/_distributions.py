@@ -15,9 +15,9 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_normality._compat import registered
 from pymc_normality._core.alignment import in_order_of_rows
-from pymc_normality._errors import InputError
+from pymc_normality._core.compat import registered
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate import families
 from pymc_normality.priors._conjugate.design import Design
 from pymc_normality.priors._conjugate.families import Family

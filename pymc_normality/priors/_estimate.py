@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_normality._core.alignment import in_order_of_rows
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate import estimator, families
 from pymc_normality.priors._conjugate.arguments import numbers, probability, require
 from pymc_normality.priors._conjugate.design import Design

@@ -13,12 +13,12 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_normality._compat import private
+from pymc_normality._core.compat import private
 from pymc_normality._core.density import Array
-from pymc_normality._errors import NormalityError
-from pymc_normality._model.checks import quoted
-from pymc_normality._model.copying import copy_model
-from pymc_normality._model.graphs import is_labelled
+from pymc_normality._core.errors import NormalityError
+from pymc_normality._model.graphs.copying import copy_model
+from pymc_normality._model.graphs.model_graphs import is_labelled
+from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.posterior import Posterior
 from pymc_normality.priors._conjugate.prior import NoDrawsError
 

@@ -10,9 +10,9 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._model.checks import quoted
-from pymc_normality._model.graphs import lowered
+from pymc_normality._core.errors import InputError, NormalityError
+from pymc_normality._model.graphs.model_graphs import lowered
+from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.likelihoods.observations import Observations, information_root
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import slices

@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.words import listed
-from pymc_normality._errors import InputError
-from pymc_normality._model.checks import quoted
+from pymc_normality._core.errors import InputError
+from pymc_normality._core.text import listed
+from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.starts import NoStartError, first_start
-from pymc_normality._screen.diagnosis import ModelOrReport, posterior_of
+from pymc_normality._optimize.starts import NoStartError, first_start
+from pymc_normality._verdict.diagnosis import ModelOrReport, posterior_of
 from pymc_normality.priors import _information
 from pymc_normality.priors._conjugate.design import dependent_columns
 from pymc_normality.priors._flattening import with_flat_priors

@@ -18,14 +18,14 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import sparse
 
 import pymc_normality as pmn
-from pymc_normality._model import hierarchy
-from pymc_normality._model.datasets import read_dataset, shared_values
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._laplace.nested import from_model
+from pymc_normality._methods.reparameterize.recentring import Recentring, recentred_posterior
+from pymc_normality._methods.reparameterize.warping import warped_posterior
+from pymc_normality._methods.reparameterize.warps import Power, SinhArcsinh
+from pymc_normality._model.graphs.datasets import read_dataset, shared_values
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.normal_effects import normal_effects
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._reparameterize.recentring import Recentring, recentred_posterior
-from pymc_normality._reparameterize.warping import warped_posterior
-from pymc_normality._reparameterize.warps import Power, SinhArcsinh
 from tests.generated.models import InNumPy, InPyMC, closed_form
 
 AS_WRITTEN, AS_SAMPLED = Mode("py", None), Mode("py", "fast_run")
@@ -122,14 +122,14 @@ class Trial:
         if not (names := [v.name for v in layout.variables if v.shape and v.size]):
             return
         graph = posterior.graphs.log_density(True, "unconstrained")
-        graph, axes = hierarchy.by_totals(posterior, graph, names, long=0)
+        graph, axes = from_model.by_totals(posterior, graph, names, long=0)
         if axes:
             walking = posterior.density_of(graph, "unconstrained")
-            assert_same(walking.logp(hierarchy.in_totals(layout, axes, points)), logp)
+            assert_same(walking.logp(from_model.in_totals(layout, axes, points)), logp)
             self.done["running totals"] += 1
         if not np.isfinite(logp[0]):
             return
-        found, _ = hierarchy.hierarchy_of(posterior, names)
+        found, _ = from_model.hierarchy_of(posterior, names)
         inner, point = found.inner, points[0].copy()
         if found.basis is not None:
             point[inner] = np.linalg.solve(found.basis.toarray(), point[inner])

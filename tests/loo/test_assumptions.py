@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from tests.loo.cases import normal_loo, on_grid, pointwise
+from reference_models.cross_validation import normal_loo, on_grid, pointwise
 
 QUIET = {"random_seed": 1, "progressbar": False}
 rng = np.random.default_rng

@@ -6,41 +6,43 @@ import pytest
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._hierarchy.quadrature import Rule
+from pymc_normality._importance.psis import pareto_smoothed
+from pymc_normality._importance.weighted_draws import GROUPS
+from pymc_normality._laplace.nested.quadrature import Rule
+from pymc_normality._loo.deletion import posteriors_without, switchable
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
 from pymc_normality._loo.integration import Integrator
 from pymc_normality._loo.local import Local
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
-from pymc_normality._loo.rungs import NORMAL_RULE
+from pymc_normality._loo.ratios import NORMAL_RULE
 from pymc_normality._loo.units import units_of
-from pymc_normality._model.deletion import posteriors_without, switchable
-from pymc_normality._sampling.importance import GROUPS
-from pymc_normality._sampling.psis import pareto_smoothed
-from pymc_normality._screen.diagnosis import posterior_of
-from tests.loo import cases
+from pymc_normality._verdict.diagnosis import posterior_of
+from reference_models import cross_validation
 
 
 @pytest.mark.parametrize(
     "case",
     [
-        cases.nested,
-        cases.walk_by_stretch,
-        cases.outlier,
-        cases.binary_by_cluster,
-        cases.two_modes,
-        cases.sign_from_one_reading,
-        cases.phase,
-        cases.crossed,
-        cases.field,
-        cases.grouseticks,
+        cross_validation.nested,
+        cross_validation.walk_by_stretch,
+        cross_validation.outlier,
+        cross_validation.binary_by_cluster,
+        cross_validation.two_modes,
+        cross_validation.sign_from_one_reading,
+        cross_validation.phase,
+        cross_validation.crossed,
+        cross_validation.field,
+        cross_validation.grouseticks,
     ],
 )
 def test_each_unit_is_within_a_tenth_of_the_truth(case):
     model, groups, truth = case()
     result = pmn.loo(model, groups, random_seed=1, progressbar=False)
     known = np.isfinite(truth)
-    np.testing.assert_allclose(np.ravel(cases.pointwise(result))[known], truth[known], atol=0.1)
+    np.testing.assert_allclose(
+        np.ravel(cross_validation.pointwise(result))[known], truth[known], atol=0.1
+    )
     assert result.pareto_k.max() <= result.good_k and not result.warning
 
 
@@ -49,7 +51,10 @@ def test_the_downdate_is_the_closed_form_at_any_point():
     a, b, groups = rng.integers(5, size=(3, 14))
     y = rng.normal(size=14)
     with pm.Model() as model:
-        mean = cases.effect("a", 5, centred=True)[a] + cases.effect("b", 5, centred=False)[b]
+        mean = (
+            cross_validation.effect("a", 5, centred=True)[a]
+            + cross_validation.effect("b", 5, centred=False)[b]
+        )
         pm.Normal("y", mean, 0.3, observed=y)
     posterior = posterior_of(model)
     units, points = units_of(posterior, groups, None), rng.normal(size=(3, 12))
@@ -57,7 +62,11 @@ def test_the_downdate_is_the_closed_form_at_any_point():
     shared = Integrator(model, units, points[0], quadratic=True)
     found = Downdate(shared, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
     for logs, (sd_a, sd_b) in zip(found, np.exp(points[:, [0, 6]]), strict=True):
-        covariance = sd_a**2 * cases.same(a) + sd_b**2 * cases.same(b) + 0.09 * np.eye(14)
+        covariance = (
+            sd_a**2 * cross_validation.same(a)
+            + sd_b**2 * cross_validation.same(b)
+            + 0.09 * np.eye(14)
+        )
         rest = [
             stats.multivariate_normal.logpdf(y[kept], cov=covariance[np.ix_(kept, kept)])
             for kept in (units.members != unit for unit in range(units.count))
@@ -75,9 +84,9 @@ def pooled_ratios(rule, count):
     units, draws = units_of(posterior, None, None), rng.normal(sums / 5, 0.2**0.5, (count, 3))
     model = switchable(posterior, units.observations, draws[:4])
     sets, shared = Neighbourhoods(model, units, draws), Integrator(model, units, draws[0])
-    rung = Local(shared, sets, sets.strongest, rule, pooled=True)
+    sampler = Local(shared, sets, sets.strongest, rule, pooled=True)
     truth = stats.norm.logpdf(y, (sums[group] - y) / 4, 1.25**0.5)
-    return rung.log_ratios(draws, np.arange(12), rng), -truth
+    return sampler.log_ratios(draws, np.arange(12), rng), -truth
 
 
 def test_a_shared_lattice_gives_each_of_its_units_the_closed_form():

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_normality as pmn
-from tests.loo import cases
-from tests.loo.cases import pointwise
+from reference_models import cross_validation
+from reference_models.cross_validation import pointwise
 
 QUIET = {"random_seed": 1, "progressbar": False}
 Y = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.0])
@@ -26,7 +26,7 @@ def held_out(y, left_out):
 
 
 def test_arviz_compares_and_plots_the_result():
-    model, _, truth = cases.counts()
+    model, _, truth = cross_validation.counts()
     with pm.Model(coords=model.coords) as pooled:
         y = model.rvs_to_values[model["y"]].data
         pm.NegativeBinomial("y", pm.HalfNormal("mu", 20), 0.3, observed=y, dims=("row", "column"))

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import pymc_normality as pmn
 from pymc_normality._loo import other_modes, refit
 from pymc_normality._loo.local import Local
-from tests.loo.cases import on_grid, pointwise, two_modes
+from reference_models.cross_validation import on_grid, pointwise, two_modes
 
 QUIET = {"random_seed": 1, "progressbar": False}
 rng, normal = np.random.default_rng, stats.norm.logpdf

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
 
 import pymc_normality as pmn
-from benchmarks.corpus import CASES
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
+from reference_models.corpus import CASES
 from tests.standin import corpus_model
 from tests.zoo import MODELS
 

@@ -8,10 +8,10 @@ from scipy.special import expit
 
 from pymc_normality._core import density as densities
 from pymc_normality._core import normal
-from pymc_normality._model.graphs import ModelGraphs
+from pymc_normality._importance.proposals.distributions import along_rays, fit_axes
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._modes.search import search
-from pymc_normality._sampling.distributions import along_rays, fit_axes
+from pymc_normality._optimize.multistart import search
 
 RNG = np.random.default_rng(0)
 UNITS = 10.0 ** RNG.uniform(-1, 1, 110)

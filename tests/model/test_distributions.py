@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import pymc_normality as pmn
-from pymc_normality._model.distributions import Prior, family, prior_of
+from pymc_normality._model.structure.priors import Prior, family, prior_of
 
 RING = np.roll(np.eye(4, dtype=int), 1, 0) + np.roll(np.eye(4, dtype=int), -1, 0)
 PAIRS = np.eye(4, dtype=int)[[1, 0, 3, 2]]

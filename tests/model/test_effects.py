@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_normality as pmn
-from pymc_normality._model.hierarchy import hierarchy_of
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._laplace.nested.from_model import hierarchy_of
+from pymc_normality._verdict.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
 G, X = np.repeat(np.arange(12), 4), RNG.normal(size=48)

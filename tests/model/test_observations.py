@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_normality import NormalityError
 from pymc_normality._model.likelihoods.observations import fisher_information, mean_variables
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._verdict.diagnosis import posterior_of
 
 X = np.c_[np.ones(6), np.linspace(-1, 1.5, 6)]
 BETA = np.array([0.3, -0.7])

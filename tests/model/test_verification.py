@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 import pymc_normality as pmn
-from pymc_normality import _compat as compat
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._core import compat
 from pymc_normality._tape import scalar, trace
+from pymc_normality._verdict.diagnosis import posterior_of
 from tests.model.test_density import assert_equals_pymc
 
 REAL, POSITIVE, UNIT, COUNTS = [-0.7, 0.4, 1.9], [0.3, 1.2, 2.6], [0.2, 0.5, 0.9], [0, 1, 3]

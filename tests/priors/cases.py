@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_normality as pmn
-from pymc_normality._screen.diagnosis import fit_of
+from pymc_normality._verdict.diagnosis import fit_of
 
 DATA = Path(__file__).parents[1] / "data"
 

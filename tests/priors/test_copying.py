@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality import NormalityError
-from pymc_normality._model.copying import copy_model
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._model.graphs.copying import copy_model
+from pymc_normality._verdict.diagnosis import posterior_of
 from tests.zoo import MODELS
 
 AWKWARD = ["coords", "data", "dependent_bounds", "imputed", "nested", "initval", "frozen", "dims"]

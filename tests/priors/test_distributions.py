@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pymc_normality as pmn
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._verdict.diagnosis import posterior_of
 from pymc_normality.priors import ConjugatePrior, DispersionPrior, ReferencePrior
 from tests.priors.cases import FAMILIES, INGOT_X, INGOTS, MINER_X, MINERS, laplace
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_normality as pmn
-from pymc_normality._screen.diagnosis import posterior_of
+from pymc_normality._verdict.diagnosis import posterior_of
 from pymc_normality.priors import ReferencePrior, with_jeffreys
 from tests.priors.cases import (
     DATA,

@@ -99,7 +99,7 @@ def nested():
 @cache
 def sparse():
     """As a model with thousands of effects is held."""
-    with mock.patch("pymc_normality._fitting.fit.MAX_DENSE_NESTED", 0):
+    with mock.patch("pymc_normality._laplace.fit.MAX_DENSE_NESTED", 0):
         return walk()
 
 

@@ -23,8 +23,8 @@ from pymc_normality._core.containers import (
 )
 from pymc_normality._core.conventions import USES_DATATREE
 from pymc_normality._core.layout import Layout, Variable
-from pymc_normality._judging.results import Results
 from pymc_normality._report.storage import FORMAT_VERSION, GROUPS
+from pymc_normality._verdict.results import Results
 from tests.report import cases
 
 # Earlier releases hold all times in nanoseconds, and ArviZ prints them so.

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_normality._screen.diagnosis import posterior_of
 from pymc_normality._tape.tape import effort
+from pymc_normality._verdict.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
 GROUP, OTHER = RNG.integers(0, 3, (2, 60))  # the fourth group has no data

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_normality import _budget
+from pymc_normality._core import budget as _budget
 from pymc_normality._core.density import Density
 from pymc_normality._tape import tape as tape_module
 from pymc_normality._tape.function import GraphFunction

@@ -22,8 +22,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.containers import container, groups_of
 from pymc_normality._core.density import Array
-from pymc_normality._model.clients.client import Client, Table
-from pymc_normality._model.copying import copy_model
+from pymc_normality._model.client import Client, Table
+from pymc_normality._model.graphs.copying import copy_model
 
 _log = logging.getLogger("pymc_normality")
 
@@ -59,9 +59,9 @@ class Bambi(Client):
     def unshifted(self, name: str) -> str:
         return self.reported_as.get(name, name) if name.endswith(CENTRED) else name
 
-    def worded(self, sentence: str, judged: Container[str] = ()) -> str:
+    def worded(self, sentence: str, approximation: Container[str] = ()) -> str:
         for hidden, shown in self.reported_as.items():
-            if hidden not in judged:
+            if hidden not in approximation:
                 words = f"centred {shown}" if hidden.endswith(CENTRED) else shown
                 sentence = words.join(re.split(rf"(?<![\w|]){re.escape(hidden)}\b", sentence))
         return sentence

@@ -17,7 +17,7 @@ import xarray as xr
 
 from pymc_normality._core.containers import container, dataset, groups_of
 from pymc_normality._core.layout import Layout, Variable
-from pymc_normality._model.clients.client import Client
+from pymc_normality._model.client import Client
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_normality._model.client import Client
 from pymc_normality._model.clients import bambi, marketing
-from pymc_normality._model.clients.client import Client
 
 
 def resolve_model(model: Any) -> tuple[Any, Client]:

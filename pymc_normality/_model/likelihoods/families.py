@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_normality._errors import NormalityError
+from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.likelihoods.logs import log_abs, log_failures, log_probabilities
 from pymc_normality._model.likelihoods.risk_sets import CoxRV, MatchedRV
 

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.special import log_softmax
 
-from pymc_normality._compat import op_name
+from pymc_normality._core.compat import op_name
 
 Factors = list[tuple[Any, float]]  # a product of powers; it may have lost leading axes of length 1
 

@@ -12,9 +12,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 
-from pymc_normality._errors import NormalityError
-from pymc_normality._model import checks
-from pymc_normality._model.graphs import Scale, as_tensor, is_labelled, value_sources
+from pymc_normality._core.errors import NormalityError
+from pymc_normality._model.graphs import refusals
+from pymc_normality._model.graphs.model_graphs import Scale, as_tensor, is_labelled, value_sources
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 
 
@@ -53,7 +53,7 @@ class Observations:
     def __init__(self, scale: Scale) -> None:
         model, self.scale = scale.model, scale
         if not model.observed_RVs:
-            found = f", only {checks.quoted(model.potentials)} (a pm.Potential)"
+            found = f", only {refusals.quoted(model.potentials)} (a pm.Potential)"
             raise NormalityError(
                 f"The model has no observed variable{found if model.potentials else ''}. Write "
                 f"the likelihood with observed= and one of {SUPPORTED}."
@@ -119,7 +119,7 @@ def information_root(model: Any, variables: Sequence[Any]) -> Any:
         if spread := [rv for rv in reading.entering(cells.log_dispersion) if rv in variables]:
             if cells.dispersion_weight is None:
                 raise NormalityError(
-                    f"{checks.quoted(spread)} enters the shape of '{name}', and the information "
+                    f"{refusals.quoted(spread)} enters the shape of '{name}', and the information "
                     "for a negative binomial's shape has no closed form. Leave it its own prior."
                 )
             parts.append((cells.log_dispersion, pt.sqrt(observed.full(cells.dispersion_weight))))
@@ -127,7 +127,7 @@ def information_root(model: Any, variables: Sequence[Any]) -> Any:
             if set(reading.entering(graph)) & set(variables):
                 rows.append((observed.full(root) * slopes(graph, inputs, tangents)).ravel())
     if not rows:
-        raise NormalityError(f"The likelihood does not depend on {checks.quoted(variables)}.")
+        raise NormalityError(f"The likelihood does not depend on {refusals.quoted(variables)}.")
 
     identity, start, bases = pt.eye(sum(x.size for x in inputs), dtype="float64"), 0, {}
     for x, tangent in zip(inputs, tangents, strict=True):

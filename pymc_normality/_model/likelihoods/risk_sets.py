@@ -9,8 +9,8 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._model.graphs import as_tensor
+from pymc_normality._core.errors import InputError, NormalityError
+from pymc_normality._model.graphs.model_graphs import as_tensor
 from pymc_normality._model.likelihoods.logs import log_abs
 
 

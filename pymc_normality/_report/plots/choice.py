@@ -9,23 +9,23 @@ import pandas as pd
 
 from pymc_normality._core.arguments import Names
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import MAX_DENSE, Normal
-from pymc_normality._core.words import name_list
-from pymc_normality._errors import InputError, NormalityError
-from pymc_normality._hodges.bounds import bounds_like, integrals_of
-from pymc_normality._hodges.draws.check import LEVELS, QUOTED, check_draws
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._hodges.subject import subject_of
-from pymc_normality._judging.results import Results, worst_first
-from pymc_normality._report.plots.canvas import pyplot
+from pymc_normality._core.plotting import pyplot
+from pymc_normality._core.text import name_list
+from pymc_normality._methods.hodges.bounds import bounds_like, integrals_of
+from pymc_normality._methods.hodges.draws.check import LEVELS, QUOTED, check_draws
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
+from pymc_normality._methods.hodges.subject import subject_of
 from pymc_normality._report.plots.coverage import plot_coverage
 from pymc_normality._report.plots.cross_sections import plane, worst_coordinates, worst_rays
 from pymc_normality._report.plots.errors import plot_errors
 from pymc_normality._report.plots.marginals import plot_marginals
 from pymc_normality._report.plots.rays_and_contours import plot_contours, plot_rays
 from pymc_normality._report.plots.style import notice
-from pymc_normality._screen.diagnosis import Diagnosis
+from pymc_normality._verdict.diagnosis import Diagnosis
+from pymc_normality._verdict.results import Results, worst_first
 
 KINDS = ("errors", "marginals", "rays", "contours", "coverage")
 # How many are drawn by default, and at most: more would not be legible.
@@ -95,10 +95,12 @@ class _Space:
 def _space(report: Diagnosis) -> _Space:
     fit, third = report._fit, report.third_order
     if fit.outer and third:
-        _, landscape, mode = fit.outer.regular
-        other = landscape.modes[1].point if landscape.modes[1:] else None
-        return _Space(landscape.density, mode.normal, (third._layouts[0], third._layouts[1]), other)
-    normal = report._live.judged.require_normal().dense("This plot")
+        _, mode_search, mode = fit.outer.regular
+        other = mode_search.modes[1].point if mode_search.modes[1:] else None
+        return _Space(
+            mode_search.density, mode.normal, (third._layouts[0], third._layouts[1]), other
+        )
+    normal = report._live.approximation.require_normal().dense("This plot")
     layouts = fit.posterior.named_layout, fit.posterior.layout(report.scale)
     return _Space(fit.target, normal, layouts, _other_mode(report))
 
@@ -156,12 +158,14 @@ def _other_mode(report: Diagnosis) -> Array | None:
     """The second highest mode, if it has mass enough to matter: near the first, all looks well."""
     fit = report._fit
     if (
-        len(fit.landscape.modes) < 2
+        len(fit.mode_search.modes) < 2
         or len(report.mode_shares) < 2
         or report.mode_shares[1] < report.tolerance / 5
     ):
         return None
-    return fit.posterior.convert(fit.landscape.modes[1].point[None], "unconstrained", fit.scale)[0]
+    return fit.posterior.convert(fit.mode_search.modes[1].point[None], "unconstrained", fit.scale)[
+        0
+    ]
 
 
 def checked(report: Diagnosis, idata: Any, rng: np.random.Generator) -> DrawsCheck | None:
@@ -200,7 +204,7 @@ def _bounds(report: Diagnosis, rng: np.random.Generator) -> pd.DataFrame | str:
         return "they do not apply to a nested normal"
     if not live.can_correct or not (constant := live.constant(rng)).trusted:
         return untrusted
-    subject = subject_of(live.judged, "evidence", constant)
+    subject = subject_of(live.approximation, "evidence", constant)
     searched = integrals_of(subject, 0.0, QUOTED, rng)
     rows = [(level, *bounds_like(subject, searched, level)) for level in LEVELS]
     return pd.DataFrame(rows, columns=["nominal", "lower", "upper"])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_normality._hodges.draws.results import DrawsCheck
-from pymc_normality._judging.results import Results
-from pymc_normality._report.plots.canvas import axes_or_new
+from pymc_normality._core.plotting import axes_or_new
+from pymc_normality._methods.hodges.draws.results import DrawsCheck
 from pymc_normality._report.plots.style import NORMAL, SERIES, SQUARE, TRUE, label
+from pymc_normality._verdict.results import Results
 
 VACUOUS = 0.9  # bounds this far apart exclude almost nothing
 

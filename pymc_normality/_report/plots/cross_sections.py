@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.ranking import largest, ranked
-from pymc_normality._sampling.distributions import along_rays
+from pymc_normality._importance.proposals.distributions import along_rays
 
 DISTANCES = np.linspace(-4, 4, 81)  # in standard deviations of the normal
 PROBES = np.array([-3.0, -1.5, 1.5, 3.0])

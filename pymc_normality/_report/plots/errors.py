@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_normality._judging.results import Results
-from pymc_normality._judging.verdict import Verdict, worst
-from pymc_normality._report.plots.canvas import axes_or_new
+from pymc_normality._core.plotting import axes_or_new
 from pymc_normality._report.plots.style import COLOURS, label
+from pymc_normality._verdict.results import Results
+from pymc_normality._verdict.rule import Verdict, worst
 
 ROWS = 20
 # Each error, the factor that puts its thresholds at t and 2t, its marker and its place in the row.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.words import percent
-from pymc_normality._judging.results import Results
-from pymc_normality._report.plots.canvas import pyplot
+from pymc_normality._core.plotting import pyplot
+from pymc_normality._core.text import percent
 from pymc_normality._report.plots.style import NORMAL, TRUE, label, notice
+from pymc_normality._verdict.results import Results
 
 BIN = 4  # knots to a bar: 0.28 standard deviations, over which Monte Carlo noise averages out
 FEW_VALUES = 30  # with fewer distinct knots the scalar has atoms, and so no density

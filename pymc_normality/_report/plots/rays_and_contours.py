@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.plotting import axes_or_new
 from pymc_normality._core.ranking import ranked
-from pymc_normality._report.plots.canvas import axes_or_new
 from pymc_normality._report.plots.cross_sections import TO_MODE, Plane, Rays
 from pymc_normality._report.plots.style import NORMAL, SERIES, SQUARE, TRUE, label
 

@@ -3,8 +3,8 @@
 import textwrap
 from typing import Any
 
-from pymc_normality._judging.verdict import Verdict
-from pymc_normality._report.plots.canvas import axes_or_new, plain
+from pymc_normality._core.plotting import axes_or_new, plain
+from pymc_normality._verdict.rule import Verdict
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = {

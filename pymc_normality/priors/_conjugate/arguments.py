@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 
 
 def require(holds: Any, message: str, *values: Any) -> None:

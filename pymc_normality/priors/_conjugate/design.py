@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate.arguments import numbers
 from pymc_normality.priors._conjugate.weights import design_weights
 

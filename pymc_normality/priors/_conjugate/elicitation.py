@@ -9,7 +9,7 @@ import scipy
 from scipy import special
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate import families
 from pymc_normality.priors._conjugate.arguments import aligned, numbers, probability, require
 from pymc_normality.priors._conjugate.families import Family, MultinomialFamily, QuadraticFamily

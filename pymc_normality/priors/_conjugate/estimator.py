@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import NormalityError
+from pymc_normality._core.errors import NormalityError
 from pymc_normality.priors._conjugate.prior import CoefficientPrior
 
 ITERATIONS = 200  # Newton's method gains at least a factor of two in the mean per step

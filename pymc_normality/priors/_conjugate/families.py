@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate import standard
 from pymc_normality.priors._conjugate.arguments import aligned, numbers, require
 from pymc_normality.priors._conjugate.standard import NUMPY, Standard
@@ -21,7 +21,7 @@ _ALIASES |= {name.replace("_", ""): name for name in NAMES}
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class Centring:
     """A family as ``eta = rate * theta`` and ``mu = origin + unit * m`` of a standard one."""
 
     standard: Standard
@@ -42,23 +42,23 @@ class Form:
         return (mean - self.origin) / self.unit
 
 
-def _form(r: float, s: float, t: Array) -> Form:
+def _form(r: float, s: float, t: Array) -> Centring:
     one, discriminant = np.ones_like(t), s * s - 4 * r * t
     if (t == 0).all() and s != 0:
-        return Form(standard.POISSON, s * one, -r / s * one, one / s)
+        return Centring(standard.POISSON, s * one, -r / s * one, one / s)
     if (t == 0).all() and r > 0:
-        return Form(standard.NORMAL, one, 0 * one, r * one)
+        return Centring(standard.NORMAL, one, 0 * one, r * one)
     gap = np.sqrt(np.abs(discriminant))
     double_root = (np.abs(discriminant) <= ROUNDING * s * s).all()
     if not double_root and (discriminant > 0).all():
         shape = standard.GEOMETRIC if (t > 0).all() else standard.BERNOULLI
         root = -2 * r / (gap + s) if s > 0 else (gap - s) / (2 * t)  # whichever does not cancel
-        return Form(shape, gap, root, gap / np.abs(t))
+        return Centring(shape, gap, root, gap / np.abs(t))
     if (t <= 0).all():
         raise InputError(f"The variance {r:g} + {s:g} μ + {t:g} μ² is not positive at any mean.")
     if double_root:
-        return Form(standard.EXPONENTIAL, one, -s / (2 * t), 1 / t)
-    return Form(standard.SECANT, gap / 2, -s / (2 * t), gap / (2 * t))
+        return Centring(standard.EXPONENTIAL, one, -s / (2 * t), 1 / t)
+    return Centring(standard.SECANT, gap / 2, -s / (2 * t), gap / (2 * t))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class QuadraticFamily:
     t: Array
 
     @cached_property
-    def _form(self) -> Form:
+    def _form(self) -> Centring:
         return _form(self.r, self.s, self.t)
 
     def variance(self, mean: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import NormalityError
+from pymc_normality._core.errors import NormalityError
 from pymc_normality.priors._conjugate.arguments import numbers, per_row, require
 from pymc_normality.priors._conjugate.design import Design
 from pymc_normality.priors._conjugate.families import Family, MultinomialFamily, QuadraticFamily

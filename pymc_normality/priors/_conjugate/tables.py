@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate.arguments import numbers, require
 
 SPARSE = 5  # Cochran's rule for the expected count at which a chi-square p-value can be trusted

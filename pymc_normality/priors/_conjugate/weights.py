@@ -7,7 +7,7 @@ import scipy
 from scipy.special import expit
 
 from pymc_normality._core.density import Array
-from pymc_normality._errors import InputError
+from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate.arguments import numbers, require
 
 

@@ -1,0 +1,181 @@
+"""Everything that leans on PyMC's and PyTensor's internals, which any release may change.
+
+Private names are looked up when they are used, so that a missing one costs only the feature that
+needs it. The tape then falls back on compiling.
+"""
+
+import gc
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib import import_module
+from threading import RLock
+from typing import Any, TypeVar
+
+import numpy as np
+from pymc.util import get_random_generator
+from pytensor import config
+
+from pymc_normality._core.arguments import Seed
+from pymc_normality._core.errors import NormalityError
+
+BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
+
+T = TypeVar("T")
+
+_PLACES = {
+    "_default_transform": "pymc.distributions.transforms",
+    "_logprob": "pymc.logprob.abstract",
+    "_support_point": "pymc.distributions.distribution",
+    "deepcopy_shared_variable": "pymc.model.fgraph",
+    "get_idx_list": "pytensor.tensor.subtensor",
+}
+# PyMC leaves these rewrites to the compiler. Without them log(1 - sigmoid(x)) is -inf beyond 37.
+_LOGISTIC = (
+    "local_mul_specialize",
+    "local_div_to_reciprocal",
+    "local_reciprocal_1_plus_exp",
+    "logsigm_to_softplus",
+    "log1msigm_to_softplus",
+    "log1p_neg_sigmoid",
+)
+
+
+def with_flags(build: Callable[[], T], **flags: Any) -> T:
+    """``build()`` under ``BUILDING``, with these of PyTensor's settings and no garbage collection.
+
+    The collector would walk the many short-lived nodes of a graph again and again, where one pass
+    afterwards frees them. This is no context manager, because Ctrl-C can strike one before its
+    ``__exit__`` has begun, which would leave the settings changed for good.
+    """
+    with BUILDING:
+        before, collecting = {name: getattr(config, name) for name in flags}, gc.isenabled()
+
+        def restore() -> None:
+            _set_flags(before)
+            if collecting:
+                gc.enable()
+
+        try:
+            try:
+                gc.disable()
+                _set_flags(flags)
+                return build()
+            finally:
+                restore()
+        except KeyboardInterrupt:  # it may have cut that restore short
+            restore()
+            raise
+
+
+def _set_flags(flags: Mapping[str, Any]) -> None:
+    for name, value in flags.items():
+        setattr(config, name, value)
+
+
+def built_quickly(build: Callable[[], T]) -> T:
+    """``with_flags``, where PyTensor notes no stack for each new variable. That saves a quarter."""
+    return with_flags(build, traceback__limit=0)
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+def private(name: str) -> Any:
+    """One of the names in ``_PLACES``."""
+    if (found := _find(_PLACES[name], name)) is None:
+        raise NormalityError(
+            f"This needs {_PLACES[name]}.{name}, which the installed release no longer has. "
+            "Upgrade pymc_normality, or install an earlier PyMC."
+        )
+    return found
+
+
+def registered(name: str, op_class: type) -> Callable[[Any], Any]:
+    """A decorator that registers with one of PyMC's private dispatchers, if it is still there."""
+    dispatcher = _find(_PLACES[name], name)
+    return dispatcher.register(op_class) if dispatcher else lambda function: function
+
+
+def logistic_rewrites() -> list[Any]:
+    found = (_find("pytensor.tensor.rewriting.math", name) for name in _LOGISTIC)
+    return [rewrite for rewrite in found if rewrite is not None]
+
+
+def core_node(node: Any) -> Any:
+    """The node that a Blockwise node applies to each block."""
+    return node.op._create_dummy_core_node(node.inputs)
+
+
+def without_labels(model: Any) -> Any:
+    """A view of a model whose variables have no dims, and whose dims have no coords."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), named_vars_to_dims={}, _coords=dict.fromkeys(model.coords))
+    return view
+
+
+class _Starts(dict[Any, Any]):
+    """A model's initial values, of which some are only ``suggested``.
+
+    PyMC looks a variable's initial value up by key. But it asks ``values`` whether there are any,
+    and if so refuses to copy the model, as ``pm.do`` and ``pm.compute_log_likelihood`` must.
+    """
+
+    suggested: dict[Any, Any]
+
+    def values(self) -> Any:
+        return [None if x is self.suggested.get(rv) else x for rv, x in self.items()]
+
+
+def suggest_starts(model: Any, starts: dict[Any, Any]) -> None:
+    """Give a model of ours initial values that samplers use and PyMC's own copies leave out."""
+    values = _Starts({**model.rvs_to_initial_values, **starts})
+    values.suggested, model.rvs_to_initial_values = starts, values
+
+
+def suggested_starts(model: Any) -> dict[Any, Any]:
+    """Those initial values of a model that ``suggest_starts`` gave it."""
+    values = model.rvs_to_initial_values
+    return {rv: x for rv, x in getattr(values, "suggested", {}).items() if values[rv] is x}
+
+
+@cache
+def lineage(op_class: type) -> tuple[str, ...]:
+    """The names of those of PyTensor's own tensor classes whose behaviour this class has.
+
+    They are names because PyTensor 2 and 3 keep the classes in different modules. Anyone else's
+    class has none, whatever it is called, unless it inherits its arithmetic unchanged.
+    """
+    names = []
+    for base in op_class.__mro__:
+        if base.__module__.startswith(("pytensor.sparse", "pytensor.xtensor")):
+            break
+        if base.__module__.startswith("pytensor."):
+            names.append(base.__name__)
+        elif {"perform", "impl", "make_thunk", "c_code"} & set(vars(base)):
+            break
+    return tuple(names)
+
+
+def op_name(op: Any) -> str:
+    """Which of PyTensor's ops this is, or its scalar op is; empty if none."""
+    names = lineage(getattr(op, "scalar_op", op).__class__)
+    return names[0] if names else ""
+
+
+def operation(variable: Any) -> str:
+    """The ``op_name`` of what makes a variable."""
+    return op_name(variable.owner.op) if variable.owner else ""
+
+
+def random_generator(random_seed: Seed) -> np.random.Generator:
+    """A generator for a user's ``random_seed``, which is itself left as it was."""
+    try:
+        return get_random_generator(random_seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"random_seed must be a non-negative integer or a NumPy Generator, not {random_seed!r}."
+        ) from error

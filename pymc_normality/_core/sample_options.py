@@ -1,0 +1,98 @@
+"""What the user asked of the draws, checked before any work is spent."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from packaging.specifiers import SpecifierSet
+from packaging.version import Version
+
+from pymc_normality._core.arguments import Names
+from pymc_normality._core.text import name_list
+
+METHODS = ("auto", "laplace", "corrected", "nuts")
+SAMPLERS = ("nutpie", "pymc")
+# The first bound is PyMC 6's own. Under PyMC 5, 0.13.4 runs on the tape though it cannot compile,
+# and 0.16.0 to 0.16.2 deadlock when chains run in threads.
+WORKING_NUTPIE = SpecifierSet(
+    ">=0.16.10" if Version(pm.__version__).major >= 6 else ">=0.13.4,!=0.16.0,!=0.16.1,!=0.16.2",
+    prereleases=True,
+)
+
+
+def _has_nutpie() -> bool:
+    """Whether a release of it is installed that works with the installed PyMC."""
+    try:
+        known = find_spec("nutpie") and version("nutpie") in WORKING_NUTPIE
+        return bool(known and import_module("nutpie"))
+    except ImportError:  # as when it lacks a package of its own
+        return False
+
+
+def _check_count(name: str, value: object) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+@dataclass(frozen=True)
+class SampleOptions:
+    """The arguments of ``pmn.sample``, where they are described."""
+
+    draws: int = 1000
+    chains: int = 1
+    method: str = "auto"
+    var_names: Names = None
+    log_likelihood: bool = False
+    nuts_sampler: str | None = None
+    tune: int | None = None
+    target_accept: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
+        for name in ("draws", "chains", *["tune"] * (self.tune is not None)):
+            _check_count(name, getattr(self, name))
+            object.__setattr__(self, name, int(getattr(self, name)))  # nutpie takes only Python's
+        if not isinstance(self.log_likelihood, bool | np.bool_):
+            raise TypeError(f"log_likelihood must be True or False, not {self.log_likelihood!r}.")
+        if self.var_names is not None:
+            object.__setattr__(self, "var_names", name_list(self.var_names))
+        if self.nuts_sampler not in (None, *SAMPLERS):
+            raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
+        if self.nuts_sampler == "nutpie" and not _has_nutpie():
+            raise ImportError(
+                f"nuts_sampler='nutpie' needs a working nutpie ({WORKING_NUTPIE}). Run "
+                "`pip install -U nutpie`, or leave the argument out to use PyMC's own NUTS."
+            )
+        accept = self.target_accept
+        if accept is not None and not (isinstance(accept, Real) and 0 < float(accept) < 1):
+            raise ValueError(f"target_accept must lie between 0 and 1, not {accept!r}.")
+
+    @property
+    def sampler(self) -> str:
+        """Whose NUTS to run."""
+        return self.nuts_sampler or ("nutpie" if _has_nutpie() else "pymc")
+
+    def names(self, model: Any, default: list[str]) -> list[str]:
+        """The variables that the draws are to hold. As in ArviZ, ``"~name"`` leaves one out."""
+        if self.var_names is None:
+            return default
+        known = [x.name for x in (*model.free_RVs, *model.deterministics)]
+        dropped = [x[1:] for x in self.var_names if x.startswith("~") and x not in known]
+        chosen = [x for x in self.var_names if x in known or not x.startswith("~")]
+        if unknown := [x for x in chosen + dropped if x not in known]:
+            raise ValueError(
+                f"var_names has {unknown[0]!r}, which is no free variable or Deterministic of the "
+                f"model. Choose from {known}."
+            )
+        names = [x for x in dict.fromkeys(chosen or default) if x not in dropped]
+        if not (self.var_names and names):
+            raise ValueError(f"var_names selects nothing. Choose from {known}.")
+        return names

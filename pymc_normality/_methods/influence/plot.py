@@ -1,0 +1,122 @@
+"""Residual against leverage, and change against index."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.plotting import axes_or_new
+from pymc_normality._core.text import listed
+from pymc_normality._methods.influence.results import by_unit, unit_label, worst_first
+from pymc_normality._report.plots.style import SERIES, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("leverage", "change")
+MANY = 2_000  # beyond this many points, a vector file holds them as an image
+
+
+def _check(result: Any, kind: str, parameter: str | None, worst: int) -> None:
+    if not isinstance(result, xr.Dataset) or not {"delta", "distance"} <= set(result):
+        raise TypeError(f"Expected the result of pmn.influence, not {type(result).__name__}.")
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+    if not isinstance(worst, Integral) or worst < 0:
+        raise ValueError(f"worst must be a count of cases to label, not {worst!r}.")
+    known = np.atleast_1d(result["parameter"]).tolist()
+    if parameter is not None and parameter not in known:
+        raise ValueError(f"There is no parameter {parameter!r}. Choose from {listed(known, 8)}.")
+    if parameter is not None and kind != "change":
+        raise ValueError("parameter applies only to kind='change'.")
+
+
+def _leverage(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> tuple[Array, Array, Array]:
+    x, y = by_unit(result, "leverage"), by_unit(result, "squared_residual")
+    ax.plot(x, y, "o", color=SERIES[0], alpha=0.7, **style)
+    ax.axvline(x.mean(), color="0.6", linestyle=":", label="average")
+    ax.axhline(y.mean(), color="0.6", linestyle=":")
+    ax.set(xlabel="leverage", ylabel="squared residual")
+    return x, y, by_unit(result, "distance")
+
+
+def _change(
+    result: xr.Dataset, ax: Any, style: dict[str, Any], parameter: str | None
+) -> tuple[Array, Array, Array]:
+    shown = {"distance": "one step", "exact_distance": "exact"}
+    if parameter is not None:
+        shown = {"delta": "one step", "newton": "Newton-Raphson", "exact": "exact"}
+        result = result.sel(parameter=parameter) if "parameter" in result.dims else result
+    y = by_unit(result, next(iter(shown)))
+    x = np.arange(y.size)
+    ax.vlines(x, 0, y, color="0.8", linewidth=0.8, rasterized=style["rasterized"])
+    for (name, title), marker, colour in zip(shown.items(), "ox+", SERIES, strict=False):
+        if name in result:
+            ax.plot(x, by_unit(result, name), marker, color=colour, label=title, **style)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel(f"index of the {result.attrs.get('unit', 'observation')}")
+    change = f"{label(parameter)}: with all data minus without"
+    ax.set_ylabel("distance moved (sds)" if parameter is None else change)
+    return x, y, np.abs(y)
+
+
+def plot_influence(
+    result: xr.Dataset,
+    *,
+    kind: str = "leverage",
+    parameter: str | None = None,
+    worst: int = 3,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the result of `influence`, with the worst cases labelled.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+    kind : {"leverage", "change"}, default "leverage"
+        The squared residual against the leverage, or the change against the index. Exact and
+        Newton–Raphson changes are drawn too if the result has them.
+    parameter : str, optional
+        For ``kind="change"``, the parameter to show. By default, the distance moved by all.
+    worst : int, default 3
+        How many of the largest changes to label. The first kind of plot also labels the largest
+        residual and the largest leverage.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> from matplotlib.figure import Figure
+    >>> with pm.Model():
+    ...     y = pm.Poisson("y", pm.Gamma("rate", 2, 0.5), observed=[3, 2, 4, 12, 3])
+    ...     result = pmn.influence(random_seed=1)
+    >>> ax = pmn.plot_influence(result, kind="change", worst=1, ax=Figure().subplots())
+    >>> [text.get_text() for text in ax.texts]
+    ['3']
+    """
+    _check(result, kind, parameter, worst)
+    ax, many = axes_or_new(ax), result["distance"].size > MANY
+    style = {"markersize": 2 if many else 5, "rasterized": many}
+    if kind == "leverage":
+        x, y, size = _leverage(result, ax, style)
+        marked = [
+            *worst_first(size)[:worst],
+            *([worst_first(x)[0], worst_first(y)[0]] if worst else []),
+        ]
+    else:
+        x, y, size = _change(result, ax, style, parameter)
+        marked = list(worst_first(size)[:worst])
+    for i in dict.fromkeys(marked):
+        text = label(unit_label(result, int(i))) + ("" if np.isfinite(size[i]) else " (essential)")
+        place = (x[i], np.nan_to_num(y[i]))
+        ax.annotate(text, place, xytext=(4, 3), textcoords="offset points", fontsize="small")
+    ax.margins(0.08)
+    ax.legend(fontsize="small")
+    return ax

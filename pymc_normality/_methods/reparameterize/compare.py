@@ -1,0 +1,133 @@
+"""A table of several parameterizations of one problem, the most nearly normal first."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_normality._core.arguments import Seed
+from pymc_normality._core.compat import random_generator
+from pymc_normality._core.progress import progress
+from pymc_normality._diagnose import diagnose
+from pymc_normality._methods.reparameterize.improvement import sizes
+from pymc_normality._report.report import Report
+from pymc_normality._verdict.diagnosis import ModelOrReport
+from pymc_normality._verdict.results import ERRORS, worst_first
+from pymc_normality._verdict.rule import Verdict
+
+
+def _report(given: Any, options: dict[str, Any], rng: np.random.Generator) -> Report:
+    """A report as it is, unless the options ask for something that it did not judge."""
+    if isinstance(given, Report):
+        own = {name: getattr(given, name) for name in ("jacobian", "scale", "tolerance")}
+        own["var_names"] = list(given._layout.slices)
+        if all(own[name] == value for name, value in options.items()):
+            return given
+        if given.scale == "natural":  # where jacobian=False was implied and not chosen
+            own["jacobian"] = True
+        if given.source != "mode" and options.get("scale", given.scale) == given.scale:
+            own["approximation"] = given.laplace
+        options = own | {"marginalize": given.marginalized or None} | options
+    elif given is None:
+        raise TypeError("Expected a PyMC model or a Report, not None.")
+    return diagnose(given, **options, random_seed=rng, progressbar=False)
+
+
+def _row(report: Report) -> dict[str, Any]:
+    third = report.third_order
+    return {
+        "verdict": str(report.verdict),
+        "worst": report._layout.labels[worst_first(report)[0]] if report._marginals else None,
+        **{name: getattr(report, name) for name in ERRORS},
+        **{name: getattr(third, name, np.nan) for name in ("four_r_star", "cutoff", "b2")},
+        "ellipsoid_probability": report.ellipsoid_probability,
+        "advice": str(report.advice),
+        "scale": report.scale,
+        "jacobian": report.jacobian,
+        "source": report.source,
+    }
+
+
+def _badness(report: Report) -> tuple[int, float]:
+    size = np.nan_to_num(sizes(report)[0].max(), nan=np.inf)
+    return list(Verdict).index(report.verdict), float(size)
+
+
+def _check_tolerances(models: Mapping[Any, Any]) -> None:
+    used = {name: x.tolerance if isinstance(x, Report) else 0.05 for name, x in models.items()}
+    if len(set(used.values())) > 1:
+        raise ValueError(
+            f"Verdicts at different tolerances cannot be ranked: {used}. Pass one as tolerance=."
+        )
+
+
+def compare(
+    models: Mapping[Hashable, ModelOrReport],
+    *,
+    var_names: str | Sequence[str] | None = None,
+    jacobian: bool | None = None,
+    scale: str | None = None,
+    tolerance: float | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Rank parameterizations by how good their Laplace approximations are.
+
+    This is the comparison of Kass and Slate (1994, Table 2), in the form of ``az.compare``. It
+    says nothing of fit to the data, and does not check that the posteriors are the same.
+
+    Parameters
+    ----------
+    models : dict
+        A model or a ``Report`` under each name. For other options of ``diagnose``, or for options
+        that differ between the models, pass reports.
+    var_names, jacobian, scale, tolerance : optional
+        As in ``diagnose``, for all of them. Where one is left out, a model gets the default and a
+        report keeps its own. Name a Deterministic that all share to judge them on one quantity.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    DataFrame
+        A row for each name, in order of ``verdict`` and then of the larger of ``cdf_error`` and
+        twice ``coverage_error``. ``rank`` starts at 0, and ``worst`` names the worst scalar. The
+        other columns are the attributes of ``Report`` and of its ``third_order``.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_normality as pmn
+    >>> with pm.Model() as model:
+    ...     spread = pm.LogNormal("spread", 0.0, 0.5)
+    >>> natural = pmn.diagnose(model, scale="natural", random_seed=1)
+    >>> pmn.compare({"spread": natural, "log spread": model}, random_seed=1)[["rank", "verdict"]]
+                rank     verdict
+    log spread     0    adequate
+    spread         1  inadequate
+    """
+    if not isinstance(models, Mapping):
+        raise TypeError(
+            "models must be a dict from names to models or reports, such as "
+            f"{{'centred': a, 'non-centred': b}}, not {type(models).__name__}."
+        )
+    if not models:
+        raise ValueError("models is empty; give at least one model or report.")
+    if tolerance is None:
+        _check_tolerances(models)
+    if var_names is not None:
+        var_names = [var_names] if isinstance(var_names, str) else list(var_names)
+    given = {"var_names": var_names, "jacobian": jacobian, "scale": scale, "tolerance": tolerance}
+    options = {name: value for name, value in given.items() if value is not None}
+    rng, reports = random_generator(random_seed), {}
+    with progress("Comparing", len(models), progressbar) as bar:
+        for (name, model), own in zip(models.items(), rng.spawn(len(models)), strict=True):
+            try:
+                reports[name] = _report(model, options, own)
+            except Exception as error:
+                error.add_note(f"This concerns models[{name!r}].")
+                raise
+            bar.advance()
+    order = sorted(reports, key=lambda name: _badness(reports[name]))
+    rows = [{"rank": rank} | _row(reports[name]) for rank, name in enumerate(order)]
+    return pd.DataFrame(rows, index=order)

@@ -1,0 +1,117 @@
+"""Turn a user's data set into values for a model's ``pm.Data``, leaving the model alone."""
+
+from collections.abc import Mapping, Sized
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+
+from pymc_normality._core.alignment import aligned, axes_of, in_order_of, same_labels
+from pymc_normality._core.density import Array
+from pymc_normality._core.errors import InputError, NormalityError
+from pymc_normality._model.graphs.labels import dims_of
+
+
+def containers(model: Any) -> dict[str, Any]:
+    """The model's ``pm.Data`` variables, by each name that ``pm.set_data`` takes."""
+    found = {x.name: x for x in model.data_vars if isinstance(x, SharedVariable)}
+    if not found:
+        raise NormalityError(
+            "The model has no pm.Data that a data set could replace. Wrap its predictors and "
+            "observations in pm.Data('x', x), and do not freeze the model."
+        )
+    return {model.name_of(name): x for name, x in found.items()} | found
+
+
+def _array(name: str, container: Any, values: Any) -> Array:
+    try:
+        numbers: Array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The values for '{name}' are not an array of numbers: {error}") from None
+    if numbers.ndim != container.ndim or any(
+        fixed not in (None, n) for fixed, n in zip(container.type.shape, numbers.shape, strict=True)
+    ):
+        raise InputError(
+            f"The values for '{name}' have shape {numbers.shape}, but the model's have shape "
+            f"{container.get_value(borrow=True).shape}."
+        )
+    if np.isnan(numbers).any():
+        where = np.argwhere(np.isnan(numbers))[0].tolist()
+        raise InputError(f"'{name}' has NaN at index {where}. Drop or fill in those rows.")
+    with np.errstate(all="ignore"):
+        array = numbers.astype(container.dtype)
+    if array.dtype.kind != "f" and not np.array_equal(array, numbers):
+        raise InputError(
+            f"The model's '{name}' holds {container.dtype}, which cannot take these values. "
+            "Build the model with float data there."
+        )
+    return array
+
+
+def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict[str, Any]:
+    """The data set's values, with labelled axes in the order of the model, or else of each other.
+
+    Containers may share their rows although only some have dims, so the others follow those. But
+    a plain array beside a Series may be from the same frame, so both then stay as they are.
+    """
+    given: dict[str, Any] = {}
+    for name in dataset:
+        given[name] = reduce(in_order_of, given.values(), dataset[name])
+    declared = [dim for name in given for dim in dims_of(model, known[name])]
+    plain = {
+        len(x) for x in given.values() if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
+    }
+    for name, values in given.items():
+        axes, dims = axes_of(values) or [], dims_of(model, known[name])
+        if not any(dims):
+            dims = tuple(
+                next((x for x in declared if x == own or same_labels(model.coords.get(x), at)), "")
+                for own, at in axes
+            )
+        stays = isinstance(values, pd.Series | pd.DataFrame) and len(values) in plain
+        if len(axes) == len(dims) and not stays:
+            given[name] = aligned(values, dims, model.coords, f"'{name}'", new=True)
+    return given
+
+
+def read_dataset(model: Any, dataset: Any) -> dict[str, Array]:
+    """Copies of the data set's arrays, checked. A DataFrame may have columns to spare."""
+    known = containers(model)
+    if isinstance(dataset, pd.DataFrame) and any(name in dataset for name in known):
+        dataset = {name: dataset[name] for name in known if name in dataset}
+    if not isinstance(dataset, Mapping | pd.DataFrame):
+        raise InputError(
+            f"A data set must map the names {list(known)} to values, as for pm.set_data; "
+            f"this is a {type(dataset).__name__}."
+        )
+    if unknown := [name for name in dataset if name not in known]:
+        raise InputError(f"The model has no pm.Data named {unknown[0]!r}; it has {list(known)}.")
+    dataset = _in_models_order(model, known, dataset)
+    arrays = {known[name].name: _array(name, known[name], dataset[name]) for name in dataset}
+    if len(arrays) < len(list(dataset)):
+        raise InputError(f"Two of the names {list(dataset)} are those of one pm.Data. Drop one.")
+    return arrays
+
+
+def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:
+    """The arrays by shared variable, with the lengths of the dimensions that they resize."""
+    values: dict[Any, Any] = {model.named_vars[name]: array for name, array in arrays.items()}
+    for name, array in arrays.items():
+        for dim, n in zip(dims_of(model, model.named_vars[name]), array.shape, strict=False):
+            length = model.dim_lengths.get(dim)
+            if isinstance(length, Constant) and length.data != n:
+                raise InputError(
+                    f"'{name}' has {n} values along '{dim}', whose length is frozen at "
+                    f"{length.data}. Pass the model as it was before its dims were frozen."
+                )
+            if not isinstance(length, SharedVariable):
+                continue
+            if values.setdefault(length, np.asarray(n, length.dtype)) != n:
+                raise InputError(
+                    f"'{name}' has {n} values along '{dim}', but other data in this set have "
+                    f"{values[length]}."
+                )
+    return values

@@ -1,0 +1,42 @@
+"""Which variables ``var_names`` selects."""
+
+from collections.abc import Sequence
+
+from pymc_normality._core.text import name_list
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.refusals import MAX_PARAMETERS
+from pymc_normality._model.posterior import Posterior
+
+MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
+
+
+def selected_names(graphs: ModelGraphs, var_names: str | Sequence[str] | None) -> list[str]:
+    """The variables to judge. As in ArviZ, ``"~name"`` leaves one out."""
+    model = graphs.model
+    free = graphs.client.variables(model)
+    if var_names is None:
+        return free
+    given = name_list(var_names)
+    known = [x.name for x in (*model.free_RVs, *model.deterministics)]
+    dropped = [name[1:] for name in given if name.startswith("~") and name not in known]
+    chosen = [name for name in given if name in known or not name.startswith("~")]
+    for name in chosen + dropped:
+        if name not in known:
+            raise ValueError(
+                f"var_names has {name!r}, which is no free variable or Deterministic of the "
+                f"model. Choose from {known}."
+            )
+    names = [name for name in dict.fromkeys(chosen or free) if name not in dropped]
+    if not (given and names):
+        raise ValueError(f"var_names selects nothing. Choose from {known}.")
+    return names
+
+
+def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:
+    """``selected_names``, provided that they have a workable number of scalars."""
+    names = selected_names(posterior.graphs, var_names)
+    if not 0 < (size := posterior.variables(names)[0].size) <= MAX_SCALARS:
+        raise ValueError(
+            f"var_names selects {size:,} scalars, in {names}; select 1 to {MAX_SCALARS:,}."
+        )
+    return names

@@ -1,0 +1,149 @@
+"""What a diagnosis found, as plain values that need no model."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pymc_normality._core.density import Array
+from pymc_normality._core.layout import Layout
+from pymc_normality._core.normal import AnyNormal
+from pymc_normality._core.ranking import levels
+from pymc_normality._importance.marginals.normal import LOWER, UPPER, Marginals
+from pymc_normality._laplace.third_order import ThirdOrder
+from pymc_normality._verdict.rule import Advice, Verdict
+
+MOMENTS = ("mode", "mean", "sd", "four_r_star")
+INTERVALS = ("lower", "upper", "true_lower", "true_upper")
+ERRORS = ("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse")
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace:
+    """The normal that was judged. Arrays are flat, in the order of ``model.free_RVs``.
+
+    Attributes
+    ----------
+    mean, sd : array
+    covariance : array
+        Refused for more than 5,000 parameters.
+    labels : list of str
+        The coordinates: ``sigma_log__`` on the unconstrained scale, ``sigma`` on the natural one.
+    log_evidence : float
+        Laplace's approximation to the log marginal likelihood, from this normal.
+    """
+
+    log_evidence: float
+    _normal: AnyNormal
+    _layout: Layout
+
+    @property
+    def mean(self) -> Array:
+        return self._normal.mean.copy()
+
+    @property
+    def covariance(self) -> Array:
+        return self._normal.dense("report.laplace.covariance").covariance.copy()
+
+    @property
+    def sd(self) -> Array:
+        return self._normal.sd.copy()
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self._layout.labels)
+
+    def __repr__(self) -> str:
+        return f"Laplace({self._layout.size} parameters, log_evidence={self.log_evidence:.6g})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The fields of ``Report``, where they are described.
+
+    ``_columns`` has an array for each name in MOMENTS and ERRORS, and for "verdict" and "method",
+    in the order of ``_layout``. So have the rows of ``_marginals``.
+    """
+
+    verdict: Verdict
+    advice: Advice
+    reasons: list[str]
+    tolerance: float
+    jacobian: bool
+    scale: str
+    source: str
+    laplace: Laplace | None
+    third_order: ThirdOrder | None
+    _layout: Layout
+    _columns: dict[str, Array]
+    _marginals: Marginals | None = None
+    khat: float = np.nan
+    ess: float = np.nan
+    importance_draws: int = 0
+    ellipsoid_probability: float = np.nan
+    ellipsoid_probability_mcse: float = np.nan
+    mode_shares: list[float] = field(default_factory=list)
+    log_evidence: float = np.nan
+    log_evidence_mcse: float = np.nan
+    integration_error: float = np.nan
+    _marginalized: tuple[str, ...] = ()
+
+    @property
+    def marginalized(self) -> list[str]:
+        return list(self._marginalized)
+
+    def _column(self, name: str) -> Array:
+        """Also of a report from before there were intervals, whose knots give them."""
+        if name in self._columns:
+            return self._columns[name]
+        if name not in INTERVALS or (marginals := self._marginals) is None:
+            return np.full(self._layout.size, np.nan)
+        true = marginals.true_interval() + 0 * self.ellipsoid_probability  # NaN if it is untrusted
+        return [*marginals.values[:, [LOWER, UPPER]].T, *true][INTERVALS.index(name)]
+
+    def _largest(self, error: str, suffix: str = "") -> float:
+        return float(self._columns[error + suffix][np.argmax(self._columns[error])])
+
+    @property
+    def cdf_error(self) -> float:
+        return self._largest("cdf_error")
+
+    @property
+    def cdf_error_mcse(self) -> float:
+        return self._largest("cdf_error", "_mcse")
+
+    @property
+    def coverage_error(self) -> float:
+        return self._largest("coverage_error")
+
+    @property
+    def coverage_error_mcse(self) -> float:
+        return self._largest("coverage_error", "_mcse")
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar, labelled as in ``az.summary``.
+
+        Returns
+        -------
+        DataFrame
+            ``mode`` and ``sd`` are those of the normal and ``mean`` the second-order posterior
+            mean, all carried to the natural scale by the delta method. ``four_r_star`` is the
+            scalar's own 4R*. Each error comes with its Monte Carlo standard error, and ``method``
+            says whether it was found by "importance" sampling, its "nested" form, along a "ray",
+            or from the final "draws" of ``pmn.sample``; reports of earlier releases may also say
+            "tempering". ``lower`` and ``upper`` are the normal's central 95% interval, and
+            ``true_lower`` and ``true_upper`` the posterior's, or NaN where the evidence does not
+            reach. ``integration_error`` is given for the outer scalars of a nested normal.
+        """
+        order = (*MOMENTS, *ERRORS, "verdict", "method", *INTERVALS, "integration_error")
+        return pd.DataFrame({name: self._column(name) for name in order}, self._layout.labels)
+
+
+def worst_first(results: Results) -> list[int]:
+    """The scalars in order of verdict; within one, outer parameters first, and then by error."""
+    columns, inner = results._columns, np.zeros(results._layout.size)
+    for name in set(results.marginalized) & set(results._layout.slices):
+        inner[results._layout.slices[name]] = 1
+    grades = np.select([columns["verdict"] == v for v in Verdict], range(len(Verdict)))
+    size = np.nan_to_num(np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]))
+    return np.lexsort((levels(size), inner, -grades)).tolist()

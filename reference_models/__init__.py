@@ -1,0 +1,1 @@
+"""Models whose posterior is known, for the tests and the benchmarks alike."""

@@ -1,0 +1,57 @@
+"""The quadrature of blocks, against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import gammaln, logsumexp
+
+from pymc_normality._laplace.nested.quadrature import LATTICES, Partition, Rule
+
+BLOCKS = Partition(np.array([1, 0, 2, 1, 2, 2]))  # of one, two and three effects
+SINGLE = Partition(np.zeros(1, int))
+SHAPE = 4.0
+POOR_RULES = [Rule(1, width=1.5), Rule(2, 0.5, 1.5), Rule(5, 1.5), Rule.covering(7)]
+
+
+def log_integrals(blocks, z, log_weights):
+    """Of whitened logs of gamma variables, each block's over its true value."""
+    x = np.log(SHAPE) + z / SHAPE**0.5
+    logs = SHAPE * x - np.exp(x) - gammaln(SHAPE) - np.log(SHAPE) / 2
+    return logsumexp(blocks.sums(logs) + log_weights, axis=1)
+
+
+def test_a_partition_with_its_blocks_out_of_order():
+    assert BLOCKS.sizes.tolist() == [2, 1, 3, 2, 3, 3]
+    assert BLOCKS.ranks.tolist() == [0, 0, 0, 1, 1, 2]
+    assert BLOCKS.sums(np.arange(6.0)).tolist() == [1, 3, 11]
+    assert Partition(np.array([1, 0])).sums(np.array([5.0, 7])).tolist() == [7, 5]
+
+
+@pytest.mark.parametrize(("points", "error"), [(7, 1e-2), (13, 1e-3), (61, 1e-9)])
+def test_a_single_effect_converges_quickly(points, error):
+    lattice = Rule.covering(points).shifted(SINGLE, np.linspace(0, 1, 50)[:, None])
+    assert_allclose(log_integrals(SINGLE, *lattice), 0, atol=error)
+
+
+@pytest.mark.parametrize("rule", POOR_RULES)
+def test_uniform_shifts_make_the_integral_unbiased(rule):
+    shifts = np.random.default_rng(0).random((40_000, 6))
+    found = np.exp(log_integrals(BLOCKS, *rule.shifted(BLOCKS, shifts)))
+    assert_allclose(found.mean(axis=0), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("rule", [Rule(3, 0.3), Rule(7, 1.0), Rule.covering(13)])
+def test_lattices_through_draws_make_the_reciprocal_unbiased(rule):
+    draws = np.log(np.random.default_rng(0).gamma(SHAPE, size=(40_000, 6)) / SHAPE) * SHAPE**0.5
+    z, log_weights = rule.through(BLOCKS, draws)
+    assert_allclose(z[:, 0], draws)
+    assert_allclose(np.exp(-log_integrals(BLOCKS, z, log_weights)).mean(axis=0), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("points", LATTICES[2:])
+def test_a_second_mode_within_reach_is_counted(points):
+    reach = points / 3
+    z, log_weights = Rule.covering(points, reach).shifted(SINGLE, np.linspace(0, 1, 50)[:, None])
+    found = np.sum((stats.norm.pdf(z) + stats.norm.pdf(z, reach)) * np.exp(log_weights), axis=1)
+    assert_allclose(found, 2, rtol=0.02)

@@ -1,0 +1,248 @@
+"""Draws by NUTS, against closed forms and quadrature."""
+
+import _thread
+import signal
+import threading
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.optimize import approx_fprime
+from scipy.signal import lfilter
+
+import pymc_normality as pmn
+from pymc_normality._core import sample_options
+from pymc_normality._core.normal import Normal
+from pymc_normality._nuts import affine, backends, compiled, runner, transformed_density
+from pymc_normality._nuts.diagnostics import of_draws
+from pymc_normality._nuts.lockstep import in_lockstep
+from pymc_normality._optimize.partition import Part, PeakMixture
+
+QUIET = {"random_seed": 0, "progressbar": False}
+# A thousand independent draws have a Kolmogorov distance over 0.06 once in 700 runs.
+LIMIT = 0.06
+
+
+def distance(draws, cdf):
+    return stats.kstest(np.ravel(draws), cdf).statistic
+
+
+def quadrature(logp, low, high):
+    grid = np.linspace(low, high, 20_001)
+    mass = np.cumsum(np.exp(logp(grid) - logp(grid).max()))
+    return lambda x: np.interp(x, grid, mass / mass[-1])
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_bare_funnel_is_drawn_far_into_its_neck(installed, monkeypatch):
+    if installed:
+        pytest.importorskip("nutpie")
+    else:
+        monkeypatch.setattr(sample_options, "find_spec", lambda name: None)
+    with pm.Model():
+        pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3)))
+        idata = pmn.sample(draws=400, method="nuts", **QUIET)
+    v, x = (idata["posterior"][name].values for name in "vx")
+    assert distance(v / 3, stats.norm.cdf) < LIMIT
+    assert distance(x / np.exp(v), stats.norm.cdf) < LIMIT
+    assert v.min() < -7.5
+    assert idata["posterior"].attrs["nuts_sampler"] == ("nutpie" if installed else "pymc")
+    assert idata["sample_stats"]["n_steps"].mean() < 8
+
+
+def test_two_kinks_keep_their_shares():
+    with pm.Model() as model:
+        pm.Laplace("y", pm.Normal("x", 1, 3) ** 2, 0.5, observed=9.0)
+    posterior = pmn.sample(model, 1000, method="nuts", **QUIET)["posterior"]
+    cdf = quadrature(lambda x: -((x - 1) ** 2) / 18 - 2 * np.abs(9 - x**2), -8, 8)
+    assert posterior.attrs["modes"] == 2
+    assert np.mean(posterior["x"].values < 0) == pytest.approx(cdf(0), abs=0.02)
+    assert distance(posterior["x"], cdf) < LIMIT
+
+
+def test_a_mode_of_an_angle_may_lie_across_the_cut():
+    with pm.Model() as model:
+        pm.Potential("axis", 8 * pt.cos(2 * pm.VonMises("angle", 0.5, 0.5)))
+    angle = pmn.sample(model, 500, method="nuts", **QUIET)["posterior"]["angle"]
+    cdf = quadrature(lambda x: 0.5 * np.cos(x - 0.5) + 8 * np.cos(2 * x), -np.pi, np.pi)
+    assert distance(angle, cdf) < LIMIT
+
+
+@pytest.fixture(scope="module")
+def walk():
+    """The levels of a random walk can be integrated out exactly, in the eigenvectors' basis."""
+    rng, size = np.random.default_rng(0), 30
+    y = np.cumsum(rng.normal(0, 0.3, size)) + rng.normal(0, 0.5, size)
+    with pm.Model() as model:
+        sd = pm.HalfNormal("sd")
+        level = pm.GaussianRandomWalk("level", 0, sd, init_dist=pm.Normal.dist(0, sd), shape=size)
+        pm.Normal("y", level, 0.5, observed=y)
+    values, vectors = np.linalg.eigh(np.minimum.outer(*[np.arange(1.0, size + 1)] * 2))
+
+    def logp(sd):
+        spread = np.sqrt(sd[:, None] ** 2 * values + 0.25)
+        return stats.norm.logpdf(y @ vectors, 0, spread).sum(axis=1) - sd**2 / 2
+
+    return pmn.diagnose(model, **QUIET), quadrature(logp, 0, 3)
+
+
+def test_a_random_walk_through_its_sparse_factor(walk, monkeypatch):
+    monkeypatch.setattr(affine, "DENSE", 0)
+    report, cdf = walk
+    posterior = report.sample(300, chains=4, method="nuts", **QUIET)["posterior"]
+    assert distance(posterior["sd"], cdf) < LIMIT
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "diagonal"])
+def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind, monkeypatch):
+    """By differences, for a bend at random. The graph to compile must be the same density."""
+    monkeypatch.setattr(affine, "DENSE", 0)
+    fit, rng = walk[0]._fit, np.random.default_rng(1)
+    posterior, normal, density = fit.posterior, fit.nested.normal, fit.posterior.density()
+    if kind == "diagonal":
+        frame = affine.diagonal_frame(fit, rng)
+    else:
+        frame = affine.frame_of(
+            posterior, density, normal.dense() if kind == "dense" else normal, rng
+        )
+    scaling = transformed_density.ConditionalScaling.identity(frame.outer, density.size)
+    scaling = scaling.like(scaling.flat + 0.2 * rng.standard_normal(scaling.flat.size))
+    peaks = [
+        replace(fit.nested.regular[2], normal=Normal(np.array([x]), np.eye(1))) for x in (0, 1)
+    ]
+    part = Part(PeakMixture.of(peaks, np.zeros(1, int), posterior.periodic), 1)
+    density = part.density(density)
+    at, z = (
+        transformed_density.TransformedDensity(density, frame, scaling, part),
+        rng.standard_normal(density.size),
+    )
+    [logp], [gradient] = at.logp_and_gradient(z[None])
+
+    jacobian = approx_fprime(z, lambda z: at.points(z[None])[0])
+    expected = density.logp(at.points(z[None]))[0] + np.linalg.slogdet(jacobian)[1]
+    assert logp + at.constant == pytest.approx(expected, abs=1e-4)
+    slopes = approx_fprime(z, lambda z: at.logp_and_gradient(z[None])[0][0], 1e-7)
+    assert gradient == pytest.approx(slopes, abs=1e-3, rel=1e-3)
+    graph = compiled.log_density(posterior, at, vector := pt.vector(shape=z.shape))
+    assert graph.eval({vector: z}, mode="FAST_COMPILE") == pytest.approx(logp)
+
+
+def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatch):
+    pytest.importorskip("nutpie")
+    with pm.Model():
+        pm.Gamma("rate", 2, 1)
+        fit, rng = pmn.diagnose(**QUIET)._fit, np.random.default_rng(0)
+    frame = affine.frame_of(fit.posterior, fit.density, fit.normal, rng)
+    at = transformed_density.TransformedDensity(fit.posterior.density(), frame)
+    monkeypatch.setattr(runner, "COMPILING", -np.inf)
+    chains = runner.Runner(fit.posterior, at, sample_options.SampleOptions(chains=4), rng)
+    run = chains.run(settings := backends.Settings(100, 1000, 0.8))
+    assert chains.compiled
+    assert distance(np.exp(run.points), stats.gamma(2).cdf) < LIMIT
+    other = replace(at, frame=replace(frame, mean=frame.mean + 0.01))
+    assert compiled.run_compiled(chains.compiled, other, 4, settings, 0) is None
+
+
+def test_divergences_warn_with_the_variable_and_the_cause():
+    with pm.Model() as model:
+        pm.Normal("calm")
+        pm.Potential("wall", pt.switch(pm.Normal("walled", -0.2) > 0, 0, -np.inf))
+    with pytest.warns(pmn.NormalityWarning, match=r"diverged.*wall or a jump in walled") as caught:
+        idata = pmn.sample(model, 40, method="nuts", tune=20, target_accept=0.5, **QUIET)
+    assert caught[0].filename == __file__
+    assert idata["sample_stats"]["diverging"].any()
+    assert "walled" in idata["posterior"].attrs["warning"]
+
+
+@pytest.mark.parametrize("fault", ["apart", "wider", "slow", None])
+def test_one_badly_mixed_scalar_is_found_among_many(fault):
+    values = np.random.default_rng(2).standard_normal((4, 500, 300))
+    if fault == "apart":
+        values[0, :, 123] += 1
+    elif fault == "wider":
+        values[0, :, 123] *= 3
+    elif fault == "slow":
+        values[:, :, 123] = np.repeat(values[:, ::20, 123], 20, axis=1)
+    found = " ".join(of_draws(values, [f"x[{i}]" for i in range(300)], np.zeros((4, 500), bool)))
+    assert "x[123]" in found if fault else not found
+
+
+def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
+    """The sampler is an autoregression, whose 2,000 draws have an effective size of 105."""
+
+    def slow(self, settings, title):
+        noise = self.rng.standard_normal((4, settings.draws, 1))
+        z = lfilter([0.19**0.5], [1, -0.9], noise, axis=1, zi=0.9 * self.starts[:, None])[0]
+        stats = {"diverging": np.zeros(z.shape[:2], bool), "n_steps": np.ones(z.shape[:2])}
+        return backends.NutsRun(z, stats)
+
+    monkeypatch.setattr(runner.Runner, "_on_tape", slow)
+    with pm.Model():
+        pm.Normal("x", 3, 2)
+        x = pmn.sample(draws=500, method="nuts", **QUIET)["posterior"]["x"].values
+    assert x.shape == (4, 500)
+    assert np.corrcoef(x[:, 1:].ravel(), x[:, :-1].ravel())[0, 1] < 0.7
+    assert distance(x, stats.norm(3, 2).cdf) < LIMIT
+
+
+def test_thinning_hides_no_divergence():
+    diverging = np.arange(12)[None] == 7
+    run = backends.NutsRun(np.arange(12.0).reshape(1, 12, 1), {"diverging": diverging}).thinned(4)
+    assert run.points.ravel().tolist() == [0, 3, 6, 9]
+    assert run.stats["diverging"].tolist() == [[False, False, True, False]]
+
+
+def test_a_seed_fixes_the_draws_whatever_the_threads_do():
+    with pm.Model():
+        pm.Gamma("rate", 2, 1, shape=2)
+        report = pmn.diagnose(**QUIET)
+    with warnings.catch_warnings(action="ignore", category=pmn.NormalityWarning):
+        first, second = (
+            report.sample(10, chains=3, method="nuts", tune=10, **QUIET)["posterior"]["rate"]
+            for _ in range(2)
+        )
+    assert first.equals(second)
+    assert len(np.unique(first[:, -1, 0])) == 3
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("sampler", sample_options.SAMPLERS)
+def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl_c):
+    pytest.importorskip(sampler)
+    with pm.Model() as model:
+        pm.Gamma("rate", 2, 1, shape=2)
+    chain, calls = backends.CHAINS[sampler], iter(range(10**9))
+
+    def interrupted(gradient, *args):
+        def counted(z):
+            if next(calls) == 30:
+                _thread.interrupt_main()
+            return gradient(z)
+
+        return chain(counted, *args)
+
+    monkeypatch.setitem(backends.CHAINS, sampler, interrupted)
+    before = threading.active_count(), dict(model.named_vars), dict(model.rvs_to_transforms)
+    with pytest.raises(KeyboardInterrupt):
+        pmn.sample(model, 10_000, method="nuts", nuts_sampler=sampler, **QUIET)
+    assert before == (threading.active_count(), model.named_vars, model.rvs_to_transforms)
+    assert pm.Model.get_context(error_if_none=False) is None
+
+
+def test_an_error_in_the_density_reaches_the_caller_as_it_is():
+    def evaluate(points):
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        in_lockstep(evaluate, np.zeros((3, 2)), lambda i, gradient: gradient(np.ones(2)))
