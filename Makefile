@@ -4,13 +4,16 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: demo test test-oldest lint docs refresh develop
+.PHONY: demo test test-quick test-oldest lint docs refresh develop
 
 demo: $(VENV)/.package
 	$(VENV)/bin/python examples/leukaemia.py
 
 test: develop
 	$(VENV)/bin/python -m pytest -q $(PYTEST_ARGS)
+
+test-quick: develop
+	$(VENV)/bin/python -m pytest -q -m 'not slow' $(PYTEST_ARGS)
 
 # The tests with every dependency at its lower bound. It needs Python 3.11.
 test-oldest: .venv-oldest/.tools

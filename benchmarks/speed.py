@@ -1,6 +1,6 @@
 """Race ``diagnose`` against NUTS.
 
-    python -m benchmarks.speed corpus|hierarchies|dear|long [POSTERIORDB_DATA] [--only CASE ...]
+    python -m benchmarks.speed corpus|hierarchies|expensive|long [POSTERIORDB_DATA] [--only CASE ...]
                                [--limit SECONDS] [--repeat] [--warm] [--laplace]
 
 Each contender gets a new process with empty compile caches for each model. "First" is its first
@@ -36,7 +36,7 @@ MODULES = {
 SUITES = {
     "corpus": "corpus",
     "hierarchies": "hierarchies.models",
-    "dear": "dear_models",
+    "expensive": "expensive_models",
     "long": "long_tables",
 }
 DRAWS = {"long": 4000}

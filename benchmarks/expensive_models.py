@@ -1,4 +1,4 @@
-"""Small models whose gradient is dear. All data are simulated.
+"""Small models whose gradient is expensive. All data are simulated.
 
 Where a docstring has figures, they are the right answer.
 """
