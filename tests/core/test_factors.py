@@ -8,7 +8,7 @@ import qdldl
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from pymc_normality._core.factors import elimination
+from pymc_normality._core.factors import elimination, level
 from pymc_normality._core.factors.elimination import Elimination
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._model.structure.running_totals import differencing
@@ -27,22 +27,27 @@ PATTERNS = {
 
 
 def matrices(name, count):
+    """Diagonally dominant matrices of a pattern, and its lower triangle's rows and columns."""
     links = np.tril(PATTERNS[name] + PATTERNS[name].T, -1) > 0
     lower = RNG.uniform(-1, 1, (count, *links.shape)) * links
     full = lower + lower.mT
     full += np.eye(len(links)) * (0.5 + np.abs(full).sum(axis=1, keepdims=True))
-    return full, *(np.r_[np.arange(len(links)), x] for x in np.nonzero(links))
+    rows, columns = np.nonzero(links)
+    diagonal = np.arange(len(links))
+    return full, np.r_[diagonal, rows], np.r_[diagonal, columns]
 
 
 @pytest.mark.parametrize("long", [1, elimination.LONG])
 @pytest.mark.parametrize("dense_core", [True, False])
 @pytest.mark.parametrize("name", PATTERNS)
-def test_a_batch_of_factors(monkeypatch, name, dense_core, long):
+def test_a_batch_of_factors_agrees_with_dense_inverses(monkeypatch, name, dense_core, long):
     monkeypatch.setattr(elimination, "LONG", long)
+    monkeypatch.setattr(level, "LONG", long)
     full, rows, columns = matrices(name, 3)
     plan = elimination.Elimination(rows, columns, np.zeros(full.shape[1], bool))
     plan.dense_core = dense_core
-    factors, identity = plan.factor(full[:, rows, columns]), np.tile(np.eye(plan.size), (3, 1, 1))
+    factors = plan.factor(full[:, rows, columns])
+    identity = np.tile(np.eye(plan.size), (3, 1, 1))
     assert factors.positive.all()
     assert_allclose(factors.log_det, np.linalg.slogdet(full)[1])
     roots = factors.unwhiten(identity)
@@ -61,7 +66,7 @@ def test_an_indefinite_matrix_is_flagged_alone(name):
 
 @pytest.mark.parametrize("dense_core", [True, False])
 @pytest.mark.parametrize("held", [True, False])
-def test_every_form_takes_the_absolute_value_of_a_negative_pivot(held, dense_core):
+def test_every_kind_of_factor_takes_the_absolute_value_of_a_negative_pivot(held, dense_core):
     full, rows, columns = matrices("grid", 1)
     full[0, -1] = full[0, :, -1] = 0
     full[0, -1, -1] = -3
@@ -94,10 +99,12 @@ def test_a_sparse_core_is_analysed_once_for_each_factor_in_use(monkeypatch):
 
 
 @pytest.mark.parametrize("name", PATTERNS)
-def test_a_sparse_normal(name):
+def test_a_sparse_normal_agrees_with_its_dense_covariance(name):
     precision = matrices(name, 1)[0][0]
-    size, factor = len(precision), np.array([[2.0, 0], [1, 0.5]])
-    slope, basis = RNG.normal(size=(size, 2)), differencing((size,), 0 if name == "chain" else None)
+    size = len(precision)
+    factor = np.array([[2.0, 0], [1, 0.5]])
+    slope = RNG.normal(size=(size, 2))
+    basis = differencing((size,), 0 if name == "chain" else None)
     lower = sparse.csr_array(np.tril(precision))
     normal = SparseNormal(RNG.normal(size=size + 2), np.arange(2), factor, slope, lower, basis)
     carried = np.vstack([np.eye(2), slope]) @ factor

@@ -1,7 +1,8 @@
 """The Cholesky factor of one matrix: by LAPACK if it is dense, and by QDLDL if it is sparse.
 
-Each is a member of a ``Factor``, and has its methods and its repair without the axis of the batch:
-with the matrix written R R', ``whiten`` applies R⁻¹ and ``unwhiten`` R'⁻¹ to ``(rows, size)``.
+Each is like one member of a ``Factor``, with the same repair but without the axis of the batch.
+With the matrix written R R', ``whiten`` applies R⁻¹ and ``unwhiten`` applies R'⁻¹ to each row of an
+array of shape ``(rows, size)``.
 """
 
 import weakref
@@ -17,28 +18,38 @@ from pymc_normality._core.factors.dense import equilibrated, made_definite
 
 
 class DenseCholesky:
-    """Of a lower triangle, given as its entries and their places by column.
+    """The factor of a symmetric matrix, computed as a dense one.
+
+    Parameters
+    ----------
+    entries : array of shape (entries,)
+        Those of the lower triangle that are not zero.
+    places : integer array of shape (entries,)
+        Their positions in the matrix when it is raveled by column.
+    size : int
 
     Attributes
     ----------
-    root : array of shape (order, order)
+    root : array of shape (size, size)
+        R, which is lower triangular.
     positive : bool
         Whether the matrix needed no repair.
     log_det : float
         NaN if there is no factor.
     """
 
-    def __init__(self, entries: Array, places: Array, order: int) -> None:
+    def __init__(self, entries: Array, places: Array, size: int) -> None:
         def lower() -> Array:
-            columns = np.zeros(order**2)
+            columns = np.zeros(size**2)
             columns[places] = entries
-            return columns.reshape(order, order).T
+            return columns.reshape(size, size).T
 
         self.root, failed = lapack.dpotrf(lower(), lower=True, clean=False, overwrite_a=True)
         self.positive = not failed
         if failed and np.isfinite(entries).all():
             scaled, units = equilibrated((lower() + np.tril(lower(), -1).T)[None])
-            self.root, failed = lapack.dpotrf(made_definite(scaled)[0][0], lower=True)
+            definite, _ = made_definite(scaled)
+            self.root, failed = lapack.dpotrf(definite[0], lower=True)
             self.root /= units.T
         self.log_det = np.nan if failed else 2 * np.log(self.root.diagonal()).sum()
 
@@ -50,16 +61,25 @@ class DenseCholesky:
 
 
 class SparseCholesky:
-    """The same for a sparse lower triangle that holds its whole diagonal.
+    """The factor of a sparse symmetric matrix.
 
-    QDLDL writes the matrix as P (I + L) D (I + L)' P', so R is P (I + L) |D|^½.
+    QDLDL writes the matrix as P (I + L) D (I + L)' P', with a permutation P, a strictly lower
+    triangular L and a diagonal D of pivots. So R is P (I + L) |D|^½.
 
     Parameters
     ----------
-    lower : sparse matrix
+    lower : sparse matrix of shape (size, size)
+        The lower triangle, with its whole diagonal stored.
     spare : list of QDLDL's solvers, optional
         Shared by the factors of one pattern, whose ordering and elimination tree are then not
         found again. A solver holds one factor, so it is taken from the list while that is in use.
+
+    Attributes
+    ----------
+    positive : bool
+        Whether all pivots are positive.
+    log_det : float
+        NaN if there is no factor.
     """
 
     def __init__(self, lower: sparse.csr_array, spare: list[qdldl.Solver] | None = None) -> None:
@@ -76,7 +96,7 @@ class SparseCholesky:
             except RuntimeError:  # a zero pivot, which an update leaves to be seen in D
                 return
         weakref.finalize(self, spare.append, self._solver)
-        self._unit, self._pivots, self._order = self._solver.factors()
+        self._strict_lower, self._pivots, self._order = self._solver.factors()
         if self._pivots.all() and np.isfinite(self._pivots).all():
             self.log_det = float(np.log(np.abs(self._pivots)).sum())
             self.positive = bool((self._pivots > 0).all())
@@ -84,11 +104,12 @@ class SparseCholesky:
     @cached_property
     def root(self) -> sparse.csr_array:
         """R, of shape ``(size, size)``."""
-        unit = self._unit + sparse.identity(self._pivots.size)
-        return sparse.csr_array(unit.multiply(np.abs(self._pivots) ** 0.5))[self._back]
+        unit_lower = self._strict_lower + sparse.identity(self._pivots.size)
+        permuted = sparse.csr_array(unit_lower.multiply(np.abs(self._pivots) ** 0.5))
+        return permuted[self._inverse_order]
 
     @cached_property
-    def _back(self) -> Array:
+    def _inverse_order(self) -> Array:
         return np.argsort(self._order)
 
     @cached_property
@@ -97,57 +118,72 @@ class SparseCholesky:
         return self._pivots / np.sqrt(np.abs(self._pivots))
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
-        return self._unit.T
+    def _strict_upper(self) -> sparse.csr_array:
+        return self._strict_lower.T
 
     def _solve(self, rows: Array) -> Array:
+        """Return the inverse of the whole matrix applied to each row."""
         return np.reshape([self._solver.solve(np.ascontiguousarray(x)) for x in rows], rows.shape)
 
     def whiten(self, rows: Array) -> Array:
         if np.isnan(self.log_det):
             return rows * np.nan
         solved = self._solve(rows).take(self._order, 1)
-        return (solved + (self._transposed @ solved.T).T) * self._signed_roots
+        return (solved + (self._strict_upper @ solved.T).T) * self._signed_roots
 
     def unwhiten(self, rows: Array) -> Array:
         if np.isnan(self.log_det):
             return rows * np.nan
         scaled = rows * self._signed_roots
-        return self._solve((scaled + (self._unit @ scaled.T).T).take(self._back, 1))
+        permuted = scaled + (self._strict_lower @ scaled.T).T
+        return self._solve(permuted.take(self._inverse_order, 1))
 
     def selected_inverse(self) -> sparse.csr_array:
-        """The inverse on the pattern of the factor, by Takahashi's recursion down its tree."""
-        unit = sparse.csc_array(self._unit)
-        unit.sort_indices()
-        starts = unit.indptr
-        below = unit.indices
-        size = self._pivots.size
+        """Return the entries of the inverse on the pattern of the factor, ``(size, size)``.
+
+        This is Takahashi's recursion, from the roots of the elimination tree down to its leaves.
+        """
+        factor = sparse.csc_array(self._strict_lower)
+        factor.sort_indices()
         diagonal = 1 / self._pivots
-        entries = np.empty(unit.nnz)
-        children: list[list[int]] = [[] for _ in range(size)]
-        inner = np.flatnonzero(np.diff(starts))
-        for column, parent in zip(inner.tolist(), below[starts[inner]].tolist(), strict=True):
-            children[parent].append(column)
-        # A column's rows are among its parent's, so the inverse on those is all that it needs.
-        roots = np.flatnonzero(np.diff(starts) == 0)
+        entries = np.empty(factor.nnz)
+        roots, children = _elimination_tree(factor)
+        # A column's rows are among its parent and the parent's rows. So all that it needs is the
+        # dense block of the inverse on those, which is handed down with it.
         pending = [
             (child, np.array([j]), diagonal[[j]][None]) for j in roots for child in children[j]
         ]
         while pending:
-            j, rows, front = pending.pop()
-            own = slice(starts[j], starts[j + 1])
-            if below[own].size < rows.size:
-                at = rows.searchsorted(below[own])
-                front = front[np.ix_(at, at)]
-            entries[own] = -front @ unit.data[own]
-            diagonal[j] -= entries[own] @ unit.data[own]
+            j, block_rows, block = pending.pop()
+            column = slice(factor.indptr[j], factor.indptr[j + 1])
+            rows = factor.indices[column]
+            if rows.size < block_rows.size:
+                needed = block_rows.searchsorted(rows)
+                block = block[np.ix_(needed, needed)]
+            entries[column] = -block @ factor.data[column]
+            diagonal[j] -= entries[column] @ factor.data[column]
             if children[j]:
-                grown = np.empty((len(front) + 1, len(front) + 1))
+                grown = np.empty((len(block) + 1, len(block) + 1))
                 grown[0, 0] = diagonal[j]
-                grown[1:, 1:] = front
-                grown[0, 1:] = grown[1:, 0] = entries[own]
-                rows = np.append(j, below[own])
-                pending += [(child, rows, grown) for child in children[j]]
-        lower = sparse.csc_array((entries, below, starts), shape=unit.shape)
+                grown[1:, 1:] = block
+                grown[0, 1:] = entries[column]
+                grown[1:, 0] = entries[column]
+                grown_rows = np.append(j, rows)
+                pending += [(child, grown_rows, grown) for child in children[j]]
+        lower = sparse.csc_array((entries, factor.indices, factor.indptr), shape=factor.shape)
         inverse = sparse.csr_array(lower + lower.T + sparse.diags_array(diagonal))
-        return inverse[self._back][:, self._back]
+        return inverse[self._inverse_order][:, self._inverse_order]
+
+
+def _elimination_tree(factor: sparse.csc_array) -> tuple[Array, list[list[int]]]:
+    """Return the roots of a strictly lower factor's elimination tree, and each column's children.
+
+    A column's parent is the first row in which it has an entry, so the indices must be sorted.
+    """
+    counts = np.diff(factor.indptr)
+    columns = np.flatnonzero(counts)
+    parents = factor.indices[factor.indptr[columns]]
+    children: list[list[int]] = [[] for _ in range(counts.size)]
+    for column, parent in zip(columns.tolist(), parents.tolist(), strict=True):
+        children[parent].append(column)
+    return np.flatnonzero(counts == 0), children

@@ -1,12 +1,4 @@
-"""Factors of a batch of negative Hessians: the protocol, and its dense form.
-
-With a matrix written H = R R', ``whiten`` applies R⁻¹ and ``unwhiten`` applies R'⁻¹. So
-``unwhiten(whiten(gradient))`` is Newton's step, and ``unwhiten`` takes standard normal rows to the
-normal with precision H. The sparse form is in ``_hierarchy/elimination``.
-
-Every form repairs an indefinite matrix by the absolute values of its pivots. A dense block is one
-pivot, whose absolute value is that of its eigenvalues.
-"""
+"""Factors of a batch of dense negative Hessians. ``protocol`` has the notation, H = R R'."""
 
 from dataclasses import dataclass, fields
 
@@ -21,12 +13,15 @@ LEAST_EIGENVALUE = 1e-8
 
 
 def _are_many(matrices: Array) -> bool:
-    """Whether a loop over a batch's columns is shorter than one over its matrices."""
+    """Return whether a loop over a batch's columns is shorter than one over its matrices."""
     return len(matrices) > matrices.shape[1]
 
 
 def _covariance_factors(precisions: Array) -> Array:
-    """The lower Cholesky factor of each inverse in a batch; not finite if there is none."""
+    """Return the lower Cholesky factor of the inverse of each matrix ``(batch, size, size)``.
+
+    It is not finite for a matrix that is not positive definite.
+    """
     roots = np.zeros(precisions.shape)
     if not _are_many(precisions):
         for i, precision in enumerate(precisions):
@@ -35,7 +30,7 @@ def _covariance_factors(precisions: Array) -> Array:
             except np.linalg.LinAlgError:
                 roots[i] = np.nan
         return roots
-    # Gram and Schmidt's process on the axes, from the last, with the precision as inner product.
+    # The Gram-Schmidt process on the axes, from the last, with the precision as inner product.
     with np.errstate(all="ignore"):
         for j in reversed(range(precisions.shape[1])):
             later = roots[:, :, j + 1 :]
@@ -48,17 +43,27 @@ def _covariance_factors(precisions: Array) -> Array:
 
 
 def equilibrated(matrices: Array) -> tuple[Array, Array]:
-    """Symmetric matrices ``(batch, size, size)`` scaled to a diagonal of ±1, and the scales."""
+    """Scale the rows and columns of symmetric matrices so that their diagonals are ±1.
+
+    A diagonal entry that is nearly zero stays smaller.
+
+    Returns
+    -------
+    scaled : array of shape (batch, size, size)
+    units : array of shape (batch, size)
+        What each row and column was multiplied by.
+    """
     diagonals = np.abs(matrices.diagonal(axis1=1, axis2=2))
     units = np.maximum(diagonals, LEAST_EIGENVALUE) ** -0.5
     return matrices * units[:, None] * units[:, :, None], units
 
 
 def made_definite(matrices: Array) -> tuple[Array, Array]:
-    """Equilibrated matrices ``(batch, size, size)`` with the absolute values of their eigenvalues.
+    """Replace the eigenvalues of equilibrated matrices by their absolute values.
 
-    Those are also raised to ``LEAST_EIGENVALUE``. This is the one repair of a dense Hessian. It
-    only steers a search: no repaired matrix is reported.
+    Those are also raised to ``LEAST_EIGENVALUE`` times the largest, or to one if all are nearly
+    zero. This is the one repair of a dense Hessian. It only steers a search: no repaired matrix is
+    reported.
 
     Returns
     -------
@@ -69,24 +74,27 @@ def made_definite(matrices: Array) -> tuple[Array, Array]:
     if _are_many(matrices):
         values, vectors = np.linalg.eigh(matrices)
     else:
-        values, vectors = map(np.array, zip(*map(spectrum, matrices), strict=True))
+        spectra = [spectrum(matrix) for matrix in matrices]
+        values = np.array([eigenvalues for eigenvalues, _ in spectra])
+        vectors = np.array([eigenvectors for _, eigenvectors in spectra])
     largest = np.abs(values).max(axis=1, keepdims=True)
     floor = np.where(largest > LEAST_EIGENVALUE**0.25, LEAST_EIGENVALUE * largest, 1.0)
-    sizes = np.maximum(np.abs(values), floor)
+    repaired = np.maximum(np.abs(values), floor)
     is_saddle = values[:, :1] < -LEAST_EIGENVALUE * largest
-    upward = np.where(is_saddle, vectors[:, :, 0] / np.sqrt(sizes[:, :1]), 0.0)
-    return (vectors * sizes[:, None]) @ vectors.mT, upward
+    upward = np.where(is_saddle, vectors[:, :, 0] / np.sqrt(repaired[:, :1]), 0.0)
+    return (vectors * repaired[:, None]) @ vectors.mT, upward
 
 
 @dataclass(frozen=True, eq=False)
 class DenseFactor:
-    """A ``Factor`` that is held as R'⁻¹, the lower triangular root of the covariance.
+    """A ``Factor`` that is stored as R'⁻¹, the lower Cholesky factor of the covariance.
 
     Attributes
     ----------
     roots : array of shape (batch, size, size)
-        NaN for a Hessian that could not be measured.
+        NaN for a Hessian that is not finite.
     positive, settled : boolean arrays of shape (batch,)
+        As in ``Factor``.
     upward : array of shape (batch, size)
         A direction in which the log density curves upwards, or zero.
     """
@@ -98,27 +106,32 @@ class DenseFactor:
 
     @classmethod
     def guessed(cls, roots: Array) -> "DenseFactor":
-        """Units in which to take the first differences."""
+        """Return factors that only give axes for differences, and are not positive or settled."""
         unknown = np.zeros(len(roots), bool)
         return cls(roots, unknown, unknown.copy(), np.zeros(roots.shape[:2]))
 
     @classmethod
     def of(cls, hessians: Array) -> "DenseFactor":
-        """The factors of symmetric matrices of shape ``(batch, size, size)``."""
+        """Factorise symmetric negative Hessians of shape ``(batch, size, size)``."""
         scaled, units = equilibrated(hessians)
         roots = _covariance_factors(scaled)
         finite = np.isfinite(hessians).all(axis=(1, 2))
         positive = finite & (np.abs(roots).max(axis=(1, 2)) < LEAST_EIGENVALUE**-0.5)
         upward = np.zeros(units.shape)
-        if (faulty := finite & ~positive).any():
-            definite, directions = made_definite(scaled[faulty])
-            roots[faulty] = _covariance_factors(definite)
-            upward[faulty] = units[faulty] * directions
+        indefinite = finite & ~positive
+        if indefinite.any():
+            definite, directions = made_definite(scaled[indefinite])
+            roots[indefinite] = _covariance_factors(definite)
+            upward[indefinite] = units[indefinite] * directions
         roots[~finite] = np.nan
         return cls(units[:, :, None] * roots, positive, np.ones(len(roots), bool), upward)
 
     def updated(self, whitened: Array, settled: Array) -> "DenseFactor":
-        """The factors of Hessians that were measured in these factors' whitened coordinates."""
+        """Factorise negative Hessians that were measured in these factors' whitened coordinates.
+
+        ``whitened`` has the shape ``(batch, size, size)``, and ``settled`` the shape ``(batch,)``.
+        The new factors are in the original coordinates.
+        """
         new = DenseFactor.of(whitened)
         if _are_many(whitened):
             new.roots[:] = self.roots @ new.roots
@@ -140,8 +153,8 @@ class DenseFactor:
         return z @ self.roots.mT
 
     def take(self, chosen: Array) -> "DenseFactor":
-        return DenseFactor(*(getattr(self, x.name)[chosen] for x in fields(self)))
+        return DenseFactor(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def put(self, chosen: Array, other: "DenseFactor") -> None:
-        for x in fields(self):
-            getattr(self, x.name)[chosen] = getattr(other, x.name)
+        for field in fields(self):
+            getattr(self, field.name)[chosen] = getattr(other, field.name)

@@ -4,6 +4,8 @@ Importance sampling needs a factor for each of thousands of draws, and a library
 would cost more than the model. So effects that do not touch one another are eliminated together,
 level by level, for the whole batch. That is all there is to groups, nested groups and chains.
 What remains, the *core*, goes to LAPACK or QDLDL.
+
+``level`` defines nodes, edges and keys, and ``protocol`` has the notation, H = R R'.
 """
 
 from dataclasses import dataclass
@@ -15,193 +17,202 @@ from scipy import sparse
 from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.factors.cholesky import DenseCholesky, SparseCholesky
-from pymc_normality._core.sparse import LONG, summed, summing
+from pymc_normality._core.factors.level import Level, independent_set
+from pymc_normality._core.sparse import LONG, summed
 
 LEAST_SHARE = 0.05  # a level must take this much of what is left, which bounds their number
 SMALL_CLIQUE = 6  # so few effects are cheaper one by one in the batch than by LAPACK
 CANCELLED = 1e-11  # a pivot that is this share of its diagonal entry is mostly rounding
 MAX_PAIRS = 2**24  # products in one level, each of which keeps three indices
-BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one indexed product
 DENSE_FACTOR = 60  # a dense factor takes the cube of its order over this, in array elements
 MAX_DENSE_CORE = 600  # beyond this QDLDL takes over, unless a tenth of the entries are filled
 
 
-def _independent(a: Array, b: Array, size: int, allowed: Array) -> Array:
-    """Nodes of low degree no two of which share one of the edges from a to b (Luby 1986)."""
-    degree = np.bincount(a, minlength=size)
-    rank = degree + np.random.default_rng(0).random(size)  # a fixed order, not a draw
-    chosen = np.zeros(size, bool)
-    left = allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
-    while left.any():
-        both = left[a] & left[b]
-        new = left.copy()
-        new[a[both & (rank[b] < rank[a])]] = False
-        chosen |= new
-        left &= ~new
-        left[a[new[b]]] = False
-    return chosen
+def _next_level(keys: Array, slots: Array, remaining: Array, held: Array) -> Level | None:
+    """Return the next level, or None if the remaining nodes are better left to the core.
 
-
-class _Level:
-    """Pivots, and the edges from each (its ``owner``) to the nodes that remain."""
-
-    def __init__(self, pivots: Array, a: Array, b: Array, entries: Array) -> None:
-        order = np.lexsort((b, a))
-        self.pivots = pivots
-        self.others = b[order]
-        self.entries = entries[order]
-        self.owner = pivots.searchsorted(a[order])
-        self.reached, self.place = np.unique(self.others, return_inverse=True)
-        self.to_reached = summing(self.place, self.reached.size)
-        self.to_pivots = summing(self.owner, pivots.size)
-        self.earlier = np.arange(a.size) - self.owner.searchsorted(self.owner)
-        pairs = int(np.sum(self.earlier + 1))
-        width = self.reached.size
-        self.dense = width**2 < pairs > pivots.size * width**2 / BLAS_GAIN
-        self.work = pivots.size * width**2 / BLAS_GAIN if self.dense else pairs
-
-    def fill(self, size: int) -> Array:
-        """The keys of the entries that this level changes."""
-        if self.dense:
-            self.first, self.second = np.tril_indices(self.reached.size)
-            return self.reached[self.first] * size + self.reached[self.second]
-        counts = self.earlier + 1
-        self.first = np.repeat(np.arange(counts.size), counts)
-        self.second = self.first - (
-            np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-        )
-        keys = self.others[self.first] * size + self.others[self.second]
-        keys, target = np.unique(keys, return_inverse=True)
-        order = np.argsort(target, kind="stable")
-        self.first = self.first[order]
-        self.second = self.second[order].astype(np.int32)
-        self.to_keys = summing(target[order], keys.size)
-        return keys
-
-    def matrix(self, column: Array) -> Array:
-        if self.others.size < self.pivots.size * self.reached.size:
-            full = np.zeros((len(column), self.pivots.size, self.reached.size))
-            full[:, self.owner, self.place] = column
-            return full
-        return column.reshape(len(column), self.pivots.size, -1)
-
-    def products(self, column: Array) -> Array:
-        if self.dense:
-            full = self.matrix(column)
-            return (full.mT @ full)[:, self.first, self.second]
-        if self.first.size < LONG:
-            return summed(self.to_keys, column.take(self.first, 1) * column.take(self.second, 1))
-        # One factor of each product is the matrix, and the other the vector that it multiplies.
-        pattern = (self.second, self.to_keys.indptr)
-        shape = (self.to_keys.shape[0], self.others.size)
-        found = [sparse.csr_array((x.take(self.first), *pattern), shape) @ x for x in column]
-        return np.reshape(found, (len(column), shape[0]))
+    Parameters
+    ----------
+    keys, slots : integer arrays of shape (entries,)
+        The entries of the remaining lower triangle, and where their values are stored.
+    remaining, held : boolean arrays of shape (size,)
+        The nodes that no level has taken, and those that none may take.
+    """
+    size = held.size
+    rows, columns = np.divmod(keys, size)
+    is_edge = rows != columns
+    sources = np.r_[rows[is_edge], columns[is_edge]]
+    targets = np.r_[columns[is_edge], rows[is_edge]]
+    edge_slots = np.tile(slots[is_edge], 2)
+    chosen = independent_set(sources, targets, size, remaining & ~held)
+    count = remaining.sum()
+    if chosen.sum() < max(LEAST_SHARE * count, 2) and count > SMALL_CLIQUE:
+        return None
+    outgoing = chosen[sources]
+    pivots = np.flatnonzero(chosen)
+    level = Level(pivots, sources[outgoing], targets[outgoing], edge_slots[outgoing])
+    if level.work > MAX_PAIRS and not level.dense:
+        return None
+    return level
 
 
 class Elimination:
-    """The order of work for a pattern: the lower triangle, whose first entries are the diagonal.
+    """The symbolic factorisation of a sparse pattern: the order of work for any matrix with it.
+
+    Parameters
+    ----------
+    rows, columns : integer arrays of shape (entries,)
+        The pattern's lower triangle. The first ``size`` entries are the diagonal, in order.
+    held : boolean array of shape (size,)
+        The nodes that must be left to the core.
 
     Attributes
     ----------
-    core : array
-        The nodes that no level took, which include all that are ``held``.
+    size : int
+        The order of the matrices.
+    entries : int
+        The values that are stored for one factor: those of the pattern, and then the fill-in.
+    levels : list of (Level, integer array)
+        Each level, with the positions among those values that its update changes.
+    core : integer array
+        The nodes that no level took.
+    dense_core : bool
+        Whether they go to LAPACK, and not to QDLDL.
     work : float
         Roughly the array elements touched for one factor.
     """
 
     def __init__(self, rows: Array, columns: Array, held: Array) -> None:
-        self.size = size = held.size
-        keys = rows.astype(np.int64) * size + columns
+        self.size = held.size
         self.entries = rows.size
-        ids = np.arange(keys.size)
-        left = np.ones(size, bool)
-        self.levels: list[tuple[_Level, Array]] = []
-        while (left & ~held).any():
+        self.levels: list[tuple[Level, Array]] = []
+        keys = rows.astype(np.int64) * self.size + columns
+        slots = np.arange(keys.size)
+        remaining = np.ones(self.size, bool)
+        while (remaining & ~held).any():
             check_clock()
-            r, c = np.divmod(keys, size)
-            off = r != c
-            a = np.r_[r[off], c[off]]
-            b = np.r_[c[off], r[off]]
-            at = np.tile(ids[off], 2)
-            chosen = _independent(a, b, size, left & ~held)
-            count = left.sum()
-            few = chosen.sum() < max(LEAST_SHARE * count, 2) and count > SMALL_CLIQUE
-            own = chosen[a]
-            level = _Level(np.flatnonzero(chosen), a[own], b[own], at[own])
-            if few or (level.work > MAX_PAIRS and not level.dense):
+            level = _next_level(keys, slots, remaining, held)
+            if level is None:
                 break
-            kept = ~(chosen[r] | chosen[c])
-            changed = level.fill(size)
-            new = np.setdiff1d(changed, keys[kept], assume_unique=True)
-            keys = np.r_[keys[kept], new]
-            ids = np.r_[ids[kept], self.entries + np.arange(new.size)]
-            order = np.argsort(keys)
-            self.levels.append((level, ids[order[keys.searchsorted(changed, sorter=order)]]))
-            self.entries = self.entries + new.size
-            left = left & ~chosen
-        order = np.argsort(keys % size * size + keys // size)  # by column, as LAPACK holds them
-        keys = keys[order]
-        self.core = np.flatnonzero(left)
-        self.core_entries = ids[order]
-        self.core_places = tuple(self.core.searchsorted(x) for x in np.divmod(keys, size))
-        width = self.core.size
-        self._raveled = np.asarray(self.core_places[1] * width + self.core_places[0])
+            remaining[level.pivots] = False
+            keys, slots = self._add_level(level, keys, slots, remaining)
+
+        self.core = np.flatnonzero(remaining)
+        self._plan_core(keys, slots)
         self._spare_solvers: list[qdldl.Solver] = []
-        self.dense_core = width <= MAX_DENSE_CORE or 20 * keys.size > width**2
-        self.work = sum(4 * x.work + 6 * x.others.size for x, _ in self.levels) + 20 * size
-        if width:
-            self.work += 3e4 + (
-                width**3 / DENSE_FACTOR + 5 * width**2 if self.dense_core else 3e3 * keys.size
-            )
+        self.dense_core = self.core.size <= MAX_DENSE_CORE or 20 * keys.size > self.core.size**2
+        self.work = self._estimated_work()
+
+    def _add_level(
+        self, level: Level, keys: Array, slots: Array, remaining: Array
+    ) -> tuple[Array, Array]:
+        """Append a level, and return the keys and slots of the matrix that it leaves."""
+        rows, columns = np.divmod(keys, self.size)
+        kept = remaining[rows] & remaining[columns]
+        changed = level.plan_update(self.size)
+        fill_in = np.setdiff1d(changed, keys[kept], assume_unique=True)
+        keys = np.r_[keys[kept], fill_in]
+        slots = np.r_[slots[kept], self.entries + np.arange(fill_in.size)]
+        self.entries += fill_in.size
+        order = np.argsort(keys)
+        self.levels.append((level, slots[order[keys.searchsorted(changed, sorter=order)]]))
+        return keys, slots
+
+    def _plan_core(self, keys: Array, slots: Array) -> None:
+        """Note where the core's entries are stored, and where they lie in the core's matrix."""
+        rows, columns = np.divmod(keys, self.size)
+        order = np.argsort(columns * self.size + rows)  # by column, as LAPACK holds them
+        self._core_slots = slots[order]
+        self._core_rows = self.core.searchsorted(rows[order])
+        self._core_columns = self.core.searchsorted(columns[order])
+        self._core_raveled = np.asarray(self._core_columns * self.core.size + self._core_rows)
+
+    def _estimated_work(self) -> float:
+        work = sum(4 * level.work + 6 * level.others.size for level, _ in self.levels)
+        work += 20 * self.size
+        width = self.core.size
+        if not width:
+            return work
+        if self.dense_core:
+            core_work = width**3 / DENSE_FACTOR + 5 * width**2
+        else:
+            core_work = 3e3 * self._core_slots.size
+        library_call = 3e4
+        return work + (library_call + core_work)
 
     @property
     def is_diagonal(self) -> bool:
         """Whether no effect touches another, as in one level of groups."""
         return self.entries == self.size and not self.core.size
 
-    def _core_factor(self, entries: Array) -> DenseCholesky | SparseCholesky:
-        if self.dense_core:
-            return DenseCholesky(entries, self._raveled, self.core.size)
-        lower = sparse.csr_array((entries, self.core_places), (self.core.size,) * 2)
-        return SparseCholesky(lower, self._spare_solvers)
-
     def factor(self, entries: Array) -> "Factors":
-        """The factors of matrices given as ``(batch, entries)``, with absolute pivots."""
+        """Factorise matrices of this pattern, given as an array of shape ``(batch, entries)``.
+
+        A negative pivot is replaced by its absolute value.
+        """
         if self.is_diagonal:
-            sizes = np.abs(entries)
-            cores = np.empty(len(entries), object)
-            log_det = np.log(sizes).sum(axis=1)
-            positive = (entries > 0).all(axis=1) & np.isfinite(log_det)
-            return Factors(self, entries.copy(), 1 / np.sqrt(sizes), cores, log_det, positive)
-        values = np.zeros((len(entries), self.entries))
+            return self._diagonal_factors(entries)
+        batch = len(entries)
+        values = np.zeros((batch, self.entries))
         values[:, : entries.shape[1]] = entries
-        scales = np.ones((len(values), self.size))
-        positive = np.ones(len(values), bool)
+        scales = np.ones((batch, self.size))
+        positive = np.ones(batch, bool)
         for level, changed in self.levels:
             pivots = values.take(level.pivots, 1)
-            positive &= (pivots > CANCELLED * entries.take(level.pivots, 1)).all(axis=1) & (
-                pivots > 0
-            ).all(axis=1)
-            scales[:, level.pivots] = scale = 1 / np.sqrt(np.abs(pivots))
-            if changed.size:
-                column = values.take(level.entries, 1) * scale.take(level.owner, 1)
-                values[:, level.entries] = column
-                if changed.size < LONG:
-                    values[:, changed] -= level.products(column)
-                for row, own in zip(values, column, strict=True) if changed.size >= LONG else ():
-                    row[changed] -= level.products(own[None])[0]
-        cores = np.empty(len(values), object)
+            positive &= (pivots > 0).all(axis=1)
+            positive &= (pivots > CANCELLED * entries.take(level.pivots, 1)).all(axis=1)
+            scale = 1 / np.sqrt(np.abs(pivots))
+            scales[:, level.pivots] = scale
+            if not changed.size:
+                continue
+            columns = values.take(level.entries, 1) * scale.take(level.owner, 1)
+            values[:, level.entries] = columns
+            if changed.size < LONG:
+                values[:, changed] -= level.update(columns)
+            else:
+                for row, row_columns in zip(values, columns, strict=True):
+                    row[changed] -= level.update(row_columns[None])[0]
+
+        cores = np.empty(batch, object)
         log_det = -2 * np.log(scales).sum(axis=1)
-        for i, row in enumerate(values.take(self.core_entries, 1) if self.core.size else ()):
-            cores[i] = self._core_factor(row)
-            log_det[i] += cores[i].log_det
-            positive[i] &= cores[i].positive
+        if self.core.size:
+            for i, core_entries in enumerate(values.take(self._core_slots, 1)):
+                cores[i] = self._core_factor(core_entries)
+                log_det[i] += cores[i].log_det
+                positive[i] &= cores[i].positive
         return Factors(self, values, scales, cores, log_det, positive & np.isfinite(log_det))
+
+    def _diagonal_factors(self, entries: Array) -> "Factors":
+        pivots = np.abs(entries)
+        no_cores = np.empty(len(entries), object)
+        log_det = np.log(pivots).sum(axis=1)
+        positive = (entries > 0).all(axis=1) & np.isfinite(log_det)
+        return Factors(self, entries.copy(), 1 / np.sqrt(pivots), no_cores, log_det, positive)
+
+    def _core_factor(self, entries: Array) -> DenseCholesky | SparseCholesky:
+        width = self.core.size
+        if self.dense_core:
+            return DenseCholesky(entries, self._core_raveled, width)
+        lower = sparse.csr_array((entries, (self._core_rows, self._core_columns)), (width, width))
+        return SparseCholesky(lower, self._spare_solvers)
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The ``Factor`` of a batch of sparse matrices, by levels and then a core."""
+    """The ``Factor`` of a batch of sparse matrices, by levels and then a core.
+
+    Attributes
+    ----------
+    plan : Elimination
+    values : array of shape (batch, plan.entries)
+        On each level's edges, the entries of R.
+    scales : array of shape (batch, size)
+        The reciprocal of R's diagonal, and one on the core.
+    cores : object array of shape (batch,)
+        Each core's ``DenseCholesky`` or ``SparseCholesky``, or None if the plan has no core.
+    log_det, positive : arrays of shape (batch,)
+        As in ``Factor``.
+    """
 
     plan: Elimination
     values: Array
@@ -218,66 +229,74 @@ class Factors:
         return [self.values, self.scales, self.cores, self.log_det, self.positive]
 
     def take(self, chosen: Array) -> "Factors":
-        return Factors(self.plan, *(x[chosen] for x in self._arrays()))
+        return Factors(self.plan, *(array[chosen] for array in self._arrays()))
 
     def put(self, chosen: Array, other: "Factors") -> None:
-        for own, new in zip(self._arrays(), other._arrays(), strict=True):
-            own[chosen] = new
+        for array, new in zip(self._arrays(), other._arrays(), strict=True):
+            array[chosen] = new
 
-    def _on_core(self, x: Array, method: str) -> None:
-        if (core := self.plan.core).size:
+    def _apply_to_core(self, x: Array, method: str) -> None:
+        """Overwrite the core's part of ``x`` with the result of this method of each core factor."""
+        core = self.plan.core
+        if core.size:
             pairs = zip(self.cores, x[..., core], strict=True)
             x[..., core] = [getattr(factor, method)(rows) for factor, rows in pairs]
 
     def whiten(self, x: Array) -> Array:
-        """R⁻¹ x, which takes a gradient to Newton's step in standard deviations."""
+        """Return R⁻¹ x for rows of shape ``(batch, rows, size)``, by forward substitution."""
         if self.plan.is_diagonal:
             return x * self.scales[:, None]
         x = x.copy()
         for level, changed in self.plan.levels:
-            own = x.take(level.pivots, -1) * self.scales[:, None, level.pivots]
-            x[..., level.pivots] = own
-            column = self.values.take(level.entries, 1)
+            solved = x.take(level.pivots, -1) * self.scales[:, None, level.pivots]
+            x[..., level.pivots] = solved
+            columns = self.values.take(level.entries, 1)
             if level.dense:
-                x[..., level.reached] -= own @ level.matrix(column)
+                x[..., level.neighbours] -= solved @ level.as_matrix(columns)
             elif changed.size:
-                moved = own.take(level.owner, -1) * column[:, None]
-                x[..., level.reached] -= summed(level.to_reached, moved)
-        self._on_core(x, "whiten")
+                by_edge = solved.take(level.owner, -1) * columns[:, None]
+                x[..., level.neighbours] -= summed(level.to_neighbours, by_edge)
+        self._apply_to_core(x, "whiten")
+        return x
+
+    def unwhiten(self, z: Array) -> Array:
+        """Return R'⁻¹ z for rows of shape ``(batch, rows, size)``, by back substitution."""
+        if self.plan.is_diagonal:
+            return z * self.scales[:, None]
+        x = np.array(z)
+        self._apply_to_core(x, "unwhiten")
+        for level, changed in reversed(self.plan.levels):
+            residual = x.take(level.pivots, -1)
+            columns = self.values.take(level.entries, 1)
+            if level.dense:
+                residual -= x.take(level.neighbours, -1) @ level.as_matrix(columns).mT
+            elif changed.size:
+                residual -= summed(level.to_pivots, x.take(level.others, -1) * columns[:, None])
+            x[..., level.pivots] = residual * self.scales[:, None, level.pivots]
         return x
 
     def standardise(self, x: Array) -> Array:
-        """R' x, the inverse of ``unwhiten``, for one row of each matrix whose core is dense."""
+        """Return R' x, the inverse of ``unwhiten``, for one row of each matrix, ``(batch, size)``.
+
+        The core must be dense.
+        """
         z = x / self.scales
         plan = self.plan
         for level, changed in plan.levels:
             if changed.size:
-                moved = x.take(level.others, 1) * self.values.take(level.entries, 1)
-                z[:, level.pivots] += summed(level.to_pivots, moved)
+                by_edge = x.take(level.others, 1) * self.values.take(level.entries, 1)
+                z[:, level.pivots] += summed(level.to_pivots, by_edge)
         if plan.core.size:
             pairs = zip(x[:, plan.core], self.cores, strict=True)
             z[:, plan.core] = [row @ np.tril(core.root) for row, core in pairs]
         return z
 
     def log_scales(self) -> Array:
-        """Each effect's part of minus half the log determinant, if the core is dense."""
+        """Return each effect's part of minus half the log determinant, of shape ``(batch, size)``.
+
+        The core must be dense.
+        """
         logs = np.log(self.scales)
         if self.plan.core.size:
             logs[:, self.plan.core] = -np.log([core.root.diagonal() for core in self.cores])
         return logs
-
-    def unwhiten(self, z: Array) -> Array:
-        """R'⁻¹ z, which takes standard normals to the normal with precision H."""
-        if self.plan.is_diagonal:
-            return z * self.scales[:, None]
-        x = np.array(z)
-        self._on_core(x, "unwhiten")
-        for level, changed in reversed(self.plan.levels):
-            own = x.take(level.pivots, -1)
-            column = self.values.take(level.entries, 1)
-            if level.dense:
-                own -= x.take(level.reached, -1) @ level.matrix(column).mT
-            elif changed.size:
-                own -= summed(level.to_pivots, x.take(level.others, -1) * column[:, None])
-            x[..., level.pivots] = own * self.scales[:, None, level.pivots]
-        return x

@@ -1,4 +1,15 @@
-"""Factors of a batch of negative Hessians."""
+"""The interface of the factors of a batch of negative Hessians.
+
+With a matrix written H = R R', ``whiten`` applies R⁻¹ and ``unwhiten`` applies R'⁻¹. So ``whiten``
+takes a gradient to Newton's step in standard deviations, and ``unwhiten(whiten(gradient))`` is that
+step in the original coordinates. ``unwhiten`` also takes standard normal rows to the normal with
+precision H. The two are not inverses of each other: ``whiten`` is for gradients, not for points.
+
+Every kind of factor repairs an indefinite matrix by the absolute values of its pivots. A dense
+block is one pivot, whose absolute value is that of its eigenvalues.
+
+``dense.DenseFactor`` and ``elimination.Factors`` are the dense and the sparse implementation.
+"""
 
 from typing import Protocol, Self
 
@@ -6,7 +17,7 @@ from pymc_normality._core.density import Array
 
 
 class Factor(Protocol):
-    """A batch of factors. An indefinite matrix has that of a definite one near it."""
+    """A batch of factors. An indefinite matrix has that of a positive definite one near it."""
 
     @property
     def log_det(self) -> Array:
@@ -14,20 +25,24 @@ class Factor(Protocol):
 
     @property
     def positive(self) -> Array:
-        """Which matrices were positive definite as they were given."""
+        """Which matrices were positive definite without repair, of shape ``(batch,)``."""
 
     @property
     def settled(self) -> Array:
-        """Which would not change if they were measured again at the same point."""
+        """Which matrices would be the same if they were measured again, of shape ``(batch,)``.
+
+        An exact Hessian always is. One from differences is not, until it has been measured along
+        axes that nearly whiten it.
+        """
 
     def whiten(self, x: Array) -> Array:
-        """R⁻¹ x, for an array of shape ``(batch, rows, size)``."""
+        """Return R⁻¹ x for each row x of an array of shape ``(batch, rows, size)``."""
 
     def unwhiten(self, z: Array) -> Array:
-        """R'⁻¹ z, for an array of shape ``(batch, rows, size)``."""
+        """Return R'⁻¹ z for each row z of an array of shape ``(batch, rows, size)``."""
 
     def take(self, chosen: Array) -> Self:
-        """A copy of some members of the batch."""
+        """Return a copy of the members of the batch that an array of indices or a mask chooses."""
 
     def put(self, chosen: Array, other: Self) -> None:
-        """Overwrite some members of the batch."""
+        """Overwrite the chosen members of the batch with those of ``other``."""
