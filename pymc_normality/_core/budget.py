@@ -1,7 +1,8 @@
 """One count of work for a whole call, and an optional limit by the clock.
 
-Work is in array elements, at about a nanosecond each. Whatever evaluates a model reports here, and
-whatever could go on for long asks what is ``left``. So a seed still fixes the result.
+Work is counted in array elements, at about a nanosecond each. Whatever evaluates a model calls
+``spend``, and whatever could go on for long asks how much is ``left``. Unlike a time limit, that
+count is the same on every machine, so a seed still fixes the result.
 """
 
 import time
@@ -12,14 +13,31 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Real
 
+SECONDS_PER_WORK = 1e-9
+
 
 class OutOfTime(BaseException):
-    """The clock's limit has passed. No ``except Exception`` may take it for a model's fault."""
+    """The time limit has passed.
+
+    It is no ``Exception``, so that ``except Exception`` cannot take it for a fault of the model.
+    """
 
 
 @dataclass(eq=False)
 class Budget:
-    """``limit`` is on the work. Once ``max_seconds`` have passed, nothing is left."""
+    """The work that one call may do, and the work that it has done.
+
+    Attributes
+    ----------
+    limit, spent : float
+        In array elements.
+    max_seconds : float or None
+        The time limit, counted from when the budget is made.
+    timed_out : bool
+        Whether that limit has interrupted the work.
+    deadline : float
+        The value of ``time.monotonic`` at which it will; infinite if it no longer can.
+    """
 
     limit: float = inf
     max_seconds: float | None = None
@@ -31,15 +49,17 @@ class Budget:
 
     @property
     def left(self) -> float:
+        """The work that may still be done. It is -inf once the time has run out."""
         return -inf if self.timed_out else self.limit - self.spent
 
     def stop_clock(self) -> float | None:
-        """Let nothing more be interrupted. Returns ``max_seconds`` if that has ended the work."""
+        """Lift the time limit. Return ``max_seconds`` if it had ended the work, or else None."""
         self.deadline = inf
         return self.max_seconds if self.timed_out else None
 
 
 def check_seconds(max_seconds: float | None) -> None:
+    """Raise an error unless the user's ``max_seconds`` is None or a positive number."""
     if max_seconds is None:
         return
     if not isinstance(max_seconds, Real) or isinstance(max_seconds, bool):
@@ -52,7 +72,7 @@ _current: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
 def current() -> Budget:
-    """The budget of the call that is under way; outside any, one with no limit."""
+    """Return the budget of the call that is under way, or an unlimited one outside any call."""
     return _current.get() or Budget()
 
 
@@ -79,20 +99,25 @@ def check_clock(work: float = 0.0) -> None:
     It is for steps that cannot be interrupted, such as a factorisation, and it counts nothing.
     """
     budget = _current.get()
-    if budget and budget.deadline < inf and time.monotonic() + work * 1e-9 > budget.deadline:
-        budget.deadline, budget.timed_out = inf, True
+    if (
+        budget
+        and budget.deadline < inf
+        and time.monotonic() + work * SECONDS_PER_WORK > budget.deadline
+    ):
+        budget.deadline = inf
+        budget.timed_out = True
         raise OutOfTime
 
 
 def allow(work: float) -> None:
-    """Raise the limit to this, for a model whose single steps turn out to be dear."""
+    """Raise the current limit to at least this, for a model whose single steps prove expensive."""
     budget = current()
     budget.limit = max(budget.limit, work)
 
 
 @contextmanager
 def at_least(work: float) -> Iterator[None]:
-    """Charge this much for the block, if its evaluations of the model come to less."""
+    """Charge at least this much work for the block, even if its evaluations come to less."""
     budget = current()
     floor = budget.spent + work
     yield

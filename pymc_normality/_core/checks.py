@@ -1,4 +1,4 @@
-"""A check has three answers, so that one which was skipped cannot read as passed."""
+"""The result of a check. It has three outcomes, so that a skipped check cannot read as passed."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Check:
-    """An outcome and, unless it is a pass, the sentence for the user.
+    """The outcome of a check and, unless it passed, the message that tells the user why.
 
     A check that does not matter to a model, since what it looks for is ruled out, has passed.
     """
@@ -30,15 +30,19 @@ PASSED = Check(Outcome.PASSED)
 
 
 def failed(reason: str) -> Check:
+    """Return a check that failed, with this message for the user."""
     return Check(Outcome.FAILED, reason)
 
 
 def not_run(what: str, why: str) -> Check:
-    """``what`` completes "Not checked: ...", and ``why`` is a sentence with the cause or remedy."""
+    """Return a check that could not be run.
+
+    ``what`` completes "Not checked: ...", and ``why`` is a sentence with the cause or the remedy.
+    """
     return Check(Outcome.NOT_RUN, f"Not checked: {what}. {why}")
 
 
 def objections(checks: Iterable[Check]) -> list[str]:
-    """The sentences of those that have not passed, each once, and the failures first."""
+    """Return the distinct messages of the checks that have not passed, the failures first."""
     ordered = sorted(checks, key=lambda check: check.outcome is not Outcome.FAILED)
     return list(dict.fromkeys(check.reason for check in ordered if not check.passed))

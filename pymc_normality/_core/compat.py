@@ -1,4 +1,4 @@
-"""Everything that leans on PyMC's and PyTensor's internals, which any release may change.
+"""Everything that relies on PyMC's and PyTensor's internals, which any release may change.
 
 Private names are looked up when they are used, so that a missing one costs only the feature that
 needs it. The tape then falls back on compiling.
@@ -18,10 +18,12 @@ from pytensor import config
 from pymc_normality._core.arguments import Seed
 from pymc_normality._core.errors import NormalityError
 
-BUILDING = RLock()  # PyTensor and PyMC switch global settings on and off while they build
+# Held while a graph is built, since PyTensor and PyMC switch global settings on and off meanwhile.
+BUILDING = RLock()
 
 T = TypeVar("T")
 
+# The module of each private name that we use.
 _PLACES = {
     "_default_transform": "pymc.distributions.transforms",
     "_logprob": "pymc.logprob.abstract",
@@ -30,7 +32,7 @@ _PLACES = {
     "get_idx_list": "pytensor.tensor.subtensor",
 }
 # PyMC leaves these rewrites to the compiler. Without them log(1 - sigmoid(x)) is -inf beyond 37.
-_LOGISTIC = (
+_LOGISTIC_REWRITES = (
     "local_mul_specialize",
     "local_div_to_reciprocal",
     "local_reciprocal_1_plus_exp",
@@ -41,18 +43,19 @@ _LOGISTIC = (
 
 
 def with_flags(build: Callable[[], T], **flags: Any) -> T:
-    """``build()`` under ``BUILDING``, with these of PyTensor's settings and no garbage collection.
+    """Call ``build`` under ``BUILDING``, with these PyTensor settings and no garbage collection.
 
     The collector would walk the many short-lived nodes of a graph again and again, where one pass
     afterwards frees them. This is no context manager, because Ctrl-C can strike one before its
     ``__exit__`` has begun, which would leave the settings changed for good.
     """
     with BUILDING:
-        before, collecting = {name: getattr(config, name) for name in flags}, gc.isenabled()
+        before = {name: getattr(config, name) for name in flags}
+        was_collecting = gc.isenabled()
 
         def restore() -> None:
             _set_flags(before)
-            if collecting:
+            if was_collecting:
                 gc.enable()
 
         try:
@@ -73,11 +76,15 @@ def _set_flags(flags: Mapping[str, Any]) -> None:
 
 
 def built_quickly(build: Callable[[], T]) -> T:
-    """``with_flags``, where PyTensor notes no stack for each new variable. That saves a quarter."""
+    """Call ``build`` as ``with_flags`` does, with PyTensor noting no stack for each new variable.
+
+    That saves a quarter of the time.
+    """
     return with_flags(build, traceback__limit=0)
 
 
 def _find(module: str, name: str) -> Any:
+    """Return an attribute of a module, or None if the installed release lacks either."""
     try:
         return getattr(import_module(module), name, None)
     except ImportError:
@@ -85,33 +92,38 @@ def _find(module: str, name: str) -> Any:
 
 
 def private(name: str) -> Any:
-    """One of the names in ``_PLACES``."""
-    if (found := _find(_PLACES[name], name)) is None:
+    """Return one of the private objects in ``_PLACES``, or raise an error if it is gone."""
+    value = _find(_PLACES[name], name)
+    if value is None:
         raise NormalityError(
             f"This needs {_PLACES[name]}.{name}, which the installed release no longer has. "
             "Upgrade pymc_normality, or install an earlier PyMC."
         )
-    return found
+    return value
 
 
 def registered(name: str, op_class: type) -> Callable[[Any], Any]:
-    """A decorator that registers with one of PyMC's private dispatchers, if it is still there."""
+    """Return a decorator that registers a function with one of PyMC's private dispatchers.
+
+    If that dispatcher is gone, the decorator does nothing.
+    """
     dispatcher = _find(_PLACES[name], name)
     return dispatcher.register(op_class) if dispatcher else lambda function: function
 
 
 def logistic_rewrites() -> list[Any]:
-    found = (_find("pytensor.tensor.rewriting.math", name) for name in _LOGISTIC)
-    return [rewrite for rewrite in found if rewrite is not None]
+    """Return those of the rewrites that stabilise logistic functions which PyTensor still has."""
+    rewrites = (_find("pytensor.tensor.rewriting.math", name) for name in _LOGISTIC_REWRITES)
+    return [rewrite for rewrite in rewrites if rewrite is not None]
 
 
 def core_node(node: Any) -> Any:
-    """The node that a Blockwise node applies to each block."""
+    """Return the node that a Blockwise node applies to each block."""
     return node.op._create_dummy_core_node(node.inputs)
 
 
 def without_labels(model: Any) -> Any:
-    """A view of a model whose variables have no dims, and whose dims have no coords."""
+    """Return a view of a model whose variables have no dims, and whose dims have no coords."""
     view = object.__new__(type(model))
     vars(view).update(vars(model), named_vars_to_dims={}, _coords=dict.fromkeys(model.coords))
     return view
@@ -121,7 +133,8 @@ class _Starts(dict[Any, Any]):
     """A model's initial values, of which some are only ``suggested``.
 
     PyMC looks a variable's initial value up by key. But it asks ``values`` whether there are any,
-    and if so refuses to copy the model, as ``pm.do`` and ``pm.compute_log_likelihood`` must.
+    and if so refuses to copy the model, as ``pm.do`` and ``pm.compute_log_likelihood`` must. So
+    ``values`` hides the suggested ones.
     """
 
     suggested: dict[Any, Any]
@@ -131,20 +144,21 @@ class _Starts(dict[Any, Any]):
 
 
 def suggest_starts(model: Any, starts: dict[Any, Any]) -> None:
-    """Give a model of ours initial values that samplers use and PyMC's own copies leave out."""
+    """Give a model that we built initial values, which samplers use and PyMC's copies omit."""
     values = _Starts({**model.rvs_to_initial_values, **starts})
-    values.suggested, model.rvs_to_initial_values = starts, values
+    values.suggested = starts
+    model.rvs_to_initial_values = values
 
 
 def suggested_starts(model: Any) -> dict[Any, Any]:
-    """Those initial values of a model that ``suggest_starts`` gave it."""
+    """Return the initial values that ``suggest_starts`` gave a model, if they are unchanged."""
     values = model.rvs_to_initial_values
     return {rv: x for rv, x in getattr(values, "suggested", {}).items() if values[rv] is x}
 
 
 @cache
 def lineage(op_class: type) -> tuple[str, ...]:
-    """The names of those of PyTensor's own tensor classes whose behaviour this class has.
+    """Return the names of PyTensor's tensor classes whose behaviour an op has, the nearest first.
 
     They are names because PyTensor 2 and 3 keep the classes in different modules. Anyone else's
     class has none, whatever it is called, unless it inherits its arithmetic unchanged.
@@ -161,18 +175,18 @@ def lineage(op_class: type) -> tuple[str, ...]:
 
 
 def op_name(op: Any) -> str:
-    """Which of PyTensor's ops this is, or its scalar op is; empty if none."""
+    """Return the name of PyTensor's class for an op, or for its scalar op; empty if it has none."""
     names = lineage(getattr(op, "scalar_op", op).__class__)
     return names[0] if names else ""
 
 
 def operation(variable: Any) -> str:
-    """The ``op_name`` of what makes a variable."""
+    """Return the ``op_name`` of the op that computes a variable; empty for an input."""
     return op_name(variable.owner.op) if variable.owner else ""
 
 
 def random_generator(random_seed: Seed) -> np.random.Generator:
-    """A generator for a user's ``random_seed``, which is itself left as it was."""
+    """Return a generator for a user's ``random_seed``, which is itself left as it was."""
     try:
         return get_random_generator(random_seed)
     except (TypeError, ValueError) as error:

@@ -8,8 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Maps a centre (size,), directions (rays, size) and distances (distances,) to the log densities
+# along those rays, of shape (rays, distances).
 Along: TypeAlias = Callable[[Array, Array, Array], Array]
-LARGE = 2e8  # array elements, at about a nanosecond each
+
+# A density is large if it has more than this many parameters, and one evaluation for each of them
+# touches more than this many array elements, at about a nanosecond each.
+MANY_PARAMETERS = 100
+LARGE = 2e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,22 +25,22 @@ class Density:
     Attributes
     ----------
     logp : callable
-        Maps points of shape ``(n, size)`` to ``(n,)``. It is ``-inf`` wherever the density is
-        zero or cannot be computed, and never NaN.
+        Maps points of shape ``(batch, size)`` to ``(batch,)``. It is ``-inf`` wherever the
+        density is zero or cannot be computed, and never NaN.
     logp_and_gradient : callable
-        Also returns the gradients, ``(n, size)``. They mean nothing where ``logp`` is ``-inf``.
+        Also returns the gradients, ``(batch, size)``. They mean nothing where ``logp`` is ``-inf``.
     names : sequence of str
         What the user calls each coordinate, for messages.
     cost : float
         Roughly the array elements touched per point. Budgets depend on this and never on the
         clock, so that a seed fixes the result.
     overhead : float
-        The same for the Python calls of one batch, however small.
+        The cost of the Python calls for one batch, however small, in the same units.
     concave : bool
-        Whether ``logp`` is proved so. A regular mode is then the only one, and the tails fall at
-        least exponentially.
+        Whether ``logp`` is proved concave. A regular mode is then the only one, and the tails fall
+        at least exponentially.
     along : callable or None
-        A quicker ``along_rays``, if the model has one.
+        A quicker way to evaluate ``logp`` along rays from a centre, if the model has one.
     """
 
     logp: Callable[[Array], Array]
@@ -52,11 +58,11 @@ class Density:
 
     @property
     def is_large(self) -> bool:
-        """Whether an evaluation along every axis is so much work that each such pass must count."""
-        return self.size > 100 and self.size * self.cost > LARGE
+        """Whether an evaluation along every axis is so much work that it must be done sparingly."""
+        return self.size > MANY_PARAMETERS and self.size * self.cost > LARGE
 
     def gradient(self, points: Array) -> Array:
-        """The gradients, with NaN rows outside the support."""
+        """Return the gradients at points ``(batch, size)``, with NaN rows outside the support."""
         logp, gradient = self.logp_and_gradient(points)
         gradient[logp == -np.inf] = np.nan
         return gradient
@@ -66,23 +72,31 @@ class Density:
         logp: Callable[[Array], Array],
         logp_and_gradient: Callable[[Array], tuple[Array, Array]],
     ) -> "Density":
-        """Another density at the same cost, without the shortcuts, which hold only for this one."""
+        """Return another density with the same names and costs.
+
+        It is not marked ``concave`` and has no ``along``, since those hold only for this one.
+        """
         return Density(logp, logp_and_gradient, self.names, self.cost, self.overhead)
 
     def given(self, coordinates: Sequence[int], values: Array) -> "Density":
-        """The density of the other coordinates, with these held at the values."""
+        """Return the unnormalised density of the other coordinates, given these.
+
+        ``values`` has the shape ``(len(coordinates),)``.
+        """
         free = np.setdiff1d(np.arange(self.size), coordinates)
 
-        def whole(points: Array) -> Array:
+        def with_given(points: Array) -> Array:
             full = np.empty((len(points), self.size))
-            full[:, free], full[:, list(coordinates)] = points, values
+            full[:, free] = points
+            full[:, list(coordinates)] = values
             return full
 
+        def logp(points: Array) -> Array:
+            return self.logp(with_given(points))
+
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
-            logp, gradient = self.logp_and_gradient(whole(points))
+            logp, gradient = self.logp_and_gradient(with_given(points))
             return logp, gradient[:, free]
 
         names = [self.names[i] for i in free]
-        return Density(
-            lambda x: self.logp(whole(x)), logp_and_gradient, names, self.cost, self.overhead
-        )
+        return Density(logp, logp_and_gradient, names, self.cost, self.overhead)

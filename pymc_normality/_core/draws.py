@@ -9,10 +9,19 @@ from pymc_normality._core.density import Array
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Points of shape (chains, draws, parameters), in the coordinates of ``scale``.
+    """Draws of a posterior as flat points, before they are labelled for ArviZ.
 
-    ``attrs`` say how they were made and ``stats`` are the sampler's. ``warnings`` are the reasons not
-    to trust them.
+    Attributes
+    ----------
+    points : array of shape (chains, draws, size)
+    attrs : dict
+        How they were made.
+    scale : str
+        The coordinates that they are in.
+    stats : dict of arrays of shape (chains, draws)
+        The sampler's statistics.
+    warnings : sequence of str
+        The reasons not to trust them.
     """
 
     points: Array
@@ -23,5 +32,5 @@ class Draws:
 
     @property
     def flat(self) -> Array:
-        """One chain after another."""
+        """The points of one chain after another, of shape ``(chains * draws, size)``."""
         return self.points.reshape(-1, self.points.shape[-1])

@@ -16,7 +16,7 @@ from pymc_normality._core.density import Array
 
 
 def label_texts(labels: Sequence[Any]) -> list[str]:
-    """Coords as ArviZ prints them. It holds times as NumPy's, which print unlike Python's."""
+    """Return coords as ArviZ prints them. It holds NumPy's times, which print unlike Python's."""
     if len(labels) and isinstance(labels[0], date | timedelta):
         labels = pd.Index(list(labels)).to_numpy()
     return [str(label) for label in labels]
@@ -24,7 +24,7 @@ def label_texts(labels: Sequence[Any]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A named array. ``dims`` and ``coords`` have an entry for each axis."""
+    """An array's name, shape and labels. ``dims`` and ``coords`` have an entry for each axis."""
 
     name: str
     shape: tuple[int, ...]
@@ -35,15 +35,16 @@ class Variable:
     def from_model(
         cls, name: str, shape: tuple[int, ...], dims: Sequence[Any], coords: Mapping[str, Any]
     ) -> "Variable":
-        """Use the model's dims and coords where they fit the shape, and ArviZ's defaults else."""
+        """Use the model's dims and coords where they fit the shape, and else ArviZ's defaults."""
         dims = dims if len(dims) == len(shape) else [None] * len(shape)
-        named, values = [], []
+        axis_names = []
+        axis_labels = []
         for dim, length in zip(dims, shape, strict=True):
             labels = coords.get(dim)
             fits = labels is None or len(labels) == length
-            named.append(dim if fits else None)
-            values.append(labels if labels is not None and fits else numbered(length))
-        return cls(name, shape, dim_names(name, named), tuple(values))
+            axis_names.append(dim if fits else None)
+            axis_labels.append(labels if labels is not None and fits else numbered(length))
+        return cls(name, shape, dim_names(name, axis_names), tuple(axis_labels))
 
     @property
     def size(self) -> int:
@@ -51,27 +52,29 @@ class Variable:
 
     @property
     def labels(self) -> list[str]:
-        """The rows of ``az.summary``: ``sigma``, ``beta[age]``, ``w[0, 1]``."""
+        """Each scalar's name, as in ``az.summary``: ``sigma``, ``beta[age]``, ``w[0, 1]``."""
         if not self.shape:
             return [self.name]
         axes = map(label_texts, self.coords)
-        return [f"{self.name}[{', '.join(at)}]" for at in product(*axes)]
+        return [f"{self.name}[{', '.join(labels)}]" for labels in product(*axes)]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Variables raveled and joined, in order."""
+    """The variables that make up a flat vector, each raveled in C order, one after another."""
 
     variables: tuple[Variable, ...]
 
     @cached_property
     def labels(self) -> list[str]:
+        """The name of each scalar in the flat vector."""
         return [label for variable in self.variables for label in variable.labels]
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        """Each variable's place, by name."""
-        places, start = {}, 0
+        """Each variable's place in the flat vector, by name."""
+        places = {}
+        start = 0
         for variable in self.variables:
             places[variable.name] = slice(start, start + variable.size)
             start += variable.size
@@ -82,14 +85,14 @@ class Layout:
         return sum(variable.size for variable in self.variables)
 
     def unravel(self, flat: Array) -> dict[str, Array]:
-        """Split the last axis into the variables."""
+        """Split an array ``(..., size)`` into one ``(..., *shape)`` for each variable, by name."""
         return {
             v.name: flat[..., self.slices[v.name]].reshape(flat.shape[:-1] + v.shape)
             for v in self.variables
         }
 
     def select(self, names: str | Sequence[str]) -> list[int]:
-        """The positions of variables (``"beta"``) or single scalars (``"beta[age]"``)."""
+        """Return the positions of variables (``"beta"``) or single scalars (``"beta[age]"``)."""
         chosen: list[int] = []
         for name in [names] if isinstance(names, str) else names:
             if name in self.slices:
@@ -114,13 +117,15 @@ class Traits:
 
     Attributes
     ----------
-    names, transforms
-        What the user calls it, and its transform's name.
-    flat : boolean array
+    names : sequence of str
+        What the user calls it.
+    transforms : array of shape (size,)
+        The name of its transform.
+    flat : boolean array of shape (size,)
         Its prior is known to be improper.
-    open_ended : boolean array
+    open_ended : boolean array of shape (size,)
         Its prior is not known to be proper, or it sets the spread of a variable whose prior is not.
-    bounded : boolean array
+    bounded : boolean array of shape (size,)
         The priors alone show that its marginal ends: it is not open-ended, and in no Potential.
     """
 
@@ -131,8 +136,12 @@ class Traits:
     bounded: Array
 
     def of(self, coordinates: Sequence[int] | Array) -> "Traits":
-        """Those of some of the coordinates."""
+        """Return the traits of the coordinates with these indices."""
         coordinates = np.array(coordinates, dtype=int)
-        names = [self.names[i] for i in coordinates]
-        arrays = self.transforms, self.flat, self.open_ended, self.bounded
-        return Traits(names, *(x[coordinates] for x in arrays))
+        return Traits(
+            names=[self.names[i] for i in coordinates],
+            transforms=self.transforms[coordinates],
+            flat=self.flat[coordinates],
+            open_ended=self.open_ended[coordinates],
+            bounded=self.bounded[coordinates],
+        )

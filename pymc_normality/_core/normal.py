@@ -1,4 +1,8 @@
-"""A multivariate normal, held by its Cholesky factor so that it may be badly conditioned."""
+"""A multivariate normal, and the dense linear algebra that goes with it.
+
+A normal is stored by the Cholesky factor of its covariance, so that it may be badly conditioned.
+The linear algebra cannot be interrupted, so each function first checks that there is time for it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +17,18 @@ from pymc_normality._core.density import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
 MAX_DENSE = 5_000  # a matrix of this order takes 200 MB, and factoring it some seconds
-TRIANGULAR = 700  # rows and columns from which that gain outweighs waking SciPy's own threads
+# The rows and columns from which a triangular product saves more than it costs to wake SciPy's
+# separate pool of threads.
+TRIANGULAR = 700
 BLAS_SPEED = 50  # multiply-adds in a nanosecond; high, so that max_seconds ends no work too soon
 
 
 def times_lower(rows: Array, factor: Array, transposed: bool = False) -> Array:
-    """``rows @ factor``, or with its transpose. A large triangle takes half the arithmetic."""
+    """Return ``rows @ factor``, or ``rows @ factor.T`` if ``transposed``.
+
+    ``rows`` has the shape ``(..., size)``, and ``factor`` is lower triangular, ``(size, size)``. A
+    large product uses that to halve the arithmetic.
+    """
     if rows.ndim != 2 or min(rows.shape) < TRIANGULAR:
         return rows @ (factor.T if transposed else factor)
     check_clock(len(rows) * factor.size / 2 / BLAS_SPEED)
@@ -28,28 +38,38 @@ def times_lower(rows: Array, factor: Array, transposed: bool = False) -> Array:
 
 
 def invert_lower(factor: Array) -> Array:
-    """The inverse of a lower triangular matrix."""
+    """Return the inverse of a lower triangular matrix, which is all NaN if it is singular."""
     check_clock(len(factor) ** 3 / 3 / BLAS_SPEED)
     inverse, singular = lapack.dtrtri(factor, lower=True)
     return np.full_like(factor, np.nan) if singular else inverse
 
 
 def gram_factor(rows: Array) -> Array:
-    """The lower Cholesky factor of ``rows.T @ rows``, without squaring the condition number."""
+    """Return the lower Cholesky factor of ``rows.T @ rows``, for rows of shape ``(rows, size)``.
+
+    It comes from a QR decomposition, so that the condition number is not squared.
+    """
     check_clock(2 * rows.size * rows.shape[1] / BLAS_SPEED)
     upper = np.asarray(np.linalg.qr(rows, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 
 def covariance_factor(precision: Array) -> Array:
-    """The lower Cholesky factor of the inverse. Raises LinAlgError unless positive definite."""
+    """Return the lower Cholesky factor of the inverse of a matrix of shape ``(size, size)``.
+
+    It raises ``LinAlgError`` unless the matrix is positive definite.
+    """
     check_clock(len(precision) ** 3 / 3 / BLAS_SPEED)
     upper = np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     return invert_lower(upper.T)
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
-    """``np.linalg.eigh``, whose quick method can fail where many eigenvalues are nearly one."""
+    """Return a symmetric matrix's eigenvalues, in ascending order, and its eigenvectors as columns.
+
+    The quick method of ``np.linalg.eigh`` can fail where many eigenvalues are nearly one, so this
+    falls back on a slower one.
+    """
     check_clock(5 * len(matrix) ** 3 / BLAS_SPEED)
     try:
         values, vectors = np.linalg.eigh(matrix)
@@ -59,7 +79,10 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
 
 
 class AnyNormal(Protocol):
-    """What a ``Normal`` shares with one that is too large to hold its factor."""
+    """What a ``Normal`` shares with a ``SparseNormal``, which is too large for a dense factor.
+
+    The members are described in ``Normal``.
+    """
 
     @property
     def mean(self) -> Array: ...
@@ -77,12 +100,21 @@ class AnyNormal(Protocol):
     def factor_rows(self, coordinates: Sequence[int]) -> Array: ...
 
     def dense(self, purpose: str = ...) -> "Normal":
-        """The normal with its factor, or an error that says that ``purpose`` needs one."""
+        """Return it as a ``Normal``, or raise an error that says that ``purpose`` needs one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """The law of ``mean + factor @ z`` for standard normal z; ``factor`` is lower triangular."""
+    """The distribution of ``mean + factor @ z``, where z is standard normal.
+
+    The elements of z are the *whitened* coordinates, and the columns of ``factor`` are their axes.
+
+    Attributes
+    ----------
+    mean : array of shape (size,)
+    factor : array of shape (size, size)
+        The lower Cholesky factor of the covariance.
+    """
 
     mean: Array
     factor: Array
@@ -97,43 +129,46 @@ class Normal:
 
     @cached_property
     def sd(self) -> Array:
+        """The marginal standard deviation of each coordinate, of shape ``(size,)``."""
         return np.linalg.norm(self.factor, axis=1)
 
     @cached_property
     def conditional_sd(self) -> Array:
-        """The standard deviation of each coordinate with all others held fixed."""
+        """The standard deviation of each coordinate given all the others, of shape ``(size,)``."""
         return 1 / np.linalg.norm(self.inverse_factor, axis=0)
 
     @property
     def log_det(self) -> float:
-        """The log determinant of ``factor``."""
+        """The log determinant of ``factor``, which is half that of the covariance."""
         return float(np.log(np.diag(self.factor)).sum())
 
     @property
     def log_volume(self) -> float:
-        """Minus the log density at the mean."""
+        """The log of the normalising constant, which is minus the log density at the mean."""
         return self.log_det + self.mean.size * LOG_2PI / 2
 
     def points(self, z: Array) -> Array:
-        """The points whose whitened coordinates are the rows of ``z``."""
+        """Return the points whose whitened coordinates are ``z``, both of shape ``(..., size)``."""
         return self.mean + times_lower(z, self.factor, transposed=True)
 
     def factor_rows(self, coordinates: Sequence[int]) -> Array:
-        """The derivatives of some coordinates in the whitened ones."""
+        """Return the derivatives of some coordinates in the whitened ones, ``(chosen, size)``."""
         return self.factor[list(coordinates)]
 
     def dense(self, purpose: str = "") -> "Normal":
-        """Itself."""
+        """Return this normal, since its factor is dense already."""
         return self
 
     def whiten(self, points: Array) -> Array:
-        """The inverse of ``points``."""
+        """Return the whitened coordinates of points, both of shape ``(..., size)``."""
         return times_lower(points - self.mean, self.inverse_factor, transposed=True)
 
     def logpdf(self, points: Array) -> Array:
+        """Return the log density, of shape ``(...)``, at points of shape ``(..., size)``."""
         z = self.whiten(points)
         return -np.einsum("...i,...i->...", z, z) / 2 - self.log_volume
 
 
 def normal_logpdf(z: Array) -> Array:
+    """Return the standard normal log density, ``(...)``, at points of shape ``(..., size)``."""
     return -(np.einsum("...i,...i->...", z, z) + z.shape[-1] * LOG_2PI) / 2

@@ -1,10 +1,10 @@
-"""The one door to matplotlib, which is optional."""
+"""The import of matplotlib, which is optional, and two helpers that all plots share."""
 
 from typing import Any
 
 
 def pyplot() -> Any:
-    """``matplotlib.pyplot``, or an error that says how to get it."""
+    """Return ``matplotlib.pyplot``, or raise an error that says how to install it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -16,10 +16,12 @@ def pyplot() -> Any:
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
-    """The given axes, or those of a new figure."""
-    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    """Return ``ax``, or if it is None the axes of a new figure of this size in inches."""
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=size, layout="constrained")
+    return ax
 
 
 def plain(text: object) -> str:
-    """A user's label, escaped so that matplotlib does not read it as mathematics."""
+    """Return a user's label, escaped so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")

@@ -12,16 +12,29 @@ DELAY = 2.0  # seconds
 
 
 class Progress:
-    """Counts steps, and shows them after ``DELAY`` seconds."""
+    """A count of steps, which is shown as a bar after ``DELAY`` seconds.
+
+    Parameters
+    ----------
+    description : str
+    total : int or None
+        The number of steps, if it is known.
+    stack : ExitStack or None
+        It closes the bar. With None, nothing is ever shown.
+    """
 
     def __init__(self, description: str, total: int | None, stack: ExitStack | None) -> None:
-        self._description, self._total, self._stack = description, total, stack
-        self._due, self._completed = time.monotonic() + DELAY, 0
+        self._description = description
+        self._total = total
+        self._stack = stack
+        self._due = time.monotonic() + DELAY
+        self._completed = 0
         self._bar: Any = None
         self._task: Any = None
         self._shown = 0
 
     def show(self, now: bool = False) -> None:
+        """Update the bar, or bring it up if it is due or is wanted ``now``."""
         if self._bar is not None and self._shown != self._completed:
             self._shown = self._completed
             self._bar.update(self._task, refresh=False, completed=self._completed)
@@ -36,16 +49,21 @@ class Progress:
         self._completed += 1
 
     def advance(self) -> None:
+        """Count a step, and show it if the bar is due."""
         self.count()
         self.show()
 
     def finish(self) -> None:
+        """Fill a bar that had no total, so that it ends as complete."""
         if self._bar is not None and self._total is None:
             self._bar.update(self._task, completed=1, total=1)
 
     def restart(self, description: str, total: int | None) -> None:
-        self._description, self._total = description, total
-        self._completed = self._shown = 0
+        """Count from zero again, with a new title and total."""
+        self._description = description
+        self._total = total
+        self._completed = 0
+        self._shown = 0
         if self._bar is not None:  # a task's total cannot be unset
             self._bar.remove_task(self._task)
             self._task = self._bar.add_task(description, completed=0, total=total)
@@ -56,11 +74,12 @@ _current: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def progress(description: str, total: int | None, enabled: bool) -> Iterator[Progress]:
-    """Within this block, any evaluation of a model can bring up the bar through ``tick``."""
+    """Yield a bar which, within the block, any evaluation of a model can show through ``tick``."""
     with ExitStack() as stack:
         bar = Progress(description, total, stack if enabled else None)
         if enabled:
-            stack.callback(_current.reset, _current.set(bar))
+            token = _current.set(bar)
+            stack.callback(_current.reset, token)
         yield bar
         bar.finish()
 
@@ -72,8 +91,9 @@ def tick(slow: bool = False) -> None:
 
 
 def stage(description: str, total: int | None) -> Callable[[], None]:
-    """Begin the current bar anew under this title. Returns the function that counts a step."""
-    if (bar := _current.get()) is None:
+    """Restart the current bar under this title, and return the function that counts a step."""
+    bar = _current.get()
+    if bar is None:
         return lambda: None
     bar.restart(description, total)
     return bar.count

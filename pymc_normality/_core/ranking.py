@@ -9,23 +9,29 @@ TIE = 1e-4  # relative; differenced derivatives are good to about 1e-6, and no p
 
 
 def levels(amounts: ArrayLike, tie: float = TIE) -> Array:
-    """0 for the largest amounts, 1 for the next, and so on. Near-ties share one; NaN is last."""
+    """Return each amount's rank, of shape ``(amounts,)``: 0 for the largest, then 1, and so on.
+
+    Amounts within the relative distance ``tie`` below the first of a rank share it. NaN is last.
+    """
     values = np.nan_to_num(np.asarray(amounts, dtype=float), nan=-np.inf)
     order = np.argsort(-values, kind="stable")
-    found, top, level = np.empty(values.size, int), np.inf, -1
+    ranks = np.empty(values.size, int)
+    level = -1
+    top = np.inf  # the largest amount of the current level
     for i, value in zip(order.tolist(), values[order].tolist(), strict=True):
         if level < 0 or top - value > tie * abs(top):
-            top, level = value, level + 1
-        found[i] = level
-    return found
+            top = value
+            level += 1
+        ranks[i] = level
+    return ranks
 
 
 def ranked(amounts: ArrayLike, tie: float = TIE) -> Array:
-    """The positions from the largest amount down, with near-ties in the model's order."""
+    """Return the positions from the largest amount down, with near-ties in their given order."""
     return np.argsort(levels(amounts, tie), kind="stable")
 
 
 def largest(amounts: ArrayLike, tie: float = TIE) -> int:
-    """The first position whose amount is the largest but for a near-tie."""
+    """Return the first position whose amount is the largest, or nearly ties with it."""
     values = np.nan_to_num(np.asarray(amounts, dtype=float), nan=-np.inf)
     return int(np.argmax(values >= values.max() - tie * abs(values.max())))

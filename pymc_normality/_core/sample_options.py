@@ -26,15 +26,17 @@ WORKING_NUTPIE = SpecifierSet(
 
 
 def _has_nutpie() -> bool:
-    """Whether a release of it is installed that works with the installed PyMC."""
+    """Return whether a release of nutpie is installed that works with the installed PyMC."""
     try:
-        known = find_spec("nutpie") and version("nutpie") in WORKING_NUTPIE
-        return bool(known and import_module("nutpie"))
-    except ImportError:  # as when it lacks a package of its own
+        if not find_spec("nutpie") or version("nutpie") not in WORKING_NUTPIE:
+            return False
+        return bool(import_module("nutpie"))
+    except ImportError:  # as when a package that it needs is missing
         return False
 
 
 def _check_count(name: str, value: object) -> None:
+    """Raise an error unless the argument of this name is a positive whole number."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if value < 1:
@@ -43,7 +45,7 @@ def _check_count(name: str, value: object) -> None:
 
 @dataclass(frozen=True)
 class SampleOptions:
-    """The arguments of ``pmn.sample``, where they are described."""
+    """The arguments of ``pmn.sample`` that concern the draws, which are described there."""
 
     draws: int = 1000
     chains: int = 1
@@ -57,9 +59,12 @@ class SampleOptions:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
-        for name in ("draws", "chains", *["tune"] * (self.tune is not None)):
+        counts = ["draws", "chains"]
+        if self.tune is not None:
+            counts.append("tune")
+        for name in counts:
             _check_count(name, getattr(self, name))
-            object.__setattr__(self, name, int(getattr(self, name)))  # nutpie takes only Python's
+            object.__setattr__(self, name, int(getattr(self, name)))  # nutpie refuses NumPy's
         if not isinstance(self.log_likelihood, bool | np.bool_):
             raise TypeError(f"log_likelihood must be True or False, not {self.log_likelihood!r}.")
         if self.var_names is not None:
@@ -77,11 +82,17 @@ class SampleOptions:
 
     @property
     def sampler(self) -> str:
-        """Whose NUTS to run."""
-        return self.nuts_sampler or ("nutpie" if _has_nutpie() else "pymc")
+        """The library whose NUTS is to run: the user's choice, or else nutpie if it works."""
+        if self.nuts_sampler:
+            return self.nuts_sampler
+        return "nutpie" if _has_nutpie() else "pymc"
 
     def names(self, model: Any, default: list[str]) -> list[str]:
-        """The variables that the draws are to hold. As in ArviZ, ``"~name"`` leaves one out."""
+        """Return the names of the variables that the draws are to hold.
+
+        They are those in ``var_names``, or ``default`` if it asks for none. As in ArviZ,
+        ``"~name"`` leaves one out.
+        """
         if self.var_names is None:
             return default
         known = [x.name for x in (*model.free_RVs, *model.deterministics)]

@@ -8,7 +8,7 @@ WIDTH = 100
 
 
 def listed(names: Sequence[str], shown: int = NAMES_SHOWN) -> str:
-    """``a, b and c``, cut short if there are many."""
+    """Join distinct names as "a, b and c", or as "a, b, c and 7 more" if they exceed ``shown``."""
     names = list(dict.fromkeys(names))
     if len(names) > shown:
         return f"{', '.join(names[: shown - 1])} and {len(names) - shown + 1:,} more"
@@ -16,11 +16,13 @@ def listed(names: Sequence[str], shown: int = NAMES_SHOWN) -> str:
 
 
 def percent(probability: float) -> str:
-    """Whole per cent, with a decimal near the ends, where a tenth matters."""
-    return f"{100 * probability:.{0 if 0.1 <= probability <= 0.9 else 1}f}%"
+    """Return a probability in whole per cent, with a decimal near the ends, where it matters."""
+    decimals = 0 if 0.1 <= probability <= 0.9 else 1
+    return f"{100 * probability:.{decimals}f}%"
 
 
 def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
+    """Wrap a paragraph to ``WIDTH``, with these prefixes on its first line and on the rest."""
     return textwrap.fill(
         text,
         WIDTH,
@@ -32,7 +34,7 @@ def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
 
 
 def name_list(var_names: str | Sequence[str], argument: str = "var_names") -> list[str]:
-    """One name or several, as a list."""
+    """Return one name or several as a list. ``argument`` is what an error calls them."""
     several = isinstance(var_names, Iterable) and not isinstance(var_names, str)
     names = list(var_names) if several else [var_names]
     if not all(isinstance(name, str) for name in names):
