@@ -1,4 +1,4 @@
-"""Where an ascent ends: at a mode with its normal, or without one."""
+"""The two results of an ascent: a ``Mode`` with its normal, or a ``FailedAscent``."""
 
 from dataclasses import dataclass
 
@@ -11,15 +11,16 @@ from pymc_normality._optimize.dense_hessian import STEP
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A maximum, and the normal about it.
+    """A maximum of a density, and the normal that approximates the density about it.
 
     Attributes
     ----------
     normal : Normal
         Centred at the maximum, with the inverse negative Hessian as covariance.
     logp : float
+        The log density at the maximum.
     is_regular : bool
-        If not, the normal was fitted to a kink, a flat top or an edge, and is no Hessian's.
+        If not, the normal was fitted to a kink, a flat top or an edge, and comes from no Hessian.
     third : array of shape (size, size)
         Row k is the whitened third derivative t(e_k, e_k, ·).
     third_is_stable : bool
@@ -27,7 +28,7 @@ class Mode:
     step : float
         A safe step for differences, in standard deviations.
     noise : float
-        The rounding in the log density, if it was enough to have been measured.
+        The rounding noise in the log density, or zero if it never had to be measured.
     """
 
     normal: Normal
@@ -40,11 +41,19 @@ class Mode:
 
     @classmethod
     def irregular(cls, normal: Normal, logp: float) -> "Mode":
-        """A peak that has no derivatives to speak of."""
-        return cls(normal, float(logp), False, np.zeros(normal.factor.shape), False, STEP)
+        """Return a peak that has no usable derivatives, with a normal fitted in some other way."""
+        return cls(
+            normal,
+            float(logp),
+            is_regular=False,
+            third=np.zeros(normal.factor.shape),
+            third_is_stable=False,
+            step=STEP,
+        )
 
     @property
     def point(self) -> Array:
+        """The position of the maximum, of shape ``(size,)``."""
         return self.normal.mean
 
     @property
@@ -55,17 +64,28 @@ class Mode:
 
 @dataclass(frozen=True, eq=False)
 class FailedAscent:
-    """Where an ascent from ``start`` ended without a regular maximum, and its last whitening.
+    """An ascent that ended without a regular maximum. ``regularity.explain`` says why.
 
-    ``funnel`` is the coordinate of one, if the ascent was stopped on entering it.
+    Attributes
+    ----------
+    start : array of shape (size,)
+    whitening : Normal
+        Its mean is where the ascent ended, and its factor gave the units of the last steps.
+    logp : float
+        The log density that the ascent attained.
+    still_rising : bool
+        Whether it was still gaining when it was stopped.
+    funnel : int or None
+        The coordinate of a funnel's scale, if the ascent was stopped on entering that funnel.
     """
 
     start: Array
-    frame: Normal
+    whitening: Normal
     logp: float
     still_rising: bool
     funnel: int | None = None
 
     @property
     def point(self) -> Array:
-        return self.frame.mean
+        """Where the ascent ended, of shape ``(size,)``."""
+        return self.whitening.mean

@@ -1,4 +1,9 @@
-"""Search a density from many starts for its modes."""
+"""Search a density for its modes, from many starts.
+
+One ascent is made from the model's start. Then each *sweep* runs L-BFGS from a batch of fresh
+starts, and refines those end points that belong to no known mode. The search is complete once a
+sweep adds nothing.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,9 +33,15 @@ from pymc_normality._optimize.starts import (
     usable,
 )
 
-MAX_POLISHED = 6  # in each sweep
+MAX_POLISHED = 6  # end points that are refined in each sweep
 MAX_SWEEPS = 4
-MIN_STRANDED = 4  # climbs that end away from the highest mode, before many peaks are looked for
+MIN_ENDS_FOR_SCAN = 4  # ascents that end away from the highest mode, before coordinates are scanned
+SEED_MODES = 3  # the highest modes, about which a sweep's starts are placed
+EXTRA_ITERATIONS = 200  # of L-BFGS for an end point that is about to be refined
+# The longest first step of an ascent, as a share of its distance from the highest mode.
+FIRST_STEP_SHARE = 0.3
+FIRST_STEP_SHARE_ON_PEAK = 1e-5  # the same from a start on a peak, which the step must not leave
+SHARED_SCAN_WORK = 0.2  # of the usual work of a scan, for each of several multimodal coordinates
 
 
 @dataclass(frozen=True)
@@ -40,16 +51,17 @@ class SearchOptions:
     Attributes
     ----------
     precision : Tolerances
+        Those to which a mode is refined.
     iterations : int
-        Of the climbs in a sweep.
+        Those of L-BFGS in a sweep.
     longest_first_step, growth : float
-        The first step of a climb, and how many times longer than the last a later one may be.
+        The limit on L-BFGS's first step, and how many times longer than the last a step may be.
     same_level : float
-        A climb that ends this near the height of a dead end is not polished.
+        An end point whose log density is this near to an irregular place's is not refined.
     same_mode : float
-        Modes that are nearer are one.
-    failures : int
-        Dead ends in one sweep, after which no more climbs are polished.
+        Two modes that are nearer than this count as one.
+    max_failures : int
+        Failed refinements in one sweep, after which it tries no more.
     """
 
     precision: Tolerances
@@ -58,102 +70,141 @@ class SearchOptions:
     growth: float
     same_level: float
     same_mode: float
-    failures: int
+    max_failures: int
 
 
-TIGHT_SEARCH = SearchOptions(TIGHT, 60, np.inf, 100.0, same_level=1e-3, same_mode=0.01, failures=2)
-# Where a gradient is dear, and dearer still at a wild point.
-LOOSE_SEARCH = SearchOptions(LOOSE, 25, 3.0, 3.0, same_level=0.05, same_mode=0.1, failures=1)
+TIGHT_SEARCH = SearchOptions(
+    precision=TIGHT,
+    iterations=60,
+    longest_first_step=np.inf,
+    growth=100.0,
+    same_level=1e-3,
+    same_mode=0.01,
+    max_failures=2,
+)
+# For a gradient that is expensive, and more so at a wild point.
+LOOSE_SEARCH = SearchOptions(
+    precision=LOOSE,
+    iterations=25,
+    longest_first_step=3.0,
+    growth=3.0,
+    same_level=0.05,
+    same_mode=0.1,
+    max_failures=1,
+)
 
 
 class _Search:
-    """The state of one search."""
+    """The state of one search.
+
+    Attributes
+    ----------
+    unbounded, density : Density
+        The density as it was given, and truncated to the ``bounds`` that the first mode sets.
+    modes : list of Mode
+        All regular modes so far, the highest first.
+    irregularities : list of Irregularity
+        In the order in which they were met.
+    distant_ends : array of shape (ends, size)
+        Where ascents have ended away from the highest mode.
+    unrefined, unscanned
+        As in ``ModeSearch``.
+    """
 
     def __init__(
         self, density: Density, start: Array, hints: SearchHints, options: SearchOptions
     ) -> None:
-        self.density, self.start, self.hints, self.options = density, start, hints, options
-        self.unbounded, self.bounds = density, Bounds.none(start.size)
+        self.unbounded = density
+        self.density = density
+        self.start = start
+        self.hints = hints
+        self.options = options
+        self.bounds = Bounds.none(start.size)
         self.modes: list[Mode] = []
         self.irregularities: list[Irregularity] = []
+        self.distant_ends = np.empty((0, start.size))
         self.unrefined: list[Array] = []
-        self.stranded = np.empty((0, start.size))  # where climbs ended away from the highest mode
         self.unscanned: list[int] = []
 
-    def near(self, points: Array, logp: Array, most: int | None = None) -> Array:
-        """Which points belong to a known mode, or to one of the ``most`` highest."""
-        found = np.zeros(len(points), bool)
-        for mode in self.modes[:most]:
-            found |= peaks.near(self.turned(points, mode.point), logp, [mode], self.hints.spiky)
-        return found
-
-    def turned(self, points: Array, centre: Array) -> Array:
-        """Until the search is over, angles are free to wind round."""
+    def unwound(self, points: Array, centre: Array) -> Array:
+        """Return the points with their angles near the centre's; ascents may wind them round."""
         return within_half_a_turn(points, centre, self.hints.periodic)
 
-    def refine_mode(self, start: Array, basis: Array | None) -> Mode | FailedAscent:
-        precision = self.options.precision
-        if precision is TIGHT and any(end.cause == Cause.KINK for end in self.irregularities):
-            # Among kinks an ascent crawls for as long as it is let, and most end alike.
-            found = refine_mode(self.density, start, basis, precision=LOOSE)
-            if isinstance(found, FailedAscent):
-                return found
-            start, basis = found.point, found.normal.factor
-        watch = partial(funnel_ahead, self.density, self.hints.transformed)
-        return refine_mode(
-            self.density,
-            start,
-            basis,
-            precision=precision,
-            watch=None if precision is TIGHT else watch,
-        )
+    def at_known_mode(self, points: Array, logp: Array, most: int | None = None) -> Array:
+        """Return which points ``(batch, size)`` belong to one of the ``most`` highest modes."""
+        known = np.zeros(len(points), bool)
+        for mode in self.modes[:most]:
+            known |= peaks.near(self.unwound(points, mode.point), logp, [mode], self.hints.spiky)
+        return known
 
-    def record(self, found: Mode | FailedAscent) -> None:
+    def refine(self, start: Array, basis: Array | None) -> Mode | FailedAscent:
+        """Run ``refine_mode`` to this search's tolerances."""
+        precision = self.options.precision
+        if precision is not TIGHT:
+            watch = partial(funnel_ahead, self.density, self.hints.transformed)
+            return refine_mode(self.density, start, basis, precision=precision, watch=watch)
+        if any(place.cause == Cause.KINK for place in self.irregularities):
+            # Among kinks an ascent crawls for as long as it is allowed, and most end alike.
+            rough = refine_mode(self.density, start, basis, precision=LOOSE)
+            if isinstance(rough, FailedAscent):
+                return rough
+            start = rough.point
+            basis = rough.normal.factor
+        return refine_mode(self.density, start, basis, precision=precision)
+
+    def record(self, result: Mode | FailedAscent) -> None:
+        """Add the result of an ascent to the modes or to the irregular places."""
         scales = self.hints.transformed
-        if isinstance(found, FailedAscent):
-            self.irregularities.append(
-                explain(self.density, replace(found, start=self.start), scales)
-            )
-        elif plateau := plateau_under(self.density, found, self.start, scales):
+        if isinstance(result, FailedAscent):
+            from_model_start = replace(result, start=self.start)
+            self.irregularities.append(explain(self.density, from_model_start, scales))
+        elif plateau := plateau_under(self.density, result, self.start, scales):
             self.irregularities.append(plateau)
-        elif not any(
-            np.linalg.norm(mode.normal.whiten(self.turned(found.point, mode.point)))
-            < self.options.same_mode + 5 * np.sqrt(mode.noise)
-            for mode in self.modes
-        ):
+        elif not any(self._is_same_mode(result, mode) for mode in self.modes):
             if not self.modes:
-                self.bounds = Bounds.above(found.normal, scales & ~self.hints.periodic)
+                self.bounds = Bounds.above(result.normal, scales & ~self.hints.periodic)
                 self.density = self.bounds.around(self.unbounded)
-            self.modes = sorted([*self.modes, found], key=lambda mode: -round(mode.logp, 6))
+            self.modes = sorted([*self.modes, result], key=lambda mode: -round(mode.logp, 6))
+
+    def _is_same_mode(self, new: Mode, known: Mode) -> bool:
+        distance = np.linalg.norm(known.normal.whiten(self.unwound(new.point, known.point)))
+        return bool(distance < self.options.same_mode + 5 * np.sqrt(known.noise))
 
     def starts(self, rng: np.random.Generator, sweep: int, most: int | None) -> Array:
-        """Mirror images of the peaks, around the modes, from the prior, and around the start.
+        """Return the starts of the sweep with this index, of shape ``(starts, size)``.
 
-        They are taken in turn from each kind, so that ``most`` of them are still varied.
+        They are mirror images of the peaks, points around the modes, draws from the prior and
+        points around the model's start. The kinds take turns, so that the first ``most`` are still
+        varied. Later sweeps get more.
         """
-        hints, breadth = self.hints, 3 * 3 ** min(sweep, 2)
-        tops = [x.point for x in self.modes[:3] or self.irregularities[:1]]
+        hints = self.hints
+        pairs = 3 * 3 ** min(sweep, 2)
+        seeds = self.modes[:SEED_MODES]
+        tops = [x.point for x in seeds or self.irregularities[:1]]
         kinds = [mirrored(point, hints.transformed, rng) for point in tops]
-        kinds += [scattered(mode, rng) for mode in self.modes[:3]]
-        kinds += [hints.prior(breadth + 1)] if hints.prior else []
-        kinds += [jittered(self.start, rng, breadth)]
+        kinds += [scattered(mode, rng) for mode in seeds]
+        if hints.prior:
+            kinds.append(hints.prior(pairs + 1))
+        kinds.append(jittered(self.start, rng, pairs))
         starts = np.array([x for turn in zip_longest(*kinds) for x in turn if x is not None])
-        if self.modes and hints.concave.any():
-            starts[:, hints.concave] = self.modes[0].point[hints.concave]
         if self.modes:
-            starts = starts[(starts != self.modes[0].point).any(axis=1)]
-        return starts[: most and most * (1 + sweep)]
+            top = self.modes[0].point
+            starts[:, hints.concave] = top[hints.concave]
+            starts = starts[(starts != top).any(axis=1)]
+        return starts if most is None else starts[: most * (1 + sweep)]
 
-    def sweep(self, starts: Array, stride: float = 0.3) -> bool:
-        """Climb from the starts and polish the best new ends; say if all were accounted for.
+    def sweep(self, starts: Array, first_step_share: float = FIRST_STEP_SHARE) -> bool:
+        """Run L-BFGS from starts ``(starts, size)``, and refine and record the new end points.
 
-        The first step goes at most ``stride`` of the distance to the highest mode.
+        Returns whether the sweep accounted for them. It has not if some that deserve refining are
+        left over, and there are several modes.
         """
-        options, size, top = self.options, self.start.size, self.modes[0] if self.modes else None
+        options = self.options
+        top = self.modes[0] if self.modes else None
         starts, _ = usable(self.density, starts, top.point if top else self.start)
         if not len(starts):
             return True
-        basis = top.normal.factor if top else np.eye(size)
+        basis = top.normal.factor if top else np.eye(self.start.size)
         ascend = partial(
             lbfgs,
             self.density,
@@ -161,96 +212,129 @@ class _Search:
             tolerance=LOOSE.gain,
             growth=options.growth,
             noise=top.noise if top else 0.0,
-            arrived=self.near,
+            arrived=self.at_known_mode,
         )
         distances = np.linalg.norm(top.normal.whiten(starts), axis=1) if top else 3.0
-        first_step = np.minimum(stride * distances, options.longest_first_step)
+        first_step = np.minimum(first_step_share * distances, options.longest_first_step)
         points, logp = ascend(starts, iterations=options.iterations, first_step=first_step)
-        at_top = self.near(points, logp, most=1)
-        self.stranded = np.vstack([self.stranded, points[~at_top]])
+        at_top = self.at_known_mode(points, logp, most=1)
+        self.distant_ends = np.vstack([self.distant_ends, points[~at_top]])
 
-        left, failures = np.ones(len(points), dtype=bool), 0
+        unrefined = np.ones(len(points), dtype=bool)
+        failures = 0
         for _ in range(MAX_POLISHED):
-            highest = max((mode.logp for mode in self.modes), default=-np.inf)
-            left &= ~self.near(points, logp) & (logp > highest - peaks.OPTIONS.depth - size)
-            pending = left.copy()
-            for (
-                end
-            ) in self.irregularities:  # the same plateau, ridge or kink, or a mirror image of it
-                pending &= np.abs(logp - end.logp) > options.same_level
-            if not pending.any() or failures == options.failures or budget.current().left <= 0:
+            unrefined &= self._could_be_new_mode(points, logp)
+            pending = unrefined & self._is_at_new_level(logp)
+            if not pending.any() or failures == options.max_failures or budget.current().left <= 0:
                 break
-            # With no mode yet, the highest ends are the likeliest to be down a funnel.
-            only_funnels = all(end.cause == Cause.FUNNEL for end in self.irregularities)
-            order = logp if only_funnels and not self.modes else -logp
-            best = int(np.argmin(np.where(pending, order, np.inf)))
-            left[best] = pending[best] = False
-            point, height = ascend(points[[best]], iterations=200 if top else 0)
-            if self.near(point, height)[0]:  # it was only slow: spare the Hessians
+            chosen = self._next_to_refine(logp, pending)
+            unrefined[chosen] = False
+            pending[chosen] = False
+            point, height = ascend(points[[chosen]], iterations=EXTRA_ITERATIONS if top else 0)
+            if self.at_known_mode(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
-            found = self.refine_mode(point[0], basis)
-            failures += isinstance(found, FailedAscent)
-            self.record(found)
-        self.unrefined += list(points[left])
+            result = self.refine(point[0], basis)
+            if isinstance(result, FailedAscent):
+                failures += 1
+            self.record(result)
+        self.unrefined += list(points[unrefined])
         return not pending.any() or len(with_mass(self.modes)) <= 1
 
-    def visit(self, starts: Array) -> bool:
-        """Sweep from points that lie on peaks, which the first step must not leave."""
-        return self.sweep(starts, stride=1e-5)
+    def _could_be_new_mode(self, points: Array, logp: Array) -> Array:
+        """Return which end points are at no known mode, and are high enough to matter."""
+        highest = max((mode.logp for mode in self.modes), default=-np.inf)
+        floor = highest - peaks.OPTIONS.depth - self.start.size
+        return ~self.at_known_mode(points, logp) & (logp > floor)
+
+    def _is_at_new_level(self, logp: Array) -> Array:
+        """Return which log densities differ from that of every irregular place.
+
+        The others are taken for the same plateau, ridge or kink, or for a mirror image of it.
+        """
+        is_new = np.ones(len(logp), dtype=bool)
+        for place in self.irregularities:
+            is_new &= np.abs(logp - place.logp) > self.options.same_level
+        return is_new
+
+    def _next_to_refine(self, logp: Array, pending: Array) -> int:
+        """Return the index of the pending end point to refine next: usually the highest."""
+        # With only funnels so far, the highest ends are the likeliest to be down one.
+        only_funnels = all(place.cause == Cause.FUNNEL for place in self.irregularities)
+        order = logp if only_funnels and not self.modes else -logp
+        return int(np.argmin(np.where(pending, order, np.inf)))
+
+    def sweep_from_peaks(self, starts: Array) -> bool:
+        """Run ``sweep`` from starts on peaks, with a first step too short to leave them."""
+        return self.sweep(starts, FIRST_STEP_SHARE_ON_PEAK)
 
     def scan_peaks(self) -> bool:
-        """Sweep from the peaks along any multimodal coordinates, and answer as ``sweep``."""
-        if not self.modes or len(self.stranded) < MIN_STRANDED:
+        """Scan any multimodal coordinates, sweep from their peaks, and answer as ``sweep`` does."""
+        if not self.modes or len(self.distant_ends) < MIN_ENDS_FOR_SCAN:
             return True
-        top, visited = self.modes[0], np.vstack([self.stranded, self.modes[0].point])
+        top = self.modes[0]
+        visited = np.vstack([self.distant_ends, top.point])
         axes = multimodal_coordinates(self.density, top, visited)
+        self.unscanned = axes
+        if not axes:
+            return True
         # Lines through the mode cover one coordinate's range, but not the plane of two.
-        share = 1.0 if len(axes) == 1 else 0.2
-        scans = [highest_peaks(self.density, top, visited, axis, share) for axis in axes]
-        self.unscanned = [] if len(axes) == 1 and scans[0][1] else axes
-        return not axes or self.visit(np.vstack([starts for starts, _ in scans]))
-
-    def mode_search(self, complete: bool) -> ModeSearch:
-        ends = sorted(self.irregularities, key=lambda end: -end.logp)
-        if self.modes:
-            ends = [e for e in ends if not self.near(e.point[None], np.array([e.logp]))[0]]
-            higher = [e for e in ends if e.logp > self.modes[0].logp and e.cause != Cause.FUNNEL]
-            worst = higher[0] if higher else None
+        if len(axes) == 1:
+            starts, is_fine_enough = highest_peaks(self.density, top, visited, axes[0], 1.0)
+            if is_fine_enough:
+                self.unscanned = []
         else:
-            # The first ascent is the best explained, since its start is known to be ordinary; but
-            # another that came as high may have got past where the arithmetic failed it.
-            first = self.irregularities[0]
-            known = [e for e in self.irregularities if e.cause.rules_out_mode]
-            known.sort(key=lambda end: end.tail is Tail.UNKNOWN)
-            if first.cause == Cause.ROUNDING:  # which can also bend a Hessian
-                known = [e for e in known if e.cause not in (Cause.DEGENERATE, Cause.KINK)]
-            worst = next((e for e in known if e.logp > first.logp - LOOSE_SEARCH.same_level), first)
-        modes, bounds = with_mass(self.modes), self.bounds
+            scans = [highest_peaks(self.density, top, visited, x, SHARED_SCAN_WORK) for x in axes]
+            starts = np.vstack([points for points, _ in scans])
+        return self.sweep_from_peaks(starts)
+
+    def _reason_for_no_mode(self) -> Irregularity:
+        """Return the irregular place that best explains why no regular mode was found."""
+        # The first ascent is the best explained, since its start is known to be ordinary; but
+        # another that came as high may have got past where the arithmetic failed it.
+        first = self.irregularities[0]
+        decisive = [x for x in self.irregularities if x.cause.rules_out_mode]
+        decisive.sort(key=lambda place: place.tail is Tail.UNKNOWN)
+        if first.cause == Cause.ROUNDING:  # which can also distort a Hessian
+            decisive = [x for x in decisive if x.cause not in (Cause.DEGENERATE, Cause.KINK)]
+        return next((x for x in decisive if x.logp > first.logp - LOOSE_SEARCH.same_level), first)
+
+    def result(self, complete: bool) -> ModeSearch:
+        """Return what has been found, with all angles brought within their final bounds."""
+        places = sorted(self.irregularities, key=lambda place: -place.logp)
+        if self.modes:
+            places = [
+                x for x in places if not self.at_known_mode(x.point[None], np.array([x.logp]))[0]
+            ]
+            higher = [x for x in places if x.logp > self.modes[0].logp and x.cause != Cause.FUNNEL]
+            main = higher[0] if higher else None
+        else:
+            main = self._reason_for_no_mode()
+
+        modes = with_mass(self.modes)
+        bounds = self.bounds
         if self.hints.periodic.any():
-            tops = [mode.point for mode in modes] or [*(x.point for x in ends), *self.unrefined]
+            tops = [mode.point for mode in modes] or [*(x.point for x in places), *self.unrefined]
             bounds = bounds.cutting(np.array(tops), self.hints.periodic)
 
-        def moved(mode: Mode) -> Mode:
-            point = self.turned(mode.point, bounds.middle)
-            return (
-                mode
-                if point is mode.point
-                else replace(mode, normal=Normal(point, mode.normal.factor))
-            )
+        def unwound_mode(mode: Mode) -> Mode:
+            point = self.unwound(mode.point, bounds.middle)
+            if point is mode.point:
+                return mode
+            return replace(mode, normal=Normal(point, mode.normal.factor))
 
-        def inside(end: Irregularity) -> Irregularity:
-            return replace(end, point=self.turned(end.point, bounds.middle))
+        def unwound_place(place: Irregularity) -> Irregularity:
+            return replace(place, point=self.unwound(place.point, bounds.middle))
 
         return ModeSearch(
             bounds.around(self.unbounded),
-            self.turned(self.start, bounds.middle),
+            self.unwound(self.start, bounds.middle),
             self.hints,
             bounds,
-            modes=list(map(moved, modes)),
-            irregularity=worst and inside(worst),
-            other_irregularities=[inside(end) for end in ends if end is not worst],
-            unrefined=[self.turned(point, bounds.middle) for point in self.unrefined],
-            negligible_modes=[moved(mode) for mode in self.modes if mode not in modes],
+            modes=[unwound_mode(mode) for mode in modes],
+            irregularity=unwound_place(main) if main else None,
+            other_irregularities=[unwound_place(x) for x in places if x is not main],
+            unrefined=[self.unwound(point, bounds.middle) for point in self.unrefined],
+            negligible_modes=[unwound_mode(mode) for mode in self.modes if mode not in modes],
             unscanned=self.unscanned,
             complete=complete,
         )
@@ -269,25 +353,34 @@ def search(
 
     Parameters
     ----------
-    basis : array, optional
-        The units of the first steps.
+    start : array of shape (size,)
+    basis : array of shape (size, size), optional
+        A lower triangular matrix whose columns are the units of the first steps.
     most : int, optional
-        The starts in the first sweep, where a gradient is too dear for the usual two dozen.
+        The starts in the first sweep, where a gradient is too expensive for the usual two dozen.
+        Giving it also loosens the tolerances.
+
+    Raises
+    ------
+    NoStartError
+        If no point is found at which the density and its gradient are finite.
     """
     hints = hints or SearchHints.none(start.size)
     with np.errstate(all="ignore"):
         start = first_start(density, start, hints.prior, rng)
         state = _Search(density, start, hints, TIGHT_SEARCH if most is None else LOOSE_SEARCH)
-        state.record(state.refine_mode(start, basis))
+        state.record(state.refine(start, basis))
         if state.modes and (density.concave or hints.concave.all()):
-            return state.mode_search(complete=True)
+            return state.result(complete=True)
         for point in hints.expected:
-            state.visit(point[None])
+            state.sweep_from_peaks(point[None])
         for sweep in range(MAX_SWEEPS):
-            known, hopeless = with_mass(state.modes), state.unscanned
-            accounted = [state.sweep(state.starts(rng, sweep, most)), state.scan_peaks()]
-            if budget.current().left <= 0 or (hopeless and state.unscanned):
+            modes_before = with_mass(state.modes)
+            unscanned_before = state.unscanned
+            starts_accounted = state.sweep(state.starts(rng, sweep, most))
+            scan_accounted = state.scan_peaks()
+            if budget.current().left <= 0 or (unscanned_before and state.unscanned):
                 break
-            if all(accounted) and with_mass(state.modes) == known:
-                return state.mode_search(complete=True)
-        return state.mode_search(complete=False)
+            if starts_accounted and scan_accounted and with_mass(state.modes) == modes_before:
+                return state.result(complete=True)
+        return state.result(complete=False)

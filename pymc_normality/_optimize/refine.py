@@ -1,7 +1,8 @@
-"""Polish one start into a mode, and find out whether that mode is regular.
+"""Refine one start into a mode, and find out whether that mode is regular.
 
 Rounds of L-BFGS alternate with Newton's method. Each Hessian whitens the coordinates of the next
-round, so the result depends on neither the start nor the units.
+round, so the result depends on neither the start nor the units. A mode is regular if its Hessian
+is positive definite, and stays the same when the step of the differences is doubled.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import numpy as np
 
 from pymc_normality._core import budget
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.factors.dense import DenseFactor
 from pymc_normality._core.normal import Normal, covariance_factor, times_lower
 from pymc_normality._optimize.dense_hessian import STABILITY, DenseProblem, resolution
 from pymc_normality._optimize.differences import (
@@ -22,20 +24,24 @@ from pymc_normality._optimize.differences import (
 )
 from pymc_normality._optimize.lbfgs import lbfgs
 from pymc_normality._optimize.mode import FailedAscent, Mode
-from pymc_normality._optimize.newton import NewtonOptions
+from pymc_normality._optimize.newton import Conditional, NewtonOptions
 from pymc_normality._optimize.noise import noise_at
 
-FEW_PARAMETERS = 50  # up to here a further pass of 2m gradients costs next to nothing
+FEW_PARAMETERS = 50  # up to here a further pass of two gradients an axis costs next to nothing
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
-COARSEST = 0.01  # the spacing of floating-point numbers, in sd, at which nothing can be measured
-IDLE = 1e-6  # a gain in log density that counts as none
+# The spacing of floating-point numbers, in standard deviations, at which nothing can be measured.
+COARSEST_RESOLUTION = 0.01
+NEGLIGIBLE_GAIN = 1e-6  # in log density; a round that gains less is idle
+NOISE_PERIOD = 3  # rounds for each measurement of noise; a quiet density is usually done sooner
+STEADY_DEPARTURE = 0.5  # a whitened Hessian this near to the identity has hardly changed
+THIRD_STABILITY = 0.2  # the share by which stable third derivatives may change with the step
 
 Watch: TypeAlias = Callable[[Normal, Array], int | None]
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    """How far to polish. Lengths are in standard deviations.
+    """How far to refine a mode. Lengths are in standard deviations.
 
     Attributes
     ----------
@@ -45,10 +51,10 @@ class Tolerances:
         A Newton step this short is taken with no further L-BFGS.
     tolerance : float
         A Newton step this short marks the mode.
-    whiteness : float
+    allowed_departure : float
         How near to the identity the Hessian must be in the axes along which it was measured.
-    rounds : int
-    idle_rounds : int
+    max_rounds : int
+    max_idle_rounds : int
         Rounds without gain. Each widens a flat direction 1e4 times, more than any choice of units.
     extrapolates : bool
         Whether a small model's derivatives are measured a second time, at the extrapolated mode.
@@ -57,70 +63,31 @@ class Tolerances:
     gain: float
     close: float
     tolerance: float
-    whiteness: float
-    rounds: int
-    idle_rounds: int
+    allowed_departure: float
+    max_rounds: int
+    max_idle_rounds: int
     extrapolates: bool
 
 
-TIGHT = Tolerances(1e-10, 1e-2, 1e-5, 1e-2, rounds=40, idle_rounds=8, extrapolates=True)
-# For dear gradients: the Hessian is good to about 0.1%.
-LOOSE = Tolerances(1e-5, 0.2, 2e-3, 0.1, rounds=10, idle_rounds=5, extrapolates=False)
-
-
-def is_collinear(frame: Normal) -> bool:
-    return not np.max(frame.sd / frame.conditional_sd) < MAX_COLLINEARITY
-
-
-def allowed_change(step: float) -> float:
-    """How far a regular whitened Hessian may move when this step is doubled."""
-    return STABILITY + 2 * step**2  # the latter for a fourth derivative of four
-
-
-def _regular_mode(density: Density, found: Derivatives, again: bool) -> Mode | None:
-    """The mode, if the Hessian is the same at twice the step; with Richardson's extrapolation.
-
-    The trace of the third derivatives is only as good as the whitening, so with ``again`` they are
-    measured once more in the extrapolated frame.
-    """
-    frame, step, _, gradient, hessian, third = found
-    hessian = (hessian + hessian.T) / 2
-    if density.is_large:  # each probe moves every axis by the step, so a kink on any of them shows
-        signs = probe_signs(gradient.size)
-        (_, _, narrow_third), (_, slopes, wide_third) = (
-            [x @ frame.factor for x in differences(density, frame.mean, signs @ frame.factor.T, h)]
-            for h in (step / 2, 2 * step)
-        )
-        change = np.abs(slopes + signs @ hessian).max()
-    else:
-        narrow_third = third
-        *_, wide, wide_third = whitened_derivatives(density, frame, 2 * step)
-        excess = (wide + wide.T) / 2 - hessian
-        change = np.linalg.norm(excess, axis=1).max()
-        hessian, third = hessian - excess / 3, (4 * third - wide_third) / 3
-    if not change < allowed_change(step):
-        return None
-    update = covariance_factor(hessian)
-    frame = Normal(frame.points(update @ (gradient @ update)), times_lower(frame.factor, update))
-    if again:
-        return _regular_mode(density, whitened_derivatives(density, frame, step), again=False)
-    stable = np.abs(wide_third - narrow_third).max() < 0.2 * np.abs(narrow_third).max() + 1e-3
-    logp = float(density.logp(frame.mean[None])[0])
-    return Mode(frame, logp, True, times_lower(third, update), bool(stable), step)
-
-
-def blocked_coordinates(density: Density, point: Array, scale: Array) -> Array:
-    """The coordinates in which the slightest step uphill leaves the support."""
-    uphill = np.sign(np.nan_to_num(density.gradient(point[None])[0]))
-    steps = np.diag(uphill * 1e-6 * np.maximum(np.abs(point), scale))
-    return np.isneginf(density.logp(point + steps))
-
-
-def _escape(density: Density, point: Array, direction: Array) -> Array:
-    """The best point either way along a direction of upward curvature."""
-    lengths = 4.0 ** np.arange(-6, 2)
-    trials = point + np.outer(np.r_[0, lengths, -lengths], direction)
-    return trials[np.argmax(density.logp(trials))]
+TIGHT = Tolerances(
+    gain=1e-10,
+    close=1e-2,
+    tolerance=1e-5,
+    allowed_departure=1e-2,
+    max_rounds=40,
+    max_idle_rounds=8,
+    extrapolates=True,
+)
+# For expensive gradients: the Hessian is good to about 0.1%.
+LOOSE = Tolerances(
+    gain=1e-5,
+    close=0.2,
+    tolerance=2e-3,
+    allowed_departure=0.1,
+    max_rounds=10,
+    max_idle_rounds=5,
+    extrapolates=False,
+)
 
 
 def refine_mode(
@@ -131,93 +98,269 @@ def refine_mode(
     precision: Tolerances = TIGHT,
     watch: Watch | None = None,
 ) -> Mode | FailedAscent:
-    """Ascend from ``start``, in steps measured by the lower triangular ``basis`` at first.
+    """Ascend from a start to a regular mode, or to wherever the ascent fails.
 
-    ``near`` says that it is nearly the mode, so that Newton's method needs no L-BFGS before it.
-    ``watch`` is given each round's frame and move, and names the coordinate of a funnel ahead.
+    Parameters
+    ----------
+    start : array of shape (size,)
+    basis : array of shape (size, size), optional
+        A lower triangular matrix whose columns are the units of the first steps.
+    near : bool
+        Whether the start is nearly the mode, so that Newton's method needs no L-BFGS before it.
+    precision : Tolerances
+    watch : callable, optional
+        It is given each round's whitening and move. If it returns the coordinate of a funnel ahead,
+        the ascent stops.
     """
     with np.errstate(all="ignore"):
-        frame = Normal(start, np.eye(start.size) if basis is None else basis)
-        return _refine(density, frame, near, precision, watch)
+        whitening = Normal(start, np.eye(start.size) if basis is None else basis)
+        return _Ascent(density, whitening, near, precision).run(watch)
 
 
-def _newton_options(problem: DenseProblem, frame: Normal, precision: Tolerances) -> NewtonOptions:
-    """Those for the last few steps, loosened to what the rounding of the density allows."""
-    noise = problem.noise
-    jitter = 4 * noise.slope(frame.factor)
-    blurred = max(min(jitter * np.sqrt(frame.mean.size), 0.1), 10 * resolution(frame))
-    rounding = max(min(5 * np.sqrt(noise.value) + jitter, 1.0), NewtonOptions.rounding)
-    tolerance = max(precision.tolerance, blurred)
-    return NewtonOptions(tolerance, max_steps=2, max_setbacks=0, rounding=rounding)
+class _Ascent:
+    """The state of ``refine_mode`` from round to round.
 
+    Attributes
+    ----------
+    whitening : Normal
+        The current point, and the axes of the last Hessian.
+    logp : float
+        The log density after the last run of Newton's method.
+    is_close : bool
+        Whether Newton's method can finish alone.
+    is_steady : bool
+        Whether the last Hessian was much like the one before.
+    idle_rounds : int
+        The rounds in a row that have gained nothing.
+    """
 
-def _refine(
-    density: Density, frame: Normal, close: bool, precision: Tolerances, watch: Watch | None
-) -> Mode | FailedAscent:
-    start, size, idle, is_white = frame.mean, frame.mean.size, 0, True
-    logp = float(density.logp(start[None])[0])
-    again = precision.extrapolates and size <= FEW_PARAMETERS
-    # With no second pass, the error of the whitening adds up in the trace of the third derivatives.
-    strict = precision.extrapolates and not again
-    problem = DenseProblem(density, 1e-5 * size if strict else precision.whiteness)
-    for done in range(precision.rounds):
-        if budget.current().left <= 0:
-            return FailedAscent(start, frame, logp, still_rising=True)
-        before, noise = frame.mean, problem.noise
-        if not close:
-            ends, heights = lbfgs(
-                density,
-                before[None],
-                frame.factor,
-                iterations=min(15 + size, 300) * (1 if precision.extrapolates else 2),
-                tolerance=TIGHT.gain if density.is_large else precision.gain,  # to spare a Hessian
-                noise=noise.value,
-            )
-            # Along a ridge, the rounding of the slope would carry it far for no gain.
-            if is_white or heights[0] > logp + precision.gain + IDLE:
-                frame = Normal(ends[0], frame.factor)
-        if done % 3 == 2:  # a quiet density is usually finished by now
-            problem.noise = noise = noise_at(density, frame.mean, frame.conditional_sd)
+    def __init__(
+        self, density: Density, whitening: Normal, is_close: bool, precision: Tolerances
+    ) -> None:
+        self.density = density
+        self.precision = precision
+        self.start = whitening.mean
+        self.whitening = whitening
+        self.logp = float(density.logp(self.start[None])[0])
+        self.is_close = is_close
+        self.is_steady = True
+        self.idle_rounds = 0
 
-        options = _newton_options(problem, frame, precision)
-        problem.central = close or not density.is_large
-        at = problem.solve(frame, options if close else replace(options, max_steps=0))
-        point, previous, logp = at.free[0], logp, float(at.logp[0])
-        idle = idle + 1 if logp - previous < IDLE + 1e-13 * abs(logp) + 4 * noise.value else 0
-        if not np.isfinite(root := at.factors.roots[0]).all() or problem.walled:
-            # Against a wall: slide along it, since the maximum may yet lie inside.
-            blocked = blocked_coordinates(density, point, np.minimum(frame.conditional_sd, 1.0))
-            if blocked.any() or not np.isfinite(root).all():
-                frame, close = Normal(point, np.diag(frame.conditional_sd)), False
-                if idle >= 2:
+        size = self.start.size
+        self.second_pass = precision.extrapolates and size <= FEW_PARAMETERS
+        allowed_departure = precision.allowed_departure
+        if precision.extrapolates and not self.second_pass:
+            # The error of the whitening then adds up in the trace of the third derivatives.
+            allowed_departure = 1e-5 * size
+        self.problem = DenseProblem(density, allowed_departure)
+
+    def run(self, watch: Watch | None) -> Mode | FailedAscent:
+        """Take rounds until a regular mode is found, or there is no hope of one."""
+        problem = self.problem
+        for index in range(self.precision.max_rounds):
+            if budget.current().left <= 0:
+                return self._failure(still_rising=True)
+            before = self.whitening.mean
+            if not self.is_close:
+                self._run_lbfgs()
+            if (index + 1) % NOISE_PERIOD == 0:
+                self._measure_noise()
+            options = self._newton_options()
+            state = self._run_newton(options)
+            point = state.free[0]
+            root = state.factors.roots[0]
+
+            blocked = self._blocked_by_edge(point, root)
+            if blocked is not None:
+                self.whitening = Normal(point, np.diag(self.whitening.conditional_sd))
+                if self.idle_rounds >= 2:
                     break
-                ends, _ = lbfgs(density, point[None], frame.factor * ~blocked, iterations=50)
-                frame = Normal(ends[0], frame.factor)
+                self._slide_along_edge(blocked)
                 continue
 
-        frame, is_white = Normal(point, root), problem.departure < 0.5
-        if at.converged[0]:
-            found = problem.latest or problem.measure(frame)
-            if 4 * noise.slope(root) < found.step:
-                if mode := _regular_mode(density, found, again):
-                    return replace(mode, noise=noise.value)
-                problem.noise = noise_at(density, point, frame.conditional_sd)
-                if problem.step(frame) < 1.5 * found.step:  # it is not rounding that is at fault
-                    break
+            self.whitening = Normal(point, root)
+            self.is_steady = problem.departure < STEADY_DEPARTURE
+            if state.converged[0]:
+                derivatives = problem.latest or problem.measure(self.whitening)
+                if 4 * problem.noise.slope(root) < derivatives.step:
+                    if mode := _regular_mode(self.density, derivatives, self.second_pass):
+                        return replace(mode, noise=problem.noise.value)
+                    self._measure_noise()
+                    if problem.step(self.whitening) < 1.5 * derivatives.step:
+                        break  # it is not rounding that is at fault
 
-        upward = at.factors.upward[0]
-        is_short = np.linalg.norm(at.step) < max(precision.close, options.rounding)
+            self._prepare_next_round(state, options)
+            funnel = watch(self.whitening, self.whitening.mean - before) if watch else None
+            if funnel is not None:
+                return self._failure(still_rising=True, funnel=funnel)
+            if self._is_hopeless(index):
+                break
+        return self._failure(still_rising=self.idle_rounds == 0)
+
+    def _failure(self, still_rising: bool, funnel: int | None = None) -> FailedAscent:
+        return FailedAscent(self.start, self.whitening, self.logp, still_rising, funnel)
+
+    def _measure_noise(self) -> None:
+        whitening = self.whitening
+        self.problem.noise = noise_at(self.density, whitening.mean, whitening.conditional_sd)
+
+    def _run_lbfgs(self) -> None:
+        """Move the point uphill by L-BFGS, in the current axes."""
+        precision = self.precision
+        iterations = min(15 + self.start.size, 300)
+        if not precision.extrapolates:
+            iterations *= 2
+        ends, heights = lbfgs(
+            self.density,
+            self.whitening.mean[None],
+            self.whitening.factor,
+            iterations=iterations,
+            tolerance=TIGHT.gain if self.density.is_large else precision.gain,  # to spare a Hessian
+            noise=self.problem.noise.value,
+        )
+        # Along a ridge, the rounding of the slope would carry the point far for no gain.
+        if self.is_steady or heights[0] > self.logp + precision.gain + NEGLIGIBLE_GAIN:
+            self.whitening = Normal(ends[0], self.whitening.factor)
+
+    def _newton_options(self) -> NewtonOptions:
+        """Return the options for the last few steps, loosened to what rounding allows."""
+        noise = self.problem.noise
+        slope_noise = 4 * noise.slope(self.whitening.factor)
+        step_noise = min(slope_noise * np.sqrt(self.start.size), 0.1)
+        attainable = max(step_noise, 10 * resolution(self.whitening))
+        rounding = max(min(5 * np.sqrt(noise.value) + slope_noise, 1.0), NewtonOptions.rounding)
+        tolerance = max(self.precision.tolerance, attainable)
+        return NewtonOptions(tolerance, max_steps=2, max_setbacks=0, rounding=rounding)
+
+    def _run_newton(self, options: NewtonOptions) -> Conditional[DenseFactor]:
+        """Measure the Hessian, take Newton steps if the mode is close, and count an idle round."""
+        self.problem.central = self.is_close or not self.density.is_large
+        if not self.is_close:
+            options = replace(options, max_steps=0)
+        state = self.problem.solve(self.whitening, options)
+
+        previous = self.logp
+        self.logp = float(state.logp[0])
+        negligible = NEGLIGIBLE_GAIN + 1e-13 * abs(self.logp) + 4 * self.problem.noise.value
+        if self.logp - previous < negligible:
+            self.idle_rounds += 1
+        else:
+            self.idle_rounds = 0
+        return state
+
+    def _blocked_by_edge(self, point: Array, root: Array) -> Array | None:
+        """Return which coordinates the edge of the support blocks, or None if it is not in the way.
+
+        It is also taken to be in the way if the Hessian, whose factor is ``root``, is not finite.
+        """
+        has_hessian = np.isfinite(root).all()
+        if has_hessian and not self.problem.left_support:
+            return None
+        units = np.minimum(self.whitening.conditional_sd, 1.0)
+        blocked = blocked_coordinates(self.density, point, units)
+        return blocked if blocked.any() or not has_hessian else None
+
+    def _slide_along_edge(self, blocked: Array) -> None:
+        """Ascend in the coordinates that are not blocked, since the maximum may yet lie inside."""
+        factor = self.whitening.factor
+        ends, _ = lbfgs(self.density, self.whitening.mean[None], factor * ~blocked, iterations=50)
+        self.whitening = Normal(ends[0], factor)
+        self.is_close = False
+
+    def _prepare_next_round(self, state: Conditional[DenseFactor], options: NewtonOptions) -> None:
+        """Decide whether the mode is close, and then take Newton's step; or leave a saddle."""
+        upward = state.factors.upward[0]
+        is_short = np.linalg.norm(state.step) < max(self.precision.close, options.rounding)
         # Along a ridge the curvature keeps changing, and a short step is a vast one.
-        is_rough = density.is_large or not precision.extrapolates
-        is_steady = is_white or (is_rough and at.factors.positive[0])
-        close = bool(is_short and is_steady and not upward.any())
+        is_rough = self.density.is_large or not self.precision.extrapolates
+        trusts_step = self.is_steady or (is_rough and state.factors.positive[0])
+        self.is_close = bool(is_short and trusts_step and not upward.any())
+        factor = self.whitening.factor
         if upward.any():
-            frame = Normal(_escape(density, point, upward), root)
-        elif close:  # gains this small are lost in the rounding of the density, not of its slope
-            frame = Normal(at.mode[0], root)
-        if watch and (funnel := watch(frame, frame.mean - before)) is not None:
-            return FailedAscent(start, frame, logp, True, funnel)
-        exhausted = resolution(frame) > COARSEST and (idle or done >= 3)
-        if idle >= precision.idle_rounds or (idle and is_collinear(frame)) or exhausted:
-            break
-    return FailedAscent(start, frame, logp, still_rising=idle == 0)
+            self.whitening = Normal(_leave_saddle(self.density, state.free[0], upward), factor)
+        elif self.is_close:
+            # Gains this small are lost in the rounding of the density, but not of its slope.
+            self.whitening = Normal(state.mode[0], factor)
+
+    def _is_hopeless(self, round_index: int) -> bool:
+        """Return whether the ascent has long stopped gaining, or has run into rounding."""
+        is_idle = self.idle_rounds > 0
+        if resolution(self.whitening) > COARSEST_RESOLUTION and (is_idle or round_index >= 3):
+            return True
+        if self.idle_rounds >= self.precision.max_idle_rounds:
+            return True
+        return is_idle and _is_collinear(self.whitening)
+
+
+def _is_collinear(normal: Normal) -> bool:
+    return not np.max(normal.sd / normal.conditional_sd) < MAX_COLLINEARITY
+
+
+def allowed_change(step: float) -> float:
+    """Return how far a regular whitened Hessian may move when this step is doubled."""
+    return STABILITY + 2 * step**2  # the latter for a fourth derivative of four
+
+
+def _along_probes(density: Density, whitening: Normal, signs: Array, step: float) -> list[Array]:
+    """Return the whitened gradient's first and second derivatives along each row of ``signs``."""
+    _, first, second = differences(density, whitening.mean, signs @ whitening.factor.T, step)
+    return [first @ whitening.factor, second @ whitening.factor]
+
+
+def _regular_mode(density: Density, derivatives: Derivatives, second_pass: bool) -> Mode | None:
+    """Return the mode if the Hessian is the same at twice the step, and otherwise None.
+
+    Unless the density is large, the two steps are combined by Richardson's extrapolation. The
+    trace of the third derivatives is only as good as the whitening, so a ``second_pass`` measures
+    them once more in the extrapolated axes.
+    """
+    whitening, step, _, gradient, hessian, third = derivatives
+    hessian = (hessian + hessian.T) / 2
+    if density.is_large:  # each probe moves every axis by the step, so a kink on any of them shows
+        signs = probe_signs(gradient.size)
+        _, narrow_third = _along_probes(density, whitening, signs, step / 2)
+        slopes, wide_third = _along_probes(density, whitening, signs, 2 * step)
+        change = np.abs(slopes + signs @ hessian).max()
+    else:
+        wide = whitened_derivatives(density, whitening, 2 * step)
+        narrow_third = third
+        wide_third = wide.third
+        excess = (wide.hessian + wide.hessian.T) / 2 - hessian
+        change = np.linalg.norm(excess, axis=1).max()
+        hessian = hessian - excess / 3
+        third = (4 * third - wide_third) / 3
+    if not change < allowed_change(step):
+        return None
+
+    update = covariance_factor(hessian)
+    newton_step = update @ (gradient @ update)
+    normal = Normal(whitening.points(newton_step), times_lower(whitening.factor, update))
+    if second_pass:
+        remeasured = whitened_derivatives(density, normal, step)
+        return _regular_mode(density, remeasured, second_pass=False)
+    third_change = np.abs(wide_third - narrow_third).max()
+    return Mode(
+        normal,
+        logp=float(density.logp(normal.mean[None])[0]),
+        is_regular=True,
+        third=times_lower(third, update),
+        third_is_stable=bool(third_change < THIRD_STABILITY * np.abs(narrow_third).max() + 1e-3),
+        step=step,
+    )
+
+
+def blocked_coordinates(density: Density, point: Array, units: Array) -> Array:
+    """Return the coordinates in which the slightest step uphill leaves the support, as a mask.
+
+    The point, the coordinates' units and the mask all have the shape ``(size,)``.
+    """
+    uphill = np.sign(np.nan_to_num(density.gradient(point[None])[0]))
+    steps = np.diag(uphill * 1e-6 * np.maximum(np.abs(point), units))
+    return np.isneginf(density.logp(point + steps))
+
+
+def _leave_saddle(density: Density, point: Array, direction: Array) -> Array:
+    """Return the highest of some points, either way along a direction of upward curvature."""
+    lengths = 4.0 ** np.arange(-6, 2)
+    trials = point + np.outer(np.r_[0, lengths, -lengths], direction)
+    return trials[np.argmax(density.logp(trials))]

@@ -1,4 +1,4 @@
-"""Coordinates along which an ascent ran off, and what their profiles say of them."""
+"""Find the coordinates along which an ascent ran off, and follow their profiles."""
 
 from collections.abc import Iterator
 
@@ -8,68 +8,115 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.ranking import ranked
 from pymc_normality._optimize.differences import units_at
-from pymc_normality._optimize.profile import OPTIONS, Profile, profile
+from pymc_normality._optimize.mode import FailedAscent
+from pymc_normality._optimize.noise import noise_at
+from pymc_normality._optimize.profile import Profile, profile
+from pymc_normality._optimize.profile_options import OPTIONS
 
 FAR = 8.0  # a move of this much in a log or logit is a factor of 3,000
 LARGEST_LOG = 750.0  # a coordinate that moved further is no logarithm, for exp would overflow
 MAX_FOLLOWED = 4  # coordinates that ran off, the furthest first
-AHEAD = 2.0  # in a log or logit: a peak that is nearer shows as a fall
+AHEAD = 2.0  # how far to look ahead in a log or logit: a peak that is nearer shows as a fall
+FALL_PAST_PEAK = 0.5  # the least fall in height over that distance that shows a peak
+FALL_IN_FUNNEL = 0.1  # the most that the log density may fall there, if a funnel is to be sought
 
 
-def at_point(density: Density, point: Array) -> Normal:
-    """An origin for a profile where no normal is known."""
+def _rough_normal(density: Density, point: Array) -> Normal:
+    """Return a diagonal normal at a point, as the origin of a profile where no normal is known."""
     return Normal(point, np.diag(units_at(density, point)))
 
 
 def _has_peaked(density: Density, end: Array, axis: int, sign: float) -> bool:
-    """Whether the height falls a little further along, whatever the other parameters do."""
-    origin = at_point(density, end)
+    """Return whether the height falls a little beyond a point, whatever the other parameters do."""
+    origin = _rough_normal(density, end)
     ahead = profile(density, origin, axis, sign * AHEAD, is_log=True, limit=AHEAD).slices
-    return bool(ahead) and ahead[0].height < density.logp(end[None])[0] - 0.5
+    return bool(ahead) and ahead[0].height < density.logp(end[None])[0] - FALL_PAST_PEAK
+
+
+def _furthest_moved(distance: Array, transformed: Array) -> list[int]:
+    """Return a few coordinates that moved far: logs and logits first, and the furthest first."""
+    is_far = (distance > FAR / 2) & (transformed | (distance < LARGEST_LOG))
+    priority = np.minimum(distance, LARGEST_LOG) + np.where(transformed, LARGEST_LOG, 0.0)
+    order = ranked(np.where(is_far, priority, 0))
+    return order[: min(is_far.sum(), MAX_FOLLOWED)].tolist()
 
 
 def runaways(
     density: Density, start: Array, end: Array, transformed: Array
 ) -> Iterator[tuple[int, Profile]]:
-    """The coordinates that moved far, each with its profile from the start to beyond the end.
+    """Yield the coordinates that ran off, each with its profile from the start to beyond the end.
 
-    One that is not ``transformed`` is tried as a logarithm of the user's own. Left out are those
-    that moved only to suit the data's units, unless their peak is only rounding on a level stretch.
+    Left out are those that moved only to suit the data's units, and so came to a peak, unless that
+    peak is only rounding on a level stretch.
+
+    Parameters
+    ----------
+    start, end : arrays of shape (size,)
+        Those of the ascent.
+    transformed : boolean array of shape (size,)
+        The logs and logits. Any other coordinate is tried as a logarithm that the user wrote.
     """
     travel = end - start
     distance = np.abs(travel)
-    far = (distance > FAR / 2) & (transformed | (distance < LARGEST_LOG))
-    order = ranked(np.where(far, np.minimum(distance, LARGEST_LOG) + LARGEST_LOG * transformed, 0))
-    followed = order[: min(far.sum(), MAX_FOLLOWED)].tolist()
+    followed = _furthest_moved(distance, transformed)
     for axis in followed:
         sign = float(np.sign(travel[axis]))
         has_peaked = _has_peaked(density, end, axis, sign)
         if has_peaked and distance[axis] < OPTIONS.far:
             continue
-        reach = distance[axis] + 2 * AHEAD
-        # If the others find no peak, it may be that a funnel of their own draws them off.
-        others = [i for i in followed if i != axis and transformed[i]]
-        for held in ([], others) if others else ([],):
-            origin = at_point(density, start)
-            found = profile(density, origin, axis, sign, is_log=True, reach=reach, held=held)
-            if found.is_steady:
+        beyond_end = distance[axis] + 2 * AHEAD
+        # If the other coordinates find no peak, another scale's funnel may be drawing them off.
+        other_scales = [i for i in followed if i != axis and transformed[i]]
+        attempts = [[], other_scales] if other_scales else [[]]
+        for held in attempts:
+            origin = _rough_normal(density, start)
+            result = profile(density, origin, axis, sign, is_log=True, reach=beyond_end, held=held)
+            if result.is_steady:
                 break
-        if found.is_level or not has_peaked:
-            yield axis, found
+        if result.is_level or not has_peaked:
+            yield axis, result
 
 
-def funnel_ahead(density: Density, scales: Array, frame: Normal, move: Array) -> int | None:
-    """The flattest of the ``scales``, if the height stays up along it while the mass thins out.
+def acts_as_logarithm(density: Density, end: FailedAscent, axis: int, max_noise: float) -> bool:
+    """Return whether the arithmetic gives out where it would if a coordinate were exponentiated.
 
-    To follow a funnel to its end takes many rounds, and leads into rounding that can hide it.
+    It has given out if the log density is -inf, or has more rounding noise than ``max_noise``.
     """
-    axis = int(np.argmax(frame.sd * scales))
-    if not (scales[axis] and frame.sd[axis] > 1 and move[axis]):
+    direction = np.sign(end.point - end.start) * (np.arange(end.point.size) == axis)
+    beyond_end = abs(end.point - end.start)[axis] + AHEAD
+    for distance in (OPTIONS.farthest, OPTIONS.farthest + 2 * AHEAD, beyond_end):
+        point = np.where(direction, end.start + distance * direction, end.point)
+        if np.isneginf(density.logp(point[None])[0]):
+            return True
+        if noise_at(density, point, direction).value > max_noise:
+            return True
+    return False
+
+
+def funnel_ahead(density: Density, scales: Array, whitening: Normal, move: Array) -> int | None:
+    """Return the coordinate of a funnel that an ascent is entering, or None.
+
+    Only the widest scale is tried. It makes a funnel if the height stays up along it while the mass
+    thins out. To follow a funnel to its end takes many rounds, and leads into rounding that can
+    hide it.
+
+    Parameters
+    ----------
+    scales : boolean array of shape (size,)
+        The logs and logits.
+    whitening : Normal
+        The ascent's current point and units.
+    move : array of shape (size,)
+        Its move in the last round.
+    """
+    axis = int(np.argmax(whitening.sd * scales))
+    if not (scales[axis] and whitening.sd[axis] > 1 and move[axis]):
         return None
-    step = np.sign(move) * (np.arange(move.size) == axis)
-    here, ahead = density.logp(frame.mean + np.outer([0, AHEAD], step))
-    if not ahead > here - 0.1:
+    direction = np.sign(move) * (np.arange(move.size) == axis)
+    here, ahead = density.logp(whitening.mean + np.outer([0, AHEAD], direction))
+    if not ahead > here - FALL_IN_FUNNEL:
         return None
-    origin = at_point(density, frame.mean)
-    found = profile(density, origin, axis, step[axis] / 2, is_log=True, limit=AHEAD, reach=AHEAD)
-    return axis if found.is_funnel and found.thins else None
+    origin = _rough_normal(density, whitening.mean)
+    first = direction[axis] / 2
+    result = profile(density, origin, axis, first, is_log=True, limit=AHEAD, reach=AHEAD)
+    return axis if result.is_funnel and result.thins else None

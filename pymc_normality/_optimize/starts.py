@@ -12,6 +12,13 @@ from pymc_normality._optimize.mode import Mode
 
 Prior: TypeAlias = Callable[[int], Array]
 
+JITTER = 2  # the greatest offset of a jittered start in each coordinate
+SCATTER_DISTANCES = 2.0 ** np.arange(2, 9)  # in standard deviations
+MARGINAL_PRIOR_STARTS = 2  # the most that a sweep over a marginal takes from the prior
+# A start is tried this many times, and its distance from the centre is divided after each failure.
+START_ATTEMPTS = 5
+START_SHRINKAGE = 4
+
 
 class NoStartError(Exception):
     """No start has a finite density and gradient."""
@@ -19,17 +26,20 @@ class NoStartError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class SearchHints:
-    """What is known of a density besides its values. The arrays mark coordinates.
+    """What is known of a density besides its values.
 
     Attributes
     ----------
-    transformed, periodic : boolean arrays
-        The logs or logits of bounded parameters, and the angles.
-    concave : boolean array
-        Those in which it is concave given the others, so that starts need not differ in them.
+    transformed : boolean array of shape (size,)
+        The logs or logits of bounded parameters.
+    periodic : boolean array of shape (size,)
+        The angles.
+    concave : boolean array of shape (size,)
+        The coordinates in which the log density is concave given the others, so that starts need
+        not differ in them.
     prior : callable or None
-        Returns up to the given number of further starts.
-    expected : sequence of arrays
+        Returns up to the given number of further starts, of shape ``(starts, size)``.
+    expected : sequence of arrays of shape (size,)
         Points on peaks that an earlier search or some draws have met.
     spiky : bool
         Whether it may have steps and spikes that hold no mass, as Laplace's marginal has where the
@@ -45,61 +55,100 @@ class SearchHints:
 
     @classmethod
     def none(cls, size: int) -> "SearchHints":
-        """Of a density about which nothing is known."""
-        return cls(*np.zeros((3, size), dtype=bool))
+        """Return the hints for a density about which nothing is known."""
+        transformed, periodic, concave = np.zeros((3, size), dtype=bool)
+        return cls(transformed, periodic, concave)
 
     def of(self, coordinates: Array) -> "SearchHints":
-        """Those of the marginal of some coordinates."""
-        at, prior = coordinates, self.prior
-        draws = prior and (lambda count: prior(min(count, 2))[:, at])
-        masks = self.transformed[at], self.periodic[at], self.concave[at]
-        return SearchHints(*masks, draws, [point[at] for point in self.expected], self.spiky)
+        """Return the hints for the marginal of the coordinates with these indices."""
+
+        def marginal_prior(count: int) -> Array:
+            assert self.prior is not None
+            return self.prior(min(count, MARGINAL_PRIOR_STARTS))[:, coordinates]
+
+        return SearchHints(
+            transformed=self.transformed[coordinates],
+            periodic=self.periodic[coordinates],
+            concave=self.concave[coordinates],
+            prior=marginal_prior if self.prior else None,
+            expected=[point[coordinates] for point in self.expected],
+            spiky=self.spiky,
+        )
 
 
 def jittered(start: Array, rng: np.random.Generator, pairs: int) -> Array:
-    """Pairs on opposite sides of the start, which split the mirror images of a symmetric model."""
-    offsets = rng.uniform(-2, 2, size=(pairs, start.size))
+    """Return random points around a start, of shape ``(2 * pairs, size)``.
+
+    Those of a pair lie on opposite sides, which splits the mirror images of a symmetric model.
+    """
+    offsets = rng.uniform(-JITTER, JITTER, size=(pairs, start.size))
     return start + np.vstack([offsets, -offsets])
 
 
 def scattered(mode: Mode, rng: np.random.Generator) -> Array:
-    """Pairs of starts from 4 to 256 standard deviations away, the nearest first."""
+    """Return opposite pairs of starts around a mode, ``(starts, size)``, the nearest first.
+
+    They are from 4 to 256 standard deviations away, as a root mean square over the axes.
+    """
     size = mode.point.size
-    z = rng.normal(size=(7, size))
-    z *= (2.0 ** np.arange(2, 9) * np.sqrt(size) / np.linalg.norm(z, axis=1))[:, None]
+    z = rng.normal(size=(SCATTER_DISTANCES.size, size))
+    z *= (SCATTER_DISTANCES * np.sqrt(size) / np.linalg.norm(z, axis=1))[:, None]
     return mode.normal.points(np.stack([z, -z], axis=1).reshape(-1, size))
 
 
 def mirrored(point: Array, transformed: Array, rng: np.random.Generator, count: int = 3) -> Array:
-    """The point with all its signs reversed, and then some at random; a scale keeps its own."""
+    """Return mirror images of a point, of shape ``(count, size)``.
+
+    The first has all signs reversed, and the others a random half. The logs and logits, which
+    ``transformed`` marks, keep their signs.
+    """
     flips = np.vstack([np.ones(point.size, bool), rng.random((count - 1, point.size)) < 0.5])
     return np.where(flips & ~transformed, -point, point)
 
 
-def usable(density: Density, starts: Array, anchor: Array) -> tuple[Array, Array]:
-    """The starts, drawn towards the anchor until the density can be climbed from them."""
-    starts = np.where(np.isfinite(starts), starts, anchor)
-    logp, bad = np.zeros(len(starts)), np.ones(len(starts), dtype=bool)
-    for _ in range(5):
+def usable(density: Density, starts: Array, centre: Array) -> tuple[Array, Array]:
+    """Draw starts towards a centre until their log densities and gradients are finite.
+
+    Parameters
+    ----------
+    starts : array of shape (starts, size)
+    centre : array of shape (size,)
+
+    Returns
+    -------
+    starts : array of shape (kept, size)
+        Those that still fail after a few attempts are dropped.
+    logp : array of shape (kept,)
+    """
+    starts = np.where(np.isfinite(starts), starts, centre)
+    logp = np.zeros(len(starts))
+    bad = np.ones(len(starts), dtype=bool)
+    for _ in range(START_ATTEMPTS):
         logp[bad], gradient = density.logp_and_gradient(starts[bad])
         bad[bad] = ~((logp[bad] > -1e100) & (np.abs(gradient) < 1e100).all(axis=1))
         if not bad.any():
             break
-        starts[bad] = anchor + (starts[bad] - anchor) / 4
+        starts[bad] = centre + (starts[bad] - centre) / START_SHRINKAGE
     return starts[~bad], logp[~bad]
 
 
 def first_start(
     density: Density, start: Array, prior: Prior | None, rng: np.random.Generator
 ) -> Array:
-    """The model's own start if it will do, or else a point uphill of the best of many around it."""
+    """Return a point of shape ``(size,)`` at which the log density and its gradient are finite.
+
+    It is ``start`` if that will do, or else a point uphill of the best of many around it and from
+    the prior. If none of those will do either, this raises ``NoStartError``.
+    """
     logp, gradient = density.logp_and_gradient(start[None])
     if np.isfinite(logp[0]) and np.isfinite(gradient).all():
         return start
     centre = np.nan_to_num(start, posinf=0.0, neginf=0.0)
-    around = [centre + 10.0**k * jittered(0 * centre, rng, 8) for k in range(-2, 4)]
-    starts, logp = usable(density, np.vstack([*around, prior(8) if prior else centre]), centre)
+    candidates = [centre + 10.0**power * jittered(0 * centre, rng, 8) for power in range(-2, 4)]
+    candidates.append(prior(8) if prior else centre)
+    starts, logp = usable(density, np.vstack(candidates), centre)
     if not len(starts):
         raise NoStartError
-    # It may be only just inside the region where the arithmetic works.
-    return lbfgs(density, starts[[np.argmax(logp)]], np.ones(start.size), iterations=10)[0][0]
+    # The best may be only just inside the region where the arithmetic works.
+    ends, _ = lbfgs(density, starts[[np.argmax(logp)]], np.ones(start.size), iterations=10)
+    return ends[0]

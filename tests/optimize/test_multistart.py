@@ -30,7 +30,8 @@ def regression(x, y):
 def test_units_do_not_matter(x_unit, x_origin, y_unit, y_origin):
     model = regression(x_origin + x_unit * X, y_origin + y_unit * Y)
     report = pmn.diagnose(model, random_seed=0)
-    fit, summary = np.polyfit(X, Y, 1, full=True), report.summary()
+    fit = np.polyfit(X, Y, 1, full=True)
+    summary = report.summary()
     sigma = np.sqrt(fit[1][0] / 49)
     slope, error = summary.loc["b", ["mode", "sd"]] * x_unit / y_unit
     assert (slope, error) == pytest.approx((fit[0][0], sigma / X.std() / np.sqrt(50)), rel=1e-4)
@@ -47,9 +48,10 @@ def test_the_start_does_not_matter():
     assert far.covariance == pytest.approx(near.covariance, abs=1e-9)
 
 
-def test_a_saddle_is_escaped_and_modes_are_weighed():
+def test_a_saddle_is_escaped_and_each_mode_gets_its_share():
     with pm.Model():
-        a, b = pm.Flat("a"), pm.Flat("b")
+        a = pm.Flat("a")
+        b = pm.Flat("b")
         pm.Potential("density", -(b**2) - (a**2 - 9) ** 2)
         report = pmn.diagnose(random_seed=0)
     assert abs(report.laplace.mean) == pytest.approx([3, 0], abs=1e-7)
@@ -74,16 +76,18 @@ def test_too_many_modes_to_count_are_not_corrected():
 
 
 def cells(empty):
+    """Poisson counts in three cells under flat priors. All those of one cell are zero."""
     rate = pt.exp(pm.Flat("a") + pt.concatenate([[0], pm.Flat("b", shape=2)])[GROUP])
     pm.Poisson("y", rate, observed=COUNTS * (empty != GROUP))
 
 
 def centred():
+    """The eight schools in centred form, whose joint density rises without end in a funnel."""
     theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
     pm.Normal("y", theta, 12, observed=[28, 8, -3, 7, -1, 1, 18, 12])
 
 
-IRREGULAR = {
+IRREGULAR = {  # each model, and a pattern for the reason that it has no regular mode
     "empty cell": (lambda: cells(2), r"rising along b\[1\], .*ReferencePrior"),
     "empty reference cell": (lambda: cells(0), r"rising along a, b\[.\] and b\[.\], "),
     "unused": (lambda: (pm.Flat("u"), pm.Normal("v")), "ridge in u,"),
@@ -158,7 +162,8 @@ def waves(count):
     y = np.sin(t * [4.4, 2.9]) @ [1, 0.7] + rng.normal(size=500)
     with pm.Model() as model:
         angle = pm.Uniform("frequency", 0.2, 6, shape=count) * t
-        a, b = pm.Normal("a", shape=count), pm.Normal("b", shape=count)
+        a = pm.Normal("a", shape=count)
+        b = pm.Normal("b", shape=count)
         pm.Normal("y", (a * pm.math.sin(angle) + b * pm.math.cos(angle)).sum(axis=1), observed=y)
     return model
 
@@ -169,19 +174,20 @@ def test_the_highest_of_hundreds_of_narrow_peaks_is_found(seed):
     assert report.summary().loc["frequency[0]", "mode"] == pytest.approx(4.4, abs=0.003)
 
 
-def test_two_rugged_parameters_cannot_be_searched():
+def test_two_multimodal_parameters_cannot_be_searched():
     report = pmn.diagnose(waves(2), random_seed=0, progressbar=False)
     assert report.advice == "mcmc"
     assert "too many peaks along frequency" in report.reasons[0]
 
 
 def test_an_ascent_that_stalls_among_kinks_is_not_taken_for_separation():
-    rng, t = np.random.default_rng(1), np.linspace(0, 1, 1000)
-    bends = np.maximum(t[:, None] - np.linspace(0, 0.8, 25), 0)
+    rng = np.random.default_rng(1)
+    t = np.linspace(0, 1, 1000)
+    hinges = np.maximum(t[:, None] - np.linspace(0, 0.8, 25), 0)
     waves = np.column_stack([f(6 * np.pi * k * t) for k in range(1, 11) for f in (np.sin, np.cos)])
-    y = t - bends[:, 12] + 0.2 * waves[:, 0] + rng.normal(0, 0.1, 1000)
+    y = t - hinges[:, 12] + 0.2 * waves[:, 0] + rng.normal(0, 0.1, 1000)
     with pm.Model() as model:
-        trend = pm.Normal("m") + pm.Normal("k") * t + bends @ pm.Laplace("d", 0, 0.05, shape=25)
+        trend = pm.Normal("m") + pm.Normal("k") * t + hinges @ pm.Laplace("d", 0, 0.05, shape=25)
         pm.Normal("y", trend + waves @ pm.Normal("b", shape=20), pm.HalfNormal("s"), observed=y)
     assert "kink in d[" in pmn.diagnose(model, random_seed=0).reasons[0]
 

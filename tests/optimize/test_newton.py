@@ -16,7 +16,7 @@ COUNTS = np.array([[1.0, 50, 4], [3, 2, 900]])
 
 @dataclass
 class Rates:
-    """Poisson counts, which are fixed, with a flat prior on the log of each rate."""
+    """A ``Problem`` of fixed Poisson counts, with a flat prior on the free log of each rate."""
 
     pieces: np.ndarray | None
 
@@ -39,27 +39,27 @@ def solved(pieces, counts, start, **options):
 
 @pytest.mark.parametrize("pieces", [None, np.arange(3), np.array([1, 0, 1])])
 def test_the_mode_and_laplaces_integral_from_starts_that_overshoot(pieces):
-    at = solved(pieces, COUNTS, np.full(COUNTS.shape, -2.0))
+    state = solved(pieces, COUNTS, np.full(COUNTS.shape, -2.0))
     stirling = COUNTS * np.log(COUNTS) - COUNTS + np.log(2 * np.pi / COUNTS) / 2
-    assert at.converged.all()
-    assert_allclose(at.mode, np.log(COUNTS), atol=1e-10)
-    assert_allclose(at.log_marginal, stirling.sum(axis=1))
+    assert state.converged.all()
+    assert_allclose(state.mode, np.log(COUNTS), atol=1e-10)
+    assert_allclose(state.log_marginal, stirling.sum(axis=1))
 
 
 def test_the_gain_of_one_piece_does_not_hide_the_loss_of_another():
     start = np.array([[-2.0, 12, 1], [1, 1, 1]])
-    at = solved(np.arange(3), COUNTS, start, max_steps=1)
+    state = solved(np.arange(3), COUNTS, start, max_steps=1)
     problem = Rates(np.arange(3))
-    assert (problem.heights(COUNTS, at.free) > problem.heights(COUNTS, start)).all()
-    assert at.free[0, 1] == pytest.approx(11, abs=1e-3)  # its whole step
+    assert (problem.heights(COUNTS, state.free) > problem.heights(COUNTS, start)).all()
+    assert state.free[0, 1] == pytest.approx(11, abs=1e-3)  # its whole step
 
 
 def test_a_piece_with_no_derivatives_does_not_stop_the_others():
     counts = COUNTS.copy()
     counts[0, 0] = np.nan
-    at = solved(np.arange(3), counts, np.zeros(COUNTS.shape))
-    assert at.converged.tolist() == [False, True]
-    assert_allclose(at.free[0], [0, *np.log(COUNTS[0, 1:])], atol=1e-6)
+    state = solved(np.arange(3), counts, np.zeros(COUNTS.shape))
+    assert state.converged.tolist() == [False, True]
+    assert_allclose(state.free[0], [0, *np.log(COUNTS[0, 1:])], atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -72,7 +72,9 @@ def test_many_small_matrices_are_factored_as_each_is_alone(size):
     assert np.isnan(factors.roots[-1]).all() and not factors.positive[-1]
     for i, hessian in enumerate(hessians[:-1]):
         alone = DenseFactor.of(hessian[None])
-        root, positive, upward = alone.roots[0], alone.positive[0], alone.upward[0]
+        root = alone.roots[0]
+        positive = alone.positive[0]
+        upward = alone.upward[0]
         assert positive == factors.positive[i] == (np.linalg.eigvalsh(hessian)[0] > 0)
         assert_allclose(factors.roots[i], root, atol=1e-9)
         assert_allclose(np.abs(factors.upward[i]), np.abs(upward), atol=1e-9)

@@ -15,14 +15,14 @@ from pymc_normality._verdict.diagnosis import posterior_of
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
-def followed(build, sign, **options):
-    """Along the model's first coordinate, from its start."""
+def profile_of(build, first, **options):
+    """The profile along a model's first coordinate, from its start."""
     with pm.Model() as model:
         build()
     posterior = posterior_of(model)
     origin = Normal(posterior.initial_point, np.eye(posterior.initial_point.size))
     with np.errstate(all="ignore"):
-        return profile(posterior.density(), origin, 0, sign, **options)
+        return profile(posterior.density(), origin, 0, first, **options)
 
 
 def test_the_mass_is_the_marginal_where_the_rest_is_normal():
@@ -30,22 +30,22 @@ def test_the_mass_is_the_marginal_where_the_rest_is_normal():
         v = pm.Normal("v", 0, 2)
         pm.Normal("x", pt.sin(v), pt.exp(v), shape=5)
 
-    found = followed(build, -1.0, is_log=True)
-    places, masses = np.array([(x.place, x.log_mass) for x in found.slices]).T
+    result = profile_of(build, -1.0, is_log=True)
+    places, masses = np.array([(x.place, x.log_mass) for x in result.slices]).T
     np.testing.assert_allclose(masses, stats.norm(0, 2).logpdf(places), atol=1e-3)
-    assert found.tail is Tail.ENDS
+    assert result.tail is Tail.ENDS
 
 
-@pytest.mark.parametrize("law", [pm.Normal, pm.Laplace])
+@pytest.mark.parametrize("distribution", [pm.Normal, pm.Laplace])
 @pytest.mark.parametrize(("power", "tail"), [(1, Tail.ENDS), (0.2, Tail.HEAVY), (0, Tail.ENDLESS)])
-def test_a_funnel_thins_as_its_prior_does_with_or_without_kinks(law, power, tail):
+def test_a_funnel_thins_as_its_prior_does_with_or_without_kinks(distribution, power, tail):
     def build():
         v = pm.Flat("v")
         pm.Potential("prior", power * v)
-        law("x", 0, pt.exp(v), shape=4)
+        distribution("x", 0, pt.exp(v), shape=4)
 
-    found = followed(build, -1.0, is_log=True, reach=12)
-    assert found.is_funnel and found.tail is tail
+    result = profile_of(build, -1.0, is_log=True, reach=12)
+    assert result.is_funnel and result.tail is tail
 
 
 @pytest.mark.parametrize(("power", "tail"), [(2, Tail.ENDS), (1.2, Tail.HEAVY), (1, Tail.ENDLESS)])
@@ -56,7 +56,7 @@ def test_a_power_tail_along_a_curve_in_any_units(power, tail, unit):
         pm.Potential("marginal", -power / 2 * pt.log1p(x**2))
         pm.Normal("follower", pt.arcsinh(x), 1 / pt.sqrt(1 + x**2) ** 0.25)
 
-    assert followed(build, 2.0 * unit, is_log=False).tail is tail
+    assert profile_of(build, 2.0 * unit, is_log=False).tail is tail
 
 
 def test_a_level_stretch_that_ends_at_a_wall_proves_nothing():
@@ -64,8 +64,8 @@ def test_a_level_stretch_that_ends_at_a_wall_proves_nothing():
         return np.where(np.abs(x[:, 0]) < 500, 0.0, -np.inf)
 
     density = Density(logp, lambda x: (logp(x), 0 * x), ["x"])
-    found = profile(density, Normal(np.zeros(1), np.eye(1)), 0, 1.0, is_log=False)
-    assert found.tail is Tail.UNKNOWN
+    result = profile(density, Normal(np.zeros(1), np.eye(1)), 0, 1.0, is_log=False)
+    assert result.tail is Tail.UNKNOWN
 
 
 def test_a_funnel_is_blamed_on_the_scale_that_makes_it():

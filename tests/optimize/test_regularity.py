@@ -26,16 +26,17 @@ def normal(noise=0.0):
     """Independent normals about one, with white noise in the value and the whitened slope."""
     errors = rng(1)
 
-    def both(points):
+    def logp_and_gradient(points):
         _budget.spend(1)
         z = (points - 1) / SD
         jitter = noise * errors.normal(size=(len(z), 4))
         return jitter[:, 0] - (z**2).sum(axis=1) / 2, (jitter[:, 1:] - z) / SD
 
-    return Density(lambda points: both(points)[0], both, list("abc"))
+    return Density(lambda points: logp_and_gradient(points)[0], logp_and_gradient, list("abc"))
 
 
 def fitted(build, effects=None):
+    """The Laplace fit of a model, with any effects that are named integrated out."""
     with pm.Model() as model:
         build()
     posterior = posterior_of(model, initvals=None, backend="numpy")
@@ -52,10 +53,10 @@ def test_noise_of_known_size_is_measured(size):
 
 @pytest.mark.parametrize("size", [0, 1e-7, 1e-5, 1e-3])
 def test_a_noisy_normal_has_its_one_mode(size):
-    found = search(normal(size), np.zeros(3), rng(0))
-    assert found.complete and len(found.modes) == 1
-    assert found.mode.normal.sd == approx(SD, rel=0.02)
-    assert (found.mode.point - 1) / SD == approx(0, abs=0.02)
+    mode_search = search(normal(size), np.zeros(3), rng(0))
+    assert mode_search.complete and len(mode_search.modes) == 1
+    assert mode_search.mode.normal.sd == approx(SD, rel=0.02)
+    assert (mode_search.mode.point - 1) / SD == approx(0, abs=0.02)
 
 
 def test_noise_that_hides_the_curvature_is_named():
@@ -84,7 +85,7 @@ def two_groups():
     pm.Normal("y", pm.Normal("u", pm.Flat("m"), pm.HalfFlat("s"), shape=2), 1, observed=[1.0, 5])
 
 
-CASES = {  # the cause, and whether the posterior is improper
+CASES = {  # the model, the cause, and whether the posterior is improper
     "a kink in large units": (lambda: median(1e9), Cause.KINK, False),
     "a kink in small units": (lambda: median(1e-9), Cause.KINK, False),
     "a flat top": (
@@ -126,8 +127,12 @@ def test_the_cause_and_the_integral(name):
     fit = fitted(build)
     assert (fit.irregularity and fit.irregularity.cause) == cause
     assert fit.propriety.is_improper == improper
-    unchecked = name == "overflow under flat priors"
-    expected = Outcome.FAILED if improper else Outcome.NOT_RUN if unchecked else Outcome.PASSED
+    if improper:
+        expected = Outcome.FAILED
+    elif name == "overflow under flat priors":
+        expected = Outcome.NOT_RUN
+    else:
+        expected = Outcome.PASSED
     assert fit.propriety.check.outcome is expected
 
 
@@ -140,7 +145,8 @@ def test_proper_priors_are_never_called_improper():
 
 def test_the_funnel_of_an_lkj_prior_is_proper_under_a_potential():
     def slopes():
-        draws, group = rng(4), np.repeat(np.arange(15), 6)
+        draws = rng(4)
+        group = np.repeat(np.arange(15), 6)
         x = draws.normal(size=90)
         y = draws.poisson(np.exp(draws.normal(1, 0.5, 15)[group] + 0.3 * x))
         chol = pm.LKJCholeskyCov("L", n=2, eta=1, sd_dist=pm.Exponential.dist(1, shape=2))[0]
@@ -152,21 +158,21 @@ def test_the_funnel_of_an_lkj_prior_is_proper_under_a_potential():
     assert fit.nested.irregularity is None and fit.propriety.check.passed
 
 
-def test_a_search_that_is_cut_short_claims_nothing():
+def test_a_search_that_is_cut_short_is_incomplete_and_blames_no_cause():
     with _budget.spending(_budget.Budget()) as whole:
         assert search(normal(), np.zeros(3), rng(0)).complete
     causes = set()
     for limit in np.linspace(1, whole.spent - 1, 12):
         with _budget.spending(_budget.Budget(limit)):
-            found = search(normal(), np.zeros(3), rng(0))
-        assert not found.complete
-        causes.add(found.irregularity and found.irregularity.cause)
-        if found.mode:
-            assert found.mode.normal.sd == approx(SD)
+            mode_search = search(normal(), np.zeros(3), rng(0))
+        assert not mode_search.complete
+        causes.add(mode_search.irregularity and mode_search.irregularity.cause)
+        if mode_search.mode:
+            assert mode_search.mode.normal.sd == approx(SD)
     assert causes == {None, Cause.UNCONVERGED}
 
 
-def test_dear_steps_get_room_and_leave_some_for_the_draws():
+def test_expensive_steps_get_room_and_leave_some_for_the_draws():
     with _budget.spending(_budget.Budget(4)) as budget, room_to_search(3, 1, 1):
         assert search(normal(), np.zeros(3), rng(0)).complete
     assert budget.left == 2
