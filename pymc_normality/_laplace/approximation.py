@@ -1,4 +1,4 @@
-"""Read a normal that the user brings: a (mean, covariance) pair or a pymc-extras fit."""
+"""Choose the normal to judge: the joint one, the nested one, or one that the user brings."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,57 +13,109 @@ from pymc_normality._core.text import listed, name_list
 from pymc_normality._laplace.fit import Fit, check_scale, fit_marginalized, fit_posterior, refit
 from pymc_normality._laplace.given_normal import (
     ApproximationLike,
-    _by_labels,
-    _checked,
-    _fit_group,
-    _from_pymc_extras,
+    normal_from_moments,
+    normal_from_pymc_extras,
+    pymc_extras_group,
 )
 from pymc_normality._model.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The normal under judgement, in the coordinates of ``fit.scale``.
+    """The normal that is to be judged, with the fit of the posterior that it approximates.
 
-    ``source`` is "mode", "given" or "fit_laplace". ``normal`` is None if the source is the mode
-    and there is no regular one.
+    Attributes
+    ----------
+    fit : Fit
+    normal : Normal, SparseNormal or None
+        In the coordinates of ``fit.scale``. None if the source is the mode, and that is irregular.
+    source : {"mode", "given", "fit_laplace"}
+        Whether the normal is the fit's, the user's mean and covariance, or a pymc-extras result.
+    nothing_to_integrate : bool
+        Whether the nested normal was asked for in a model that has no effects.
     """
 
     fit: Fit
     normal: AnyNormal | None
     source: str
-    nothing_to_integrate: bool = False  # the nested normal was asked for, but there are no effects
+    nothing_to_integrate: bool = False
 
     def require_normal(self) -> AnyNormal:
+        """The normal, or an error that says why there is none."""
         if self.normal is None:
             raise self.fit.no_mode_error()
         return self.normal
 
 
+@dataclass(frozen=True, eq=False)
+class ApproximationOptions:
+    """The arguments of ``diagnose`` that say which normal to judge. They are checked at once."""
+
+    marginalize: Names = None
+    jacobian: bool = True
+    scale: str = "unconstrained"
+    approximation: ApproximationLike = None
+
+    def __post_init__(self) -> None:
+        check_scale(self.jacobian, self.scale)
+        _check_nestable(self.marginalize, self.scale, self.approximation)
+
+
+def _check_nestable(marginalize: Names, scale: str, approximation: ApproximationLike) -> None:
+    """Refuse the options that do not apply to the nested normal."""
+    if marginalize is not None and (scale != "unconstrained" or approximation is not None):
+        other = "approximation=" if approximation is not None else f"scale={scale!r}"
+        raise ValueError(
+            f"{other} does not apply with marginalize=, which judges its own normal on the "
+            "unconstrained scale. Leave one of them out."
+        )
+
+
+def approximate(
+    posterior: Posterior,
+    requested: ApproximationOptions,
+    rng: np.random.Generator,
+    earlier: Fit | None = None,
+) -> Approximation:
+    """Fit the posterior, and take the normal that is requested.
+
+    An ``earlier`` fit saves the search, unless effects are to be integrated out.
+    """
+    if effects := effects_named(posterior, requested.marginalize):
+        fit = fit_marginalized(posterior, effects, requested.jacobian, rng)
+        return Approximation(fit, fit.normal, "mode")
+    # Only the default normal can do without a dense Hessian.
+    is_default = (
+        requested.jacobian
+        and requested.scale == "unconstrained"
+        and requested.approximation is None
+    )
+    fit = earlier or fit_posterior(posterior, rng, sparse=is_default)
+    approximation = select_normal(
+        fit, requested.approximation, requested.jacobian, requested.scale, rng
+    )
+    if requested.marginalize is not None:
+        return replace(approximation, nothing_to_integrate=True)
+    return approximation
+
+
 def select_normal(
     fit: Fit, approximation: Any, jacobian: bool, scale: str, rng: np.random.Generator
 ) -> Approximation:
-    """The normal that these arguments of ``diagnose`` ask for."""
+    """The normal that these arguments of ``diagnose`` ask for, with the fit redone to match."""
     if approximation is None:
         fit = refit(fit, jacobian, scale, rng)
         return Approximation(fit, fit.normal, "mode")
-    if (group := _fit_group(approximation)) is not None:
-        if scale != "unconstrained":
-            raise ValueError("fit_laplace works on the unconstrained scale; leave out scale=.")
-        layout = fit.posterior.layout()
-        as_built = fit.posterior.graphs.client.as_built(layout)
-        normal = _checked(*_from_pymc_extras(group, as_built), layout.labels)
-        return Approximation(refit(fit, False, scale, rng), normal, "fit_laplace")
-    own, labels = getattr(approximation, "labels", None), fit.posterior.layout(scale).labels
-    if hasattr(approximation, "mean") and hasattr(approximation, "covariance"):
-        approximation = approximation.mean, approximation.covariance
-    if not isinstance(approximation, tuple | list) or len(approximation) != 2:
-        raise TypeError(
-            "approximation must be a (mean, covariance) pair or the result of "
-            f"pymc_extras.fit_laplace, not {type(approximation).__name__}."
-        )
-    normal = _checked(*_by_labels(approximation[0], approximation[1], own, labels), labels)
-    return Approximation(refit(fit, jacobian, scale, rng), normal, "given")
+    group = pymc_extras_group(approximation)
+    if group is None:
+        normal = normal_from_moments(approximation, fit.posterior.layout(scale).labels)
+        return Approximation(refit(fit, jacobian, scale, rng), normal, "given")
+    if scale != "unconstrained":
+        raise ValueError("fit_laplace works on the unconstrained scale; leave out scale=.")
+    layout = fit.posterior.layout()
+    as_built = fit.posterior.graphs.client.as_built(layout)
+    normal = normal_from_pymc_extras(group, as_built, layout.labels)
+    return Approximation(refit(fit, jacobian=False, scale=scale, rng=rng), normal, "fit_laplace")
 
 
 def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
@@ -74,15 +126,9 @@ def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
     if isinstance(marginalize, str) and marginalize == "auto":
         return list(posterior.effects) if len(posterior.effects) < len(free) else []
     names = [posterior.graphs.client.behind(x) for x in name_list(marginalize, "marginalize")]
-    for name in (name for name in names if name not in free):
-        hint = f'Choose from {free}, or pass "auto".'
-        if name in [x.name for x in posterior.model.deterministics]:
-            behind = set(ancestors([posterior.model[name]]))
-            made_of = [x for x in free if posterior.model[x] in behind]
-            hint = f"It is a Deterministic of {listed(made_of)}: name the effects among those."
-        raise InputError(
-            f"marginalize has {name!r}, which is no free variable of the model. {hint}"
-        )
+    for name in names:
+        if name not in free:
+            raise _not_free_error(posterior, name)
     if set(names) == set(free):
         raise InputError(
             f"marginalize names every free variable ({listed(free)}), which leaves no outer "
@@ -91,51 +137,13 @@ def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
     return [name for name in free if name in names]
 
 
-def check_nestable(marginalize: Names, scale: str, approximation: ApproximationLike = None) -> None:
-    """Refuse the options that do not apply to the nested normal."""
-    if marginalize is not None and (scale != "unconstrained" or approximation is not None):
-        other = "approximation=" if approximation is not None else f"scale={scale!r}"
-        raise ValueError(
-            f"{other} does not apply with marginalize=, which judges its own normal on the "
-            "unconstrained scale. Leave one of them out."
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class ApproximationOptions:
-    """Which normal to judge. These are arguments of ``diagnose``, and are checked at once."""
-
-    marginalize: Names = None
-    jacobian: bool = True
-    scale: str = "unconstrained"
-    approximation: ApproximationLike = None
-
-    def __post_init__(self) -> None:
-        check_scale(self.jacobian, self.scale)
-        check_nestable(self.marginalize, self.scale, self.approximation)
-
-
-def approximate(
-    posterior: Posterior,
-    requested: ApproximationOptions,
-    rng: np.random.Generator,
-    earlier: Fit | None = None,
-) -> Approximation:
-    """Fit the posterior, unless there is an ``earlier`` fit, and take the normal to judge."""
-    if effects := effects_named(posterior, requested.marginalize):
-        fit = fit_marginalized(posterior, effects, requested.jacobian, rng)
-        return Approximation(fit, fit.normal, "mode")
-    default = (
-        requested.jacobian
-        and requested.scale == "unconstrained"
-        and requested.approximation is None
-    )
-    fit = earlier or fit_posterior(posterior, rng, sparse=default)
-    approximation = select_normal(
-        fit, requested.approximation, requested.jacobian, requested.scale, rng
-    )
-    return (
-        approximation
-        if requested.marginalize is None
-        else replace(approximation, nothing_to_integrate=True)
-    )
+def _not_free_error(posterior: Posterior, name: str) -> InputError:
+    """The error for a name in ``marginalize`` that is no free variable, with what to name."""
+    free = posterior.free_names
+    if name in [x.name for x in posterior.model.deterministics]:
+        inputs = set(ancestors([posterior.model[name]]))
+        free_inputs = [x for x in free if posterior.model[x] in inputs]
+        hint = f"It is a Deterministic of {listed(free_inputs)}: name the effects among those."
+    else:
+        hint = f'Choose from {free}, or pass "auto".'
+    return InputError(f"marginalize has {name!r}, which is no free variable of the model. {hint}")

@@ -1,4 +1,8 @@
-"""The step that every entry point shares: from a model or a report to densities and modes."""
+"""The step that every entry point shares: from a posterior to its modes and their normal.
+
+``fit_posterior`` fits the joint normal and ``fit_marginalized`` the nested one. ``fit_for_draws``
+fits whichever is the better start for sampling, and ``refit`` changes the scale or the Jacobian.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,8 +22,10 @@ from pymc_normality._laplace.nested.joint_mode import joint_mode
 from pymc_normality._laplace.propriety import Propriety, check_propriety
 from pymc_normality._laplace.search import (
     check_dense,
-    room_to_nest,
+    default_effects,
+    room_for_hierarchy,
     search_nested,
+    search_nested_if_affordable,
     search_posterior,
 )
 from pymc_normality._model.graphs.model_graphs import SCALES
@@ -31,12 +37,8 @@ from pymc_normality._optimize.refine import LOOSE, refine_mode
 from pymc_normality._optimize.regularity import Irregularity, explain
 from pymc_normality._optimize.starts import SearchHints
 
-MAX_DENSE_NESTED = 600  # parameters, up to which a hierarchy's normal is held with its factor
-MANY = 1200  # parameters, beyond which any model is tried for a sparse Hessian
-MAX_OUTER = (
-    150  # outer parameters; each Hessian of their marginal solves twice as many inner problems
-)
-NESTED_WORK = 2e7  # array elements for one Newton step, at which a thousand draws take a minute
+MAX_DENSE_NESTED = 600  # parameters, up to which a hierarchy's normal is stored with a dense factor
+DELTA_METHOD_STEP = 1e-4  # for its differences, in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +49,25 @@ class Fit:
     ----------
     posterior : Posterior
     mode_search : ModeSearch
-        The modes of the true posterior in unconstrained coordinates, whatever was asked for.
-    jacobian, scale
-        Which Laplace approximation; ``jacobian`` is False on the natural scale.
+        The joint modes of the true posterior in unconstrained coordinates, whatever was asked for.
+    jacobian : bool
+        Whether the maximised density has the transforms' Jacobian; False on the natural scale.
+    scale : {"unconstrained", "natural"}
+        The coordinates of the approximation.
     mode : Mode or None
-        Its centre and curvature, in the coordinates of ``scale``.
+        The approximation's centre and curvature, in the coordinates of ``scale``.
     irregularity : Irregularity or None
-        Why there is no such mode.
+        Why there is no approximation.
     nested : NestedFit or None
         The true posterior with its effects integrated out, if that was tried.
-    structured_normal : normal or None
-        The nested normal, or a joint one that is too large for a ``Mode``. The landscape then has
+    structured_normal : Normal, SparseNormal or None
+        The nested normal, or a joint one that is too large for a ``Mode``. ``mode_search`` then has
         no modes, and ``mode`` is None.
     marginalized : tuple of str
-        The effects, if the nested normal was asked for.
+        The names of the effects, if the nested normal was asked for.
     outer : NestedFit or None
-        The fit behind that normal, which is ``nested`` unless the Jacobian was left out.
+        The fit behind that normal. It is ``nested``, unless the Jacobian was left out or the mode
+        had to be refined by the exact gradient.
     """
 
     posterior: Posterior
@@ -78,16 +83,15 @@ class Fit:
 
     @property
     def normal(self) -> AnyNormal | None:
+        """The Laplace approximation, or None if there is an irregularity."""
         return self.mode.normal if self.mode else self.structured_normal
 
     @property
     def outer_names(self) -> list[str]:
-        """The variables that a nested normal keeps; none for a joint one."""
-        return (
-            [x for x in self.posterior.free_names if x not in self.marginalized]
-            if self.marginalized
-            else []
-        )
+        """The free variables that a nested normal does not integrate out; none for a joint one."""
+        if not self.marginalized:
+            return []
+        return [x for x in self.posterior.free_names if x not in self.marginalized]
 
     @property
     def density(self) -> Density:
@@ -106,14 +110,15 @@ class Fit:
 
     @property
     def searched(self) -> tuple[ModeSearch, Array]:
-        """The joint landscape, and its coordinates, which are all."""
+        """The search of the joint density, and the indices of its coordinates: all of them."""
         return self.mode_search, np.arange(self.mode_search.density.size)
 
     @property
     def mass(self) -> tuple[ModeSearch, Array]:
-        """The landscape whose peaks are where the mass is, and its coordinates.
+        """The search whose peaks are where the mass is, and the indices of its coordinates.
 
-        In a hierarchy it is that of the outer parameters, since joint heights say little there.
+        In a hierarchy that is the search of the marginal, since joint heights say little there. The
+        exception is a nested fit with no single mode, beside a joint search that found several.
         """
         nested = self.usable_nested
         if nested and (nested.has_one_mode or len(self.mode_search.modes) < 2):
@@ -132,58 +137,128 @@ class Fit:
         return self.mode
 
     def no_mode_error(self) -> NormalityError:
+        """The error that explains ``irregularity`` to the user."""
         assert self.irregularity is not None
-        return NormalityError(
-            irregular_reason(
-                self.irregularity, self.posterior.traits, self.jacobian, bool(self.marginalized)
-            )
+        reason = irregular_reason(
+            self.irregularity, self.posterior.traits, self.jacobian, nested=bool(self.marginalized)
         )
+        return NormalityError(reason)
 
 
-def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Normal:
-    """The normal on the other scale, by the delta method."""
-    if source == target:
-        return normal
-    step, size = 1e-4, normal.mean.size
-    z = np.vstack([np.zeros(size), step * np.eye(size), -step * np.eye(size)])
-    points = posterior.convert(normal.points(z), source, target)
-    return Normal(points[0], gram_factor((points[1 : size + 1] - points[size + 1 :]) / (2 * step)))
+def fit_posterior(posterior: Posterior, rng: np.random.Generator, sparse: bool = False) -> Fit:
+    """Fit the default normal: joint, unconstrained, and with the Jacobian.
+
+    A hierarchy is searched in its outer parameters, which is where its mass is and far quicker. If
+    ``sparse``, a large model may get a ``structured_normal`` and no ``mode``.
+    """
+    if not sparse:
+        check_dense(posterior)
+    return _fit_joint(posterior, search_nested_if_affordable(posterior, rng), rng, sparse)
 
 
-def natural_mode(
-    posterior: Posterior, density: Density, unconstrained: Mode
-) -> tuple[Mode | None, Irregularity | None]:
-    """The same maximum as found without the Jacobian, with derivatives on the natural scale."""
-    guess = carry(posterior, unconstrained.normal, "unconstrained", "natural")
-    found = refine_mode(density, guess.mean, guess.factor)
-    if isinstance(found, FailedAscent):
-        return None, explain(density, found, np.zeros(density.size, dtype=bool))
-    return found, None
+def fit_for_draws(posterior: Posterior, rng: np.random.Generator) -> Fit:
+    """Fit only what sampling needs. A hierarchy's draws need its nested fit, and no joint mode."""
+    nested = search_nested_if_affordable(posterior, rng)
+    if nested and not nested.irregularity:
+        return _structured_fit(posterior, nested, nested.normal)
+    return _fit_joint(posterior, nested, rng, sparse=True)
 
 
-def check_scale(jacobian: bool, scale: str) -> None:
-    if scale not in SCALES:
-        raise ValueError(f"scale must be one of {SCALES}, not {scale!r}.")
-    if not isinstance(jacobian, bool | np.bool_):
-        raise TypeError(f"jacobian must be True or False, not {jacobian!r}.")
+def fit_marginalized(
+    posterior: Posterior, names: Sequence[str], jacobian: bool, rng: np.random.Generator
+) -> Fit:
+    """Fit the nested normal, with the variables of these names integrated out.
+
+    Without ``jacobian`` the outer parameters lose theirs. The effects always keep it.
+    """
+    nested = search_nested(posterior, names, rng)
+    if nested is None:
+        raise _too_dense_error(posterior, names)
+    outer = nested
+    if not (nested.irregularity or nested.why_no_mode):
+        if jacobian:
+            hierarchy = nested.hierarchy
+        else:
+            hierarchy, _ = hierarchy_of(posterior, names, False)
+        with np.errstate(all="ignore"), room_for_hierarchy(hierarchy):
+            outer = refit_nested(nested, hierarchy, posterior.transformed)
+
+    if irregularity := outer.irregularity or outer.why_no_mode:
+        fit = _structured_fit(posterior, nested, irregularity)
+    else:
+        is_small = outer.normal.mean.size <= MAX_DENSE_NESTED
+        normal = outer.normal.dense() if is_small else outer.normal
+        fit = replace(_structured_fit(posterior, nested, normal), outer=outer)
+    return replace(fit, jacobian=bool(jacobian), marginalized=tuple(names))
 
 
-def unsearched(posterior: Posterior, **found: Any) -> ModeSearch:
-    """The joint density's landscape, with what was learnt of it without a search of its own."""
-    none = np.zeros(posterior.initial_point.size, bool)
-    hints = SearchHints(posterior.transformed, posterior.periodic, none)
-    return ModeSearch(
-        posterior.density(), posterior.initial_point, hints, Bounds.none(none.size), **found
+def _fit_joint(
+    posterior: Posterior, nested: NestedFit | None, rng: np.random.Generator, sparse: bool
+) -> Fit:
+    """Fit the joint normal: by way of the nested fit if that serves, or else by a dense search."""
+    size = posterior.initial_point.size
+    if nested and not nested.irregularity and (size > MAX_DENSE_NESTED or nested.has_one_mode):
+        fit = _fit_joint_from_nested(posterior, nested, sparse)
+        if fit is not None:
+            return fit
+    if size > MAX_DENSE:
+        if nested is None or nested.irregularity is None:
+            raise _too_dense_error(posterior, default_effects(posterior) or posterior.free_names)
+        return _structured_fit(posterior, nested, nested.irregularity)
+    mode_search = search_posterior(posterior, posterior.density, rng)
+    return _default_fit(posterior, nested, mode_search)
+
+
+def _fit_joint_from_nested(posterior: Posterior, nested: NestedFit, sparse: bool) -> Fit | None:
+    """The fit at the joint mode uphill of the nested one; None if a dense Hessian rejects it."""
+    with np.errstate(all="ignore"), room_for_hierarchy(nested.hierarchy):
+        joint = joint_mode(nested, posterior.transformed)
+    stays_sparse = sparse and posterior.initial_point.size > MAX_DENSE_NESTED
+    if isinstance(joint, Irregularity) or stays_sparse:
+        return _structured_fit(posterior, nested, joint)
+    mode = refine_mode(
+        posterior.density(), joint.mean, joint.dense().factor, near=True, precision=LOOSE
+    )
+    if isinstance(mode, FailedAscent):
+        return None
+    return _default_fit(posterior, nested, unsearched(posterior, modes=[mode]))
+
+
+def _default_fit(posterior: Posterior, nested: NestedFit | None, mode_search: ModeSearch) -> Fit:
+    """The unconstrained fit with the Jacobian, whose mode or irregularity is the search's."""
+    return Fit(
+        posterior,
+        mode_search,
+        jacobian=True,
+        scale="unconstrained",
+        mode=mode_search.mode,
+        irregularity=mode_search.irregularity,
+        nested=nested,
     )
 
 
-def _structured(posterior: Posterior, nested: NestedFit, found: AnyNormal | Irregularity) -> Fit:
-    why, normal = (found, None) if isinstance(found, Irregularity) else (None, found)
-    mode_search = unsearched(posterior, irregularity=why)
-    return Fit(posterior, mode_search, True, "unconstrained", None, why, nested, normal)
+def _structured_fit(
+    posterior: Posterior, nested: NestedFit, outcome: AnyNormal | Irregularity
+) -> Fit:
+    """A default fit with no ``Mode``, from a hierarchy's normal or the reason why it has none."""
+    if isinstance(outcome, Irregularity):
+        return _default_fit(posterior, nested, unsearched(posterior, irregularity=outcome))
+    return replace(
+        _default_fit(posterior, nested, unsearched(posterior)), structured_normal=outcome
+    )
 
 
-def _too_dense(posterior: Posterior, names: Sequence[str]) -> NormalityError:
+def unsearched(posterior: Posterior, **known: Any) -> ModeSearch:
+    """A ``ModeSearch`` of the joint density that was never run, with the fields that are known."""
+    size = posterior.initial_point.size
+    hints = SearchHints(posterior.transformed, posterior.periodic, np.zeros(size, bool))
+    return ModeSearch(
+        posterior.density(), posterior.initial_point, hints, Bounds.none(size), **known
+    )
+
+
+def _too_dense_error(posterior: Posterior, names: Sequence[str]) -> NormalityError:
+    """The error for variables whose Hessian is too dense for them to be integrated out."""
     size = posterior.initial_point.size
     remedy = "Leave out marginalize" if size <= MAX_DENSE else "Use fewer of them"
     return NormalityError(
@@ -194,107 +269,61 @@ def _too_dense(posterior: Posterior, names: Sequence[str]) -> NormalityError:
     )
 
 
-def _to_integrate(posterior: Posterior) -> list[str]:
-    """The effects; in a large model also any other long array, in case its Hessian is sparse."""
-    layout = posterior.named_layout
-    long = [v.name for v in layout.variables if v.size > MAX_OUTER] if layout.size > MANY else []
-    return [v.name for v in layout.variables if v.name in posterior.effects or v.name in long]
-
-
-def _nested_for(posterior: Posterior, rng: np.random.Generator) -> NestedFit | None:
-    """The nested fit that serves a joint normal, if the model has one and it is worth the work."""
-    names, size = _to_integrate(posterior), posterior.initial_point.size
-    outer = sum(v.size for v in posterior.named_layout.variables if v.name not in names)
-    if not names or outer > (MAX_OUTER if size <= MAX_DENSE else MAX_DENSE // 5):
-        return None
-    dense_work = size * (posterior.density().cost + size**2 / 16)  # of one dense Hessian
-    return search_nested(
-        posterior, names, rng, max(NESTED_WORK, dense_work / 20) if size <= MAX_DENSE else np.inf
-    )
-
-
-def fit_posterior(posterior: Posterior, rng: np.random.Generator, sparse: bool = False) -> Fit:
-    """The default fit: unconstrained, with the Jacobian. With ``sparse`` it need have no ``Mode``.
-
-    A hierarchy is searched in its outer parameters, which is where its mass is and far quicker.
-    """
-    if not sparse:
-        check_dense(posterior)
-    return _joint(posterior, _nested_for(posterior, rng), rng, sparse)
-
-
-def fit_for_draws(posterior: Posterior, rng: np.random.Generator) -> Fit:
-    """Draws of a hierarchy start from its nested fit, so its joint mode is not looked for."""
-    nested = _nested_for(posterior, rng)
-    if nested and not nested.irregularity:
-        return _structured(posterior, nested, nested.normal)
-    return _joint(posterior, nested, rng, sparse=True)
-
-
-def _joint(
-    posterior: Posterior, nested: NestedFit | None, rng: np.random.Generator, sparse: bool
-) -> Fit:
-    size = posterior.initial_point.size
-    if nested and not nested.irregularity and (size > MAX_DENSE_NESTED or nested.has_one_mode):
-        with np.errstate(all="ignore"), room_to_nest(nested.regular[0].hierarchy):
-            joint = joint_mode(nested, posterior.transformed)
-        if isinstance(joint, Irregularity) or (sparse and size > MAX_DENSE_NESTED):
-            return _structured(posterior, nested, joint)
-        if isinstance(
-            mode := refine_mode(
-                posterior.density(), joint.mean, joint.dense().factor, near=True, precision=LOOSE
-            ),
-            Mode,
-        ):
-            mode_search = unsearched(posterior, modes=[mode])
-            return Fit(posterior, mode_search, True, "unconstrained", mode, None, nested)
-    if size > MAX_DENSE:
-        if nested is None or nested.irregularity is None:
-            raise _too_dense(posterior, _to_integrate(posterior) or posterior.free_names)
-        return _structured(posterior, nested, nested.irregularity)
-    found = search_posterior(posterior, posterior.density, rng)
-    return Fit(posterior, found, True, "unconstrained", found.mode, found.irregularity, nested)
-
-
-def fit_marginalized(
-    posterior: Posterior, names: Sequence[str], jacobian: bool, rng: np.random.Generator
-) -> Fit:
-    """The nested normal, with these effects integrated out."""
-    if (nested := search_nested(posterior, names, rng)) is None:
-        raise _too_dense(posterior, names)
-    outer = nested
-    if not (nested.irregularity or nested.why_no_mode):
-        hierarchy = (
-            nested.regular[0].hierarchy if jacobian else hierarchy_of(posterior, names, False)[0]
-        )
-        with np.errstate(all="ignore"), room_to_nest(hierarchy):
-            outer = refit_nested(nested, hierarchy, posterior.transformed)
-    found: AnyNormal | Irregularity = outer.irregularity or outer.why_no_mode or outer.normal
-    if not isinstance(found, Irregularity) and found.mean.size <= MAX_DENSE_NESTED:
-        found = found.dense()
-    fit = _structured(posterior, nested, found)
-    return replace(
-        fit,
-        jacobian=bool(jacobian),
-        marginalized=tuple(names),
-        outer=outer if fit.structured_normal else None,
-    )
-
-
 def refit(fit: Fit, jacobian: bool, scale: str, rng: np.random.Generator) -> Fit:
-    """Another Laplace approximation of the same posterior."""
+    """The joint Laplace approximation of the same posterior with this Jacobian and scale.
+
+    If ``fit`` has those already, it is returned as it is.
+    """
     check_scale(jacobian, scale)
-    posterior, jacobian = fit.posterior, bool(jacobian) and scale == "unconstrained"
+    posterior = fit.posterior
+    jacobian = bool(jacobian) and scale == "unconstrained"
     if (jacobian, scale) == (fit.jacobian, fit.scale):
         return fit
     posterior.example(scale)  # refuses a variable that has no density on this scale
-    found = fit.mode_search
+    mode_search = fit.mode_search
     if not jacobian and posterior.has_transforms:
-        found = search_posterior(posterior, lambda: posterior.density(jacobian=False), rng)
-    mode, irregularity = found.mode, found.irregularity
+        mode_search = search_posterior(posterior, lambda: posterior.density(jacobian=False), rng)
+    mode = mode_search.mode
+    irregularity = mode_search.irregularity
     if scale == "natural" and mode is not None:
-        mode, irregularity = natural_mode(posterior, posterior.density(scale=scale), mode)
+        mode, irregularity = _natural_mode(posterior, mode)
     return replace(fit, jacobian=jacobian, scale=scale, mode=mode, irregularity=irregularity)
+
+
+def check_scale(jacobian: bool, scale: str) -> None:
+    """Refuse values of these two arguments that the user may not pass."""
+    if scale not in SCALES:
+        raise ValueError(f"scale must be one of {SCALES}, not {scale!r}.")
+    if not isinstance(jacobian, bool | np.bool_):
+        raise TypeError(f"jacobian must be True or False, not {jacobian!r}.")
+
+
+def _natural_mode(
+    posterior: Posterior, unconstrained: Mode
+) -> tuple[Mode | None, Irregularity | None]:
+    """The mode on the natural scale, or why it is irregular there.
+
+    It is the same point as the ``unconstrained`` mode without the Jacobian, with other derivatives.
+    """
+    density = posterior.density(scale="natural")
+    guess = carry(posterior, unconstrained.normal, "unconstrained", "natural")
+    mode = refine_mode(density, guess.mean, guess.factor)
+    if isinstance(mode, FailedAscent):
+        return None, explain(density, mode, np.zeros(density.size, dtype=bool))
+    return mode, None
+
+
+def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Normal:
+    """A normal on the scale ``source``, converted to the scale ``target`` by the delta method."""
+    if source == target:
+        return normal
+    size = normal.mean.size
+    step = DELTA_METHOD_STEP
+    z = np.vstack([np.zeros(size), step * np.eye(size), -step * np.eye(size)])
+    points = posterior.convert(normal.points(z), source, target)
+    ahead = points[1 : size + 1]
+    behind = points[size + 1 :]
+    return Normal(points[0], gram_factor((ahead - behind) / (2 * step)))
 
 
 def refuse_improper(fit: Fit) -> None:

@@ -1,4 +1,4 @@
-"""Sentences on why there is no regular mode, or why some mass may be out of reach."""
+"""Sentences on why there is no regular mode, or why draws may miss some of the mass."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from pymc_normality._core.text import listed, percent
 from pymc_normality._optimize.profile import Tail
 from pymc_normality._optimize.regularity import Cause, Irregularity
 
+# A template for each cause, which ``irregular_reason`` fills in.
 _IRREGULAR = {
     Cause.FUNNEL: (
         "There is no finite mode: the density keeps rising as the scale {names} {moves}, which "
@@ -87,58 +88,74 @@ _TOO_WIDE = (
 )
 
 
-def _proper(traits: Traits) -> str:
-    return "proper" if traits.flat.any() else "tighter"
-
-
 def irregular_reason(
     irregularity: Irregularity, traits: Traits, jacobian: bool = True, nested: bool = False
 ) -> str:
-    """Why there is no regular mode; ``traits`` are those of all coordinates.
+    """Why there is no regular mode, and what the user can do about it.
 
-    If ``nested``, the effects have been integrated out already.
+    Parameters
+    ----------
+    traits : Traits
+        Those of all coordinates.
+    jacobian : bool
+        Whether the density that was searched has the transforms' Jacobian.
+    nested : bool
+        Whether the effects have been integrated out already.
     """
-    cause, involved = irregularity.cause, traits.of(irregularity.coordinates)
-    one, boundary = len(involved.names) == 1, "Use a prior that vanishes at that boundary"
-    if cause == Cause.ESCAPE and not jacobian:
-        cause, boundary = (
-            Cause.BOUNDARY,
-            boundary + ", or judge the default normal, with its Jacobian.",
-        )
-    elif (involved.transforms == "").all():
-        boundary += ", or give it a transform, such as PyMC's default for that range."
-    else:
-        boundary = (
-            "The data set that boundary, so PyMC's transform does not know of it: make it a bound "
-            "of the prior, as with pm.Truncated."
-        )
-    grows = cause == Cause.FUNNEL and irregularity.point[irregularity.coordinates[0]] > 0
-    if grows:
-        funnel = "Give it a prior with a lighter tail, or marginalise the effects that it scales."
-    elif nested:
-        funnel = "Give it a prior that stays away from zero, such as a Gamma(2, ...)."
-    else:
-        funnel = (
-            "Marginalise the effects that it scales, which works in either centring; if it is a "
-            "noise scale, give it a prior that stays away from zero."
-        )
+    cause = irregularity.cause
+    involved = traits.of(irregularity.coordinates)
+    # Without the Jacobian, a transformed parameter runs off when the mode is on its boundary.
+    lacks_jacobian = cause == Cause.ESCAPE and not jacobian
+    if lacks_jacobian:
+        cause = Cause.BOUNDARY
     is_proper = involved.bounded.all() or irregularity.tail is Tail.ENDS
+    if is_proper and cause in (Cause.ESCAPE, Cause.SEPARATION):
+        template = _TOO_WIDE
+    else:
+        template = _IRREGULAR[cause]
+
+    is_singular = len(involved.names) == 1
+    grows = cause == Cause.FUNNEL and irregularity.point[irregularity.coordinates[0]] > 0
     verb = "is" if irregularity.tail is Tail.ENDLESS else "may be"
-    too_wide = is_proper and cause in (Cause.ESCAPE, Cause.SEPARATION)
-    return (_TOO_WIDE if too_wide else _IRREGULAR[cause]).format(
+    may_be_improper = involved.flat.any() and not is_proper
+    return template.format(
         verb=verb,
         names=listed(involved.names),
-        s="s" * one,
-        ve="s" if one else "ve",
-        them="it" if one else "them",
-        their="its" if one else "their",
-        boundary=boundary,
+        s="s" if is_singular else "",
+        ve="s" if is_singular else "ve",
+        them="it" if is_singular else "them",
+        their="its" if is_singular else "their",
+        boundary=_boundary_advice(involved, lacks_jacobian),
         moves="grows" if grows else "shrinks to zero",
-        funnel=funnel,
-        proper=_proper(involved),
-        improper=f", and the posterior {verb} improper"
-        * bool(involved.flat.any() and not is_proper),
-        terms=f" of {listed(irregularity.terms)}" * bool(irregularity.terms),
+        funnel=_funnel_advice(grows, nested),
+        proper="proper" if involved.flat.any() else "tighter",
+        improper=f", and the posterior {verb} improper" if may_be_improper else "",
+        terms=f" of {listed(irregularity.terms)}" if irregularity.terms else "",
+    )
+
+
+def _boundary_advice(involved: Traits, lacks_jacobian: bool) -> str:
+    """What to do about a mode on the boundary of these coordinates."""
+    use_prior = "Use a prior that vanishes at that boundary"
+    if lacks_jacobian:
+        return f"{use_prior}, or judge the default normal, with its Jacobian."
+    if (involved.transforms == "").all():
+        return f"{use_prior}, or give it a transform, such as PyMC's default for that range."
+    return (
+        "The data set that boundary, so PyMC's transform does not know of it: make it a bound "
+        "of the prior, as with pm.Truncated."
+    )
+
+
+def _funnel_advice(grows: bool, nested: bool) -> str:
+    """What to do about a funnel whose scale grows, or else shrinks."""
+    if grows:
+        return "Give it a prior with a lighter tail, or marginalise the effects that it scales."
+    if nested:
+        return "Give it a prior that stays away from zero, such as a Gamma(2, ...)."
+    return (
+        "Marginalise the effects that it scales, which works in either centring; if it is a "
+        "noise scale, give it a prior that stays away from zero."
     )
 
 
@@ -149,7 +166,8 @@ def many_peaks_reason(names: Sequence[str]) -> str:
     )
 
 
-def _improper(traits: Traits) -> str:
+def _distant_mass_advice(traits: Traits) -> str:
+    """The end of a sentence on distant mass: what follows under these priors, and what to do."""
     if traits.bounded.all():
         return "so draws from around the mode would miss some of the posterior. Use tighter priors."
     if traits.flat.any():
@@ -158,15 +176,17 @@ def _improper(traits: Traits) -> str:
 
 
 def far_mass_reason(traits: Traits, concave: bool) -> str:
-    if concave:  # with a mode, that is proper
+    """The sentence for a posterior that has hardly any of its mass near the mode."""
+    if concave:  # a log-concave density that has a mode is proper
         return "Nearly all the mass lies far from the mode, as when each parameter has few data."
-    return f"Nearly all the mass lies far from the mode, {_improper(traits)}"
+    return f"Nearly all the mass lies far from the mode, {_distant_mass_advice(traits)}"
 
 
 def endless_reason(traits: Traits) -> str:
+    """The sentence for coordinates whose tails have no end, or outlast every proposal."""
     return (
         f"The tail of {listed(traits.names)} still holds mass thousands of standard deviations "
-        f"from the mode, {_improper(traits)}"
+        f"from the mode, {_distant_mass_advice(traits)}"
     )
 
 
@@ -187,7 +207,7 @@ def unfollowed_funnel(name: str) -> Check:
 def plateau_reason(traits: Traits) -> str:
     return (
         f"Far from the mode, along {listed(traits.names)}, the density levels off and does not "
-        f"fall to zero, {_improper(traits)}"
+        f"fall to zero, {_distant_mass_advice(traits)}"
     )
 
 
@@ -199,6 +219,7 @@ def hidden_funnel_reason(name: str, share: float) -> str:
 
 
 def unscanned_effects(labels: Sequence[str]) -> Check:
+    """The check that was not run because the search for these effects' second modes failed."""
     return not_run(
         f"whether there is a second mode in {listed(labels)}",
         "No climb from far away came to an end. Use a likelihood with lighter tails.",
@@ -206,6 +227,7 @@ def unscanned_effects(labels: Sequence[str]) -> Check:
 
 
 def second_modes_reason(labels: Sequence[str], covered: bool) -> str:
+    """The sentence for effects with several modes, which the draws may have ``covered``."""
     rest = (
         "The evidence and the corrected draws allow for that."
         if covered

@@ -7,61 +7,80 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit, fit_marginalized, fit_posterior, refit
-from pymc_normality._laplace.search import room_for
+from pymc_normality._laplace.search import room_for_density
 from pymc_normality._optimize.mode_search import ModeSearch
 
 ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as unfinished
-
-
-def _mode_searches(fit: Fit) -> list[tuple[ModeSearch, Array]]:
-    """Those that were searched, each with its coordinates: the marginal's first."""
-    return [x.searched for x in (fit.usable_nested, fit) if x]
-
-
-def _whole(fit: Fit, coordinates: Array, points: Array) -> Array:
-    """Points of the model. A hierarchy's effects are at their mode given the outer parameters."""
-    if coordinates.size == fit.mode_search.density.size:
-        return points
-    assert fit.nested is not None
-    return fit.nested.regular[0].completed(points)
-
-
-def _knows_more(new: ModeSearch, old: ModeSearch) -> bool:
-    """Whether a second search has a further peak or funnel, or a peak that outweighs the old."""
-    runaways = [
-        {x.coordinates[0] for x in y.irregularities if x.cause.is_runaway} for y in (new, old)
-    ]
-    if len(new.peaks) > len(old.peaks) or not new.has_all_peaks or runaways[0] - runaways[1]:
-        return True
-    masses = [max((peak.log_mass for peak in x.peaks), default=np.inf) for x in (new, old)]
-    return masses[0] > masses[1] + 1
+MIN_LOG_MASS_GAIN = 1  # by which a new search's heaviest peak must outweigh the old one's
 
 
 def with_modes_from(
     approximation: Approximation, points: Array, rng: np.random.Generator
 ) -> Approximation | None:
-    """The fit with any new peak that is uphill of these points; None if there is none.
+    """The approximation refitted with any new peak uphill of these points; None if there is none.
 
-    ``points`` has the shape ``(points, parameters)``, or a hierarchy's outer parameters alone. The
-    new peak may be the highest, so the search is made again from all that are known.
+    A new peak may be the highest, so the search is made again from all that are known.
+
+    Parameters
+    ----------
+    points : array of shape (points, size) or (points, outer)
+        Points of the whole model, or of a hierarchy's outer parameters alone.
     """
     fit = approximation.fit
-    mode_search, coordinates = next(x for x in _mode_searches(fit) if x[1].size == points.shape[1])
-    with room_for(mode_search.density):
-        if not (summits := mode_search.new_peak_points(points)):
+    size = points.shape[1]
+    mode_search = _search_of_size(fit, size)
+    assert mode_search is not None
+    with room_for_density(mode_search.density):
+        new_peaks = mode_search.new_peak_points(points)
+        if not new_peaks:
             return None
-        known = np.array([*summits, *(peak.point for peak in mode_search.peaks)])
-        posterior = fit.posterior.expecting(list(_whole(fit, coordinates, known)))
+        peaks = np.array([*new_peaks, *(peak.point for peak in mode_search.peaks)])
+        posterior = fit.posterior.expecting(list(_model_points(fit, peaks)))
+
     if fit.marginalized:
-        new = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)
+        new_fit = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)
     else:
-        new = fit_posterior(posterior, rng, sparse=fit.mode is None)
-        new = refit(new, fit.jacobian, fit.scale, rng)
-    again = [x for x, at in _mode_searches(new) if at.size == coordinates.size]
-    if again and not _knows_more(again[0], mode_search):
+        new_fit = fit_posterior(posterior, rng, sparse=fit.mode is None)
+        new_fit = refit(new_fit, fit.jacobian, fit.scale, rng)
+    new_search = _search_of_size(new_fit, size)
+    if new_search and not _has_found_more(new_search, mode_search):
         return None
-    return replace(
-        approximation,
-        fit=new,
-        normal=new.normal if approximation.source == "mode" else approximation.normal,
-    )
+    normal = new_fit.normal if approximation.source == "mode" else approximation.normal
+    return replace(approximation, fit=new_fit, normal=normal)
+
+
+def _search_of_size(fit: Fit, size: int) -> ModeSearch | None:
+    """The fit's search in this many coordinates: that of the marginal, the joint one, or None."""
+    for candidate in (fit.usable_nested, fit):
+        if candidate:
+            mode_search, coordinates = candidate.searched
+            if coordinates.size == size:
+                return mode_search
+    return None
+
+
+def _model_points(fit: Fit, points: Array) -> Array:
+    """Points of the whole model. Outer parameters are completed by their effects' mode."""
+    if points.shape[1] == fit.mode_search.density.size:
+        return points
+    assert fit.nested is not None
+    solver, _, _ = fit.nested.regular
+    return solver.completed(points)
+
+
+def _has_found_more(new: ModeSearch, old: ModeSearch) -> bool:
+    """Whether a second search has a further peak or funnel, a far heavier peak, or a gap."""
+    if len(new.peaks) > len(old.peaks) or not new.has_all_peaks:
+        return True
+    if _runaway_scales(new) - _runaway_scales(old):
+        return True
+    return _greatest_log_mass(new) > _greatest_log_mass(old) + MIN_LOG_MASS_GAIN
+
+
+def _runaway_scales(mode_search: ModeSearch) -> set[int]:
+    """The coordinates along which an ascent ran off, as down a funnel."""
+    return {x.coordinates[0] for x in mode_search.irregularities if x.cause.is_runaway}
+
+
+def _greatest_log_mass(mode_search: ModeSearch) -> float:
+    return max((peak.log_mass for peak in mode_search.peaks), default=np.inf)

@@ -1,6 +1,9 @@
-"""The nested normal: the mode of Laplace's marginal, and the effects' normal there."""
+"""Fit the nested normal: the mode of Laplace's marginal, and the effects' normal there.
 
-from collections.abc import Callable, Iterator
+``fit_nested`` tries starts, and ``_NestedSearch.fit_from`` has the steps that follow from each.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -11,56 +14,72 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._laplace.nested.blocks import Blocks
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
-from pymc_normality._laplace.nested.marginal import (
-    EXACT,
-    NEAR,
-    InnerSolver,
-    WarmStart,
-    is_quadratic,
+from pymc_normality._laplace.nested.inner_mode import (
+    COLD,
+    explain_failure,
+    first_solutions,
+    is_regular,
 )
+from pymc_normality._laplace.nested.marginal import EXACT, InnerSolver, is_quadratic
 from pymc_normality._laplace.nested.second_modes import second_modes
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
+from pymc_normality._laplace.nested.warm_start import WarmStart
 from pymc_normality._optimize.bounds import Bounds
 from pymc_normality._optimize.differences import whitened_derivatives
 from pymc_normality._optimize.lbfgs import lbfgs
 from pymc_normality._optimize.mode import FailedAscent, Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.multistart import search
-from pymc_normality._optimize.newton import evaluate, newton
-from pymc_normality._optimize.noise import noise_at
+from pymc_normality._optimize.newton import newton
 from pymc_normality._optimize.profile import Tail
 from pymc_normality._optimize.refine import LOOSE, refine_mode
-from pymc_normality._optimize.regularity import NOISY, Cause, Irregularity, explain
+from pymc_normality._optimize.regularity import Cause, Irregularity, explain
 from pymc_normality._optimize.starts import NoStartError, SearchHints
 from pymc_normality._optimize.variational import fit_normal
 
-SEARCH_WORK = 1e7  # array elements for one gradient at each start of a sweep
-COLD = replace(NEAR, max_steps=100)  # for effects that have no earlier solution to start from
-JOINT_STEPS = (
-    30  # of the joint density's ascent: enough to leave a wild start, too few for a funnel
-)
-# The causes that leave one peak, to which a normal can be fitted; those that a start can make;
-# and those that effects can make as they change from one mode to another.
+SWEEP_WORK = 1e7  # array elements for one gradient of the marginal at every start of a sweep
+MIN_STARTS = 2
+MAX_STARTS = 12
+VARIATIONAL_STEPS = 25  # to fit a normal to a peak that is no regular mode
+REFIT_ITERATIONS = 5  # of L-BFGS, from the mode by the rough gradient towards that by the exact one
+
+# The causes that still leave one peak, to which a normal can be fitted.
 _PEAKED = (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ROUNDING, Cause.UNKNOWN)
-_LOCAL = (Cause.EFFECTS, Cause.BOUNDARY, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
-_SPIKES = (*_LOCAL[1:], Cause.JUMP, Cause.KINK, Cause.DEGENERATE)
+# The causes that a bad start can bring about.
+_OF_BAD_START = (Cause.EFFECTS, Cause.BOUNDARY, Cause.ROUNDING, Cause.UNCONVERGED, Cause.UNKNOWN)
+# The causes that appear in the marginal where the effects switch from one mode to another.
+_OF_SWITCH = (
+    Cause.BOUNDARY,
+    Cause.ROUNDING,
+    Cause.UNCONVERGED,
+    Cause.UNKNOWN,
+    Cause.JUMP,
+    Cause.KINK,
+    Cause.DEGENERATE,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class NestedFit:
-    """What the search of the outer parameters found.
+    """The outcome of a search for the modes of Laplace's marginal.
 
     Attributes
     ----------
+    solver : InnerSolver or None
+        The solver of the inner problem; None if the effects have no regular mode.
     mode_search : ModeSearch or None
-        That of Laplace's marginal; None if the inner problem could not be solved anywhere.
+        The modes of the marginal, in the outer parameters alone; None in that case too.
     irregularity : Irregularity or None
-        Why there is no nested normal, in the coordinates of the whole model.
-    second_modes : array
-        For each effect, how many conditional standard deviations away it has another mode, or 0.
+        Why the fit is of no use, even for proposals, in the coordinates of the whole model.
+    second_modes : array of shape (effects,)
+        How many conditional standard deviations away each effect has another mode. It is zero if
+        there is none, and infinite if that is not known.
+    blocks : callable
+        Returns the independent ``Blocks`` of effects, or None. They are found on first use.
     why_no_mode : Irregularity or None
-        Why there is no nested normal although the marginal is proper, as when an LKJ prior has a
-        funnel of its own. A normal fitted to its bulk then stands in for the mode, for proposals.
+        Why there is no nested normal although the marginal is proper, as when an LKJ prior itself
+        has a funnel. A normal that is fitted to the bulk then stands in for the mode, for
+        proposals.
     """
 
     solver: InnerSolver | None
@@ -72,38 +91,49 @@ class NestedFit:
 
     @property
     def regular(self) -> tuple[InnerSolver, ModeSearch, Mode]:
-        """The parts of a fit that has no irregularity."""
+        """The solver, the search and the marginal's mode, of a fit that has no irregularity."""
         assert self.solver and self.mode_search and self.mode_search.mode
         return self.solver, self.mode_search, self.mode_search.mode
 
     @property
+    def hierarchy(self) -> Hierarchy:
+        """The hierarchy of a fit that has no irregularity."""
+        solver, _, _ = self.regular
+        return solver.hierarchy
+
+    @property
     def searched(self) -> tuple[ModeSearch, Array]:
-        """The landscape of the marginal, and which of the model's coordinates it has."""
+        """The search of the marginal, and the indices of its coordinates in the model."""
         solver, mode_search, _ = self.regular
         return mode_search, solver.hierarchy.outer
 
     @property
     def unscanned(self) -> Array:
-        """The model's coordinates of the effects of which it is not known if they have one mode."""
-        return self.regular[0].hierarchy.inner[np.isinf(self.second_modes)]
+        """The indices in the model of the effects that may or may not have a second mode."""
+        return self.hierarchy.inner[np.isinf(self.second_modes)]
 
     @property
     def has_one_mode(self) -> bool:
-        mode_search = self.regular[1]
+        """Whether a complete search found one peak of the marginal, and one mode of the effects."""
+        _, mode_search, _ = self.regular
         return mode_search.complete and len(mode_search.peaks) == 1 and not self.second_modes.any()
 
     @cached_property
     def normal(self) -> SparseNormal:
+        """The nested normal of all the model's coordinates."""
         solver, _, mode = self.regular
         return conditional_normal(solver.hierarchy, solver.warm_start, mode.normal)
 
 
 def conditional_normal(hierarchy: Hierarchy, warm_start: WarmStart, outer: Normal) -> SparseNormal:
-    """The outer normal, joined to the effects' normal at the anchor."""
+    """The normal of all coordinates, from the outer parameters' and a warm start at its mean.
+
+    Given the outer parameters, the effects have the precision that they have at the warm start, and
+    their mean follows its slope.
+    """
     size = hierarchy.inner.size
-    entries = hierarchy.derivatives(hierarchy.join(warm_start.outer, warm_start.effects)[None])[2][
-        0
-    ]
+    point = hierarchy.join(warm_start.outer, warm_start.effects)
+    entries = hierarchy.hessian_entries(point[None])[0]
     precision = sparse.csr_array((entries, (hierarchy.rows, hierarchy.columns)), (size, size))
     basis = sparse.eye_array(size, format="csr") if hierarchy.basis is None else hierarchy.basis
     mean = hierarchy.in_model(warm_start.outer, warm_start.effects)
@@ -112,166 +142,204 @@ def conditional_normal(hierarchy: Hierarchy, warm_start: WarmStart, outer: Norma
     )
 
 
-def _in_whole(found: Irregularity, solver: InnerSolver) -> Irregularity:
+def in_model_coordinates(irregularity: Irregularity, solver: InnerSolver) -> Irregularity:
+    """An irregularity of the outer parameters, with the warm start's effects added to its point."""
     hierarchy = solver.hierarchy
-    point = hierarchy.in_model(found.point, solver.warm_start.effects)
-    return replace(found, coordinates=hierarchy.outer[found.coordinates].tolist(), point=point)
-
-
-def _no_inner_mode(hierarchy: Hierarchy, at: InnerNormal) -> NestedFit:
-    """Blames the effects with no curvature, or else those that are still moving."""
-    point, size = hierarchy.join(at.fixed, at.free), hierarchy.inner.size
-    entries = hierarchy.derivatives(point)[2][0, :size]
-    blame = np.where(entries > 1e-8, np.nan_to_num(np.abs(at.step[0])), 1e30)
-    blame = _unsettled(hierarchy, at) if at.converged[0] else blame
-    widths = hierarchy.join(0 * at.fixed[0], np.fmin(np.abs(entries) ** -0.5, 1.0))
-    noisy = noise_at(hierarchy.density, point[0], widths).value > NOISY
-    cause = (
-        Cause.ROUNDING if noisy else Cause.EFFECTS if np.isfinite(entries).all() else Cause.UNKNOWN
+    return replace(
+        irregularity,
+        coordinates=hierarchy.outer[irregularity.coordinates].tolist(),
+        point=hierarchy.in_model(irregularity.point, solver.warm_start.effects),
     )
-    culprits = hierarchy.inner[blame >= 0.1 * blame.max()].tolist()
-    why = Irregularity(cause, culprits, hierarchy.in_model(at.fixed, at.free)[0], np.nan)
-    return NestedFit(None, None, why, np.zeros(size))
-
-
-def _unsettled(hierarchy: Hierarchy, at: InnerNormal) -> Array:
-    """The effects whose curvature the last step changes, as where a rise only levels off."""
-    after = evaluate(hierarchy, at.fixed, at.mode)
-    return ~(np.abs(np.log(after.factors.scales / at.factors.scales)[0]) < 0.1)
-
-
-def _is_regular(hierarchy: Hierarchy, at: InnerNormal) -> bool:
-    return bool(at.converged[0]) and not _unsettled(hierarchy, at).any()
-
-
-def _in_bulk(density: Density, peak: Mode, rng: np.random.Generator) -> Mode:
-    """A normal fitted to the mass about a peak of the marginal that is no regular mode."""
-    normal = fit_normal(density, peak.normal, rng, steps=25)
-    third = np.nan_to_num(whitened_derivatives(density, normal, 1.0).third)
-    logp = float(density.logp(normal.mean[None])[0])
-    return replace(peak, normal=normal, logp=logp, third=third)
-
-
-def _has_peaks(found: ModeSearch) -> bool:
-    """Whether normals can be fitted to a marginal that has no regular mode at all."""
-    causes = _PEAKED + _SPIKES if found.hints.spiky else _PEAKED
-    return not found.modes and all(
-        end.cause in causes and end.tail is not Tail.ENDLESS for end in found.irregularities
-    )
-
-
-def _starts(hierarchy: Hierarchy, start: Array, rng: np.random.Generator) -> Iterator[InnerNormal]:
-    """The inner problem at the model's start, uphill of that, and then at random."""
-
-    def solved(point: Array) -> InnerNormal:
-        return newton(hierarchy, point[:, hierarchy.outer], hierarchy.effects(point), COLD)
-
-    yield solved(start[None])
-    yield solved(
-        lbfgs(hierarchy.density, start[None], np.ones(start.size), iterations=JOINT_STEPS)[0]
-    )
-    for jitter in (0.3, 1, 1):
-        yield solved(start + jitter * rng.uniform(-1, 1, (1, start.size)))
 
 
 def fit_nested(
     hierarchy: Hierarchy, start: Array, rng: np.random.Generator, hints: SearchHints
 ) -> NestedFit:
-    """Search Laplace's marginal for its modes. ``start`` and ``hints`` are of all coordinates.
+    """Search Laplace's marginal for its modes.
 
-    A failure that may be the start's, as where the likelihood underflows, is believed only when it
-    has come from two starts.
+    ``start``, of shape ``(size,)``, and ``hints`` are of all coordinates. A failure that may be due
+    to the start, as where the likelihood underflows, is believed only once a second start has been
+    tried.
     """
-    hints, blocks = hints.of(hierarchy.outer), cache(lambda: Blocks.of(hierarchy))
-
-    def searched(first: InnerNormal, last: bool = False, exact: bool = False) -> NestedFit:
-        solver = InnerSolver.at(hierarchy, first, hints.transformed)
-        solver.always_exact = exact
-        spiky = not (solver.quadratic or hierarchy.concave)
-        enough = min(2 + 2 * int(np.sum(~hints.concave)), 12) if hints.concave.any() else 12
-        try:
-            found = search(
-                solver.marginal(exact=False),
-                first.fixed[0],
-                rng,
-                replace(hints, spiky=spiky),
-                basis=solver.basis,
-                most=int(np.clip(SEARCH_WORK / solver.gradient_work(exact=False), 2, enough)),
-            )
-        except NoStartError:
-            return _no_inner_mode(hierarchy, first)
-        if found.irregularity and solver.is_rough and not found.irregularity.cause.is_runaway:
-            # A gradient that is not quite the density's own makes any mode look irregular.
-            return searched(first, last, exact=True)
-        if why := found.irregularity:
-            why = _in_whole(why, solver)
-            if not _has_peaks(found) or solver.gradient_work(exact=False) > SEARCH_WORK:
-                return NestedFit(solver, found, why, np.zeros(hierarchy.inner.size))
-            modes = [_in_bulk(found.density, peak, rng) for peak in found.peaks]
-            complete = found.has_all_peaks
-            bounds = Bounds.above(modes[0].normal, hints.transformed)
-            bounds = bounds.cutting(np.array([x.point for x in modes]), hints.periodic)
-            found = replace(
-                found,
-                bounds=bounds,
-                modes=modes,
-                irregularity=None,
-                other_irregularities=[],
-                complete=complete,
-            )
-        warm_start, at = solver.warm_start_at(found.modes[0].point, found.modes[0].normal.sd)
-        if solver.quadratic and not (last or is_quadratic(hierarchy, at)):
-            # It only seemed so at the start, as where all data lie far out in a t's tails.
-            return searched(newton(hierarchy, at.fixed, at.mode, COLD), True, exact)
-        if not _is_regular(hierarchy, at):
-            return _no_inner_mode(hierarchy, at)
-        distances, highest = second_modes(solver, at, blocks, rng)
-        if not (last or np.array_equal(highest, at.mode[0])):
-            higher = newton(hierarchy, at.fixed, highest[None], EXACT)
-            if higher.converged[0]:
-                return searched(higher, True, exact)
-        if why and why.cause in _SPIKES and distances.any():
-            why = replace(
-                why, cause=Cause.SWITCH, coordinates=hierarchy.inner[distances > 0].tolist()
-            )
-        solver.bounds = found.bounds
-        others = [solver.warm_start_at(x.point, x.normal.sd)[0] for x in found.peaks[1:]]
-        solver = solver.fixed_at(warm_start, others=others)
-        found = replace(found, density=solver.marginal(exact=False))
-        return NestedFit(solver, found, None, distances, blocks, why)
-
-    unsolved, failed = list[InnerNormal](), list[NestedFit]()
-    for at in _starts(hierarchy, start, rng):
-        if not _is_regular(hierarchy, at):
-            unsolved.append(at)
+    blocks = cache(lambda: Blocks.of(hierarchy))
+    nested_search = _NestedSearch(hierarchy, hints.of(hierarchy.outer), blocks, rng)
+    unsolved: list[InnerNormal] = []
+    first_failure: NestedFit | None = None
+    for solution in first_solutions(hierarchy, start, rng):
+        if not is_regular(hierarchy, solution):
+            unsolved.append(solution)
             continue
-        fit = searched(at)
-        if not (fit.irregularity and fit.irregularity.cause in _LOCAL) or failed:
+        fit = nested_search.fit_from(solution)
+        may_be_bad_start = fit.irregularity is not None and fit.irregularity.cause in _OF_BAD_START
+        if first_failure or not may_be_bad_start:
             return fit
-        failed.append(fit)
-    if failed:
-        return failed[0]
-    return _no_inner_mode(hierarchy, max(unsolved, key=lambda at: at.logp[0]))
+        first_failure = fit
+    if first_failure:
+        return first_failure
+    return _without_inner_mode(hierarchy, max(unsolved, key=lambda solution: solution.logp[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _NestedSearch:
+    """The steps from a first solution of the inner problem to a ``NestedFit``.
+
+    The ``hints`` are of the outer parameters alone.
+    """
+
+    hierarchy: Hierarchy
+    hints: SearchHints
+    blocks: Callable[[], Blocks | None]
+    rng: np.random.Generator
+
+    def fit_from(
+        self, first: InnerNormal, *, may_restart: bool = True, always_exact: bool = False
+    ) -> NestedFit:
+        """Search the marginal from a regular solution, and check the effects at its mode.
+
+        The search is repeated with the exact gradient if a rough one finds no regular mode. If it
+        ``may_restart``, it is also repeated, once, when that check shows that it had the wrong mode
+        of the effects or wrongly took them to be normal.
+        """
+        hierarchy = self.hierarchy
+
+        # 1. Find the modes of the marginal.
+        solver = InnerSolver.for_search(hierarchy, first, self.hints.transformed)
+        solver.always_exact = always_exact
+        try:
+            mode_search = self._search_marginal(solver, first.fixed[0])
+        except NoStartError:
+            return _without_inner_mode(hierarchy, first)
+
+        # 2. If the highest point is no regular mode, try harder, or make do with the peaks.
+        why_no_mode = None
+        if irregularity := mode_search.irregularity:
+            if solver.is_rough and not irregularity.cause.is_runaway:
+                # A gradient that is not quite that of the density makes any mode look irregular.
+                return self.fit_from(first, may_restart=may_restart, always_exact=True)
+            why_no_mode = in_model_coordinates(irregularity, solver)
+            if not _can_fit_peaks(mode_search) or solver.gradient_work(exact=False) > SWEEP_WORK:
+                return NestedFit(solver, mode_search, why_no_mode, np.zeros(hierarchy.inner.size))
+            mode_search = self._with_peaks_as_modes(mode_search)
+
+        # 3. At the highest mode, check that the effects have one regular mode.
+        mode = mode_search.modes[0]
+        warm_start, solution = solver.warm_start_at(mode.point, mode.normal.sd)
+        if solver.quadratic and may_restart and not is_quadratic(hierarchy, solution):
+            # It only seemed so at the start, as where all data lie far out in a t's tails.
+            solution = newton(hierarchy, solution.fixed, solution.mode, COLD)
+            return self.fit_from(solution, may_restart=False, always_exact=always_exact)
+        if not is_regular(hierarchy, solution):
+            return _without_inner_mode(hierarchy, solution)
+        distances, highest = second_modes(solver, solution, self.blocks, self.rng)
+        if may_restart and not np.array_equal(highest, solution.mode[0]):
+            higher = newton(hierarchy, solution.fixed, highest[None], EXACT)
+            if higher.converged[0]:
+                return self.fit_from(higher, may_restart=False, always_exact=always_exact)
+        if why_no_mode and why_no_mode.cause in _OF_SWITCH and distances.any():
+            switching = hierarchy.inner[distances > 0].tolist()
+            why_no_mode = replace(why_no_mode, cause=Cause.SWITCH, coordinates=switching)
+
+        # 4. Fix the warm starts, so that later values of the marginal do not depend on their order.
+        solver = _fixed_at_peaks(solver, warm_start, mode_search)
+        mode_search = replace(mode_search, density=solver.marginal(exact=False))
+        return NestedFit(solver, mode_search, None, distances, self.blocks, why_no_mode)
+
+    def _search_marginal(self, solver: InnerSolver, start: Array) -> ModeSearch:
+        """The usual search for modes, on Laplace's marginal, with as many starts as are cheap."""
+        concave = self.hints.concave
+        useful_starts = MAX_STARTS
+        if concave.any():  # starts need differ only in the other coordinates
+            useful_starts = min(MIN_STARTS + 2 * int(np.sum(~concave)), MAX_STARTS)
+        effects_may_switch = not (solver.quadratic or self.hierarchy.concave)
+        marginal = solver.marginal(exact=False)
+        affordable_starts = SWEEP_WORK / solver.gradient_work(exact=False)
+        return search(
+            marginal,
+            start,
+            self.rng,
+            replace(self.hints, spiky=effects_may_switch),
+            basis=solver.search_basis,
+            most=int(np.clip(affordable_starts, MIN_STARTS, useful_starts)),
+        )
+
+    def _with_peaks_as_modes(self, mode_search: ModeSearch) -> ModeSearch:
+        """The search with a normal fitted to each irregular peak, in the place of a mode."""
+        modes = [_fit_to_bulk(mode_search.density, peak, self.rng) for peak in mode_search.peaks]
+        bounds = Bounds.above(modes[0].normal, self.hints.transformed)
+        bounds = bounds.cutting(np.array([mode.point for mode in modes]), self.hints.periodic)
+        return replace(
+            mode_search,
+            bounds=bounds,
+            modes=modes,
+            irregularity=None,
+            other_irregularities=[],
+            complete=mode_search.has_all_peaks,
+        )
+
+
+def _without_inner_mode(hierarchy: Hierarchy, solution: InnerNormal) -> NestedFit:
+    """The failed fit of effects that have no regular mode at this solution."""
+    irregularity = explain_failure(hierarchy, solution)
+    return NestedFit(None, None, irregularity, np.zeros(hierarchy.inner.size))
+
+
+def _can_fit_peaks(mode_search: ModeSearch) -> bool:
+    """Whether the marginal has no regular mode at all, but only peaks that a normal can cover."""
+    causes = _PEAKED + _OF_SWITCH if mode_search.hints.spiky else _PEAKED
+    return not mode_search.modes and all(
+        x.cause in causes and x.tail is not Tail.ENDLESS for x in mode_search.irregularities
+    )
+
+
+def _fit_to_bulk(density: Density, peak: Mode, rng: np.random.Generator) -> Mode:
+    """The peak with a variational normal of the mass about it, and that normal's skewness."""
+    normal = fit_normal(density, peak.normal, rng, steps=VARIATIONAL_STEPS)
+    third = np.nan_to_num(whitened_derivatives(density, normal, 1.0).third)
+    logp = float(density.logp(normal.mean[None])[0])
+    return replace(peak, normal=normal, logp=logp, third=third)
+
+
+def _fixed_at_peaks(
+    solver: InnerSolver, warm_start: WarmStart, mode_search: ModeSearch
+) -> InnerSolver:
+    """A solver with no memory, which has ``warm_start`` at the first peak and one at each other."""
+    solver.bounds = mode_search.bounds
+    others = [solver.warm_start_at(peak.point, peak.normal.sd)[0] for peak in mode_search.peaks[1:]]
+    return solver.with_warm_starts(warm_start, others)
 
 
 def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> NestedFit:
-    """The exact maximum near by of a hierarchy's marginal, which may lack the outer Jacobian."""
-    old, mode_search, mode = fit.regular
-    same = hierarchy is old.hierarchy
-    if same and not old.is_rough:
+    """The fit with its highest mode refined by the exact gradient of a hierarchy's marginal.
+
+    Parameters
+    ----------
+    fit : NestedFit
+        A fit that has no irregularity.
+    hierarchy : Hierarchy
+        That of ``fit``, or the same without the Jacobian of the outer parameters.
+    transformed : boolean array of shape (size,)
+        The model's coordinates that are logs or logits.
+    """
+    old_solver, mode_search, old_mode = fit.regular
+    is_same_density = hierarchy is old_solver.hierarchy
+    if is_same_density and not old_solver.is_rough:
         return fit
-    solver = old.fixed_at(old.warm_start, hierarchy)
-    density, point = solver.marginal(), mode.point
-    if same:  # the rough Hessian is good enough to steer by, and an exact one is dear
-        gain = LOOSE.tolerance**2 / 4
-        (point,), _ = lbfgs(density, point[None], mode.normal.factor, iterations=5, tolerance=gain)
-    found = refine_mode(density, point, mode.normal.factor, near=same, precision=LOOSE)
-    if isinstance(found, FailedAscent):
-        why = explain(density, found, transformed[hierarchy.outer])
-        return replace(fit, irregularity=_in_whole(why, solver))
-    solver = solver.fixed_at(solver.warm_start_at(found.point, found.normal.sd)[0])
+    solver = old_solver.with_warm_starts(old_solver.warm_start, hierarchy=hierarchy)
+    marginal = solver.marginal()
+    point = old_mode.point
+    factor = old_mode.normal.factor
+    if is_same_density:  # the rough Hessian will do to steer by, and an exact one is expensive
+        least_gain = LOOSE.tolerance**2 / 4
+        (point,), _ = lbfgs(
+            marginal, point[None], factor, iterations=REFIT_ITERATIONS, tolerance=least_gain
+        )
+    mode = refine_mode(marginal, point, factor, near=is_same_density, precision=LOOSE)
+    if isinstance(mode, FailedAscent):
+        irregularity = explain(marginal, mode, transformed[hierarchy.outer])
+        return replace(fit, irregularity=in_model_coordinates(irregularity, solver))
+    warm_start, _ = solver.warm_start_at(mode.point, mode.normal.sd)
     return replace(
         fit,
-        solver=solver,
-        mode_search=replace(mode_search, modes=[found, *mode_search.modes[1:]], density=density),
+        solver=solver.with_warm_starts(warm_start),
+        mode_search=replace(mode_search, modes=[mode, *mode_search.modes[1:]], density=marginal),
     )

@@ -1,4 +1,8 @@
-"""What the nested approximation knows of a model."""
+"""What the nested approximation knows of a model: a density, its effects, and their Hessian.
+
+In the shapes of this folder, ``size`` counts all coordinates, ``effects`` and ``outer`` count the
+two kinds, and ``batch`` counts the values of the outer parameters that are handled at once.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,16 +18,23 @@ from pymc_normality._core.factors.elimination import Elimination, Factors
 from pymc_normality._core.sparse import summed
 from pymc_normality._optimize.newton import Conditional
 
-InnerNormal: TypeAlias = Conditional[Factors]  # the effects given the outer parameters
+# A solution of the inner problem: the normal of the effects (``free``) given each of a batch of
+# outer parameters (``fixed``). Its ``log_marginal`` is Laplace's integral over the effects.
+InnerNormal: TypeAlias = Conditional[Factors]
 
 
 @dataclass(frozen=True, eq=False)
 class Summands:
     """The terms of the log density that depend on the effects.
 
-    ``links`` has a row for each term, which marks the effects in it. ``totals`` takes a matrix that
-    adds up terms, and gives a function from points to the log density and those sums; or,
-    for None, to the terms themselves.
+    Attributes
+    ----------
+    totals : callable
+        Takes a sparse matrix of shape ``(sums, terms)`` that adds terms up, or None to keep them
+        apart. Returns a function from points of shape ``(batch, size)`` to the log density,
+        ``(batch,)``, and those sums, ``(batch, sums)``.
+    links : sparse matrix of shape (terms, effects)
+        Nonzero where a term depends on an effect.
     """
 
     totals: Callable[[sparse.csr_array | None], Callable[[Array], tuple[Array, Array]]]
@@ -32,29 +43,39 @@ class Summands:
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """A density whose coordinates are split into effects (``inner``) and ``outer`` parameters.
+    """A density whose coordinates are split into effects and outer parameters.
 
-    It is a ``Problem`` for Newton's method, in which the outer parameters are fixed.
+    It is a ``Problem`` for Newton's method, in which the outer parameters are fixed and the effects
+    are free.
 
     Attributes
     ----------
-    rows, columns : arrays
-        The lower triangle of the negative Hessian in the effects, its diagonal first.
+    density : Density
+        The joint density of all coordinates.
+    inner : integer array of shape (effects,)
+        The coordinates that are effects, in increasing order.
+    outer : integer array of shape (outer,)
+        The other coordinates.
+    rows, columns : integer arrays of shape (entries,)
+        The pattern of the lower triangle of the negative Hessian in the effects, diagonal first.
     derivatives : callable
-        Maps points to their log densities, whole gradients, and those entries.
+        Maps points of shape ``(batch, size)`` to their log densities, ``(batch,)``, their
+        gradients, ``(batch, size)``, and those entries of the Hessian, ``(batch, entries)``.
     gradient : callable
-        The gradients alone, which is cheaper than with the density and says nothing of its support.
+        Gives the gradients alone. That is cheaper than with the density, but does not show whether
+        a point is in the support.
     work : float
         Roughly the array elements that ``derivatives`` touches for each point.
-    dense : boolean array
+    dense : boolean array of shape (effects,)
         The effects whose pattern is not known, so that their rows are taken to be full.
     summands : callable
-        Gives the ``Summands``, or None if the density does not come apart.
-    basis : sparse matrix or None
-        The model's own effects are this times ours, and its determinant is one. A random walk that
-        is written by its steps has a dense Hessian, and a sparse one in its positions.
+        Returns the ``Summands``, or None if the density cannot be split into terms.
+    basis : sparse matrix of shape (effects, effects), or None
+        The model's effects are this matrix times the hierarchy's, and its determinant is one. None
+        stands for the identity. A random walk that is written by its steps has a dense Hessian,
+        but a sparse one in its positions.
     concave : bool
-        Whether the density is proved concave in the effects, so that they have no second mode.
+        Whether the log density is proved concave in the effects, so that they have no second mode.
     """
 
     density: Density
@@ -72,17 +93,32 @@ class Hierarchy:
     pieces = None  # one line search serves all effects
 
     def heights(self, fixed: Array, free: Array) -> Array:
+        """The log density, of shape ``(batch, 1)``, as a ``Problem`` gives it."""
         return self.density.logp(self.join(fixed, free))[:, None]
 
     def expansion(
         self, fixed: Array, free: Array, last: Factors | None, reuse: bool
     ) -> tuple[Array, Array, Array, Factors]:
+        """The log density, its gradient, the effects' part of that, and their Hessian's factor."""
         logp, gradient, entries = self.derivatives(self.join(fixed, free))
         factors = last if last and reuse else self.plan.factor(entries)
         return logp, gradient, self.effects(gradient), factors
 
+    def hessian_entries(self, points: Array) -> Array:
+        """The effects' negative Hessian, ``(batch, entries)``, at points ``(batch, size)``."""
+        return self.derivatives(points)[2]
+
+    def hessian_diagonal(self, points: Array) -> Array:
+        """The diagonal of that Hessian, of shape ``(batch, effects)``."""
+        return self.hessian_entries(points)[:, : self.inner.size]
+
     @cached_property
     def plan(self) -> Elimination:
+        """The order in which the Hessian is factorised.
+
+        Effects that share no term are eliminated together, as one of its ``levels``. Those that no
+        level takes are its ``core``.
+        """
         return Elimination(self.rows, self.columns, self.dense)
 
     @property
@@ -91,25 +127,35 @@ class Hierarchy:
         return self.work + self.plan.work
 
     def join(self, outer: Array, effects: Array) -> Array:
-        """Whole points. The leading axes of ``outer`` broadcast against those of ``effects``."""
+        """Points ``(..., size)`` from their two parts, ``(..., outer)`` and ``(..., effects)``.
+
+        The leading axes of ``outer`` broadcast against those of ``effects``.
+        """
         points = np.empty((*effects.shape[:-1], self.density.size))
         points[..., self.outer] = outer
-        for source, target in self._runs:
-            points[..., target] = effects[..., source]
+        for in_effects, in_point in self._effect_slices:
+            points[..., in_point] = effects[..., in_effects]
         return points
 
     def effects(self, points: Array) -> Array:
-        """The effects' part of whole points or gradients."""
-        return np.concatenate([points[..., target] for _, target in self._runs], axis=-1)
+        """The effects' part, ``(..., effects)``, of points or gradients ``(..., size)``."""
+        parts = [points[..., in_point] for _, in_point in self._effect_slices]
+        return np.concatenate(parts, axis=-1)
 
     @cached_property
-    def _runs(self) -> list[tuple[slice, slice]]:
-        """The effects as a few slices, which NumPy copies far faster than by index."""
+    def _effect_slices(self) -> list[tuple[slice, slice]]:
+        """Each run of adjacent effects, as a slice of the effects and a slice of a whole point.
+
+        NumPy copies a few slices far faster than it copies by index.
+        """
         edges = np.r_[0, 1 + np.flatnonzero(np.diff(self.inner) > 1), self.inner.size].tolist()
         return [
-            (slice(a, b), slice(self.inner[a], self.inner[b - 1] + 1)) for a, b in pairwise(edges)
+            (slice(start, stop), slice(self.inner[start], self.inner[stop - 1] + 1))
+            for start, stop in pairwise(edges)
         ]
 
     def in_model(self, outer: Array, effects: Array) -> Array:
-        """``join``, in the model's own coordinates."""
-        return self.join(outer, effects if self.basis is None else summed(self.basis, effects))
+        """As ``join``, with the effects mapped by ``basis`` to the model's coordinates."""
+        if self.basis is not None:
+            effects = summed(self.basis, effects)
+        return self.join(outer, effects)

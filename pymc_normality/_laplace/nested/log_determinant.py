@@ -1,49 +1,107 @@
-"""Third derivatives of the inner problem, which move its log determinant and its mean."""
+"""Third derivatives in the effects, which give the slope of log det H and the effects' mean.
+
+H is the negative Hessian in the effects, and t is the array of the log density's third derivatives.
+The gradient of -½ log det H is half the sum of t(v, v, ·) over the whitened axes v of the effects.
+Each t(v, v, ·) is a second difference of the gradient, and many axes can share one difference.
+"""
 
 import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
+from pymc_normality._optimize.differences import gradient_changes
 
-ONE_SIDED = 0.1  # a step at which fourth derivatives add a thirtieth of themselves to third ones
-CORE_PROBES = 3  # the core's axes are probed this many at a time, with random signs, for a proposal
+# In standard deviations. At this step, fourth derivatives add a thirtieth of themselves to the
+# third ones that a one-sided difference gives.
+ONE_SIDED_STEP = 0.1
+# The directions among which the core's axes are shared, with random signs, where a rough answer
+# will do, as for a proposal.
+CORE_PROBES = 3
+MIN_LENGTH = 1e-3  # added to a direction's length before dividing by it, since that may be zero
 
 
 def probes(hierarchy: Hierarchy, most: int | None = CORE_PROBES) -> Array:
     """Whitened directions v whose third derivatives t(v, v, ·) add up to the trace over all axes.
 
-    The pivots of one level move separate sets of effects that share no term, so they go together.
-    The core gets ``most`` directions, which is exact only if that is None or at least its size.
+    The pivots of one level of the elimination move separate sets of effects that share no term, so
+    one direction serves them all. The core gets at most ``most`` directions, so the trace is exact
+    only if that is None or at least the core's size.
+
+    Returns
+    -------
+    array of shape (directions, effects)
     """
     plan = hierarchy.plan
-    groups = min(plan.core.size, most or plan.core.size)
-    found = np.zeros((len(plan.levels) + groups, plan.size))
-    for row, (level, _) in zip(found, plan.levels, strict=False):
-        row[level.pivots] = 1
-    if groups:
+    core_directions = min(plan.core.size, most or plan.core.size)
+    directions = np.zeros((len(plan.levels) + core_directions, plan.size))
+    for row, (level, _) in enumerate(plan.levels):
+        directions[row, level.pivots] = 1
+    if core_directions:
         signs = np.random.default_rng(0).choice([-1, 1], plan.core.size)  # fixed, and not a draw
-        found[len(plan.levels) + np.arange(plan.core.size) % groups, plan.core] = signs
-    return found
+        rows = len(plan.levels) + np.arange(plan.core.size) % core_directions
+        directions[rows, plan.core] = signs
+    return directions
 
 
-def _gradients(hierarchy: Hierarchy, at: InnerNormal, directions: Array) -> Array:
-    """The sum of the gradient's changes over these whitened moves of the effects."""
-    moves = at.factors.unwhiten(np.broadcast_to(directions, (len(at.fixed), *directions.shape)))
-    points = hierarchy.join(at.fixed[:, None], at.free[:, None] + moves)
-    gradients = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
-    return gradients.reshape(points.shape).sum(axis=1) - len(directions) * at.gradient
+def _summed_gradient_changes(
+    hierarchy: Hierarchy, solution: InnerNormal, directions: Array
+) -> Array:
+    """The changes in the gradient over whitened moves ``(directions, effects)``, added up.
 
-
-def half_trace(hierarchy: Hierarchy, at: InnerNormal, directions: Array, step: float) -> Array:
-    """The gradient of minus half the log determinant, in the effects and outer parameters alike."""
-    return _gradients(hierarchy, at, step * np.vstack([directions, -directions])) / (2 * step**2)
-
-
-def mean_shift(hierarchy: Hierarchy, at: InnerNormal, directions: Array) -> Array:
-    """Tierney, Kass and Kadane's mean of the effects less their mode, whitened and rough.
-
-    It is the inner part of ``half_trace``, from one side only, since the Hessian is known.
+    The result has the shape ``(batch, size)``.
     """
-    change = hierarchy.effects(_gradients(hierarchy, at, ONE_SIDED * directions))
-    bend = at.factors.whiten(change[:, None])[:, 0] + ONE_SIDED * directions.sum(axis=0)
-    return np.nan_to_num(bend / ONE_SIDED**2) * at.factors.positive[:, None]
+    whitened = np.broadcast_to(directions, (len(solution.fixed), *directions.shape))
+    moves = solution.factors.unwhiten(whitened)
+    points = hierarchy.join(solution.fixed[:, None], solution.free[:, None] + moves)
+    gradients = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
+    return gradients.reshape(points.shape).sum(axis=1) - len(directions) * solution.gradient
+
+
+def half_trace(
+    hierarchy: Hierarchy, solution: InnerNormal, directions: Array, step: float
+) -> Array:
+    """The partial derivatives of -½ log det H in all coordinates, of shape ``(batch, size)``.
+
+    They are central differences along the ``directions`` that ``probes`` gives, with a ``step`` in
+    standard deviations.
+    """
+    both_sides = step * np.vstack([directions, -directions])
+    return _summed_gradient_changes(hierarchy, solution, both_sides) / (2 * step**2)
+
+
+def log_volume_gradient(
+    hierarchy: Hierarchy, solution: InnerNormal, directions: Array, step: float
+) -> Array:
+    """The gradient of -½ log det H in the outer parameters, as the effects follow their mode.
+
+    Let g be ``half_trace``, whose arguments these are. The mode's derivative in the outer
+    parameters θ is H⁻¹ C, where C holds the log density's mixed second derivatives. So the total
+    derivative is g_θ + Cᵀ H⁻¹ g_u, and one difference of the gradient along H⁻¹ g_u gives the
+    second term.
+
+    Returns
+    -------
+    array of shape (batch, outer)
+    """
+    partials = half_trace(hierarchy, solution, directions, step)
+    whitened = solution.factors.whiten(hierarchy.effects(partials)[:, None])
+    length = np.abs(whitened).max(axis=2) + MIN_LENGTH
+    effects_move = solution.factors.unwhiten(whitened)[:, 0] * step / length
+    points = hierarchy.join(solution.fixed, solution.free)
+    moves = hierarchy.join(0 * solution.fixed, effects_move)
+    changes = gradient_changes(hierarchy.gradient, points, moves)
+    return (partials + changes * length / step)[:, hierarchy.outer]
+
+
+def mean_shift(hierarchy: Hierarchy, solution: InnerNormal, directions: Array) -> Array:
+    """Roughly the effects' mean less their mode, whitened, of shape ``(batch, effects)``.
+
+    This is the second-order mean of Tierney, Kass and Kadane (1989), which is the effects' part of
+    ``half_trace``. The Hessian is known, so differences on one side are enough. The shift is zero
+    where the Hessian is not positive definite.
+    """
+    changes = _summed_gradient_changes(hierarchy, solution, ONE_SIDED_STEP * directions)
+    whitened = solution.factors.whiten(hierarchy.effects(changes)[:, None])[:, 0]
+    # Whitened, the Hessian is the identity, so the linear part of each change is minus its move.
+    second_order = whitened + ONE_SIDED_STEP * directions.sum(axis=0)
+    return np.nan_to_num(second_order / ONE_SIDED_STEP**2) * solution.factors.positive[:, None]

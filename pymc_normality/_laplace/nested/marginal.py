@@ -1,8 +1,14 @@
-"""The outer parameters' densities: Laplace's marginal, and the profile with the joint mode."""
+"""Solve the inner problem, and so give Laplace's marginal of the outer parameters θ.
+
+    log p̃(θ) = log p(û(θ), θ, y) - ½ log det H(θ) + (q / 2) log 2π
+
+``InnerSolver.solve`` finds the mode û of the q effects and factorises their negative Hessian H.
+``InnerSolver.marginal`` is log p̃ as a ``Density``, and ``InnerSolver.profile`` is its first term.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,78 +16,84 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
-from pymc_normality._laplace.nested.log_determinant import CORE_PROBES, half_trace, probes
+from pymc_normality._laplace.nested.log_determinant import CORE_PROBES, log_volume_gradient, probes
+from pymc_normality._laplace.nested.warm_start import WarmStart
 from pymc_normality._optimize.bounds import Bounds
 from pymc_normality._optimize.differences import gradient_changes
 from pymc_normality._optimize.newton import NewtonOptions, evaluate, newton
 from pymc_normality._optimize.noise import noise_at
 
-BATCH_ELEMENTS = (
-    2**21
-)  # of effects and Hessian entries at a time, so that a few batches fit in cache
-ANCHORS = 24  # solutions kept to start from
-STEP = 2e-3  # in standard deviations: truncation and rounding then both stay under 1e-6
-WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
-# The log determinant is differenced, so its point must be exact. For a value alone the last step is
-# allowed for to first order, which makes it good to the square of the tolerance.
-EXACT, NEAR = NewtonOptions(1e-7), NewtonOptions(1e-3)
+# The log determinant is differenced, so the point at which it is taken must be exact.
+EXACT = NewtonOptions(1e-7)
+# For a value alone the last step is allowed for to first order, which makes the value good to the
+# square of the tolerance.
+NEAR = NewtonOptions(1e-3)
 # A search tries wild points, at which a solve that is slow to end is not worth waiting for.
 SEARCH_VALUES = NewtonOptions(NEAR.tolerance, max_steps=20)
 # Third derivatives are second differences of these, which magnify the error 60,000 times.
 SEARCH_GRADIENTS = NewtonOptions(EXACT.tolerance / 30, max_steps=25)
+# In standard deviations. From this near, one step on a quadratic loses little to cancellation.
+QUADRATIC_TOLERANCE = 100.0
+QUADRATIC_CHANGE = 1e-7  # the relative change in the Hessian below which it counts as constant
 RESOLUTION = 1e11  # an effect over its conditional standard deviation, at which it has five digits
+
+STEP = 2e-3  # for differences, in standard deviations: truncation and rounding both stay under 1e-6
+WIDEST_STEP = 0.05  # for a noisy gradient: truncation is then about 2e-4
+FIRST_STEP = 1e-6  # a relative step, for differences before any standard deviation is known
+RIDGE = 1e-4  # the share of its curvature given the effects that is added to a location's precision
+WARM_START_RADIUS = 3  # standard deviations of the outer parameters
+MAX_REMEMBERED = 24  # earlier solutions that are kept to start from
+
+BATCH_ELEMENTS = 2**21  # effects and Hessian entries at a time, so that a few batches fit in cache
+MAX_COUNTED_CORE = 64  # of the core's probes, that count towards the memory of a batch
+USUAL_NEWTON_STEPS = 4  # of one solve, for estimates of work
 DEAR_GRADIENT = 1e7  # array elements; below it a rough gradient's failures cost more than it saves
-PASSES = 16  # over the model's tape that take as many Python calls as one gradient of the marginal
-LINEAR_REACH = 100.0  # standard deviations from which one step leaves no cancellation to speak of
+PASSES = 16  # over the model's tape, that take as many Python calls as one gradient of the marginal
 
 
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """The effects' mode at one value of the outer parameters, and its derivative in them."""
+def _outer_hessian_rows(hierarchy: Hierarchy, outer: Array, effects: Array, steps: Array) -> Array:
+    """The outer parameters' rows of the log density's Hessian at one point, ``(outer, size)``.
 
-    outer: Array
-    effects: Array
-    slope: Array
-    reach: Array  # how far in each outer parameter that line is followed
-
-    def start(self, outer: Array) -> Array:
-        offset = outer - self.outer
-        shrink = np.maximum(np.abs(offset / self.reach).max(axis=1, keepdims=True), 1)
-        return self.effects + offset / shrink @ self.slope.T
-
-
-def _outer_rows(hierarchy: Hierarchy, outer: Array, effects: Array, steps: Array) -> Array:
-    """The Hessian's rows for the outer parameters, by differences with these steps."""
+    They are differences of the gradient, with ``steps`` of shape ``(outer,)``.
+    """
     moves = hierarchy.join(np.diag(steps), np.zeros((steps.size, effects.size)))
     changes = gradient_changes(hierarchy.gradient, hierarchy.join(outer, effects), moves)
     return changes / steps[:, None]
 
 
-def is_quadratic(hierarchy: Hierarchy, at: InnerNormal) -> bool:
-    """Whether the Hessian is the same some standard deviations from the effects' mode."""
-    mode = at.mode[0]
+def is_quadratic(hierarchy: Hierarchy, solution: InnerNormal) -> bool:
+    """Whether the effects' Hessian is the same at their mode and at two points away from it."""
+    mode = solution.mode[0]
+    # Two arbitrary but fixed moves, of up to three standard deviations along each axis.
     z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
-    points = hierarchy.join(at.fixed[0], np.vstack([mode, mode + at.factors.unwhiten(z[None])[0]]))
-    entries, rows, columns = hierarchy.derivatives(points)[2], hierarchy.rows, hierarchy.columns
-    change = (entries[1:] - entries[0]) / np.sqrt(entries[0, rows] * entries[0, columns])
-    return bool((np.abs(change) < 1e-7).all())
+    effects = np.vstack([mode, mode + solution.factors.unwhiten(z[None])[0]])
+    entries = hierarchy.hessian_entries(hierarchy.join(solution.fixed[0], effects))
+    scale = np.sqrt(entries[0, hierarchy.rows] * entries[0, hierarchy.columns])
+    change = (entries[1:] - entries[0]) / scale
+    return bool((np.abs(change) < QUADRATIC_CHANGE).all())
 
 
 class InnerSolver:
-    """Solves the inner problem, from the nearest earlier solution or else from a fixed anchor.
+    """Finds the effects' mode given the outer parameters, by Newton's method.
+
+    During a search it ``remembers`` its solutions, and starts from the nearest. Afterwards it
+    starts from the nearest of its fixed warm starts, one for each peak of the marginal.
 
     Attributes
     ----------
-    units : array
+    hierarchy : Hierarchy
+    units : array of shape (outer,)
         A small but not negligible distance in each outer parameter.
-    basis : array
-        Its columns are the units of a search's first steps.
     quadratic : bool
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
-    always_exact : bool
-        Whether the marginal's gradient is exact whatever that costs.
+    warm_start : WarmStart
+        The solution at the start of a search, or afterwards at the marginal's highest mode.
     bounds : Bounds
         Bounds on the outer parameters, beyond which the density counts as zero.
+    search_basis : array of shape (outer, outer)
+        Its columns are the units of a search's first steps.
+    always_exact : bool
+        Whether the marginal's gradient is exact whatever that costs.
     """
 
     def __init__(
@@ -90,199 +102,266 @@ class InnerSolver:
         units: Array,
         quadratic: bool,
         warm_start: WarmStart,
-        learn: bool,
-        others: Sequence[WarmStart] = (),
+        remembers: bool,
+        other_warm_starts: Sequence[WarmStart] = (),
     ) -> None:
-        self.hierarchy, self.units, self.quadratic = hierarchy, units, quadratic
-        self.warm_start, self._learn, self._others = warm_start, learn, others
+        self.hierarchy = hierarchy
+        self.units = units
+        self.quadratic = quadratic
+        self.warm_start = warm_start
         self.bounds = Bounds.none(units.size)
-        self.basis, self.always_exact = np.diag(units), False
-        self._outer, self._effects = warm_start.outer[None], warm_start.effects[None]
+        self.search_basis = np.diag(units)
+        self.always_exact = False
+        self._remembers = remembers
+        self._other_warm_starts = other_warm_starts
+        self._past_outer = warm_start.outer[None]
+        self._past_effects = warm_start.effects[None]
 
     @classmethod
-    def at(cls, hierarchy: Hierarchy, first: InnerNormal, transformed: Array) -> "InnerSolver":
-        """A solver that learns as it goes, from one converged solution."""
-        outer, mode, size = first.fixed[0], first.mode[0], hierarchy.outer.size
-        hessian = -_outer_rows(hierarchy, outer, mode, 1e-6 * (1 + np.abs(outer)))
-        units = np.abs(np.diag(hessian[:, hierarchy.outer])) ** -0.5
+    def for_search(
+        cls, hierarchy: Hierarchy, first: InnerNormal, transformed: Array
+    ) -> "InnerSolver":
+        """A solver that remembers its solutions, beginning with one that has converged.
+
+        ``transformed``, of shape ``(outer,)``, marks the outer parameters that are logs or logits.
+        """
+        outer = first.fixed[0]
+        mode = first.mode[0]
+        curvature = -_outer_hessian_rows(hierarchy, outer, mode, FIRST_STEP * (1 + np.abs(outer)))
+        units = np.abs(np.diag(curvature[:, hierarchy.outer])) ** -0.5
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         units = np.where(transformed, np.minimum(units, 1.0), units)
-        warm_start = WarmStart(outer, mode, np.zeros((mode.size, size)), np.ones(size))
-        solver = cls(hierarchy, units, is_quadratic(hierarchy, first), warm_start, learn=True)
-        # The effects take up most of a change in a location, which can so move much further.
-        taken = first.factors.whiten(hierarchy.effects(hessian)[None])[0]
-        block = np.ix_(~transformed, ~transformed)
-        rest = (hessian[:, hierarchy.outer] - taken @ taken.T + 1e-4 * np.diag(units**-2))[block]
-        if rest.size and np.isfinite(rest).all():
+        warm_start = WarmStart(outer, mode, np.zeros((mode.size, outer.size)), np.ones(outer.size))
+        solver = cls(hierarchy, units, is_quadratic(hierarchy, first), warm_start, remembers=True)
+
+        # The effects absorb most of a change in a location, which can therefore move much further
+        # than its unit. Its precision with the effects integrated out is a Schur complement.
+        absorbed = first.factors.whiten(hierarchy.effects(curvature)[None])[0]
+        complement = curvature[:, hierarchy.outer] - absorbed @ absorbed.T
+        locations = np.ix_(~transformed, ~transformed)
+        precision = (complement + RIDGE * np.diag(units**-2))[locations]
+        if precision.size and np.isfinite(precision).all():
             with suppress(np.linalg.LinAlgError):
-                solver.basis[block] = covariance_factor((rest + rest.T) / 2)
+                solver.search_basis[locations] = covariance_factor((precision + precision.T) / 2)
         return solver
 
-    def fixed_at(
+    def with_warm_starts(
         self,
         warm_start: WarmStart,
-        hierarchy: Hierarchy | None = None,
         others: Sequence[WarmStart] = (),
+        hierarchy: Hierarchy | None = None,
     ) -> "InnerSolver":
         """A solver with no memory, whose answers do not depend on what was asked before.
 
-        ``others`` are anchors at further modes.
+        ``others`` are warm starts at further peaks. A ``hierarchy`` replaces this solver's.
         """
-        fixed = InnerSolver(
-            hierarchy or self.hierarchy, self.units, self.quadratic, warm_start, False, others
+        solver = InnerSolver(
+            hierarchy or self.hierarchy,
+            self.units,
+            self.quadratic,
+            warm_start,
+            remembers=False,
+            other_warm_starts=others,
         )
-        fixed.bounds, fixed.always_exact = self.bounds, self.always_exact
-        return fixed
+        solver.bounds = self.bounds
+        solver.always_exact = self.always_exact
+        return solver
 
-    def chunks(self, count: int, rows: int = 4) -> Iterator[slice]:
-        """Parts of a batch that fit in memory with this many sets of effects for each point."""
-        plan = self.hierarchy.plan
-        step = max(BATCH_ELEMENTS // (plan.entries + plan.core.size**2 // 2 + rows * plan.size), 1)
-        return (slice(start, start + step) for start in range(0, count, step))
-
-    def _start(self, outer: Array) -> Array:
-        if not self._learn:
-            anchors, starts = [self.warm_start, *self._others], self.warm_start.start(outer)
-            nearest = np.argmin(
-                [np.abs((outer - x.outer) / x.reach).sum(axis=1) for x in anchors], axis=0
-            )
-            for i, other in enumerate(self._others, 1):
-                starts[nearest == i] = other.start(outer[nearest == i])
-            return starts
-        distances = np.abs((outer[:, None] - self._outer) / self.units).sum(axis=2)
-        return self._effects[distances.argmin(axis=1)]
+    # The inner problem
 
     def solve(self, outer: Array, options: NewtonOptions) -> InnerNormal:
-        """A quadratic needs one step, and takes it only for an ``EXACT`` answer."""
+        """The effects' mode and Hessian given each row of ``outer``, of shape ``(batch, outer)``.
+
+        A quadratic needs one step of Newton's method, which is only computed and not taken, unless
+        the answer must be ``EXACT`` or the start is far away.
+        """
         if self.quadratic:
             exact = options.tolerance <= EXACT.tolerance
-            tolerance = 10 * EXACT.tolerance if exact else LINEAR_REACH
+            tolerance = 10 * EXACT.tolerance if exact else QUADRATIC_TOLERANCE
             options = replace(options, tolerance=tolerance, quadratic=True)
-        found = newton(self.hierarchy, outer, self._start(outer), options)
+        solution = newton(self.hierarchy, outer, self._starts(outer), options)
         # Down a centred funnel the effects come closer to their mean than floating point tells.
-        resolved = np.max(np.abs(found.free) / found.factors.scales, axis=1) < RESOLUTION
-        void = ~(resolved & self.bounds.holds(outer))
-        found.logp[void], found.converged[void] = -np.inf, False
-        if self._learn and (good := np.flatnonzero(found.converged)[:ANCHORS]).size:
-            # The first stays, so that a search that strays can always come back.
-            self._outer = np.vstack([self.warm_start.outer, outer[good], self._outer[1:]])[:ANCHORS]
-            self._effects = np.vstack(
-                [self.warm_start.effects, found.free[good], self._effects[1:]]
-            )[:ANCHORS]
-        return found
+        resolved = np.max(np.abs(solution.free) / solution.factors.scales, axis=1) < RESOLUTION
+        invalid = ~(resolved & self.bounds.holds(outer))
+        solution.logp[invalid] = -np.inf
+        solution.converged[invalid] = False
+        if self._remembers:
+            self._remember(outer, solution)
+        return solution
+
+    def _starts(self, outer: Array) -> Array:
+        """The effects, ``(batch, effects)``, from which to solve at each row of ``outer``."""
+        if self._remembers:
+            distances = np.abs((outer[:, None] - self._past_outer) / self.units).sum(axis=2)
+            return self._past_effects[distances.argmin(axis=1)]
+        starts = self.warm_start.predict(outer)
+        warm_starts = [self.warm_start, *self._other_warm_starts]
+        nearest = np.argmin([x.distance(outer) for x in warm_starts], axis=0)
+        for i, other in enumerate(self._other_warm_starts, 1):
+            starts[nearest == i] = other.predict(outer[nearest == i])
+        return starts
+
+    def _remember(self, outer: Array, solution: InnerNormal) -> None:
+        """Keep the rows that have converged, in place of the oldest solutions."""
+        rows = np.flatnonzero(solution.converged)[:MAX_REMEMBERED]
+        if not rows.size:
+            return
+        # The warm start stays, so that a search that wanders off can always come back.
+        past_outer = [self.warm_start.outer, outer[rows], self._past_outer[1:]]
+        past_effects = [self.warm_start.effects, solution.free[rows], self._past_effects[1:]]
+        self._past_outer = np.vstack(past_outer)[:MAX_REMEMBERED]
+        self._past_effects = np.vstack(past_effects)[:MAX_REMEMBERED]
 
     def warm_start_at(self, outer: Array, sd: Array) -> tuple[WarmStart, InnerNormal]:
-        """The solution at a point whose neighbourhood has about these standard deviations."""
-        hierarchy, at = self.hierarchy, self.solve(outer[None], EXACT)
-        steps, mode = STEP * np.minimum(self.units, sd), at.mode[0]
-        pull = hierarchy.effects(_outer_rows(hierarchy, outer, mode, steps))
-        slope = at.factors.unwhiten(at.factors.whiten(pull[None]))[0].T
-        return WarmStart(outer, mode, slope, 3 * sd), at
+        """The warm start at one value of the outer parameters, and the exact solution there.
+
+        ``sd`` is roughly their standard deviations about it. Both have the shape ``(outer,)``.
+        """
+        solution = self.solve(outer[None], EXACT)
+        mode = solution.mode[0]
+        steps = STEP * np.minimum(self.units, sd)
+        # By the implicit function theorem, the slope is H⁻¹ times the mixed second derivatives.
+        mixed = self.hierarchy.effects(_outer_hessian_rows(self.hierarchy, outer, mode, steps))
+        slope = solution.factors.unwhiten(solution.factors.whiten(mixed[None]))[0].T
+        return WarmStart(outer, mode, slope, WARM_START_RADIUS * sd), solution
 
     def completed(self, outer: Array) -> Array:
-        """Points of the model, with the effects at their mode given each row of ``outer``."""
+        """Points of the model, ``(batch, size)``, with the effects at their mode given each row."""
         return self.hierarchy.in_model(outer, self.solve(outer, EXACT).mode)
 
-    @property
-    def solve_work(self) -> float:
-        return self.hierarchy.step_work * (1 if self.quadratic else 4)
-
-    def _probe_work(self, exact: bool) -> float:
+    def chunks(self, count: int, rows: int = 4) -> Iterator[slice]:
+        """Slices of ``count`` points that fit in memory, with ``rows`` sets of effects for each."""
         plan = self.hierarchy.plan
-        probed = len(plan.levels) + (plan.core.size if exact else min(plan.core.size, CORE_PROBES))
-        return (2 * probed + 2) * (1.5 * self.hierarchy.density.cost + plan.entries)
+        elements = plan.entries + plan.core.size**2 // 2 + rows * plan.size
+        length = max(BATCH_ELEMENTS // elements, 1)
+        return (slice(start, start + length) for start in range(0, count, length))
 
-    @cached_property
-    def _moving(self) -> Array:
-        """The outer parameters that can change the log determinant."""
-        size, warm_start = self.units.size, self.warm_start
-        if not self.quadratic:
-            return np.arange(size)
-        base = warm_start.outer + 0.3 * self.units * np.cos(np.arange(size))  # off any symmetry
-        outer = np.vstack([base, base + np.diag(self.units)])
-        points = self.hierarchy.join(outer, np.tile(warm_start.effects, (size + 1, 1)))
-        entries = self.hierarchy.derivatives(points)[2]
-        return np.flatnonzero((entries[1:] != entries[0]).any(axis=1))
+    # The densities of the outer parameters
 
-    def gradient_work(self, exact: bool) -> float:
-        return self.solve_work + min(
-            self._probe_work(exact), 2 * self._moving.size * self.solve_work
-        )
+    def marginal(self, exact: bool = True) -> Density:
+        """Laplace's marginal: the density of the outer parameters with the effects integrated out.
 
-    @property
-    def is_rough(self) -> bool:
-        """Whether the marginal's gradient is left inexact where it may be."""
-        worth_sparing = max(2 * self.gradient_work(exact=False), DEAR_GRADIENT)
-        return self.gradient_work(exact=True) > worth_sparing and not self.always_exact
+        Unless it must be ``exact``, the gradient probes a large core in a few directions only.
+        """
+        exact = exact or not self.is_rough
+        return self._density(lambda x: x.log_marginal, partial(self._log_volume_gradient, exact))
 
-    @cached_property
-    def _step(self) -> float:
-        """For second differences of the gradient, which magnify its rounding."""
-        hierarchy, warm_start = self.hierarchy, self.warm_start
-        point, widths = hierarchy.join(
-            np.array([warm_start.outer, self.units]),
-            np.array([warm_start.effects, 0 * warm_start.effects]),
-        )
-        noise = noise_at(hierarchy.density, point, widths).slope(widths)
-        return float(np.clip(4 * noise ** (1 / 4), STEP, WIDEST_STEP))
-
-    def _volume_slope(self, exact: bool, at: InnerNormal) -> Array:
-        """The gradient of minus half the log determinant as the effects follow their mode."""
-        hierarchy, count, moving = self.hierarchy, len(at.fixed), self._moving
-        if self._probe_work(exact) < 2 * moving.size * self.solve_work:
-            trace = half_trace(
-                hierarchy, at, probes(hierarchy, None if exact else CORE_PROBES), self._step
-            )
-            shift = at.factors.whiten(hierarchy.effects(trace)[:, None])
-            length = np.abs(shift).max(axis=2) + 1e-3
-            move = at.factors.unwhiten(shift)[:, 0] * self._step / length
-            points, moves = hierarchy.join(at.fixed, at.free), hierarchy.join(0 * at.fixed, move)
-            changes = gradient_changes(hierarchy.gradient, points, moves)
-            return (trace + changes * length / self._step)[:, hierarchy.outer]
-        slope = np.zeros(at.fixed.shape)
-        steps = np.diag(self._step * self.units)[moving]
-        outer = (at.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
-        log_det, source = np.empty(len(outer)), np.repeat(np.arange(count), 2 * moving.size)
-        for part in self.chunks(len(outer)):
-            arguments = hierarchy, outer[part], at.free[source[part]]
-            near = evaluate(*arguments) if self.quadratic else newton(*arguments, EXACT)
-            log_det[part] = near.factors.log_det
-        ahead, behind = np.moveaxis(log_det.reshape(count, 2, -1), 1, 0)
-        slope[:, moving] = (behind - ahead) / (4 * self._step * self.units[moving])
-        return slope
+    def profile(self) -> Density:
+        """The density of the outer parameters with the effects maximised out."""
+        return self._density(lambda x: x.height, lambda _: 0.0)
 
     def _density(
-        self, value: Callable[[InnerNormal], Array], more: Callable[[InnerNormal], Array | float]
+        self,
+        value: Callable[[InnerNormal], Array],
+        extra_gradient: Callable[[InnerNormal], Array | float],
     ) -> Density:
+        """The density whose log is a ``value`` of the inner problem's solution.
+
+        The joint density is stationary in the effects at their mode, so its partial derivatives in
+        the outer parameters are the gradient of its height. ``extra_gradient`` is that of whatever
+        ``value`` adds to the height.
+        """
         hierarchy = self.hierarchy
 
         def logp(outer: Array) -> Array:
-            found = [value(self.solve(outer[x], SEARCH_VALUES)) for x in self.chunks(len(outer))]
-            return np.concatenate([np.empty(0), *found])
+            parts = self.chunks(len(outer))
+            values = [value(self.solve(outer[part], SEARCH_VALUES)) for part in parts]
+            return np.concatenate([np.empty(0), *values])
 
         def logp_and_gradient(outer: Array) -> tuple[Array, Array]:
-            values, gradient = np.empty(len(outer)), np.full(outer.shape, np.nan)
-            rows = 2 * len(hierarchy.plan.levels) + 2 * min(hierarchy.plan.core.size, 64) + 4
-            for part in self.chunks(len(outer), rows):
-                at = self.solve(outer[part], SEARCH_GRADIENTS)
-                values[part], good = value(at), np.flatnonzero(at.converged)
-                if good.size:
-                    at = at if good.size == at.converged.size else at.take(good)
-                    gradient[part][good] = at.gradient[:, hierarchy.outer] + more(at)
+            values = np.empty(len(outer))
+            gradient = np.full(outer.shape, np.nan)
+            directions = len(hierarchy.plan.levels) + min(
+                hierarchy.plan.core.size, MAX_COUNTED_CORE
+            )
+            for part in self.chunks(len(outer), rows=2 * directions + 4):
+                solution = self.solve(outer[part], SEARCH_GRADIENTS)
+                values[part] = value(solution)
+                converged = np.flatnonzero(solution.converged)
+                if not converged.size:
+                    continue
+                if converged.size < solution.converged.size:
+                    solution = solution.take(converged)
+                of_height = solution.gradient[:, hierarchy.outer]
+                gradient[part][converged] = of_height + extra_gradient(solution)
             return values, gradient
 
         names = [hierarchy.density.names[i] for i in hierarchy.outer]
         overhead = PASSES * hierarchy.density.overhead
         return Density(logp, logp_and_gradient, names, self.solve_work, overhead)
 
-    def marginal(self, exact: bool = True) -> Density:
-        """The effects integrated out by Laplace's method.
+    def _log_volume_gradient(self, exact: bool, solution: InnerNormal) -> Array:
+        """The gradient of -½ log det H, ``(batch, outer)``, by the cheaper of two methods."""
+        if self._probe_work(exact) < self._difference_work():
+            directions = probes(self.hierarchy, None if exact else CORE_PROBES)
+            return log_volume_gradient(self.hierarchy, solution, directions, self._step)
+        return self._log_volume_differences(solution)
 
-        Unless it must be ``exact``, the gradient probes a large core in a few directions only.
-        """
-        exact = exact or not self.is_rough
-        return self._density(lambda at: at.log_marginal, partial(self._volume_slope, exact))
+    def _log_volume_differences(self, solution: InnerNormal) -> Array:
+        """The gradient of -½ log det H, from solutions on either side in each outer parameter."""
+        count = len(solution.fixed)
+        moving = self._moving
+        steps = np.diag(self._step * self.units)[moving]
+        outer = (solution.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
+        source_rows = np.repeat(np.arange(count), 2 * moving.size)
+        log_det = np.empty(len(outer))
+        for part in self.chunks(len(outer)):
+            start = solution.free[source_rows[part]]
+            if self.quadratic:  # the Hessian does not depend on the effects
+                neighbours = evaluate(self.hierarchy, outer[part], start)
+            else:
+                neighbours = newton(self.hierarchy, outer[part], start, EXACT)
+            log_det[part] = neighbours.factors.log_det
+        ahead, behind = np.moveaxis(log_det.reshape(count, 2, -1), 1, 0)
+        gradient = np.zeros(solution.fixed.shape)
+        gradient[:, moving] = (behind - ahead) / (4 * self._step * self.units[moving])
+        return gradient
 
-    def profile(self) -> Density:
-        """The effects maximised out."""
-        return self._density(lambda at: at.height, lambda at: 0.0)
+    @cached_property
+    def _moving(self) -> Array:
+        """The indices of the outer parameters that can change the log determinant."""
+        size = self.units.size
+        if not self.quadratic:
+            return np.arange(size)
+        # The base is moved off any point of symmetry, at which a dependence could be hidden.
+        base = self.warm_start.outer + 0.3 * self.units * np.cos(np.arange(size))
+        outer = np.vstack([base, base + np.diag(self.units)])
+        effects = np.tile(self.warm_start.effects, (size + 1, 1))
+        entries = self.hierarchy.hessian_entries(self.hierarchy.join(outer, effects))
+        return np.flatnonzero((entries[1:] != entries[0]).any(axis=1))
+
+    @cached_property
+    def _step(self) -> float:
+        """The step for second differences of the gradient, which magnify its rounding."""
+        point = self.hierarchy.join(self.warm_start.outer, self.warm_start.effects)
+        widths = self.hierarchy.join(self.units, 0 * self.warm_start.effects)
+        noise = noise_at(self.hierarchy.density, point, widths).slope(widths)
+        return float(np.clip(4 * noise ** (1 / 4), STEP, WIDEST_STEP))
+
+    # Estimates of work, in array elements for one value of the outer parameters
+
+    @property
+    def solve_work(self) -> float:
+        """The work of solving the inner problem."""
+        return self.hierarchy.step_work * (1 if self.quadratic else USUAL_NEWTON_STEPS)
+
+    def gradient_work(self, exact: bool) -> float:
+        """The work of the marginal's value and gradient."""
+        return self.solve_work + min(self._probe_work(exact), self._difference_work())
+
+    def _probe_work(self, exact: bool) -> float:
+        """The work of the log determinant's gradient by third derivatives."""
+        plan = self.hierarchy.plan
+        core_directions = plan.core.size if exact else min(plan.core.size, CORE_PROBES)
+        gradients = 2 * (len(plan.levels) + core_directions) + 2
+        return gradients * (1.5 * self.hierarchy.density.cost + plan.entries)
+
+    def _difference_work(self) -> float:
+        """The work of the log determinant's gradient by differences of its values."""
+        return 2 * self._moving.size * self.solve_work
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether ``marginal(exact=False)`` has an inexact gradient, to save much work."""
+        threshold = max(2 * self.gradient_work(exact=False), DEAR_GRADIENT)
+        return self.gradient_work(exact=True) > threshold and not self.always_exact

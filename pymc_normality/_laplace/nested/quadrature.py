@@ -19,8 +19,8 @@ from pymc_normality._core.halton import primes
 from pymc_normality._core.normal import LOG_2PI
 from pymc_normality._core.sparse import summed, summing
 
-# Numbers of points: primes, so that every generator reaches every point, and each about twice the
-# last. The first is for models too dear for the second.
+# Numbers of points: primes, so that every generator visits every point, and each about twice the
+# last. The first is for models that are too expensive for the second.
 LATTICES = (5, 7, 13, 29, 61, 127, 251)
 LARGE_BLOCK = 9  # effects, from which so few points do no better than independent ones
 # Wide points are wasted in many dimensions, so log w and a² fall as this power of a block's size.
@@ -33,106 +33,143 @@ EDGE = 1e-15  # the least distance from a face of the cube, so that every quanti
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Effects in blocks. ``labels``, of shape ``(size,)``, numbers each one's block from 0."""
+    """A division of effects into blocks.
+
+    Attributes
+    ----------
+    labels : integer array of shape (effects,)
+        The number of each effect's block, counted from 0.
+    """
 
     labels: Array
 
     @cached_property
     def sizes(self) -> Array:
-        """The size of each effect's block."""
+        """The size of each effect's block, of shape ``(effects,)``."""
         return np.bincount(self.labels)[self.labels]
 
     @cached_property
     def ranks(self) -> Array:
-        """Each effect's place in its block."""
+        """Each effect's position in its block, counted from 0, of shape ``(effects,)``."""
         order = np.argsort(self.labels, kind="stable")
+        sorted_labels = self.labels[order]
         ranks = np.empty(order.size, int)
-        ranks[order] = np.arange(order.size) - self.labels[order].searchsorted(self.labels[order])
+        ranks[order] = np.arange(order.size) - sorted_labels.searchsorted(sorted_labels)
         return ranks
 
     @cached_property
     def _summing(self) -> sparse.csr_array | None:
+        """The matrix that adds up each block, or None if that is the identity."""
         if np.array_equal(self.labels, np.arange(self.labels.size)):
             return None
         return summing(self.labels, self.labels.max() + 1)
 
     def sums(self, x: Array) -> Array:
-        """From ``(..., size)`` to ``(..., blocks)``; ``x`` itself if that adds nothing up."""
+        """The sums over each block, from ``(..., effects)`` to ``(..., blocks)``.
+
+        If each effect is a block, in order, this is ``x`` itself and no copy.
+        """
         return x if self._summing is None else summed(self._summing, x)
 
 
 @cache
 def _korobov(points: int, size: int) -> Array:
-    """The lattice ``(points, size)`` of least worst-case error for smooth periodic integrands."""
-    powers = np.array([[pow(a, j, points) for j in range(size)] for a in range(1, max(points, 2))])
-    x = np.arange(points)[:, None, None] * powers % points / points
-    errors = np.prod(1 + KOROBOV_WEIGHT * (x * x - x + 1 / 6), axis=2).sum(axis=0)
-    return x[:, errors.argmin()]
+    """The Korobov lattice in the unit cube, of shape ``(points, size)``.
+
+    Its generator is the one with the least worst-case error for smooth periodic integrands.
+    """
+    generators = range(1, max(points, 2))
+    powers = np.array([[pow(a, j, points) for j in range(size)] for a in generators])
+    lattices = np.arange(points)[:, None, None] * powers % points / points
+    bernoulli = lattices * lattices - lattices + 1 / 6
+    errors = np.prod(1 + KOROBOV_WEIGHT * bernoulli, axis=2).sum(axis=0)
+    return lattices[:, errors.argmin()]
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A prime number of ``points``, or one, with the ``tails`` and ``width`` of a single effect."""
+    """A lattice rule, and its map from the unit cube to whitened effects.
+
+    Attributes
+    ----------
+    points : int
+        The number of points: a prime, or one.
+    tails : float
+        The a of the map, for a block of one effect. At zero the map is z = w t.
+    width : float
+        The w of the map, for a block of one effect.
+    """
 
     points: int
     tails: float = 0.0
     width: float = 1.0
 
     @classmethod
-    def covering(cls, points: int, reach: float = 0.0) -> "Rule":
-        """For a whole integral, with any other modes within ``reach`` standard deviations.
+    def covering(cls, points: int, mode_distance: float = 0.0) -> "Rule":
+        """The rule for a whole integral, with any other modes up to ``mode_distance`` sd away.
 
         At a width of the root of their number, the points lose about as much beyond their ends as
-        between them. At a width of ``reach`` they are as dense as they can be that far out.
+        between them. At a width of ``mode_distance`` they are as dense as they can be that far out.
         """
-        return cls(points, width=max(points**0.5, reach))
+        return cls(points, width=max(points**0.5, mode_distance))
 
     def shifted(self, blocks: Partition, shifts: Array) -> tuple[Array, Array]:
-        """The lattices with these ``shifts`` in the unit cube, of shape ``(batch, size)``.
+        """The lattices with these ``shifts`` in the unit cube, of shape ``(batch, effects)``.
 
         Returns
         -------
-        z : array of shape (batch, points, size)
+        z : array of shape (batch, points, effects)
+            The whitened points.
         log_weights : array of shape (batch, points, blocks)
             A block's integral is the weighted sum of its integrand at the points.
         """
-        return self._mapped(blocks, self._quantiles(blocks, shifts))
+        return self._points_and_weights(blocks, self._quantiles(blocks, shifts))
 
     def through(self, blocks: Partition, draws: Array) -> tuple[Array, Array]:
-        """As ``shifted``, with the whitened ``draws`` ``(batch, size)`` as the first points."""
-        tails, widths = self._shapes(blocks)
+        """As ``shifted``, with the whitened ``draws``, ``(batch, effects)``, as first points."""
+        tails, widths = self._tails_and_widths(blocks)
         first = np.arcsinh(tails * draws / widths) / tails if self.tails else draws / widths
         quantiles = self._quantiles(blocks, ndtr(first))
-        quantiles[:, 0] = first  # far out, the way through the cube would lose it
-        return self._mapped(blocks, quantiles)
+        quantiles[:, 0] = first  # far out, the way through the cube would lose it to rounding
+        return self._points_and_weights(blocks, quantiles)
 
     def even_shifts(self, blocks: Partition, origins: Array, turns: Array) -> Array:
-        """Shifts that fill the lattice's gaps evenly over ``turns`` from uniform ``origins``."""
+        """Shifts, ``(batch, effects)``, of sequences that fill the lattice's gaps evenly.
+
+        Each row is term number ``turns``, ``(batch,)``, of a Kronecker sequence that starts at a
+        uniform row of ``origins``, ``(batch, effects)``.
+        """
         steps = np.sqrt(primes(LARGE_BLOCK))[blocks.ranks % LARGE_BLOCK] / self.points
         return np.modf(origins + turns[:, None] * steps)[0]
 
-    def _shapes(self, blocks: Partition) -> tuple[Array, Array]:
-        """Each effect's tails and width."""
-        shares = np.arange(1, blocks.sizes.max() + 1) ** -NARROWING
-        return (self.tails * shares**0.5)[blocks.sizes - 1], (self.width**shares)[blocks.sizes - 1]
+    def _tails_and_widths(self, blocks: Partition) -> tuple[Array, Array]:
+        """Each effect's a and w, narrowed for the size of its block; both ``(effects,)``."""
+        narrowing = np.arange(1, blocks.sizes.max() + 1) ** -NARROWING
+        tails_by_size = self.tails * narrowing**0.5
+        widths_by_size = self.width**narrowing
+        return tails_by_size[blocks.sizes - 1], widths_by_size[blocks.sizes - 1]
 
     def _quantiles(self, blocks: Partition, shifts: Array) -> Array:
+        """The normal quantiles t of the shifted lattices, of shape ``(batch, points, effects)``."""
         size = int(min(blocks.sizes.max(), LARGE_BLOCK))
         u = _korobov(self.points, size).take(blocks.ranks % size, 1) + shifts[:, None]
-        u -= u >= 1
+        u -= u >= 1  # modulo one, in place
         return ndtri(np.clip(u, EDGE, 1 - EDGE, out=u), out=u)
 
-    def _mapped(self, blocks: Partition, quantiles: Array) -> tuple[Array, Array]:
-        """The points and their log weights. The array of ``quantiles`` is long, and is reused."""
-        tails, widths = self._shapes(blocks)
+    def _points_and_weights(self, blocks: Partition, quantiles: Array) -> tuple[Array, Array]:
+        """What ``shifted`` returns. The array of ``quantiles`` is long, so it may be overwritten.
+
+        A weight is the map's Jacobian, dz/du = w cosh(a t) / φ(t), over the number of points.
+        """
+        tails, widths = self._tails_and_widths(blocks)
         z = quantiles
-        logs = quantiles**2
+        log_weights = quantiles**2
         if self.tails:
             z = np.sinh(tails * quantiles)
-            logs += np.log1p(z * z)
+            log_weights += np.log1p(z * z)
             z /= tails
         z *= widths
-        logs = blocks.sums(logs)
-        logs /= 2
-        logs += blocks.sums(np.log(widths) + LOG_2PI / 2) - np.log(self.points)
-        return z, logs
+        log_weights = blocks.sums(log_weights)
+        log_weights /= 2
+        log_weights += blocks.sums(np.log(widths) + LOG_2PI / 2) - np.log(self.points)
+        return z, log_weights

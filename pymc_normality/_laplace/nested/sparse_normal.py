@@ -1,4 +1,4 @@
-"""A normal of outer parameters and of effects given them, held without any dense matrix."""
+"""A normal of outer parameters and of effects given them, stored without a dense covariance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -16,20 +16,26 @@ from pymc_normality._core.normal import LOG_2PI, MAX_DENSE, Normal, gram_factor
 
 @dataclass(frozen=True, eq=False)
 class SparseNormal:
-    """Stands in for a ``Normal`` wherever no factor is needed.
+    """A normal in which the effects, given the outer parameters, have a sparse precision.
+
+    It stands in for a ``Normal`` wherever no dense factor is needed. Its effects are in the model's
+    order, and their conditional mean is linear in the outer parameters.
 
     Attributes
     ----------
-    mean : array
-        Of all coordinates.
-    outer : array
-        Which of them are outer parameters. Their covariance is that of ``outer_factor``.
-    slope : array
-        The derivative of the effects' mean in the outer parameters.
-    precision : sparse matrix
-        The lower triangle of the precision of the effects given those, in terms of ``basis``.
-    basis : sparse matrix
-        Lower triangular with a unit diagonal; see ``Hierarchy``.
+    mean : array of shape (size,)
+        The mean of all coordinates.
+    outer : integer array of shape (outer,)
+        The coordinates that are outer parameters.
+    outer_factor : array of shape (outer, outer)
+        The lower Cholesky factor of their covariance.
+    slope : array of shape (effects, outer)
+        The derivative of the effects' conditional mean in the outer parameters.
+    precision : sparse matrix of shape (effects, effects)
+        The lower triangle of the effects' conditional precision, in the hierarchy's coordinates.
+    basis : sparse matrix of shape (effects, effects)
+        The model's effects are this times the hierarchy's. It is lower triangular, with a unit
+        diagonal.
     """
 
     mean: Array
@@ -40,10 +46,12 @@ class SparseNormal:
     basis: sparse.csr_array
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Pickle the fields alone, without the cached factorisation."""
         return SparseNormal, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def inner(self) -> Array:
+        """The coordinates that are effects, of shape ``(effects,)``."""
         return np.setdiff1d(np.arange(self.mean.size), self.outer)
 
     @cached_property
@@ -52,16 +60,17 @@ class SparseNormal:
 
     @cached_property
     def conditional_variance(self) -> Array:
-        """Of each effect, given the outer parameters."""
-        spread = self.basis @ self._cholesky.selected_inverse()
-        return np.asarray(spread.multiply(self.basis).sum(axis=1)).ravel()
+        """The variance of each effect given the outer parameters, of shape ``(effects,)``."""
+        cross_covariance = self.basis @ self._cholesky.selected_inverse()
+        return np.asarray(cross_covariance.multiply(self.basis).sum(axis=1)).ravel()
 
     @cached_property
     def sd(self) -> Array:
+        """The marginal standard deviations, of shape ``(size,)``."""
         variance = np.empty(self.mean.size)
         variance[self.outer] = np.sum(self.outer_factor**2, axis=1)
-        carried = np.sum((self.slope @ self.outer_factor) ** 2, axis=1)
-        variance[self.inner] = self.conditional_variance + carried
+        variance_of_mean = np.sum((self.slope @ self.outer_factor) ** 2, axis=1)
+        variance[self.inner] = self.conditional_variance + variance_of_mean
         return np.sqrt(variance)
 
     @property
@@ -71,53 +80,57 @@ class SparseNormal:
         return float(log_det + self.mean.size * LOG_2PI / 2)
 
     def offsets(self, z: Array) -> Array:
-        """``points``, less the mean."""
-        moves = np.empty(z.shape)
-        moves[:, self.outer] = outer = z[:, self.outer] @ self.outer_factor.T
-        own = self._cholesky.unwhiten(z[:, self.inner]) @ self.basis.T
-        moves[:, self.inner] = own + outer @ self.slope.T
-        return moves
+        """The offsets from the mean of the whitened points ``z``; both are ``(points, size)``."""
+        outer_offsets = z[:, self.outer] @ self.outer_factor.T
+        conditional_offsets = self._cholesky.unwhiten(z[:, self.inner]) @ self.basis.T
+        offsets = np.empty(z.shape)
+        offsets[:, self.outer] = outer_offsets
+        offsets[:, self.inner] = conditional_offsets + outer_offsets @ self.slope.T
+        return offsets
 
     def points(self, z: Array) -> Array:
-        """The points whose whitened coordinates are the rows of ``z``."""
+        """The points whose whitened coordinates are ``z``; both are ``(points, size)``."""
         return self.mean + self.offsets(z)
 
-    def _unstepped(self, rows: Array) -> Array:
-        if self.basis.nnz == self.inner.size:
-            return rows
-        return splu(sparse.csc_array(self.basis), "NATURAL").solve(rows.T).T
+    def _in_hierarchy(self, effects: Array) -> Array:
+        """The model's effects, ``(points, effects)``, in the hierarchy's coordinates."""
+        if self.basis.nnz == self.inner.size:  # the basis is the identity
+            return effects
+        return splu(sparse.csc_array(self.basis), "NATURAL").solve(effects.T).T
 
     @property
     def working_mean(self) -> Array:
-        """The effects' mean in terms of ``basis``."""
-        return self._unstepped(self.mean[None, self.inner])[0]
+        """The effects' mean in the hierarchy's coordinates, of shape ``(effects,)``."""
+        return self._in_hierarchy(self.mean[None, self.inner])[0]
 
     def factor_rows(self, coordinates: Sequence[int]) -> Array:
-        """The derivatives of some coordinates in the whitened ones."""
-        picked = np.zeros((len(coordinates), self.mean.size))
-        picked[np.arange(len(coordinates)), list(coordinates)] = 1
-        return self.whiten_gradients(picked)
+        """The derivatives of some coordinates in the whitened ones, ``(coordinates, size)``."""
+        unit_rows = np.zeros((len(coordinates), self.mean.size))
+        unit_rows[np.arange(len(coordinates)), list(coordinates)] = 1
+        return self.whiten_gradients(unit_rows)
 
     def whiten(self, points: Array) -> Array:
-        """The inverse of ``points``."""
+        """The whitened coordinates of points ``(points, size)``, or of one point ``(size,)``."""
         z = np.atleast_2d(points - self.mean)
-        outer = z[:, self.outer]
-        z[:, self.inner] = (
-            self._unstepped(z[:, self.inner] - outer @ self.slope.T) @ self._cholesky.root
-        )
-        z[:, self.outer] = np.linalg.solve(self.outer_factor, outer.T).T
+        outer_offsets = z[:, self.outer]
+        conditional_offsets = z[:, self.inner] - outer_offsets @ self.slope.T
+        z[:, self.inner] = self._in_hierarchy(conditional_offsets) @ self._cholesky.root
+        z[:, self.outer] = np.linalg.solve(self.outer_factor, outer_offsets.T).T
         return z.reshape(points.shape)
 
     def whiten_gradients(self, gradients: Array) -> Array:
-        """Gradients with respect to the whitened coordinates."""
-        z, inner = np.empty(gradients.shape), gradients[:, self.inner]
-        z[:, self.outer] = (gradients[:, self.outer] + inner @ self.slope) @ self.outer_factor
-        z[:, self.inner] = self._cholesky.whiten(inner @ self.basis)
-        return z
+        """Gradients of shape ``(points, size)``, with respect to the whitened coordinates."""
+        in_effects = gradients[:, self.inner]
+        in_outer = gradients[:, self.outer] + in_effects @ self.slope
+        whitened = np.empty(gradients.shape)
+        whitened[:, self.outer] = in_outer @ self.outer_factor
+        whitened[:, self.inner] = self._cholesky.whiten(in_effects @ self.basis)
+        return whitened
 
     def dense(self, purpose: str = "This") -> Normal:
-        """The same normal with its factor, if that is of a size to be held."""
-        if (size := self.mean.size) > MAX_DENSE:
+        """The same normal with a dense factor. If that is too large, an error names ``purpose``."""
+        size = self.mean.size
+        if size > MAX_DENSE:
             raise NormalityError(
                 f"{purpose} needs a dense matrix of order {size:,}, and the limit is "
                 f"{MAX_DENSE:,}. Use report.laplace.sd, report.summary() or report.sample()."
