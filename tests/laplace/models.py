@@ -7,19 +7,22 @@ from scipy.special import expit
 
 QUIET = {"random_seed": 1, "progressbar": False}
 # Rubin's (1981) eight schools.
-SCHOOLS, ERRORS = (
-    np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
-    np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
-)
+SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+# The numbers of groups that have 0, 1, 2 and 3 successes in three trials.
+GROUPS_BY_SUCCESSES = [140, 61, 56, 43]
 
 
 def effects(sd, size, centred):
+    """Normal effects with mean zero. In either centring the free variable is called ``u``."""
     return pm.Normal("u", 0, sd, shape=size) if centred else sd * pm.Normal("u", shape=size)
 
 
 def schools(centred, errors=ERRORS):
+    """The eight schools, whose effects are ``theta`` if centred and ``z`` if not."""
     with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
-        mu, tau = pm.Normal("mu", 0, 10), pm.HalfNormal("tau", 10)
+        mu = pm.Normal("mu", 0, 10)
+        tau = pm.HalfNormal("tau", 10)
         if centred:
             theta = pm.Normal("theta", mu, tau, dims="school")
         else:
@@ -43,8 +46,9 @@ def schools_truth(errors=ERRORS):
 def triples(centred=False):
     """300 groups of three trials: too few for Laplace's integral."""
     with pm.Model() as model:
-        mu, sd = pm.Normal("mu", 0, 3), pm.LogNormal("sd", 0.5, 0.6)
-        successes = np.repeat([0, 1, 2, 3], [140, 61, 56, 43])
+        mu = pm.Normal("mu", 0, 3)
+        sd = pm.LogNormal("sd", 0.5, 0.6)
+        successes = np.repeat([0, 1, 2, 3], GROUPS_BY_SUCCESSES)
         pm.Binomial("y", 3, logit_p=mu + effects(sd, 300, centred), observed=successes)
     return model
 
@@ -55,7 +59,7 @@ def triples_truth():
     z, weights = np.polynomial.hermite_e.hermegauss(60)
     p = expit(mu[..., None] + sd[..., None] * z)
     logs = sum(
-        n * np.log(stats.binom.pmf(k, 3, p) @ weights) for k, n in enumerate([140, 61, 56, 43])
+        n * np.log(stats.binom.pmf(k, 3, p) @ weights) for k, n in enumerate(GROUPS_BY_SUCCESSES)
     )
     logs += stats.norm(0, 3).logpdf(mu) + stats.lognorm(0.6, scale=np.exp(0.5)).logpdf(sd)
     masses = np.exp(logs - logs.max()).sum(axis=0)
@@ -63,4 +67,5 @@ def triples_truth():
 
 
 def gap(draws, grid, cdf):
+    """The largest difference on the grid between the draws' empirical CDF and the true one."""
     return np.abs(np.sort(np.ravel(draws)).searchsorted(grid) / np.size(draws) - cdf).max()

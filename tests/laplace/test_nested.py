@@ -14,17 +14,22 @@ from tests.laplace.models import QUIET, effects, gap, schools, schools_truth, tr
 
 
 def flat_model(case, centred):
+    """A published mixed model with flat priors, so that its nested mode is glmmTMB's estimate."""
     with pm.Model() as model:
         if case == "cbpp":
             d = data("lme4", "cbpp")
-            columns, groups = [d.period == k for k in (2, 3, 4)], d.herd
+            columns = [d.period == k for k in (2, 3, 4)]
+            groups = d.herd
         elif case == "sleepstudy":
             d = data("lme4", "sleepstudy")
-            columns, groups = [d.Days], d.Subject
+            columns = [d.Days]
+            groups = d.Subject
         else:
             d = data("geepack", "ohio")
-            columns, groups = [d.age, d.smoke], d.id
-        x, (index, levels) = np.column_stack([np.ones(len(d)), *columns]), pd.factorize(groups)
+            columns = [d.age, d.smoke]
+            groups = d.id
+        x = np.column_stack([np.ones(len(d)), *columns])
+        index, levels = pd.factorize(groups)
         eta = x.astype(float) @ pm.Flat("beta", shape=x.shape[1])
         eta += effects(pm.HalfFlat("sd"), len(levels), centred)[index]
         if case == "cbpp":
@@ -52,7 +57,8 @@ GLMMTMB = {
 @pytest.mark.parametrize("case", GLMMTMB)
 def test_against_glmmtmb(case, centred):
     report = pmn.diagnose(flat_model(case, centred), marginalize="auto", jacobian=False, **QUIET)
-    table, (beta, errors, scales) = report.summary(), GLMMTMB[case]
+    table = report.summary()
+    beta, errors, scales = GLMMTMB[case]
     assert report.marginalized == ["u"]
     assert list(table["mode"][: len(beta)]) == pytest.approx(beta, rel=0.005)
     assert list(table["sd"][: len(beta)]) == pytest.approx(errors, rel=0.005)
@@ -86,10 +92,8 @@ def test_a_wrong_integral_against_quadrature(centred):
 @pytest.mark.parametrize("marginalize", [None, "auto"])
 @pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools_against_the_closed_form(centred, marginalize):
-    report, (grid, cdf, log_evidence) = (
-        pmn.diagnose(schools(centred), marginalize=marginalize, **QUIET),
-        schools_truth(),
-    )
+    report = pmn.diagnose(schools(centred), marginalize=marginalize, **QUIET)
+    grid, cdf, log_evidence = schools_truth()
     assert report.log_evidence == pytest.approx(log_evidence, abs=0.02)
     ends = report.summary().loc["tau", ["true_lower", "true_upper"]].to_numpy(float)
     assert np.interp(ends, grid, cdf) == pytest.approx([0.025, 0.975], abs=0.01)
@@ -116,13 +120,16 @@ def test_a_crossed_mode_against_the_closed_form():
     y = rng.normal(0, 0.7, 150)[a] + rng.normal(0, 0.4, 150)[b] + rng.normal(size=2000)
     with pm.Model():
         sd = pt.exp(pm.Normal("log_sd", shape=3))
-        u, v = pm.Normal("u", 0, sd[0], shape=150), pm.Normal("v", 0, sd[1], shape=150)
+        u = pm.Normal("u", 0, sd[0], shape=150)
+        v = pm.Normal("v", 0, sd[1], shape=150)
         pm.Normal("y", u[a] + v[b], sd[2], observed=y)
         normal = pmn.diagnose(marginalize=["u", "v"], **QUIET).laplace
     z = np.hstack([np.eye(150)[a], np.eye(150)[b]])
 
     def marginal(logs):
-        scaled, white = z * np.exp(logs[:2] - logs[2]).repeat(150), y / np.exp(logs[2])
+        """The exact log marginal of the three log scales, up to a constant."""
+        scaled = z * np.exp(logs[:2] - logs[2]).repeat(150)
+        white = y / np.exp(logs[2])
         root = np.linalg.cholesky(scaled.T @ scaled + np.eye(300))
         fitted = linalg.solve_triangular(root, scaled.T @ white, lower=True)
         squares = white @ white - fitted @ fitted + logs @ logs
@@ -148,7 +155,8 @@ def test_a_large_sparse_model_against_closed_forms(tmp_path):
     assert report.laplace.sd == pytest.approx((1 + counts) ** -0.5, rel=1e-3)
     assert report.third_order.four_r_star == pytest.approx(np.sum(1 / (1 + counts)), rel=1e-2)
     assert np.flatnonzero(report.summary()["verdict"] == "inadequate").tolist() == [7]
-    report.to_arviz(draws=0).to_netcdf(path := tmp_path / "report.nc")
+    path = tmp_path / "report.nc"
+    report.to_arviz(draws=0).to_netcdf(path)
     assert path.stat().st_size < 30e6
     back = pmn.from_arviz(path)
     assert back.laplace.sd == pytest.approx(report.laplace.sd)

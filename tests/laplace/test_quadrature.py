@@ -15,7 +15,10 @@ POOR_RULES = [Rule(1, width=1.5), Rule(2, 0.5, 1.5), Rule(5, 1.5), Rule.covering
 
 
 def log_integrals(blocks, z, log_weights):
-    """Of whitened logs of gamma variables, each block's over its true value."""
+    """The log of each block's integral, ``(batch, blocks)``, of a density whose integral is one.
+
+    Each effect is the whitened log of a gamma variable.
+    """
     x = np.log(SHAPE) + z / SHAPE**0.5
     logs = SHAPE * x - np.exp(x) - gammaln(SHAPE) - np.log(SHAPE) / 2
     return logsumexp(blocks.sums(logs) + log_weights, axis=1)
@@ -37,8 +40,8 @@ def test_a_single_effect_converges_quickly(points, error):
 @pytest.mark.parametrize("rule", POOR_RULES)
 def test_uniform_shifts_make_the_integral_unbiased(rule):
     shifts = np.random.default_rng(0).random((40_000, 6))
-    found = np.exp(log_integrals(BLOCKS, *rule.shifted(BLOCKS, shifts)))
-    assert_allclose(found.mean(axis=0), 1, atol=0.02)
+    integrals = np.exp(log_integrals(BLOCKS, *rule.shifted(BLOCKS, shifts)))
+    assert_allclose(integrals.mean(axis=0), 1, atol=0.02)
 
 
 @pytest.mark.parametrize("rule", [Rule(3, 0.3), Rule(7, 1.0), Rule.covering(13)])
@@ -50,8 +53,10 @@ def test_lattices_through_draws_make_the_reciprocal_unbiased(rule):
 
 
 @pytest.mark.parametrize("points", LATTICES[2:])
-def test_a_second_mode_within_reach_is_counted(points):
-    reach = points / 3
-    z, log_weights = Rule.covering(points, reach).shifted(SINGLE, np.linspace(0, 1, 50)[:, None])
-    found = np.sum((stats.norm.pdf(z) + stats.norm.pdf(z, reach)) * np.exp(log_weights), axis=1)
-    assert_allclose(found, 2, rtol=0.02)
+def test_a_second_mode_at_the_covered_distance_is_counted(points):
+    distance = points / 3
+    z, log_weights = Rule.covering(points, distance).shifted(SINGLE, np.linspace(0, 1, 50)[:, None])
+    integrals = np.sum(
+        (stats.norm.pdf(z) + stats.norm.pdf(z, distance)) * np.exp(log_weights), axis=1
+    )
+    assert_allclose(integrals, 2, rtol=0.02)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_normality._laplace.nested import second_modes as module
+from pymc_normality._laplace.nested import second_modes as second_modes_module
 from pymc_normality._laplace.nested.blocks import Blocks
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.marginal import EXACT, InnerSolver
@@ -19,20 +19,26 @@ from pymc_normality._optimize.newton import NewtonOptions, newton
 from pymc_normality._verdict.diagnosis import posterior_of
 
 
-def searched(observe, start):
-    """The mode near ``start``, the distances to others, and the highest; the prior's sd is 2."""
+def search_second_modes(observe, start):
+    """The effects' mode near ``start``, the distances to their other modes, and the highest mode.
+
+    ``observe`` adds the likelihood of the effects, whose prior's standard deviation is fixed at 2.
+    """
     with pm.Model() as model:
         observe(pm.Normal("u", 0, pm.HalfNormal("sd"), shape=start.shape))
     hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
     with np.errstate(all="ignore"):
-        at = newton(hierarchy, np.log([[2.0]]), start.reshape(1, -1), EXACT)
-        solver = InnerSolver.at(hierarchy, at, np.array([True]))
+        solution = newton(hierarchy, np.log([[2.0]]), start.reshape(1, -1), EXACT)
+        solver = InnerSolver.for_search(hierarchy, solution, np.array([True]))
         rng = np.random.default_rng(0)
-        return at.mode[0], *module.second_modes(solver, at, lambda: Blocks.of(hierarchy), rng)
+        distances, highest = second_modes_module.second_modes(
+            solver, solution, lambda: Blocks.of(hierarchy), rng
+        )
+    return solution.mode[0], distances, highest
 
 
 def test_a_mode_that_two_effects_reach_only_together():
-    mode, distances, highest = searched(
+    mode, distances, highest = search_second_modes(
         lambda u: pm.Normal("y", u[:, 0] * u[:, 1], 0.3, observed=[4.0, 5]), np.full((2, 2), 2.0)
     )
     assert_allclose(distances, 2 * mode * np.sqrt(mode**2 / 0.09 + 1 / 4), rtol=1e-2)
@@ -45,20 +51,24 @@ def test_one_group_with_a_higher_mode_among_thousands_with_heavy_tails():
     start = np.median(y, axis=1, keepdims=True)
     y[0] = [1.5, -1.5, -1.5]
     start[0] = 1.5
-    mode, distances, highest = searched(lambda u: pm.Cauchy("y", u, 0.3, observed=y), start)
+    mode, distances, highest = search_second_modes(
+        lambda u: pm.Cauchy("y", u, 0.3, observed=y), start
+    )
     assert (mode[0], highest[0]) == pytest.approx((1.5, -1.5), abs=0.15)
     assert distances[0] > 10 and np.isfinite(distances).all()
 
 
 @pytest.mark.parametrize(("steps", "distance"), [(40, 0), (0, np.inf)])
-def test_climbs_that_are_cut_short_do_not_show_that_there_is_one_mode(monkeypatch, steps, distance):
-    monkeypatch.setattr(module, "NEAR", NewtonOptions(1e-3, max_steps=steps))
-    found = searched(lambda u: pm.StudentT("y", 4, mu=u, observed=[0.5, 1]), np.zeros(2))
-    assert found[1].tolist() == [distance] * 2
+def test_ascents_that_are_cut_short_do_not_rule_out_a_second_mode(monkeypatch, steps, distance):
+    monkeypatch.setattr(second_modes_module, "NEAR", NewtonOptions(1e-3, max_steps=steps))
+    _, distances, _ = search_second_modes(
+        lambda u: pm.StudentT("y", 4, mu=u, observed=[0.5, 1]), np.zeros(2)
+    )
+    assert distances.tolist() == [distance] * 2
 
 
-@pytest.mark.parametrize(("tied", "reach"), [(False, 0), (True, np.nan)])
-def test_units_whose_effect_cannot_be_scanned_are_told_apart(tied, reach):
+@pytest.mark.parametrize(("tied", "distance"), [(False, 0), (True, np.nan)])
+def test_units_whose_effect_cannot_be_scanned_are_told_apart(tied, distance):
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         u = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=6)
@@ -69,5 +79,7 @@ def test_units_whose_effect_cannot_be_scanned_are_told_apart(tied, reach):
     switched = switchable(posterior, units.observations, draws[:4])
     switched.hierarchy.dense[:6] = tied
     sets = Neighbourhoods(switched, units, draws)
-    rung = Local(Integrator(switched, units, draws[0]), sets, sets.strongest, POOLED_RULE, True)
-    assert_allclose(rung.second_modes(draws), np.full(6, reach))
+    estimator = Local(
+        Integrator(switched, units, draws[0]), sets, sets.strongest, POOLED_RULE, True
+    )
+    assert_allclose(estimator.second_modes(draws), np.full(6, distance))

@@ -23,6 +23,7 @@ MEANS = {
 
 @pytest.fixture(scope="module")
 def leukaemia():
+    """The reports of Kass and Slate's Example 1, in each of its three parameterisations."""
     reports = {}
     for name, mean in MEANS.items():
         with pm.Model():
@@ -102,7 +103,8 @@ def test_gamma_closed_forms(a):
 
 
 def test_fully_exponential_mean_of_a_gamma():
-    model, a = gamma(6.0), 6.0
+    a = 6.0
+    model = gamma(a)
     expected = (a + 1) ** (a + 0.5) / a ** (a - 0.5) / np.e / 3  # a ratio of Stirling's formulas
     assert pmn.fully_exponential_mean(model, "x").mean["x"] == pytest.approx(expected)
     assert pmn.fully_exponential_mean(model, -model["x"]).mean["g"] == pytest.approx(-expected)
@@ -111,6 +113,7 @@ def test_fully_exponential_mean_of_a_gamma():
 
 
 def mixed_log_gammas(shapes, matrix, offset):
+    """A model whose parameters are an affine map of the logs of independent gamma variables."""
     with pm.Model() as model:
         u = matrix @ (pm.Flat("x", shape=len(shapes), initval=offset) - offset)
         pm.Potential("density", (shapes * u - pt.exp(u)).sum())
