@@ -51,7 +51,7 @@ def sparse_third_order(
 def _trace_directions(hierarchy: Hierarchy, normal: SparseNormal) -> Array:
     """Moves v, ``(directions, size)``, whose t(v, v, ·) add up to the trace over whitened axes."""
     outer = normal.outer
-    solution = evaluate(hierarchy, normal.mean[None, outer], normal.working_mean[None])
+    solution = evaluate(hierarchy, normal.mean[None, outer], normal.effects_in_hierarchy[None])
     effect_moves = solution.factors.unwhiten(probes(hierarchy, None)[None])[0]
     outer_axes = np.zeros((outer.size, normal.mean.size))
     outer_axes[np.arange(outer.size), outer] = 1

@@ -99,7 +99,7 @@ class SparseNormal:
         return splu(sparse.csc_array(self.basis), "NATURAL").solve(effects.T).T
 
     @property
-    def working_mean(self) -> Array:
+    def effects_in_hierarchy(self) -> Array:
         """The effects' mean in the hierarchy's coordinates, of shape ``(effects,)``."""
         return self._in_hierarchy(self.mean[None, self.inner])[0]
 
