@@ -1,8 +1,12 @@
-"""Try the rungs in order, until one answers the question or the budget is spent."""
+"""Importance sampling of a fit: try the samplers in order, and start again on meeting a new mode.
+
+``importance_sample`` is the entry point. It tries the nested, the joint and the Hamiltonian
+sampler, until one meets the goal or the budget is spent. After each, ``with_new_modes`` looks
+uphill of the heaviest draws for a mode that the search did not find.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -10,17 +14,16 @@ import numpy as np
 
 from pymc_normality._core import budget as _budget
 from pymc_normality._core.normal import AnyNormal
-from pymc_normality._importance.adaptive import REFIT_WORK, AdaptiveSampling
+from pymc_normality._importance.adaptive import AdaptiveSampling
 from pymc_normality._importance.error_estimates import (
     MANY_PARAMETERS,
     ErrorEstimates,
     PrecisionGoal,
 )
 from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
-from pymc_normality._importance.psis import KHAT_LIMIT
-from pymc_normality._importance.resampling import DrawRequest, Resampled, resample
-from pymc_normality._importance.result import SamplingResult, _examined
-from pymc_normality._importance.run import MAX_UNCOVERED, ImportanceRun
+from pymc_normality._importance.psis import MIN_ESS
+from pymc_normality._importance.result import SamplingResult, checked_result
+from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.base import Sampler
 from pymc_normality._importance.samplers.hamiltonian import HamiltonianSampler
 from pymc_normality._importance.samplers.joint import JointSampler
@@ -35,114 +38,171 @@ from pymc_normality._model.structure.effects import is_centred
 from pymc_normality._optimize.refine import FEW_PARAMETERS
 from pymc_normality._optimize.regularity import Cause
 
-# A screen may take about a quarter of a first run of NUTS. That compiles for ten seconds, or more
-# for a long graph, and then takes at least 30,000 gradients. A hierarchy doubles the time.
-BASE_WORK, EVALUATIONS, PASSES, MAX_GRAPH_WORK = 1.6e9, 9000, 2000, 6e9
-LOOKS = 4  # first looks of the first rung, for which there is room however dear they are
-DRAWING = 12  # screens' budgets that may go into draws, once they are asked for
-TRIAL = 1 / 3  # of what is left, for a rung that has yet to promise
-TRIES = 3  # at resampling one rung
-ONE_MODE = 0.99  # the share of the mass with which moves that cannot cross to another mode are safe
-EVEN = 0.15  # the efficiency of weights below which a refit is tried before they are resampled
+# The parts of the budget; see ``screening_work``.
+BASE_WORK = 1.6e9
+EVALUATIONS = 9000  # of the density at one point
+GRAPH_PASSES = 2000  # times the fixed cost of one call of the density
+# A very long graph gets only this much work, and this many passes besides.
+MAX_GRAPH_WORK = 6e9
+MIN_GRAPH_PASSES = 300
+
+FIRST_RUNS = 4  # the budget has room for so many first runs of the first sampler, however expensive
+TRIAL_SHARE = 1 / 3  # of the work that is left, for more draws of a run that is not sound
+# With more than this share of the mass in one mode, moves that cannot cross to another are safe.
+ONE_MODE_SHARE = 0.99
+# Two runs contradict each other if their CDFs differ by this gap, plus this number over the root of
+# the smaller effective size.
+CONTRADICTION_GAP = 0.03
+CONTRADICTION_NOISE = 2.5
 
 
 def screening_work(posterior: Posterior) -> float:
-    """The budget of one diagnosis."""
+    """The budget of one diagnosis: about a quarter of the work of a first run of NUTS.
+
+    Such a run compiles for ten seconds, or more for a long graph, and then takes at least 30,000
+    gradients. A hierarchy doubles the time.
+    """
     density = posterior.density()
-    graph = min(PASSES * density.overhead, MAX_GRAPH_WORK + 300 * density.overhead)
-    return BASE_WORK * (1 + bool(posterior.effects)) + graph + EVALUATIONS * density.cost
+    base_work = 2 * BASE_WORK if posterior.effects else BASE_WORK
+    graph_work = min(
+        GRAPH_PASSES * density.overhead, MAX_GRAPH_WORK + MIN_GRAPH_PASSES * density.overhead
+    )
+    return base_work + graph_work + EVALUATIONS * density.cost
 
 
-def _has_joint(approximation: Approximation) -> bool:
-    """Whether the joint density can be sampled from a normal. A given one needs no Hessian."""
-    fit, truth = approximation.fit, approximation.fit.mode_search.irregularity
+def _can_sample_jointly(approximation: Approximation) -> bool:
+    """Whether there is a dense normal from which to propose all parameters together.
+
+    A normal that the user gave needs no Hessian. So it also serves if the posterior's maximum is a
+    kink or a jump, or lies on a boundary in coordinates that have no transform.
+    """
+    fit = approximation.fit
+    irregularity = fit.mode_search.irregularity
     if fit.structured_normal:
         return False
-    if approximation.source != "given" or truth is None:
-        return approximation.source == "given" or not (fit.irregularity or truth)
-    bare = not fit.posterior.transformed[truth.coordinates].any()
-    return truth.cause in (Cause.KINK, Cause.JUMP) or (truth.cause == Cause.BOUNDARY and bare)
+    if approximation.source != "given":
+        return not (fit.irregularity or irregularity)
+    if irregularity is None or irregularity.cause in (Cause.KINK, Cause.JUMP):
+        return True
+    is_transformed = fit.posterior.transformed[irregularity.coordinates].any()
+    return irregularity.cause == Cause.BOUNDARY and not is_transformed
 
 
 def measuring_normal(approximation: Approximation) -> tuple[AnyNormal, str] | None:
-    """The normal against which draws are binned, and its scale; None if no rung applies."""
+    """The normal at whose quantiles the draws are binned, and the name of its scale.
+
+    It is the approximation's normal, or the nested one if there is no other. Returns None if no
+    sampler applies.
+    """
     nested = approximation.fit.usable_nested
-    if approximation.normal is not None and (nested or _has_joint(approximation)):
+    if approximation.normal is not None and (nested or _can_sample_jointly(approximation)):
         return approximation.normal, approximation.fit.scale
     return (nested.normal, "unconstrained") if nested else None
 
 
-def _nested(
+def _nested_sampler(
     approximation: Approximation, best: SamplingResult | None, rng: np.random.Generator
 ) -> Sampler | None:
-    return NestedSampler.of(nested, rng) if (nested := approximation.fit.usable_nested) else None
+    """The sampler for a hierarchy whose effects can be integrated out."""
+    nested = approximation.fit.usable_nested
+    return NestedSampler.of(nested, rng) if nested else None
 
 
-def _importance(
+def _joint_sampler(
     approximation: Approximation, best: SamplingResult | None, rng: np.random.Generator
 ) -> Sampler | None:
-    fit, mode_search = approximation.fit, approximation.fit.mode_search
-    if not _has_joint(approximation):
+    """The sampler of all parameters: about every peak, or if there is no mode a given normal."""
+    if not _can_sample_jointly(approximation):
         return None
+    fit = approximation.fit
+    mode_search = fit.mode_search
     if mode_search.mode is None:
-        normal = carry(
-            fit.posterior, approximation.require_normal().dense(), fit.scale, "unconstrained"
-        )
+        given = approximation.require_normal().dense()
+        normal = carry(fit.posterior, given, fit.scale, "unconstrained")
         return JointSampler(mode_search.density, Proposal.around(normal))
-    few = 1 < mode_search.density.size <= FEW_PARAMETERS
-    return JointSampler(
-        mode_search.density,
-        first_proposal(mode_search, rng),
-        partial(first_proposal, mode_search, ridges=True) if few else None,
-        [*zip(mode_search.shares, (x.normal for x in mode_search.peaks), strict=True)][1:],
-    )
+    proposal = first_proposal(mode_search, rng)
+    alternative = None
+    if 1 < mode_search.density.size <= FEW_PARAMETERS:
+        alternative = partial(first_proposal, mode_search, triangular=True)
+    modes = list(zip(mode_search.shares, (peak.normal for peak in mode_search.peaks), strict=True))
+    return JointSampler(mode_search.density, proposal, alternative, other_modes=modes[1:])
 
 
-def _can_move(approximation: Approximation, best: SamplingResult) -> bool:
-    """Moves along the gradient cross to no other mode, and can miss a centred funnel's neck."""
+def _gradient_moves_are_safe(approximation: Approximation, best: SamplingResult) -> bool:
+    """Whether the posterior has one mode and no centred hierarchy.
+
+    Moves along the gradient cross to no other mode, and can miss the neck of a centred funnel.
+    """
     mode_search = best.mode_search
-    several = best.remarks or mode_search.plateaus or mode_search.shares.max(initial=0) <= ONE_MODE
-    return not (
-        several
-        or is_centred(approximation.fit.posterior.model, approximation.fit.posterior.effects)
-    )
+    if best.remarks or mode_search.plateaus or mode_search.shares.max(initial=0) <= ONE_MODE_SHARE:
+        return False
+    posterior = approximation.fit.posterior
+    return not is_centred(posterior.model, posterior.effects)
 
 
-def _flowing(
+def _hamiltonian_sampler(
     approximation: Approximation, best: SamplingResult | None, rng: np.random.Generator
 ) -> Sampler | None:
-    if best is None or not isinstance(sampler := best.run.sampler, JointSampler):
+    """The sampler for many parameters, on which the joint sampler has fallen short."""
+    if best is None:
         return None
-    suits = sampler.density.size >= MANY_PARAMETERS and _can_move(approximation, best)
-    return HamiltonianSampler(sampler.density, sampler.bulk) if suits else None
+    joint = best.run.sampler
+    if not isinstance(joint, JointSampler) or joint.density.size < MANY_PARAMETERS:
+        return None
+    if not _gradient_moves_are_safe(approximation, best):
+        return None
+    return HamiltonianSampler(joint.density, joint.bulk)
 
 
-Begin = Callable[[Approximation, SamplingResult | None, np.random.Generator], Sampler | None]
-FALLBACKS: tuple[Begin, ...] = (_nested, _importance, _flowing)
+# Each is given the fit and the best result so far, and returns None if its sampler does not apply.
+SamplerFactory = Callable[
+    [Approximation, SamplingResult | None, np.random.Generator], Sampler | None
+]
+FALLBACKS: tuple[SamplerFactory, ...] = (_nested_sampler, _joint_sampler, _hamiltonian_sampler)
 
 
-def _with_modes_met(
+def with_new_modes(
     approximation: Approximation, runs: Iterable[ImportanceRun], rng: np.random.Generator
 ) -> Approximation | None:
-    """The fit with any new mode that is uphill of these runs' heaviest draws."""
-    return with_modes_from(
-        approximation, np.vstack([run.heavy_points for run in dict.fromkeys(runs)]), rng
-    )
+    """The fit with any new mode that is uphill of these runs' heaviest draws; None if none is.
+
+    A draw that lands near a mode which the proposal lacks gets a large weight. The ascents from
+    such draws, and the new fit, are made in ``_laplace/new_modes.py``. The caller then samples that
+    fit from the start, so that ``first_proposal`` gives the new mode components too.
+    """
+    starts = np.vstack([run.heavy_points for run in dict.fromkeys(runs)])
+    return with_modes_from(approximation, starts, rng)
 
 
 def _contradicts(earlier: ErrorEstimates, later: ErrorEstimates) -> bool:
-    """Whether weights that are good enough to bear witness give other marginals."""
-    if (ess := earlier.run.weights.ess) < 100 or earlier.goal is None:
+    """Whether the earlier run has a fair effective size, and other marginals than the later."""
+    ess = earlier.run.weights.ess
+    if ess < MIN_ESS or earlier.goal is None:
         return False
     gap = np.abs(earlier.estimates[0].cdf - later.estimates[0].cdf).max()
-    return bool(gap > 0.03 + 2.5 / np.sqrt(min(ess, later.run.weights.ess)))
+    noise = CONTRADICTION_NOISE / np.sqrt(min(ess, later.run.weights.ess))
+    return bool(gap > CONTRADICTION_GAP + noise)
+
+
+def _supersedes(new: SamplingResult, best: SamplingResult) -> bool:
+    """Whether a later sampler's result warns of missed mass, or is better and not contradicted."""
+    if new.warnings:
+        return True
+    return new.run.beats(best.run) and not _contradicts(best.error_estimates, new.error_estimates)
+
+
+def _is_worth_more_work(best: SamplingResult, budget: _budget.Budget) -> bool:
+    """Whether better weights are all that this result lacks, and work is left to get them."""
+    return best.covers_all_mass and best.error_estimates.needs_better_run and budget.left > 0
 
 
 @contextmanager
-def _within(work: float) -> Iterator[_budget.Budget]:
-    """The budget of the call that is under way, or else a new one."""
-    current = _budget.current()
-    with _budget.spending(_budget.Budget(work) if current.limit == np.inf else current) as budget:
+def _current_or_new_budget(work: float) -> Iterator[_budget.Budget]:
+    """Spend from the current budget, or from a new one of ``work`` if that has no limit."""
+    budget = _budget.current()
+    if budget.limit == np.inf:
+        budget = _budget.Budget(work)
+    with _budget.spending(budget):
         yield budget
 
 
@@ -152,52 +212,45 @@ def _try_samplers(
     tolerance: float,
     rng: np.random.Generator,
 ) -> tuple[SamplingResult | None, Approximation | None]:
-    """The best answer that the budget allows, and the fit with a new mode if the draws met one."""
+    """Give each sampler that applies a trial, and then the best of them the rest of the budget.
+
+    Returns the best result, and the fit with a new mode if the draws met one. That ends the trials.
+    """
     best: SamplingResult | None = None
-    adaptation: AdaptiveSampling | None = None
+    best_adaptation: AdaptiveSampling | None = None
     budget = _budget.current()
-    for begin in FALLBACKS:
-        if best and (
-            not best.covers_all_mass or not best.error_estimates.lacks_draws or budget.left <= 0
-        ):
+    for make_sampler in FALLBACKS:
+        if best and not _is_worth_more_work(best, budget):
             break
-        new, further = None, None
+        adaptation = None
+        new_fit = None
         with suppress(_budget.OutOfTime):
-            if (sampler := begin(approximation, best, rng)) is None:
+            sampler = make_sampler(approximation, best, rng)
+            if sampler is None:
                 continue
             if best is None:
-                _budget.allow(budget.spent + LOOKS * sampler.first * sampler.cost)
-            elif sampler.first * sampler.cost > budget.left:
+                _budget.allow(budget.spent + FIRST_RUNS * sampler.first_draws * sampler.cost)
+            elif sampler.first_draws * sampler.cost > budget.left:
                 continue
-            new = AdaptiveSampling(sampler, goal, rng, UncoveredMass())
-            new.go(TRIAL)  # if it fails, there is something left for the next
-            further = _with_modes_met(approximation, [*new.uncovered.runs[:1], new.best.run], rng)
-        if new is None:
+            adaptation = AdaptiveSampling(sampler, goal, rng, UncoveredMass())
+            adaptation.go(TRIAL_SHARE)  # if it fails, there is something left for the next
+            first_and_best = [*adaptation.uncovered.runs[:1], adaptation.best.run]
+            new_fit = with_new_modes(approximation, first_and_best, rng)
+        if adaptation is None:  # the clock stopped its first run
             break
-        found = _examined(approximation, new, best, tolerance)
-        if further:
-            return found, further
-        if (
-            not best
-            or found.warnings
-            or (
-                found.run.beats(best.run)
-                and not _contradicts(best.error_estimates, found.error_estimates)
-            )
-        ):
-            best, adaptation = found, new
-    further = None
-    if (
-        best
-        and adaptation
-        and best.covers_all_mass
-        and best.error_estimates.lacks_draws
-        and budget.left > 0
-    ):
+        result = checked_result(approximation, adaptation, best, tolerance)
+        if new_fit:
+            return result, new_fit
+        if best is None or _supersedes(result, best):
+            best = result
+            best_adaptation = adaptation
+
+    new_fit = None
+    if best and best_adaptation and _is_worth_more_work(best, budget):
         with suppress(_budget.OutOfTime):
-            further = _with_modes_met(approximation, [adaptation.go().run], rng)
-        best = _examined(approximation, adaptation, best, tolerance)
-    return best, further
+            new_fit = with_new_modes(approximation, [best_adaptation.go().run], rng)
+        best = checked_result(approximation, best_adaptation, best, tolerance)
+    return best, new_fit
 
 
 def importance_sample(
@@ -206,56 +259,36 @@ def importance_sample(
     tolerance: float,
     rng: np.random.Generator,
 ) -> tuple[Approximation, SamplingResult | None]:
-    """Reach the true posterior, and begin again whenever the draws meet a new mode.
+    """Make weighted draws of the true posterior, and start again whenever they meet a new mode.
 
-    ``ask`` gives the question about a fit; with none, only a promise of draws is sought. Returns
-    the last fit and its answer, which is None if no rung applies or time ran out first.
+    Parameters
+    ----------
+    approximation : Approximation
+        The fit whose peaks the proposals start from.
+    ask : callable
+        Gives the goal for a fit, and is called again for each new fit. If it gives None, the only
+        aim is a run that can be resampled.
+    tolerance : float
+        That of the verdict. The check for funnels allows a fifth of it in missed mass.
+    rng : Generator
+
+    Returns
+    -------
+    approximation : Approximation
+        The fit that was sampled last, with any modes that earlier draws added.
+    sampling : SamplingResult or None
+        None if no sampler applies, or if time ran out before the first run ended.
     """
     work = screening_work(approximation.fit.posterior)
-    with _within(work) as budget:
-        for left in reversed(range(ROUNDS)):
-            sampling, further = _try_samplers(approximation, ask(approximation), tolerance, rng)
-            if sampling is None or further is None:
+    with _current_or_new_budget(work) as budget:
+        for rounds_left in reversed(range(ROUNDS)):
+            sampling, new_fit = _try_samplers(approximation, ask(approximation), tolerance, rng)
+            if sampling is None or new_fit is None:
                 break
-            if left:
-                approximation = further
+            if rounds_left:
+                approximation = new_fit
                 _budget.allow(budget.spent + work)
-    # The climbs from the heaviest draws come last, so the clock never leaves time for them.
-    if sampling and (further or (budget.timed_out and sampling.mode_search.may_gain_peaks)):
+    # The ascents from the heaviest draws come last, so a timeout always leaves them undone.
+    if sampling and (new_fit or (budget.timed_out and sampling.mode_search.may_gain_peaks)):
         sampling = replace(sampling, checks=[*sampling.checks, messages.UNFINISHED])
     return approximation, sampling
-
-
-def corrected(
-    approximation: Approximation,
-    sampling: SamplingResult,
-    rng: np.random.Generator,
-    order: DrawRequest,
-) -> Resampled | Approximation | None:
-    """Unweighted draws from the screen's best rung, once it promises them.
-
-    If the weighted draws behind them meet a new mode, the fit with that mode is returned instead.
-    """
-    work = DRAWING * screening_work(approximation.fit.posterior)
-    with _budget.spending(_budget.Budget(work)), np.errstate(all="ignore"):
-        run, uncovered, better, good = sampling.run, copy(sampling.uncovered), None, None
-        for tries in range(TRIES):
-            if tries or not run.can_resample or run.relative_ess < EVEN:
-                pursued = (
-                    AdaptiveSampling(better or run.sampler, None, rng, uncovered).go(TRIAL).run
-                )
-                run = pursued if tries or pursued.can_resample else run
-            if not run.can_resample or sampling.run.has_more_mass(run):
-                break
-            found, run = resample(run, rng, order)
-            if further := _with_modes_met(approximation, [run], rng):
-                return further
-            if found and uncovered.share(run) <= MAX_UNCOVERED:
-                good = found
-                # A high k-hat is harmless here, but worth a cheap refit, since it alarms readers.
-                if not (run.khat > KHAT_LIMIT and len(run.draws) * run.cost < REFIT_WORK * 5):
-                    break
-            uncovered.note(run)
-            with suppress(np.linalg.LinAlgError):
-                better = run.sampler.improved(run.kept, rng)
-        return good

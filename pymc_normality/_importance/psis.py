@@ -1,6 +1,7 @@
-"""Pareto-smoothed importance weights (Vehtari et al. 2024).
+"""Pareto-smoothed importance sampling (PSIS; Vehtari et al. 2024), and when to trust its weights.
 
-ArviZ has them too, but importing it takes longer than a diagnosis. The tests hold these to its.
+ArviZ has PSIS too, but importing it takes longer than a diagnosis. The tests check that the two
+agree.
 """
 
 from dataclasses import dataclass
@@ -14,15 +15,27 @@ from pymc_normality._core.density import Array
 KHAT_LIMIT = 0.7  # Vehtari et al.: above it, errors fall too slowly to be trusted
 MIN_ESS = 100.0  # as for MCMC: with fewer, the Monte Carlo error is itself unreliable
 MAX_TAIL_MASS = 0.01  # a fifth of the default tolerance
-MAX_SMOOTHED = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
+MAX_SMOOTHED_MASS = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
+# From this k-hat on, the mean of the tail is infinite or nearly so, and more draws do not help.
+HOPELESS_KHAT = 0.9
+# No draw matters by itself if none has more than this weight, or this multiple of the mean weight.
+NEGLIGIBLE_WEIGHT = 1e-3
+NEGLIGIBLE_MULTIPLE = 4
+# This floor keeps zero weights, and underflow in the exponentials, out of the fit.
+MIN_LOG_WEIGHT = -600.0
 
 
 def tail_length(draws: int) -> int:
+    """How many of the largest weights the Pareto distribution is fitted to."""
     return int(min(draws / 5, 3 * np.sqrt(draws)))
 
 
 def _mean_logs(rates: Array, excess: Array) -> Array:
-    """Of 1 - rate * excess, for each row and rate. Logs are dear, so each is of four factors."""
+    """The mean over each row of ``log(1 - rate * excess)``, for each of that row's rates.
+
+    ``rates`` and the result have the shape ``(rows, rates)``, and ``excess`` ``(rows, tail)``.
+    Logarithms are expensive, so each is taken of a product of four factors.
+    """
     padded = np.pad(excess, [(0, 0), (0, -excess.shape[1] % 4)])
     products = np.ones((*rates.shape, padded.shape[1] // 4))
     for part in np.hsplit(padded, 4):
@@ -31,9 +44,22 @@ def _mean_logs(rates: Array, excess: Array) -> Array:
 
 
 def pareto_tails(excess: Array) -> tuple[Array, Array]:
-    """For each ascending row, the quantiles of a fitted Pareto distribution, and its shape.
+    """Fit a generalised Pareto distribution to each of several tails.
 
-    The fit is that of Zhang and Stephens (2009), with Vehtari's weak prior.
+    The fit is that of Zhang and Stephens (2009), with the weak prior of Vehtari et al. (2024),
+    which counts as ten observations of a shape of one half.
+
+    Parameters
+    ----------
+    excess : array of shape (rows, tail)
+        The amounts by which the largest weights exceed the cutoff, ascending in each row.
+
+    Returns
+    -------
+    quantiles : array of shape (rows, tail)
+        Evenly spaced quantiles of the fitted distributions, to take the place of ``excess``.
+    khat : array of shape (rows,)
+        Their shape parameters.
     """
     count = excess.shape[1]
     nodes = 30 + int(count**0.5)
@@ -42,26 +68,39 @@ def pareto_tails(excess: Array) -> tuple[Array, Array]:
     shapes = _mean_logs(rates, excess)
     weights = softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1)
     rate = np.sum(weights * rates, axis=1, keepdims=True)
-    shape = np.log1p(-rate * excess).mean(axis=1, keepdims=True)
-    shape, scale = (count * shape + 5) / (count + 10), -shape / rate
-    levels = np.log1p(-(np.arange(count) + 0.5) / count)
-    return scale * np.expm1(-shape * levels) / shape, shape[:, 0]
+    raw_shape = np.log1p(-rate * excess).mean(axis=1, keepdims=True)
+    scale = -raw_shape / rate
+    shape = (count * raw_shape + 5) / (count + 10)
+    log_survival = np.log1p(-(np.arange(count) + 0.5) / count)
+    return scale * np.expm1(-shape * log_survival) / shape, shape[:, 0]
 
 
 def pareto_smoothed(logs: Array) -> tuple[Array, float]:
-    """Log weights (at most zero) with a fitted tail in place of their own, and k-hat."""
+    """The log weights with their tail replaced by a fitted one, and k-hat.
+
+    ``logs`` has the shape ``(draws,)``, and its largest element is zero.
+    """
     count = tail_length(logs.size)
     order = np.argpartition(logs, -count - 1)[-count - 1 :]
     order = order[np.argsort(logs[order])]
-    cutoff, smoothed = np.exp(logs[order[0]]), logs.copy()
-    [excess], [shape] = pareto_tails(np.exp(logs[None, order[1:]]) - cutoff)
+    cutoff = np.exp(logs[order[0]])
+    [excess], [khat] = pareto_tails(np.exp(logs[None, order[1:]]) - cutoff)
+    smoothed = logs.copy()
     smoothed[order[1:]] = np.minimum(np.log(cutoff + excess), 0)
-    return smoothed, shape
+    return smoothed, khat
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Smoothed weights that sum to one, and the Pareto shape of their tail."""
+    """Normalised importance weights, with their diagnostics.
+
+    Attributes
+    ----------
+    values : array of shape (draws,)
+        The weights, which sum to one.
+    khat : float
+        The Pareto shape of their tail: -inf if it is flat, and inf if the weights have collapsed.
+    """
 
     values: Array
     khat: float
@@ -73,46 +112,55 @@ class Weights:
 
     @property
     def efficiency(self) -> float:
+        """The effective sample size as a share of the draws."""
         return self.ess / self.values.size
 
     @cached_property
     def reliable(self) -> bool:
-        """Whether estimates and their Monte Carlo errors can be believed.
+        """Whether estimates and their Monte Carlo errors can be believed as they are.
 
         k-hat has no units, so it can be large for weights that are all nearly the same. A tail
-        in which no draw has any say is harmless whatever its shape, and so is one that leaves
+        in which every draw is negligible is harmless whatever its shape, and so is one that leaves
         little ``tail_mass``.
         """
-        no_say = self.values.max() <= max(1e-3, 4 / self.values.size)
+        negligible = max(NEGLIGIBLE_WEIGHT, NEGLIGIBLE_MULTIPLE / self.values.size)
         return self.ess >= MIN_ESS and bool(
-            self.khat <= KHAT_LIMIT or no_say or self.tail_mass <= MAX_TAIL_MASS
+            self.khat <= KHAT_LIMIT
+            or self.values.max() <= negligible
+            or self.tail_mass <= MAX_TAIL_MASS
         )
 
     @property
     def tail_mass(self) -> float:
-        """The share of the mass that a Pareto tail has beyond the heaviest draw."""
-        return (
-            float(self.values.max() * self.khat / (1 - self.khat))
-            if 0 < self.khat < 0.9
-            else float(self.khat > 0)
-        )
+        """The share of the mass that the fitted Pareto tail puts beyond the heaviest draw."""
+        if self.khat >= HOPELESS_KHAT:
+            return 1.0
+        if self.khat > 0:
+            return float(self.values.max() * self.khat / (1 - self.khat))
+        return 0.0
 
     @property
     def usable(self) -> bool:
-        """Whether they are good enough for draws, or for estimates that allow for ``tail_mass``."""
+        """Whether they are good enough for draws, or for estimates that allow for ``tail_mass``.
+
+        This asks less than ``reliable``.
+        """
         return self.reliable or (self.ess >= 3 * MIN_ESS and self.tail_mass <= 3 * MAX_TAIL_MASS)
 
 
 def smooth(log_weights: Array) -> Weights:
-    """Smooth and normalise. A tail of equal weights, which cannot be fitted, has k-hat -inf."""
-    size, top = log_weights.size, log_weights.max()
-    if top == -np.inf:
+    """Smooth and normalise log weights of shape ``(draws,)``.
+
+    The tail is left as it is if it cannot be fitted, or if smoothing would move much of the mass.
+    """
+    size = log_weights.size
+    largest = log_weights.max()
+    if largest == -np.inf:
         return Weights(np.eye(1, size)[0], np.inf)
-    # The floor keeps zero weights, and underflow in the exponentials, out of the fit.
-    logs = np.maximum(log_weights - top, -600.0)
+    logs = np.maximum(log_weights - largest, MIN_LOG_WEIGHT)
     tail = np.sort(logs)[-tail_length(size) - 2 :]
     if tail[0] > -1e-9:
-        khat = -np.inf
+        khat = -np.inf  # the largest weights are all equal
     elif tail[len(tail) // 2] - tail[0] < 1e-12 or tail[0] < -100:
         khat = np.inf  # a few draws tower over a flat or vanishing remainder
     else:
@@ -120,7 +168,7 @@ def smooth(log_weights: Array) -> Weights:
             smoothed, shape = pareto_smoothed(logs)
         khat = float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
         # Smoothing must not hide the few heavy draws that are the only sign of some missed mass.
-        if np.abs(softmax(smoothed) - softmax(logs)).sum() / 2 <= MAX_SMOOTHED:
+        if np.abs(softmax(smoothed) - softmax(logs)).sum() / 2 <= MAX_SMOOTHED_MASS:
             logs = smoothed
     values = np.where(np.isneginf(log_weights), 0.0, np.exp(logs - logs.max()))
     return Weights(values / values.sum(), khat)

@@ -1,4 +1,4 @@
-"""Turn a rung's weighted draws into plain ones, thinning each batch as it comes."""
+"""Importance resampling: turn weighted draws into unweighted ones, a batch at a time."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,34 @@ from pymc_normality._importance.stopping import MIN_EFFICIENCY, StoppingRule, we
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
 # The effective size of the weights behind a thousand draws: that which puts any probability within
-# 0.016, and the least that will do where it would take more than DRAW_WORK.
-WANTED, LEAST, DRAW_WORK = 4000, 400, 6e8
-HEAVIEST = 0.025  # one draw moves every probability by its share, whatever k-hat says
-SPARE = 1.1  # the draws that thinning aims at, for each that is wanted
-SHORTFALL = 0.7  # the share of the planned effective size that will do, as the plan is an estimate
-OVERRUN = 3  # times the planned draws, beyond which the rung is not what it was shown to be
+# 0.016, and the least that will do where the first would take more than DRAW_WORK.
+WANTED_ESS = 4000
+LEAST_ESS = 400
+DRAW_WORK = 6e8
+GROWTH_POWER = 0.6  # for more draws, LEAST_ESS and DRAW_WORK grow as this power of their number
+MAX_WEIGHT = 0.025  # one draw moves every probability by its weight, whatever k-hat says
+SURPLUS = 1.1  # the points that resampling aims at, for each that is wanted
+MIN_ESS_SHARE = 0.7  # of the planned effective size; less will do, as the plan is an estimate
+MAX_OVERRUN = 3  # times the planned draws, beyond which the sampler is not what it was shown to be
 
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
-    """Unweighted points, their effective number, how they were made, and from how many others."""
+    """Corrected draws, and how they were made.
+
+    Attributes
+    ----------
+    points : array of shape (chains * draws, size)
+        Unweighted points, chain after chain.
+    ess : float
+        Their effective number, which allows for those that came from the same weighted draw.
+    correction : str
+        The name of the sampler.
+    proposals : int
+        The number of weighted whole points from which they were taken.
+    khat : float
+        The Pareto shape of those weights.
+    """
 
     points: Array
     ess: float
@@ -31,82 +48,112 @@ class Resampled:
 
 @dataclass(frozen=True)
 class DrawRequest:
-    """The draws wanted in each chain, and an effective size of their weights that is ``enough``."""
+    """The ``draws`` wanted in each chain, and an effective size of their weights that is enough."""
 
     draws: int
     chains: int = 1
-    enough: float = np.inf
+    enough_ess: float = np.inf
 
 
-class _Thinned:
-    """Systematic resampling of a stream: a draw of weight ``exp(log_unit)`` gets one copy."""
+class _SystematicResampler:
+    """Systematic resampling of a stream of batches, which keeps only the points that it takes.
 
-    def __init__(self, log_unit: float, most: int, rng: np.random.Generator) -> None:
-        self._log_unit, self._most, self._seen = log_unit, most, 0
+    A draw of weight ``exp(log_unit)`` gets one copy on average, and none gets over ``max_copies``.
+    ``total`` is the running sum of the expected copies, from a uniform start. A copy is taken
+    each time that it passes a whole number.
+    """
+
+    def __init__(self, log_unit: float, max_copies: int, rng: np.random.Generator) -> None:
+        self._log_unit = log_unit
+        self._max_copies = max_copies
+        self._draws_seen = 0
         self.total = rng.random()
+        # For each batch: the points taken, their copies, and the draw and group that each is from.
         self._parts: list[tuple[Array, ...]] = []
 
     def add(self, draws: WeightedDraws) -> None:
-        copies = np.exp(np.minimum(draws.log_weights - self._log_unit, np.log(self._most)))
-        ends = self.total + np.r_[0, (copies[:, None] * draws.shares).cumsum()]
-        counts, self.total = np.diff(np.floor(ends)).astype(int), ends[-1]
-        draw, repeat = np.divmod(np.flatnonzero(counts), draws.shares.shape[1])
-        part = draws.whole[draw, repeat], counts[counts > 0], self._seen + draw, draws.groups[draw]
-        self._parts.append(part)
-        self._seen += len(draws)
+        expected = np.exp(np.minimum(draws.log_weights - self._log_unit, np.log(self._max_copies)))
+        totals = self.total + np.r_[0, (expected[:, None] * draws.shares).cumsum()]
+        copies = np.diff(np.floor(totals)).astype(int)
+        self.total = totals[-1]
+        draw, repeat = np.divmod(np.flatnonzero(copies), draws.shares.shape[1])
+        sources = self._draws_seen + draw
+        self._parts.append(
+            (draws.whole[draw, repeat], copies[copies > 0], sources, draws.groups[draw])
+        )
+        self._draws_seen += len(draws)
 
     def chains(self, draws: int, chains: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The points, and the weighted draw that each came from.
+        """Arrange a random subset of the copies as chains.
 
         Each chain has groups of its own, and what came from one draw stands together. So R-hat
         compares independent runs, and an effective size from autocorrelations sees the repeats.
+
+        Returns
+        -------
+        points : array of shape (chains * draws, size)
+        sources : integer array of shape (chains * draws,)
+            The index of the weighted draw that each came from.
         """
-        points, counts, sources, groups = map(np.concatenate, zip(*self._parts, strict=True))
-        chosen = rng.permutation(np.repeat(np.arange(counts.size), counts))[: draws * chains]
-        places = rng.permutation(self._seen)[sources]
+        points, copies, sources, groups = map(np.concatenate, zip(*self._parts, strict=True))
+        chosen = rng.permutation(np.repeat(np.arange(copies.size), copies))[: draws * chains]
+        places = rng.permutation(self._draws_seen)[sources]
         rows = chosen[np.lexsort((places[chosen], groups[chosen]))].reshape(chains, draws)
         chosen = np.take_along_axis(rows, np.argsort(places[rows], kind="stable"), 1).ravel()
         return points[chosen], sources[chosen]
 
 
-def _aim(order: DrawRequest, cost: float) -> float:
-    """The effective size to reach, given the work for each unit of it."""
-    count = order.draws * order.chains
-    growth = max(count / 1000, 1) ** 0.6
-    affordable, least = DRAW_WORK * growth / cost, LEAST * growth
-    most = max(2 * count, WANTED)
+def _target_ess(count: int, cost: float) -> float:
+    """The effective size to aim at for ``count`` points, if each unit of it takes ``cost`` work."""
+    growth = max(count / 1000, 1) ** GROWTH_POWER
+    affordable = DRAW_WORK * growth / cost
+    least = LEAST_ESS * growth
+    most = max(2 * count, WANTED_ESS)
     # Near the least, where the noise is close to the tolerance, more is worth a higher price.
-    return max(min(max(affordable, min(3 * affordable, 1.6 * least)), most), least)
+    stretched = max(affordable, min(3 * affordable, 1.6 * least))
+    return max(min(stretched, most), least)
 
 
 def resample(
-    shown: ImportanceRun, rng: np.random.Generator, order: DrawRequest
+    pilot: ImportanceRun, rng: np.random.Generator, request: DrawRequest
 ) -> tuple[Resampled | None, ImportanceRun]:
-    """Draws of a rung that has ``shown`` its mass and efficiency, and the run behind them.
+    """Make corrected draws from a fresh run of the pilot's sampler.
 
-    That is a fresh run, since the one shown may have been picked for its lucky weights. If it
-    cannot be trusted, there are no draws.
+    The pilot gives only the mass and the efficiency by which that run is planned. Its draws are not
+    used, since it may have been picked for its lucky weights.
+
+    Returns
+    -------
+    resampled : Resampled or None
+        None if the fresh weights fall short of the plan, or find less mass than the pilot's.
+    run : ImportanceRun
+        The fresh run.
     """
-    count, efficiency = order.draws * order.chains, max(shown.weights.efficiency, MIN_EFFICIENCY)
-    aim = _aim(order, shown.cost / efficiency)
-    ess, distinct = min(aim, order.enough), min(count, 2 * aim)
-    sampler = shown.sampler.sharing(int(np.ceil(1.5 * count / ess)))
-    proposals = int(max(ess, distinct / sampler.repeats) / efficiency)
-    thinned = _Thinned(shown.draws.log_mass + np.log(proposals / SPARE / count), count, rng)
-    run = ImportanceRun(sampler, rng, thinned.add, proposals)
-    rule = StoppingRule((SHORTFALL * ess) ** -0.5, most=OVERRUN * proposals)
+    count = request.draws * request.chains
+    efficiency = max(pilot.weights.efficiency, MIN_EFFICIENCY)
+    target_ess = _target_ess(count, pilot.cost / efficiency)
+    planned_ess = min(target_ess, request.enough_ess)
+    distinct_points = min(count, 2 * target_ess)
+    sampler = pilot.sampler.with_repeats(int(np.ceil(1.5 * count / planned_ess)))
+    planned_draws = int(max(planned_ess, distinct_points / sampler.repeats) / efficiency)
+
+    log_unit = pilot.draws.log_mass + np.log(planned_draws / SURPLUS / count)
+    resampler = _SystematicResampler(log_unit, count, rng)
+    run = ImportanceRun(sampler, rng, resampler.add, planned_draws)
+    rule = StoppingRule((MIN_ESS_SHARE * planned_ess) ** -0.5, most=MAX_OVERRUN * planned_draws)
     while True:
         weights = run.weights
-        # Thinning that has given too few points calls for more draws in proportion.
-        error = max(weights_error(weights), rule.error * np.sqrt((count + 1) / thinned.total))
-        # A doubtful tail often turns out to be bounded when more of it is seen.
-        even = weights.usable and weights.values.max() <= HEAVIEST
-        decision = rule.decide(len(run.draws), error, doubted=not even)
+        # Resampling that has given too few points calls for more draws in proportion.
+        error = max(weights_error(weights), rule.error * np.sqrt((count + 1) / resampler.total))
+        # A tail that looks heavy often turns out to be bounded when more of it is seen.
+        are_even = weights.usable and weights.values.max() <= MAX_WEIGHT
+        decision = rule.decide(len(run.draws), error, doubted=not are_even)
         if not decision.draws:
             break
         run.extend(rng, int(decision.draws))
-    if decision.escalate or shown.has_more_mass(run):
+    if decision.escalate or pilot.has_more_mass(run):
         return None, run
-    points, sources = thinned.chains(order.draws, order.chains, rng)
+
+    points, sources = resampler.chains(request.draws, request.chains, rng)
     ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
     return Resampled(points, ess, sampler.name, run.draws.shares.size, run.khat), run

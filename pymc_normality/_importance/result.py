@@ -12,8 +12,8 @@ from pymc_normality._importance.adaptive import AdaptiveSampling
 from pymc_normality._importance.error_estimates import ErrorEstimates
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.hamiltonian import HamiltonianSampler
+from pymc_normality._importance.samplers.lattice import MAX_MODE_DISTANCE
 from pymc_normality._importance.samplers.nested import NestedSampler
-from pymc_normality._importance.samplers.nested_proposal import MAX_REACH
 from pymc_normality._importance.uncovered_mass import UncoveredMass
 from pymc_normality._laplace import messages
 from pymc_normality._laplace.approximation import Approximation
@@ -23,14 +23,29 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.mode_search import ModeSearch
 
 OUTER_DRAWS = 1000
+MIN_OUTER_ESS = 50  # of the weights from which those are resampled
 
 
 @dataclass(frozen=True, eq=False)
 class SamplingResult:
-    """The best run, the searched density that it started from, and that density's coordinates.
+    """The best run of importance sampling, and whether it accounts for all of the posterior.
 
-    ``checks`` are whether it missed mass, and ``remarks`` raise no doubt. ``outer`` is
-    the nested rung's run, whichever was best. ``uncovered`` holds the run's forerunners.
+    Attributes
+    ----------
+    error_estimates : ErrorEstimates
+        The best run, with its estimates of the normal's errors.
+    mode_search : ModeSearch
+        The search whose peaks the run's proposal started from.
+    coordinates : integer array of shape (searched,)
+        The model's coordinates in which that search was made: all, or a hierarchy's outer ones.
+    checks : list of Check
+        The checks for missed mass.
+    remarks : list of str
+        Sentences for the report that do not speak against the result.
+    uncovered : UncoveredMass
+        The heavy draws of the runs that led to the best one.
+    outer : ImportanceRun or None
+        The nested sampler's run if there was one, whether or not it is the best.
     """
 
     error_estimates: ErrorEstimates
@@ -47,15 +62,21 @@ class SamplingResult:
 
     @property
     def inside(self) -> Array:
-        """A whole point in the support."""
+        """A point of shape ``(size,)`` in the support of the posterior."""
         if self.outer is None:
             return self.run.sampler.bulk.mean
         return cast(NestedSampler, self.outer.sampler).fit.normal.mean
 
     @cached_property
     def outer_draws(self) -> Array | None:
-        """Some unweighted draws of a hierarchy's outer parameters, always the same."""
-        if self.outer is None or (kept := self.outer.kept).weights.ess <= 50:
+        """Unweighted draws ``(OUTER_DRAWS, outer)`` of a hierarchy's outer parameters, if any.
+
+        They are resampled with a fixed seed, so they are always the same.
+        """
+        if self.outer is None:
+            return None
+        kept = self.outer.kept
+        if kept.weights.ess <= MIN_OUTER_ESS:
             return None
         return np.random.default_rng(0).choice(kept.points, OUTER_DRAWS, p=kept.weights.values)
 
@@ -66,45 +87,64 @@ class SamplingResult:
 
     @property
     def covers_all_mass(self) -> bool:
-        """Whether all the mass is accounted for."""
+        """Whether the list of peaks seems complete, and every check has passed."""
         return self.mode_search.has_all_peaks and not self.warnings
 
     @property
     def can_resample(self) -> bool:
+        """Whether no mass is missed, and the weights are good enough for corrected draws."""
         return self.covers_all_mass and self.run.can_resample
 
 
-def _second_modes(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
-    """Whether the draws reach every effect's second mode, and a remark if there are such."""
-    inner = fit.regular[0].hierarchy.inner
+def _check_modes_of_effects(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
+    """Whether nested draws cover every effect's second mode, and a remark if there are such.
+
+    Only the lattice covers one, and only for an effect that is a block by itself.
+    """
     if fit.unscanned.size:
         return messages.unscanned_effects(posterior.traits.of(fit.unscanned).names), []
-    if not (several := fit.second_modes > 0).any():
+    has_second_mode = fit.second_modes > 0
+    if not has_second_mode.any():
         return PASSED, []
-    alone = np.zeros(several.size, bool)
+    is_alone = np.zeros(has_second_mode.size, bool)
     if blocks := fit.blocks():
-        alone[blocks.members] = blocks.sizes == 1
-    covered = bool((alone & (fit.second_modes <= MAX_REACH))[several].all())
-    names = [posterior.names[i] for i in inner[several]]
+        is_alone[blocks.members] = blocks.sizes == 1
+    covered = bool((is_alone & (fit.second_modes <= MAX_MODE_DISTANCE))[has_second_mode].all())
+    effects = fit.regular[0].hierarchy.inner
+    names = [posterior.names[i] for i in effects[has_second_mode]]
     sentence = messages.second_modes_reason(names, covered)
-    return (PASSED, [sentence]) if covered else (failed(sentence), [])
+    if covered:
+        return PASSED, [sentence]
+    return failed(sentence), []
 
 
-def _examined(
+def checked_result(
     approximation: Approximation,
     adaptation: AdaptiveSampling,
-    before: SamplingResult | None,
+    earlier: SamplingResult | None,
     tolerance: float,
 ) -> SamplingResult:
-    """A rung's best run, with the checks that there is no mass beyond its reach."""
-    fit, run = approximation.fit, adaptation.best.run
-    if isinstance(run.sampler, HamiltonianSampler) and before:
-        return replace(before, error_estimates=adaptation.best, uncovered=adaptation.uncovered)
-    mode_search, coordinates = fit.searched
-    effects, remarks, outer = PASSED, list[str](), before.outer if before else None
+    """The best run of an adaptation, with the checks that there is no mass where it does not go.
+
+    ``earlier`` is the best result so far. The Hamiltonian sampler starts from that one's normal,
+    and so inherits its checks.
+    """
+    fit = approximation.fit
+    run = adaptation.best.run
+    if isinstance(run.sampler, HamiltonianSampler) and earlier:
+        return replace(earlier, error_estimates=adaptation.best, uncovered=adaptation.uncovered)
+
+    outer: ImportanceRun | None
     if isinstance(run.sampler, NestedSampler):
-        (mode_search, coordinates), outer = run.sampler.fit.searched, run
-        effects, remarks = _second_modes(fit.posterior, run.sampler.fit)
+        mode_search, coordinates = run.sampler.fit.searched
+        outer = run
+        effects_check, remarks = _check_modes_of_effects(fit.posterior, run.sampler.fit)
+    else:
+        mode_search, coordinates = fit.searched
+        outer = earlier.outer if earlier else None
+        effects_check = PASSED
+        remarks = []
+
     traits = fit.posterior.traits.of(coordinates)
     checks = [
         fit.propriety.check,
@@ -115,7 +155,7 @@ def _examined(
         checks += check_funnels(mode_search, traits, tolerance / 5)
     if run.mass_is_far and not objections(checks):
         checks.append(failed(messages.far_mass_reason(traits, mode_search.density.concave)))
-    checks.append(effects)
+    checks.append(effects_check)
     return SamplingResult(
         adaptation.best, mode_search, coordinates, checks, remarks, adaptation.uncovered, outer
     )

@@ -28,9 +28,9 @@ class Decision:
 
     Attributes
     ----------
-    draws : integer array
+    draws : integer array of shape () or (estimates,)
         The draws to add before the rule is asked again.
-    escalate : boolean array
+    escalate : boolean array of the same shape
         Whether the estimate is not good enough, and draws that can be afforded will not make it so.
     """
 
@@ -66,7 +66,7 @@ class StoppingRule:
     least_growth: float = 0.25
 
     def needed(self, count: int, error: Array | float) -> Array:
-        """The draws in all that reach the wanted error, if ``count`` of them have ``error``."""
+        """The total draws that give the wanted error, if ``count`` of them give ``error``."""
         return np.maximum(count * np.square(error / self.error), self.first)
 
     def decide(
@@ -82,9 +82,9 @@ class StoppingRule:
         ----------
         count : int
             The draws so far.
-        error : float or array (estimates,)
+        error : float or array of shape (estimates,)
             Their Monte Carlo error. One that is infinite or NaN does not fall with more draws.
-        affordable : float or array (estimates,)
+        affordable : float or array of shape (estimates,)
             The further draws that can be paid for, or that cost as much as the better method.
         doubted : bool
             Whether something besides the error speaks against stopping, such as a heavy tail or an
@@ -98,10 +98,11 @@ class StoppingRule:
         needed = self.needed(count, error)
         if doubted:
             needed = np.maximum(needed, 2 * count)
-        room = np.minimum(affordable, self.most - count)
-        least = max(self.least_growth * count, 1)
+        available = np.minimum(affordable, self.most - count)
+        least_step = max(self.least_growth * count, 1)
         finished = needed <= count
-        in_reach = (room >= least) & (needed < self.slack * (count + np.maximum(room, least)))
-        step = np.clip(np.ceil(needed - count), least, max(count, self.first))
-        draws = np.where(in_reach & ~finished, np.minimum(step, room), 0)
-        return Decision(draws.astype(int), escalate=~(finished | in_reach))
+        largest_total = count + np.maximum(available, least_step)
+        attainable = (available >= least_step) & (needed < self.slack * largest_total)
+        step = np.clip(np.ceil(needed - count), least_step, max(count, self.first))
+        draws = np.where(attainable & ~finished, np.minimum(step, available), 0)
+        return Decision(draws.astype(int), escalate=~(finished | attainable))

@@ -14,9 +14,11 @@ from pymc_normality._importance.weighted_draws import weighted_draws
 @pytest.mark.parametrize(("size", "shift"), [(1, 0.0), (3, 0.1), (5, -0.05)])
 def test_few_draws_give_the_marginal_of_a_nearly_normal_posterior(size, shift):
     density = Density(lambda x: stats.norm.logpdf(x, shift).sum(axis=1), None, ["x"] * size)
-    proposal, knots = Proposal.around(Normal(np.zeros(size), np.eye(size))), np.linspace(-2, 2, 9)
+    proposal = Proposal.around(Normal(np.zeros(size), np.eye(size)))
+    knots = np.linspace(-2, 2, 9)
     for seed in range(5):
-        rng, first = np.random.default_rng(seed), np.zeros(1, int)
+        rng = np.random.default_rng(seed)
+        first = np.zeros(1, int)
         draws = weighted_draws(density, proposal, rng, 128)
         weights = draws.weights.values
         control = by_regression(proposal, first, first, knots[None], rng)(draws, weights)

@@ -15,6 +15,7 @@ Y = np.array([0, 1, 3, 8, 20, 2, 5, 11])
 
 
 def solved(observe):
+    """A hierarchy of effects that ``observe`` gives data, and their inner normal at sd = 1."""
     with pm.Model() as model:
         observe(pm.Normal("u", 0, pm.HalfNormal("sd"), shape=Y.size))
     hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
@@ -22,16 +23,16 @@ def solved(observe):
 
 
 def test_the_shift_is_half_the_whitened_third_derivative():
-    hierarchy, at = solved(lambda u: pm.Poisson("y", pm.math.exp(u), observed=Y))
-    rate = np.exp(at.mode)
+    hierarchy, normal = solved(lambda u: pm.Poisson("y", pm.math.exp(u), observed=Y))
+    rate = np.exp(normal.mode)
     exact = -rate / (1 + rate) ** 1.5 / 2
-    np.testing.assert_allclose(mean_shift(hierarchy, at, probes(hierarchy)), exact, rtol=0.03)
+    np.testing.assert_allclose(mean_shift(hierarchy, normal, probes(hierarchy)), exact, rtol=0.03)
 
 
 def test_normal_effects_fill_every_stratum_and_have_the_exact_weight():
-    hierarchy, at = solved(lambda u: pm.Normal("y", u, 1, observed=Y))
+    hierarchy, normal = solved(lambda u: pm.Normal("y", u, 1, observed=Y))
     effects, logs = JointEffects(exact=True).draws(
-        hierarchy, at, at.mode, 16, np.random.default_rng(0)
+        hierarchy, normal, normal.mode, 16, np.random.default_rng(0)
     )
     strata = (16 * stats.norm(Y / 2, 0.5**0.5).cdf(effects[0])).astype(int)
     assert (np.sort(strata, axis=0) == np.arange(16)[:, None]).all()

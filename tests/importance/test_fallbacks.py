@@ -1,4 +1,4 @@
-"""The budget, the clock and the promise, through ``diagnose``."""
+"""The budget, the clock and the advice to take corrected draws, through ``diagnose``."""
 
 from itertools import count
 from types import SimpleNamespace
@@ -17,14 +17,14 @@ from tests.laplace.models import QUIET, gap, schools
 
 @pytest.fixture
 def budgets(monkeypatch):
-    """Those that ``diagnose`` has made."""
+    """The list of the budgets that ``diagnose`` has made."""
     made = []
 
-    def noted(**options):
+    def recorded_budget(**options):
         made.append(budget.Budget(**options))
         return made[-1]
 
-    monkeypatch.setattr(_diagnose, "Budget", noted)
+    monkeypatch.setattr(_diagnose, "Budget", recorded_budget)
     return made
 
 
@@ -48,7 +48,7 @@ def test_a_mild_funnel_gets_corrected_draws_within_the_budget(budgets):
     assert stats.kstest(draws, stats.norm.cdf).statistic < 0.05
 
 
-def test_a_deep_funnel_stays_within_the_budget_and_gets_no_promise(budgets):
+def test_a_deep_funnel_stays_within_the_budget_and_is_left_to_mcmc(budgets):
     report = pmn.diagnose(funnel(3), **QUIET)
     assert (report.verdict, report.advice) == ("inadequate", "mcmc")
     assert budgets[0].spent < budgets[0].limit
@@ -67,15 +67,16 @@ def test_the_clock_may_stop_the_work_anywhere(build, options, monkeypatch):
     monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     model = build()
     whole = pmn.diagnose(model, max_seconds=1e9, **options, **QUIET)
-    total, off = next(ticks), whole.summary()["verdict"] == "inadequate"
-    assert off.any()
+    total = next(ticks)
+    inadequate = whole.summary()["verdict"] == "inadequate"
+    assert inadequate.any()
     assert not any("max_seconds" in x for x in whole.reasons)
     verdicts = []
     for share in (0.001, 0.3, 0.7, 0.9, 0.97):
         report = pmn.diagnose(model, max_seconds=share * total, **options, **QUIET)
         assert "max_seconds" in report.reasons[0]
         verdicts.append(report.verdict)
-        assert (report.summary()["verdict"][off] != "adequate").all()
+        assert (report.summary()["verdict"][inadequate] != "adequate").all()
         assert str(pmn.from_arviz(report.to_arviz())) == str(report)
     assert (verdicts[0], verdicts[-1]) == ("inconclusive", "inadequate")
     assert set(verdicts) == {"inconclusive", "inadequate"}
@@ -89,7 +90,7 @@ def test_max_seconds_must_be_a_positive_number(value, error):
         pmn.diagnose(skewed(), max_seconds=value)
 
 
-def test_the_promise_is_kept_on_gamma_effects_of_small_shape():
+def test_corrected_draws_are_right_for_gamma_effects_of_small_shape():
     rng = np.random.default_rng(1)
     exposure = rng.uniform(0.3, 3, 100)
     y = rng.poisson(rng.gamma(0.3, 1, 100) * exposure)
@@ -98,8 +99,10 @@ def test_the_promise_is_kept_on_gamma_effects_of_small_shape():
         pm.Poisson("y", rates * exposure, observed=y)
         report = pmn.diagnose(**QUIET)
     assert report.advice == "corrected"
-    log_a, log_b = np.linspace(-3.5, 1.5, 101), np.linspace(-3, 3, 81)
-    a, b = np.exp(log_a)[:, None], np.exp(log_b)
+    log_a = np.linspace(-3.5, 1.5, 101)
+    log_b = np.linspace(-3, 3, 81)
+    a = np.exp(log_a)[:, None]
+    b = np.exp(log_b)
     logs = stats.nbinom.logpmf(y, a[..., None], (b[:, None] / (b[:, None] + exposure))).sum(axis=2)
     cdf = softmax(logs + np.log(a) - a + 0.1 * log_b - b).sum(axis=1).cumsum()
     draws = report.sample(2000, method="corrected", **QUIET)["posterior"]["a"].values
@@ -110,11 +113,13 @@ def test_binary_data_in_three_levels_are_decided_as_quadrature_has_them():
     rng = np.random.default_rng(0)
     y = rng.binomial(3, expit(rng.normal(0, 1, (50, 1)) + rng.normal(0, 1.2, (50, 3))))
     with pm.Model():
-        top, low = pm.LogNormal("top", 0, 0.5), pm.LogNormal("low", 0, 0.5)
+        top = pm.LogNormal("top", 0, 0.5)
+        low = pm.LogNormal("low", 0, 0.5)
         logit = pm.Normal("u", 0, top, shape=(50, 1)) + pm.Normal("v", 0, low, shape=(50, 3))
         pm.Binomial("y", 3, logit_p=logit, observed=y)
         table = pmn.diagnose(marginalize="auto", **QUIET).summary()
-    grid, (z, w) = np.linspace(-2, 1.4, 69), np.polynomial.hermite_e.hermegauss(24)
+    grid = np.linspace(-2, 1.4, 69)
+    z, w = np.polynomial.hermite_e.hermegauss(24)
     spread = np.exp(grid)[:, None] * z
     p = expit(spread[:, None, :, None] + spread[None, :, None, :])
     inner = np.array([stats.binom.pmf(k, 3, p) @ w for k in range(4)])
@@ -132,7 +137,7 @@ def test_binary_data_in_three_levels_are_decided_as_quadrature_has_them():
 
 @pytest.mark.parametrize("scale", [lambda: 1.0, lambda: pm.HalfNormal("scale")])
 def test_no_long_step_is_begun_that_would_end_after_the_deadline(scale, monkeypatch):
-    """The clock stands still, so only a step's own forecast can end the work."""
+    """The clock stands still, so only the forecast of a step's work can end the work."""
     monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: 0.0))
     x = np.random.default_rng(0).normal(0, 0.02, (300, 1500))
     with pm.Model() as model:

@@ -1,3 +1,5 @@
+"""The distributions of a proposal, against SciPy and against their stated densities."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -32,10 +34,10 @@ def test_axes_recover_the_moments_of_a_log_gamma():
 def test_draws_follow_the_stated_density():
     density = log_gamma(np.array([1.0, 4.0]))
     shape = fit_axes(density, refine_mode(density, np.zeros(2)))[0]
-    frame = Normal(np.array([1.0, -1.0]), np.array([[2.0, 0.0], [1.0, 0.5]]))
-    proposal = Proposal.around(frame, shape)
+    normal = Normal(np.array([1.0, -1.0]), np.array([[2.0, 0.0], [1.0, 0.5]]))
+    proposal = Proposal.around(normal, shape)
     points = proposal.draw(np.random.default_rng(0), 100_000)
-    target = stats.multivariate_normal(frame.mean, frame.covariance / 2)
+    target = stats.multivariate_normal(normal.mean, normal.covariance / 2)
     assert np.exp(target.logpdf(points) - proposal.logpdf(points)).mean() == pytest.approx(
         1, abs=0.01
     )

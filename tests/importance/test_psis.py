@@ -1,3 +1,5 @@
+"""Pareto smoothing, against weights with a known tail and against ArviZ."""
+
 import arviz as az
 import numpy as np
 import pytest

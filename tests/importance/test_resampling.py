@@ -1,4 +1,4 @@
-"""Proposals and resampling, on Neal's funnel, whose law is known."""
+"""Proposals and resampling, on Neal's funnel, whose distribution is known."""
 
 import numpy as np
 import pytest
@@ -25,17 +25,18 @@ def funnel(size, sd):
         v = np.clip(x[:, :1], -200, 200)
         return stats.norm.logpdf(x[:, 0], 0, sd) + stats.norm.logpdf(x[:, 1:], 0, np.exp(v)).sum(1)
 
-    def both(x):
+    def logp_and_gradient(x):
         precision = np.exp(-2 * np.clip(x[:, :1], -200, 200))
         along = (x[:, 1:] ** 2 * precision - 1).sum(axis=1) - x[:, 0] / sd**2
         return logp(x), np.column_stack([along, -x[:, 1:] * precision])
 
-    return Density(logp, both, [f"x{i}" for i in range(size)])
+    return Density(logp, logp_and_gradient, [f"x{i}" for i in range(size)])
 
 
-def test_ridges_fit_a_funnel_and_are_normalised():
-    density, rng = funnel(4, 0.5), np.random.default_rng(0)
-    proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
+def test_a_triangular_transport_fits_a_funnel_and_is_normalised():
+    density = funnel(4, 0.5)
+    rng = np.random.default_rng(0)
+    proposal = first_proposal(search(density, np.zeros(4), rng), rng, triangular=True)
     draws = weighted_draws(density, proposal, rng, 40_000)
     assert np.exp(draws.log_weights).mean() == pytest.approx(1, abs=0.02)
     assert draws.weights.efficiency > 0.5
@@ -43,22 +44,24 @@ def test_ridges_fit_a_funnel_and_are_normalised():
 
 
 def test_quasi_random_draws_follow_the_proposal():
-    density, rng = funnel(4, 0.5), np.random.default_rng(0)
-    proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
-    points = proposal.transport(halton(rng, 6, 2, 4096).reshape(-1, 6))
+    density = funnel(4, 0.5)
+    rng = np.random.default_rng(0)
+    proposal = first_proposal(search(density, np.zeros(4), rng), rng, triangular=True)
+    points = proposal.from_uniforms(halton(rng, 6, 2, 4096).reshape(-1, 6))
     assert np.exp(density.logp(points) - proposal.logpdf(points)).mean() == pytest.approx(
         1, abs=0.02
     )
 
 
-@pytest.mark.parametrize("look", [300, 6000])
-def test_the_draws_that_showed_a_proposal_to_be_good_are_not_handed_out(look):
-    density, rng = funnel(4, 0.5), np.random.default_rng(0)
-    proposal = first_proposal(search(density, np.zeros(4), rng), rng, ridges=True)
-    shown = ImportanceRun(JointSampler(density, proposal), rng, count=look)
-    points = resample(shown, rng, DrawRequest(2000, enough=2000))[0].points
-    assert len(shown.draws) == look
-    assert not np.isin(points[:, 0], shown.kept.points[:, 0]).any()
+@pytest.mark.parametrize("pilot_draws", [300, 6000])
+def test_the_draws_that_showed_a_proposal_to_be_good_are_not_handed_out(pilot_draws):
+    density = funnel(4, 0.5)
+    rng = np.random.default_rng(0)
+    proposal = first_proposal(search(density, np.zeros(4), rng), rng, triangular=True)
+    pilot = ImportanceRun(JointSampler(density, proposal), rng, count=pilot_draws)
+    points = resample(pilot, rng, DrawRequest(2000, enough_ess=2000))[0].points
+    assert len(pilot.draws) == pilot_draws
+    assert not np.isin(points[:, 0], pilot.kept.points[:, 0]).any()
     assert stats.kstest(points[:, 0], stats.norm(0, 0.5).cdf).statistic < 0.04
 
 
@@ -66,20 +69,19 @@ def test_resampling_repairs_a_poor_proposal():
     poor = Proposal.around(Normal(np.array([1.5, 0, 0, 0]), np.diag([1.0, 3, 3, 3])))
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"), spending(Budget(2e9)):
-        run = (
-            AdaptiveSampling(JointSampler(funnel(4, 0.5), poor), None, rng, UncoveredMass())
-            .go()
-            .run
-        )
-        found, _ = resample(run, rng, DrawRequest(4000))
-    v, rest = found.points[:, 0], found.points[:, 1]
-    assert found.proposals < 4 * 8000 + 8192
+        sampler = JointSampler(funnel(4, 0.5), poor)
+        run = AdaptiveSampling(sampler, None, rng, UncoveredMass()).go().run
+        resampled, _ = resample(run, rng, DrawRequest(4000))
+    v = resampled.points[:, 0]
+    rest = resampled.points[:, 1]
+    assert resampled.proposals < 4 * 8000 + 8192
     assert stats.kstest(v, stats.norm(0, 0.5).cdf).statistic < 0.03
     assert stats.kstest(rest * np.exp(-v), stats.norm.cdf).statistic < 0.03
 
 
 def test_resampling_does_not_trust_collapsed_weights():
-    poor, rng = Proposal.around(Normal(np.full(40, 3.0), np.eye(40))), np.random.default_rng(0)
+    poor = Proposal.around(Normal(np.full(40, 3.0), np.eye(40)))
+    rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         run = ImportanceRun(JointSampler(funnel(40, 1.0), poor), rng)
         assert "importance sampling failed" in run.why_unreliable

@@ -12,7 +12,7 @@ RULE = StoppingRule(error=0.01, first=100, most=100_000)
 
 
 def follow(rule, sd, budget=np.inf, doubted=False):
-    """The draws at each look, and whether the rule escalated in the end."""
+    """The number of draws after each step, and whether the rule escalated in the end."""
     counts = []
     count = 0
     decision = rule.decide(0, 0.0)
@@ -36,17 +36,17 @@ def test_no_step_is_too_small_to_show_in_the_error():
 
 
 @pytest.mark.parametrize(("most", "budget"), [(1000, np.inf), (np.inf, 1000)])
-def test_an_error_that_is_out_of_reach_escalates_before_the_work_is_spent(most, budget):
+def test_an_error_that_cannot_be_afforded_escalates_before_the_work_is_spent(most, budget):
     assert follow(replace(RULE, most=most), sd=1.0, budget=budget) == ([100], True)
 
 
 @pytest.mark.parametrize(("slack", "sd"), [(1.5, 0.35), (np.inf, 1e6)])
 def test_within_the_slack_all_the_work_is_spent_and_no_more(slack, sd):
-    found = follow(replace(RULE, slack=slack), sd, budget=1000)
-    assert found == ([100, 200, 400, 800, 1000], True)
+    outcome = follow(replace(RULE, slack=slack), sd, budget=1000)
+    assert outcome == ([100, 200, 400, 800, 1000], True)
 
 
-def test_a_doubt_doubles_the_draws_however_small_the_error():
+def test_an_open_question_doubles_the_draws_however_small_the_error():
     assert follow(RULE, sd=0.0, budget=800, doubted=True) == ([100, 200, 400, 800], True)
 
 

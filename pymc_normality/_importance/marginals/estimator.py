@@ -1,4 +1,7 @@
-"""Weighted draws, reduced to what the verdict needs: the bin that each scalar falls in."""
+"""Estimate each scalar's true CDF, and its Monte Carlo error, from a stream of weighted draws.
+
+A draw is reduced to what the verdict needs: the bin between knots that each scalar falls in.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +11,7 @@ import numpy as np
 
 from pymc_normality._core.budget import spend
 from pymc_normality._core.density import Array
-from pymc_normality._importance.marginals.control_variates import Controlling
+from pymc_normality._importance.marginals.control_variates import ControlVariate
 from pymc_normality._importance.marginals.normal import (
     DRAW_ELEMENTS,
     LOWER,
@@ -20,141 +23,259 @@ from pymc_normality._importance.marginals.normal import (
 )
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
-UNTRUSTED = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
-PLAIN = 0.3  # a gap in the CDF that is beyond doubt if levelled weights show it too
-MAX_KEPT = 600  # scalars whose values are kept too, for intervals that lie beyond the knots
-ELLIPSOID_ELEMENTS = 2**21  # of points, beyond which the share in the ellipsoid is known well
-LARGE_BLOCK = 2**26  # bytes
+UNTRUSTED_MCSE = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
+# Where the weights have failed, so many of the largest are levelled. A gap in the CDF is certain if
+# both sets of weights show it to be gross, and its size is then known to within this share.
+LEVELLED_DRAWS = 100
+GROSS_ERROR = 0.3
+GROSS_ERROR_UNCERTAINTY = 0.3
+
+MAX_STORED_SCALARS = 600  # whose values are stored too, for intervals that lie beyond the knots
+# With this many elements of points, and this many points, the share in the ellipsoid is known well.
+ELLIPSOID_ELEMENTS = 2**21
+MIN_ELLIPSOID_POINTS = 256
+LARGE_BLOCK = 2**26  # bytes; only large blocks go back to the system when they are freed
 BIN_WORK = 25  # for one scalar of one point
 
 
 class MarginalEstimator:
-    """Points are binned only when they must be, since most trial runs are never asked."""
+    """It collects the batches of one run, and turns them into the errors of the normal's marginals.
+
+    Points are binned only when they must be, since the estimates of most trial runs are never used.
+
+    Parameters
+    ----------
+    normal_marginals : NormalMarginals
+        The scalars, and their knots.
+    make_control : callable
+        Gives the control variate, or None. It is called once, when estimates are first wanted.
+    """
 
     def __init__(
-        self, normal_marginals: NormalMarginals, control: Callable[[], Controlling | None]
+        self, normal_marginals: NormalMarginals, make_control: Callable[[], ControlVariate | None]
     ) -> None:
-        self.normal_marginals, self._control = normal_marginals, cache(control)
-        self._kept = np.sort(np.argsort(~normal_marginals.foremost, kind="stable")[:MAX_KEPT])
-        if normal_marginals.foremost.size > MAX_KEPT and normal_marginals.foremost.any():
-            self._kept = self._kept[normal_marginals.foremost[self._kept]]
-        self._pending: list[Array] = []
-        self._bins: list[Array] = []
-        self._values: list[Array] = []
-        self._in_ellipsoid = np.empty(0, bool)
+        self.normal_marginals = normal_marginals
+        self._make_control = cache(make_control)
+        self._stored_scalars = _scalars_to_store(normal_marginals.foremost)
+        self._pending: list[Array] = []  # each (points, size)
+        self._bins: list[Array] = []  # each (scalars, points)
+        self._values: list[Array] = []  # each (stored scalars, points), for the first points only
+        self._in_ellipsoid = np.empty(0, bool)  # for the first points only
 
     def add(self, draws: WeightedDraws) -> None:
+        """Take the whole points of one batch."""
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
-        if sum(x.size for x in self._pending) > DRAW_ELEMENTS // 4:
-            self._record()
+        if sum(points.size for points in self._pending) > DRAW_ELEMENTS // 4:
+            self._bin_pending()
 
-    def _record(self) -> None:
+    def _bin_pending(self) -> None:
+        """Reduce the points that are waiting to their bins.
+
+        Nothing is stored of a batch until all is computed, since the clock may interrupt that.
+        """
+        marginals = self.normal_marginals
         while self._pending:
-            points, known = self._pending[0], self._in_ellipsoid.size
-            spend(BIN_WORK * len(points) * self.normal_marginals.coordinates.size)
-            room = sum(x.size for x in self._values) < DRAW_ELEMENTS // 2
-            values = [self.normal_marginals.measure(points, self._kept)] if room else []
-            room = known * points.shape[1] < ELLIPSOID_ELEMENTS or known < 256
-            inside = self.normal_marginals.in_ellipsoid(points) if room else self._in_ellipsoid[:0]
-            self._bins.append(self.normal_marginals.bins(points))
-            # Only large blocks go back to the system when they are freed.
-            recent = [x for x in self._bins if x.size < LARGE_BLOCK]
-            if sum(x.size for x in recent) >= LARGE_BLOCK:
-                self._bins[-len(recent) :] = [np.hstack(self._bins[-len(recent) :])]
+            points = self._pending[0]
+            spend(BIN_WORK * len(points) * marginals.coordinates.size)
+            values = []
+            if sum(block.size for block in self._values) < DRAW_ELEMENTS // 2:
+                values.append(marginals.measure(points, self._stored_scalars))
+            tested = self._in_ellipsoid.size
+            in_ellipsoid = np.empty(0, bool)
+            if tested * points.shape[1] < ELLIPSOID_ELEMENTS or tested < MIN_ELLIPSOID_POINTS:
+                in_ellipsoid = marginals.in_ellipsoid(points)
+            self._bins.append(marginals.bins(points))
+            self._merge_small_blocks()
             self._values += values
-            self._in_ellipsoid = np.r_[self._in_ellipsoid, inside]
+            self._in_ellipsoid = np.r_[self._in_ellipsoid, in_ellipsoid]
             del self._pending[0]
 
-    def _cdfs(self, draws: WeightedDraws, weights: Array) -> MarginalErrors:
-        """The control's CDFs, corrected by the difference of the two sets of weights."""
-        self._record()
-        self._bins = [np.hstack(self._bins)] if self._bins[1:] else self._bins
-        normal_marginals, repeats = self.normal_marginals, draws.shares.shape[1]
-        bins, w = self._bins[0][:, : draws.shares.size], (weights[:, None] * draws.shares).ravel()
-        groups, noise = np.repeat(draws.groups, repeats), np.zeros(len(bins))
-        plain, controlling = np.ones(len(bins), bool), self._control()
-        control = controlling(draws, weights) if controlling else None
-        covered = control is not None and len(control.rows) == len(bins)
-        cdf = np.empty(normal_marginals.knots.shape) if covered else cumulate(bins, w)
-        if control:
-            u, plain[control.rows] = np.repeat(control.weights / repeats, repeats), False
-            total = 1 - u.sum() + control.mass
-            cdf[~plain] = (control.cdf + cumulate(_rows(bins, ~plain), w - u)) / total
-            noise[~plain] = control.noise
-        noise[normal_marginals.general & plain] = 1 / max(len(normal_marginals.base), 1)
+    def _merge_small_blocks(self) -> None:
+        """Join the latest blocks of bins, once together they make a ``LARGE_BLOCK``."""
+        small = [block for block in self._bins if block.size < LARGE_BLOCK]
+        if sum(block.size for block in small) >= LARGE_BLOCK:
+            self._bins[-len(small) :] = [np.hstack(self._bins[-len(small) :])]
 
-        zeros, found = np.zeros(len(bins), np.uint8), []
-        worst = normal_marginals.worst_knots(cdf).astype(np.uint8)
-        for low, high, spread in (
-            (zeros, worst, 1 / 4),
-            (zeros + LOWER + 1, zeros + UPPER, 1 / 20),
-        ):
-            excess = _excess(bins, low, high, w, groups)
+    def _all_bins(self) -> Array:
+        """The bins ``(scalars, points)`` of every point so far."""
+        self._bin_pending()
+        if len(self._bins) > 1:
+            self._bins = [np.hstack(self._bins)]
+        return self._bins[0]
+
+    def _errors_under(self, draws: WeightedDraws, weights: Array) -> MarginalErrors:
+        """The errors if the draws have these normalised ``weights``, of shape ``(draws,)``.
+
+        A scalar with a control variate gets the control's CDF, corrected by the difference of the
+        two sets of weights. The standard errors come from the scatter of the draws' groups.
+        """
+        marginals = self.normal_marginals
+        bins = self._all_bins()[:, : draws.shares.size]
+        scalars = len(bins)
+        repeats = draws.shares.shape[1]
+        point_weights = (weights[:, None] * draws.shares).ravel()
+        groups = np.repeat(draws.groups, repeats)
+        control_variate = self._make_control()
+        control = control_variate(draws, weights) if control_variate else None
+
+        if control is not None and len(control.rows) == scalars:
+            cdf = np.empty(marginals.knots.shape)
+        else:
+            cdf = cumulate(bins, point_weights)
+        controlled = np.zeros(scalars, bool)
+        # One over the number of other draws that a CDF rests on: the control's, or the knots'.
+        noise = np.zeros(scalars)
+        if control:
+            controlled[control.rows] = True
+            control_weights = np.repeat(control.weights / repeats, repeats)
+            differences = point_weights - control_weights
+            total = 1 - control_weights.sum() + control.mass
+            cdf[controlled] = (control.cdf + cumulate(_rows(bins, controlled), differences)) / total
+            noise[controlled] = control.noise
+        plain = ~controlled
+        noise[marginals.general & plain] = 1 / max(len(marginals.base), 1)
+
+        def mcse(low: Array, high: Array, unit_variance: float) -> Array:
+            """That of the probability of the bins from low to high, for each scalar."""
+            residuals = _group_residuals(bins, low, high, point_weights, groups)
             if control:
-                excess[~plain] -= _excess(_rows(bins, ~plain), low[~plain], high[~plain], u, groups)
-            variance = excess.shape[1] * excess.var(axis=1, ddof=1).astype(float)
+                residuals[controlled] -= _group_residuals(
+                    _rows(bins, controlled),
+                    low[controlled],
+                    high[controlled],
+                    control_weights,
+                    groups,
+                )
+            variance = residuals.shape[1] * residuals.var(axis=1, ddof=1).astype(float)
             if plain.any():  # a variance from few groups is noisy, and must not pass for small
                 floor = np.maximum(variance, np.median(variance[plain]))
                 variance[plain] = (variance + floor)[plain] / 2
-            found.append(np.sqrt(variance + spread * noise + w.size**-2.0))
-        return normal_marginals.errors(cdf, found[0], found[1], overwrite=True)
+            return np.sqrt(variance + unit_variance * noise + point_weights.size**-2.0)
 
-    def errors(self, draws: WeightedDraws, lost: bool) -> MarginalErrors:
-        """``lost`` says that the weight lies far out. By Markov it is then mostly real."""
+        # One draw's variance, p (1 - p), is at most 1/4, and about 1/20 for a 95% interval.
+        zeros = np.zeros(scalars, np.uint8)
+        cdf_mcse = mcse(zeros, marginals.worst_knots(cdf).astype(np.uint8), 1 / 4)
+        coverage_mcse = mcse(zeros + LOWER + 1, zeros + UPPER, 1 / 20)
+        return marginals.errors(cdf, cdf_mcse, coverage_mcse, overwrite=True)
+
+    def errors(self, draws: WeightedDraws, mass_is_far: bool) -> MarginalErrors:
+        """The errors of the normal's marginals, with more uncertainty the worse the weights are.
+
+        ``draws`` are all that were added. ``mass_is_far`` says that their weight lies far outside
+        the proposal's bulk. By Markov's inequality it is then mostly real, however few draws show
+        it.
+        """
         weights = draws.weights
-        errors = self._cdfs(draws, weights.values)
+        errors = self._errors_under(draws, weights.values)
+        if weights.reliable:
+            return errors
         if weights.usable:
-            return errors if weights.reliable else errors.doubted(weights.tail_mass / 2)
+            return errors.with_least_mcse(weights.tail_mass / 2)
+
         # A few heavy draws make any scalar look wrong, so only what many bear out is believed.
-        levelled = self._cdfs(draws, draws.levelled(min(100, len(draws) // 4)))
-        at = np.arange(len(errors.cdf)), self.normal_marginals.worst_knots(levelled.cdf)
-        own, other = (x.cdf[at] - self.normal_marginals.nominal[at] for x in (errors, levelled))
-        plain = (np.minimum(np.abs(own), np.abs(other)) >= PLAIN) & (own * other > 0)
-        errors = errors.doubted(np.maximum(UNTRUSTED, 2 * errors.cdf_error_mcse))
-        least = 0.0 if lost else weights.ess**-0.5
+        levelled = self._errors_under(draws, draws.levelled(min(LEVELLED_DRAWS, len(draws) // 4)))
+        errors = errors.with_least_mcse(np.maximum(UNTRUSTED_MCSE, 2 * errors.cdf_error_mcse))
+        if mass_is_far:
+            return errors
+        least_mcse = weights.ess**-0.5
         errors = replace(
             errors,
-            cdf_error_mcse=np.maximum(errors.cdf_error_mcse, least),
-            coverage_error_mcse=np.maximum(errors.coverage_error_mcse, least),
+            cdf_error_mcse=np.maximum(errors.cdf_error_mcse, least_mcse),
+            coverage_error_mcse=np.maximum(errors.coverage_error_mcse, least_mcse),
         )
-        rough = replace(errors, cdf=levelled.cdf, cdf_error=levelled.cdf_error)
-        rough = replace(rough, cdf_error_mcse=0.3 * rough.cdf_error)
-        return errors.where(plain & ~self.normal_marginals.constant & (not lost), rough)
+        gross = replace(
+            errors,
+            cdf=levelled.cdf,
+            cdf_error=levelled.cdf_error,
+            cdf_error_mcse=GROSS_ERROR_UNCERTAINTY * levelled.cdf_error,
+        )
+        return errors.where(self._is_gross(errors.cdf, levelled.cdf), gross)
+
+    def _is_gross(self, cdf: Array, levelled_cdf: Array) -> Array:
+        """A mask of the scalars whose two CDFs show a gross gap at one knot, of one sign."""
+        marginals = self.normal_marginals
+        worst = np.arange(len(cdf)), marginals.worst_knots(levelled_cdf)
+        gap = cdf[worst] - marginals.nominal[worst]
+        levelled_gap = levelled_cdf[worst] - marginals.nominal[worst]
+        are_large = np.minimum(np.abs(gap), np.abs(levelled_gap)) >= GROSS_ERROR
+        return are_large & (gap * levelled_gap > 0) & ~marginals.constant
 
     def ellipsoid(self, weights: Array) -> tuple[float, float]:
-        """The probability of the normal's 95% ellipsoid, given the weight of each point."""
+        """The true probability of the normal's 95% ellipsoid, and its standard error.
+
+        ``weights``, of shape ``(points,)``, are those of the whole points. Call ``errors`` first.
+        """
         inside = self._in_ellipsoid[: weights.size]
         weights = weights[: inside.size] / weights[: inside.size].sum()
         probability = float(weights @ inside)
         return probability, float(np.linalg.norm(weights * (inside - probability)))
 
     def interval(self, marginals: Marginals, weights: Array, inside: Array) -> Array:
-        """The true central 95% intervals: from the knots where they reach, or else the values."""
+        """The true central 95% intervals ``(2, scalars)``, on the natural scale.
+
+        They come from the knots where those resolve them, and else from the stored values. An end
+        that neither gives is NaN.
+
+        Parameters
+        ----------
+        marginals : Marginals
+            The true CDFs at the knots.
+        weights : array of shape (points,)
+            Those of the whole points.
+        inside : array of shape (size,)
+            Any point in the support.
+        """
         ends = marginals.true_interval()
-        if (rows := np.flatnonzero(np.isnan(ends[:, self._kept]).any(axis=0))).size:
-            values = np.hstack([x[rows] for x in self._values])[:, : weights.size]
-            weights, measured = (
-                weights[: values.shape[1]],
-                self.normal_marginals.knots[:, :2].copy(),
-            )
-            for row, x in zip(self._kept[rows], values, strict=True):
-                order = np.argsort(x)
-                totals = weights[order].cumsum()
-                measured[row] = x[order[totals.searchsorted(totals[-1] * np.array([0.025, 0.975]))]]
-            natural = np.sort(self.normal_marginals.to_natural(measured, inside), axis=1)
-            ends[:, self._kept[rows]] = natural[self._kept[rows]].T
+        unresolved = np.flatnonzero(np.isnan(ends[:, self._stored_scalars]).any(axis=0))
+        if not unresolved.size:
+            return ends
+        scalars = self._stored_scalars[unresolved]
+        values = np.hstack([block[unresolved] for block in self._values])[:, : weights.size]
+        weights = weights[: values.shape[1]]
+        measured = self.normal_marginals.knots[:, :2].copy()  # valid values for the other scalars
+        for scalar, row in zip(scalars, values, strict=True):
+            order = np.argsort(row)
+            totals = weights[order].cumsum()
+            places = totals.searchsorted(totals[-1] * np.array([0.025, 0.975]))
+            measured[scalar] = row[order[places]]
+        natural = np.sort(self.normal_marginals.to_natural(measured, inside), axis=1)
+        ends[:, scalars] = natural[scalars].T
         return ends
 
 
-def _rows(bins: Array, chosen: Array) -> Array:
-    return bins if chosen.all() else bins[chosen]
+def _scalars_to_store(foremost: Array) -> Array:
+    """The indices of all the scalars if they are few, and else of the first that are foremost."""
+    indices = np.sort(np.argsort(~foremost, kind="stable")[:MAX_STORED_SCALARS])
+    if foremost.size > MAX_STORED_SCALARS and foremost.any():
+        return indices[foremost[indices]]
+    return indices
 
 
-def _excess(bins: Array, low: Array, high: Array, weights: Array, groups: Array) -> Array:
-    """For each row and group, the weight in the bins from low to high, less its due share."""
+def _rows(bins: Array, mask: Array) -> Array:
+    """The masked rows, with no copy if they are all."""
+    return bins if mask.all() else bins[mask]
+
+
+def _group_residuals(bins: Array, low: Array, high: Array, weights: Array, groups: Array) -> Array:
+    """Each group's weight in a range of bins, less what its total weight would lead one to expect.
+
+    Parameters
+    ----------
+    bins : array of shape (scalars, points)
+    low, high : arrays of shape (scalars,)
+        The first and the last bin of each scalar's range.
+    weights, groups : arrays of shape (points,)
+
+    Returns
+    -------
+    array of shape (scalars, groups)
+    """
     by_group = np.zeros((weights.size, groups.max() + 1), np.float32)
     by_group[np.arange(weights.size), groups] = weights
-    parts = np.array_split(np.arange(len(bins)), 1 + bins.size // 2**20)
-    inside = ((bins[x] >= low[x, None]) & (bins[x] <= high[x, None]) for x in parts)
-    masses, totals = np.vstack([x.astype(np.float32) @ by_group for x in inside]), by_group.sum(0)
+    blocks = np.array_split(np.arange(len(bins)), 1 + bins.size // 2**20)
+    in_range = (
+        (bins[rows] >= low[rows, None]) & (bins[rows] <= high[rows, None]) for rows in blocks
+    )
+    masses = np.vstack([mask.astype(np.float32) @ by_group for mask in in_range])
+    totals = by_group.sum(0)
     return masses - masses.sum(axis=1, keepdims=True) * totals / (totals.sum() + 1e-30)

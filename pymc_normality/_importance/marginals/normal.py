@@ -1,4 +1,7 @@
-"""The marginals of the normal under judgement, against which true marginals are measured."""
+"""The marginals of the normal approximation, against which the true marginals are measured.
+
+Each scalar has *knots*, which are its quantiles under the normal. Its true CDF is estimated there.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
@@ -9,24 +12,42 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import AnyNormal, Normal
-from pymc_normality._laplace.nested.sparse_normal import SparseNormal
+from pymc_normality._importance.marginals.knots import Chart, coordinate_quantiles, general_draws
 
 # Normal scores of the knots. They include the ends of the central 95% interval, and are close
 # enough that the largest gap between two smooth CDFs is missed by under 0.1% of itself.
 SCORES = np.arange(-56, 57) * ndtri(0.975) / 28
-LOWER, UPPER = 28, 84
+LOWER = 28  # the index of the knot at 2.5%
+UPPER = 84  # and of that at 97.5%
+MAX_CDF_STEP = 0.015  # between two knots, for a true quantile to be interpolated between them
 DRAW_ELEMENTS = 2**23  # draws times scalars held at once: 64 MiB
 BLOCK_ELEMENTS = 2**18  # of a table at a time; for a million scalars a whole one is a gigabyte
+# An uncertainty that is imposed on a CDF error is at most the larger of these: an absolute one,
+# and a share of the error itself.
+MAX_IMPOSED_MCSE = 0.1
+MAX_IMPOSED_SHARE = 0.3
 
 
-def _blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
+def _row_blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
+    """One or more slices of a table ``(rows, width)``, each of about ``BLOCK_ELEMENTS``."""
     step = max(BLOCK_ELEMENTS // max(width, 1), 1)
     return (slice(start, start + step) for start in range(0, max(rows, 1), step))
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalErrors:
-    """For each scalar: its true CDF at the knots, the two errors and their uncertainty."""
+    """How far each scalar's marginal under the normal is from the true one.
+
+    Attributes
+    ----------
+    cdf : array of shape (scalars, knots)
+        The true CDF at the knots.
+    cdf_error, cdf_error_mcse : arrays of shape (scalars,)
+        The largest gap between that and the normal's CDF, and its standard error.
+    coverage_error, coverage_error_mcse : arrays of shape (scalars,)
+        The absolute error in the probability of the normal's central 95% interval, and its
+        standard error.
+    """
 
     cdf: Array
     cdf_error: Array
@@ -35,17 +56,21 @@ class MarginalErrors:
     coverage_error_mcse: Array
 
     def where(self, mask: Array, other: "MarginalErrors") -> "MarginalErrors":
-        """These errors, with the other's in their place for the masked scalars."""
+        """These errors, with the other's in their place where a mask ``(scalars,)`` is true."""
         if not mask.any():
             return self
         pairs = [(getattr(other, f.name), getattr(self, f.name)) for f in fields(self)]
         return MarginalErrors(*(np.where(mask, new.T, old.T).T for new, old in pairs))
 
-    def doubted(self, floor: Array | float) -> "MarginalErrors":
-        """With at least this uncertainty, but never so much as to excuse a gross error."""
+    def with_least_mcse(self, floor: Array | float) -> "MarginalErrors":
+        """These errors with a standard error of at least ``floor``, or half that for the coverage.
+
+        The floor is one number or has the shape ``(scalars,)``. It is capped, so that it never
+        excuses a gross error.
+        """
 
         def widened(mcse: Array, error: Array, factor: float) -> Array:
-            ceiling = np.maximum(0.1 * factor, 0.3 * error)
+            ceiling = np.maximum(MAX_IMPOSED_MCSE * factor, MAX_IMPOSED_SHARE * error)
             return np.maximum(mcse, np.minimum(floor * factor, ceiling))
 
         return replace(
@@ -57,7 +82,15 @@ class MarginalErrors:
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """Ascending values of each scalar (a row each), and the normal's and the true CDF at them."""
+    """The normal's and the true CDF of each scalar, on its natural scale.
+
+    Attributes
+    ----------
+    values : array of shape (scalars, knots)
+        The knots, ascending in each row.
+    approximate, true : arrays of shape (scalars, knots)
+        The two CDFs there.
+    """
 
     values: Array
     approximate: Array
@@ -65,43 +98,51 @@ class Marginals:
 
     def true_interval(self) -> Array:
         """The true central 95% interval ``(2, scalars)``; NaN where the knots do not resolve it."""
-        ends, rows = [], np.arange(len(self.true))
-        for level in (0.025, 0.975):
-            above = np.clip((self.true < level).sum(axis=1), 1, self.true.shape[1] - 1)
-            (low, x), (high, y) = (
-                (self.true[rows, k], self.values[rows, k]) for k in (above - 1, above)
-            )
-            with np.errstate(all="ignore"):
-                end = x + (y - x) * (level - low) / (high - low)
-            resolved = (
-                (low < level) & (level <= high) & (high - low < 0.015) & (np.abs(end) < 1e290)
-            )
-            ends.append(np.where(resolved, end, np.nan))
-        return np.array(ends)
+        return np.array([self._true_quantile(level) for level in (0.025, 0.975)])
+
+    def _true_quantile(self, level: float) -> Array:
+        """One quantile of each scalar by linear interpolation, or NaN."""
+        rows = np.arange(len(self.true))
+        above = np.clip((self.true < level).sum(axis=1), 1, self.true.shape[1] - 1)
+        cdf_below = self.true[rows, above - 1]
+        cdf_above = self.true[rows, above]
+        start = self.values[rows, above - 1]
+        end = self.values[rows, above]
+        with np.errstate(all="ignore"):
+            quantile = start + (end - start) * (level - cdf_below) / (cdf_above - cdf_below)
+        is_bracketed = (cdf_below < level) & (level <= cdf_above)
+        is_finite = np.abs(quantile) < 1e290  # an infinite knot may have been clipped to 1e300
+        is_resolved = is_bracketed & (cdf_above - cdf_below < MAX_CDF_STEP) & is_finite
+        return np.where(is_resolved, quantile, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class NormalMarginals:
-    """Quantiles of each scalar under the normal.
+    """The quantiles of each scalar under the normal.
 
     A scalar that is a monotone function of one unconstrained coordinate is measured in that
-    coordinate, where the quantiles of any normal are exact. Others are measured on their natural
-    scale, and their quantiles come from the draws ``base``. Every other normal is given the same
-    draws, so most of the noise cancels in a comparison.
+    coordinate, where the quantiles of any normal are exact. The others are *general*. They are
+    measured on their natural scale, and their quantiles come from the draws ``base``. Every other
+    normal is given the same draws, so most of the noise cancels in a comparison.
 
     Attributes
     ----------
-    coordinates : array
-        That coordinate for each scalar, or -1.
+    coordinates : integer array of shape (scalars,)
+        That coordinate for each scalar, or -1 for a general one.
     values : callable
-        The natural values of all scalars at unconstrained points.
-    knots, nominal : arrays (scalars, len(SCORES))
-        The quantiles, and the normal's probability up to each (not the score's, if values tie).
-    constant : boolean array
-        Scalars that do not vary, such as the diagonal of a correlation matrix.
+        Maps unconstrained points ``(points, size)`` to natural values ``(points, scalars)``.
+    knots : array of shape (scalars, len(SCORES))
+        The quantiles, on the scale on which each scalar is measured.
+    nominal : array of the same shape
+        The normal's probability up to each knot. It is not the score's if values tie.
+    constant : boolean array of shape (scalars,)
+        The scalars that do not vary, such as the diagonal of a correlation matrix.
+    base : array of shape (draws, size)
+        Standard normals. It has no rows if no scalar is general, and else no columns if the normal
+        is sparse.
     in_ellipsoid : callable
-        Whether unconstrained points lie in the normal's 95% ellipsoid.
-    foremost : boolean array
+        Says whether each unconstrained point lies in the normal's 95% ellipsoid.
+    foremost : boolean array of shape (scalars,)
         The scalars that people quote, which are decided first.
     """
 
@@ -116,20 +157,31 @@ class NormalMarginals:
 
     @property
     def general(self) -> Array:
+        """A mask ``(scalars,)`` of those that are not a monotone function of one coordinate."""
         return self.coordinates < 0
 
     def measure(self, points: Array, rows: Array | slice = slice(None)) -> Array:
-        """The scalars at unconstrained points, one row each, on the scale of the knots."""
-        measured, general = points.take(self.coordinates[rows], 1).T, self.general[rows]
+        """The scalars ``rows`` at unconstrained points, on the scale of their knots.
+
+        ``points`` has the shape ``(points, size)``, and the result ``(rows, points)``.
+        """
+        measured = points.take(self.coordinates[rows], 1).T
+        general = self.general[rows]
         if general.any():
             measured[general] = self.values(points).T[rows][general]
         return measured
 
     def bins(self, points: Array) -> Array:
-        """For each scalar and point, the first knot that is not below it."""
+        """For each scalar and unconstrained point, the index of the first knot not below it.
+
+        ``points`` has the shape ``(points, size)``, and the result ``(scalars, points)``. A value
+        beyond the last knot, or NaN, gets the number of knots.
+        """
         bins = np.empty((self.coordinates.size, len(points)), dtype=np.uint8)
-        step, (first, spacing, uneven) = max(1, DRAW_ELEMENTS // 16 // len(bins)), self._spacing
-        step *= 16 if len(uneven) > 100 else 1  # each of those is a Python call for each part
+        first, spacing, uneven = self._spacing
+        step = max(1, DRAW_ELEMENTS // 16 // len(bins))
+        if len(uneven) > 100:  # each of those is a Python call for each batch
+            step *= 16
         for start in range(0, len(points), step):
             measured = self.measure(points[start : start + step])
             with np.errstate(all="ignore"):
@@ -141,17 +193,23 @@ class NormalMarginals:
 
     @cached_property
     def _spacing(self) -> tuple[Array, Array, list[int]]:
-        """Each scalar's first knot and the gap to the next, and those whose gaps are uneven."""
+        """The first knots and first gaps, each ``(scalars, 1)``, and the scalars with uneven gaps.
+
+        Among even knots a bin is found by a division, with no search.
+        """
         knots = self.knots
         with np.errstate(all="ignore"):
             gap = knots[:, 1:2] - knots[:, :1]
-            spread = np.concatenate([np.ptp(np.diff(knots[x]), axis=1) for x in _blocks(len(gap))])
-            even = (spread < 1e-6 * gap[:, 0]) & ~self.general
-        return knots[:, :1].copy(), gap, np.flatnonzero(~even).tolist()
+            spread = np.concatenate(
+                [np.ptp(np.diff(knots[rows]), axis=1) for rows in _row_blocks(len(gap))]
+            )
+            is_even = (spread < 1e-6 * gap[:, 0]) & ~self.general
+        return knots[:, :1].copy(), gap, np.flatnonzero(~is_even).tolist()
 
     def normal_cdf(self, normal: Normal) -> Array:
-        """Each scalar's CDF at its knots under a normal in the unconstrained coordinates."""
-        mean, sd = normal.mean[self.coordinates, None], normal.sd[self.coordinates, None]
+        """The CDFs ``(scalars, knots)`` under another normal, of the unconstrained coordinates."""
+        mean = normal.mean[self.coordinates, None]
+        sd = normal.sd[self.coordinates, None]
         cdf = ndtr((self.knots - mean) / sd)
         if self.general.any():
             bins = self.bins(normal.points(self.base))[self.general]
@@ -159,106 +217,93 @@ class NormalMarginals:
         return cdf
 
     def to_natural(self, measured: Array, inside: Array) -> Array:
-        """Values on the scale of the knots, a row for each scalar, on its natural scale."""
-        measured, own = measured.copy(), ~self.general
-        step = max(DRAW_ELEMENTS // max(inside.size, own.size), 1)
-        for start in range(0, measured.shape[1] * bool(own.any()), step):
-            part = measured[:, start : start + step]
-            points = np.tile(inside, (part.shape[1], 1))
-            points[:, self.coordinates[own]] = np.clip(part[own], -1e300, 1e300).T
-            part[own] = self.values(points).T[own]
-        return measured
+        """Take values ``(scalars, count)`` from the scale of the knots to the natural scale.
 
-    def natural(self, cdf: Array, inside: Array) -> "Marginals":
-        """The knots and both CDFs on each scalar's natural scale; ``inside`` is any valid point."""
-        knots, nominal = self.to_natural(self.knots, inside), self.nominal
-        if (falling := knots[:, 0] > knots[:, -1]).any():
-            knots[falling], nominal, cdf = knots[falling, ::-1], nominal.copy(), cdf.copy()
-            nominal[falling], cdf[falling] = 1 - nominal[falling, ::-1], 1 - cdf[falling, ::-1]
+        ``inside`` is any point ``(size,)`` in the support. It fills in the other coordinates.
+        """
+        natural = measured.copy()
+        monotone = ~self.general
+        if not monotone.any():
+            return natural
+        step = max(DRAW_ELEMENTS // max(inside.size, monotone.size), 1)
+        for start in range(0, natural.shape[1], step):
+            part = natural[:, start : start + step]
+            points = np.tile(inside, (part.shape[1], 1))
+            points[:, self.coordinates[monotone]] = np.clip(part[monotone], -1e300, 1e300).T
+            part[monotone] = self.values(points).T[monotone]
+        return natural
+
+    def natural(self, cdf: Array, inside: Array) -> Marginals:
+        """The knots, the normal's CDF and the true ``cdf`` on each scalar's natural scale.
+
+        ``cdf`` has the shape ``(scalars, knots)``, and ``inside`` is any point in the support.
+        """
+        knots = self.to_natural(self.knots, inside)
+        nominal = self.nominal
+        decreasing = knots[:, 0] > knots[:, -1]
+        if decreasing.any():
+            nominal = nominal.copy()
+            cdf = cdf.copy()
+            knots[decreasing] = knots[decreasing, ::-1]
+            nominal[decreasing] = 1 - nominal[decreasing, ::-1]
+            cdf[decreasing] = 1 - cdf[decreasing, ::-1]
         return Marginals(knots, nominal, cdf)
 
     def worst_knots(self, cdf: Array) -> Array:
-        """Where each true CDF is farthest from the normal's."""
-        gaps = (np.abs(cdf[x] - self.nominal[x]) for x in _blocks(len(cdf)))
-        return np.concatenate([x.argmax(axis=1) for x in gaps])
+        """For each row of ``(scalars, knots)``, the knot where it is farthest from ``nominal``."""
+        gaps = (np.abs(cdf[rows] - self.nominal[rows]) for rows in _row_blocks(len(cdf)))
+        return np.concatenate([block.argmax(axis=1) for block in gaps])
 
     def errors(
         self, cdf: Array, cdf_mcse: Array, coverage_mcse: Array, overwrite: bool = False
     ) -> MarginalErrors:
-        """Compare true CDFs at the knots with the normal's. With ``overwrite`` it keeps ``cdf``."""
-        cdf, largest = cdf if overwrite else cdf.copy(), np.empty(len(cdf))
-        for x in _blocks(len(cdf)):
-            cdf[x] = np.maximum.accumulate(np.clip(cdf[x], 0, 1), axis=1)
-            largest[x] = np.abs(cdf[x] - self.nominal[x]).max(axis=1)
+        """Compare estimates of the true CDFs with the normal's.
+
+        Parameters
+        ----------
+        cdf : array of shape (scalars, knots)
+            It is clipped to [0, 1] and made non-decreasing.
+        cdf_mcse, coverage_mcse : arrays of shape (scalars,)
+            The standard errors of the largest gap and of the coverage. The noise of a general
+            scalar's knots is added to them.
+        overwrite : bool
+            Whether ``cdf`` may be changed in place and kept in the result, to save memory.
+        """
+        if not overwrite:
+            cdf = cdf.copy()
+        cdf_error = np.empty(len(cdf))
+        for rows in _row_blocks(len(cdf)):
+            cdf[rows] = np.maximum.accumulate(np.clip(cdf[rows], 0, 1), axis=1)
+            cdf_error[rows] = np.abs(cdf[rows] - self.nominal[rows]).max(axis=1)
         low, high = (cdf[:, knot] - self.nominal[:, knot] for knot in (LOWER, UPPER))
-        results = []
-        for error, mcse in ((largest, cdf_mcse), (np.abs(high - low), coverage_mcse)):
+        coverage_error = np.abs(high - low)
+        varies = ~self.constant
+
+        def with_knot_noise(mcse: Array, error: Array) -> Array:
             # Of the shared draws, about this share fall on different sides of a knot.
-            noise = np.where(self.general, (error + 0.005) / max(len(self.base), 1), 0)
-            results += [error * ~self.constant, np.sqrt(mcse**2 + noise) * ~self.constant]
-        return MarginalErrors(cdf, *results)
+            variance = np.where(self.general, (error + 0.005) / max(len(self.base), 1), 0)
+            return np.sqrt(mcse**2 + variance)
+
+        return MarginalErrors(
+            cdf=cdf,
+            cdf_error=cdf_error * varies,
+            cdf_error_mcse=with_knot_noise(cdf_mcse, cdf_error) * varies,
+            coverage_error=coverage_error * varies,
+            coverage_error_mcse=with_knot_noise(coverage_mcse, coverage_error) * varies,
+        )
 
 
 def cumulate(bins: Array, weights: Array) -> Array:
-    """The total weight up to each knot, for each row of bins."""
-    totals, width = np.empty((len(bins), SCORES.size)), SCORES.size + 1
-    for x in _blocks(len(bins), width):
-        counts = np.reshape([np.bincount(row, weights, width) for row in bins[x]], (-1, width))
-        np.cumsum(counts[:, :-1], axis=1, out=totals[x])
-    return totals
+    """The weight ``(scalars, knots)`` up to each knot, from bins ``(scalars, points)``.
 
-
-@dataclass(frozen=True, eq=False)
-class Chart:
-    """The coordinates in which a normal lives, when they are not the unconstrained ones.
-
-    ``forward`` takes unconstrained points to them, ``backward`` returns them (NaN outside the
-    support), and ``values`` gives the scalars at them.
+    ``weights`` has the shape ``(points,)``.
     """
-
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array]
-    values: Callable[[Array], Array]
-
-
-def _coordinate_knots(normal: AnyNormal, coordinates: Array, chart: Chart | None) -> Array:
-    """The normal's quantiles as unconstrained coordinates, infinite where they leave the range."""
-    if chart is None:
-        knots = np.outer(normal.sd[coordinates], SCORES)
-        knots += normal.mean[coordinates, None]
-        return knots
-    own = normal.mean + np.outer(SCORES, normal.sd)
-    knots = chart.backward(own)
-    low, high = chart.forward(np.outer([-1.0, 1.0], np.ones(normal.mean.size)))
-    beyond = np.where((own > low) == (high > low), np.inf, -np.inf)
-    return np.sort(np.where(np.isnan(knots), beyond, knots), axis=0).T[coordinates]
-
-
-def _general_draws(
-    normal: AnyNormal, values: Callable[[Array], Array], general: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Standard normal rows, and the general scalars there. A sparse normal's rows are empty."""
-    size = normal.mean.size
-    if not isinstance(normal, SparseNormal):
-        count = int(np.clip(DRAW_ELEMENTS // max(general.size, size), 2048, 16384))
-        base = rng.standard_normal((count, size))
-        return base, values(normal.points(base)).T[general]
-
-    def draws(count: int, effects: bool) -> Array:
-        if effects:
-            return values(normal.points(rng.standard_normal((count, size)))).T[general]
-        points = np.tile(normal.mean, (count, 1))
-        points[:, normal.outer] += (
-            rng.standard_normal((count, normal.outer.size)) @ normal.outer_factor.T
-        )
-        return values(points).T[general]
-
-    moved = np.tile(normal.mean, (2, 1))
-    moved[1, normal.inner] += (normal.sd * rng.standard_normal(size))[normal.inner]
-    effects = not np.array_equal(*values(moved)[:, general])
-    step, count = max(DRAW_ELEMENTS // 8 // size, 1), 2048 if effects and size > 8192 else 8192
-    found = np.hstack([draws(step, effects) for _ in range(0, count, step)])
-    return np.empty((found.shape[1], 0)), found
+    totals = np.empty((len(bins), SCORES.size))
+    width = SCORES.size + 1
+    for rows in _row_blocks(len(bins), width):
+        masses = np.reshape([np.bincount(row, weights, width) for row in bins[rows]], (-1, width))
+        np.cumsum(masses[:, :-1], axis=1, out=totals[rows])
+    return totals
 
 
 def marginals_of_normal(
@@ -268,21 +313,27 @@ def marginals_of_normal(
     rng: np.random.Generator,
     chart: Chart | None = None,
 ) -> NormalMarginals:
-    """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones."""
-    size, general = normal.mean.size, coordinates < 0
-    knots = _coordinate_knots(normal, coordinates, chart)
+    """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones.
+
+    ``coordinates`` and ``values`` are as in ``NormalMarginals``. All scalars are ``foremost``.
+    """
+    size = normal.mean.size
+    general = coordinates < 0
+    knots = coordinate_quantiles(normal, coordinates, SCORES, chart)
     nominal = np.broadcast_to(ndtr(SCORES), knots.shape)
-    constant, base = np.zeros(coordinates.size, dtype=bool), np.empty((0, size))
+    constant = np.zeros(coordinates.size, dtype=bool)
+    base = np.empty((0, size))
     if general.any():
-        base, draws = _general_draws(normal, chart.values if chart else values, general, rng)
+        values_in_chart = chart.values if chart else values
+        base, draws = general_draws(normal, values_in_chart, general, DRAW_ELEMENTS, rng)
         count = len(base)
-        draws[np.isnan(draws)] = np.inf  # the normal strays where the scalar is not defined
+        draws[np.isnan(draws)] = np.inf  # the normal has mass where the scalar is not defined
         draws.sort(axis=1)
-        nominal = nominal.copy()
         knots[general] = draws[:, (ndtr(SCORES) * count).astype(int)]
+        nominal = nominal.copy()
         nominal[general] = [
-            row.searchsorted(at, side="right") / count
-            for row, at in zip(draws, knots[general], strict=True)
+            row.searchsorted(row_knots, side="right") / count
+            for row, row_knots in zip(draws, knots[general], strict=True)
         ]
         constant[general] = np.isclose(draws[:, 0], draws[:, -1], rtol=1e-13, atol=0)
 
@@ -290,5 +341,7 @@ def marginals_of_normal(
         z = normal.whiten(chart.forward(points) if chart else points)
         return np.einsum("ij,ij->i", z, z) <= chdtri(size, 0.05)
 
-    parts = coordinates, values, knots, nominal, constant, base, in_ellipsoid
-    return NormalMarginals(*parts, foremost=np.ones(coordinates.size, bool))
+    foremost = np.ones(coordinates.size, bool)
+    return NormalMarginals(
+        coordinates, values, knots, nominal, constant, base, in_ellipsoid, foremost
+    )

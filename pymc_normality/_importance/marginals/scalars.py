@@ -1,4 +1,4 @@
-"""The scalars of a model's variables, as a normal has them."""
+"""The marginals of a model's named variables under a normal."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_normality._core.normal import AnyNormal
-from pymc_normality._importance.marginals.normal import Chart, NormalMarginals, marginals_of_normal
+from pymc_normality._importance.marginals.knots import Chart
+from pymc_normality._importance.marginals.normal import NormalMarginals, marginals_of_normal
 from pymc_normality._model.posterior import Posterior
 
 MAX_QUOTED = 50  # scalars of one variable; nobody reads a longer table row by row
@@ -20,14 +21,19 @@ def marginals_of(
     rng: np.random.Generator,
     effects: Collection[str] = (),
 ) -> NormalMarginals:
-    """The quantiles of the named variables' scalars under a normal on a scale."""
-    (layout, values), chart = posterior.variables(names), None
+    """The quantiles of the named variables' scalars, under a normal on the given ``scale``.
+
+    The scalars that people quote are marked as ``foremost``: those of every short variable that is
+    not among the ``effects``.
+    """
+    layout, values = posterior.variables(names)
+    chart = None
     if scale != "unconstrained":
         chart = Chart(
-            lambda points: posterior.convert(points, "unconstrained", scale),
-            lambda points: posterior.convert(points, scale, "unconstrained"),
-            posterior.variables(names, scale)[1],
+            forward=lambda points: posterior.convert(points, "unconstrained", scale),
+            backward=lambda points: posterior.convert(points, scale, "unconstrained"),
+            values=posterior.variables(names, scale)[1],
         )
-    found = marginals_of_normal(normal, posterior.coordinates_of(layout), values, rng, chart)
-    quoted = [v.name not in effects and v.size <= MAX_QUOTED for v in layout.variables]
-    return replace(found, foremost=np.repeat(quoted, [v.size for v in layout.variables]))
+    marginals = marginals_of_normal(normal, posterior.coordinates_of(layout), values, rng, chart)
+    is_quoted = [v.name not in effects and v.size <= MAX_QUOTED for v in layout.variables]
+    return replace(marginals, foremost=np.repeat(is_quoted, [v.size for v in layout.variables]))

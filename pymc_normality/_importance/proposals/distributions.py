@@ -1,4 +1,8 @@
-"""Distributions of whitened coordinates, from which proposals are mixed."""
+"""Distributions of whitened coordinates, from which proposals are mixed.
+
+A *ray* is a straight line through a centre. The *fall* at a point is how far the log density there
+lies below that at the centre: at a distance of d standard deviations, a normal's is d² / 2.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,22 +16,35 @@ from pymc_normality._optimize.mode import Mode
 
 # Distances along a ray, in standard deviations: fine where a normal has mass, then far out.
 RADII = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 9, 14, 25, 60, 200, 1000])
-RAY = np.r_[-RADII[::-1], 0, RADII]
+RAY = np.r_[-RADII[::-1], 0, RADII]  # the signed distances at which the density is evaluated
+# Ten steps for each of those, at which it is interpolated.
 FINE_RAY = np.interp(np.arange(0, RAY.size - 0.95, 0.1), np.arange(RAY.size), RAY)
-GROUPED = 12  # axes that a large model moves at once, in looking for those that are not normal
+MAX_FALL = 200  # a greater fall, which may be infinite, counts as this one
+RAY_ELEMENTS = 2**20  # of points on rays, at a time
+MIN_PRECISION = 1e-24  # of a Student draw, so that it stays finite
+
+# A large model is searched for axes that are not normal at this one distance, and so many at once.
+PROBE_DISTANCE = 5.0
+AXES_PER_PROBE = 12
+
+# The normal scores at which a ``Product`` tabulates its quantiles. The two ends stand for infinity.
 _SCORES = np.r_[-40, np.linspace(-4.5, 4.5, 37), 40]
 
 
 class Distribution(Protocol):
-    def draw(self, rng: np.random.Generator, count: int, size: int) -> Array: ...
+    """A distribution of whitened points, in any number ``size`` of dimensions."""
 
-    def shaped(self, normals: Array, uniforms: Array) -> Array:
-        """Draws made of standard normal rows and one uniform for each."""
+    def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
+        """Independent draws, of shape ``(count, size)``."""
 
-    def logpdf(self, z: Array) -> Array: ...
+    def from_normals(self, normals: Array, uniforms: Array) -> Array:
+        """Draws made from standard normals ``(count, size)`` and uniforms ``(count,)``."""
+
+    def logpdf(self, z: Array) -> Array:
+        """The normalised log density ``(count,)`` at points ``(count, size)``."""
 
 
-def _squares(z: Array) -> Array:
+def _squared_norms(z: Array) -> Array:
     return np.einsum("ij,ij->i", z, z)
 
 
@@ -38,136 +55,181 @@ class Gaussian:
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
         return rng.standard_normal((count, size))
 
-    def shaped(self, normals: Array, uniforms: Array) -> Array:
+    def from_normals(self, normals: Array, uniforms: Array) -> Array:
         return normals
 
     def logpdf(self, z: Array) -> Array:
-        return -(_squares(z) + z.shape[1] * LOG_2PI) / 2
+        return -(_squared_norms(z) + z.shape[1] * LOG_2PI) / 2
 
 
 @dataclass(frozen=True)
 class Student:
-    """The spherical Student t."""
+    """The spherical Student t with ``nu`` degrees of freedom."""
 
     nu: float
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
-        precision = np.maximum(rng.chisquare(self.nu, (count, 1)) / self.nu, 1e-24)
+        precision = np.maximum(rng.chisquare(self.nu, (count, 1)) / self.nu, MIN_PRECISION)
         return rng.standard_normal((count, size)) / np.sqrt(precision)
 
-    def shaped(self, normals: Array, uniforms: Array) -> Array:
-        return normals / np.sqrt(np.maximum(chdtri(self.nu, uniforms) / self.nu, 1e-24))[:, None]
+    def from_normals(self, normals: Array, uniforms: Array) -> Array:
+        precision = np.maximum(chdtri(self.nu, uniforms) / self.nu, MIN_PRECISION)
+        return normals / np.sqrt(precision)[:, None]
 
     def logpdf(self, z: Array) -> Array:
-        nu, m = self.nu, z.shape[1]
-        constant = gammaln((nu + m) / 2) - gammaln(nu / 2) - m / 2 * np.log(nu * np.pi)
-        return constant - (nu + m) / 2 * np.log1p(_squares(z) / nu)
+        nu = self.nu
+        size = z.shape[1]
+        constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu * np.pi)
+        return constant - (nu + size) / 2 * np.log1p(_squared_norms(z) / nu)
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Independent axes, some of them a piecewise linear function of a standard normal.
+    """Independent axes, each standard normal or a piecewise linear function of a standard normal.
 
     Unlike a Student t it can skew or stretch one axis among hundreds and leave the rest alone.
+
+    Attributes
+    ----------
+    axes : integer array of shape (axes,)
+        The axes that are not standard normal.
+    quantiles : array of shape (axes, len(_SCORES))
+        Their quantiles at the normal scores ``_SCORES``.
     """
 
     axes: Array
-    quantiles: Array  # a row for each of those axes, at the normal scores _SCORES
+    quantiles: Array
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
-        return self.shaped(rng.standard_normal((size, count)).T, np.empty(0))
+        return self.from_normals(rng.standard_normal((size, count)).T, np.empty(0))
 
-    def shaped(self, normals: Array, uniforms: Array) -> Array:
+    def from_normals(self, normals: Array, uniforms: Array) -> Array:
         z = normals.T.copy()
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
             z[axis] = np.interp(z[axis], _SCORES, quantiles)
         return z.T
 
     def logpdf(self, z: Array) -> Array:
-        scores, log_jacobian = self.scores(z)
-        return Gaussian().logpdf(scores) + log_jacobian
+        normals, log_jacobian = self.to_normals(z)
+        return Gaussian().logpdf(normals) + log_jacobian
 
-    def scores(self, z: Array) -> tuple[Array, Array]:
-        """The inverse of ``shaped``, and its log Jacobian."""
-        scores, log_jacobian = z.T.copy(), np.zeros(len(z))
+    def to_normals(self, z: Array) -> tuple[Array, Array]:
+        """Invert ``from_normals`` at ``(count, size)``, with the log Jacobian ``(count,)``."""
+        normals = z.T.copy()
+        log_jacobian = np.zeros(len(z))
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
             slopes = np.diff(_SCORES) / np.diff(quantiles)
-            piece = np.searchsorted(quantiles[1:-1], scores[axis])
-            scores[axis] = _SCORES[piece] + slopes[piece] * (scores[axis] - quantiles[piece])
+            piece = np.searchsorted(quantiles[1:-1], normals[axis])
+            normals[axis] = _SCORES[piece] + slopes[piece] * (normals[axis] - quantiles[piece])
             log_jacobian += np.log(slopes)[piece]
-        return scores.T, log_jacobian
+        return normals.T, log_jacobian
 
 
 def along_rays(density: Density, centre: Array, directions: Array, distances: Array) -> Array:
-    """The log density at each distance (columns) along each direction (rows)."""
+    """The log density at ``centre + distance * direction``, for each direction and distance.
+
+    Parameters
+    ----------
+    density : Density
+    centre : array of shape (size,)
+    directions : array of shape (rays, size)
+    distances : array of shape (distances,)
+
+    Returns
+    -------
+    array of shape (rays, distances)
+    """
     if not len(directions):
         return np.empty((0, distances.size))
     if density.along:
         return density.along(centre, directions, distances)
-    groups = np.array_split(
-        distances, min(len(distances), 1 + distances.size * directions.size // 2**20)
+    batches = min(len(distances), 1 + distances.size * directions.size // RAY_ELEMENTS)
+    points = (
+        centre + batch[:, None, None] * directions for batch in np.array_split(distances, batches)
     )
-    points = (centre + group[:, None, None] * directions for group in groups)
     logp = np.concatenate([density.logp(x.reshape(-1, centre.size)) for x in points])
     return logp.reshape(len(distances), -1).T
 
 
-def cumulative(logp: Array, grid: Array) -> Array:
-    """The distribution function of a log density tabulated on a grid."""
+def grid_cdf(logp: Array, grid: Array) -> Array:
+    """The CDF of a log density by the trapezoid rule. All three have the shape ``(nodes,)``."""
     heights = np.exp(logp - logp.max())
     masses = np.r_[0, np.cumsum((heights[1:] + heights[:-1]) * np.diff(grid))]
     return masses / masses[-1]
 
 
 def ray_quantiles(falls: Array) -> Array:
-    """Quantiles at _SCORES of a density that falls by these amounts at the distances RAY."""
+    """The quantiles at ``_SCORES`` of a density with these falls at the distances ``RAY``."""
     # The signed root of twice the fall is linear for a normal, and nearly so for much else.
-    roots = np.sign(np.arange(RAY.size) - np.argmin(falls)) * np.sqrt(
-        2 * np.clip(falls - falls.min(), 0, 200)
-    )
-    cdf = cumulative(-(np.interp(FINE_RAY, RAY, roots) ** 2) / 2, FINE_RAY)
+    signs = np.sign(np.arange(RAY.size) - np.argmin(falls))
+    roots = signs * np.sqrt(2 * np.clip(falls - falls.min(), 0, MAX_FALL))
+    cdf = grid_cdf(-(np.interp(FINE_RAY, RAY, roots) ** 2) / 2, FINE_RAY)
+    # The small second term keeps the quantiles strictly ascending.
     inner = np.interp(ndtr(_SCORES[1:-1]), cdf, FINE_RAY) + 1e-6 * _SCORES[1:-1]
-    reach = (_SCORES[-1] - _SCORES[-2]) / (_SCORES[2] - _SCORES[1])
-    return np.r_[
-        inner[0] - reach * (inner[1] - inner[0]), inner, inner[-1] + reach * (inner[-1] - inner[-2])
-    ]
+    # The two ends are extrapolated linearly.
+    steps_to_end = (_SCORES[-1] - _SCORES[-2]) / (_SCORES[2] - _SCORES[1])
+    lowest = inner[0] - steps_to_end * (inner[1] - inner[0])
+    highest = inner[-1] + steps_to_end * (inner[-1] - inner[-2])
+    return np.r_[lowest, inner, highest]
 
 
-def _suspects(density: Density, mode: Mode) -> Array:
-    """The axes whose slope is not a normal's five standard deviations out, tried many at a time."""
-    size, axes = mode.point.size, np.arange(mode.point.size)
-    groups, z = axes // GROUPED, np.zeros((-(-size // GROUPED), size))
-    z[groups, axes] = 5.0
+def _axes_with_odd_slope(density: Density, mode: Mode) -> Array:
+    """The whitened axes whose slope at ``PROBE_DISTANCE``, on either side, is not a normal's.
+
+    One gradient tries ``AXES_PER_PROBE`` of them.
+    """
+    size = mode.point.size
+    axes = np.arange(size)
+    probes = axes // AXES_PER_PROBE
+    z = np.zeros((-(-size // AXES_PER_PROBE), size))
+    z[probes, axes] = PROBE_DISTANCE
     gradients = density.gradient(mode.normal.points(np.vstack([z, -z]))) @ mode.normal.factor
-    ahead, behind = (x[groups, axes] for x in np.split(gradients, 2))
-    return np.flatnonzero(~(np.maximum(np.abs(ahead + 5), np.abs(behind - 5)) < 0.4))
+    ahead, behind = (side[probes, axes] for side in np.split(gradients, 2))
+    departure = np.maximum(np.abs(ahead + PROBE_DISTANCE), np.abs(behind - PROBE_DISTANCE))
+    return np.flatnonzero(~(departure < 0.4))  # which includes NaN
+
+
+def _non_normal_axes(density: Density, mode: Mode) -> Array:
+    """The indices of the mode's whitened axes along which the density is not nearly normal.
+
+    An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the variance of
+    the log weights, so it stays normal and costs no more evaluations. A plateau 1,000 times as
+    wide, with 1% of the mass, would keep the fall at eight standard deviations below 12.
+    """
+    directions = mode.normal.factor.T
+    if density.is_large:  # one distance must then serve for both tests
+        suspects = _axes_with_odd_slope(density, mode)
+        distances = np.array([-PROBE_DISTANCE, PROBE_DISTANCE])
+        falls = mode.logp - along_rays(density, mode.point, directions[suspects], distances)
+        return suspects[(np.abs(falls - PROBE_DISTANCE**2 / 2) > 1).any(axis=1)]
+    distances = np.array([-3.0, 3.0, -8.0, 8.0])
+    falls = mode.logp - along_rays(density, mode.point, directions, distances)
+    departs_nearby = (np.abs(falls[:, :2] - 4.5) > 0.15).any(axis=1)
+    may_have_plateau = (falls[:, 2:] < 16).any(axis=1)
+    return np.flatnonzero(departs_nearby | may_have_plateau)
 
 
 def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
-    """The product of the densities along the mode's whitened axes, standardised.
+    """Fit a product distribution to the density along each of the mode's whitened axes.
 
-    Also returns each axis's mean and standard deviation.
+    Returns
+    -------
+    product : Product
+        It is standardised, so that each axis has mean zero and standard deviation one.
+    mean, sd : arrays of shape (size,)
+        The moments that the axes had before that, in the mode's whitened coordinates.
     """
-    axes, size = mode.normal.factor.T, mode.point.size
-    # An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the
-    # variance of the log weights, so it stays normal and costs no more evaluations.
-    # A plateau 1,000 times as wide, with 1% of the mass, would keep the fall at eight below 12.
-    if density.is_large:  # one distance must then serve for both
-        suspects = _suspects(density, mode)
-        falls = mode.logp - along_rays(density, mode.point, axes[suspects], np.array([-5.0, 5.0]))
-        bent = suspects[(np.abs(falls - 12.5) > 1).any(axis=1)]
-    else:
-        falls = mode.logp - along_rays(density, mode.point, axes, np.array([-3.0, 3.0, -8.0, 8.0]))
-        bent = np.flatnonzero(
-            np.c_[np.abs(falls[:, :2] - 4.5) > 0.15, falls[:, 2:] < 16].any(axis=1)
-        )
-    mean, sd, quantiles = np.zeros(size), np.ones(size), np.empty((0, _SCORES.size))
-    if bent.size:
-        falls = mode.logp - along_rays(density, mode.point, axes[bent], RAY)
-        quantiles = np.array([ray_quantiles(row) for row in falls])
-        weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-        mean[bent] = quantiles @ weights
-        quantiles -= mean[bent, None]
-        sd[bent] = np.sqrt(quantiles**2 @ weights)
-        quantiles /= sd[bent, None]
-    return Product(bent, quantiles), mean, sd
+    axes = _non_normal_axes(density, mode)
+    mean = np.zeros(mode.point.size)
+    sd = np.ones(mode.point.size)
+    if not axes.size:
+        return Product(axes, np.empty((0, _SCORES.size))), mean, sd
+    falls = mode.logp - along_rays(density, mode.point, mode.normal.factor.T[axes], RAY)
+    quantiles = np.array([ray_quantiles(row) for row in falls])
+    weights = np.exp(-(_SCORES**2) / 2)
+    weights /= weights.sum()
+    mean[axes] = quantiles @ weights
+    quantiles -= mean[axes, None]
+    sd[axes] = np.sqrt(quantiles**2 @ weights)
+    quantiles /= sd[axes, None]
+    return Product(axes, quantiles), mean, sd

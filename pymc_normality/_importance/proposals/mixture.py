@@ -1,4 +1,7 @@
-"""Mixture proposals for importance sampling, and the first one, which the modes suggest."""
+"""Mixture proposals for importance sampling, and the first one, which covers every known peak.
+
+The shares of the components were chosen by trial. They affect only how even the weights are.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,30 +25,37 @@ from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.partition import Part, PeakMixture
 
 MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
-LEAST_SHARE = 0.02  # added to each peak's, so that a light one is still weighed well
+EXTRA_SHARE = 0.02  # added to each peak's, so that a light one still gets draws enough
+MAX_MOMENT_DISTANCE = 12  # standard deviations, at which draws are clipped to take their moments
+NECK_LOG_SCALE = -6.0  # how far the component for the neck of a funnel may lower a log scale
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """``frame.points(z)`` with z from ``law``, taken with probability ``share``."""
+    """One part of a mixture, which is taken with the probability ``share``.
+
+    Its draws are ``normal.points(z)``, with z from ``distribution``. So the normal serves only as
+    an affine transform.
+    """
 
     share: float
-    frame: Normal
-    law: Distribution
+    normal: Normal
+    distribution: Distribution
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A mixture.
+    """A mixture distribution from which to draw, whose density is known exactly.
 
     Attributes
     ----------
     components : list of Component
+        Their shares sum to one.
     reference : Normal
         A normal close to the bulk of the posterior. Its marginals are known, which makes it a
         control variate.
     shape : Distribution
-        The shape of the posterior in that normal's coordinates.
+        The shape of the posterior in that normal's whitened coordinates, which a refit keeps.
     """
 
     components: list[Component]
@@ -53,66 +63,92 @@ class Proposal:
     shape: Distribution
 
     @classmethod
-    def around(cls, frame: Normal, shape: Distribution | None = None) -> "Proposal":
-        """Mostly the shape and the normal; the rest looks for mass that they would miss.
+    def around(cls, normal: Normal, shape: Distribution | None = None) -> "Proposal":
+        """A defensive mixture about one normal.
 
-        The t with half a degree of freedom spreads over many orders of magnitude of distance.
+        Most of it is the ``shape`` and the normal itself. Two Student t's look for mass that those
+        would miss. The one with half a degree of freedom spreads over many orders of magnitude of
+        distance.
         """
         shape = shape or Gaussian()
-        laws = [(0.5, shape), (0.3, Gaussian()), (0.15, Student(4)), (0.05, Student(0.5))]
-        return cls([Component(share, frame, law) for share, law in laws], frame, shape)
+        components = [
+            Component(0.5, normal, shape),
+            Component(0.3, normal, Gaussian()),
+            Component(0.15, normal, Student(4)),
+            Component(0.05, normal, Student(0.5)),
+        ]
+        return cls(components, normal, shape)
 
     def mixed(self, others: Sequence[Component], share: float) -> "Proposal":
-        """This mixture, with ``share`` of its draws handed to the others."""
+        """This mixture, with ``share`` of its draws divided among the others by their shares."""
         total = sum(c.share for c in others)
-        kept = [Component(c.share * (1 - share), c.frame, c.law) for c in self.components]
-        added = [Component(c.share * share / total, c.frame, c.law) for c in others]
+        kept = [replace(c, share=c.share * (1 - share)) for c in self.components]
+        added = [replace(c, share=c.share * share / total) for c in others]
         return Proposal(kept + added, self.reference, self.shape)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Points, each component giving its share of them up to rounding."""
+        """Points ``(count, size)``, of which each component gives its share up to rounding.
+
+        They are in the order of the components, and not shuffled.
+        """
         ends = np.cumsum([c.share for c in self.components])
         counts = np.diff(np.r_[0, np.floor(count * ends / ends[-1] + rng.random())]).astype(int)
         size = self.reference.mean.size
         pairs = zip(self.components, counts, strict=True)
-        return np.vstack([c.frame.points(c.law.draw(rng, n, size)) for c, n in pairs])
+        return np.vstack([c.normal.points(c.distribution.draw(rng, n, size)) for c, n in pairs])
 
-    def transport(self, uniforms: Array) -> Array:
-        """Points from rows of two more uniforms than parameters, for quasi-Monte Carlo."""
+    def from_uniforms(self, uniforms: Array) -> Array:
+        """Points ``(count, size)`` from uniforms ``(count, size + 2)``, for quasi-Monte Carlo.
+
+        The first column picks the component, and the last sets the scale of a Student t.
+        """
         ends = np.cumsum([c.share for c in self.components])
-        which, normals = ends.searchsorted(uniforms[:, 0] * ends[-1]), ndtri(uniforms[:, 1:-1])
+        labels = ends.searchsorted(uniforms[:, 0] * ends[-1])
+        normals = ndtri(uniforms[:, 1:-1])
         points = np.empty(normals.shape)
-        for i, c in enumerate(self.components):
-            at = which == i
-            points[at] = c.frame.points(c.law.shaped(normals[at], uniforms[at, -1]))
+        for i, component in enumerate(self.components):
+            rows = labels == i
+            z = component.distribution.from_normals(normals[rows], uniforms[rows, -1])
+            points[rows] = component.normal.points(z)
         return points
 
     def moved(self, offset: Array) -> "Proposal":
-        """The same mixture somewhere else."""
-        frames = {c.frame: Normal(c.frame.mean + offset, c.frame.factor) for c in self.components}
-        parts = [Component(c.share, frames[c.frame], c.law) for c in self.components]
-        return Proposal(
-            parts, Normal(self.reference.mean + offset, self.reference.factor), self.shape
-        )
+        """The same mixture, shifted by an ``offset`` of shape ``(size,)``."""
+
+        def shifted(normal: Normal) -> Normal:
+            return Normal(normal.mean + offset, normal.factor)
+
+        # Components that shared a normal still do, so that ``log_components`` whitens once.
+        normals = {c.normal: shifted(c.normal) for c in self.components}
+        components = [replace(c, normal=normals[c.normal]) for c in self.components]
+        return Proposal(components, shifted(self.reference), self.shape)
 
     def log_components(self, points: Array) -> Array:
-        """The log of each component's part of the density, a row each."""
-        logs, frame, z = np.empty((len(self.components), len(points))), None, points
-        for i, c in enumerate(self.components):
-            if c.frame is not frame:
-                frame, z = c.frame, c.frame.whiten(points)
-            logs[i] = np.log(c.share) + c.law.logpdf(z) - c.frame.log_det
+        """The log of each share times its density: ``(components, count)`` at ``(count, size)``."""
+        logs = np.empty((len(self.components), len(points)))
+        normal = None
+        z = points
+        for i, component in enumerate(self.components):
+            if component.normal is not normal:
+                normal = component.normal
+                z = normal.whiten(points)
+            log_density = component.distribution.logpdf(z)
+            logs[i] = np.log(component.share) + log_density - component.normal.log_det
         return logs
 
     def logpdf(self, points: Array) -> Array:
+        """The log density ``(count,)`` of the whole mixture at points ``(count, size)``."""
         logs = self.log_components(points)
-        top = np.maximum(logs.max(axis=0), -1e300)
+        largest = np.maximum(logs.max(axis=0), -1e300)
         with np.errstate(divide="ignore"):
-            return top + np.log(np.exp(logs - top).sum(axis=0))
+            return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
-def _around_mode(density: Density, mode: Mode) -> Proposal:
-    """Each axis as it is along its ray, moved by what the other axes add to its mean."""
+def _product_proposal(density: Density, mode: Mode) -> Proposal:
+    """A proposal for one peak, whose axes are independent and follow the density along their rays.
+
+    Each axis is also moved by what the others add to its mean, as the third derivatives tell it.
+    """
     shape, centre, sd = fit_axes(density, mode)
     if mode.third_is_stable:
         shift = mean_shift(mode)
@@ -121,44 +157,72 @@ def _around_mode(density: Density, mode: Mode) -> Proposal:
     return Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
 
 
-def _along_ridges(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
-    """Mostly the ridges, with light and with heavy tails. The reference has their moments."""
-    ridges, size = fit_transport(density, mode), density.size
-    z = np.clip(ridges.draw(rng, 1024 + 16 * size, size), -12, 12)
+def _triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
+    """A proposal for one peak that is mostly a triangular transport, with light and heavy tails.
+
+    Its reference normal has the moments of the transport's draws.
+    """
+    size = density.size
+    transport = fit_transport(density, mode)
+    z = transport.draw(rng, 1024 + 16 * size, size)
+    z = np.clip(z, -MAX_MOMENT_DISTANCE, MAX_MOMENT_DISTANCE)
     # It is at least a tenth as wide as the mode's normal, even where the clipping leaves no spread.
     spread = gram_factor(np.vstack([(z - z.mean(axis=0)) / np.sqrt(len(z)), np.eye(size) / 10]))
     reference = Normal(mode.normal.points(z.mean(axis=0)), mode.normal.factor @ spread)
-    parts = [
-        Component(0.5, mode.normal, ridges),
-        Component(0.15, mode.normal, replace(ridges, narrowest=-6.0)),  # for the neck of a funnel
-        Component(0.25, mode.normal, replace(ridges, base=Student(5 + size / 2))),
+    components = [
+        Component(0.5, mode.normal, transport),
+        Component(0.15, mode.normal, replace(transport, min_log_scale=NECK_LOG_SCALE)),
+        Component(0.25, mode.normal, replace(transport, base=Student(5 + size / 2))),
         Component(0.085, reference, Student(4)),
         Component(0.015, reference, Student(0.5)),
     ]
-    return Proposal(parts, reference, Gaussian())
+    return Proposal(components, reference, Gaussian())
 
 
 def first_proposal(
-    mode_search: ModeSearch, rng: np.random.Generator, ridges: bool = False
+    mode_search: ModeSearch, rng: np.random.Generator, triangular: bool = False
 ) -> Proposal:
-    """A proposal over the peaks, and the plateaus under them, by their mass.
+    """The proposal to start from, in which each peak has components by its Laplace mass.
 
-    ``ridges`` is for few parameters.
+    This is where a second mode gets its share of the *draws*: its share of the mass by Laplace's
+    method, plus ``EXTRA_SHARE``, normalised. Its share of the *posterior* is then set by the
+    importance weights (``weighted_draws``), which correct any error in Laplace's. A mode that the
+    search missed is added from heavy draws by ``_laplace/new_modes.py``, and this is called again.
+    Under NUTS the shares come from ``_nuts/modes.py`` instead.
+
+    Parameters
+    ----------
+    mode_search : ModeSearch
+        It must have a peak. Any plateaus under the peaks are treated as further peaks.
+    rng : Generator
+    triangular : bool
+        Whether to follow each peak's curved ridges with a triangular transport, which suits few
+        parameters. Otherwise a peak's whitened axes are independent.
+
+    Returns
+    -------
+    Proposal
+        Its ``reference`` and ``shape`` are those of the first peak.
     """
-    around = partial(_along_ridges, rng=rng) if ridges else _around_mode
-    density, peaks = mode_search.density, mode_search.peaks + mode_search.plateaus
+    fit_peak = partial(_triangular_proposal, rng=rng) if triangular else _product_proposal
+    density = mode_search.density
+    peaks = mode_search.peaks + mode_search.plateaus
     if len(peaks) == 1:
-        return around(density, peaks[0])
+        return fit_peak(density, peaks[0])
+
+    # Each peak is fitted to its part of the density, so that a ray does not run into another peak.
     mixture = PeakMixture.of(peaks, np.arange(density.size), mode_search.hints.periodic)
     parts = [Part(mixture, i).density(density) for i in range(len(peaks))]
-    tops = [
-        replace(x, logp=part.logp(x.point[None])[0]) for x, part in zip(peaks, parts, strict=True)
+    peaks_of_parts = [
+        replace(peak, logp=part.logp(peak.point[None])[0])
+        for peak, part in zip(peaks, parts, strict=True)
     ]
-    first, *others = map(around, parts, tops)
-    shares = softmax([peak.log_mass for peak in peaks]) + LEAST_SHARE
-    extra = [
-        Component(share * c.share, c.frame, c.law)
+    first, *others = map(fit_peak, parts, peaks_of_parts)
+
+    shares = softmax([peak.log_mass for peak in peaks]) + EXTRA_SHARE
+    other_components = [
+        replace(component, share=share * component.share)
         for other, share in zip(others, shares[1:], strict=True)
-        for c in other.components
+        for component in other.components
     ]
-    return first.mixed(extra, 1 - shares[0] / shares.sum())
+    return first.mixed(other_components, 1 - shares[0] / shares.sum())

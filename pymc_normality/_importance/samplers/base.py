@@ -7,24 +7,35 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
-from pymc_normality._importance.marginals.control_variates import (
-    Controlling,
-)
+from pymc_normality._importance.marginals.control_variates import ControlVariate
 from pymc_normality._importance.marginals.normal import NormalMarginals
 from pymc_normality._importance.marginals.rays import Rays
 from pymc_normality._importance.proposals.mixture import Proposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
 FIRST_DRAWS = 1024  # a region with 1% of the proposal is then missed once in 30,000 runs
-FIRST_WORK = 1.2e8  # for a first look, where draws are dear
+FIRST_WORK = 1.2e8  # for a first run, which has fewer draws where those are expensive
 
 
 class Sampler(ABC):
-    """A way to draw from the posterior with weights."""
+    """A way to draw from the posterior with weights. It never changes, but makes a better one.
+
+    Only ``cost``, ``bulk`` and ``draws`` are required. The other methods offer what a sampler may
+    have besides, and by default say that it has none.
+
+    Attributes
+    ----------
+    name : str
+        What reports call its method.
+    repeats : int
+        The number of whole points that complete each draw; see ``WeightedDraws``.
+    proposal : Proposal or None
+        The mixture from which it draws all parameters together, if it has one.
+    """
 
     name: str
-    repeats = 1  # the whole points that complete each draw
-    proposal: Proposal | None = None  # for all parameters together, if it has one
+    repeats = 1
+    proposal: Proposal | None = None
 
     @property
     @abstractmethod
@@ -34,42 +45,45 @@ class Sampler(ABC):
     @property
     @abstractmethod
     def bulk(self) -> Normal:
-        """A normal near the bulk of the coordinates that it proposes."""
+        """A normal near the bulk of the posterior, in the coordinates that the sampler proposes."""
 
     @abstractmethod
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
-        """At least this many, in batches that fit in memory."""
+        """At least ``count`` weighted draws, in batches that fit in memory."""
 
     @property
-    def first(self) -> int:
-        """The fewest draws from which to conclude anything."""
+    def first_draws(self) -> int:
+        """The draws of a first run: the fewest from which to conclude anything."""
         return FIRST_DRAWS
 
-    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> "Sampler | None":
-        """Another that may do better, given draws of this one; None if it knows of none."""
+    def improved(self, draws: WeightedDraws, rng: np.random.Generator) -> "Sampler | None":
+        """A sampler that may do better, given draws of this one; None if it knows of none."""
         return None
 
     def log_proposal(self, points: Array) -> Array | None:
-        """The density from which it proposes, if that is known."""
+        """The log density ``(count,)`` with which it proposes ``(count, proposed)``, if known."""
         return self.proposal.logpdf(points) if self.proposal else None
 
-    def chains(self, seen: WeightedDraws, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """Points that Markov chains reach from these draws, and their log densities.
+    def short_chains(
+        self, draws: WeightedDraws, rng: np.random.Generator
+    ) -> tuple[Array, Array] | None:
+        """Run short Markov chains from some of these draws, to look for mass that they miss.
 
-        None for a rung that has no such chains, or a density that is concave.
+        Returns the points ``(count, size)`` that the chains visit and their log densities
+        ``(count,)``; or None if the sampler has no such chains, or the density is concave.
         """
         return None
 
-    def sharing(self, repeats: int) -> "Sampler":
-        """With up to so many whole points for each draw, if those are cheaper than more draws."""
+    def with_repeats(self, repeats: int) -> "Sampler":
+        """This sampler with up to about ``repeats`` whole points a draw, if those are cheap."""
         return self
 
-    def control(
+    def control_variate(
         self, normal_marginals: NormalMarginals, rng: np.random.Generator
-    ) -> Controlling | None:
-        """A control variate for the CDFs of these scalars."""
+    ) -> ControlVariate | None:
+        """A control variate for the CDFs of these scalars, if it has one."""
         return None
 
-    def rays(self, seen: WeightedDraws, rng: np.random.Generator) -> Rays | None:
-        """A way to marginals that needs no weights."""
+    def rays(self, draws: WeightedDraws, rng: np.random.Generator) -> Rays | None:
+        """An estimator of the marginals that needs no weights, if it has one."""
         return None

@@ -13,13 +13,19 @@ from pymc_normality._importance.samplers.base import FIRST_DRAWS, Sampler
 from pymc_normality._importance.samplers.hamiltonian_flow import STEPS, hamiltonian_flow
 from pymc_normality._importance.weighted_draws import BATCH_ELEMENTS, WeightedDraws
 
+MIN_EFFICIENCY_TO_REFINE = 0.03  # for worse weights, a flow with more steps is not tried
+
 
 @dataclass(frozen=True, eq=False)
 class HamiltonianSampler(Sampler):
-    """Importance sampling from a normal whose draws are carried along the gradient."""
+    """Importance sampling from a ``normal`` whose draws are carried along the gradient.
+
+    The flow has ``steps`` steps. The density of the points where it ends is not known, so this
+    sampler has no ``log_proposal``.
+    """
 
     density: Density
-    frame: Normal
+    normal: Normal
     steps: int = STEPS[1]
     name = "importance"
 
@@ -30,25 +36,28 @@ class HamiltonianSampler(Sampler):
 
     @property
     def bulk(self) -> Normal:
-        return self.frame
+        return self.normal
 
     @property
-    def first(self) -> int:
+    def first_draws(self) -> int:
         return FIRST_DRAWS // 2
 
-    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
-        density, frame = self.density, self.frame
-        batch = max(BATCH_ELEMENTS // 16 // density.size, 512)
-        for start in range(0, count, batch):
-            shape = min(batch, count - start), density.size
-            z, logs = hamiltonian_flow(
-                lambda z: times_lower(density.gradient(frame.points(z)), frame.factor),
-                cast(Callable[[], Array], partial(rng.standard_normal, shape)),
-                self.steps,
-            )
-            points = frame.points(z)
-            yield WeightedDraws.of(points, logs + frame.log_det + density.logp(points))
+    def _whitened_gradient(self, z: Array) -> Array:
+        return times_lower(self.density.gradient(self.normal.points(z)), self.normal.factor)
 
-    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> Sampler | None:
-        hopeful = self.steps < STEPS[-1] and seen.weights.efficiency > 0.03
-        return replace(self, steps=2 * self.steps) if hopeful else None
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
+        size = self.density.size
+        batch = max(BATCH_ELEMENTS // 16 // size, 512)
+        for start in range(0, count, batch):
+            shape = (min(batch, count - start), size)
+            noise = cast(Callable[[], Array], partial(rng.standard_normal, shape))
+            z, log_correction = hamiltonian_flow(self._whitened_gradient, noise, self.steps)
+            points = self.normal.points(z)
+            log_weights = log_correction + self.normal.log_det + self.density.logp(points)
+            yield WeightedDraws.of(points, log_weights)
+
+    def improved(self, draws: WeightedDraws, rng: np.random.Generator) -> Sampler | None:
+        """The sampler with twice the steps, unless it has the most or its weights are hopeless."""
+        if self.steps < STEPS[-1] and draws.weights.efficiency > MIN_EFFICIENCY_TO_REFINE:
+            return replace(self, steps=2 * self.steps)
+        return None

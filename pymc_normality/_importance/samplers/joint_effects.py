@@ -1,4 +1,7 @@
-"""Draw the effects all together, as they must be if no block can be integrated by itself."""
+"""Draw a hierarchy's effects all together, from their normal given the outer parameters.
+
+This serves where that normal is close, and wherever no block can be integrated by itself.
+"""
 
 from dataclasses import dataclass
 
@@ -10,61 +13,96 @@ from pymc_normality._importance.samplers.hamiltonian_flow import hamiltonian_flo
 from pymc_normality._laplace.nested.blocks import effects_logp
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
 
-STRATA = 8  # repeats, from which strata leave less noise in a tail than antithetic pairs do
+MIN_STRATA = 8  # repeats, from which strata leave less noise in a tail than antithetic pairs do
 
 
-def _stratified(rng: np.random.Generator, shape: tuple[int, int, int]) -> Array:
-    """Standard normals, with one in each of as many equal strata as the middle axis is long."""
-    strata = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None], shape), axis=1)
-    return ndtri(np.clip((strata + rng.random(shape)) / shape[1], 1e-16, 1 - 1e-16))
+def _stratified_normals(rng: np.random.Generator, draws: int, repeats: int, size: int) -> Array:
+    """Standard normals ``(draws, repeats, size)``, with one repeat in each of equal strata."""
+    shape = (draws, repeats, size)
+    strata = rng.permuted(np.broadcast_to(np.arange(repeats)[:, None], shape), axis=1)
+    return ndtri(np.clip((strata + rng.random(shape)) / repeats, 1e-16, 1 - 1e-16))
+
+
+def _antithetic_normals(rng: np.random.Generator, draws: int, repeats: int, size: int) -> Array:
+    """Standard normals ``(draws, repeats, size)``, whose later repeats negate the earlier."""
+    half = rng.standard_normal((draws, (repeats + 1) // 2, size))
+    return np.concatenate([half, -half], axis=1)[:, :repeats]
 
 
 @dataclass(frozen=True)
 class JointEffects:
-    """With no ``steps`` these are plain draws of the inner normal, in antithetic pairs.
+    """A way to draw all the effects at once, in antithetic pairs.
 
-    If that normal is ``exact`` the weights are all the same, and the first stands for the rest.
-    Pairs then have no skew to cancel, so many repeats are stratified instead.
+    Attributes
+    ----------
+    steps : int
+        The steps of the Hamiltonian flow that carries the draws towards the effects' true
+        distribution. With none they are plain draws of the inner normal.
+    exact : bool
+        Whether the inner normal is that true distribution. The weights of the repeats are then all
+        the same, and the first stands for the rest. Pairs have no skew to cancel, so many repeats
+        are stratified instead.
     """
 
     steps: int = 0
     exact: bool = False
 
     @property
-    def averages(self) -> bool:
+    def repeats_reduce_noise(self) -> bool:
         """Whether more repeats make the weight of an outer draw less noisy."""
         return not self.exact
 
     def evaluations(self, repeats: int) -> float:
-        """A gradient and two triangular solves count as two."""
+        """The work for one outer draw, in evaluations of the density.
+
+        A step of the flow, which is a gradient and two triangular solves, counts as two.
+        """
         return 1 if self.exact else repeats * (1 + 2 * self.steps)
 
     def draws(
         self,
         hierarchy: Hierarchy,
-        at: InnerNormal,
+        normal: InnerNormal,
         centre: Array,
         repeats: int,
         rng: np.random.Generator,
     ) -> tuple[Array, Array]:
-        """Effects ``(outer, repeats, size)``, and their log weights."""
+        """Draw ``repeats`` sets of effects for each outer draw.
+
+        Parameters
+        ----------
+        hierarchy : Hierarchy
+        normal : InnerNormal
+            The outer draws, and the factor of the effects' Hessian at each.
+        centre : array of shape (draws, effects)
+            The means about which to draw.
+        repeats : int
+        rng : Generator
+
+        Returns
+        -------
+        effects : array of shape (draws, repeats, effects)
+        log_weights : array of shape (draws, repeats)
+            Each weight is an unbiased estimate of the density's integral over the effects.
+        """
+        count, size = centre.shape
 
         def noise() -> Array:
-            if self.exact and repeats >= STRATA:
-                return _stratified(rng, (len(centre), repeats, centre.shape[1]))
-            half = rng.standard_normal((len(centre), (repeats + 1) // 2, centre.shape[1]))
-            return np.concatenate([half, -half], axis=1)[:, :repeats]
+            if self.exact and repeats >= MIN_STRATA:
+                return _stratified_normals(rng, count, repeats, size)
+            return _antithetic_normals(rng, count, repeats, size)
 
-        def gradient(z: Array) -> Array:
-            points = hierarchy.join(at.fixed[:, None], centre[:, None] + at.factors.unwhiten(z))
-            found = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
-            return at.factors.whiten(hierarchy.effects(found).reshape(z.shape))
+        def unwhiten(z: Array) -> Array:
+            return centre[:, None] + normal.factors.unwhiten(z)
 
-        z, logs = hamiltonian_flow(gradient, noise, self.steps)
-        effects, logs = (
-            centre[:, None] + at.factors.unwhiten(z),
-            logs - at.factors.log_det[:, None] / 2,
-        )
-        weighed = slice(1 if self.exact else None)
-        logs = logs[:, weighed] + effects_logp(hierarchy, at.fixed, effects[:, weighed])
-        return effects, np.broadcast_to(logs, effects.shape[:2])
+        def whitened_gradient(z: Array) -> Array:
+            points = hierarchy.join(normal.fixed[:, None], unwhiten(z))
+            gradient = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
+            return normal.factors.whiten(hierarchy.effects(gradient).reshape(z.shape))
+
+        z, log_weights = hamiltonian_flow(whitened_gradient, noise, self.steps)
+        effects = unwhiten(z)
+        log_weights = log_weights - normal.factors.log_det[:, None] / 2
+        evaluated = slice(1) if self.exact else slice(None)
+        logp = effects_logp(hierarchy, normal.fixed, effects[:, evaluated])
+        return effects, np.broadcast_to(log_weights[:, evaluated] + logp, effects.shape[:2])

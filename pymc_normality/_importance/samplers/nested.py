@@ -1,4 +1,4 @@
-"""The importance sampler of a hierarchy."""
+"""The importance sampler of a hierarchy, which draws the outer parameters and then the effects."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,26 +7,27 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
-from pymc_normality._importance.marginals.control_variates import (
-    Controlling,
-    by_regression,
-)
+from pymc_normality._importance.marginals.control_variates import ControlVariate, by_regression
 from pymc_normality._importance.marginals.normal import NormalMarginals
 from pymc_normality._importance.proposals.mixture import first_proposal
-from pymc_normality._importance.refit import refitted
+from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, FIRST_WORK, Sampler
 from pymc_normality._importance.samplers.joint_effects import JointEffects
-from pymc_normality._importance.samplers.nested_proposal import PILOT, NestedProposal
+from pymc_normality._importance.samplers.nested_pilot import PILOT_POINTS, calibrate, recalibrate
+from pymc_normality._importance.samplers.nested_proposal import NestedProposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.nested.fit import NestedFit
 
-# The share that the old proposal keeps in a refit, so that what it reached stays within reach. A
-# nested refit rests on fewer draws.
-KEPT, NESTED_KEPT = 0.2, 0.55
-UNEVEN = 1.4  # the factor by which the weights of plain effects may cut their effective size
+# The share that the old proposal keeps in a refit, so that what it covered stays covered. It is
+# more than the joint sampler's, since a nested refit rests on fewer draws.
+OLD_SHARE = 0.55
+MAX_ESS_LOSS = 1.4  # the factor by which the weights of plain effects may cut their effective size
 # Outer draws that have an effective size of over 100: usually, and if their weights are very even,
-# as they are with the much data that makes them dear.
-FEW, FEWEST, DEAR_WORK = 192, 128, 4e9
+# as they are with the much data that makes them expensive.
+FEW_DRAWS = 192
+FEWEST_DRAWS = 128
+FEW_DRAWS_WORK = 4e9  # if FEW_DRAWS cost more than this, a first run has fewer
+DRAWS_PER_PARAMETER = 16  # the fewest in a first run, for each outer parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,10 @@ class NestedSampler(Sampler):
 
     @classmethod
     def of(cls, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
+        """The first sampler for a fit. It covers every peak of the outer parameters' marginal."""
         solver, mode_search, _ = fit.regular
-        proposal = first_proposal(mode_search, rng, ridges=True)
-        return cls(fit, NestedProposal(solver, proposal, JointEffects()).begun(fit, rng))
+        proposal = first_proposal(mode_search, rng, triangular=True)
+        return cls(fit, calibrate(NestedProposal(solver, proposal, JointEffects()), fit, rng))
 
     @property
     def repeats(self) -> int:  # type: ignore[override]
@@ -53,49 +55,54 @@ class NestedSampler(Sampler):
 
     @property
     def bulk(self) -> Normal:
-        return self.nested_proposal.proposal.reference
+        return self.nested_proposal.outer.reference
 
     @property
-    def first(self) -> int:
-        fewest = max(np.clip(DEAR_WORK / self.cost, FEWEST, FEW), 16 * self.bulk.mean.size)
+    def first_draws(self) -> int:
+        fewest = max(
+            np.clip(FEW_DRAWS_WORK / self.cost, FEWEST_DRAWS, FEW_DRAWS),
+            DRAWS_PER_PARAMETER * self.bulk.mean.size,
+        )
         return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), fewest))
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
         return self.nested_proposal.draws(rng, count)
 
-    def improved(self, seen: WeightedDraws, rng: np.random.Generator) -> Sampler | None:
-        nested_proposal, old = self.nested_proposal, self.nested_proposal.proposal
-        if np.isfinite(seen.log_weights).sum() <= 4 * self.bulk.mean.size + 20:
+    def improved(self, draws: WeightedDraws, rng: np.random.Generator) -> Sampler | None:
+        """The sampler with its outer proposal refitted, and the effects' method chosen again."""
+        if np.isfinite(draws.log_weights).sum() <= min_refit_ess(self.bulk.mean.size):
             return None
-        new = refitted(old, seen, rng).mixed(old.components, NESTED_KEPT)
+        old = self.nested_proposal.outer
+        outer = refitted(old, draws, rng).mixed(old.components, OLD_SHARE)
+        new = replace(self.nested_proposal, outer=outer)
         # The fault may be in the effects, at outer values that the first pilot did not visit.
-        weights = seen.levelled(PILOT)
-        at = seen.points[rng.choice(len(seen), PILOT, replace=False, p=weights)]
-        plain = seen.weights.values @ np.sum(seen.shares**2, axis=1) * self.repeats < UNEVEN
-        nested_proposal = replace(nested_proposal, proposal=new)
-        if not (
-            plain
-            and isinstance(nested_proposal.inner, JointEffects)
-            and not nested_proposal.inner.steps
-        ):
-            nested_proposal = nested_proposal.calibrated(self.fit, rng, at)
-        return replace(self, nested_proposal=nested_proposal)
+        rows = rng.choice(len(draws), PILOT_POINTS, replace=False, p=draws.levelled(PILOT_POINTS))
+        if not self._plain_effects_suffice(draws):
+            new = recalibrate(new, self.fit, draws.points[rows], rng)
+        return replace(self, nested_proposal=new)
+
+    def _plain_effects_suffice(self, draws: WeightedDraws) -> bool:
+        """Whether the effects come straight from the inner normal, and had even weights."""
+        inner = self.nested_proposal.inner
+        if not isinstance(inner, JointEffects) or inner.steps:
+            return False
+        ess_loss = draws.weights.values @ np.sum(draws.shares**2, axis=1) * self.repeats
+        return bool(ess_loss < MAX_ESS_LOSS)
 
     def log_proposal(self, points: Array) -> Array:
-        return self.nested_proposal.proposal.logpdf(points)
+        return self.nested_proposal.outer.logpdf(points)
 
-    def sharing(self, repeats: int) -> Sampler:
-        return replace(self, nested_proposal=self.nested_proposal.repeating(repeats))
+    def with_repeats(self, repeats: int) -> Sampler:
+        return replace(self, nested_proposal=self.nested_proposal.with_repeats(repeats))
 
-    def control(
+    def control_variate(
         self, normal_marginals: NormalMarginals, rng: np.random.Generator
-    ) -> Controlling | None:
-        """For the outer parameters. Many cheap draws can do without."""
+    ) -> ControlVariate | None:
+        """One for the scalars that are outer parameters; None if draws are cheap, and so many."""
         outer = self.nested_proposal.solver.hierarchy.outer
         rows = np.flatnonzero(np.isin(normal_marginals.coordinates, outer))
-        if self.first == FIRST_DRAWS or not rows.size:
+        if self.first_draws == FIRST_DRAWS or not rows.size:
             return None
         axes = outer.searchsorted(normal_marginals.coordinates[rows])
-        return by_regression(
-            self.nested_proposal.proposal, rows, axes, normal_marginals.knots[rows], rng
-        )
+        knots = normal_marginals.knots[rows]
+        return by_regression(self.nested_proposal.outer, rows, axes, knots, rng)
