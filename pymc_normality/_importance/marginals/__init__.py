@@ -1,0 +1,13 @@
+"""Each scalar's true marginal CDF, and how far the normal's is from it.
+
+The *knots* of a scalar are 113 of its quantiles under the normal. A draw is reduced to the *bin*
+between knots that it falls in, so the true CDF at the knots is a cumulative sum of weights. The
+modules, in reading order:
+
+- ``normal``: the knots, the binning, and the errors that follow from a true CDF.
+- ``knots``: where the knots come from, which is exact quantiles or draws of the normal.
+- ``scalars``: the knots for the named variables of a model.
+- ``estimator``: the true CDFs and their Monte Carlo errors, from weighted draws.
+- ``control_variates``: two ways to reduce those errors.
+- ``rays``: the true CDFs without weights, for when those collapse among many parameters.
+"""
