@@ -1,9 +1,9 @@
-"""Bambi, whose results are not the draws of its PyMC model.
+"""The client for Bambi, whose results are not the draws of its PyMC model.
 
 That model has the intercept of centred predictors, and standardised ``_offset`` variables for
-group effects. ``Model.fit`` moves the intercept back and drops the offsets. Here the density stays
-Bambi's own, and what ``fit`` returns are Deterministics of it. Up to version 0.21 the centred
-intercept bears the user's name, so a copy of the model renames it as later versions do.
+group effects. ``Model.fit`` uncentres the intercept and drops the offsets. Here the density stays
+Bambi's, and the variables that ``fit`` returns are Deterministics of it. Up to version 0.21 the
+centred intercept has the user's name, so a copy of the model renames it as later versions do.
 """
 
 import logging
@@ -27,21 +27,31 @@ from pymc_normality._model.graphs.copying import copy_model
 
 _log = logging.getLogger("pymc_normality")
 
-CENTRED, OFFSET, GROUPS = "_centered", "_offset", "__factor_dim"  # Bambi's own suffixes
+# The suffixes that Bambi gives to names.
+CENTRED_SUFFIX = "_centered"  # the intercept of centred predictors
+OFFSET_SUFFIX = "_offset"  # standardised group effects
+GROUP_DIM_SUFFIX = "__factor_dim"  # the dim of a grouping factor
 
 
 @dataclass(frozen=True, eq=False)
 class Bambi(Client):
-    """Speaks of what ``Model.fit`` returns, even for a copy with other free variables.
+    """Gives results in the variables that ``Model.fit`` returns.
+
+    The names are stored, so they stay the same for a copy of the model with other free variables.
 
     Attributes
     ----------
-    parameters, returned : tuple of str
-        The counterparts of the free variables, and all that ``fit`` returns.
+    parameters : tuple of str
+        What is reported for each free variable of Bambi's model.
+    returned : tuple of str
+        All the variables that ``fit`` returns.
     dims : tuple of str
         The order in which ``fit`` puts dims.
+    version : str
+        The version of Bambi.
     lacks_basis : bool
-        Whether the user's model has an ``hsgp`` term whose basis only building it would make.
+        Whether the user's model is unbuilt and has an ``hsgp`` term. Only building makes the basis
+        that predictions need.
     """
 
     parameters: tuple[str, ...] = ()
@@ -57,22 +67,26 @@ class Bambi(Client):
         return list(self.returned)
 
     def unshifted(self, name: str) -> str:
-        return self.reported_as.get(name, name) if name.endswith(CENTRED) else name
+        return self.reported_as.get(name, name) if name.endswith(CENTRED_SUFFIX) else name
 
     def worded(self, sentence: str, approximation: Container[str] = ()) -> str:
-        for hidden, shown in self.reported_as.items():
-            if hidden not in approximation:
-                words = f"centred {shown}" if hidden.endswith(CENTRED) else shown
-                sentence = words.join(re.split(rf"(?<![\w|]){re.escape(hidden)}\b", sentence))
+        for hidden, reported in self.reported_as.items():
+            if hidden in approximation:
+                continue
+            words = f"centred {reported}" if hidden.endswith(CENTRED_SUFFIX) else reported
+            whole_name = rf"(?<![\w|]){re.escape(hidden)}\b"  # "|" is part of names like "1|g"
+            sentence = words.join(re.split(whole_name, sentence))
         return sentence
 
     def expression(self, graph: Any, model: Any) -> Any:
+        """Replace each named variable in the graph by that of ``model`` with the same name."""
         named = [x for x in ancestors([graph]) if x.name in model.named_vars]
         if graph in named:
             return model[graph.name]
         return graph_replace(graph, {x: model[x.name] for x in named}, strict=False)
 
     def finished(self, idata: Any) -> Any:
+        """Return the draws with Bambi's order of dims, and its attributes on every group."""
         if self.lacks_basis:
             _log.warning("With an hsgp() term, call model.build() before predicting from these.")
         groups = groups_of(idata)
@@ -84,103 +98,146 @@ class Bambi(Client):
         return finished
 
 
-def _detached(x: Any, copies: dict[int, Any]) -> Any:
-    """A copy of Bambi's own objects, which building changes. Data and formulas are shared."""
+def _copy_bambi_objects(x: Any, copies: dict[int, Any]) -> Any:
+    """Copy Bambi's objects, which building changes, and share their data and formulas.
+
+    ``copies`` maps the id of each object that has been visited to its copy.
+    """
     if id(x) in copies:
         return copies[id(x)]
     if type(x) is dict:
-        return {key: _detached(value, copies) for key, value in x.items()}
+        return {key: _copy_bambi_objects(value, copies) for key, value in x.items()}
     if hasattr(x, "__dict__") and any(c.__module__.startswith("bambi.") for c in type(x).__mro__):
-        copies[id(x)] = new = copy(x)
-        vars(new).update(_detached(vars(x), copies))
+        new = copy(x)
+        copies[id(x)] = new
+        vars(new).update(_copy_bambi_objects(vars(x), copies))
         return new
     return x
 
 
-def _built(model: Any) -> Any:
-    """The model if it is built; one whose priors or aliases have changed since is not."""
-    if model.built:
-        return model
-    model = _detached(model, {id(model.backend): None})
-    model.build()
-    return model
+def _ensure_built(bambi_model: Any) -> Any:
+    """Return the model if it is built, and otherwise a built copy.
+
+    A model whose priors or aliases have changed since it was built counts as unbuilt.
+    """
+    if bambi_model.built:
+        return bambi_model
+    duplicate = _copy_bambi_objects(bambi_model, {id(bambi_model.backend): None})
+    duplicate.build()
+    return duplicate
 
 
 def _predictor_means(backend: Any) -> dict[str, dict[str, Any]]:
-    """For each centred intercept that bears the user's name, the means of each term's columns."""
-    found = {}
+    """Return the means by which Bambi centred its predictors.
+
+    The result maps each centred intercept that has the user's name to its common terms, and each
+    term to the means of its columns, of shape (columns,).
+    """
+    means = {}
     for part in getattr(backend, "distributional_components", {}).values():
         if getattr(part, "design_matrix_without_intercept", None) is not None:
-            intercept, terms = part.component.intercept_term, part.component.common_terms.values()
-            found[intercept.alias or intercept.name] = {
+            intercept = part.component.intercept_term
+            terms = part.component.common_terms.values()
+            means[intercept.alias or intercept.name] = {
                 term.alias or term.name: np.atleast_1d(np.mean(term.data, axis=0)) for term in terms
             }
-    return found
+    return means
 
 
 def _rename(model: Any, old: str, new: str) -> None:
+    """Rename a variable of a PyMC model in place, and its value variable if it has one."""
     rv = model.named_vars.pop(old)
     rv.name = new
-    if (value := model.rvs_to_values.get(rv)) is not None:
+    value = model.rvs_to_values.get(rv)
+    if value is not None:
         value.name = new + value.name.removeprefix(old)
     model.add_named_variable(rv, model.named_vars_to_dims.pop(old, None))
 
 
 def _uncentre(model: Any, name: str, means: dict[str, Any]) -> str:
-    """Give the name of a centred intercept to the user's own, and return its new name.
+    """Rename a centred intercept, and add the uncentred one as a Deterministic under its name.
 
     The centred one is a free variable, or under a prior such as the horseshoe a Deterministic.
+    ``means`` is its entry in ``_predictor_means``. Returns its new name.
     """
-    centred, dims, hidden = model[name], model.named_vars_to_dims.get(name), name + CENTRED
+    centred = model[name]
+    dims = model.named_vars_to_dims.get(name)
+    hidden = name + CENTRED_SUFFIX
     while hidden in model.named_vars:
-        hidden += CENTRED
+        hidden += CENTRED_SUFFIX
     _rename(model, name, hidden)
+
     intercept = centred
     for term, mean in means.items():
-        slopes = model[term]  # it has an axis for its columns only if it has levels
-        intercept -= pt.dot(mean, slopes) if slopes.ndim > centred.ndim else mean[0] * slopes
+        slopes = model[term]
+        if slopes.ndim > centred.ndim:  # it has an axis for its columns only if it has levels
+            intercept -= pt.dot(mean, slopes)
+        else:
+            intercept -= mean[0] * slopes
     pm.Deterministic(name, intercept, model=model, dims=dims)
     return hidden
 
 
-def _kept_rows(model: Any) -> Array:
-    """Which rows of a built model's data are fitted. ``dropna`` drops some, but not from there."""
-    for part in getattr(model.backend, "distributional_components", {}).values():
+def _kept_rows(bambi_model: Any) -> Array:
+    """Return a mask of shape (rows,) of the rows of ``bambi_model.data`` that are fitted.
+
+    With ``dropna``, Bambi leaves incomplete rows out of the fit but keeps them in ``data``.
+    """
+    for part in getattr(bambi_model.backend, "distributional_components", {}).values():
         used = part.component.design.data.columns
-        return model.data[used].notna().all(axis=1).to_numpy()
-    return np.ones(len(model.data), bool)
+        return bambi_model.data[used].notna().all(axis=1).to_numpy()
+    return np.ones(len(bambi_model.data), bool)
+
+
+def _hidden_by_suffix(model: Any, candidates: Container[str]) -> dict[str, str]:
+    """Map each free variable to the Deterministic among ``candidates`` that lacks its suffix."""
+    reported_as = {}
+    for rv in model.free_RVs:
+        for suffix in (CENTRED_SUFFIX, OFFSET_SUFFIX):
+            reported = rv.name.removesuffix(suffix)
+            if reported in candidates:
+                reported_as[rv.name] = reported
+    return reported_as
+
+
+def _group_effects(model: Any) -> tuple[str, ...]:
+    """Return the names of the free variables that have the dim of a grouping factor."""
+    grouped = {
+        name
+        for name, dims in model.named_vars_to_dims.items()
+        if any(GROUP_DIM_SUFFIX in dim for dim in dims)
+    }
+    return tuple(rv.name for rv in model.free_RVs if rv.name in grouped)
 
 
 def resolve(user_model: Any) -> tuple[Any, Bambi]:
-    """A copy of the PyMC model behind a Bambi one, and its client."""
-    built = _built(user_model)
+    """Return a copy of the PyMC model behind a Bambi model, and its client."""
+    built = _ensure_built(user_model)
     model = copy_model(built.backend.model)
-    derived = {x.name for x in model.deterministics}
-    of_response = derived.intersection(built.family.likelihood.params)
-    reported_as = {
-        rv.name: shown
-        for rv in model.free_RVs
-        for suffix in (CENTRED, OFFSET)
-        if (shown := rv.name.removesuffix(suffix)) in derived - of_response
-    }
+    deterministics = {x.name for x in model.deterministics}
+    response_parameters = deterministics.intersection(built.family.likelihood.params)
+    reported_as = _hidden_by_suffix(model, deterministics - response_parameters)
+
     # Where Bambi itself names the centred intercept, fit returns it and predict needs it.
-    dropped = of_response | {name for name in reported_as if name.endswith(OFFSET)}
+    dropped = response_parameters | {name for name in reported_as if name.endswith(OFFSET_SUFFIX)}
     returned = [x.name for x in (*model.free_RVs, *model.deterministics) if x.name not in dropped]
-    renamed = {
-        _uncentre(model, name, means): name
-        for name, means in _predictor_means(built.backend).items()
-        if reported_as.get(name + CENTRED) != name  # or Bambi has moved it back itself
-    }
-    renamed = {hidden: name for hidden, name in renamed.items() if name not in derived}
+
+    renamed = {}
+    for name, means in _predictor_means(built.backend).items():
+        if reported_as.get(name + CENTRED_SUFFIX) == name:
+            continue  # Bambi has uncentred it inside the model
+        hidden = _uncentre(model, name, means)
+        if name not in deterministics:
+            renamed[hidden] = name
     reported_as |= renamed
-    grouped = {k for k, dims in model.named_vars_to_dims.items() if any(GROUPS in x for x in dims)}
+
     return model, Bambi(
         reported_as,
         renamed,
-        group_effects=tuple(rv.name for rv in model.free_RVs if rv.name in grouped),
+        group_effects=_group_effects(model),
         parameters=tuple(Client(reported_as).variables(model)),
         returned=tuple(returned),
-        dims=tuple(sorted(model.coords, key=lambda dim: dim.endswith(GROUPS))),
+        dims=tuple(sorted(model.coords, key=lambda dim: dim.endswith(GROUP_DIM_SUFFIX))),
         version=sys.modules["bambi"].__version__,
         table=Table(built.data.copy(), _kept_rows(built)),
         lacks_basis=built is not user_model and "hsgp(" in str(built.formula),

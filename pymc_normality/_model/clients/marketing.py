@@ -1,7 +1,8 @@
-"""pymc-marketing, whose ``fit`` stores beside the draws what ``save`` and ``load`` need.
+"""The client for pymc-marketing, whose ``fit`` stores what ``save`` and ``load`` need.
 
 ``load`` makes a new object from the container's attributes, and builds its model from the group
-``fit_data``. Both are taken from the user's object at once, so later changes to it do not count.
+``fit_data``. Both are copied from the user's object at once, so later changes to it do not count.
+The user's object is called the *builder* here, after its base class ``ModelBuilder``.
 """
 
 import sys
@@ -26,10 +27,17 @@ class Marketing(Client):
 
     Attributes
     ----------
+    version : str
+        The version of pymc-marketing.
+    attrs : mapping
+        The attributes from which ``load`` makes a new object.
+    fit_data : Dataset or None
+        The data from which ``load`` builds its model.
     constants : Dataset
-        All of the model's data. Its plots and budgets need even those that only scale the response.
+        All of the model's data, for the group ``constant_data``. The library's plots and budgets
+        need even those that only scale the response.
     obstacle : str
-        Why the draws will not do for ``load``, if they will not.
+        Why ``load`` will not work with the draws, or an empty string if it will.
     """
 
     version: str = ""
@@ -39,6 +47,7 @@ class Marketing(Client):
     obstacle: str = ""
 
     def finished(self, idata: Any) -> Any:
+        """Return the draws with the groups and attributes that ``save`` and ``load`` need."""
         groups = groups_of(idata)
         groups["posterior"] = groups["posterior"].assign_attrs(pymc_marketing_version=self.version)
         if self.fit_data is not None:
@@ -57,54 +66,74 @@ class Marketing(Client):
         return finished
 
 
-def _target(builder: Any) -> Any:
-    """The response, row by row as in ``X``. Since version 1 only its gridded form is kept."""
+def _response(builder: Any) -> Any:
+    """Return the response, with one value for each row of ``builder.X``.
+
+    Since version 1 the library keeps it only on a grid of dates and other dims.
+    """
     if vars(builder).get("y") is not None:
         return builder.y
-    rows, target = builder.X, builder.xarray_dataset["_target"]
+    rows = builder.X
+    gridded = builder.xarray_dataset["_target"]
     if not isinstance(rows, pd.DataFrame):
-        return target
-    labels = {"date": pd.to_datetime(rows[builder.date_column])} | {
-        x: rows[x] for x in builder.dims
-    }
-    return target.sel({dim: xr.Variable("row", x.to_numpy()) for dim, x in labels.items()}).values
+        return gridded
+    labels = {"date": pd.to_datetime(rows[builder.date_column])}
+    labels |= {dim: rows[dim] for dim in builder.dims}
+    indexers = {dim: xr.Variable("row", column.to_numpy()) for dim, column in labels.items()}
+    return gridded.sel(indexers).values
 
 
 def _fit_data(builder: Any) -> xr.Dataset:
-    """The group that ``fit`` would store. A regression's is made only there, from its arguments."""
+    """Return the group ``fit_data`` as ``fit`` would store it.
+
+    A regression makes that group only inside ``fit``, from its arguments, so those are recovered.
+    """
     if hasattr(builder, "create_fit_data") and hasattr(builder, "X"):
-        return builder.create_fit_data(builder.X.copy(), copy(_target(builder)))
-    if hasattr(builder, "create_fit_data_group") and (group := builder.create_fit_data_group()):
-        return group
+        return builder.create_fit_data(builder.X.copy(), copy(_response(builder)))
+    if hasattr(builder, "create_fit_data_group"):
+        group = builder.create_fit_data_group()
+        if group:
+            return group
     return builder.data.to_xarray()
 
 
-def _constants(builder: Any) -> xr.Dataset:
-    model, variables, arrays = builder.model, [], {}
+def _constant_data(builder: Any) -> xr.Dataset:
+    """Return a copy of all the model's data, with ``channel_spend`` if it has costs per unit."""
+    model = builder.model
+    variables = []
+    arrays = {}
     for x in model.data_vars:
-        arrays[x.name] = value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+        value = np.array(x.get_value() if hasattr(x, "get_value") else x.data)
         dims = model.named_vars_to_dims.get(x.name, ())
+        arrays[x.name] = value
         variables.append(Variable.from_model(x.name, value.shape, dims, model.coords))
-    found = dataset(Layout(tuple(variables)), arrays)
-    if (cost := getattr(builder, "_cost_per_unit_input", None)) is not None:
-        labels = {dim: found[dim].values for dim in builder.dims}
-        found["channel_spend"] = found["channel_data"] * builder._parse_cost_per_unit_df(
-            df=cost,
+    constants = dataset(Layout(tuple(variables)), arrays)
+
+    costs = getattr(builder, "_cost_per_unit_input", None)
+    if costs is not None:
+        labels = {dim: constants[dim].values for dim in builder.dims}
+        constants["channel_spend"] = constants["channel_data"] * builder._parse_cost_per_unit_df(
+            df=costs,
             channels=list(builder.channel_columns),
-            dates=found.indexes["date"],
+            dates=constants.indexes["date"],
             custom_dims=tuple(labels),
             custom_dim_coords=labels or None,
         )
-    return found
+    return constants
 
 
-def client_of(builder: Any) -> Marketing:
-    """The client of a built model. What only storage needs never stands in the way of a verdict."""
-    version, found = sys.modules["pymc_marketing"].__version__, {}
+def resolve(builder: Any) -> tuple[Any, Marketing]:
+    """Return the PyMC model of a built pymc-marketing object, and its client.
+
+    What the client stores serves only for saving and loading. So a failure to read it does not
+    prevent a diagnosis, and becomes a warning when draws are made.
+    """
+    version = sys.modules["pymc_marketing"].__version__
+    stored: dict[str, Any] = {}
     try:
-        found["constants"] = _constants(builder)
-        found["attrs"] = deepcopy(builder.create_idata_attrs())
-        found["fit_data"] = _fit_data(builder).copy(deep=True)
+        stored["constants"] = _constant_data(builder)
+        stored["attrs"] = deepcopy(builder.create_idata_attrs())
+        stored["fit_data"] = _fit_data(builder).copy(deep=True)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        found["obstacle"] = f"its settings and data could not be read ({error})"
-    return Marketing(version=version, **found)
+        stored["obstacle"] = f"its settings and data could not be read ({error})"
+    return builder.model, Marketing(version=version, **stored)

@@ -1,4 +1,4 @@
-"""From what the user passes to a PyMC model and its client."""
+"""Recognise what the user passed as a model, and find its PyMC model and its client."""
 
 from typing import Any
 
@@ -9,7 +9,12 @@ from pymc_normality._model.clients import bambi, marketing
 
 
 def resolve_model(model: Any) -> tuple[Any, Client]:
-    """The given model, that behind a Bambi or pymc-marketing one, or that of the ``with`` block."""
+    """Return the PyMC model behind an entry point's argument ``model``, and its client.
+
+    The argument may be None, for the model of the enclosing ``with`` block; a PyMC model; a model
+    of a supported library; or any object whose attribute ``model`` is a built PyMC model. Anything
+    else raises ``TypeError``.
+    """
     if model is None:
         try:
             return pm.modelcontext(None), Client()
@@ -17,11 +22,17 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
             raise TypeError("Pass a PyMC model, or call this inside `with model:`.") from None
     if hasattr(model, "free_RVs") and hasattr(model, "rvs_to_values"):
         return model, Client()
+
+    # A library is known by the modules of the object's classes, so it need not be imported, and a
+    # user's subclass counts too. Each client has one branch here.
     libraries = {base.__module__.partition(".")[0] for base in type(model).__mro__}
     if "bambi" in libraries and hasattr(model, "build"):
         return bambi.resolve(model)
-    if isinstance(built := getattr(model, "model", None), pm.Model) and built.free_RVs:
-        return built, marketing.client_of(model) if "pymc_marketing" in libraries else Client()
+    if "pymc_marketing" in libraries and _has_built_model(model):
+        return marketing.resolve(model)
+
+    if _has_built_model(model):
+        return model.model, Client()
     if hasattr(model, "build_model"):
         raise TypeError(
             f"This {type(model).__name__} has no PyMC model yet. Call its build_model() with your "
@@ -29,3 +40,9 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
         )
     kind = f"{type(model).__module__}.{type(model).__name__}".removeprefix("builtins.")
     raise TypeError(f"Expected a PyMC model, not {kind}.")
+
+
+def _has_built_model(wrapper: Any) -> bool:
+    """Return whether an object's attribute ``model`` is a PyMC model with free variables."""
+    model = getattr(wrapper, "model", None)
+    return isinstance(model, pm.Model) and bool(model.free_RVs)
