@@ -1,6 +1,11 @@
-"""Recover the free variables that a client hides from the values that it reports."""
+"""Read the user's ``initvals``, which may have labels or name what a client reports.
+
+A client may hide a free variable and report a Deterministic in its place. ``recovered`` solves for
+the hidden variable, both for initial values and for draws that the client's library has made.
+"""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,43 +15,74 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_normality._core.alignment import aligned
 from pymc_normality._core.density import Array
-from pymc_normality._model import prior_points
 from pymc_normality._model.graphs.labels import dims_of
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.prior_points import unconstrained_start
 from pymc_normality._tape.function import GraphFunction, flatten, joined
 
 
-def _solution(graphs: ModelGraphs, name: str) -> GraphFunction:
-    """A hidden variable from all the free ones, with what is reported in its own place."""
+def _solve_for_hidden(graphs: ModelGraphs, name: str) -> GraphFunction:
+    """Return the function that recovers a hidden variable from what is reported for it.
+
+    Its inputs are the natural values of all free variables, with the reported value in the hidden
+    one's place. As reported = intercept + slope * hidden, element by element, it is solved exactly.
+    """
     model = graphs.model
     inputs = {rv: rv.type(rv.name) for rv in graphs.free}
     reported = clone_replace(model[graphs.client.reported_as[name]], inputs)
-    own = inputs[model[name]]
-    slope = pytensor.grad(reported.sum(), own)
-    origin = clone_replace(reported, {own: pt.zeros_like(own)})
-    return GraphFunction(list(inputs.values()), [(own - origin) / slope], graphs.backend)
+    argument = inputs[model[name]]
+    slope = pytensor.grad(reported.sum(), argument)
+    intercept = clone_replace(reported, {argument: pt.zeros_like(argument)})
+    return GraphFunction(list(inputs.values()), [(argument - intercept) / slope], graphs.backend)
 
 
 def recovered(
     graphs: ModelGraphs, data: Mapping[Any, Any], values: Mapping[str, Array], names: list[str]
 ) -> dict[str, Array]:
-    """Draws of all free variables, from ``values`` that hold what is reported for ``names``."""
-    found = {rv.name: values[rv.name] for rv in graphs.free}
-    for name in (name for name in list(found) if name in names):  # a scale precedes its effects
-        solution = graphs.keep(("hidden", name), lambda name=name: _solution(graphs, name))  # type: ignore[misc]
-        arrays = list(found.values())
+    """Return draws of all free variables, with the hidden ones solved for.
+
+    Parameters
+    ----------
+    graphs : ModelGraphs
+    data : mapping
+        The value of each container.
+    values : mapping of str to arrays of shape (draws, *shape)
+        The natural values of each free variable.
+    names : list of str
+        The hidden variables, whose entries in ``values`` hold what the client reports for them.
+
+    Returns
+    -------
+    dict of str to arrays of shape (draws, *shape)
+    """
+    draws = {rv.name: values[rv.name] for rv in graphs.free}
+    hidden = [name for name in draws if name in names]  # in order: a scale precedes its effects
+    for name in hidden:
+        solve = graphs.keep(("hidden", name), partial(_solve_for_hidden, graphs, name))
+        arrays = list(draws.values())
         with np.errstate(all="ignore"):
-            [found[name]] = solution.bind([x[0] for x in arrays], data)(joined(arrays))
-    return found
+            [draws[name]] = solve.bind([x[0] for x in arrays], data)(joined(arrays))
+    return draws
 
 
-def _by_name(model: Any, key: Any, value: Any) -> Any:
-    """A starting value whose axes or labels have names, in the model's order."""
+def _align_with_model(model: Any, key: Any, value: Any) -> Any:
+    """Return one entry of ``initvals`` with its labelled axes in the model's order."""
     name = getattr(key, "name", key)
     variables = {**model.named_vars, **{model.rvs_to_values[rv].name: rv for rv in model.free_RVs}}
     if name not in variables:
         return value
     return aligned(value, dims_of(model, variables[name]), model.coords, f"initvals for '{name}'")
+
+
+def _checked_value(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Return an initial value broadcast to (1, *shape), or raise if it is not finite numbers."""
+    try:
+        array = np.broadcast_to(np.asarray(value, float), shape)[None]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"initvals for '{name}' must be numbers of shape {shape}.") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"initvals for '{name}' must be finite and inside its support.")
+    return array
 
 
 def initial_values(
@@ -55,27 +91,32 @@ def initial_values(
     initvals: Mapping[Any, Any] | None,
     rng: np.random.Generator,
 ) -> list[Array]:
-    """``starts.initial_values``, where ``initvals`` may also name what the client reports."""
-    if isinstance(initvals, Mapping):
-        initvals = {key: _by_name(graphs.model, key, value) for key, value in initvals.items()}
-    if not (isinstance(initvals, Mapping) and graphs.client.reported_as):
-        return prior_points.initial_values(graphs, data, initvals, rng)
+    """Return the unconstrained initial value of each free variable.
+
+    This is ``prior_points.unconstrained_start``, except that the values in ``initvals`` may have
+    labels, and that its keys may also name what the client reports.
+    """
+    if not isinstance(initvals, Mapping):
+        return unconstrained_start(graphs, data, initvals, rng)
+    initvals = {key: _align_with_model(graphs.model, key, value) for key, value in initvals.items()}
+    if not graphs.client.reported_as:
+        return unconstrained_start(graphs, data, initvals, rng)
+
     free = [rv.name for rv in graphs.free]
     given = {getattr(key, "name", key): value for key, value in initvals.items()}
-    shown = {own: x for own, x in graphs.client.reported_as.items() if x in given and own in free}
-    rest = {name: value for name, value in given.items() if name not in shown.values()}
-    start = prior_points.initial_values(graphs, data, rest, rng)
+    reported_as = {
+        hidden: reported
+        for hidden, reported in graphs.client.reported_as.items()
+        if reported in given and hidden in free
+    }
+    direct = {name: value for name, value in given.items() if name not in reported_as.values()}
+
+    # The hidden variables depend on the others, so those are set first.
+    start = unconstrained_start(graphs, data, direct, rng)
     natural = graphs.variables(free, "unconstrained").bind(start, data)(flatten(start)[None])
     values = dict(zip(free, natural, strict=True))
-    for own, name in shown.items():
-        shape = values[own].shape[1:]
-        try:
-            values[own] = np.broadcast_to(np.asarray(given[name], float), shape)[None]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"initvals for '{name}' must be numbers of shape {shape}.") from error
-        if not np.isfinite(values[own]).all():
-            raise ValueError(f"initvals for '{name}' must be finite and inside its support.")
-    found = recovered(graphs, data, values, list(shown))
-    return prior_points.initial_values(
-        graphs, data, {own: found[own][0] for own in shown} | rest, rng
-    )
+    for hidden, reported in reported_as.items():
+        values[hidden] = _checked_value(reported, given[reported], values[hidden].shape[1:])
+    solved = recovered(graphs, data, values, list(reported_as))
+    hidden_values = {hidden: solved[hidden][0] for hidden in reported_as}
+    return unconstrained_start(graphs, data, hidden_values | direct, rng)

@@ -23,8 +23,12 @@ from pymc_normality._model.graphs.labels import dims_of
 from pymc_normality._model.graphs.model_graphs import value_sources
 from pymc_normality._model.posterior import Posterior
 
-OBSERVED, MISSING = "_observed", "_unobserved"
-RIDGE = 1e-8  # the share by which variances are raised, so that a covariance has a factor
+# The suffixes that PyMC gives to the two parts.
+OBSERVED = "_observed"
+MISSING = "_unobserved"
+
+RIDGE = 1e-8  # the fraction by which variances are raised, so that a covariance has a factor
+SHIFT = 1.5  # a move of every coordinate that changes even a count, which moves by whole steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +56,22 @@ class Gaps:
 
 
 def with_continuous_gaps(model: Any) -> Any:
-    """The model, or a copy with standard normals in place of missing counts that nothing uses.
+    """Return the model, or a copy with standard normals in place of unused missing counts.
 
-    Whatever their prior, such values do not change the posterior of the rest.
+    A discrete free variable would have the model refused. But if no other term depends on its
+    value, its prior does not change the posterior of the rest.
     """
     terms = model.basic_RVs + model.potentials
-    idle = [
+
+    def is_used(rv: Any) -> bool:
+        return any(x.owner is rv.owner or rv in value_sources(x) for x in terms if x is not rv)
+
+    unused = [
         rv
         for rv in model.free_RVs
-        if rv.name.endswith(MISSING)
-        and np.dtype(rv.dtype).kind != "f"
-        and not any(x.owner is rv.owner or rv in value_sources(x) for x in terms if x is not rv)
+        if rv.name.endswith(MISSING) and np.dtype(rv.dtype).kind != "f" and not is_used(rv)
     ]
-    if not idle:
+    if not unused:
         return model
 
     def normal(name: str, copy: Any) -> Any:
@@ -72,23 +79,28 @@ def with_continuous_gaps(model: Any) -> Any:
 
     with BUILDING:
         shapes = model.eval_rv_shapes()
-        return copy_model(model, priors={rv: partial(normal, rv.name) for rv in idle})
+        return copy_model(model, priors={rv: partial(normal, rv.name) for rv in unused})
 
 
 def gaps_of(posterior: Posterior, rv: Any) -> Gaps | None:
-    """Those of an observed variable; None if it is not the observed part of data with gaps."""
+    """Return the gaps in the data of which ``rv`` is the observed part; None if it is not one."""
+    model = posterior.model
     name = rv.name.removesuffix(OBSERVED)
-    derived = [x.name for x in posterior.model.deterministics]
-    if name not in derived or name + MISSING not in posterior.free_names:
+    deterministics = [x.name for x in model.deterministics]
+    if name not in deterministics or name + MISSING not in posterior.free_names:
         return None
-    # The missing values are those that move with the point, and counts move only by whole steps.
-    model, points = posterior.model, posterior.initial_point + np.array([[0.0], [1.5]])
-    values = posterior.bind(posterior.graphs.plain.variables([name], "unconstrained"))
-    (first, second), dims = values(points)[0], dims_of(model, model.named_vars[name])
+
+    # The missing values are those of the joined variable that differ between two points.
+    points = posterior.initial_point + np.array([[0.0], [SHIFT]])
+    joined_values = posterior.bind(posterior.graphs.plain.variables([name], "unconstrained"))
+    first, second = joined_values(points)[0]
+
+    dims = dims_of(model, model.named_vars[name])
     whole = Variable.from_model(name, first.shape, dims, model.coords)
     batch = slice(len(whole.shape) - rv.owner.op.ndim_supp)
     rows = Variable(name, whole.shape[batch], whole.dims[batch], whole.coords[batch])
-    return Gaps(rows, (first != second).reshape(prod(rows.shape), -1), name + MISSING)
+    mask = (first != second).reshape(prod(rows.shape), -1)
+    return Gaps(rows, mask, name + MISSING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +112,8 @@ class PseudoPrior:
     the likelihood of what was observed of the row. The closer q is to the missing values'
     posterior, the less the importance ratios scatter.
 
-    The arrays have an entry for each row with a gap, padded to the most gaps in any row.
+    The arrays have an entry for each of the ``rows`` that have a gap. They are padded to ``width``,
+    which is the most gaps in any row.
 
     Attributes
     ----------
@@ -108,7 +121,7 @@ class PseudoPrior:
     coordinates : slice
         The place of the missing values in a point of the posterior.
     places : array of shape (rows, width)
-        Those of each row among the missing values. The padding repeats the row's first.
+        The indices of each row's gaps among the missing values. The padding repeats the first.
     mean : array of shape (rows, width)
     factor, whitening : arrays of shape (rows, width, width)
         The Cholesky factor of the covariance, and its inverse. Both are zero in the padding.
@@ -126,38 +139,50 @@ class PseudoPrior:
 
     @classmethod
     def fitted(cls, gaps: Gaps, posterior: Posterior, points: Array) -> "PseudoPrior":
-        """With the moments of these draws of the posterior, of shape (draws, parameters)."""
+        """Return the q that has the moments of posterior draws of shape (draws, size)."""
         coordinates = posterior.named_layout.slices[gaps.missing]
         counts = gaps.mask.sum(axis=1)[gaps.mask.any(axis=1)]
-        used = np.arange(counts.max()) < counts[:, None]
-        places = (counts.cumsum() - counts)[:, None] + np.arange(counts.max()) * used
-        values, both = points[:, coordinates][:, places], used[:, :, None] & used[:, None]
-        offsets, identity = values - values.mean(axis=0), np.eye(counts.max())
-        covariance = np.einsum("sri,srj->rij", offsets, offsets) / len(points)
-        factor = np.linalg.cholesky(np.where(both, covariance * (1 + RIDGE * identity), identity))
-        log_height = -np.log(np.diagonal(factor, 0, 1, 2)).sum(axis=1) - counts * LOG_2PI / 2
-        whitening = np.linalg.inv(factor) * both
+        width = counts.max()
+        used = np.arange(width) < counts[:, None]  # False in the padding
+        used_pairs = used[:, :, None] & used[:, None]
+        row_starts = counts.cumsum() - counts
+        places = row_starts[:, None] + np.where(used, np.arange(width), 0)
+
+        values = points[:, coordinates][:, places]  # (draws, rows, width)
         mean = values.mean(axis=0)
-        return cls(gaps, coordinates, places, mean, factor * both, whitening, log_height)
+        offsets = values - mean
+        covariance = np.einsum("sri,srj->rij", offsets, offsets) / len(points)
+        identity = np.eye(width)
+        padded = np.where(used_pairs, covariance * (1 + RIDGE * identity), identity)
+        factor = np.linalg.cholesky(padded)
+        log_height = -np.log(np.diagonal(factor, 0, 1, 2)).sum(axis=1) - counts * LOG_2PI / 2
+        whitening = np.linalg.inv(factor) * used_pairs
+        return cls(gaps, coordinates, places, mean, factor * used_pairs, whitening, log_height)
 
     def log_density(self, missing: Any) -> Any:
-        """A graph of the missing values: log q of every row, which is zero if it has no gap."""
+        """Return log q of every row, as a graph of the vector of missing values.
+
+        The result has shape (all rows,), and is zero for a row with no gap.
+        """
         z = (self.whitening * (missing[self.places] - self.mean)[:, None, :]).sum(axis=-1)
-        logs = pt.concatenate([self.log_height - (z**2).sum(axis=-1) / 2, np.zeros(1)])
+        # The rows with no gap all index the zero at the end.
+        log_q = pt.concatenate([self.log_height - (z**2).sum(axis=-1) / 2, np.zeros(1)])
         has_gap = self.gaps.mask.any(axis=1)
-        return logs[np.where(has_gap, has_gap.cumsum() - 1, len(self.places))]
+        return log_q[np.where(has_gap, has_gap.cumsum() - 1, len(self.places))]
 
     def at(self, points: Array) -> Array:
-        """The same at points of the posterior, as an array of shape (points, all rows)."""
+        """Return log q of every row at points of shape (points, size), as (points, all rows)."""
         offsets = points[:, self.coordinates][:, self.places] - self.mean
         z = np.einsum("rij,srj->sri", self.whitening, offsets)
-        logs = np.zeros((len(points), len(self.gaps.mask)))
-        logs[:, self.gaps.mask.any(axis=1)] = self.log_height - np.sum(z**2, axis=-1) / 2
-        return logs
+        log_q = np.zeros((len(points), len(self.gaps.mask)))
+        log_q[:, self.gaps.mask.any(axis=1)] = self.log_height - np.sum(z**2, axis=-1) / 2
+        return log_q
 
     def redrawn(self, points: Array, rng: np.random.Generator) -> Array:
-        """The points with draws from q in place of their missing values."""
+        """Return a copy of points of shape (points, size), with missing values drawn from q."""
         z = rng.standard_normal((len(points), *self.mean.shape))
-        values, points = self.mean + np.einsum("rij,srj->sri", self.factor, z), points.copy()
-        points[:, self.coordinates] = values[:, np.diagonal(self.factor, 0, 1, 2) > 0]
+        values = self.mean + np.einsum("rij,srj->sri", self.factor, z)
+        used = np.diagonal(self.factor, 0, 1, 2) > 0
+        points = points.copy()
+        points[:, self.coordinates] = values[:, used]
         return points

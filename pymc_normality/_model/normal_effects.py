@@ -1,4 +1,7 @@
-"""The normal effects of a model, each written as mean + scale * z."""
+"""The normal effects of a hierarchy, each written as mean + scale * z for a standard normal z.
+
+This is what the advice on centring and ``reparameterize`` need to know of them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,9 +19,19 @@ from pymc_normality._tape.function import joined
 
 @dataclass(frozen=True, eq=False)
 class NormalEffects:
-    """A free variable with its prior's mean and scale, which is a Cholesky factor if ``joint``.
+    """A free variable with a normal prior, and that prior's parameters as graphs.
 
-    It is ``centred`` if that scale is unknown; if not, the model scales it further on.
+    Attributes
+    ----------
+    rv : TensorVariable
+    mean : TensorVariable
+    scale : TensorVariable
+        The standard deviation, or if ``joint`` the lower Cholesky factor of the covariance.
+    joint : bool
+        Whether the prior is a multivariate normal over the last axis.
+    centred : bool
+        Whether ``scale`` depends on free variables. If it does not, the model multiplies the
+        variable by an unknown scale later, which is the non-centred parameterization.
     """
 
     rv: Any
@@ -29,41 +42,53 @@ class NormalEffects:
 
     @property
     def standardised(self) -> Any:
+        """The graph of z, which has the shape of the variable."""
         if self.joint:
             return pt.linalg.solve_triangular(self.scale, self.rv - self.mean, lower=True, b_ndim=1)
         return (self.rv - self.mean) / self.scale
 
     def of(self, z: Any) -> Any:
-        """The effects that have these standardised values."""
-        return self.mean + (
-            (self.scale * z[..., None, :]).sum(-1) if self.joint else self.scale * z
-        )
+        """Return the graph of the effects whose standardised values are the graph ``z``."""
+        if self.joint:
+            return self.mean + (self.scale * z[..., None, :]).sum(-1)
+        return self.mean + self.scale * z
 
 
 def normal_effects(posterior: Posterior, names: Sequence[str]) -> list[NormalEffects]:
-    """Those of the named effects that are Normal or MvNormal, with a scale to be centred about."""
-    model, found = posterior.model, []
-    for rv in (model[name] for name in names if name in posterior.effects):
+    """Return those of the named effects that are Normal or MvNormal and have an unknown scale.
+
+    Variables of ``pymc.dims`` and those with a transform are left out.
+    """
+    model = posterior.model
+
+    def free_ancestors(graph: Any) -> set[str]:
+        return {x.name for x in ancestors([graph]) if x in model.free_RVs}
+
+    effects = []
+    for name in names:
+        if name not in posterior.effects:
+            continue
+        rv = model[name]
         joint = family(rv) in ("mvnormal", "multivariatenormal")
         if is_labelled(rv) or model.rvs_to_transforms[rv] or not (joint or family(rv) == "normal"):
             continue
-        mean, scale = rv.owner.op.dist_params(rv.owner)
-        in_mean, in_scale = (
-            {x.name for x in ancestors([y]) if x in model.free_RVs} for y in (mean, scale)
-        )
-        if in_scale or set(posterior.effects[rv.name]) - in_mean:
-            found.append(
-                NormalEffects(
-                    rv, mean, pt.linalg.cholesky(scale) if joint else scale, joint, bool(in_scale)
-                )
-            )
-    return found
+        mean, spread = rv.owner.op.dist_params(rv.owner)
+        centred = bool(free_ancestors(spread))
+        # A hyperparameter that is in neither of the prior's parameters multiplies the variable.
+        beyond_mean = set(posterior.effects[rv.name]) - free_ancestors(mean)
+        if centred or beyond_mean:
+            scale = pt.linalg.cholesky(spread) if joint else spread
+            effects.append(NormalEffects(rv, mean, scale, joint, centred))
+    return effects
 
 
 def standardised(
     posterior: Posterior, effects: Sequence[NormalEffects]
 ) -> Callable[[Array], Array]:
-    """From unconstrained points to the z of these effects, raveled and joined."""
+    """Return a function from unconstrained points to the z of these effects, raveled and joined.
+
+    It maps an array of shape (points, size) to one of shape (points, scalars of the effects).
+    """
     graphs = posterior.graphs
 
     def build() -> Any:

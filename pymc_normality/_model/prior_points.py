@@ -1,4 +1,8 @@
-"""The model's initial point and draws from its prior, without compiling."""
+"""The model's initial point and draws from its prior, without compiling.
+
+Both come from PyMC's graph for the initial point. That takes a *strategy* for each free variable:
+a value, the word ``"prior"`` for a draw, or None for the distribution's support point.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import prod
@@ -20,17 +24,23 @@ from pymc_normality._model.graphs.model_graphs import ModelGraphs, as_tensor, is
 from pymc_normality._model.structure.priors import core_op, family, is_flat
 from pymc_normality._tape.function import GraphFunction, flatten
 
+# A correlation matrix or a simplex has up to this many scalars for each of its parameters.
+MAX_SCALARS_PER_PARAMETER = 4
+
 
 def _evaluate(
     function: GraphFunction, data: Mapping[Any, Any], rng: np.random.Generator
 ) -> list[Array]:
     """Evaluate a graph with no inputs, drawing from ``rng`` and not from the model's generators."""
-    sources = [x for x in function.shared if isinstance(x.type, RandomType)]
-    seeded = {x: np.random.default_rng(rng.integers(2**63)) for x in sources}
+    generators = [x for x in function.shared if isinstance(x.type, RandomType)]
+    seeded = {x: np.random.default_rng(rng.integers(2**63)) for x in generators}
     return [x[0] for x in function.bind([], {**data, **seeded})(np.zeros((1, 0)))]
 
 
-def _expression(graphs: ModelGraphs, strategies: Mapping[Any, Any], backend: str) -> GraphFunction:
+def _initial_point_graph(
+    graphs: ModelGraphs, strategies: Mapping[Any, Any], backend: str
+) -> GraphFunction:
+    """Return a function with no inputs that gives each free variable's unconstrained value."""
     with BUILDING:
         outputs = make_initial_point_expression(
             free_rvs=graphs.free,
@@ -41,8 +51,8 @@ def _expression(graphs: ModelGraphs, strategies: Mapping[Any, Any], backend: str
         return GraphFunction([], lowered(outputs), backend)
 
 
-def _shapes(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, tuple[int, ...]]:
-    """The shape of each free variable. A model that is far too large is refused at once."""
+def _free_shapes(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, tuple[int, ...]]:
+    """Return the shape of each free variable, and refuse a model that is far too large."""
 
     def build() -> GraphFunction:
         shapes = lowered([as_tensor(rv).shape for rv in graphs.free])
@@ -51,15 +61,15 @@ def _shapes(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, tuple[int
     shapes: Sequence[Any] = [rv.type.shape for rv in graphs.free]
     if any(None in shape for shape in shapes):
         shapes = _evaluate(graphs.keep("shapes", build), data, np.random.default_rng(0))
-    sizes = {rv.name: prod(map(int, shape)) for rv, shape in zip(graphs.free, shapes, strict=True)}
-    # A correlation matrix or a simplex has up to four scalars for each parameter.
-    refusals.check_size(sizes, slack=4)
-    return {rv: tuple(map(int, shape)) for rv, shape in zip(graphs.free, shapes, strict=True)}
+    by_variable = {rv: tuple(map(int, x)) for rv, x in zip(graphs.free, shapes, strict=True)}
+    sizes = {rv.name: prod(shape) for rv, shape in by_variable.items()}
+    refusals.check_size(sizes, slack=MAX_SCALARS_PER_PARAMETER)
+    return by_variable
 
 
-def _strategies(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, Any]:
-    """The model's initial values, but for those of a variable that these data have resized."""
-    shapes = _shapes(graphs, data)
+def _model_strategies(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the model's strategies, without the values for variables that these data resize."""
+    shapes = _free_shapes(graphs, data)
     return {
         rv: x
         for rv, x in graphs.model.rvs_to_initial_values.items()
@@ -67,33 +77,50 @@ def _strategies(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _overrides(graphs: ModelGraphs, initvals: Mapping[Any, Any]) -> dict[Any, Any]:
+def _user_strategies(graphs: ModelGraphs, initvals: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Check the keys of ``initvals``, and return its entries by variable, on the natural scale."""
     if not isinstance(initvals, Mapping):
         raise TypeError("initvals must be a dict that maps variable names to starting values.")
     names = [rv.name for rv in graphs.free]
-    values = [graphs.model.rvs_to_values[rv].name for rv in graphs.free]
+    value_names = [graphs.model.rvs_to_values[rv].name for rv in graphs.free]
     for key in initvals:
-        if getattr(key, "name", key) not in names + values:
+        if getattr(key, "name", key) not in names + value_names:
             raise ValueError(f"initvals names {key!r}, but the free variables are {names}.")
     # pm.find_MAP gives a variable on both scales; the natural one is enough.
     given = {getattr(key, "name", key): value for key, value in initvals.items()}
-    for name, value_name in zip(names, values, strict=True):
+    for name, value_name in zip(names, value_names, strict=True):
         if name != value_name and name in given:
             given.pop(value_name, None)
     return convert_str_to_rv_dict(graphs.model, given)
 
 
-def initial_values(
+def _broadcast_strategy(rv: Any, strategy: Any, shape: tuple[int, ...]) -> Any:
+    """Return a user's strategy for a variable, broadcast to its shape if it is a plain value."""
+    if isinstance(strategy, str | None) or is_labelled(strategy):
+        return strategy
+    if hasattr(strategy, "owner"):  # a graph, as when it was given on the unconstrained scale
+        return pt.broadcast_to(strategy, shape)
+    try:
+        return np.broadcast_to(np.asarray(strategy, rv.dtype), shape).copy()
+    except ValueError as error:
+        raise ValueError(f"initvals for '{rv.name}' must be numbers of shape {shape}.") from error
+
+
+def unconstrained_start(
     graphs: ModelGraphs,
     data: Mapping[Any, Any],
     initvals: Mapping[Any, Any] | None,
     rng: np.random.Generator,
 ) -> list[Array]:
-    """The unconstrained starting value of each free variable."""
-    strategies = _strategies(graphs, data)
+    """Return each free variable's initial value, in the shape of its value variable.
+
+    That is the model's initial point on these data, without jitter, and with ``initvals`` taking
+    precedence as in ``pm.sample``.
+    """
+    strategies = _model_strategies(graphs, data)
     try:
-        key = "initial", *strategies
-        function = graphs.keep(key, lambda: _expression(graphs, strategies, "auto"))
+        key = ("initial", *strategies)
+        function = graphs.keep(key, lambda: _initial_point_graph(graphs, strategies, "auto"))
     except Exception:
         graphs.log_density(True, "unconstrained")  # if this fails too, it is the graver fault
         raise
@@ -102,21 +129,14 @@ def initial_values(
     if initvals is None:
         return values
 
-    overrides = _overrides(graphs, initvals)
-    shapes = graphs.variables([rv.name for rv in graphs.free], "unconstrained").bind(values, data)
-    for rv, natural in zip(graphs.free, shapes(flatten(values)[None]), strict=True):
-        if isinstance(given := overrides.get(rv), str | None) or is_labelled(given):
-            continue
-        if hasattr(given, "owner"):  # as when it was given on the unconstrained scale
-            overrides[rv] = pt.broadcast_to(given, natural.shape[1:])
-            continue
-        try:
-            overrides[rv] = np.broadcast_to(np.asarray(given, rv.dtype), natural.shape[1:]).copy()
-        except ValueError as error:
-            raise ValueError(
-                f"initvals for '{rv.name}' must be numbers of shape {natural.shape[1:]}."
-            ) from error
-    values = _evaluate(_expression(graphs, {**strategies, **overrides}, "auto"), data, rng)
+    overrides = _user_strategies(graphs, initvals)
+    names = [rv.name for rv in graphs.free]
+    to_natural = graphs.variables(names, "unconstrained").bind(values, data)
+    for rv, natural in zip(graphs.free, to_natural(flatten(values)[None]), strict=True):
+        if rv in overrides:
+            overrides[rv] = _broadcast_strategy(rv, overrides[rv], natural.shape[1:])
+    function = _initial_point_graph(graphs, {**strategies, **overrides}, "auto")
+    values = _evaluate(function, data, rng)
     for rv, value in zip(graphs.free, values, strict=True):
         if rv in overrides and not np.isfinite(value).all():
             raise ValueError(f"initvals for '{rv.name}' must be finite and inside its support.")
@@ -124,7 +144,10 @@ def initial_values(
 
 
 def _can_draw(rv: Any, model: Any) -> bool:
-    """Flat priors have no draws, and those of a rejection loop would have to be compiled."""
+    """Return whether a variable's prior can be drawn from with NumPy.
+
+    Flat and ICAR priors have no draws, and those of a rejection loop would have to be compiled.
+    """
     op = core_op(rv.owner.op)
     loops = isinstance(op, HasInnerGraph) and "Scan" in map(operation, ancestors(op.inner_outputs))
     return not (loops or is_flat(rv, model) or family(rv) == "icar")
@@ -133,13 +156,15 @@ def _can_draw(rv: Any, model: Any) -> bool:
 def prior_draws(
     graphs: ModelGraphs, data: Mapping[Any, Any], rng: np.random.Generator, count: int
 ) -> list[Array]:
-    """Flat unconstrained draws from the prior; none if it cannot be sampled."""
+    """Return ``count`` unconstrained draws from the prior, each of shape (size,).
 
-    strategies = _strategies(graphs, data)
+    A variable that cannot be drawn keeps its initial value. If drawing fails, the list is empty.
+    """
+    strategies = _model_strategies(graphs, data)
 
     def build() -> GraphFunction:
         drawn = {rv: "prior" for rv in graphs.free if _can_draw(rv, graphs.model)}
-        return _expression(graphs, {**strategies, **drawn}, "numpy")
+        return _initial_point_graph(graphs, {**strategies, **drawn}, "numpy")
 
     try:
         function = graphs.keep(("prior", *strategies), build)

@@ -1,8 +1,8 @@
-"""Keep the graphs of the last few models, for a later call on one that is built the same way.
+"""Cache the graphs of the last few models, for a later call on one that is built the same way.
 
-Building the log density, rewriting it and differentiating it take half of a small diagnosis. What
-is kept refers to no model: stand-ins take the place of its ``pm.Data``. Each call records its own
-tapes from these graphs, on its own data, and checks them anew.
+Building the log density, rewriting it and differentiating it take half of a small diagnosis. Models
+with the same ``fingerprint`` share one entry. An entry refers to no model: placeholders stand for
+the model's ``pm.Data``. Each call still records its tapes on its data, and checks them anew.
 """
 
 from collections.abc import Hashable, Mapping
@@ -16,49 +16,71 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_normality._core.compat import BUILDING
-from pymc_normality._model.graphs.fingerprint import MOST_BYTES, fingerprint
-from pymc_normality._model.graphs.snapshot import Snapshot, _replacements
+from pymc_normality._model.graphs.fingerprint import MAX_CONSTANT_BYTES, fingerprint
+from pymc_normality._model.graphs.snapshot import Snapshot, propagate_replacements
 from pymc_normality._tape.function import GraphFunction
 
-MOST_MODELS = 16  # each takes about a megabyte besides its constants
-TOTAL_BYTES = 4 * MOST_BYTES  # of the models' constants; their graphs hold a few copies
-# The first words of the keys whose values follow from the model and the backend alone.
-_KINDS = (
+MAX_MODELS = 16  # each takes about a megabyte besides its constants
+MAX_TOTAL_BYTES = 4 * MAX_CONSTANT_BYTES  # of the models' constants; their graphs hold a few copies
+# A key of ``ModelGraphs.keep`` is shared among models only if it starts with one of these words.
+# List a word only if its values follow from the key, the model and the backend alone.
+_SHARED_KINDS = (
     *("terms", "logp", "gradient", "totals", "variables", "checked", "conversion"),
     *("standardised", "initial", "prior", "shapes", "effects", "elementwise"),
 )
 
 
-class _BoundError(Exception):
-    """This belongs to one model, and cannot serve another."""
+class _NotPortableError(Exception):
+    """A key holds an object that belongs to one model, and means nothing to another."""
 
 
 @dataclass(eq=False)
-class _Shelf:
-    stand_ins: list[Any]
+class _Entry:
+    """What is cached for all models with one fingerprint and backend.
+
+    Attributes
+    ----------
+    placeholders : list
+        A symbolic variable for each of the fingerprint's containers.
+    nbytes : int
+        The size of the model's constants.
+    inputs : dict
+        The input variables of each scale.
+    items : dict
+        The cached values by portable key, with the placeholders in their graphs.
+    """
+
+    placeholders: list[Any]
     nbytes: int
     inputs: dict[Hashable, Any] = field(default_factory=dict)
     items: dict[Hashable, Any] = field(default_factory=dict)
 
 
-_shelves: dict[tuple[bytes, str], _Shelf] = {}  # the one used last comes last
+_entries: dict[tuple[bytes, str], _Entry] = {}  # the most recently used comes last
 
 
 def forget() -> None:
-    """Drop all that is kept."""
+    """Empty the cache."""
     with BUILDING:
-        _shelves.clear()
+        _entries.clear()
 
 
-def _shelf_for(key: tuple[bytes, str], new: _Shelf) -> _Shelf:
+def _is_overfull() -> bool:
+    return len(_entries) > MAX_MODELS or sum(x.nbytes for x in _entries.values()) > MAX_TOTAL_BYTES
+
+
+def _use_entry(key: tuple[bytes, str], new: _Entry) -> _Entry:
+    """Return the entry for a key, or else add ``new``. Evict those least recently used."""
     with BUILDING:
-        _shelves[key] = shelf = _shelves.pop(key, new)
-        while len(_shelves) > MOST_MODELS or sum(x.nbytes for x in _shelves.values()) > TOTAL_BYTES:
-            del _shelves[next(iter(_shelves))]
-    return shelf
+        entry = _entries.pop(key, new)
+        _entries[key] = entry
+        while _is_overfull():
+            del _entries[next(iter(_entries))]
+    return entry
 
 
 def _graphs_in(value: Any) -> list[Any]:
+    """Return the graphs in a cached value, which may be a graph, a function or a tuple."""
     if isinstance(value, GraphFunction):
         return value.outputs
     if isinstance(value, tuple):
@@ -66,17 +88,21 @@ def _graphs_in(value: Any) -> list[Any]:
     return [value] if isinstance(value, Variable) else []
 
 
-def _rebuilt(value: Any, new: Mapping[Any, Any]) -> Any:
-    """A copy of a value in which some variables are replaced."""
+def _with_replacements(value: Any, replacements: Mapping[Any, Any]) -> Any:
+    """Return a copy of a cached value in which some of its graphs are replaced."""
     if isinstance(value, GraphFunction):
-        return value.with_outputs([new.get(x, x) for x in value.outputs])
+        return value.with_outputs([replacements.get(x, x) for x in value.outputs])
     if isinstance(value, tuple):
-        return tuple(_rebuilt(part, new) for part in value)
-    return new.get(value, value) if isinstance(value, Variable) else deepcopy(value)
+        return tuple(_with_replacements(part, replacements) for part in value)
+    return replacements.get(value, value) if isinstance(value, Variable) else deepcopy(value)
 
 
 class GraphCache:
-    """One model's access to the graphs of those like it. Call its methods under ``BUILDING``.
+    """One model's access to the cache. Call its methods while holding the lock ``BUILDING``.
+
+    Keys may contain this model's variables and graphs. They are made *portable* by putting in the
+    place of each a name that means the same to every model with this fingerprint. A model with no
+    fingerprint has no entry, so ``get`` finds nothing and ``put`` does nothing.
 
     Attributes
     ----------
@@ -85,65 +111,86 @@ class GraphCache:
     """
 
     def __init__(self, snapshot: Snapshot, backend: str) -> None:
-        self._snapshot, self._shelf, self._containers = snapshot, None, []
-        if found := fingerprint(snapshot):
-            new = _Shelf([x.type(x.name) for x in found.containers], found.nbytes)
-            self._shelf = _shelf_for((found.digest, backend), new)
-            self._containers = found.containers
-        self.inputs = self._shelf.inputs if self._shelf else {}
-        # How the model's variables and the kept graphs are known to other models.
-        self._names: dict[Any, Hashable] = {
+        self._snapshot = snapshot
+        self._entry: _Entry | None = None
+        self._containers: list[Any] = []
+        identity = fingerprint(snapshot)
+        if identity is not None:
+            new = _Entry([x.type(x.name) for x in identity.containers], identity.nbytes)
+            self._entry = _use_entry((identity.digest, backend), new)
+            self._containers = identity.containers
+        self.inputs = self._entry.inputs if self._entry else {}
+        # How the model's variables and the cached graphs are known to other models.
+        self._portable_names: dict[Any, Hashable] = {
             x: (name,) for name, x in snapshot.model.named_vars.items()
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_shelf": None}
+        """Leave the entry out of a pickle, since it belongs to this process."""
+        return vars(self) | {"_entry": None}
 
-    def _name(self, key: Any) -> Hashable:
+    def _translate(self, key: Any) -> Hashable:
+        """Return a key with each variable and graph replaced by its portable name."""
         if isinstance(key, tuple):
-            return tuple(map(self._name, key))
+            return tuple(map(self._translate, key))
         if isinstance(key, str | int | None):
             return key
-        if key in self._names:
-            return self._names[key]
-        raise _BoundError
+        if key in self._portable_names:
+            return self._portable_names[key]
+        raise _NotPortableError
 
-    def _place(self, plain: bool, key: Any) -> Hashable | None:
+    def _portable_key(self, plain: bool, key: Any) -> Hashable | None:
+        """Return the key under which other models know a value, or None if it is not shared."""
         kind = key
         while isinstance(kind, tuple):
             kind = kind[0]
+        if self._entry is None or kind not in _SHARED_KINDS:
+            return None
         try:
-            return (plain, self._name(key)) if self._shelf and kind in _KINDS else None
-        except _BoundError:
+            return plain, self._translate(key)
+        except _NotPortableError:
             return None
 
-    def _remember(self, place: Hashable, value: Any) -> None:
-        for i, x in enumerate([] if isinstance(value, GraphFunction) else _graphs_in(value)):
-            self._names.setdefault(x, (place, i))
+    def _name_graphs(self, portable_key: Hashable, value: Any) -> None:
+        """Give portable names to the graphs in a value, so that later keys can contain them."""
+        if isinstance(value, GraphFunction):
+            return
+        for i, graph in enumerate(_graphs_in(value)):
+            self._portable_names.setdefault(graph, (portable_key, i))
 
     def get(self, plain: bool, key: Hashable) -> Any:
-        """What a like model kept under this key, in this model's containers; or None."""
-        place = self._place(plain, key)
-        if not self._shelf or (kept := self._shelf.items.get(place)) is None:
+        """Return the value that is cached for a key, with this model's containers in it; or None.
+
+        ``plain`` tells the graphs as written from the rewritten ones, which have the same keys.
+        """
+        if self._entry is None:
             return None
-        leaves = dict(zip(self._shelf.stand_ins, self._containers, strict=True))
-        value = _rebuilt(kept, _replacements(_graphs_in(kept), leaves))
-        self._remember(place, value)
+        portable_key = self._portable_key(plain, key)
+        cached = self._entry.items.get(portable_key)
+        if cached is None:
+            return None
+        leaves = dict(zip(self._entry.placeholders, self._containers, strict=True))
+        value = _with_replacements(cached, propagate_replacements(_graphs_in(cached), leaves))
+        self._name_graphs(portable_key, value)
         return value
 
     def put(self, plain: bool, key: Hashable, value: Any) -> None:
-        """Keep a value, unless it depends on more than the scales' inputs and the containers."""
-        if not self._shelf or (place := self._place(plain, key)) is None:
+        """Cache a value, unless it depends on more than the scales' inputs and the containers."""
+        portable_key = self._portable_key(plain, key)
+        if self._entry is None or portable_key is None:
             return
-        pairs = zip(self._containers, self._shelf.stand_ins, strict=True)
-        stand_ins, graphs = {id(x.container): stand_in for x, stand_in in pairs}, _graphs_in(value)
-        leaves, inputs = {}, set(self.inputs.values())
+        pairs = zip(self._containers, self._entry.placeholders, strict=True)
+        placeholders = {id(x.container): placeholder for x, placeholder in pairs}
+        graphs = _graphs_in(value)
+        inputs = set(self.inputs.values())
+        leaves = {}
         for x in graph_inputs(graphs):
-            if isinstance(x, SharedVariable) and id(x.container) in stand_ins:
-                leaves[x] = stand_ins[id(x.container)]
+            if isinstance(x, SharedVariable) and id(x.container) in placeholders:
+                leaves[x] = placeholders[id(x.container)]
             elif x in self._snapshot.constants:  # the user may yet overwrite its array
                 leaves[x] = self._snapshot.constants[x]
             elif not (isinstance(x, Constant) or isinstance(x.type, RandomType) or x in inputs):
                 return
-        self._shelf.items[place] = _rebuilt(value, _replacements(graphs, leaves))
-        self._remember(place, value)
+        replacements = propagate_replacements(graphs, leaves)
+        self._entry.items[portable_key] = _with_replacements(value, replacements)
+        self._name_graphs(portable_key, value)

@@ -1,6 +1,6 @@
 """Turn a user's data set into values for a model's ``pm.Data``, leaving the model alone."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from functools import reduce
 from typing import Any
 
@@ -16,17 +16,18 @@ from pymc_normality._model.graphs.labels import dims_of
 
 
 def containers(model: Any) -> dict[str, Any]:
-    """The model's ``pm.Data`` variables, by each name that ``pm.set_data`` takes."""
-    found = {x.name: x for x in model.data_vars if isinstance(x, SharedVariable)}
-    if not found:
+    """Return the model's ``pm.Data`` variables, by each name that ``pm.set_data`` takes."""
+    by_full_name = {x.name: x for x in model.data_vars if isinstance(x, SharedVariable)}
+    if not by_full_name:
         raise NormalityError(
             "The model has no pm.Data that a data set could replace. Wrap its predictors and "
             "observations in pm.Data('x', x), and do not freeze the model."
         )
-    return {model.name_of(name): x for name, x in found.items()} | found
+    return {model.name_of(name): x for name, x in by_full_name.items()} | by_full_name
 
 
-def _array(name: str, container: Any, values: Any) -> Array:
+def _checked_array(name: str, container: Any, values: Any) -> Array:
+    """Return a copy of the values in the container's dtype, or raise if it cannot hold them."""
     try:
         numbers: Array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
@@ -51,34 +52,53 @@ def _array(name: str, container: Any, values: Any) -> Array:
     return array
 
 
+def _infer_dims(
+    model: Any, axes: Sequence[tuple[Any, Any]], candidates: Sequence[str]
+) -> tuple[str, ...]:
+    """Return for each axis the first dim that has its name or its labels, or an empty string."""
+    dims = []
+    for axis_name, labels in axes:
+        matches = (
+            dim
+            for dim in candidates
+            if dim == axis_name or same_labels(model.coords.get(dim), labels)
+        )
+        dims.append(next(matches, ""))
+    return tuple(dims)
+
+
 def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict[str, Any]:
-    """The data set's values, with labelled axes in the order of the model, or else of each other.
+    """Return the data set's values, with labelled axes in the order of the model or of each other.
 
     Containers may share their rows although only some have dims, so the others follow those. But
-    a plain array beside a Series may be from the same frame, so both then stay as they are.
+    a plain array beside a Series may be from the same data frame, so both then stay as they are.
+    ``known`` is the result of ``containers``.
     """
-    given: dict[str, Any] = {}
+    ordered: dict[str, Any] = {}
     for name in dataset:
-        given[name] = reduce(in_order_of, given.values(), dataset[name])
-    declared = [dim for name in given for dim in dims_of(model, known[name])]
-    plain = {
-        len(x) for x in given.values() if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
+        ordered[name] = reduce(in_order_of, ordered.values(), dataset[name])
+    declared_dims = [dim for name in ordered for dim in dims_of(model, known[name])]
+    unlabelled_lengths = {
+        len(x)
+        for x in ordered.values()
+        if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
     }
-    for name, values in given.items():
-        axes, dims = axes_of(values) or [], dims_of(model, known[name])
+    for name, values in ordered.items():
+        axes = axes_of(values) or []
+        dims = dims_of(model, known[name])
         if not any(dims):
-            dims = tuple(
-                next((x for x in declared if x == own or same_labels(model.coords.get(x), at)), "")
-                for own, at in axes
-            )
-        stays = isinstance(values, pd.Series | pd.DataFrame) and len(values) in plain
+            dims = _infer_dims(model, axes, declared_dims)
+        stays = isinstance(values, pd.Series | pd.DataFrame) and len(values) in unlabelled_lengths
         if len(axes) == len(dims) and not stays:
-            given[name] = aligned(values, dims, model.coords, f"'{name}'", new=True)
-    return given
+            ordered[name] = aligned(values, dims, model.coords, f"'{name}'", new=True)
+    return ordered
 
 
 def read_dataset(model: Any, dataset: Any) -> dict[str, Array]:
-    """Copies of the data set's arrays, checked. A DataFrame may have columns to spare."""
+    """Return checked copies of a data set's arrays, by the full name of their ``pm.Data``.
+
+    The data set is a mapping as for ``pm.set_data``, or a DataFrame, which may have other columns.
+    """
     known = containers(model)
     if isinstance(dataset, pd.DataFrame) and any(name in dataset for name in known):
         dataset = {name: dataset[name] for name in known if name in dataset}
@@ -87,17 +107,20 @@ def read_dataset(model: Any, dataset: Any) -> dict[str, Array]:
             f"A data set must map the names {list(known)} to values, as for pm.set_data; "
             f"this is a {type(dataset).__name__}."
         )
-    if unknown := [name for name in dataset if name not in known]:
+    unknown = [name for name in dataset if name not in known]
+    if unknown:
         raise InputError(f"The model has no pm.Data named {unknown[0]!r}; it has {list(known)}.")
     dataset = _in_models_order(model, known, dataset)
-    arrays = {known[name].name: _array(name, known[name], dataset[name]) for name in dataset}
+    arrays = {
+        known[name].name: _checked_array(name, known[name], dataset[name]) for name in dataset
+    }
     if len(arrays) < len(list(dataset)):
         raise InputError(f"Two of the names {list(dataset)} are those of one pm.Data. Drop one.")
     return arrays
 
 
 def shared_values(model: Any, arrays: Mapping[str, Array]) -> dict[Any, Any]:
-    """The arrays by shared variable, with the lengths of the dimensions that they resize."""
+    """Return the arrays by shared variable, with the new lengths of the dims that they resize."""
     values: dict[Any, Any] = {model.named_vars[name]: array for name, array in arrays.items()}
     for name, array in arrays.items():
         for dim, n in zip(dims_of(model, model.named_vars[name]), array.shape, strict=False):

@@ -26,131 +26,180 @@ from pytensor.tensor.random.type import RandomType
 from pymc_normality._core.compat import private
 from pymc_normality._model.graphs.snapshot import Snapshot, roots
 
-MOST_BYTES = 2**23  # of constants; beyond this a diagnosis takes far longer than its graphs do
-_LIBRARIES = ("pymc", "pytensor", "numpy", "builtins")
-_PLAIN = (str, bytes, int, float, complex, type(None), type(...), np.generic, np.dtype, Enum)
-# What a model holds that no graph is built from.
-_NOT_READ = ("_coords", "_parent", "_repr_latex_", "str_repr", "logp", "_pymc_normality_snapshot")
-# What an op holds of its inner graph, which is read apart, and of its own compiling.
-_DERIVED = (
+MAX_CONSTANT_BYTES = 2**23  # beyond this a diagnosis takes far longer than building its graphs
+_TRUSTED_LIBRARIES = ("pymc", "pytensor", "numpy", "builtins")
+# The types whose values are identified by their repr.
+_ATOMS = (str, bytes, int, float, complex, type(None), type(...), np.generic, np.dtype, Enum)
+# The attributes of a model that no graph is built from.
+_SKIPPED_MODEL_ATTRIBUTES = (
+    *("_coords", "_parent", "_repr_latex_", "str_repr", "logp", "_pymc_normality_snapshot"),
+)
+# The attributes of an op that hold its inner graph, which is read separately, or serve compiling.
+_SKIPPED_OP_ATTRIBUTES = (
     *("fgraph", "_fgraph", "_fn", "_cmodule_key", "_hash_inner_graph", "profile"),
     *("ufunc", "_ufunc", "nfunc", "func_files", "func_codes", "code_sections", "__doc__"),
 )
 
 
-class _UnknownError(Exception):
+class _UnreadableError(Exception):
     """The model holds something whose behaviour a digest cannot vouch for."""
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """``containers`` are the model's shared data, in an order that equal digests share."""
+    """What identifies a model's graphs within this process.
+
+    Attributes
+    ----------
+    digest : bytes
+    containers : list
+        The model's shared variables, in an order that is the same for equal digests.
+    nbytes : int
+        The size of the arrays that are built into the model.
+    """
 
     digest: bytes
     containers: list[Any]
     nbytes: int
 
 
-class _Reader:
+class _Serializer:
+    """Writes objects as a list of strings, which is equal only for objects that behave alike.
+
+    Each object is numbered when it is first met, and is then written as that number. So the
+    strings record which parts of a graph are shared.
+    """
+
     def __init__(self, snapshot: Snapshot) -> None:
-        self.words: list[str] = []
+        self.tokens: list[str] = []
         self.containers: dict[int, Any] = {}
-        self.nbytes, self._constants = 0, snapshot.constants
-        self._seen: dict[int, tuple[int, Any]] = {}  # kept alive, so that no id is used again
+        self.nbytes = 0
+        self._constants = snapshot.constants
+        # The number of each object by its id. The object is kept alive, so that no id is reused.
+        self._seen: dict[int, tuple[int, Any]] = {}
 
-    def read(self, x: Any) -> None:
-        if isinstance(x, _PLAIN):
-            self.words.append(f"{type(x).__name__}{x!r}")
+    def write(self, x: Any) -> None:
+        """Append the tokens of any object, or raise if it cannot be vouched for."""
+        if isinstance(x, _ATOMS):
+            self.tokens.append(f"{type(x).__name__}{x!r}")
         elif isinstance(x, tuple | list | Mapping | slice):
-            parts = (x.start, x.stop, x.step) if isinstance(x, slice) else x
-            self.words.append(f"{type(x).__name__}(")
-            for part in parts.items() if isinstance(parts, Mapping) else parts:
-                self.read(part)
-            self.words.append(")")
+            self._write_collection(x)
         elif isinstance(x, set | frozenset):
-            self.read(sorted(x))
+            self.write(sorted(x))
         elif isinstance(x, np.ndarray):
-            self._array(x)
+            self._write_array(x)
         elif isinstance(x, Type):
-            self._code(type(x))
-            self.read([getattr(x, name, None) for name in ("dtype", "shape", "dims", "format")])
+            self._write_code(type(x))
+            self.write([getattr(x, name, None) for name in ("dtype", "shape", "dims", "format")])
         elif id(x) in self._seen:
-            self.words.append(f"#{self._seen[id(x)][0]}")
+            self.tokens.append(f"#{self._seen[id(x)][0]}")
         elif isinstance(x, Variable) and x.owner:
-            self.graphs([x])
-            self.read(x)
+            self.write_graphs([x])
+            self.write(x)  # which now has a number
+        elif isinstance(x, Variable):
+            self._assign_number(x)
+            self._write_leaf(x)
         else:
-            self._number(x)
-            self._leaf(x) if isinstance(x, Variable) else self._object(x)
+            self._assign_number(x)
+            self._write_object(x)
 
-    def _number(self, x: Any) -> None:
-        self._seen[id(x)] = len(self._seen), x
-
-    def graphs(self, outputs: list[Any]) -> None:
+    def write_graphs(self, outputs: list[Any]) -> None:
+        """Write each node behind the outputs that has not been written yet."""
         for node in toposort(outputs):
             if id(node.outputs[0]) not in self._seen:
-                self.read([node.op, node.inputs, [(x.type, x.name) for x in node.outputs]])
+                self.write([node.op, node.inputs, [(x.type, x.name) for x in node.outputs]])
                 for x in node.outputs:
-                    self._number(x)
+                    self._assign_number(x)
 
-    def _array(self, x: Any) -> None:
+    def _assign_number(self, x: Any) -> None:
+        self._seen[id(x)] = len(self._seen), x
+
+    def _write_collection(self, x: Any) -> None:
+        if isinstance(x, slice):
+            parts: Any = (x.start, x.stop, x.step)
+        elif isinstance(x, Mapping):
+            parts = x.items()
+        else:
+            parts = x
+        self.tokens.append(f"{type(x).__name__}(")
+        for part in parts:
+            self.write(part)
+        self.tokens.append(")")
+
+    def _write_array(self, x: Any) -> None:
         self.nbytes += x.nbytes
-        if type(x) is not np.ndarray or x.dtype.hasobject or self.nbytes > MOST_BYTES:
-            raise _UnknownError
-        self.words.append(f"{x.dtype}{x.shape}{x.strides}{blake2b(x.tobytes()).hexdigest()}")
+        if type(x) is not np.ndarray or x.dtype.hasobject or self.nbytes > MAX_CONSTANT_BYTES:
+            raise _UnreadableError
+        self.tokens.append(f"{x.dtype}{x.shape}{x.strides}{blake2b(x.tobytes()).hexdigest()}")
 
-    def _leaf(self, x: Any) -> None:
-        self.read([x.type, x.name, isinstance(x, SharedVariable), isinstance(x, Constant)])
+    def _write_leaf(self, x: Any) -> None:
+        """Write an input of a graph: a constant with its value, a container with its position."""
+        self.write([x.type, x.name, isinstance(x, SharedVariable), isinstance(x, Constant)])
         if isinstance(x, Constant):
-            self.read(self._constants.get(x, x).data)
+            self.write(self._constants.get(x, x).data)
         elif isinstance(x, SharedVariable) and not isinstance(x.type, RandomType):
             self.containers.setdefault(id(x.container), x)
-            self.read(list(self.containers).index(id(x.container)))
+            self.write(list(self.containers).index(id(x.container)))
 
-    def _code(self, x: Any) -> None:
-        """A class or function of the libraries. A class made on the fly wraps a user's code."""
+    def _write_code(self, x: Any) -> None:
+        """Write a class or function of the trusted libraries by its identity; refuse any other."""
         module = sys.modules.get(x.__module__)
-        if x.__module__.partition(".")[0] not in _LIBRARIES or (
-            isinstance(x, type) and getattr(module, x.__name__, None) is not x
-        ):
-            raise _UnknownError
-        self.words.append(f"{x.__qualname__}@{id(getattr(x, '__code__', x))}")
+        is_trusted = x.__module__.partition(".")[0] in _TRUSTED_LIBRARIES
+        # A class that is made on the fly wraps a user's code.
+        is_dynamic = isinstance(x, type) and getattr(module, x.__name__, None) is not x
+        if is_dynamic or not is_trusted:
+            raise _UnreadableError
+        self.tokens.append(f"{x.__qualname__}@{id(getattr(x, '__code__', x))}")
 
-    def _object(self, x: Any) -> None:
+    def _write_object(self, x: Any) -> None:
+        """Write a callable with all that it has captured, or an instance with its attributes."""
         if isinstance(x, np.ufunc | Mode):
-            self.words.append(str(x))
+            self.tokens.append(str(x))
         elif isinstance(x, partial):
-            self.read([x.func, x.args, x.keywords])
+            self.write([x.func, x.args, x.keywords])
         elif isinstance(x, MethodType):
-            self.read([x.__func__, x.__self__])
+            self.write([x.__func__, x.__self__])
         elif isinstance(x, type):
-            self._code(x)
+            self._write_code(x)
         elif isinstance(x, FunctionType):
-            self._code(x)
-            self.read([[cell.cell_contents for cell in x.__closure__ or ()], x.__defaults__])
+            self._write_code(x)
+            self.write([[cell.cell_contents for cell in x.__closure__ or ()], x.__defaults__])
+        elif isinstance(x, Op):
+            self._write_code(type(x))
+            self._write_op(x)
         else:
-            self._code(type(x))
-            self._op(x) if isinstance(x, Op) else self.read(vars(x))
+            self._write_code(type(x))
+            self.write(vars(x))
 
-    def _op(self, op: Any) -> None:
-        self.read([private(name).dispatch(type(op)) for name in ("_logprob", "_support_point")])
+    def _write_op(self, op: Any) -> None:
+        """Write the functions that PyMC has registered for an op, its inner graph and its state."""
+        self.write([private(name).dispatch(type(op)) for name in ("_logprob", "_support_point")])
         if isinstance(op, HasInnerGraph):
-            self.read([list(op.inner_inputs), list(op.inner_outputs)])
+            self.write([list(op.inner_inputs), list(op.inner_outputs)])
         else:
-            self.read([getattr(op, name) for name in getattr(op, "__props__", ())])
+            self.write([getattr(op, name) for name in getattr(op, "__props__", ())])
         # Ops with equal props may still differ, as GradScale does in its multiplier.
-        self.read({k: x for k, x in vars(op).items() if k not in _DERIVED and "cache" not in k})
+        self.write(
+            {
+                name: value
+                for name, value in vars(op).items()
+                if name not in _SKIPPED_OP_ATTRIBUTES and "cache" not in name
+            }
+        )
 
 
 def fingerprint(snapshot: Snapshot) -> Fingerprint | None:
-    """That of the model as it was in the snapshot; None if it is too large, or cannot be read."""
-    reader, model = _Reader(snapshot), snapshot.model
+    """Return the fingerprint of a snapshot's model; None if it is too large or cannot be read."""
+    serializer = _Serializer(snapshot)
+    model = snapshot.model
     try:
-        reader.graphs(roots(model))
-        reader.read([type(model), vars(snapshot.source).get("logp")])
-        reader.read({name: x for name, x in vars(model).items() if name not in _NOT_READ})
-        reader.read([pytensor.config.floatX, pytensor.config.cast_policy])
+        serializer.write_graphs(roots(model))
+        serializer.write([type(model), vars(snapshot.source).get("logp")])
+        serializer.write(
+            {name: x for name, x in vars(model).items() if name not in _SKIPPED_MODEL_ATTRIBUTES}
+        )
+        serializer.write([pytensor.config.floatX, pytensor.config.cast_policy])
     except Exception:  # whatever is not understood is built anew
         return None
-    digest = blake2b("\0".join(reader.words).encode(errors="backslashreplace")).digest()
-    return Fingerprint(digest, list(reader.containers.values()), reader.nbytes)
+    digest = blake2b("\0".join(serializer.tokens).encode(errors="backslashreplace")).digest()
+    return Fingerprint(digest, list(serializer.containers.values()), serializer.nbytes)

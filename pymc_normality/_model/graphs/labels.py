@@ -13,16 +13,17 @@ from pymc_normality._model.graphs.model_graphs import is_labelled
 
 
 def dims_of(model: Any, variable: Any) -> tuple[str, ...]:
-    """Those of a variable or expression; none if it has no names."""
+    """Return the dims of a variable or expression, or an empty tuple if it has none."""
     if is_labelled(variable):
         return tuple(variable.type.dims)
     return tuple(model.named_vars_to_dims.get(variable.name, ()))
 
 
 def term_dims(model: Any, rv: Any, ndim: int) -> tuple[str, ...]:
-    """Those of a variable's log density, which has ``ndim`` axes and lacks the dims of one draw.
+    """Return the dims of a variable's elementwise log density, which has ``ndim`` axes.
 
-    Those come last in a plain tensor, but anywhere in a variable of ``pymc.dims``.
+    It lacks the dims of one multivariate draw. Those come last in a plain tensor, but anywhere in a
+    variable of ``pymc.dims``.
     """
     if is_labelled(rv) and ndim < rv.type.ndim:
         with BUILDING:
@@ -35,13 +36,22 @@ def term_dims(model: Any, rv: Any, ndim: int) -> tuple[str, ...]:
 def labelled_arrays(
     model: Any, arrays: Mapping[str, Array], leading: tuple[str, ...] = (), terms: bool = False
 ) -> xr.Dataset:
-    """Values of the model's variables by name, or with ``terms`` their log densities.
+    """Return arrays for the model's variables as a Dataset with the model's dims and coords.
 
-    Each array has the ``leading`` dims first, and then gets the model's dims and coords.
+    Parameters
+    ----------
+    model : Model
+    arrays : mapping of str to arrays of shape (*leading, *shape)
+        By the name of the variable.
+    leading : tuple of str
+        The dims that come before those of each variable, such as ``("chain", "draw")``.
+    terms : bool
+        Whether the arrays hold the variables' elementwise log densities, and not their values.
     """
     variables = []
     for name, array in arrays.items():
-        variable, shape = model.named_vars[name], array.shape[len(leading) :]
+        variable = model.named_vars[name]
+        shape = array.shape[len(leading) :]
         dims = term_dims(model, variable, len(shape)) if terms else dims_of(model, variable)
         variables.append(Variable.from_model(name, shape, dims, model.coords))
     return dataset(Layout(tuple(variables)), arrays, leading)

@@ -1,4 +1,7 @@
-"""A model's graphs, built once and independent of the values of its data."""
+"""``ModelGraphs``: a model's graphs, built once and independent of the values of its data.
+
+All are plain tensor graphs of the inputs of a ``Scale``, with no random variables left in them.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -33,11 +36,12 @@ def is_labelled(variable: Any) -> bool:
 
 
 def as_tensor(variable: Any) -> Any:
+    """Return a ``pymc.dims`` variable, a tensor or an array as a plain tensor."""
     return variable.values if is_labelled(variable) else pt.as_tensor_variable(variable)
 
 
 def lowered(outputs: Sequence[Any]) -> list[Any]:
-    """A copy of the graphs in plain tensor operations, safe to rewrite in place."""
+    """Return a copy of the graphs in plain tensor operations, safe to rewrite in place."""
     copies = clone_replace([as_tensor(x) for x in outputs])
     if any(is_labelled(x) for x in ancestors(copies)):
         return rewrite_graph(copies, include=("lower_xtensor",))
@@ -45,7 +49,7 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
 
 
 def value_sources(graph: Any) -> set[Any]:
-    """The variables on whose values, and not merely shapes, a graph depends."""
+    """Return the variables on whose values, and not merely shapes, a graph depends."""
 
     def parents(x: Any) -> Any:
         name = operation(x)
@@ -57,12 +61,15 @@ def value_sources(graph: Any) -> set[Any]:
 
 
 def total(terms: Sequence[Any]) -> Any:
-    """The sum of all their elements, as ``Model.logp`` takes it."""
+    """Return the sum of all elements of all the terms, as ``Model.logp`` takes it."""
     sums = [x.sum() if x.ndim or x.dtype == "bool" else x for x in terms]
-    return pt.add(*sums) if len(sums) > 1 else sums[0] if sums else pt.constant(0.0, dtype=float)
+    if not sums:
+        return pt.constant(0.0, dtype=float)
+    return pt.add(*sums) if len(sums) > 1 else sums[0]
 
 
 def typed_like(variable: Any, tensor: Any) -> Any:
+    """Return a plain tensor with the dims of ``variable``, if that is one of ``pymc.dims``."""
     if is_labelled(variable):
         from pytensor.xtensor import as_xtensor  # warns on import in PyTensor 2
 
@@ -71,34 +78,53 @@ def typed_like(variable: Any, tensor: Any) -> Any:
 
 
 class Scale:
-    """One system of coordinates for the free variables.
+    """One system of coordinates for the free variables, with a symbolic input for each of them.
+
+    The unconstrained scale has PyMC's value variables. The natural scale has the variables
+    themselves, except that a simplex lacks its last entry, and that a variable with a linear
+    constraint keeps PyMC's coordinates.
+
+    Parameters
+    ----------
+    model : Model
+    name : {"unconstrained", "natural"}
+    pool : dict
+        The inputs that models with the same graphs have made. They are reused, and new ones added.
 
     Attributes
     ----------
     inputs : list
         A plain tensor of coordinates for each free variable.
     definitions : list
-        The same coordinates as expressions in the model's own variables.
+        The same coordinates as expressions in the model's random or value variables.
     """
 
     def __init__(self, model: Any, name: str, pool: dict[Hashable, Any]) -> None:
-        """``pool`` has the inputs that like models have made, and takes new ones."""
-        self.model, self.name, self._pool = model, name, pool
+        self.model = model
+        self.name = name
+        self._pool = pool
         self.inputs: list[Any] = []
         self.definitions: list[Any] = []
+        # What stands for each random variable, and for each value variable, in terms of the inputs.
         self._naturals = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         self._values: dict[Any, Any] = {}
-        for rv in model.free_RVs:
-            (self._add_natural if name == "natural" else self._add_unconstrained)(rv)
         if name == "natural":
+            for rv in model.free_RVs:
+                self._add_natural(rv)
+            # A transform may depend on other random variables, as an interval does on its bounds.
             values = self._in_naturals(list(self._values.values()))
             self._values = dict(zip(self._values, values, strict=True))
+        else:
+            for rv in model.free_RVs:
+                self._add_unconstrained(rv)
 
     def _new_input(self, variable: Any) -> Any:
+        """Return the next input, with the type and name of a variable; from the pool if there."""
         new = TensorType(variable.type.dtype, variable.type.shape)(variable.name)
         return self._pool.setdefault((self.name, len(self.inputs)), new)
 
     def _add_unconstrained(self, rv: Any) -> Any:
+        """Add an input for a value variable, and return it with that variable's type."""
         value = self.model.rvs_to_values[rv]
         self.inputs.append(self._new_input(value))
         self.definitions.append(value)
@@ -106,6 +132,7 @@ class Scale:
         return self._values[value]
 
     def _add_natural(self, rv: Any) -> None:
+        """Add an input for the natural coordinates of a free variable."""
         transform = self.model.rvs_to_transforms[rv]
         if transform is None:
             self._naturals[rv] = self._add_unconstrained(rv)
@@ -123,7 +150,8 @@ class Scale:
             free = self._new_input(rv)
             natural = typed_like(rv, free)
         self.inputs.append(free)
-        self._naturals[rv] = natural = rv.type.filter_variable(natural, allow_convert=True)
+        natural = rv.type.filter_variable(natural, allow_convert=True)
+        self._naturals[rv] = natural
         value = self.model.rvs_to_values[rv]
         forward = transform.forward(natural, *rv.owner.inputs).astype(value.dtype)
         self._values[value] = value.type.filter_variable(forward, allow_convert=True)
@@ -132,17 +160,17 @@ class Scale:
         return replace_rvs_by_values(graphs, rvs_to_values=self._naturals)
 
     def express(self, graphs: Sequence[Any]) -> list[Any]:
-        """Graphs of the model's random or value variables, as tensors of ``inputs``."""
+        """Return graphs of the model's random or value variables as graphs of ``inputs``."""
         if self.name == "natural":
             return self.from_values(self._in_naturals(graphs))
         return self.from_values(self.model.replace_rvs_by_values(graphs))
 
     def from_values(self, graphs: Sequence[Any]) -> list[Any]:
-        """As ``express``, for graphs with no random variables left in them."""
+        """Do as ``express`` does, for graphs with no random variables left in them."""
         return lowered(snapshot_of(self.model).frozen(clone_replace(list(graphs), self._values)))
 
     def in_support(self) -> Any:
-        """Whether the inputs can be transformed, as an ordered vector must ascend."""
+        """Return a graph of whether the inputs meet their constraints, such as an ordering."""
         values = self.from_values(list(self._values))
         return pt.all([pt.all(pt.abs(value) < float("inf")) for value in values])
 
@@ -154,9 +182,13 @@ class ModelGraphs:
     ----------
     snapshot : Snapshot
     model : Model
-        That of the snapshot, which later changes to the user's do not reach.
+        That of the snapshot, which later changes to the user's model do not affect.
+    free : list
+        The model's free variables.
     plain : ModelGraphs
         The same graphs as the user wrote them, with no rewrite, on the same inputs.
+    passed : Counter
+        How many run-time checks each graph has passed; ``Binding`` keeps the count.
     """
 
     def __init__(self, model: Any, backend: str = "auto", client: Client | None = None) -> None:
@@ -164,24 +196,33 @@ class ModelGraphs:
             raise ValueError(f"backend must be one of {BACKENDS}, not {backend!r}.")
         refusals.check_variables(model)
         self.snapshot = snapshot_of(model)
-        self.model, self.backend, self.client = self.snapshot.model, backend, client or Client()
+        self.model = self.snapshot.model
+        self.backend = backend
+        self.client = client or Client()
         self.free = list(self.model.free_RVs)
-        self.passed: Counter[Hashable] = Counter()  # run-time checks, for each pattern of shapes
+        self.passed: Counter[Hashable] = Counter()
         self._kept: dict[Hashable, Any] = {}
-        self._shelf = GraphCache(self.snapshot, backend)
+        self._cache = GraphCache(self.snapshot, backend)
+        # The plain version shares everything but the graphs that it keeps.
         self.plain: ModelGraphs = copy(self)
-        self.plain.plain, self.plain._kept = self.plain, {}
+        self.plain.plain = self.plain
+        self.plain._kept = {}
 
     @property
     def is_plain(self) -> bool:
         return self.plain is self
 
     def keep(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        """``build()``, made only the first time that this model or a like one asks for the key."""
+        """Return ``build()``, which is called only the first time that the key is asked for.
+
+        Some kinds of key, which ``cache`` lists, are also shared with models of the same graphs.
+        """
 
         def fetch_or_build() -> Any:
-            if (value := self._shelf.get(self.is_plain, key)) is None:
-                self._shelf.put(self.is_plain, key, value := build())
+            value = self._cache.get(self.is_plain, key)
+            if value is None:
+                value = build()
+                self._cache.put(self.is_plain, key, value)
             return value
 
         if key not in self._kept:
@@ -189,17 +230,17 @@ class ModelGraphs:
         return self._kept[key]
 
     def scale(self, name: str) -> Scale:
-        return self.plain.keep(("scale", name), lambda: Scale(self.model, name, self._shelf.inputs))
+        return self.plain.keep(("scale", name), lambda: Scale(self.model, name, self._cache.inputs))
 
     def function(
         self, outputs: Sequence[Any], scale: str, further: Sequence[Any] = ()
     ) -> GraphFunction:
-        """A function of the scale's inputs and any further ones, in which the outputs are given."""
+        """Return graphs of the scale's inputs, and of any further inputs, as a function."""
         inputs = [*self.scale(scale).inputs, *further]
         return GraphFunction(inputs, outputs, self.backend, not self.is_plain)
 
     def original(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
-        """``function`` for graphs of ``plain`` that are only to be compared with."""
+        """Return graphs of ``plain`` as a function to compare with, whatever the backend."""
         return self.plain.keep(
             ("original", *outputs), lambda: GraphFunction(self.scale(scale).inputs, outputs, "auto")
         )
@@ -210,37 +251,40 @@ class ModelGraphs:
         scale: str = "unconstrained",
         terms: Sequence[Any] | None = None,
     ) -> tuple[Any, ...]:
-        """The elementwise log density of each term, stabilised unless these are ``plain``.
+        """Return the elementwise log density of each term, stabilised unless these are ``plain``.
 
         By default the terms are the model's ``basic_RVs`` and then its potentials. ``jacobian``
-        may also be the only variables that are to have theirs, and those then come first.
+        may also be a tuple of the only variables that are to have theirs, which then come first.
         """
 
         def as_written() -> tuple[Any, ...]:
             model = self.model
             chosen = model.basic_RVs + model.potentials if terms is None else list(terms)
-            parts = [(chosen, bool(jacobian) and scale == "unconstrained")]
             if isinstance(jacobian, tuple):
                 parts = [(list(jacobian), True), ([x for x in chosen if x not in jacobian], False)]
+            else:
+                parts = [(chosen, bool(jacobian) and scale == "unconstrained")]
+            logps = []
             with refusals.naming_unbuildable(model):
-                found = [x for part, own in parts for x in model.logp(part, own, sum=False)]
-            found = self.scale(scale).from_values(found)
-            return tuple(found if model.check_bounds else unchecked(found))
+                for variables, with_jacobian in parts:
+                    logps.extend(model.logp(variables, with_jacobian, sum=False))
+            logps = self.scale(scale).from_values(logps)
+            return tuple(logps if model.check_bounds else unchecked(logps))
 
         def rewritten() -> tuple[Any, ...]:
             return tuple(stabilised(list(self.plain.log_terms(jacobian, scale, terms))))
 
-        key = "terms", jacobian, scale, terms and tuple(terms)
+        key = ("terms", jacobian, scale, None if terms is None else tuple(terms))
         return self.keep(key, as_written if self.is_plain else rewritten)
 
     def pointwise(self, rv: Any) -> Any:
-        """One variable's own among the ``log_terms``."""
+        """Return the elementwise log density of one variable, from the default ``log_terms``."""
         return self.log_terms()[self.model.basic_RVs.index(rv)]
 
     def log_density(
         self, jacobian: bool | tuple[Any, ...], scale: str, terms: Sequence[Any] | None = None
     ) -> Any:
-        """The sum of those ``log_terms``."""
+        """Return the sum of the ``log_terms``, which is -inf where a natural constraint fails."""
 
         def build() -> Any:
             logp = total(self.log_terms(jacobian, scale, terms))
@@ -250,10 +294,10 @@ class ModelGraphs:
                 refusals.check_not_random(self.model, logp)
             return logp
 
-        return self.keep(("logp", jacobian, scale, terms and tuple(terms)), build)
+        return self.keep(("logp", jacobian, scale, None if terms is None else tuple(terms)), build)
 
     def gradient(self, logp: Any, scale: str, further: Sequence[Any] = ()) -> list[Any]:
-        """The gradient of a scalar with respect to each input of a ``function``."""
+        """Return the gradient of a scalar with respect to each input of a ``function``."""
         inputs = [*self.scale(scale).inputs, *further]
         with refusals.naming_missing_gradient(self.model, logp, inputs):
             return pytensor.grad(without_series(logp, inputs), inputs, disconnected_inputs="ignore")
@@ -261,34 +305,38 @@ class ModelGraphs:
     def quantity(
         self, key: Hashable, as_written: Callable[[], Sequence[Any]], scale: str
     ) -> GraphFunction:
-        """Graphs that are already expressed in the scale's inputs, stabilised unless ``plain``."""
+        """Return and keep the function of any graphs, stabilised unless these are ``plain``.
+
+        ``as_written`` builds the graphs, already expressed in the scale's inputs.
+        """
         plain = self.plain.keep((key, scale), lambda: self.function(as_written(), scale))
         return self.keep((key, scale), lambda: self.function(stabilised(plain.outputs), scale))
 
     def variables(self, names: Sequence[str], scale: str) -> GraphFunction:
-        """The natural values of free variables and Deterministics."""
-        variables, key = [self.model.named_vars[name] for name in names], ("variables", *names)
+        """Return the function that gives natural values of free variables and Deterministics."""
+        variables = [self.model.named_vars[name] for name in names]
+        key = ("variables", *names)
         graphs = self.plain if set(variables) <= set(self.free) else self
 
         def build() -> GraphFunction:
             function = graphs.quantity(key, lambda: self.scale(scale).express(variables), scale)
-            for name, x in () if graphs.is_plain else zip(names, function.outputs, strict=True):
-                refusals.check_not_random(self.model, x, f"The Deterministic '{name}'")
+            if not graphs.is_plain:
+                for name, output in zip(names, function.outputs, strict=True):
+                    refusals.check_not_random(self.model, output, f"The Deterministic '{name}'")
             return function
 
         return graphs.keep(("checked", key, scale), build)
 
     def conversion(self, source: str, target: str) -> GraphFunction:
-        """The coordinates on one scale from those on the other."""
-        return self.keep(
-            ("conversion", source, target),
-            lambda: self.function(
-                self.scale(source).express(self.scale(target).definitions), source
-            ),
-        )
+        """Return the function from the coordinates on one scale to those on the other."""
+
+        def build() -> GraphFunction:
+            return self.function(self.scale(source).express(self.scale(target).definitions), source)
+
+        return self.keep(("conversion", source, target), build)
 
     def is_elementwise(self, rv: Any) -> bool:
-        """Whether each scalar of a free variable is monotone in its own coordinate alone."""
+        """Return whether each scalar of a free variable is monotone in one coordinate alone."""
 
         def build() -> bool:
             transform = self.model.rvs_to_transforms[rv]

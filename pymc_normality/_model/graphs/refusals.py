@@ -15,14 +15,16 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_normality._core.errors import InputError, NormalityError
 
 MAX_PARAMETERS = 1_100_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
+MAX_QUOTED_CHARACTERS = 200  # of another library's error message
 
 
 def quoted(variables: Sequence[Any]) -> str:
+    """Return the names of some variables for a message, as in ``'a', 'b'``."""
     return ", ".join(f"'{variable.name}'" for variable in variables)
 
 
 def check_variables(model: Any) -> None:
-    """There must be free variables, all continuous."""
+    """Refuse a model that has no free variables, or a discrete one."""
     if not model.free_RVs:
         raise InputError(
             "The model has no free variables, so there is no posterior to approximate. "
@@ -37,15 +39,20 @@ def check_variables(model: Any) -> None:
             "Missing values in discrete data become such variables: drop the rows that have "
             "them. If they are a predictor, pymc_extras.marginalize may also sum them out."
         )
+    noun = "variables" if len(discrete) > 1 else "variable"
     raise NormalityError(
         f"A normal approximation needs continuous parameters, but the model has the discrete "
-        f"free variable{'s' * (len(discrete) > 1)} {quoted(discrete)}. {remedy}"
+        f"free {noun} {quoted(discrete)}. {remedy}"
     )
 
 
 def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
-    """Refuse more than ``slack`` times the limit on parameters."""
-    total, largest = sum(sizes.values()), max(sizes, key=lambda name: sizes[name])
+    """Refuse a model with no parameters, or with more than ``slack`` times the limit.
+
+    ``sizes`` gives the number of scalars in each free variable, by name.
+    """
+    total = sum(sizes.values())
+    largest = max(sizes, key=lambda name: sizes[name])
     if total > slack * MAX_PARAMETERS:
         raise NormalityError(
             f"The model has {total:,} parameters ({sizes[largest]:,} in '{largest}'), and the "
@@ -56,6 +63,8 @@ def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
 
 
 def _random_ancestors(graph: Any) -> list[Any]:
+    """Return the random draws on whose values, and not merely shapes, a graph depends."""
+
     def parents(variable: Any) -> Any:
         node = variable.owner
         return node.inputs if node and type(node.op).__name__ not in ("Shape", "Shape_i") else ()
@@ -68,7 +77,7 @@ def _random_ancestors(graph: Any) -> list[Any]:
 
 
 def check_not_random(model: Any, graph: Any, subject: str = "The log density") -> None:
-    """The same point must always give the same value."""
+    """Refuse a graph that could give two values at one point. ``subject`` begins the message."""
     if not _random_ancestors(graph):
         return
     terms = model.free_RVs + model.observed_RVs + model.potentials
@@ -79,16 +88,18 @@ def check_not_random(model: Any, graph: Any, subject: str = "The log density") -
             f"{quoted(culprits)} uses pm.Minibatch, which makes the log density random. "
             "Build the model on the full data."
         )
+    if culprits:
+        subject = f"{subject} of {quoted(culprits)}"
     raise NormalityError(
-        f"{subject}{f' of {quoted(culprits)}' if culprits else ''} depends on a random draw that "
-        "is not a variable of the model (a pm.Simulator, or a .dist() used as a value). Make the "
-        "draw a named variable, or use an explicit likelihood."
+        f"{subject} depends on a random draw that is not a variable of the model (a pm.Simulator, "
+        "or a .dist() used as a value). Make the draw a named variable, or use an explicit "
+        "likelihood."
     )
 
 
 @contextmanager
 def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Iterator[None]:
-    """Turn PyTensor's several complaints about a gradient into one that names the variables."""
+    """Turn any error from differentiating ``logp`` in the block into one naming the variables."""
     try:
         yield
     except Exception as error:
@@ -107,14 +118,17 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
 
 @contextmanager
 def naming_unbuildable(model: Any) -> Iterator[None]:
-    """Say that a failure to build the log density is PyMC's own, and for which variables."""
+    """Turn any error from building the log density in the block into one naming the variables."""
     try:
         yield
     except Exception as error:
         culprits = []
         for term in model.free_RVs + model.observed_RVs + model.potentials:
             try:
-                pm.logp(term, term.type()) if term in model.basic_RVs else model.logp([term])
+                if term in model.basic_RVs:
+                    pm.logp(term, term.type())
+                else:
+                    model.logp([term])
             except Exception:
                 culprits.append(term)
         raise NormalityError(
@@ -124,22 +138,24 @@ def naming_unbuildable(model: Any) -> Iterator[None]:
 
 
 def gist(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    """Return an error's type and the start of its message, on one line."""
+    message = " ".join(str(error).split())
+    return f"{type(error).__name__}: {message[:MAX_QUOTED_CHARACTERS]}"
 
 
-def _bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
-    """Describe an input of the graph that holds NaN or infinity."""
-    for test, word in ((np.isnan, "NaN"), (np.isinf, "infinity")):
+def _describe_bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
+    """Describe an input of the graph that holds NaN or infinity; None if there is none."""
+    for is_bad, word in ((np.isnan, "NaN"), (np.isinf, "infinity")):
         for x in graph_inputs([logp]):
             value = x.data if isinstance(x, Constant) else data.get(x)
-            value = np.asarray(value) if np.ma.isMaskedArray(value) else value
+            if np.ma.isMaskedArray(value):
+                value = np.asarray(value)
+            if not (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
+                continue
             # Distributions use unnamed scalar NaN and infinity themselves.
-            if (
-                isinstance(value, np.ndarray)
-                and value.dtype.kind == "f"
-                and ((value.size > 1 or x in data) and test(value).any())
-            ):
-                where = np.argwhere(test(np.squeeze(value)))[0].tolist()
+            is_users = value.size > 1 or x in data
+            if is_users and is_bad(value).any():
+                where = np.argwhere(is_bad(np.squeeze(value)))[0].tolist()
                 name = f"'{x.name}'" if x.name else f"an array of shape {np.squeeze(value).shape}"
                 return f"{name} has {word} at index {where}"
     return None
@@ -148,14 +164,27 @@ def _bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
 def zero_density_error(
     terms: Sequence[Any], logps: Sequence[Any], values: Sequence[Any], data: Mapping[Any, Any]
 ) -> NormalityError:
-    """Explain why no starting point has positive density, from each term's value at the first."""
+    """Return the error that explains why no starting point has positive density.
+
+    Parameters
+    ----------
+    terms : sequence
+        The model's random variables and potentials. The first that is not finite is blamed.
+    logps : sequence of TensorVariable
+        The graph of each one's elementwise log density.
+    values : sequence of arrays
+        The value of each graph at the initial point.
+    data : mapping
+        The value of each container.
+    """
     for term, logp, value in zip(terms, logps, values, strict=True):
         bad = ~np.isfinite(value)
         if not bad.any():
             continue
-        if found := _bad_data(logp, data):
+        bad_data = _describe_bad_data(logp, data)
+        if bad_data:
             return InputError(
-                f"The log density of '{term.name}' cannot be computed: in its data, {found}. "
+                f"The log density of '{term.name}' cannot be computed: in its data, {bad_data}. "
                 "Drop or fill in those rows."
             )
         where = f" (first at index {np.argwhere(bad)[0].tolist()})" if bad.ndim else ""

@@ -15,79 +15,106 @@ from pytensor.tensor.math import Max, Min
 
 from pymc_normality._core.compat import logistic_rewrites, operation, with_flags
 
+MAX_USE_RATIO = 10  # PyTensor's guard against a cycle: the uses of one rewrite, for each node
+
 
 @node_rewriter([CheckParameterValue])
-def _unchecked(fgraph: Any, node: Any) -> list[Any]:
+def _drop_parameter_check(fgraph: Any, node: Any) -> list[Any]:
     return [node.inputs[0]]
 
 
-def _complement(x: Any) -> Any:
-    """log(1 - exp(x)) without either, if x is itself such a complement; or else None."""
-    name, args = operation(x), x.owner.inputs if x.owner else []
+def _undo_log1mexp(x: Any) -> Any:
+    """Return a graph of ``log(1 - exp(x))`` if x itself comes from that function; or else None.
+
+    The function is its own inverse, so the two cancel. This also looks through checks and
+    broadcasting, and into the branches of a switch.
+    """
+    name = operation(x)
+    args = x.owner.inputs if x.owner else []
     if name == "Log1mexp":
         return args[0]
-    if name == "Switch" and any(found := [_complement(arg) is not None for arg in args[1:]]):
-        pairs = zip(args[1:], found, strict=True)
-        return pt.switch(
-            args[0], *(_complement(arg) if own else pt.log1mexp(arg) for arg, own in pairs)
-        )
-    if (
-        name in ("CheckAndRaise", "DimShuffle", "Alloc")
-        and (inner := _complement(args[0])) is not None
-    ):
-        return x.owner.op(inner, *args[1:])
+    if name == "Switch":
+        condition, *branches = args
+        cancels = [_undo_log1mexp(branch) is not None for branch in branches]
+        if any(cancels):
+            complements = [
+                _undo_log1mexp(branch) if can_cancel else pt.log1mexp(branch)
+                for branch, can_cancel in zip(branches, cancels, strict=True)
+            ]
+            return pt.switch(condition, *complements)
+    if name in ("CheckAndRaise", "DimShuffle", "Alloc"):
+        inner = _undo_log1mexp(args[0])
+        if inner is not None:
+            return x.owner.op(inner, *args[1:])
     return None
 
 
 @node_rewriter([Elemwise])
-def _double_complement(fgraph: Any, node: Any) -> list[Any] | None:
-    """A survival function from a CDF, as in a truncation, underflows unless this cancels."""
-    [out, *_] = node.outputs
-    found = _complement(node.inputs[0]) if operation(out) == "Log1mexp" else None
-    return [found] if found is not None and found.type == out.type else None
+def _cancel_double_log1mexp(fgraph: Any, node: Any) -> list[Any] | None:
+    """Cancel two complements, or a survival function from a CDF, as in a truncation, underflows."""
+    output = node.outputs[0]
+    if operation(output) != "Log1mexp":
+        return None
+    simpler = _undo_log1mexp(node.inputs[0])
+    return [simpler] if simpler is not None and simpler.type == output.type else None
 
 
-def _sharing_ties(graph: Any) -> Any:
-    """Each maximum or minimum as the mean of the elements that attain it.
+def _variables_in(graph: Any) -> list[Any]:
+    """Return all variables of a graph, or of a list of graphs."""
+    return list(ancestors(graph if isinstance(graph, list) else [graph]))
+
+
+def _average_tied_extremes(graph: Any) -> Any:
+    """Rewrite each maximum or minimum as the mean of the elements that attain it.
 
     PyTensor gives the whole gradient to each of them, which is wrong where they are copies of one
     parameter. An extreme that is subtracted from its own array is only a shift, and is left alone.
     """
-    found = list(ancestors(graph if isinstance(graph, list) else [graph]))
-    shifted = {x.owner.inputs[0] for x in found if operation(x) == "Sub"}
-    extremes = [x for x in found if x.owner and isinstance(x.owner.op, Max | Min)]
+    variables = _variables_in(graph)
+    shifted = {x.owner.inputs[0] for x in variables if operation(x) == "Sub"}
+    extremes = [x for x in variables if x.owner and isinstance(x.owner.op, Max | Min)]
     wanted = {x for x in extremes if x.dtype.startswith("f") and x.owner.inputs[0] not in shifted}
+    if not wanted:
+        return graph
 
     @node_rewriter([Max, Min])
-    def shared(fgraph: Any, node: Any) -> list[Any] | None:
+    def mean_of_ties(fgraph: Any, node: Any) -> list[Any] | None:
         if node.outputs[0] not in wanted:
             return None
-        [x], axis = node.inputs, node.op.axis
+        [x] = node.inputs
+        axis = node.op.axis
         tied = pt.eq(x, pt.expand_dims(node.op(x), tuple(range(x.ndim)) if axis is None else axis))
         return [pt.where(tied, x, 0).sum(axis) / tied.sum(axis).astype(x.dtype)]
 
-    return rewrite_graph(graph, include=(), custom_rewrite=in2out(shared)) if wanted else graph
+    return rewrite_graph(graph, include=(), custom_rewrite=in2out(mean_of_ties))
 
 
-def _applied(graph: Any, rewrites: list[Any]) -> Any:
-    rewriter = EquilibriumGraphRewriter(rewrites, max_use_ratio=10)
+def _apply_until_stable(graph: Any, rewrites: list[Any]) -> Any:
+    rewriter = EquilibriumGraphRewriter(rewrites, max_use_ratio=MAX_USE_RATIO)
     return rewrite_graph(graph, include=(), custom_rewrite=rewriter)
 
 
 def unchecked(graph: Any) -> Any:
-    """A copy without PyMC's checks of parameters, as it compiles with ``check_bounds=False``."""
-    return _applied(clone_replace(graph), [_unchecked])
+    """Return a copy without PyMC's checks of parameters, as under ``check_bounds=False``."""
+    return _apply_until_stable(clone_replace(graph), [_drop_parameter_check])
 
 
 def stabilised(graph: Any) -> Any:
-    """A stable copy of a graph, or of a list of them; or the graph itself, if a rewrite fails."""
+    """Return a numerically stable copy of a graph, or of a list of them.
+
+    This applies the rewrites that PyMC makes before a gradient, PyTensor's for logistic functions,
+    and the two above. If that fails, the graph itself is returned.
+    """
 
     def rewritten() -> Any:
-        new = rewrite_pregrad(_sharing_ties(clone_replace(graph)))
-        used = set(map(operation, ancestors(new if isinstance(new, list) else [new])))
-        rewrites = logistic_rewrites() * ("Log1p" in used)
-        rewrites += [_double_complement] * ("Log1mexp" in used)
-        return _applied(new, rewrites) if rewrites else new
+        new = rewrite_pregrad(_average_tied_extremes(clone_replace(graph)))
+        operations = set(map(operation, _variables_in(new)))
+        rewrites = []
+        if "Log1p" in operations:
+            rewrites += logistic_rewrites()
+        if "Log1mexp" in operations:
+            rewrites.append(_cancel_double_log1mexp)
+        return _apply_until_stable(new, rewrites) if rewrites else new
 
     # PyTensor skips a rewrite that fails, but by default prints its traceback. And it would
     # call the C compiler to fold some constants.

@@ -1,7 +1,11 @@
-"""Each supported likelihood as an exponential family, cell by cell."""
+"""Each supported likelihood as an exponential family, cell by cell.
+
+A family is a function from the data ``y`` and the parameters of PyTensor's op, which are not always
+those of PyMC's constructor, to ``Cells``. ``_FAMILIES`` lists them.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_normality._core.errors import NormalityError
-from pymc_normality._model.likelihoods.logs import log_abs, log_failures, log_probabilities
+from pymc_normality._model.likelihoods.logs import log_abs, log_mean_failures, log_probabilities
 from pymc_normality._model.likelihoods.risk_sets import CoxRV, MatchedRV
 
 
@@ -29,8 +33,10 @@ class Cells:
         The log of the Fisher information for ξ, which is κ₂ η'².
     score
         The slope of the log likelihood in ξ, which is (y - mean) η'.
-    bend, skew
-        η''/η' and η' κ₃/κ₂.
+    bend
+        η''/η', the curvature of the link. It is zero if ξ is the natural parameter.
+    skew
+        η' κ₃/κ₂, which is the slope of log κ₂ in ξ.
     log_dispersion
         The log of the normal's σ, or of the shape of a gamma or negative binomial.
     dispersion_weight
@@ -38,8 +44,8 @@ class Cells:
     rate
         The parameter that, with the dispersion, defines a gamma or negative binomial in PyMC.
     share, bend_fall, skew_fall
-        How ``bend`` and ``skew`` move with ξ: each falls by its multiple of a share whose logit
-        is ξ plus a constant.
+        How ``bend`` and ``skew`` change with ξ. ``share`` is a probability whose logit is ξ plus a
+        constant. ``bend + bend_fall * share`` and ``skew + skew_fall * share`` are free of ξ.
     index, counts
         A person's matched set or survival time, and whether they are a case or had the event.
     """
@@ -61,14 +67,28 @@ class Cells:
 
 def _normal(y: Any, mu: Any, sigma: Any) -> Cells:
     log_sigma = log_abs(sigma)
-    return Cells(mu, -2 * log_sigma, (y - mu) / sigma**2, 0.0, 0.0, log_sigma, 2.0)
+    return Cells(
+        predictor=mu,
+        log_weight=-2 * log_sigma,
+        score=(y - mu) / sigma**2,
+        skew=0.0,
+        log_dispersion=log_sigma,
+        dispersion_weight=2.0,
+    )
 
 
 def _binomial(y: Any, n: Any, p: Any) -> Cells:
     log_p, log_q, logit = log_probabilities(p)
-    p, q = pt.exp(log_p), pt.exp(log_q)
-    log_weight = log_abs(n) + log_p + log_q
-    return Cells(logit, log_weight, y * q - (n - y) * p, skew=q - p, share=p, skew_fall=2.0)
+    p = pt.exp(log_p)
+    q = pt.exp(log_q)
+    return Cells(
+        predictor=logit,
+        log_weight=log_abs(n) + log_p + log_q,
+        score=y * q - (n - y) * p,
+        skew=q - p,
+        share=p,
+        skew_fall=2.0,
+    )
 
 
 def _bernoulli(y: Any, p: Any) -> Cells:
@@ -77,32 +97,54 @@ def _bernoulli(y: Any, p: Any) -> Cells:
 
 def _poisson(y: Any, mu: Any) -> Cells:
     log_mu = log_abs(mu)
-    return Cells(log_mu, log_mu, y - mu)
+    return Cells(predictor=log_mu, log_weight=log_mu, score=y - mu)
 
 
 def _gamma(y: Any, shape: Any, scale: Any) -> Cells:
-    log_mu, log_shape, shape = log_abs(shape * scale), log_abs(shape), shape.astype("float64")
-    score, weight = shape * (y * pt.exp(-log_mu) - 1), shape**2 * pt.polygamma(1, shape) - shape
-    return Cells(log_mu, log_shape, score, -1.0, 2.0, log_shape, weight, scale)
+    log_mu = log_abs(shape * scale)
+    log_shape = log_abs(shape)
+    shape = shape.astype("float64")
+    return Cells(
+        predictor=log_mu,
+        log_weight=log_shape,
+        score=shape * (y * pt.exp(-log_mu) - 1),
+        bend=-1.0,
+        skew=2.0,
+        log_dispersion=log_shape,
+        dispersion_weight=shape**2 * pt.polygamma(1, shape) - shape,
+        rate=scale,
+    )
 
 
 def _exponential(y: Any, scale: Any) -> Cells:
     log_mu = log_abs(scale)
-    return Cells(log_mu, 0.0, y * pt.exp(-log_mu) - 1, -1.0, 2.0)
+    score = y * pt.exp(-log_mu) - 1
+    return Cells(predictor=log_mu, log_weight=0.0, score=score, bend=-1.0, skew=2.0)
 
 
 def _negative_binomial(y: Any, n: Any, p: Any) -> Cells:
-    log_mu, log_n = log_failures(n, p), log_abs(n)
+    log_mu = log_mean_failures(n, p)
+    log_n = log_abs(n)
     log_weight = log_n - pt.softplus(log_n - log_mu)
-    cells = Cells(log_mu, log_weight, y * p - pt.exp(log_weight), p - 1, 2 - p, log_n, rate=p)
-    return replace(cells, share=1 - p, bend_fall=1.0, skew_fall=-1.0)
+    return Cells(
+        predictor=log_mu,
+        log_weight=log_weight,
+        score=y * p - pt.exp(log_weight),
+        bend=p - 1,
+        skew=2 - p,
+        log_dispersion=log_n,
+        rate=p,
+        share=1 - p,
+        bend_fall=1.0,
+        skew_fall=-1.0,
+    )
 
 
 def _multinomial(y: Any, n: Any, p: Any) -> Cells:
     # The probabilities sum to one, so the information is that of independent Poisson counts.
     log_p = log_abs(p)
     log_mean = pt.shape_padright(log_abs(n)) + log_p
-    return Cells(log_p, log_mean, y - pt.shape_padright(n) * p)
+    return Cells(predictor=log_p, log_weight=log_mean, score=y - pt.shape_padright(n) * p)
 
 
 def _categorical(y: Any, p: Any) -> Cells:
@@ -111,12 +153,12 @@ def _categorical(y: Any, p: Any) -> Cells:
 
 
 def _matched(y: Any, log_p: Any, sets: Any) -> Cells:
-    return Cells(log_p, log_p, y - pt.exp(log_p), index=sets, counts=y)
+    return Cells(predictor=log_p, log_weight=log_p, score=y - pt.exp(log_p), index=sets, counts=y)
 
 
 def _cox(y: Any, log_risk: Any, log_total: Any, time: Any) -> Cells:
-    # Its cells are pairs of a person and a death, too many to list; see _numerics.cox.
-    return Cells(log_risk, 0.0, pt.zeros_like(y), index=time, counts=y)
+    # Its cells are pairs of a person and a death, too many to list; see _methods.influence.cox.
+    return Cells(predictor=log_risk, log_weight=0.0, score=pt.zeros_like(y), index=time, counts=y)
 
 
 _FAMILIES: dict[str, tuple[type, Callable[..., Cells]]] = {
@@ -132,6 +174,7 @@ _FAMILIES: dict[str, tuple[type, Callable[..., Cells]]] = {
     "MatchedCaseControl": (MatchedRV, _matched),
     "CoxRegression": (CoxRV, _cox),
 }
+# For messages. The last two families are this package's, and are listed with its prefix.
 SUPPORTED = (
     f"{', '.join(list(_FAMILIES)[:-2])}, pmn.MatchedCaseControl and (for influence) "
     "pmn.CoxRegression"
@@ -139,7 +182,7 @@ SUPPORTED = (
 
 
 def family_of(rv: Any) -> str:
-    """The name of an observed variable's family, or an error that lists the supported ones."""
+    """Return the name of an observed variable's family, or raise if it is not supported."""
     op = getattr(rv.owner.op, "core_op", rv.owner.op)
     for name, (kind, _) in _FAMILIES.items():
         if isinstance(op, kind):
@@ -154,5 +197,6 @@ def family_of(rv: Any) -> str:
 
 
 def cells_of(family: str, observed: Any, parameters: list[Any]) -> Cells:
-    """The cells of a family, from its data and the parameters of its PyTensor operation."""
-    return _FAMILIES[family][1](observed.astype(np.float64), *parameters)
+    """Return the cells of a family, from its data and the parameters of its PyTensor op."""
+    _, make_cells = _FAMILIES[family]
+    return make_cells(observed.astype(np.float64), *parameters)

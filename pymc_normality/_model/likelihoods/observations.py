@@ -1,7 +1,8 @@
-"""The one reading of a model's observations as exponential families, and their information.
+"""A model's observations as exponential families, and their Fisher information.
 
 ``fisher_information`` and ``mean_variables`` are symbolic, for Jeffreys' prior. ``Observations``
-holds the graphs behind them, which ``_adapter.fitted`` evaluates for curvature and influence.
+holds the graphs behind them, which ``_methods.surface.cells`` evaluates for curvature and
+influence.
 """
 
 from collections.abc import Sequence
@@ -27,12 +28,12 @@ class Observed:
     cells: Cells
 
     def full(self, graph: Any) -> Any:
-        """One of the cells' graphs, with an entry for every cell."""
+        """Return one of the cells' graphs in float64, broadcast to an entry for every cell."""
         return pt.second(self.cells.score, pt.as_tensor(graph).astype("float64"))
 
 
 def _aligned(x: Any, rv: Any) -> Any:
-    """A ``pymc.dims`` parameter as a plain tensor that broadcasts against its variable."""
+    """Return a ``pymc.dims`` parameter as a plain tensor that broadcasts against its variable."""
     if not is_labelled(x):
         return x
     dims = x.type.dims
@@ -41,6 +42,7 @@ def _aligned(x: Any, rv: Any) -> Any:
 
 
 def _parameters(rv: Any) -> list[Any]:
+    """Return the parameters of a variable's distribution, as plain tensors."""
     op = rv.owner.op
     if is_labelled(rv):
         return [_aligned(x, rv) for x in rv.owner.inputs[1 + len(op.extra_dims) :]]
@@ -48,15 +50,27 @@ def _parameters(rv: Any) -> list[Any]:
 
 
 class Observations:
-    """Every observed variable of a model, on the natural ``Scale`` of its free variables."""
+    """Every observed variable of a model, as an exponential family.
+
+    Raises ``NormalityError`` if there is none, or if a likelihood is not supported.
+
+    Attributes
+    ----------
+    scale : Scale
+        The natural scale of the model's free variables.
+    observed : list of Observed
+    """
 
     def __init__(self, scale: Scale) -> None:
-        model, self.scale = scale.model, scale
+        self.scale = scale
+        model = scale.model
         if not model.observed_RVs:
-            found = f", only {refusals.quoted(model.potentials)} (a pm.Potential)"
+            instead = ""
+            if model.potentials:
+                instead = f", only {refusals.quoted(model.potentials)} (a pm.Potential)"
             raise NormalityError(
-                f"The model has no observed variable{found if model.potentials else ''}. Write "
-                f"the likelihood with observed= and one of {SUPPORTED}."
+                f"The model has no observed variable{instead}. Write the likelihood with "
+                f"observed= and one of {SUPPORTED}."
             )
         self.observed: list[Observed] = []
         for rv in model.observed_RVs:
@@ -67,22 +81,30 @@ class Observations:
             self.observed.append(Observed(rv, family, cells_of(family, y, parameters)))
 
     def entering(self, graph: Any) -> list[Any]:
-        """The free variables on which a graph of the scale's inputs depends."""
-        sources, free = value_sources(pt.as_tensor(graph)), self.scale.model.free_RVs
-        return [rv for rv, x in zip(free, self.scale.inputs, strict=True) if x in sources]
+        """Return the free variables on whose values a graph of the scale's inputs depends."""
+        sources = value_sources(pt.as_tensor(graph))
+        pairs = zip(self.scale.model.free_RVs, self.scale.inputs, strict=True)
+        return [rv for rv, x in pairs if x in sources]
 
     def mean_variables(self) -> list[Any]:
-        """The free variables that move some mean, other than as a dispersion."""
-        found: set[Any] = set()
-        for cells in (observed.cells for observed in self.observed):
-            moving = set(self.entering(cells.predictor))
-            # The shape of Gamma(shape, rate) scales the mean, but leaves the natural parameter.
-            found |= moving if cells.rate is None else moving & set(self.entering(cells.rate))
-        return [rv for rv in self.scale.model.free_RVs if rv in found]
+        """Return the free variables that move some mean, other than as a dispersion."""
+        in_some_mean: set[Any] = set()
+        for observed in self.observed:
+            cells = observed.cells
+            in_mean = set(self.entering(cells.predictor))
+            if cells.rate is not None:
+                # The shape of Gamma(shape, rate) scales the mean, but leaves the natural parameter.
+                in_mean &= set(self.entering(cells.rate))
+            in_some_mean |= in_mean
+        return [rv for rv in self.scale.model.free_RVs if rv in in_some_mean]
 
 
 def slopes(output: Any, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
-    """The derivative of ``output`` along the tangents, as the gradient of a gradient."""
+    """Return the Jacobian-vector product of ``output``, which has the shape of ``output``.
+
+    Each tangent has the shape of its input. The vector-Jacobian product is linear in its vector, so
+    the result is a gradient of that, and needs only reverse-mode rules.
+    """
     weights = output.type()
     options = {"disconnected_inputs": "ignore", "return_disconnected": "zero"}
     pulled = pytensor.grad(None, list(inputs), known_grads={output: weights}, **options)
@@ -92,7 +114,7 @@ def slopes(output: Any, inputs: Sequence[Any], tangents: Sequence[Any]) -> Any:
 
 
 def mean_variables(model: Any) -> list[Any]:
-    """The free variables that move the mean of some observation.
+    """Return the free variables that move the mean of some observation.
 
     The rest enter only as dispersions (σ, or the shape of a gamma or negative binomial), or not
     at all, as hyperparameters do. Raises ``NormalityError`` for an unsupported likelihood.
@@ -100,57 +122,84 @@ def mean_variables(model: Any) -> list[Any]:
     return Observations(Scale(model, "natural", {})).mean_variables()
 
 
-def information_root(model: Any, variables: Sequence[Any]) -> Any:
-    """A matrix A, with a row per cell, for which ``A.T @ A`` is ``fisher_information``."""
-    scale = Scale(model, "natural", {})
-    reading = Observations(scale)
-    inputs = [scale.inputs[model.free_RVs.index(rv)] for rv in variables]
-    tangents = [x.type() for x in inputs]
+def _weighted_quantities(
+    observations: Observations, observed: Observed, variables: Sequence[Any]
+) -> list[tuple[Any, Any]]:
+    """Return the quantities through which an observed variable informs, with their root weights.
 
-    rows = []
-    for observed in reading.observed:
-        cells, name = observed.cells, observed.rv.name
-        if observed.family == "CoxRegression":
+    They are its predictor, and its log dispersion if any of ``variables`` enters that. Each comes
+    with the square root of the Fisher information for it.
+    """
+    cells = observed.cells
+    name = observed.rv.name
+    if observed.family == "CoxRegression":
+        raise NormalityError(
+            f"'{name}' is a Cox partial likelihood, which has no expected information. "
+            "Give its coefficients a proper prior."
+        )
+    quantities = [(cells.predictor, pt.exp(pt.as_tensor(cells.log_weight) / 2))]
+    in_dispersion = [rv for rv in observations.entering(cells.log_dispersion) if rv in variables]
+    if in_dispersion:
+        if cells.dispersion_weight is None:
             raise NormalityError(
-                f"'{name}' is a Cox partial likelihood, which has no expected information. "
-                "Give its coefficients a proper prior."
+                f"{refusals.quoted(in_dispersion)} enters the shape of '{name}', and the "
+                "information for a negative binomial's shape has no closed form. Leave it its own "
+                "prior."
             )
-        parts = [(cells.predictor, pt.exp(pt.as_tensor(cells.log_weight) / 2))]
-        if spread := [rv for rv in reading.entering(cells.log_dispersion) if rv in variables]:
-            if cells.dispersion_weight is None:
-                raise NormalityError(
-                    f"{refusals.quoted(spread)} enters the shape of '{name}', and the information "
-                    "for a negative binomial's shape has no closed form. Leave it its own prior."
-                )
-            parts.append((cells.log_dispersion, pt.sqrt(observed.full(cells.dispersion_weight))))
-        for graph, root in parts:
-            if set(reading.entering(graph)) & set(variables):
-                rows.append((observed.full(root) * slopes(graph, inputs, tangents)).ravel())
-    if not rows:
-        raise NormalityError(f"The likelihood does not depend on {refusals.quoted(variables)}.")
+        quantities.append((cells.log_dispersion, pt.sqrt(observed.full(cells.dispersion_weight))))
+    return quantities
 
-    identity, start, bases = pt.eye(sum(x.size for x in inputs), dtype="float64"), 0, {}
+
+def _unit_tangents(inputs: Sequence[Any], tangents: Sequence[Any]) -> dict[Any, Any]:
+    """Map each tangent to its part of the identity matrix, of shape (parameters, *its shape)."""
+    identity = pt.eye(sum(x.size for x in inputs), dtype="float64")
+    start = 0
+    bases = {}
     for x, tangent in zip(inputs, tangents, strict=True):
         basis = identity[:, start : start + x.size].reshape((identity.shape[0], *x.shape))
         bases[tangent] = pt.specify_shape(basis.astype(x.dtype), (None, *x.type.shape))
         start = start + x.size
-    root = pt.concatenate(vectorize_graph(rows, bases), axis=1).T
-    return graph_replace(root, _own_variables(scale), strict=False)
+    return bases
 
 
-def _own_variables(scale: Scale) -> dict[Any, Any]:
-    """Each of the scale's inputs as a graph of the model's random variables."""
-    model, own = scale.model, {}
+def information_root(model: Any, variables: Sequence[Any]) -> Any:
+    """Return the graph of a matrix A for which ``A.T @ A`` is ``fisher_information``.
+
+    It has shape (cells, parameters), with a second row for each cell whose dispersion depends on
+    ``variables``. In a generalised linear model it is the design matrix times the root weights.
+    """
+    scale = Scale(model, "natural", {})
+    observations = Observations(scale)
+    inputs = [scale.inputs[model.free_RVs.index(rv)] for rv in variables]
+    tangents = [x.type() for x in inputs]
+
+    rows = []
+    for observed in observations.observed:
+        for quantity, root_weight in _weighted_quantities(observations, observed, variables):
+            if set(observations.entering(quantity)) & set(variables):
+                weighted = observed.full(root_weight) * slopes(quantity, inputs, tangents)
+                rows.append(weighted.ravel())
+    if not rows:
+        raise NormalityError(f"The likelihood does not depend on {refusals.quoted(variables)}.")
+
+    root = pt.concatenate(vectorize_graph(rows, _unit_tangents(inputs, tangents)), axis=1).T
+    return graph_replace(root, _inputs_as_random_variables(scale), strict=False)
+
+
+def _inputs_as_random_variables(scale: Scale) -> dict[Any, Any]:
+    """Map each of the scale's inputs to a graph of the model's random variables."""
+    model = scale.model
+    replacements = {}
     for rv, x, definition in zip(model.free_RVs, scale.inputs, scale.definitions, strict=True):
         if definition is model.rvs_to_values[rv]:
             transform = model.rvs_to_transforms[rv]
             definition = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-        own[x] = x.type.filter_variable(as_tensor(definition), allow_convert=True)
-    return own
+        replacements[x] = x.type.filter_variable(as_tensor(definition), allow_convert=True)
+    return replacements
 
 
 def fisher_information(model: Any, variables: Sequence[Any]) -> Any:
-    """The expected information of some free variables on their natural scale, the rest held.
+    """Return the expected information for some free variables, with the others held fixed.
 
     Parameters
     ----------
@@ -161,10 +210,11 @@ def fisher_information(model: Any, variables: Sequence[Any]) -> Any:
     Returns
     -------
     TensorVariable
-        A square matrix over the variables, raveled and joined in the given order. A simplex
-        leaves out its last entry, and a zero-sum variable is in PyMC's linear coordinates. It is
-        a differentiable graph of the model's own random variables and data containers, fit for
-        a ``pm.Potential``, with no Scan and no array larger than cells × parameters.
+        Of shape (parameters, parameters), over the variables' natural scalars, raveled and joined
+        in the given order. A simplex leaves out its last entry, and a zero-sum variable is in
+        PyMC's linear coordinates. It is a differentiable graph of the model's random variables and
+        containers, fit for a ``pm.Potential``, with no Scan and no array larger than cells ×
+        parameters.
     """
     root = information_root(model, variables)
     return root.T @ root

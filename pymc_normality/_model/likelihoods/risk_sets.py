@@ -1,4 +1,9 @@
-"""The random variables behind the conditional likelihoods of matched sets and Cox regression."""
+"""The random variables behind the conditional likelihoods of matched sets and Cox regression.
+
+In both, a case contributes its relative risk divided by the total risk of a set of people: its
+matched set, or all who were at risk at its time. Tied times are treated as Breslow did. Every
+vector has shape (people,). ``sets`` numbers each person's matched set from zero.
+"""
 
 from typing import Any
 
@@ -15,7 +20,7 @@ from pymc_normality._model.likelihoods.logs import log_abs
 
 
 class MatchedRV(RandomVariable):
-    """Who is the case, from each person's log probability of being so and matched set."""
+    """Indicates the case of each set, given each person's log probability of being it, and set."""
 
     name = "matched_case_control"
     signature = "(),()->()"
@@ -24,6 +29,7 @@ class MatchedRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, log_p: Array, sets: Array, size: Any) -> Array:
+        """Draw one case in each set by the Gumbel-max trick."""
         keys = log_p + rng.gumbel(size=log_p.shape if size is None else size)
         sets = sets.ravel()[-keys.shape[-1] :]
         largest = np.full((sets.max() + 1, *keys.T.shape[1:]), -np.inf)
@@ -32,7 +38,7 @@ class MatchedRV(RandomVariable):
 
 
 class CoxRV(RandomVariable):
-    """Who died, from each person's log risk, the log risk of all then at risk, and time."""
+    """Indicates who had the event, given each person's log risk, log total at risk, and time."""
 
     name = "cox_regression"
     signature = "(),(),()->()"
@@ -48,15 +54,19 @@ class CoxRV(RandomVariable):
 
 
 def _log_probability(value: Any, log_p: Any) -> Any:
+    """Return ``log_p`` for a case and zero for anyone else; -inf where it is NaN or +inf."""
     return pt.switch(log_p < np.inf, pt.switch(pt.eq(value, 1), log_p, 0.0), -np.inf)
 
 
 class Matched(Discrete):
+    """The conditional likelihood of matched sets with one case each."""
+
     rv_op = MatchedRV()
 
     @classmethod
     def dist(cls, relative_risk: Any, sets: Array, **kwargs: Any) -> Any:
         log_risk = _log_risk(relative_risk, len(sets))
+        # A shift that is common to a set cancels, and keeps the exponentials from overflowing.
         shifted = log_risk - disconnected_grad(_set_maxima(log_risk, sets))
         log_p = shifted - pt.log(_set_totals(pt.exp(shifted), sets))
         return super().dist([log_p, pt.constant(sets)], **kwargs)
@@ -66,6 +76,8 @@ class Matched(Discrete):
 
 
 class Cox(Discrete):
+    """Cox's partial likelihood."""
+
     rv_op = CoxRV()
 
     @classmethod
@@ -80,7 +92,7 @@ class Cox(Discrete):
 
 
 def _log_risk(relative_risk: Any, people: int) -> Any:
-    """NaN where the risk is negative, which gives the parameters zero likelihood."""
+    """Return the log of each risk. It is NaN for a negative one, which gives zero likelihood."""
     risk = as_tensor(relative_risk)
     if risk.ndim != 1 or risk.type.shape[0] not in (None, people):
         raise InputError(
@@ -91,17 +103,31 @@ def _log_risk(relative_risk: Any, people: int) -> Any:
 
 
 def _set_totals(risk: Any, sets: Array) -> Any:
+    """Return for each person the total risk of their matched set."""
     return pt.inc_subtensor(pt.zeros(int(sets.max()) + 1, dtype=risk.dtype)[sets], risk)[sets]
 
 
 def _at_risk_totals(risk: Any, time: Array) -> Any:
+    """Return for each person the total risk of all whose time is the same or later."""
     latest_first = np.argsort(-time, kind="stable")
     last_tied = np.searchsorted(-time[latest_first], -time, side="right") - 1
     return pt.cumsum(risk[latest_first])[last_tied]
 
 
 def logp_of_kept(family: str, log_risk: Any, cases: Any, index: Array, kept: Any) -> Any:
-    """The conditional log likelihood of those people for whom ``kept`` is 1 rather than 0."""
+    """Return the scalar graph of the conditional log likelihood, with some people left out.
+
+    Parameters
+    ----------
+    family : {"MatchedCaseControl", "CoxRegression"}
+    log_risk : tensor of shape (people,)
+    cases : tensor or array of shape (people,)
+        1 for a case or an event, and otherwise 0.
+    index : array of shape (people,)
+        Each person's matched set or time.
+    kept : tensor of shape (people,)
+        1 for those who are kept, and 0 for those who are left out.
+    """
     risk = kept * pt.exp(log_risk)
     if family == "CoxRegression":
         totals = _at_risk_totals(risk, index)
@@ -112,10 +138,16 @@ def logp_of_kept(family: str, log_risk: Any, cases: Any, index: Array, kept: Any
 
 
 def _set_maxima(x: Any, sets: Array) -> Any:
-    """Each entry's largest fellow, by doubling steps round its set; PyTensor has no such op."""
-    order, sizes = np.argsort(sets, kind="stable"), np.bincount(sets)
-    first = (np.cumsum(sizes) - sizes)[sets]
-    place = np.argsort(order) - first
+    """Return for each person the largest ``x`` in their set.
+
+    PyTensor has no grouped maximum. So each set is taken as a ring, and in round k every entry
+    takes the larger of itself and the entry 2**k places on.
+    """
+    order = np.argsort(sets, kind="stable")
+    sizes = np.bincount(sets)
+    set_start = (np.cumsum(sizes) - sizes)[sets]  # in the sorted order
+    position = np.argsort(order) - set_start  # within the set
     for k in range(int(sizes.max() - 1).bit_length()):
-        x = pt.maximum(x, x[order[first + (place + 2**k) % sizes[sets]]])
+        partner = order[set_start + (position + 2**k) % sizes[sets]]
+        x = pt.maximum(x, x[partner])
     return x

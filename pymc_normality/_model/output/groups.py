@@ -17,24 +17,30 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction
 
 SAMPLE = ("chain", "draw")
-CHUNK = 2**20  # values at a time, so that large Deterministics are never in memory twice
+CHUNK_VALUES = 2**20  # computed at a time, so that large Deterministics are never in memory twice
 
 
-def _values(posterior: Posterior, drawn: Draws, names: Sequence[str]) -> xr.Dataset:
-    layout, values = posterior.variables(names, drawn.scale)
-    points, found = drawn.flat, np.empty((len(drawn.flat), layout.size))
-    step = max(CHUNK // max(layout.size, 1), 1)
+def _posterior_group(posterior: Posterior, drawn: Draws, names: Sequence[str]) -> xr.Dataset:
+    """Return the named variables at the draws, each of shape (chains, draws, *shape)."""
+    layout, evaluate = posterior.variables(names, drawn.scale)
+    points = drawn.flat
+    values = np.empty((len(points), layout.size))
+    step = max(CHUNK_VALUES // max(layout.size, 1), 1)
     for start in range(0, len(points), step):
-        found[start : start + step] = values(points[start : start + step])
-    arrays = layout.unravel(found.reshape(*drawn.points.shape[:2], layout.size))
+        values[start : start + step] = evaluate(points[start : start + step])
+    arrays = layout.unravel(values.reshape(*drawn.points.shape[:2], layout.size))
     for name in names:
         arrays[name] = arrays[name].astype(posterior.model[name].dtype, copy=False)
     return labelled_arrays(posterior.model, arrays, SAMPLE)
 
 
 def _log_densities(posterior: Posterior, drawn: Draws, rvs: Sequence[Any]) -> dict[str, Array]:
-    """Each variable's log density on its natural scale, as (chains, draws, *shape)."""
-    model, scale = posterior.model, drawn.scale
+    """Return each variable's elementwise log density, with no Jacobian, at the draws.
+
+    Each array has shape (chains, draws, *shape), and the dtype that PyMC would give it.
+    """
+    model = posterior.model
+    scale = drawn.scale
 
     def build(graphs: ModelGraphs) -> GraphFunction:
         def as_written() -> Any:
@@ -42,17 +48,22 @@ def _log_densities(posterior: Posterior, drawn: Draws, rvs: Sequence[Any]) -> di
 
         return graphs.quantity(("pointwise", *rvs), as_written, scale)
 
-    terms, written = posterior.confirmed(build, scale)(drawn.flat), build(posterior.graphs.plain)
+    values = posterior.confirmed(build, scale)(drawn.flat)
+    dtypes = [x.dtype for x in build(posterior.graphs.plain).outputs]
     return {
-        rv.name: x.reshape(*drawn.points.shape[:2], *x.shape[1:]).astype(term.dtype, copy=False)
-        for rv, x, term in zip(rvs, terms, written.outputs, strict=True)
+        rv.name: x.reshape(*drawn.points.shape[:2], *x.shape[1:]).astype(dtype, copy=False)
+        for rv, x, dtype in zip(rvs, values, dtypes, strict=True)
     }
 
 
 def log_density_groups(
     model: Any, evaluate: Callable[[Sequence[Any]], dict[str, Array]], omissions: Omissions
 ) -> dict[str, xr.Dataset]:
-    """``log_likelihood`` and ``log_prior``, from a function that gives variables' densities."""
+    """Return the groups ``log_likelihood`` and ``log_prior``, noting any failure in ``omissions``.
+
+    ``evaluate`` maps a list of random variables to their elementwise log densities by name, each
+    of shape (chains, draws, *shape).
+    """
     groups = {}
     for name, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
         if rvs:
@@ -62,6 +73,7 @@ def log_density_groups(
 
 
 def _sample_stats(drawn: Draws) -> xr.Dataset:
+    """Return the sampler's statistics, which always include ``diverging``."""
     shape = drawn.points.shape[:2]
     stats = {"diverging": np.zeros(shape, bool)} | drawn.stats
     coords = default_coords(SAMPLE, shape)
@@ -69,6 +81,7 @@ def _sample_stats(drawn: Draws) -> xr.Dataset:
 
 
 def _data_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """Return those of the groups ``observed_data`` and ``constant_data`` that are not empty."""
     groups = posterior.data_groups()
     if not USES_DATATREE:  # ArviZ 0 gives a scalar observation an axis
         groups["observed_data"] = {k: np.atleast_1d(x) for k, x in groups["observed_data"].items()}
@@ -82,12 +95,24 @@ def groups_for(
     log_likelihood: bool,
     omissions: Omissions,
 ) -> dict[str, xr.Dataset]:
-    """The groups that ``pm.sample`` would give."""
+    """Return the groups that ``pm.sample`` would give for these draws.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    drawn : Draws
+    names : sequence of str
+        The variables of the group ``posterior``. If they cannot be computed, it has the free ones.
+    log_likelihood : bool
+        Whether to add the groups ``log_likelihood`` and ``log_prior``.
+    omissions : Omissions
+        Takes a note of whatever could not be computed.
+    """
     groups = {}
     with omissions.adding("the Deterministics, and has the free variables in their place"):
-        groups["posterior"] = _values(posterior, drawn, names)
+        groups["posterior"] = _posterior_group(posterior, drawn, names)
     if not groups:
-        groups["posterior"] = _values(posterior, drawn, posterior.free_names)
+        groups["posterior"] = _posterior_group(posterior, drawn, posterior.free_names)
     groups["sample_stats"] = _sample_stats(drawn)
     if log_likelihood:
         evaluate = partial(_log_densities, posterior, drawn)

@@ -15,14 +15,16 @@ from pymc_normality._core.errors import InputError
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._model.graphs.labels import dims_of
 
-NUMBER = 8  # bytes
-BOOKKEEPING = 8  # numbers for each draw, at the least: a sampler's statistics, or weights and ranks
-# A container's limit, under either version of Linux's control groups.
+BYTES_PER_NUMBER = 8
+# The least further numbers for each draw: a sampler's statistics, or weights and ranks.
+BOOKKEEPING_NUMBERS = 8
+GIB = 2**30
+# The limit of a Linux container, under either version of control groups.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> float:
-    """The bytes of the machine's memory, or of its container's; infinite if neither is known."""
+    """Return the bytes of memory of the machine or its container; infinity if they are unknown."""
     limits = [inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -32,18 +34,20 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def _fits(size: int) -> bool:
-    if (limit := memory_limit()) < inf:
-        return size <= limit
+def _fits(nbytes: int) -> bool:
+    """Return whether so many bytes are within the limit, or if that is unknown can be allocated."""
+    limit = memory_limit()
+    if limit < inf:
+        return nbytes <= limit
     try:  # Windows grants no memory that it lacks
-        np.empty(size, np.uint8)
+        np.empty(nbytes, np.uint8)
     except (MemoryError, ValueError):
         return False
     return True
 
 
 def _least_size(model: Any, variable: Any) -> int:
-    """The scalars of a variable, where an axis whose length only a run can tell counts as one."""
+    """Return a lower bound on a variable's size, in which an unknown length counts as one."""
     data = model.rvs_to_values[variable] if variable in model.observed_RVs else None
     if isinstance(data, SharedVariable):
         return int(np.size(data.get_value(borrow=True)))
@@ -58,25 +62,33 @@ def _least_size(model: Any, variable: Any) -> int:
 def check_memory(
     model: Any, names: Sequence[str], options: SampleOptions, sizes: Mapping[str, int] | None = None
 ) -> None:
-    """Raise if the draws of these variables are too many. ``sizes`` are those known exactly."""
+    """Raise ``InputError`` if the draws that ``options`` ask for certainly cannot fit in memory.
+
+    ``names`` are the variables to be stored. ``sizes`` gives the number of scalars in any
+    variables for which it is known exactly.
+    """
 
     def size(variable: Any) -> int:
         return (sizes or {}).get(variable.name) or _least_size(model, variable)
 
     parts = {f"'{name}'": size(model.named_vars[name]) for name in names}
     parts["the sampler's own points"] = sum(map(size, model.free_RVs))
-    for rv in model.observed_RVs if options.log_likelihood else ():
-        is_scalar = getattr(rv.owner.op, "ndim_supp", None) == 0
-        parts[f"the log likelihood of '{rv.name}'"] = size(rv) if is_scalar else 1
-    count, numbers = options.chains * options.draws, sum(parts.values()) + BOOKKEEPING
-    if _fits(needed := count * numbers * NUMBER):
+    if options.log_likelihood:
+        for rv in model.observed_RVs:
+            is_univariate = getattr(rv.owner.op, "ndim_supp", None) == 0
+            parts[f"the log likelihood of '{rv.name}'"] = size(rv) if is_univariate else 1
+    numbers_per_draw = sum(parts.values()) + BOOKKEEPING_NUMBERS
+    needed = options.chains * options.draws * numbers_per_draw * BYTES_PER_NUMBER
+    if _fits(needed):
         return
-    largest, limit = max(parts, key=lambda part: parts[part]), memory_limit()
-    there = f"this machine has {limit / 2**30:,.1f} GiB" if limit < inf else "there is not so much"
+
+    largest = max(parts, key=lambda part: parts[part])
+    limit = memory_limit()
+    supply = f"this machine has {limit / GIB:,.1f} GiB" if limit < inf else "there is not so much"
     remedy = "Ask for fewer draws"
-    if parts[largest] > BOOKKEEPING:
+    if parts[largest] > BOOKKEEPING_NUMBERS:
         remedy += f", or for less in each: {largest} takes {parts[largest]:,} numbers"
     raise InputError(
         f"draws={options.draws:,} with chains={options.chains} would take at least "
-        f"{needed / 2**30:,.1f} GiB of memory, and {there}. {remedy}."
+        f"{needed / GIB:,.1f} GiB of memory, and {supply}. {remedy}."
     )

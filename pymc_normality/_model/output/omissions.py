@@ -1,4 +1,4 @@
-"""Once there are draws, a step that fails costs only what it would have added to them."""
+"""Record the steps that fail after sampling, so that their errors do not cost the draws."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,21 +9,21 @@ from pymc_normality._model.graphs.refusals import gist
 
 
 class Omissions:
-    """What could not be added to a result, and why."""
+    """Collects sentences that say what could not be added to a result, and why."""
 
     def __init__(self) -> None:
         self._sentences: list[str] = []
 
     @contextmanager
     def adding(self, what: str) -> Iterator[None]:
-        """Note an error within the block, and go on."""
+        """Suppress and record any error in the block. ``what`` completes "It lacks ..."."""
         try:
             yield
         except Exception as error:
             self._sentences.append(f"It lacks {what} ({gist(error)}).")
 
     def noted_in(self, idata: Any) -> Any:
-        """The container, with any omissions as the attribute ``incomplete`` of its posterior."""
+        """Store any omissions in the posterior's attribute ``incomplete``, and return ``idata``."""
         if self._sentences:
             idata["posterior"].attrs["incomplete"] = storable(" ".join(self._sentences))
         return idata

@@ -11,11 +11,14 @@ MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
 
 
 def selected_names(graphs: ModelGraphs, var_names: str | Sequence[str] | None) -> list[str]:
-    """The variables to judge. As in ArviZ, ``"~name"`` leaves one out."""
+    """Return the names of the free variables and Deterministics that ``var_names`` selects.
+
+    The default is the user's parameters. As in ArviZ, ``"~name"`` leaves one out.
+    """
     model = graphs.model
-    free = graphs.client.variables(model)
+    default = graphs.client.variables(model)
     if var_names is None:
-        return free
+        return default
     given = name_list(var_names)
     known = [x.name for x in (*model.free_RVs, *model.deterministics)]
     dropped = [name[1:] for name in given if name.startswith("~") and name not in known]
@@ -26,16 +29,18 @@ def selected_names(graphs: ModelGraphs, var_names: str | Sequence[str] | None) -
                 f"var_names has {name!r}, which is no free variable or Deterministic of the "
                 f"model. Choose from {known}."
             )
-    names = [name for name in dict.fromkeys(chosen or free) if name not in dropped]
+    names = [name for name in dict.fromkeys(chosen or default) if name not in dropped]
     if not (given and names):
         raise ValueError(f"var_names selects nothing. Choose from {known}.")
     return names
 
 
 def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:
-    """``selected_names``, provided that they have a workable number of scalars."""
+    """Return the ``selected_names``, provided that they have a workable number of scalars."""
     names = selected_names(posterior.graphs, var_names)
-    if not 0 < (size := posterior.variables(names)[0].size) <= MAX_SCALARS:
+    layout, _ = posterior.variables(names)
+    size = layout.size
+    if not 0 < size <= MAX_SCALARS:
         raise ValueError(
             f"var_names selects {size:,} scalars, in {names}; select 1 to {MAX_SCALARS:,}."
         )

@@ -1,22 +1,24 @@
-"""Find the effects of a hierarchy, and the scales that set their spread, from its graph."""
+"""Find the effects of a hierarchy, and the hyperparameters that govern them, from its graph."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._core.compat import op_name
-from pymc_normality._model.structure.priors import family, source
+from pymc_normality._model.structure.priors import family, random_node
 
 # Priors that tie the elements of a vector together, which makes it a field whatever its scale.
-_FIELDS = ("randomwalk", "autoregressive", "icar", "car", "eulermaruyama", "garch")
+_FIELD_FAMILIES = ("randomwalk", "autoregressive", "icar", "car", "eulermaruyama", "garch")
 # Priors that a non-centred effect can have. A Laplace prior is not among them: it has a kink.
-_STANDARD = ("normal", "student", "logistic", "icar", "randomwalk", "autoregressive")
+_NON_CENTRED_FAMILIES = ("normal", "student", "logistic", "icar", "randomwalk", "autoregressive")
+
+# The operations through which a variable is followed as a linear term.
 _PRODUCTS = ("Mul", "TrueDiv", "Dot", "Einsum", "Solve", "SolveTriangular")
 _SUMS = ("Add", "Sub")
-_MOVES = (
+_OTHER_LINEAR = (
     *("DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Join"),
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Alloc", "Repeat", "Split"),
     *("CumOp", "Sum", "Neg", "Identity", "Cast", "ViewOp", "SpecifyShape", "Second", "DeepCopyOp"),
@@ -24,92 +26,115 @@ _MOVES = (
 
 
 def _is_standard_normal(rv: Any) -> bool:
+    """Return whether a variable is normal with a scale of one, whatever its mean."""
     if family(rv) != "normal":
         return False
-    scale = [x for x in ancestors([source(rv).inputs[-1]]) if x.owner is None]
-    return all(isinstance(x, Constant) and np.all(x.data == 1) for x in scale)
+    scale_leaves = [x for x in ancestors([random_node(rv).inputs[-1]]) if x.owner is None]
+    return all(isinstance(x, Constant) and np.all(x.data == 1) for x in scale_leaves)
 
 
-def _name(node: Any) -> str:
+def _operation_name(node: Any) -> str:
+    """Return the name of a node's op, or of the one that it broadcasts; empty for a user's op."""
     op = getattr(node.op, "core_op", node.op)
-    return op_name(op) or (type(op).__name__ if type(op).__module__.startswith("pytensor.") else "")
+    if name := op_name(op):
+        return name
+    return type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
 
 
-class _Flow:
-    """Which free variables each value depends on, and in which of them it is linear."""
+def _spans_real_line(rv: Any, model: Any) -> bool:
+    """Return whether a free variable has no bounds, as opposed to a scale or a probability."""
+    transform = getattr(model.rvs_to_transforms[rv], "name", "")
+    return transform.removesuffix("warp") in ("zerosum", "")  # reparameterize appends "warp"
+
+
+class _Product(NamedTuple):
+    """A place where a linear function of a free variable is multiplied by something unknown."""
+
+    rv: Any
+    multipliers: frozenset[Any]  # the free variables in the other factors
+    alone: bool  # whether nothing unknown had been added to the variable before
+
+
+class _Dependencies:
+    """Which free variables each value in a model depends on, and which multiply each other."""
 
     def __init__(self, model: Any) -> None:
-        self.free = set(model.free_RVs)
+        free = set(model.free_RVs)
+        self._sources: dict[Any, frozenset[Any]] = {rv: frozenset([rv]) for rv in free}
+        # For each value, the free variables that enter it linearly, and whether each is alone.
+        self._linear: dict[Any, dict[Any, bool]] = {rv: {rv: True} for rv in free}
+        self._products: list[_Product] = []
         roots = [*model.potentials, *(x for rv in model.basic_RVs for x in rv.owner.inputs)]
-        self.parents: dict[Any, frozenset[Any]] = {rv: frozenset([rv]) for rv in self.free}
-        # For each variable that enters linearly: whether it has met no other on the way.
-        linear: dict[Any, dict[Any, bool]] = {rv: {rv: True} for rv in self.free}
-        self.products: list[tuple[Any, frozenset[Any], bool]] = []
         for node in toposort(roots):
-            name = _name(node)
-            if name in ("Shape", "Shape_i") or self.free.intersection(node.outputs):
-                continue
-            parents = [self.of(x) for x in node.inputs]
-            carried: dict[Any, bool] = {}
-            passes = name in _PRODUCTS + _SUMS + _MOVES or "xtensor" in type(node.op).__module__
-            for i, x in enumerate(node.inputs if passes else ()):
-                others = frozenset().union(*parents[:i], *parents[i + 1 :])
-                for rv, alone in linear.get(x, {}).items():
-                    if name in _PRODUCTS and others - {rv}:
-                        self.products.append((rv, others - {rv}, alone))
-                    carried[rv] = alone and not (name in _SUMS and others)
-            for out in node.outputs:
-                self.parents[out], linear[out] = frozenset().union(*parents), carried
+            name = _operation_name(node)
+            if name not in ("Shape", "Shape_i") and free.isdisjoint(node.outputs):
+                self._visit(node, name)
 
-    def of(self, x: Any) -> frozenset[Any]:
-        return self.parents.get(x, frozenset())
+    def _visit(self, node: Any, name: str) -> None:
+        """Carry what is known of a node's inputs to its outputs, and note any product."""
+        sources = [self.sources_of(x) for x in node.inputs]
+        linear: dict[Any, bool] = {}
+        if name in _PRODUCTS + _SUMS + _OTHER_LINEAR or "xtensor" in type(node.op).__module__:
+            for i, x in enumerate(node.inputs):
+                others = frozenset().union(*sources[:i], *sources[i + 1 :])
+                for rv, alone in self._linear.get(x, {}).items():
+                    if name in _PRODUCTS and others - {rv}:
+                        self._products.append(_Product(rv, others - {rv}, alone))
+                    linear[rv] = alone and not (name in _SUMS and others)
+        for output in node.outputs:
+            self._sources[output] = frozenset().union(*sources)
+            self._linear[output] = linear
+
+    def sources_of(self, x: Any) -> frozenset[Any]:
+        """Return the free variables on which a value depends directly, not through a prior."""
+        return self._sources.get(x, frozenset())
 
     def prior_parents(self, rv: Any) -> frozenset[Any]:
-        return frozenset().union(*map(self.of, rv.owner.inputs))
+        """Return the free variables in the parameters of a variable's prior."""
+        return frozenset().union(*map(self.sources_of, rv.owner.inputs))
 
     def multipliers(self, rv: Any) -> Iterator[Any]:
-        """What a variable is multiplied by: itself, or a standard normal also as part of a sum."""
-        for own, others, alone in self.products:
-            if own is rv and (alone or _is_standard_normal(rv)):
-                yield from others
+        """Yield the free variables that multiply a variable.
+
+        For a standard normal, those that multiply a sum of it and other unknowns count too.
+        """
+        for product in self._products:
+            if product.rv is rv and (product.alone or _is_standard_normal(rv)):
+                yield from product.multipliers
 
 
 def find_effects(model: Any, sizes: Mapping[str, int]) -> dict[str, list[str]]:
-    """The names of the effects, each with those of the variables that govern it.
+    """Return the names of the effects, each with the names of its hyperparameters.
 
     An effect is an array whose prior has unknown parameters (centred), or is a field, or that is
     standardised and then multiplied by something unknown (non-centred). Of two arrays that multiply
-    each other only the larger is one, and what sets the spread of an effect is never one.
+    each other only the larger is one, and a bounded hyperparameter, such as a scale, is never one.
+    ``sizes`` gives the number of coordinates of each free variable, by name.
     """
-    flow = _Flow(model)
-    found: dict[Any, set[Any]] = {}
-
-    def is_real(rv: Any) -> bool:
-        return getattr(model.rvs_to_transforms[rv], "name", "zerosum").removesuffix("warp") in (
-            "zerosum",
-            "",
-        )
-
+    dependencies = _Dependencies(model)
+    effects: dict[Any, set[Any]] = {}
     for rv in sorted(model.free_RVs, key=lambda rv: -sizes[rv.name]):
-        kind, governors = family(rv), set(flow.prior_parents(rv))
-        if sizes[rv.name] < 2 or "laplace" in kind or "lkj" in kind:
+        prior = family(rv)
+        if sizes[rv.name] < 2 or "laplace" in prior or "lkj" in prior:
             continue
-        multipliers = set(flow.multipliers(rv))
-        if multipliers & set(found):
+        multipliers = set(dependencies.multipliers(rv))
+        if multipliers & set(effects):
             continue
-        if is_real(rv) and any(name in kind for name in _STANDARD):
-            governors |= multipliers
-        if governors or any(kind.endswith(name) for name in _FIELDS):
-            found[rv] = governors
-    spreading = {x for governors in found.values() for x in governors if not is_real(x)}
+        hyperparameters = set(dependencies.prior_parents(rv))
+        if _spans_real_line(rv, model) and any(name in prior for name in _NON_CENTRED_FAMILIES):
+            hyperparameters |= multipliers
+        if hyperparameters or prior.endswith(_FIELD_FAMILIES):
+            effects[rv] = hyperparameters
+
+    scales = {x for parents in effects.values() for x in parents if not _spans_real_line(x, model)}
     return {
-        rv.name: [x.name for x in model.free_RVs if x in found[rv]]
+        rv.name: [x.name for x in model.free_RVs if x in effects[rv]]
         for rv in model.free_RVs
-        if rv in found and rv not in spreading
+        if rv in effects and rv not in scales
     }
 
 
 def is_centred(model: Any, names: Iterable[str]) -> bool:
-    """Whether the prior of any of these effects has unknown parameters."""
-    priors = [x for name in names for x in model[name].owner.inputs]
-    return not set(model.free_RVs).isdisjoint(ancestors(priors))
+    """Return whether the prior of any of these effects has unknown parameters."""
+    parameters = [x for name in names for x in model[name].owner.inputs]
+    return not set(model.free_RVs).isdisjoint(ancestors(parameters))

@@ -1,4 +1,9 @@
-"""A model's graphs on one set of data, in the first form that proves to be the user's own."""
+"""``Binding``: evaluates a model's graphs on one data set, and decides when to check them.
+
+A density is checked about its mode, which is unknown when the density is made. So ``expect`` queues
+the check, and ``confirm`` runs it after the search; ``checked`` repeats the search until it passes.
+Any other function is checked as it is made, by ``confirmed``.
+"""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -12,18 +17,21 @@ from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.verification.equivalence import (
     EquivalenceCheck,
     EvaluationMode,
-    mismatch_of,
+    function_mismatch,
 )
-from pymc_normality._model.verification.original import DISTANCES, Mismatch, Original, probes
+from pymc_normality._model.verification.original import Mismatch, Original, near_probes, probes
 from pymc_normality._tape.function import BatchFunction, GraphFunction, flatten, joined
 
-ENOUGH_CHECKS = 8  # passed with data of like shapes, after which comparing two tapes is enough
+# Once a graph has passed this many checks on data of like shapes, comparing two tapes is enough.
+THOROUGH_CHECKS = 8
+ALWAYS_THOROUGH = -sys.maxsize  # the count of passed checks for a graph that has ever failed one
+INITIAL_PROBE_SD = 0.1  # the spread of the probes about the initial point, until a mode is known
 
 T = TypeVar("T")
 
 
 class Binding:
-    """Evaluates graphs on flat points, and falls back on a plainer form when a check fails.
+    """Evaluates graphs on points, and falls back on a safer evaluation mode when a check fails.
 
     Parameters
     ----------
@@ -32,28 +40,41 @@ class Binding:
         The value of each container.
     start : list of arrays
         The unconstrained initial value of each free variable.
+
+    Attributes
+    ----------
+    graphs : ModelGraphs
+        Those that were given, or their ``plain`` version once the rewrites have been given up.
+    model : Model
+        That of the graphs' snapshot.
+    free_names : list of str
+        The names of the free variables.
+    initial_point : array of shape (size,)
+        ``start``, raveled and joined.
     """
 
     def __init__(self, graphs: ModelGraphs, data: dict[Any, Any], start: list[Array]) -> None:
-        self.graphs, self.model, self.data = graphs, graphs.model, data
+        self.graphs = graphs
+        self.model = graphs.model
+        self.data = data
         self.free_names = [rv.name for rv in graphs.free]
         self.initial_point = flatten(start)
         self._examples = {"unconstrained": start}
-        self._form = EvaluationMode(graphs.is_plain, graphs.backend == "compiled")
-        self._site = self.initial_point, np.full(self.initial_point.size, 0.1)  # where to check
-        self._confirmations = 0
-        self._claims: list[EquivalenceCheck] = []
+        self._evaluation_mode = EvaluationMode(graphs.is_plain, graphs.backend == "compiled")
+        self._probe_centre: Array = self.initial_point
+        self._probe_sd: Array = np.full(self.initial_point.size, INITIAL_PROBE_SD)
+        self._confirmations = 0  # the number of calls to confirm
+        self._pending_checks: list[EquivalenceCheck] = []
         self._originals: dict[Any, Original] = {}
         self._conversions: dict[str, BatchFunction] = {}
 
     def example(self, scale: str) -> list[Array]:
-        """The initial value of each free variable's coordinates on a scale."""
+        """Return each free variable's initial coordinates on a scale, which fix their shapes."""
         if scale not in self._examples:
             convert = self.bind(self.graphs.conversion("unconstrained", scale))
             values = [x[0] for x in convert(self.initial_point[None])]
-            for name, new, old in zip(
-                self.free_names, values, self._examples["unconstrained"], strict=True
-            ):
+            unconstrained = self._examples["unconstrained"]
+            for name, new, old in zip(self.free_names, values, unconstrained, strict=True):
                 if new.size != old.size:
                     raise NormalityError(
                         f"'{name}' has {new.size} scalars but only {old.size} free parameters, so "
@@ -68,12 +89,15 @@ class Binding:
         scale: str = "unconstrained",
         data: Mapping[Any, Any] | None = None,
     ) -> BatchFunction:
-        """The function of flat points on a scale, on this posterior's data and any further data."""
-        example, data = self.example(scale), {**self.data, **(data or {})}
-        return function.bind(example, data, compiled=self.compiled)
+        """Return a graph as a function of points on a scale, with these data and any further ones.
+
+        The result is not checked against the model; see ``confirmed``.
+        """
+        all_data = {**self.data, **(data or {})}
+        return function.bind(self.example(scale), all_data, compiled=self.compiled)
 
     def convert(self, points: Array, source: str, target: str) -> Array:
-        """Flat points ``(n, m)`` on the other scale; NaN where they are outside the support."""
+        """Convert points of shape (points, size) between scales; NaN if outside the support."""
         if source == target:
             return points
         if source not in self._conversions:
@@ -82,12 +106,15 @@ class Binding:
 
     @property
     def compiled(self) -> bool:
-        return self._form.compiled
+        """Whether every graph is compiled by PyTensor, so that the tape is not tried."""
+        return self._evaluation_mode.compiled
 
     def _fall_back(self, mismatch: Mismatch) -> None:
-        self._form = self._form.after(mismatch, self.graphs.backend)
-        self.graphs = self.graphs.plain if self._form.plain else self.graphs
-        self._claims = []
+        """Move to the evaluation mode that avoids this mismatch, and drop the pending checks."""
+        self._evaluation_mode = self._evaluation_mode.after(mismatch, self.graphs.backend)
+        if self._evaluation_mode.plain:
+            self.graphs = self.graphs.plain
+        self._pending_checks = []
 
     def compile(self) -> None:
         """Give up the tape for all densities from now on."""
@@ -95,103 +122,137 @@ class Binding:
             self._fall_back(Mismatch.TAPE)
 
     def original(self, key: tuple[Any, ...] = (True, "unconstrained")) -> Original:
-        """The user's own ``model.logp()`` on these data. The key is as for ``log_density``."""
-        logp, scale = self.graphs.plain.log_density(*key), key[1]
+        """Return the user's ``model.logp()`` on these data, for comparisons.
+
+        ``key`` holds the arguments of ``ModelGraphs.log_density``.
+        """
+        logp = self.graphs.plain.log_density(*key)
+        scale = key[1]
         if logp not in self._originals:
             function = self.graphs.original([logp], scale)
-            self._originals[logp] = Original(function, self.example(scale), self.data, True)
+            example = self.example(scale)
+            self._originals[logp] = Original(function, example, self.data, is_density=True)
         return self._originals[logp]
 
     def probes(self, scale: str = "unconstrained", cost: float = 0.0) -> Array:
-        """The points at which to compare: about the last mode that was confirmed, or the start."""
-        centre, sd = self._site
+        """Return the points at which to compare, of shape (probes, size).
+
+        They lie about the point last given to ``confirm``, or else about the initial point. There
+        are fewer if ``cost``, the work for one point, is high.
+        """
+        centre = self._probe_centre
+        sd = self._probe_sd
         if scale != "unconstrained":
             centre, moved = self.convert(np.array([centre, centre + sd]), "unconstrained", scale)
             sd = np.abs(moved - centre)
         return probes(centre, sd, self.example(scale), cost)
 
     def expect(self, equivalence_check: EquivalenceCheck, scale: str = "unconstrained") -> bool:
-        """Leave a claim for ``confirm``. False if it is already seen to fail, and the form changed.
+        """Queue the check of a new density for ``confirm``.
 
-        Its density may never be searched, so it is tested at once if a mode is known, and always
-        on the natural scale.
+        The density may never be searched, so it is also checked at once if a mode is known. On the
+        natural scale it is only checked at once. Returns False if it fails, in which case the
+        evaluation mode has changed and the density must be made again.
         """
-        if (self._confirmations or scale != "unconstrained") and not self._holds(
-            [equivalence_check], scale
-        ):
+        check_now = self._confirmations > 0 or scale != "unconstrained"
+        if check_now and not self._run_checks([equivalence_check], scale):
             return False
-        self._claims += [equivalence_check] * (scale == "unconstrained")
+        if scale == "unconstrained":
+            self._pending_checks.append(equivalence_check)
         return True
 
-    def _holds(self, claims: Sequence[EquivalenceCheck], scale: str = "unconstrained") -> bool:
-        # Rules and rewrites go wrong on axes of length 0 and 1, so those count as other shapes.
+    def _run_checks(self, checks: Sequence[EquivalenceCheck], scale: str = "unconstrained") -> bool:
+        """Return whether all checks pass, and fall back at the first that fails."""
+        if self._evaluation_mode.is_last:
+            return True
+        # The tape's rules and the rewrites go wrong on axes of length 0 and 1. So passes are
+        # counted for each pattern of lengths 0, 1 and more.
         arrays = [*self.example("unconstrained"), *self.data.values()]
         pattern = tuple(min(n, 2) for x in arrays for n in getattr(x, "shape", ()))
-        for equivalence_check in () if self._form.is_last else claims:
-            key = pattern, self._form, equivalence_check.original.function
-            thorough = self.graphs.passed[key] < ENOUGH_CHECKS
-            if mismatch := equivalence_check.mismatch(
-                self.probes(scale, equivalence_check.cost), thorough
-            ):
-                self.graphs.passed[key] = -sys.maxsize
+        for check in checks:
+            key = (pattern, self._evaluation_mode, check.original.function)
+            thorough = self.graphs.passed[key] < THOROUGH_CHECKS
+            mismatch = check.mismatch(self.probes(scale, check.cost), thorough)
+            if mismatch is not None:
+                self.graphs.passed[key] = ALWAYS_THOROUGH
                 self._fall_back(mismatch)
                 return False
             self.graphs.passed[key] += 1
         return True
 
     def confirm(self, point: Array, sd: Array | float) -> bool:
-        """Whether the densities made since the last call are the user's own, about this point.
+        """Return whether the densities made since the last call match the model about a point.
 
-        The point is unconstrained, and usually a mode. If they are not, the posterior falls back on
-        a plainer form, and the caller must make its density again and repeat its work.
+        If they do not, the evaluation mode has changed, and the caller must make its density again
+        and repeat its work.
+
+        Parameters
+        ----------
+        point : array of shape (size,)
+            An unconstrained point, usually a mode. Later checks are made about it too.
+        sd : float or array of shape (size,)
+            The rough posterior standard deviations there.
         """
-        self._site = point, np.broadcast_to(sd, point.shape)
+        self._probe_sd = np.broadcast_to(sd, point.shape)
+        self._probe_centre = point
         self._confirmations += 1
-        holds = self._holds(self._claims)
-        self._claims = []
-        return holds
+        passed = self._run_checks(self._pending_checks)
+        self._pending_checks = []
+        return passed
 
     def checked(self, work: Callable[[], T], site: Callable[[T], tuple[Array, Array | float]]) -> T:
-        """The result of work that makes its own densities, repeated until they are the user's own.
+        """Return ``work()``, repeated until the densities that it makes match the model.
 
-        ``site`` gives the arguments of ``confirm`` from a result. An error is raised only if the
-        densities hold, since a wrong rule may have caused it.
+        ``site`` gives the arguments of ``confirm`` from a result. An error in the work is raised
+        only if the densities match, since a wrong rewrite or tape may have caused it.
         """
         while True:
             try:
-                found = work()
+                result = work()
             except Exception:
-                if self.confirm(*self._site):
+                if self.confirm(self._probe_centre, self._probe_sd):
                     raise
             else:
-                if self.confirm(*site(found)):
-                    return found
+                if self.confirm(*site(result)):
+                    return result
 
     def confirmed(
         self, build: Callable[[ModelGraphs], GraphFunction], scale: str = "unconstrained"
     ) -> BatchFunction:
-        """``bind`` for the first form of a function that is what the user wrote, about the mode.
+        """Bind a function in the first evaluation mode in which it matches the user's graph.
 
-        ``build`` makes it of these graphs or of the plain ones, as ``ModelGraphs.quantity`` does.
+        ``build`` makes the function from either the rewritten graphs or the plain ones, as
+        ``ModelGraphs.quantity`` does. The comparison is made near the mode. A mismatch affects only
+        this function, and not the densities.
         """
-        graphs, form, example = self.graphs, self._form, self.example(scale)
-        plain, rewritten = build(graphs.plain), build(graphs)
-        original = Original(graphs.original(plain.outputs, scale), example, self.data, False)
+        graphs = self.graphs
+        evaluation_mode = self._evaluation_mode
+        example = self.example(scale)
+        plain = build(graphs.plain)
+        rewritten = build(graphs)
+        reference = graphs.original(plain.outputs, scale)
+        original = Original(reference, example, self.data, is_density=False)
         while True:
-            function = plain if form.plain else rewritten
+            function = plain if evaluation_mode.plain else rewritten
             try:
-                bound = function.bind(example, self.data, compiled=form.compiled)
+                bound = function.bind(example, self.data, compiled=evaluation_mode.compiled)
             except NormalityError:
                 if function is plain:
                     raise
-                form = EvaluationMode(True, form.compiled)
+                evaluation_mode = EvaluationMode(plain=True, compiled=evaluation_mode.compiled)
                 continue
             if function is plain and not bound.compiled:
-                original.taped = bound
-            points = self.probes(scale, bound.cost + original.cost)[: 2 + len(DISTANCES)]
-            points, key = np.delete(points, 2, axis=0), (form, original.function)
-            thorough = graphs.passed[key] < ENOUGH_CHECKS
-            if form.is_last or not (mismatch := mismatch_of(bound, original, points, thorough)):
+                original.taped = bound  # it is the same graph, so it need not be recorded again
+
+            points = near_probes(self.probes(scale, bound.cost + original.cost))
+            key = (evaluation_mode, original.function)
+            mismatch = None
+            if not evaluation_mode.is_last:
+                thorough = graphs.passed[key] < THOROUGH_CHECKS
+                mismatch = function_mismatch(bound, original, points, thorough)
+            if mismatch is None:
                 graphs.passed[key] += 1
                 return bound
-            graphs.passed[key], form = -sys.maxsize, form.after(mismatch, graphs.backend)
+            next_mode = evaluation_mode.after(mismatch, graphs.backend)
+            graphs.passed[key] = ALWAYS_THOROUGH
+            evaluation_mode = next_mode
