@@ -21,11 +21,12 @@ from tests.zoo import MODELS
 PYTHON = Mode("py", "fast_run").excluding("fusion", "cxx_only", "numba", "inplace", "BlasOpt")
 
 
-def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, reach=0.3):
+def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, radius=0.3):
+    """Compare density and gradient with PyMC's at three points within ``radius`` of the start."""
     posteriors = [Posterior(ModelGraphs(model, backend)) for backend in backends]
     # PyMC starts a truncated prior on its bound, which is at infinity once transformed.
     start = np.nan_to_num(posteriors[0].initial_point, neginf=0)
-    points = start + np.random.default_rng(0).uniform(-reach, reach, (3, start.size))
+    points = start + np.random.default_rng(0).uniform(-radius, radius, (3, start.size))
     outputs = [model.logp(jacobian=jacobian), model.dlogp(jacobian=jacobian)]
     theirs = pm.pytensorf.compile(model.value_vars, outputs, mode=PYTHON, on_unused_input="ignore")
     expected = []
@@ -41,7 +42,7 @@ def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, reach=0.3):
         ours = density.logp_and_gradient(points)
         assert_allclose(ours[0], logp, rtol=rtol)
         assert_allclose(ours[1], gradient, rtol=rtol, atol=rtol * np.abs(gradient).max())
-        assert posterior.confirm(start, reach), "the run-time check raised a false alarm"
+        assert posterior.confirm(start, radius), "the run-time check raised a false alarm"
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -57,9 +58,9 @@ def test_corpus_on_both_backends(name, monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_models_as_people_write_them(name):
     # Further out, with a predictor in millions, PyMC 5's own gradient overflows to NaN.
-    reach = 1e-5 if name == "scales_differ" else 0.3
+    radius = 1e-5 if name == "scales_differ" else 0.3
     rtol = 1e-4 if name == "float32" else 1e-7
-    assert_equals_pymc(MODELS[name](), ["numpy"], rtol=rtol, reach=reach)
+    assert_equals_pymc(MODELS[name](), ["numpy"], rtol=rtol, radius=radius)
 
 
 @pytest.mark.parametrize("link", [pt.sigmoid, lambda eta: 1 / (1 + pt.exp(-eta))])
@@ -121,10 +122,10 @@ def test_a_batch_gives_what_single_points_give():
     posterior = Posterior(ModelGraphs(MODELS["lkj"]()))
     density = posterior.density()
     points = np.random.default_rng(1).normal(posterior.initial_point, 0.2, (70, density.size))
-    kept = points.copy()
+    before = points.copy()
     singly = np.vstack([density.gradient(point[None]) for point in points])
     assert_allclose(density.gradient(points), singly, rtol=1e-9)
-    assert (points == kept).all()
+    assert (points == before).all()
 
 
 def test_points_outside_the_support_have_zero_density():

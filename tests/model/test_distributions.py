@@ -11,18 +11,21 @@ from scipy import stats
 import pymc_normality as pmn
 from pymc_normality._model.structure.priors import Prior, family, prior_of
 
+# Adjacency matrices of four areas: all connected, and in two islands.
 RING = np.roll(np.eye(4, dtype=int), 1, 0) + np.roll(np.eye(4, dtype=int), -1, 0)
 PAIRS = np.eye(4, dtype=int)[[1, 0, 3, 2]]
 TRANSFORMS = pm.distributions.transforms
 
 
 def evidence(build):
+    """The log evidence of the model whose variables ``build`` makes."""
     with pm.Model() as model:
         build()
     return pmn.diagnose(model, random_seed=1, progressbar=False).log_evidence
 
 
 def custom(name, logp=lambda x, mu: pm.logp(pm.Normal.dist(mu), x), mu=0.0, **options):
+    """A variable with a user's log density, which by default is a normal one."""
     return pm.CustomDist(name, mu, logp=logp, **options)
 
 
@@ -89,11 +92,10 @@ def test_with_no_data_the_evidence_is_one_where_pymc_has_the_right_constant(buil
 def test_no_evidence_with_a_flat_first_value(kind):
     def build():
         options = {"sigma": 1.0, "init_dist": pm.Flat.dist(), "steps": 5}
-        x = (
-            pm.GaussianRandomWalk("x", **options)
-            if kind == "walk"
-            else pm.AR("x", [0.5], **options)
-        )
+        if kind == "walk":
+            x = pm.GaussianRandomWalk("x", **options)
+        else:
+            x = pm.AR("x", [0.5], **options)
         pm.Normal("y", x, 1, observed=np.arange(6.0))
 
     assert np.isnan(evidence(build))
@@ -101,8 +103,10 @@ def test_no_evidence_with_a_flat_first_value(kind):
 
 @pytest.mark.parametrize("centre", [0.0, 3e5])
 def test_a_users_density_that_integrates_to_one_against_the_closed_form(centre):
-    found = evidence(lambda: pm.Normal("y", custom("inflation", mu=centre), 1, observed=centre + 1))
-    assert found == approx(stats.norm(0, 2**0.5).logpdf(1), abs=0.01)
+    log_evidence = evidence(
+        lambda: pm.Normal("y", custom("inflation", mu=centre), 1, observed=centre + 1)
+    )
+    assert log_evidence == approx(stats.norm(0, 2**0.5).logpdf(1), abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +118,8 @@ def test_a_users_density_that_integrates_to_one_against_the_closed_form(centre):
     ],
     ids=["flat", "no constant", "right only at the start"],
 )
-def test_no_evidence_under_a_users_density_that_does_not(logp):
-    found = evidence(lambda: pm.Normal("y", custom("x", logp, pm.Normal("m", 0, 0.1)), observed=1))
-    assert np.isnan(found)
+def test_no_evidence_under_a_users_density_that_is_not_normalised(logp):
+    log_evidence = evidence(
+        lambda: pm.Normal("y", custom("x", logp, pm.Normal("m", 0, 0.1)), observed=1)
+    )
+    assert np.isnan(log_evidence)

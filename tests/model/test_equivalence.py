@@ -19,23 +19,23 @@ from tests.model.test_density import PYTHON
 
 
 @pytest.fixture(autouse=True)
-def own_graphs():
-    """A fault must neither be hidden by kept graphs nor outlive its test in them."""
+def empty_graph_cache():
+    """A fault must neither be hidden by cached graphs nor outlive its test in them."""
     cache.forget()
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
     cache.forget()
 
 
-def first_input(graph):
+def input_named_x(graph):
     return next(x for x in explicit_graph_inputs(graph) if x.name == "x")
 
 
 def plant(fault, monkeypatch):
-    """The terms are rewritten into one, which is their sum with the fault."""
+    """Make the rewrite of the log density's terms return ``fault(their sum, x)``."""
 
     def rewrite(terms):
-        return [fault(model_graphs.total(terms), first_input(terms))]
+        return [fault(model_graphs.total(terms), input_named_x(terms))]
 
     monkeypatch.setattr(model_graphs, "stabilised", rewrite)
 
@@ -77,10 +77,10 @@ def test_a_rewrite_that_widens_the_support_is_given_up(monkeypatch):
 
 
 def test_a_rewrite_that_is_wrong_for_one_data_set(monkeypatch):
-    def bent(logp, x):
+    def wrong_far_below_zero(logp, x):
         return logp + pt.switch(x[0] < -10, -pt.exp(-3 * (x[0] + 20)), 0.0)
 
-    plant(bent, monkeypatch)
+    plant(wrong_far_below_zero, monkeypatch)
     datasets = [{"data": [30.0, 40.0]}] * 9 + [{"data": [-30.0, -40.0]}]
     assert pmn.diagnose_many(two_means(), datasets, **QUIET)["cdf_error"].max() < 0.01
 
@@ -101,7 +101,9 @@ def test_wrong_running_totals_and_summands_are_given_up(monkeypatch):
     assert right.basis is not None and right.summands()
     cache.forget()
     monkeypatch.setattr(from_model, "by_positions", lambda logp, x: (logp, 0))
-    monkeypatch.setattr(from_model, "_terms", lambda *args, own=from_model._terms: own(*args)[1:])
+    monkeypatch.setattr(
+        from_model, "_terms", lambda *args, terms=from_model._terms: terms(*args)[1:]
+    )
     wrong, _ = from_model.hierarchy_of(posterior_of(model), ["steps"])
     assert wrong.basis is None and not wrong.summands()
 
@@ -128,7 +130,8 @@ def test_a_warp_without_its_jacobian_is_given_up(monkeypatch):
 
 def test_a_copy_that_cannot_be_built_is_no_traceback(monkeypatch):
     monkeypatch.setattr(recentring.Recentring, "derived", lambda self, name: 1 / 0)
-    result = pmn.reparameterize(model := schools(True), **QUIET)
+    model = schools(True)
+    result = pmn.reparameterize(model, **QUIET)
     assert result.model is model
     assert "ZeroDivisionError" in result.reasons[0]
 
@@ -145,7 +148,7 @@ def test_small_integers_overflow_only_where_they_do_in_pymc(sigma):
     assert sigma == 17 or not fit.posterior.compiled
 
 
-def test_pytensors_own_code_has_the_last_word(monkeypatch):
+def test_pytensors_python_code_overrules_two_tapes_that_agree(monkeypatch):
     """Both tapes share this wrong rule, whose gradient is consistent with it."""
     monkeypatch.setitem(trace._RULES, "CumOp", lambda tape, node, x: x)
     assert pmn.diagnose(two_means(), **QUIET).laplace.mean == approx([20, 10], abs=1e-4)

@@ -1,4 +1,4 @@
-"""Graphs are kept for like models, and never give another model's density."""
+"""Graphs are cached for models that are built alike, and never give another model's density."""
 
 import gc
 import itertools
@@ -24,18 +24,22 @@ Y = np.array([0.3, 1.2, -0.4, 2.0])
 USUAL = {"y": Y, "sd": 2.0, "link": "sin", "family": "Normal", "low": -1.0, "start": 0.5}
 
 
-def model_of(y, sd, link, family, low, start, held=False):
+def model_of(y, sd, link, family, low, start, in_pm_data=False):
+    """A model in which each argument changes a different part of the fingerprint."""
     with pm.Model() as model:
         bounds = pm.distributions.transforms.Interval(low, None)
         mu = pm.Normal("mu", 0, sd, default_transform=bounds, initval=start)
-        y = pm.Data("data", y) if held else y
+        y = pm.Data("data", y) if in_pm_data else y
         getattr(pm, family)("y", getattr(pt, link)(mu), 1.5, observed=y)
     return model
 
 
-def assert_is_own(model, y, sd, link, family, low, start):
-    posterior, z = Posterior(ModelGraphs(model)), 0.3
-    mu, law = low + np.exp(z), {"Normal": stats.norm, "Laplace": stats.laplace}[family]
+def assert_matches_scipy(model, y, sd, link, family, low, start):
+    """Check every form of the density of ``model_of``, and its initial point."""
+    posterior = Posterior(ModelGraphs(model))
+    z = 0.3
+    mu = low + np.exp(z)
+    law = {"Normal": stats.norm, "Laplace": stats.laplace}[family]
     expected = z + stats.norm.logpdf(mu, 0, sd) + law.logpdf(y, getattr(np, link)(mu), 1.5).sum()
     point = np.array([[z]])
     np.testing.assert_allclose(posterior.density().logp(point), expected, rtol=1e-6)
@@ -46,9 +50,15 @@ def assert_is_own(model, y, sd, link, family, low, start):
 
 @pytest.fixture
 def builds(monkeypatch):
-    """Grows by one whenever a graph is rewritten."""
-    seen, rewrite = [], model_graphs.stabilised
-    monkeypatch.setattr(model_graphs, "stabilised", lambda x: seen.append(None) or rewrite(x))
+    """A list that grows by one whenever a graph is rewritten."""
+    seen = []
+    rewrite = model_graphs.stabilised
+
+    def counting_rewrite(graph):
+        seen.append(None)
+        return rewrite(graph)
+
+    monkeypatch.setattr(model_graphs, "stabilised", counting_rewrite)
     return seen
 
 
@@ -67,29 +77,29 @@ def builds(monkeypatch):
 )
 def test_any_change_is_seen(change):
     for options in (USUAL, USUAL | change, USUAL):
-        assert_is_own(model_of(**options), **options)
+        assert_matches_scipy(model_of(**options), **options)
 
 
 def test_new_data_reuse_the_graphs(builds):
-    first = model_of(**USUAL, held=True)
-    assert_is_own(first, **USUAL)
+    first = model_of(**USUAL, in_pm_data=True)
+    assert_matches_scipy(first, **USUAL)
     longer = USUAL | {"y": np.r_[Y, 5.0]}
-    assert_is_own(model_of(**longer, held=True), **longer)
+    assert_matches_scipy(model_of(**longer, in_pm_data=True), **longer)
     pm.set_data({"data": Y[:1]}, model=first)
-    assert_is_own(first, **USUAL | {"y": Y[:1]})
+    assert_matches_scipy(first, **USUAL | {"y": Y[:1]})
     assert len(builds) == 1
 
 
 def test_an_array_overwritten_in_place():
     y = Y.copy()
     model = model_of(**USUAL | {"y": y})
-    assert_is_own(model, **USUAL)
+    assert_matches_scipy(model, **USUAL)
     model.rvs_to_values[model["y"]].data[:] += 1
-    assert_is_own(model, **USUAL | {"y": Y + 1})
-    assert_is_own(model_of(**USUAL | {"y": Y.copy()}), **USUAL)
+    assert_matches_scipy(model, **USUAL | {"y": Y + 1})
+    assert_matches_scipy(model_of(**USUAL | {"y": Y.copy()}), **USUAL)
 
 
-def test_a_users_function_may_change_its_mind():
+def test_a_users_function_that_reads_outside_state_is_not_cached():
     state = {"centre": 1.0}
     with pm.Model() as model:
         pm.CustomDist("x", logp=lambda value: -((value - state["centre"]) ** 2))
@@ -98,10 +108,10 @@ def test_a_users_function_may_change_its_mind():
         assert Posterior(ModelGraphs(model)).density().logp(np.zeros((1, 1))) == -(centre**2)
 
 
-@pytest.mark.parametrize("held", [False, True])
-def test_a_second_call_gives_the_same_report(builds, held):
+@pytest.mark.parametrize("in_pm_data", [False, True])
+def test_a_second_call_gives_the_same_report(builds, in_pm_data):
     def summary():
-        model = model_of(**USUAL | {"link": "exp"}, held=held)
+        model = model_of(**USUAL | {"link": "exp"}, in_pm_data=in_pm_data)
         return pmn.diagnose(model, random_seed=0, progressbar=False).summary()
 
     pd.testing.assert_frame_equal(summary(), summary(), check_exact=True)
@@ -109,20 +119,20 @@ def test_a_second_call_gives_the_same_report(builds, held):
 
 
 def test_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(cache, "MOST_MODELS", 2)
+    monkeypatch.setattr(cache, "MAX_MODELS", 2)
     for sd in (1.0, 2.0, 3.0):
         ModelGraphs(model_of(**USUAL | {"sd": sd}))
-    assert len(cache._shelves) == 2
+    assert len(cache._entries) == 2
     cache.forget()
-    ModelGraphs(model_of(**USUAL | {"y": np.zeros(fingerprint.MOST_BYTES // 8 + 1)}))
-    assert not cache._shelves
+    ModelGraphs(model_of(**USUAL | {"y": np.zeros(fingerprint.MAX_CONSTANT_BYTES // 8 + 1)}))
+    assert not cache._entries
 
-    model = model_of(**USUAL, held=True)
+    model = model_of(**USUAL, in_pm_data=True)
     Posterior(ModelGraphs(model)).density()
     data = weakref.ref(model["data"].get_value(borrow=True))
     del model
     gc.collect()
-    assert cache._shelves and data() is None
+    assert cache._entries and data() is None
 
 
 @pytest.mark.parametrize(
@@ -156,8 +166,12 @@ def interrupt_at(event):
 
 @pytest.mark.parametrize("collecting", [True, False])
 def test_ctrl_c_at_any_step_of_building_leaves_the_collector_and_pytensor_alone(collecting):
-    limit, tracer = pytensor.config.traceback__limit, sys.gettrace()
-    (gc.enable if collecting else gc.disable)()
+    limit = pytensor.config.traceback__limit
+    tracer = sys.gettrace()
+    if collecting:
+        gc.enable()
+    else:
+        gc.disable()
     try:
         for event in itertools.count():
             sys.settrace(interrupt_at(event))

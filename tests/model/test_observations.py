@@ -20,6 +20,7 @@ BITS = COUNTS % 2
 
 
 def probit_weight(eta):
+    """The Fisher information for the linear predictor of one probit observation."""
     return np.exp(-(eta**2) - special.log_ndtr(eta) - special.log_ndtr(-eta)) / (2 * np.pi)
 
 
@@ -57,6 +58,7 @@ GLMS = {
 
 
 def glm(name):
+    """One of the ``GLMS``, with flat priors on the coefficients and on the dispersion ``a``."""
     with pm.Model() as model:
         eta = pm.Deterministic("eta", pm.Data("X", X) @ pm.Flat("beta", shape=2))
         GLMS[name][0](eta, pm.HalfFlat("a"))
@@ -64,6 +66,7 @@ def glm(name):
 
 
 def information(model, point, variables=None):
+    """Add the Fisher information to the model as ``i``, and evaluate it at a natural point."""
     with model:
         pm.Deterministic("i", fisher_information(model, variables or mean_variables(model)))
     layout, function = posterior_of(model).variables(["i"], "natural")
@@ -94,12 +97,14 @@ def test_jeffreys_gradient_far_in_the_tails(name, intercept, slope):
 
 
 def test_dispersions_on_request():
-    normal, gamma = glm("normal"), glm("gamma mean")
+    normal = glm("normal")
+    gamma = glm("gamma mean")
     assert information(normal, [*BETA, 2], normal.free_RVs)[2] == pytest.approx([0, 0, 12 / 4])
     shape = 6 * (special.polygamma(1, 2) - 1 / 2)
     assert information(gamma, [*BETA, 2], gamma.free_RVs)[2] == pytest.approx([0, 0, shape])
+    model = glm("negative binomial")
     with pytest.raises(NormalityError, match=r"'a' enters the shape of 'y'"):
-        fisher_information(model := glm("negative binomial"), model.free_RVs)
+        fisher_information(model, model.free_RVs)
 
 
 def test_simplex_is_on_its_natural_scale():
@@ -111,7 +116,8 @@ def test_simplex_is_on_its_natural_scale():
 
 def test_indexed_zero_sum_effects_and_two_observed_variables():
     with pm.Model() as model:
-        mean, effects = pm.Flat("mean"), pm.ZeroSumNormal("effects", shape=3)
+        mean = pm.Flat("mean")
+        effects = pm.ZeroSumNormal("effects", shape=3)
         pm.Normal("y", mean + effects[[0, 1, 2, 0, 1, 2]], 1, observed=COUNTS)
         pm.Poisson("z", pt.exp(mean), observed=COUNTS)
     expected = np.diag([6 + 6 * np.e, 2, 2])

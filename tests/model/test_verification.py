@@ -13,8 +13,12 @@ from pymc_normality._tape import scalar, trace
 from pymc_normality._verdict.diagnosis import posterior_of
 from tests.model.test_density import assert_equals_pymc
 
-REAL, POSITIVE, UNIT, COUNTS = [-0.7, 0.4, 1.9], [0.3, 1.2, 2.6], [0.2, 0.5, 0.9], [0, 1, 3]
-# Each from a real a, positive b and c, and p in the unit interval.
+REAL = [-0.7, 0.4, 1.9]
+POSITIVE = [0.3, 1.2, 2.6]
+UNIT = [0.2, 0.5, 0.9]
+COUNTS = [0, 1, 3]
+# The parameters and the data of each. A letter stands for a parameter: a is real, b and c are
+# positive, and p is in the unit interval.
 DISTRIBUTIONS = {
     **dict.fromkeys(
         ("Normal", "Cauchy", "Laplace", "Logistic", "Gumbel", "Moyal", "VonMises"), ("ab", REAL)
@@ -68,7 +72,8 @@ def test_a_long_loop_against_its_closed_form():
             return_updates=False,
         )
         pm.Normal("y", pt.sin(levels) + levels - pt.sin(levels), observed=y)
-    laplace, t = pmn.diagnose(model, random_seed=0, progressbar=False).laplace, np.arange(1, 401)
+    laplace = pmn.diagnose(model, random_seed=0, progressbar=False).laplace
+    t = np.arange(1, 401)
     assert laplace.mean == pytest.approx(t @ y / (t @ t + 1e6), rel=1e-5)
     assert laplace.sd == pytest.approx((t @ t + 1e6) ** -0.5, rel=1e-5)
 

@@ -31,6 +31,7 @@ def _uncompiled():
 
 
 def data(n=200):
+    """A data frame in which y = 1 + 2 x + noise, with columns for every other kind of model."""
     rng = np.random.default_rng(0)
     x = rng.normal(10, 1, n)
     rows = pd.DataFrame({"x": x, "y": rng.normal(1 + 2 * x), "g": rng.choice(list("abcdefgh"), n)})
@@ -114,6 +115,7 @@ def inner_draws(model, points):
 
 
 def as_fit_returns(model, draws):
+    """The posterior that Bambi's ``fit`` would make of draws of its PyMC model."""
     idata = model.backend._clean_results(container({"posterior": draws.copy()}), True, False)
     return groups_of(idata)["posterior"]
 
@@ -123,7 +125,8 @@ def as_fit_returns(model, draws):
 def test_against_bambis_own_treatment_of_draws(name):
     if name == "hsgp":
         skip_unless_bambi_builds_hsgp()
-    model, rng = MODELS[name](), np.random.default_rng(1)
+    model = MODELS[name]()
+    rng = np.random.default_rng(1)
     posterior = posterior_of(model)
     client = posterior.graphs.client
     model.build()
@@ -138,8 +141,8 @@ def test_against_bambis_own_treatment_of_draws(name):
     xr.testing.assert_allclose(groups_of(idata)["posterior"], theirs)
     assert set(variable_names(posterior, None)) <= set(theirs)
 
-    found = read_draws({"posterior": theirs.isel(draw=np.arange(100) % 20)}, posterior)
-    assert_allclose(found.chains.points[:20], flat, atol=1e-8)
+    read_back = read_draws({"posterior": theirs.isel(draw=np.arange(100) % 20)}, posterior)
+    assert_allclose(read_back.chains.points[:20], flat, atol=1e-8)
 
     parent = model.family.likelihood.parent
     layout, values = posterior.variables([parent])
@@ -188,14 +191,17 @@ class TestAgainstLeastSquares:
         rows = ROWS.assign(y=ROWS.y + 50)
         model = bmb.Model("y ~ x", rows, priors=FLAT | {"sigma": 1})
         model.build()
-        inner, (intercept, slope) = model.backend.model, LEAST_SQUARES + np.array([50, 0])
+        inner = model.backend.model
+        intercept, slope = LEAST_SQUARES + np.array([50, 0])
         assert pmn.fully_exponential_mean(model).mean["Intercept"] == approx(intercept, abs=1e-3)
         total = pmn.fully_exponential_mean(model, inner["Intercept"] + inner["x"])
         assert total.mean.item() == approx(intercept + slope, abs=1e-3)
 
     def test_a_fit_of_the_inner_model_can_be_judged(self):
-        model, n = bmb.Model("y ~ x", ROWS, priors=FLAT | {"sigma": 1}), len(ROWS)
-        labels, mean = ["Intercept", "x"], [ROWS.y.mean(), LEAST_SQUARES[1]]
+        model = bmb.Model("y ~ x", ROWS, priors=FLAT | {"sigma": 1})
+        n = len(ROWS)
+        labels = ["Intercept", "x"]
+        mean = [ROWS.y.mean(), LEAST_SQUARES[1]]
         covariance = np.diag([1 / n, 1 / n / ROWS.x.var(ddof=0)])
         fit = xr.Dataset(
             {"mean_vector": ("rows", mean), "covariance_matrix": (("rows", "columns"), covariance)},
@@ -210,7 +216,9 @@ class TestAgainstLeastSquares:
         model = bmb.Model("y ~ x", ROWS, priors=FLAT | {"sigma": 1})
         covariance = np.linalg.inv(DESIGN.T @ DESIGN)
         exact = np.random.default_rng(0).multivariate_normal(LEAST_SQUARES, covariance, (4, 1000))
-        intercept = exact[..., 0] + (form == "inner") * ROWS.x.mean() * exact[..., 1]
+        intercept = exact[..., 0]
+        if form == "inner":  # Bambi's PyMC model has the intercept of the centred predictor
+            intercept = intercept + ROWS.x.mean() * exact[..., 1]
         draws = xr.Dataset({"Intercept": (SAMPLE, intercept), "x": (SAMPLE, exact[..., 1])})
         draws.attrs = {"modeling_interface": "bambi"} if form == "fit" else {}
         check = pmn.check_draws(draws, model, **QUIET)
@@ -298,7 +306,7 @@ def test_the_users_model_is_left_alone():
     assert model.backend is None and terms["hsgp(time, m=4, c=1.5)"].hsgp is None
 
 
-def test_later_changes_do_not_reach_a_report():
+def test_later_changes_do_not_affect_a_report():
     model = bmb.Model("y ~ x", ROWS)
     model.build()
     report = pmn.diagnose(model, **QUIET)
@@ -313,7 +321,8 @@ def test_later_changes_do_not_reach_a_report():
 def test_a_bambi_that_uncentres_inside_its_model():
     """Its successor to 0.21 names the free intercept itself, and needs it in the draws."""
     with pm.Model() as inner:
-        centred, slope = pm.Flat("Intercept_centered"), pm.Flat("x")
+        centred = pm.Flat("Intercept_centered")
+        slope = pm.Flat("x")
         pm.Deterministic("Intercept", centred - ROWS.x.mean() * slope)
         mu = pm.Deterministic("mu", centred + (ROWS.x - ROWS.x.mean()).values * slope)
         pm.Normal("y", mu, 1, observed=ROWS.y)

@@ -25,8 +25,9 @@ def _uncompiled():
 
 
 def media(regions=()):
-    """A row for each week and region, in no order."""
-    rng, weeks = np.random.default_rng(0), pd.date_range("2022-01-03", periods=80, freq="W-MON")
+    """Predictors and sales, with a row for each week and region. Regions come shuffled."""
+    rng = np.random.default_rng(0)
+    weeks = pd.date_range("2022-01-03", periods=80, freq="W-MON")
     rows = pd.DataFrame({"week": weeks})
     if regions:
         rows = rows.merge(pd.DataFrame({"region": regions}), how="cross")
@@ -37,6 +38,7 @@ def media(regions=()):
 
 
 def built_mix(rows, sales, **options):
+    """A media mix model of these data that is built but not fitted."""
     from pymc_marketing import mmm
 
     if marketing.__version__.startswith("0."):
@@ -75,7 +77,8 @@ def test_regions_and_costs_are_stored_as_fit_stores_them():
     rows, sales = media(["south", "north"])
     costs = rows[["week", "region"]].rename(columns={"week": "date"}).assign(tv=rows.price**2 + 1)
     mix = built_mix(rows, sales, dims=("region",), cost_per_unit=costs)
-    client, expected = resolve_model(mix)[1], mix.create_fit_data(rows, sales)
+    _, client = resolve_model(mix)
+    expected = mix.create_fit_data(rows, sales)
     rows["tv"] = 0.0
     mix.idata = client.finished(container({"posterior": xr.Dataset({"a": 0.0})}))
     ours = {name: x.copy(deep=True) for name, x in groups_of(mix.idata).items()}
@@ -89,7 +92,8 @@ def test_regions_and_costs_are_stored_as_fit_stores_them():
 def customers(count=500):
     """Purchases at a gamma rate, after each of which a customer may leave."""
     rng = np.random.default_rng(0)
-    age, rate = rng.uniform(20, 40, count), rng.gamma(0.8, 1 / 4, count)
+    age = rng.uniform(20, 40, count)
+    rate = rng.gamma(0.8, 1 / 4, count)
     times = rng.exponential(1 / rate[:, None], (count, 100)).cumsum(axis=1)
     made = np.minimum((times < age[:, None]).sum(axis=1), rng.geometric(rng.beta(1.5, 4, count)))
     last = np.where(made > 0, times[np.arange(count), made - 1], 0)
@@ -99,7 +103,8 @@ def customers(count=500):
 def test_a_lifetime_model_predicts_saves_and_loads(tmp_path):
     from pymc_marketing.clv import BetaGeoModel
 
-    rows, model = customers(), BetaGeoModel()
+    rows = customers()
+    model = BetaGeoModel()
     model.build_model(rows)
     model.idata = pmn.diagnose(model, **QUIET).sample(50, **QUIET)
     expected = model.expected_purchases_new_customer(rows, t=rows["T"].values)
