@@ -10,27 +10,20 @@ from pymc_normality._core.arguments import Seed
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.errors import NormalityWarning
 from pymc_normality._core.progress import progress, stage
-from pymc_normality._importance.fitted_sampler import fit_and_sample
-from pymc_normality._loo.draws import FIRST, DrawPool
+from pymc_normality._importance.fitted_sampler import FittedSampler, fit_and_sample
+from pymc_normality._loo.draws import FIRST_DRAWS, DrawPool
 from pymc_normality._loo.escalation import Escalation
 from pymc_normality._loo.independence import check_independence
-from pymc_normality._loo.other_modes import raised_modes
-from pymc_normality._loo.refit import refit
-from pymc_normality._loo.result import elpd_data, unsettled_reason
-from pymc_normality._loo.units import units_of
+from pymc_normality._loo.other_modes import HiddenMode, find_hidden_modes
+from pymc_normality._loo.refit import refit_unsettled
+from pymc_normality._loo.result import elpd_data, unsettled_warnings
+from pymc_normality._loo.units import Units, units_of
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.missing_data import PseudoPrior, with_continuous_gaps
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
-
-
-def _posterior(model: ModelOrReport | None) -> Posterior:
-    if assessment := assessment_of(model):
-        return assessment.approximation.fit.posterior
-    inner, client = resolve_model(model)
-    return Posterior(ModelGraphs(with_continuous_gaps(inner), client=client))
 
 
 def loo(
@@ -43,13 +36,13 @@ def loo(
     """Leave-one-out cross-validation that also works for hierarchical models, without MCMC.
 
     Where ``az.loo`` would fail, the effects near an observation are integrated out of its
-    predictive density. What is still in doubt is refitted.
+    predictive density. If its estimate is still unreliable, the model is refitted without it.
 
     Parameters
     ----------
     model : Model or Report, optional
-        By default that of the enclosing ``with`` block. A Bambi model will do too. A report lends
-        its fit.
+        By default that of the enclosing ``with`` block. A Bambi model will do too. The fit of a
+        report is reused.
     groups : array-like or str, optional
         A label for each observation, or the name of a dim, coordinate or ``pm.Data`` that holds
         them, or of a column of a Bambi model's data. Each group is then left out whole, in order
@@ -91,36 +84,69 @@ def loo(
     8 True
     """
     rng = random_generator(random_seed)
-    # The checks have a stream of their own, so they leave the draws of a seed as they are.
-    checking = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
+    # The checks have a separate stream, so they leave the draws of a seed as they are.
+    check_rng = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
-        posterior = _posterior(model)
+        posterior = _posterior_of(model)
         units = units_of(posterior, groups, var_name)
         with blas_for(posterior.density()):
-            doubts = check_independence(posterior, units, checking)
+            model_warnings = check_independence(posterior, units, check_rng)
+
             fitted_sampler = assessment_of(model) or fit_and_sample(posterior, rng)
-            draws = DrawPool(fitted_sampler, rng, FIRST)
-            if units.gaps and units.gaps.splits_rows:
-                # Fitted to the draws that it is to weigh, a pseudo-prior would bias their ratios.
-                others = DrawPool(fitted_sampler, rng, FIRST).points
-                units = replace(
-                    units, pseudo_prior=PseudoPrior.fitted(units.gaps, posterior, others)
-                )
-            stage("Cross-validating", None)
-            escalation = Escalation(fitted_sampler, units, draws, rng)
-            escalation.settle()
-            elpd = np.where(
-                np.isfinite(escalation.best.elpd), escalation.best.elpd, escalation.fitted
-            )
-            fit = fitted_sampler.approximation.fit
-            modes, unsearched = raised_modes(
-                fit, units, elpd, draws.points, escalation.split, checking
-            )
-            escalation.bar(np.array(list(modes), int))
-            refit(escalation, modes)
-    doubts += draws.warnings + unsearched
-    if not escalation.settled.all():
-        doubts.append(unsettled_reason(units, escalation.best, ~escalation.settled, list(modes)))
-    if doubts:
-        warnings.warn(" ".join(doubts), NormalityWarning, stacklevel=2)
-    return elpd_data(units, escalation.best, escalation.fitted, len(draws.points), bool(doubts))
+            draws = DrawPool(fitted_sampler, rng, FIRST_DRAWS)
+            units = _with_pseudo_prior(units, posterior, fitted_sampler, rng)
+
+            escalation = _estimate_by_importance_sampling(fitted_sampler, units, draws, rng)
+            hidden_modes, search_warnings = _unsettle_units_that_hide_modes(escalation, check_rng)
+            refit_unsettled(escalation, hidden_modes)
+
+    reasons = model_warnings + draws.warnings + search_warnings
+    reasons += unsettled_warnings(units, escalation.best, ~escalation.settled, list(hidden_modes))
+    if reasons:
+        warnings.warn(" ".join(reasons), NormalityWarning, stacklevel=2)
+    return elpd_data(units, escalation.best, escalation.lppd, len(draws.points), bool(reasons))
+
+
+def _posterior_of(model: ModelOrReport | None) -> Posterior:
+    """The posterior that a report was fitted to, or a new one for a model."""
+    if assessment := assessment_of(model):
+        return assessment.approximation.fit.posterior
+    pymc_model, client = resolve_model(model)
+    return Posterior(ModelGraphs(with_continuous_gaps(pymc_model), client=client))
+
+
+def _with_pseudo_prior(
+    units: Units, posterior: Posterior, fitted_sampler: FittedSampler, rng: np.random.Generator
+) -> Units:
+    """The units, with a pseudo-prior for the missing values if some row is only partly observed."""
+    if not (units.gaps and units.gaps.splits_rows):
+        return units
+    # Fitted to the draws that it is to weight, a pseudo-prior would bias their ratios.
+    separate_draws = DrawPool(fitted_sampler, rng, FIRST_DRAWS).points
+    return replace(units, pseudo_prior=PseudoPrior.fitted(units.gaps, posterior, separate_draws))
+
+
+def _estimate_by_importance_sampling(
+    fitted_sampler: FittedSampler, units: Units, draws: DrawPool, rng: np.random.Generator
+) -> Escalation:
+    """Estimate every unit by plain PSIS, and improve the estimates that are not precise enough."""
+    stage("Cross-validating", None)
+    escalation = Escalation(fitted_sampler, units, draws, rng)
+    escalation.settle()
+    return escalation
+
+
+def _unsettle_units_that_hide_modes(
+    escalation: Escalation, rng: np.random.Generator
+) -> tuple[dict[int, list[HiddenMode]], list[str]]:
+    """Mark for a refit the units without which the posterior has a mode that the draws lack.
+
+    Returns the modes of each such unit, and a warning if the search for them was cut short.
+    """
+    elpd = np.where(np.isfinite(escalation.best.elpd), escalation.best.elpd, escalation.lppd)
+    fit = escalation.fitted_sampler.approximation.fit
+    hidden_modes, search_warnings = find_hidden_modes(
+        fit, escalation.units, elpd, escalation.draws.points, escalation.bimodal, rng
+    )
+    escalation.mark_unreliable(np.array(list(hidden_modes), int))
+    return hidden_modes, search_warnings

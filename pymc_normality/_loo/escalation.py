@@ -1,4 +1,10 @@
-"""Bring each unit's error down by the least work: more draws, or ratios that scatter less."""
+"""Bring each unit's error down for the least work: by more draws, or by ratios that scatter less.
+
+Every unit starts with plain PSIS. While some are not settled, either the estimators in use get more
+draws or the next and better estimator is started, whichever is expected to cost less. A new
+estimator first makes a short *pilot* run, and takes over the units whose ratios it makes more even.
+A unit that would cost more than a refit is left for ``refit``.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,23 +16,47 @@ from pymc_normality._core.density import Array
 from pymc_normality._importance.fallbacks import screening_work
 from pymc_normality._importance.fitted_sampler import FittedSampler
 from pymc_normality._importance.stopping import Decision, StoppingRule
-from pymc_normality._loo.draws import FIRST, DrawPool
-from pymc_normality._loo.estimates import AIM, ENOUGH, Tally
-from pymc_normality._loo.ratios import Plain, RatioEstimator, integrating, is_concave
+from pymc_normality._loo.draws import FIRST_DRAWS, DrawPool
+from pymc_normality._loo.estimates import ACCEPTED_ERROR, TARGET_ERROR, Estimates, Tally
+from pymc_normality._loo.ratios import Plain, RatioEstimator, choose_estimators, is_concave
 from pymc_normality._loo.units import Units
 
-SCREENS = 25  # budgets of one diagnosis that the integrals may take, which is a minute or two
-# Draws that show whether a rung is worth going on with, and settle nothing. They double to FIRST.
-PILOT = FIRST // 8
-TRIAL = 400  # draws that a new rung takes to settle a unit, on average and with its failures
-GAIN = 0.85  # the factor in the scatter of a unit's ratios for which it changes its rung
-BETTER, TRIFLE = 2, 8e7  # a better rung is worth this factor in work, and this much more
-BATCH_ELEMENTS = 2**22
+MAX_SCREENS = 25  # the ratios may take the work of so many diagnoses, which is a minute or two
+# A pilot shows whether an estimator is worth going on with, and settles nothing. Its draws double
+# to FIRST_DRAWS.
+PILOT_DRAWS = FIRST_DRAWS // 8
+DRAWS_TO_SETTLE = 400  # that a new estimator takes for a unit, on average and counting its failures
+SWITCH_FACTOR = 0.85  # a unit changes its estimator if that multiplies its scatter by less
+# A better estimator is preferred unless it takes more than this factor of the cheapest one's work,
+# plus the negligible work.
+BETTER_ESTIMATOR_FACTOR = 2
+NEGLIGIBLE_WORK = 8e7
+CARRIED_ERROR = TARGET_ERROR / 4  # a settled unit with a larger error still gains from more draws
+BATCH_ELEMENTS = 2**22  # draws times observations that are evaluated at a time
+# The search for units that bound a parameter moves so many draws away from their mean, by a factor
+# in this range.
+MIN_PROBES = 16
+MAX_PROBES = 500
+PROBE_FACTORS = (1, 3)
+
+# Maps the indices of some units to the work of settling each by other means, both ``(units,)``.
+AlternativeWork = Callable[[Array], Array]
 
 
 @dataclass(eq=False)
 class _Track:
-    """Units that are followed together on one rung, and the error of each on it."""
+    """One estimator, and the ratios that it has given so far for some units.
+
+    Attributes
+    ----------
+    estimator : RatioEstimator
+    units : integer array of shape (track's units,)
+        The units that it still follows, in ascending order.
+    tally : Tally
+        Their ratios at the first ``tally.draws`` draws of the pool.
+    error : array of shape (track's units,)
+        Their Monte Carlo errors under this estimator.
+    """
 
     estimator: RatioEstimator
     units: Array
@@ -34,6 +64,7 @@ class _Track:
     error: Array
 
     def keep(self, units: Array) -> None:
+        """Stop following all units but these."""
         chosen = np.isin(self.units, units)
         self.units = self.units[chosen]
         self.error = self.error[chosen]
@@ -41,211 +72,279 @@ class _Track:
 
 
 def wanted_error(draws: Array | int) -> Array:
-    """The Monte Carlo error at which each unit is settled by so many draws.
+    """The Monte Carlo error at which a unit is settled by so many draws.
 
-    It is smaller for few draws, whose scatter is more likely to understate it.
+    It is smaller for few draws, whose scatter is more likely to understate the error.
     """
-    return np.where(draws >= FIRST, ENOUGH, AIM)
+    return np.where(draws >= FIRST_DRAWS, ACCEPTED_ERROR, TARGET_ERROR)
 
 
-def _walled(units: Units, draws: Array, rng: np.random.Generator) -> Array:
-    """The units that alone rule out some parameters, as the largest of uniform data does.
+def _bounding_units(units: Units, draws: Array, rng: np.random.Generator) -> Array:
+    """The indices of units that alone rule out some parameters, like the largest of uniform data.
 
     Without such a unit the posterior has mass where no draw can be, and no ratio can show that.
+    They are found by moving some of the ``draws``, of shape ``(draws, size)``, outwards.
     """
-    draws = draws[: int(np.clip(BATCH_ELEMENTS // 16 // units.members.size, 16, 500))]
+    count = int(np.clip(BATCH_ELEMENTS // 16 // units.members.size, MIN_PROBES, MAX_PROBES))
+    draws = draws[:count]
     centre = draws.mean(axis=0)
-    points = centre + (draws - centre) * rng.uniform(1, 3, (len(draws), 1))
+    points = centre + (draws - centre) * rng.uniform(*PROBE_FACTORS, (len(draws), 1))
     impossible = ~np.isfinite(units.log_likelihood(points))
-    return np.flatnonzero(impossible[impossible.sum(axis=1) == 1].any(axis=0))
+    ruled_out_by_one = impossible.sum(axis=1) == 1
+    return np.flatnonzero(impossible[ruled_out_by_one].any(axis=0))
 
 
 class Escalation:
-    """Each unit's best estimate so far, which is at first that of plain PSIS.
+    """Each unit's best estimate so far. It starts as plain PSIS, and ``settle`` improves it.
 
     Attributes
     ----------
     best : Estimates
-    fitted : array
-        Each unit's log predictive density given all the data, its own included.
-    settled : boolean array
-    split : array
-        The units whose effect has a second mode without them, which their rung allows for.
+        One for each unit.
+    lppd : array of shape (units,)
+        Each unit's log predictive density given all the data, itself included.
+    settled : boolean array of shape (units,)
+        Whether the estimate is precise enough.
+    bimodal : integer array
+        The units without which their effect has a second mode. Their estimator allows for it.
     refit_work : float
-        What it would cost to refit a unit, and so the most that a rung may spend on one.
+        What it would cost to refit a unit, and so the most that an estimator may spend on one.
     """
 
     def __init__(
         self, fitted_sampler: FittedSampler, units: Units, draws: DrawPool, rng: np.random.Generator
     ) -> None:
-        self.fitted_sampler, self.units, self.draws, self.rng = fitted_sampler, units, draws, rng
-        screen, count = (
-            screening_work(fitted_sampler.approximation.fit.posterior),
-            len(draws.points),
-        )
-        self._left, self.refit_work = SCREENS * screen, screen * draws.screens / 2
-        tally, total = Tally(units.count), np.full(units.count, -np.inf)
-        for part in self._chunks(0, count):
-            logs = units.log_likelihood(draws.points[part])
-            tally.add(-logs, draws.groups[part])
-            if units.pseudo_prior:  # its draws integrate the missing values out
-                logs = units.log_likelihood(units.pseudo_prior.redrawn(draws.points[part], rng))
-            top = logs.max(axis=0)
-            total = np.logaddexp(total, top + np.log(np.exp(logs - top).sum(axis=0)))
-        self.fitted, self.best = total - np.log(count), tally.estimates()
-        self.settled, self._barred = self.best.within(AIM), np.zeros(units.count, bool)
-        self.split = np.empty(0, int)
-        self._walled = _walled(units, draws.points, rng)
-        self.bar(self._walled)
-        self._tracks = [_Track(Plain(units), np.arange(units.count), tally, self.best.risk)]
-        # Each unit's best track, and the scatter of its ratios at the pilot's draws. Rungs are
-        # compared on the same draws, since a few of those can decide the scatter.
-        self._track, self._scatter = np.zeros(units.count, int), self.best.error * np.sqrt(count)
-        # The mean of positive ratios is seldom far above its expectation, whatever their tail.
-        self._ceiling = self.best.elpd + 4 * self.best.error
+        self.fitted_sampler = fitted_sampler
+        self.units = units
+        self.draws = draws
+        self.rng = rng
+        screen = screening_work(fitted_sampler.approximation.fit.posterior)
+        self._work_left = MAX_SCREENS * screen
+        self.refit_work = screen * draws.screens / 2
 
-    def bar(self, units: Array) -> None:
-        """Without these the posterior has mass that the usual rungs cannot show."""
-        self.best.khat[units] = self.best.error[units] = np.inf
-        self.settled[units], self._barred[units] = False, True
+        tally, self.lppd = self._plain_psis()
+        self.best = tally.estimates()
+        self.settled = self.best.within(TARGET_ERROR)
+        self.bimodal = np.empty(0, int)
+        self._unreliable = np.zeros(units.count, bool)
+        self._bounding = _bounding_units(units, draws.points, rng)
+        self.mark_unreliable(self._bounding)
+
+        all_units = np.arange(units.count)
+        self._tracks = [_Track(Plain(units), all_units, tally, self.best.inflated_error)]
+        # Each unit's best track, and the scatter of its ratios at the pilot's draws. Estimators are
+        # compared on the same draws, since a few of those can decide the scatter.
+        self._best_track = np.zeros(units.count, int)
+        self._scatter = self.best.error * np.sqrt(len(draws.points))
+        # The mean of positive ratios is seldom far above its expectation, whatever their tail.
+        self._max_elpd = self.best.elpd + 4 * self.best.error
+
+    def settle(self) -> None:
+        """Settle every unit that can be settled without a refit."""
+        if self._pending.size or not is_concave(self.fitted_sampler):
+            self._integrate_effects_out()
+        # What scatter is left comes from the outer parameters, and only more draws lessen it.
+        while self._advance_worthwhile_tracks(lambda units: np.full(units.size, self.refit_work)):
+            pass
+        self.settled |= self.best.within(ACCEPTED_ERROR)
+
+    def mark_unreliable(self, units: Array) -> None:
+        """Discredit the estimates of these units, and keep them from the usual estimators.
+
+        Without such a unit the posterior has mass that those estimators cannot show.
+        """
+        self.best.khat[units] = np.inf
+        self.best.error[units] = np.inf
+        self.settled[units] = False
+        self._unreliable[units] = True
+
+    def best_estimator(self, unit: int) -> RatioEstimator:
+        """The estimator under which a unit's ratios scatter least."""
+        return self._tracks[self._best_track[unit]].estimator
+
+    @property
+    def _pending(self) -> Array:
+        """The indices of the units that are not settled, and that the usual estimators may take."""
+        return np.flatnonzero(~self.settled & ~self._unreliable)
 
     def _chunks(self, start: int, stop: int) -> list[Array]:
+        """The indices of a range of draws, in batches of about ``BATCH_ELEMENTS``."""
         count = 1 + (stop - start) * self.units.members.size // BATCH_ELEMENTS
         return np.array_split(np.arange(start, stop), min(count, stop - start))
 
+    def _plain_psis(self) -> tuple[Tally, Array]:
+        """The tally of the plain ratios at all the pool's draws, and ``lppd``."""
+        units = self.units
+        points = self.draws.points
+        tally = Tally(units.count)
+        log_total = np.full(units.count, -np.inf)
+        for chunk in self._chunks(0, len(points)):
+            logs = units.log_likelihood(points[chunk])
+            tally.add(-logs, self.draws.segments[chunk])
+            if units.pseudo_prior:  # its draws integrate the missing values out
+                logs = units.log_likelihood(units.pseudo_prior.redrawn(points[chunk], self.rng))
+            top = logs.max(axis=0)
+            log_total = np.logaddexp(log_total, top + np.log(np.exp(logs - top).sum(axis=0)))
+        return tally, log_total - np.log(len(points))
+
+    def _integrate_effects_out(self) -> None:
+        """Go through the estimators that suit the model, while some unit is pending."""
+        estimators = choose_estimators(self.fitted_sampler, self.units, self.draws.points)
+        self.bimodal = estimators.bimodal
+        # The bimodal units get the wide lattice, and the unscanned ones are left for a refit.
+        self.mark_unreliable(np.union1d(estimators.bimodal, estimators.unscanned))
+        wide_units = np.setdiff1d(estimators.bimodal, self._bounding)
+        if estimators.wide:
+            self._best_track[estimators.bimodal] = len(self._tracks)
+            self._start_track(estimators.wide, wide_units)
+        self._try_in_turn(estimators.coarse)
+        self._try_in_turn(estimators.fine)
+        self._unreliable[wide_units] = False
+
+    def _try_in_turn(self, estimators: Sequence[RatioEstimator]) -> None:
+        """Start these ever better estimators, each when it costs less than more draws would.
+
+        One that is hardly cheaper than a better one is skipped.
+        """
+        while estimators and self._pending.size:
+            work = np.array([self._work_to_settle(x, self._pending) for x in estimators])
+            totals = work.sum(axis=1)
+            served = np.sum(work < self.refit_work, axis=1)
+            is_cheap = totals <= BETTER_ESTIMATOR_FACTOR * totals.min() + NEGLIGIBLE_WORK
+            serves_as_many = served >= served[totals.argmin()]
+            choice = np.flatnonzero(is_cheap & serves_as_many)[-1]
+            alternative = partial(self._work_to_settle, estimators[choice])
+            if not self._advance_worthwhile_tracks(alternative):
+                self._start_track(estimators[choice], np.flatnonzero(~self._unreliable))
+                estimators = estimators[choice + 1 :]
+
+    def _work_to_settle(self, estimator: RatioEstimator, units: Array) -> Array:
+        """The work to settle each unit by a new estimator, or by a refit if that is less."""
+        return np.minimum(DRAWS_TO_SETTLE * estimator.work(units), self.refit_work)
+
+    def _start_track(self, estimator: RatioEstimator, units: Array) -> None:
+        """Give a new estimator its pilot, and then the first draws that can settle a unit."""
+        self._tracks.append(_Track(estimator, units, Tally(units.size), np.zeros(units.size)))
+        for _ in range(2):
+            self._advance(len(self._tracks) - 1)
+        self.settled |= self.best.within(wanted_error(self.best.draws))
+
+    def _advance_worthwhile_tracks(self, alternative: AlternativeWork) -> bool:
+        """Give more draws to each track on which they pay, and return whether there was any."""
+        indices = [i for i in range(len(self._tracks)) if self._is_worthwhile(i, alternative)]
+        for index in indices:
+            self._advance(index)
+            self.settled |= self.best.within(wanted_error(self.best.draws))
+        return bool(indices)
+
     def _decide(self, track: _Track, error: Array, affordable: Array | float = np.inf) -> Decision:
-        """For units of a track that are not settled, with these errors ``(units,)``."""
-        rule = StoppingRule(ENOUGH, first=PILOT, most=self.draws.most)
+        """The stopping rule's decision for unsettled units of a track that have these errors."""
+        rule = StoppingRule(ACCEPTED_ERROR, first=PILOT_DRAWS, most=self.draws.capacity)
         return rule.decide(track.tally.draws, error, affordable, doubted=True)
 
-    def _members(self, index: int) -> tuple[_Track, Array, Array]:
-        """A track, the places of the units that it may yet settle, and those of its riders."""
-        track = self._tracks[index]
-        own = (self._track[track.units] == index) | (track.tally.draws == 0)
-        within = ~self._decide(track, track.error).escalate
-        settled, risk = self.settled[track.units], self.best.risk[track.units]
-        riders = np.flatnonzero(own & settled & (risk > AIM / 4))
-        return track, np.flatnonzero(own & within & ~settled), riders[np.argsort(-risk[riders])]
+    def _candidates(self, index: int) -> tuple[Array, Array]:
+        """The units that would gain from more draws on a track, as positions in its ``units``.
 
-    def _pays(self, index: int, other_way: Callable[[Array], Array]) -> bool:
-        """Whether a track's units can be settled for the work that their other way would take."""
-        track, going, _ = self._members(index)
-        if not going.size:
+        Returns
+        -------
+        active : integer array
+            Those that are not settled, and that the pool has draws enough to settle.
+        carried : integer array
+            Those that are settled but not very precise, the least precise first.
+        """
+        track = self._tracks[index]
+        assigned = (self._best_track[track.units] == index) | (track.tally.draws == 0)
+        can_settle = ~self._decide(track, track.error).escalate
+        settled = self.settled[track.units]
+        error = self.best.inflated_error[track.units]
+        active = np.flatnonzero(assigned & can_settle & ~settled)
+        carried = np.flatnonzero(assigned & settled & (error > CARRIED_ERROR))
+        return active, carried[np.argsort(-error[carried])]
+
+    def _is_worthwhile(self, index: int, alternative: AlternativeWork) -> bool:
+        """Whether a track can settle its units for the work that the alternative would take."""
+        track = self._tracks[index]
+        active, _ = self._candidates(index)
+        if not active.size:
             return False
-        units = track.units[going]
-        saved = other_way(self._open).sum()
-        if (rest := np.setdiff1d(self._open, units)).size:
-            saved -= other_way(rest).sum()
-        each = track.estimator.work(units).sum()
-        in_hand = len(self.draws.points) - track.tally.draws
-        # Draws beyond those in hand must be made too.
-        cost = self.draws.cost
-        affordable = min(saved / each, (saved + in_hand * cost) / (each + cost))
-        return not self._decide(track, track.error[going].max(), affordable).escalate
+        units = track.units[active]
+        saved = alternative(self._pending).sum()
+        others = np.setdiff1d(self._pending, units)
+        if others.size:
+            saved -= alternative(others).sum()
+        per_draw = track.estimator.work(units).sum()
+        unused = len(self.draws.points) - track.tally.draws
+        # Draws beyond the pool's unused ones must be made too.
+        draw_cost = self.draws.cost
+        affordable = min(saved / per_draw, (saved + unused * draw_cost) / (per_draw + draw_cost))
+        return not self._decide(track, track.error[active].max(), affordable).escalate
 
     def _advance(self, index: int) -> None:
         """Double a track's draws, for the units that this may settle for less than a refit.
 
-        Settled units ride along where that is little work. An estimate errs upwards if it is kept
-        because its error looks small, and over many units that adds up.
+        Settled units are carried along where that is little work. An estimate errs upwards if it is
+        kept because its error looks small, and over many units that adds up.
         """
-        track, going, riders = self._members(index)
-        if not going.size:
+        track = self._tracks[index]
+        active, carried = self._candidates(index)
+        if not active.size:
             return
         tally = track.tally
-        work = track.estimator.work(track.units[going])
-        decision = self._decide(track, track.error[going], self.refit_work / work)
+        work = track.estimator.work(track.units[active])
+        decision = self._decide(track, track.error[active], self.refit_work / work)
         more = int(decision.draws.max())
-        order = np.argsort(work)
-        order = order[~decision.escalate[order]]
-        order = order[more * work[order].cumsum() <= self._left]
-        if not order.size:
+
+        # The cheapest units come first, for as long as the work lasts.
+        chosen = np.argsort(work)
+        chosen = chosen[~decision.escalate[chosen]]
+        chosen = chosen[more * work[chosen].cumsum() <= self._work_left]
+        if not chosen.size:
             track.keep(np.empty(0, int))
             return
-        self._left -= more * work[order].sum()
-        units = track.units[np.sort(going[order])]
-        spare = max(work[order].sum(), TRIFLE / (tally.draws + more)) / 2
-        track.keep(track.estimator.filled(units, track.units[riders], spare))
-        if (count := self.draws.extend(tally.draws + more)) > tally.draws:
-            for part in self._chunks(tally.draws, count):
-                logs = track.estimator.log_ratios(self.draws.points[part], track.units, self.rng)
-                tally.add(logs, self.draws.groups[part])
-            self._note(index)
+        self._work_left -= more * work[chosen].sum()
+        units = track.units[np.sort(active[chosen])]
+        spare_work = max(work[chosen].sum(), NEGLIGIBLE_WORK / (tally.draws + more)) / 2
+        track.keep(track.estimator.with_extras(units, track.units[carried], spare_work))
 
-    def _note(self, index: int) -> None:
-        """Keep what is better than before."""
+        count = self.draws.extend(tally.draws + more)
+        if count > tally.draws:
+            for chunk in self._chunks(tally.draws, count):
+                logs = track.estimator.log_ratios(self.draws.points[chunk], track.units, self.rng)
+                tally.add(logs, self.draws.segments[chunk])
+            self._update_best(index)
+
+    def _update_best(self, index: int) -> None:
+        """Adopt a track's estimates where they are better. After a pilot, only reassign units."""
         track = self._tracks[index]
-        found, units, count = track.tally.estimates(), track.units, track.tally.draws
-        found.error[found.elpd - 3 * found.error - AIM > self._ceiling[units]] = np.inf
+        units = track.units
+        count = track.tally.draws
+        new = track.tally.estimates()
+        too_high = new.elpd - 3 * new.error - TARGET_ERROR > self._max_elpd[units]
+        new.error[too_high] = np.inf
         # A k-hat from few draws is too noisy to count.
-        track.error = found.risk if count >= FIRST else found.error
-        # A much lower figure has found mass that the best one missed.
-        refuted = self.best.elpd[units] - found.elpd > 4 * AIM + 2 * found.error
-        refuted &= self.best.within(ENOUGH)[units]
-        refuted |= self.settled[units] & (count > self.best.draws[units]) & (found.error > ENOUGH)
-        self.best.error[units[refuted]], self.settled[units[refuted]] = np.inf, False
-        self._ceiling[units] = np.fmin(self._ceiling[units], found.elpd + 4 * found.error)
-        if count <= PILOT:
-            scatter = found.error * np.sqrt(count)
-            gains = refuted | (scatter < GAIN * self._scatter[units])
-            self._track[units[gains]], self._scatter[units[gains]] = index, scatter[gains]
+        track.error = new.inflated_error if count >= FIRST_DRAWS else new.error
+
+        refuted = self._refuted(units, new, count)
+        self.best.error[units[refuted]] = np.inf
+        self.settled[units[refuted]] = False
+        self._max_elpd[units] = np.fmin(self._max_elpd[units], new.elpd + 4 * new.error)
+
+        if count <= PILOT_DRAWS:
+            scatter = new.error * np.sqrt(count)
+            switches = refuted | (scatter < SWITCH_FACTOR * self._scatter[units])
+            self._best_track[units[switches]] = index
+            self._scatter[units[switches]] = scatter[switches]
             return
-        done = found.within(wanted_error(count))
-        better = done | (~self.settled[units] & (found.risk < self.best.risk[units]))
-        self.best.put(units[better], found.take(better))
-        self.settled[units[better]] = done[better]
+        precise = new.within(wanted_error(count))
+        improved = ~self.settled[units] & (new.inflated_error < self.best.inflated_error[units])
+        better = precise | improved
+        self.best.put(units[better], new.take(better))
+        self.settled[units[better]] = precise[better]
 
-    def _go_on(self, other_way: Callable[[Array], Array]) -> bool:
-        """Advance the tracks on which that pays, and say if there are any."""
-        paying = [i for i in range(len(self._tracks)) if self._pays(i, other_way)]
-        for index in paying:
-            self._advance(index)
-            self.settled |= self.best.within(wanted_error(self.best.draws))
-        return bool(paying)
-
-    def _begin(self, estimator: RatioEstimator, units: Array) -> None:
-        self._tracks.append(_Track(estimator, units, Tally(units.size), np.zeros(units.size)))
-        for _ in range(2):  # the pilot, and the first draws that can settle a unit
-            self._advance(len(self._tracks) - 1)
-        self.settled |= self.best.within(wanted_error(self.best.draws))
-
-    @property
-    def _open(self) -> Array:
-        return np.flatnonzero(~self.settled & ~self._barred)
-
-    def _trials(self, estimator: RatioEstimator, units: Array) -> Array:
-        """The work to settle each on a new rung, or else by a refit."""
-        return np.minimum(TRIAL * estimator.work(units), self.refit_work)
-
-    def _ascend(self, estimators: Sequence[RatioEstimator]) -> None:
-        """Up these rungs, which are ever better, passing over any that is hardly cheaper."""
-        while estimators and self._open.size:
-            trials = np.array([self._trials(x, self._open) for x in estimators])
-            works, served = trials.sum(axis=1), np.sum(trials < self.refit_work, axis=1)
-            worth = (works <= BETTER * works.min() + TRIFLE) & (served >= served[works.argmin()])
-            if not self._go_on(partial(self._trials, estimators[at := np.flatnonzero(worth)[-1]])):
-                self._begin(estimators[at], np.flatnonzero(~self._barred))
-                estimators = estimators[at + 1 :]
-
-    def settle(self) -> None:
-        """Settle what can be settled without a refit."""
-        if self._open.size or not is_concave(self.fitted_sampler):
-            estimators = integrating(self.fitted_sampler, self.units, self.draws.points)
-            self.split = estimators.split
-            self.bar(
-                np.union1d(estimators.split, estimators.unscanned)
-            )  # the latter are left to a refit
-            if estimators.wide:
-                self._track[estimators.split] = len(self._tracks)
-                self._begin(estimators.wide, np.setdiff1d(estimators.split, self._walled))
-            self._ascend(estimators.coarse)
-            self._ascend(estimators.fine)
-            self._barred[np.setdiff1d(estimators.split, self._walled)] = False
-        # What scatter is left comes from the outer parameters, and only more draws lessen it.
-        while self._go_on(lambda units: np.full(units.size, self.refit_work)):
-            pass
-        self.settled |= self.best.within(ENOUGH)
-
-    def estimator(self, unit: int) -> RatioEstimator:
-        """That on which a unit's ratios scatter least."""
-        return self._tracks[self._track[unit]].estimator
+    def _refuted(self, units: Array, new: Estimates, count: int) -> Array:
+        """A mask of the units whose best estimate is contradicted by one from ``count`` draws."""
+        # A much lower estimate has met mass that the best one missed.
+        much_lower = self.best.elpd[units] - new.elpd > 4 * TARGET_ERROR + 2 * new.error
+        seemed_precise = self.best.within(ACCEPTED_ERROR)[units]
+        noisier_with_more_draws = (count > self.best.draws[units]) & (new.error > ACCEPTED_ERROR)
+        return (much_lower & seemed_precise) | (self.settled[units] & noisier_with_more_draws)

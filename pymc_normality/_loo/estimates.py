@@ -12,13 +12,18 @@ from pymc_normality._importance.evidence import bridge
 from pymc_normality._importance.psis import KHAT_LIMIT, pareto_tails, tail_length
 from pymc_normality._importance.weighted_draws import GROUPS
 
-AIM = 0.025  # Monte Carlo error of a unit, of which the promised 0.1 is four times
-ENOUGH = 0.03  # the same from many draws, beyond which more would be dear
-DOUBTFUL = 0.04  # from here on, more than one such unit in a hundred is off by 0.1
-FINITE_VARIANCE = 0.5  # the k-hat beyond which the ratios' scatter understates their error
-HEAVY = 1.5  # the factor that is then allowed for
-FLAT = 1e-6  # ratios that differ by less differ by rounding
-AT_ONCE = 128  # units whose tails are fitted together, within the cache
+# Limits on the Monte Carlo error of one unit's log predictive density.
+TARGET_ERROR = 0.025  # a quarter of the 0.1 by which ``loo`` says that a unit may be off
+ACCEPTED_ERROR = 0.03  # accepted from many draws, since still more would be expensive
+MAX_ERROR = 0.04  # from here on, more than one unit in a hundred is off by 0.1
+
+FINITE_VARIANCE_KHAT = 0.5  # beyond this the ratios' scatter understates their error
+HEAVY_TAIL_FACTOR = 1.5  # the error is then multiplied by this
+FLAT_TAIL = 1e-6  # ratios that differ by a smaller share differ only by rounding
+UNITS_PER_TAIL_FIT = 128  # so many tails are fitted together, and still fit in the cache
+# A tally keeps a tail that is long enough for at least so many draws, and some spare ratios.
+MIN_TAIL_DRAWS = 1000
+SPARE_TAIL = 20
 
 
 def good_khat(draws: Array | int) -> Array:
@@ -28,7 +33,19 @@ def good_khat(draws: Array | int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """For each unit: its log predictive density, error, Pareto shape and number of draws."""
+    """The leave-one-out estimates of some units.
+
+    Attributes
+    ----------
+    elpd : array of shape (units,)
+        The log predictive density of each unit given the others.
+    error : array of shape (units,)
+        Its Monte Carlo standard error. It is infinite for an estimate that is known to be wrong.
+    khat : array of shape (units,)
+        The Pareto shape of the tail of the importance ratios.
+    draws : integer array of shape (units,)
+        The number of draws behind each estimate.
+    """
 
     elpd: Array
     error: Array
@@ -36,93 +53,151 @@ class Estimates:
     draws: Array
 
     @property
-    def risk(self) -> Array:
-        """The error, with an allowance for a heavy tail."""
-        return self.error * np.where(self.khat > FINITE_VARIANCE, HEAVY, 1)
+    def inflated_error(self) -> Array:
+        """The error, with an allowance where the tail is heavy, of shape ``(units,)``."""
+        return self.error * np.where(self.khat > FINITE_VARIANCE_KHAT, HEAVY_TAIL_FACTOR, 1)
 
     def within(self, error: Array | float) -> Array:
-        return (self.risk <= error) & (self.khat <= good_khat(self.draws))
+        """A mask of the units whose inflated error is at most ``error`` and whose k-hat is good."""
+        return (self.inflated_error <= error) & (self.khat <= good_khat(self.draws))
 
     def take(self, chosen: Array) -> "Estimates":
-        return Estimates(*(x[chosen] for x in vars(self).values()))
+        """The estimates of the units that a mask or an array of indices chooses."""
+        return Estimates(*(field[chosen] for field in vars(self).values()))
 
     def put(self, chosen: Array, other: "Estimates") -> None:
-        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
-            own[chosen] = new
+        """Overwrite the estimates of the chosen units with ``other``, in place."""
+        for field, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            field[chosen] = new
 
 
-def _smoothed(tail: Array) -> tuple[Array, Array]:
-    """What Pareto smoothing adds to the sum of each row, which ascends to one, and k-hat."""
-    cutoff, tail = tail[:, :1], tail[:, 1:]
+def _smooth_tails(tail: Array) -> tuple[Array, Array]:
+    """Fit a generalised Pareto distribution to the largest ratios of each unit.
+
+    Parameters
+    ----------
+    tail : array of shape (units, tail length + 1)
+        The ratios in ascending order, scaled so that the last is one. The first is the cutoff.
+
+    Returns
+    -------
+    correction : array of shape (units,)
+        What smoothing adds to the sum of the ratios. It is zero unless the tail is heavy.
+    khat : array of shape (units,)
+    """
+    cutoff = tail[:, :1]
+    tail = tail[:, 1:]
     # Repeated draws tie with the cutoff, where the fit needs a positive excess.
-    fitted, shape = pareto_tails(np.maximum(tail - cutoff, 1e-6 * (1 - cutoff)))
-    gain = np.nan_to_num(np.sum(np.minimum(cutoff + fitted, 1) - tail, axis=1))
-    khat = np.where(1 - cutoff[:, 0] < FLAT, 0.0, np.nan_to_num(shape, nan=np.inf))
+    smoothed, shape = pareto_tails(np.maximum(tail - cutoff, 1e-6 * (1 - cutoff)))
+    correction = np.nan_to_num(np.sum(np.minimum(cutoff + smoothed, 1) - tail, axis=1))
+    khat = np.where(1 - cutoff[:, 0] < FLAT_TAIL, 0.0, np.nan_to_num(shape, nan=np.inf))
     # The fit's prior would only make a light tail heavier, and over many units that adds up.
-    return gain * (khat > FINITE_VARIANCE), khat
+    return correction * (khat > FINITE_VARIANCE_KHAT), khat
 
 
-def _relative_error(sums: Array, counts: Array) -> Array:
-    """Of a mean, from its sums (..., groups) over independent groups of so many draws."""
-    shares = sums / sums.sum(axis=-1, keepdims=True) - counts / counts.sum()
-    return np.sqrt(np.sum(shares**2, axis=-1) * GROUPS / (GROUPS - 1))
+def _error_between_segments(sums: Array, counts: Array) -> Array:
+    """The relative standard error of a mean, from independent segments of the draws.
+
+    ``sums``, of shape ``(..., segments)``, is the sum over each segment, and ``counts``, of shape
+    ``(segments,)``, its number of draws. The result has the shape ``(...)``.
+    """
+    excess = sums / sums.sum(axis=-1, keepdims=True) - counts / counts.sum()
+    return np.sqrt(np.sum(excess**2, axis=-1) * GROUPS / (GROUPS - 1))
 
 
 class Tally:
-    """Sums and the largest of each unit's log ratios, so memory does not grow with the draws."""
+    """A running summary of the importance ratios of some units.
+
+    It keeps only their sums and their tails, so its memory hardly grows with the draws.
+
+    Attributes
+    ----------
+    draws : int
+        The number of draws that have been added.
+    """
 
     def __init__(self, units: int) -> None:
         self.draws = 0
-        self._counts, self._top = np.zeros(GROUPS), np.full(units, -np.inf)
-        # The ratios are summed in each group, and their squares in the last column.
-        self._sums, self._tail = np.zeros((units, GROUPS + 1)), np.empty((units, 0))
+        self._counts = np.zeros(GROUPS)  # of the draws in each segment
+        self._log_max = np.full(units, -np.inf)  # the sums are relative to this largest ratio
+        # The ratios are summed in each segment, and their squares in the last column.
+        self._sums = np.zeros((units, GROUPS + 1))
+        self._log_tail = np.empty((units, 0))
 
-    def add(self, logs: Array, groups: Array) -> None:
-        """Take in log ratios ``(draws, units)``, and the group of each draw."""
-        top = np.maximum(self._top, logs.max(axis=0))
-        self._sums *= np.exp(self._top - top)[:, None] ** np.r_[np.ones(GROUPS), 2]
-        self._top, ratios = top, np.exp(logs - top)
-        self._sums[:, :-1] += (summing(groups, GROUPS) @ ratios).T
+    def add(self, log_ratios: Array, segments: Array) -> None:
+        """Add log ratios ``(draws, units)``, given each draw's segment of a chain ``(draws,)``."""
+        log_max = np.maximum(self._log_max, log_ratios.max(axis=0))
+        powers = np.r_[np.ones(GROUPS), 2]
+        self._sums *= np.exp(self._log_max - log_max)[:, None] ** powers
+        self._log_max = log_max
+
+        ratios = np.exp(log_ratios - log_max)
+        self._sums[:, :-1] += (summing(segments, GROUPS) @ ratios).T
         self._sums[:, -1] += np.einsum("ij,ij->j", ratios, ratios)
-        self._counts += np.bincount(groups, minlength=GROUPS)
-        self.draws, tail = self.draws + len(logs), np.hstack([self._tail, logs.T])
+        self._counts += np.bincount(segments, minlength=GROUPS)
+        self.draws += len(log_ratios)
+
         # The tail grows as the root of the draws, so what is dropped now is not wanted later.
-        if tail.shape[1] > (kept := tail_length(max(self.draws, 1000)) + 20):
+        tail = np.hstack([self._log_tail, log_ratios.T])
+        kept = tail_length(max(self.draws, MIN_TAIL_DRAWS)) + SPARE_TAIL
+        if tail.shape[1] > kept:
             tail.partition(-kept, axis=1)
-        self._tail = tail[:, -kept:].copy()
+        self._log_tail = tail[:, -kept:].copy()
 
     def keep(self, chosen: Array) -> None:
-        self._sums, self._top, self._tail = (x[chosen] for x in (self._sums, self._top, self._tail))
+        """Forget all units but those that the mask ``chosen``, of shape ``(units,)``, marks."""
+        self._sums = self._sums[chosen]
+        self._log_max = self._log_max[chosen]
+        self._log_tail = self._log_tail[chosen]
 
     def estimates(self) -> Estimates:
-        """The error is that of independent draws, or that between groups if it is larger."""
-        tail = np.sort(self._tail, axis=1)[:, -tail_length(self.draws) - 1 :]
-        tail, total = np.exp(tail - self._top[:, None]), self._sums[:, :-1].sum(axis=1)
-        parts = [_smoothed(tail[i : i + AT_ONCE]) for i in range(0, len(tail), AT_ONCE)]
-        gain, khat = (np.concatenate(x) for x in zip(*parts, strict=True))
+        """The Pareto-smoothed estimates from the draws so far.
+
+        The error is that of independent draws, or that between segments if it is larger.
+        """
+        tail = np.sort(self._log_tail, axis=1)[:, -tail_length(self.draws) - 1 :]
+        tail = np.exp(tail - self._log_max[:, None])
+        total = self._sums[:, :-1].sum(axis=1)
+        fits = [
+            _smooth_tails(tail[start : start + UNITS_PER_TAIL_FIT])
+            for start in range(0, len(tail), UNITS_PER_TAIL_FIT)
+        ]
+        correction, khat = (np.concatenate(parts) for parts in zip(*fits, strict=True))
         error = np.maximum(
             np.sqrt(np.abs(self._sums[:, -1] / total**2 - 1 / self.draws)),
-            _relative_error(self._sums[:, :-1], self._counts),
+            _error_between_segments(self._sums[:, :-1], self._counts),
         )
-        elpd = np.log(self.draws / (total + gain)) - self._top
+        elpd = np.log(self.draws / (total + correction)) - self._log_max
         return Estimates(
             elpd, np.nan_to_num(error, nan=np.inf), khat, np.full(khat.size, self.draws)
         )
 
 
-def bridged(ratios: Array, groups: Sequence[Array]) -> tuple[float, float]:
-    """The log predictive density and its error, by Meng and Wong's (1996) bridge.
+def bridge_estimate(log_ratios: Array, segments: Sequence[Array]) -> tuple[float, float]:
+    """One unit's log predictive density and its error, by bridge sampling (Meng and Wong 1996).
 
-    The log ratios are those at draws of the posterior with the unit, and without it.
+    Parameters
+    ----------
+    log_ratios : array of shape (2, draws)
+        The unit's log ratios at draws of the posterior with it, and of that without it.
+    segments : two integer arrays of shape (draws,)
+        The segment of a chain that each of those draws came from.
+
+    Returns
+    -------
+    elpd, error : float
+        They are NaN and infinite if the bridge does not converge.
     """
-    log_ratio, behind, ahead = bridge(ratios[1], ratios[0])
+    log_ratio, terms_without, terms_with = bridge(log_ratios[1], log_ratios[0])
     if np.isnan(log_ratio):
         return np.nan, np.inf
-    errors = [
-        max(x.std() * x.size**0.5, _relative_error(np.bincount(own, x), np.bincount(own)))
-        for x, own in zip((softmax(ahead), softmax(behind)), groups, strict=True)
-    ]
+    errors = []
+    for terms, labels in zip((terms_with, terms_without), segments, strict=True):
+        weights = softmax(terms)
+        if_independent = weights.std() * weights.size**0.5
+        between = _error_between_segments(np.bincount(labels, weights), np.bincount(labels))
+        errors.append(max(if_independent, between))
     # Draws that do not overlap may have even weights, whose scatter then shows nothing.
     # The variance that the overlap allows is Bennett's (1976).
-    by_overlap = np.sqrt(max(1 / np.exp(ahead).mean() - 2, 0) / ahead.size)
+    by_overlap = np.sqrt(max(1 / np.exp(terms_with).mean() - 2, 0) / terms_with.size)
     return -log_ratio, float(max(np.hypot(*errors), by_overlap))

@@ -1,4 +1,4 @@
-"""Test on the model itself that a unit's value enters its own terms of the density, and no others.
+"""Test on the model itself that a unit's value enters only that unit's terms of the density.
 
 Only then does dropping those terms leave the unit out. The test puts other values in place of some
 of the data, and looks at which terms change.
@@ -24,14 +24,19 @@ from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.starts import NoStartError, first_start, jittered
 
-POINTS = 4  # at which the terms are compared
-SPREADS = (0.25, 0.01, 1e-4)  # of those about a start, from the widest that leaves enough density
-ROUNDING = 1e-9  # a relative change in a term that is none
-SINGLES = 24  # values that are changed one at a time, where none is known to be a given unit's
+TEST_POINTS = 4  # the terms are compared at so many points
+# The spreads of those points about a start. The widest that leave a positive density are used.
+JITTER_SCALES = (0.25, 0.01, 1e-4)
+ROUNDING = 1e-9  # a term that changes by less, relatively or absolutely, has not changed
+# So many random values are changed one at a time, where it is not known which unit each belongs to.
+SINGLE_CHANGES = 24
 
 
-def _general_points(posterior: Posterior, rng: np.random.Generator) -> Array:
-    """Points with a density and no special values, as a zero that would switch a link off."""
+def _generic_points(posterior: Posterior, rng: np.random.Generator) -> Array:
+    """A few points ``(points, size)`` with a positive density and no special values.
+
+    A special value, such as a coefficient of zero, could switch a dependence off.
+    """
     density = posterior.density()
     try:
         start = first_start(
@@ -39,44 +44,61 @@ def _general_points(posterior: Posterior, rng: np.random.Generator) -> Array:
         )
     except NoStartError:
         raise posterior.zero_density_error() from None
-    points = np.vstack([start + x * jittered(0 * start, rng, POINTS // 2) for x in SPREADS])
-    return np.vstack([points[np.isfinite(density.logp(points))], start])[:POINTS]
+    points = np.vstack(
+        [start + scale * jittered(0 * start, rng, TEST_POINTS // 2) for scale in JITTER_SCALES]
+    )
+    return np.vstack([points[np.isfinite(density.logp(points))], start])[:TEST_POINTS]
 
 
 def _other_rows(table: Array, rng: np.random.Generator) -> Array:
-    """For each row of a table another one that differs from it, and so is likely to be valid."""
-    distinct, own = np.unique(table, axis=0, return_inverse=True)
+    """A table ``(rows, columns)`` of the same shape, in which every row has other values.
+
+    Each is replaced by a different row of the table, which is likely to be valid data. If all rows
+    are alike, ones become zeros and other values grow by one.
+    """
+    distinct, kinds = np.unique(table, axis=0, return_inverse=True)
     if len(distinct) == 1:
         return np.where(table == 1, 0, table + 1).astype(table.dtype)
-    return distinct[(own.ravel() + rng.integers(1, len(distinct), len(table))) % len(distinct)]
+    shifts = rng.integers(1, len(distinct), len(table))
+    return distinct[(kinds.ravel() + shifts) % len(distinct)]
 
 
 def _single_changes(values: Array, rng: np.random.Generator) -> list[Array]:
     """Copies of an array, in each of which one element is taken from another row."""
     table = values.reshape(len(values) if values.ndim else 1, -1)
-    other, copies = _other_rows(table, rng).ravel(), []
+    replacements = _other_rows(table, rng).ravel()
     # A model may well single these out.
-    singled_out = np.array([0, values.size - 1, values.argmin(), values.argmax()])
-    for place in np.union1d(singled_out, rng.permutation(values.size)[:SINGLES]):
-        copies.append(values.copy())
-        copies[-1].flat[place] = other[place]
+    special = np.array([0, values.size - 1, values.argmin(), values.argmax()])
+    copies = []
+    for position in np.union1d(special, rng.permutation(values.size)[:SINGLE_CHANGES]):
+        copy = values.copy()
+        copy.flat[position] = replacements[position]
+        copies.append(copy)
     return copies
 
 
 class _Terms:
-    """Graphs of the unconstrained point, and which of their elements change with the data."""
+    """Terms of the log density at fixed points ``(points, size)``, to compare under other data.
+
+    ``graphs`` are functions of the unconstrained point. The first is the predicted variable's term.
+    """
 
     def __init__(self, posterior: Posterior, graphs: Sequence[Any], points: Array) -> None:
-        self._posterior, self._points = posterior, points
+        self._posterior = posterior
+        self._points = points
         self._function = posterior.graphs.plain.function(graphs, "unconstrained")
         self._before = self._values({})
 
     def _values(self, data: Mapping[Any, Any]) -> list[Array]:
-        found = self._posterior.bind(self._function, data=data)(self._points)
-        return [x.reshape(len(self._points), -1).astype(float) for x in found]
+        """Each graph's values ``(points, elements)``, with these data in place of the model's."""
+        values = self._posterior.bind(self._function, data=data)(self._points)
+        return [x.reshape(len(self._points), -1).astype(float) for x in values]
 
     def changed(self, data: Mapping[Any, Any]) -> list[Array] | None:
-        """A mask of each graph's elements; None if the model rejects these data as a whole."""
+        """For each graph, a mask ``(elements,)`` of what these data change at any of the points.
+
+        The result is None if the model rejects the data as a whole.
+        """
         try:
             after = self._values(data)
         except NormalityError:
@@ -89,12 +111,13 @@ class _Terms:
 
 
 def _uses(graph: Any, container: Any) -> bool:
-    """PyMC clones a shared variable as it builds, and a clone is known only by its container."""
+    """Whether a graph depends on a shared variable, or on a clone of it."""
+    # PyMC clones a shared variable as it builds, and a clone is known only by its container.
     return any(getattr(x, "container", None) is container.container for x in ancestors([graph]))
 
 
 def _is_independent_by_construction(rv: Any, others: Sequence[Any]) -> bool:
-    """PyMC's elementary distributions are, if no other variable depends on this one."""
+    """Whether ``rv`` has one of PyMC's elementary distributions, and no other depends on it."""
     op = rv.owner.op
     return (
         isinstance(op, RandomVariable)
@@ -105,48 +128,64 @@ def _is_independent_by_construction(rv: Any, others: Sequence[Any]) -> bool:
 
 
 def _value_table(value: Any, shape: tuple[int, ...], units: Units) -> tuple[Array, Array] | None:
-    """The flat positions of the data in rows, and the observation that each row belongs to.
+    """Arrange the data, which have this ``shape``, in rows that each belong to one observation.
 
-    None if the shape of the log density does not tell, as when it sums over groups.
+    The result is None if the shape of the log density does not tell, as when it sums over groups.
+
+    Returns
+    -------
+    positions : integer array of shape (rows, values in a row)
+        Positions in the raveled data.
+    row_observations : integer array of shape (rows,)
+        The observation that each row belongs to.
     """
-    places, observations = np.arange(prod(shape)).reshape(shape), units.observations
+    positions = np.arange(prod(shape)).reshape(shape)
+    observations = units.observations
     if units.gaps and units.gaps.splits_rows:
-        return places.reshape(-1, 1), np.nonzero(~units.gaps.mask)[0]
-    if is_labelled(value) and set(observations.dims) <= set(dims := value.type.dims):
-        places = np.moveaxis(
-            places, [dims.index(x) for x in observations.dims], range(len(observations.dims))
-        )
-    if observations.size not in np.cumprod(places.shape):
+        return positions.reshape(-1, 1), np.nonzero(~units.gaps.mask)[0]
+    if is_labelled(value) and set(observations.dims) <= set(value.type.dims):
+        axes = [value.type.dims.index(dim) for dim in observations.dims]
+        positions = np.moveaxis(positions, axes, range(len(axes)))
+    if observations.size not in np.cumprod(positions.shape):
         return None
-    return places.reshape(observations.size, -1), np.arange(observations.size)
+    return positions.reshape(observations.size, -1), np.arange(observations.size)
 
 
 def _trials(
     value: Any, values: Array, units: Units, rng: np.random.Generator
 ) -> list[tuple[Array, Array | None]]:
-    """Other data, each with a mask of the units that were changed, or None for any single unit.
+    """Altered copies of the data ``values``, each with a mask ``(units,)`` of the units it alters.
 
     The masks are the binary digits of the units' numbers and their complements. So for any two
-    units there is a trial that changes the first and not the second.
+    units there is a trial that changes the first and not the second. If it is not known which
+    values belong to which unit, each trial changes a single value, and has None for its mask.
     """
-    if (table := _value_table(value, values.shape, units)) is None:
-        return [(x, None) for x in _single_changes(values, rng)]
-    (places, owners), trials = table, list[tuple[Array, Array | None]]()
-    other = _other_rows(values.ravel()[places], rng)
+    table = _value_table(value, values.shape, units)
+    if table is None:
+        return [(altered, None) for altered in _single_changes(values, rng)]
+    positions, row_observations = table
+    replacements = _other_rows(values.ravel()[positions], rng)
+    trials: list[tuple[Array, Array | None]] = []
     for digit in range((units.count - 1).bit_length()):
-        for side in (0, 1):
-            chosen, new = (np.arange(units.count) >> digit) % 2 == side, values.copy()
-            rows = chosen[units.members[owners]]
-            new.flat[places[rows]] = other[rows]
-            trials.append((new, chosen))
+        for bit in (0, 1):
+            chosen = (np.arange(units.count) >> digit) % 2 == bit
+            rows = chosen[units.members[row_observations]]
+            altered = values.copy()
+            altered.flat[positions[rows]] = replacements[rows]
+            trials.append((altered, chosen))
     return trials
 
 
 def _check_value(
     posterior: Posterior, rv: Any, others: Sequence[Any], units: Units, rng: np.random.Generator
 ) -> list[str]:
-    """Change the value of the variable itself, wherever the model uses it."""
-    graphs, value = posterior.graphs.plain, posterior.model.rvs_to_values[rv]
+    """Change the observed value of ``rv`` wherever the model uses it, and see which terms change.
+
+    Raises ``NormalityError`` if one of the ``others`` changes, or a unit whose values did not.
+    Returns a warning if the model rejected the other values, so that the test could not be made.
+    """
+    graphs = posterior.graphs.plain
+    value = posterior.model.rvs_to_values[rv]
     values = posterior.data_groups()["observed_data"][rv.name]
     container = pytensor.shared(values, shape=values.shape)
 
@@ -154,34 +193,45 @@ def _check_value(
         terms = graphs.snapshot.log_terms_with([rv, *others], rv, typed_like(value, container))
         return graphs.scale("unconstrained").from_values(terms)
 
-    own, *rest = built_quickly(build)
-    linked = {x: term for x, term in zip(others, rest, strict=True) if _uses(term, container)}
-    terms = _Terms(posterior, [own, *linked.values()], _general_points(posterior, rng))
-    name, untested = units.observations.name, False
-    for new, chosen in _trials(value, values, units, rng):
-        if (changed := terms.changed({container: new})) is None:
+    rv_term, *other_terms = built_quickly(build)
+    linked = {
+        other: term
+        for other, term in zip(others, other_terms, strict=True)
+        if _uses(term, container)
+    }
+    terms = _Terms(posterior, [rv_term, *linked.values()], _generic_points(posterior, rng))
+    name = units.observations.name
+    untested = False
+    for altered, chosen in _trials(value, values, units, rng):
+        changed = terms.changed({container: altered})
+        if changed is None:
             untested = True
             continue
-        if users := [x for x, mask in zip(linked, changed[1:], strict=True) if mask.any()]:
+        users = [other for other, mask in zip(linked, changed[1:], strict=True) if mask.any()]
+        if users:
             raise NormalityError(
                 f"The values of '{name}' also enter the density of {quoted(users)}, so dropping "
                 "their own terms would not leave them out. Predict a variable on which no other "
                 "depends. If they are meant as fixed predictors there, use the data and not the "
                 f"variable '{name}'."
             )
-        moved = np.unique(units.members[changed[0]])
-        if (strays := moved[1:] if chosen is None else moved[~chosen[moved]]).size:
+        changed_units = np.unique(units.members[changed[0]])
+        # Where a single value was altered, one unit may change.
+        dependent = changed_units[1:] if chosen is None else changed_units[~chosen[changed_units]]
+        if dependent.size:
             raise NormalityError(
                 f"The {units.noun}s of '{name}' are not independent given the parameters: the "
-                f"density of {units.axes.labels[strays[0]]} changes with the value of another, as "
-                "in a series. Pass groups that keep together those that depend on each other, or "
-                "write the dependence as a latent variable."
+                f"density of {units.axes.labels[dependent[0]]} changes with the value of another, "
+                "as in a series. Pass groups that keep together those that depend on each other, "
+                "or write the dependence as a latent variable."
             )
+    if not untested:
+        return []
     return [
         f"It could not be tested that the {units.noun}s of '{name}' are independent given the "
         "parameters, because the model rejects other values for them. If they are not, the result "
         "is wrong."
-    ] * untested
+    ]
 
 
 def _check_container(
@@ -192,42 +242,50 @@ def _check_container(
     units: Units,
     rng: np.random.Generator,
 ) -> list[str]:
-    """Where else the model uses a ``pm.Data`` that holds the observations.
+    """A warning if the ``pm.Data`` that holds the observations also enters other terms.
 
-    A unit's own term may use its own row, as a multinomial's does for its total.
+    A unit's term may use that unit's row, as a multinomial's does for its total.
     """
     users = [x for x in others if container in value_sources(x)]
     places = [quoted(users)] if users else []
     if container in value_sources(rv):
-        points = _general_points(posterior, rng)
+        points = _generic_points(posterior, rng)
         terms = _Terms(posterior, [posterior.graphs.plain.pointwise(rv)], points)
-        for new in _single_changes(np.asarray(posterior.data[container]), rng):
-            changed = terms.changed({container: new})
+        for altered in _single_changes(np.asarray(posterior.data[container]), rng):
+            changed = terms.changed({container: altered})
             if changed and np.unique(units.members[changed[0]]).size > 1:
                 places.append(f"other {units.noun}s")
                 break
+    if not places:
+        return []
     return [
         f"The observations in '{container.name}' also enter the density of "
         f"{' and of '.join(places)}. There they were counted as fixed numbers, which stay in the "
         "fit, so the score may be too high."
-    ] * bool(places)
+    ]
 
 
 def check_independence(posterior: Posterior, units: Units, rng: np.random.Generator) -> list[str]:
     """Raise ``NormalityError`` if dropping a unit's terms does not leave it out.
 
-    Returns a sentence for each part of the model that may hold some of a unit, and was kept whole.
+    Returns a warning for each part of the model that may contain some of a unit's data, and that
+    stays in the fit all the same.
     """
-    model, name = posterior.model, units.observations.name
-    rv, own_gaps = model.named_vars[name], units.gaps and units.gaps.missing
-    others = [x for x in model.basic_RVs + model.potentials if x is not rv and x.name != own_gaps]
+    model = posterior.model
+    name = units.observations.name
+    rv = model.named_vars[name]
+    missing = units.gaps.missing if units.gaps else None
+    others = [x for x in model.basic_RVs + model.potentials if x is not rv and x.name != missing]
     warnings = []
     if not _is_independent_by_construction(rv, others):
         warnings += _check_value(posterior, rv, others, units, rng)
-    for x in model.data_vars:  # one that is smaller than the data, such as their scale, holds none
-        holds_data = x in posterior.data and x in value_sources(model.rvs_to_values[rv])
-        if holds_data and np.size(posterior.data[x]) >= units.observations.size:
-            warnings += _check_container(posterior, rv, others, x, units, rng)
+    for container in model.data_vars:
+        if container not in posterior.data:
+            continue
+        feeds_observations = container in value_sources(model.rvs_to_values[rv])
+        # A container that is smaller than the data, such as their scale, does not hold them.
+        if feeds_observations and np.size(posterior.data[container]) >= units.observations.size:
+            warnings += _check_container(posterior, rv, others, container, units, rng)
     if isinstance(rv.owner.op, MinibatchRandomVariable):
         warnings.append(
             f"'{name}' has a total_size, by which PyMC scales each term, and the scaled terms were "

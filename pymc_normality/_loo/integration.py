@@ -1,11 +1,16 @@
 """Importance ratios with some effects integrated out.
 
-Hold all of a draw but the effects u near a unit. The ratio that is wanted is the integral over u
-of the density without the unit, over the integral with it. Each density gets its normal in u, and
-the same lattice of standardised points serves both, so most of their errors cancel. Where several
-units have the same effect, they can instead all be *pooled* on the whole density's normal. The
-lattice is shifted to pass through the draw's own u. That makes the ratio's posterior mean exact
-however poor the normals or coarse the lattice: their faults add only scatter, which is measured.
+Fix all of a draw but the effects u near a unit. The ratio that is wanted is the integral over u of
+the density without the unit, over the integral with it. There are two ways to compute it:
+
+- *Paired*: each of the two densities gets its normal approximation in u, and the same lattice of
+  whitened points serves both, so most of their errors cancel.
+- *Pooled*: where several units have the same effect, one lattice on the normal of the density with
+  all the data serves them all.
+
+The lattice is shifted to pass through the draw's value of u. That makes the ratio's posterior mean
+exact however poor the normals or coarse the lattice. Their faults add only scatter, which shows in
+the Monte Carlo error.
 """
 
 from collections.abc import Callable
@@ -20,27 +25,41 @@ from pymc_normality._core.factors.elimination import Elimination, Factors
 from pymc_normality._core.sparse import summed
 from pymc_normality._laplace.nested.blocks import VAST
 from pymc_normality._laplace.nested.quadrature import Partition, Rule
-from pymc_normality._loo.deletion import Switchable
+from pymc_normality._loo.deletion import WeightedHierarchy
 from pymc_normality._loo.neighbourhoods import Batch
 from pymc_normality._loo.units import Units
 from pymc_normality._optimize.newton import NewtonOptions, newton, step_lengths
 
 BATCH_ELEMENTS = 2**20  # of points and Hessian entries at a time
 # A normal only places a lattice, so one full step from within a standard deviation will do.
-ROUGH = NewtonOptions(tolerance=1.0, max_steps=10)
-ONE_STEP = NewtonOptions(tolerance=np.inf, max_steps=0)  # which is exact for a normal density
-FAR = np.geomspace(0.5, 30, 12)  # posterior standard deviations, at which to look for convexity
-SPOILT = 0.005  # the share of points, and so the bias, that a check on all the data may take away
+ROUGH_NEWTON = NewtonOptions(tolerance=1.0, max_steps=10)
+ONE_NEWTON_STEP = NewtonOptions(tolerance=np.inf, max_steps=0)  # exact for a normal density
+# Convexity is looked for so many posterior standard deviations beyond the draws. It counts if the
+# curvature of the wrong sign is more than a small share of the total.
+CONVEXITY_DISTANCES = np.geomspace(0.5, 30, 12)
+CONVEXITY_TOLERANCE = 1e-3
+# A model's check on all the data at once can fail for every piece because of one. It may take away
+# this share of the lattice points, which is also the bias.
+MAX_SPOILT_SHARE = 0.005
 
 
-def _log_sum(logs: Array) -> Array:
-    """Over the points of a lattice, several times quicker than SciPy's."""
+def _log_sum_over_lattice(logs: Array) -> Array:
+    """``logsumexp`` over axis 1, several times quicker than SciPy's."""
     top = np.nan_to_num(logs.max(axis=1), neginf=0)
     return np.log(np.exp(logs - top[:, None]).sum(axis=1)) + top
 
 
-class Normals(NamedTuple):
-    """At each point: the moving effects' mode and factor, and all of the Hessian's entries."""
+class ConditionalNormals(NamedTuple):
+    """The normal approximation of the moving effects, given the rest of each of some points.
+
+    Attributes
+    ----------
+    modes : array of shape (points, moving effects)
+    factors : Factors
+        Those of the negative Hessians in the moving effects.
+    entries : array of shape (points, entries)
+        All entries of the hierarchy's negative Hessian, whose rows for the weights hold the scores.
+    """
 
     modes: Array
     factors: Factors
@@ -48,212 +67,302 @@ class Normals(NamedTuple):
 
 
 class Integrator:
-    """What all batches share.
+    """The parts of the integrals that are the same for every batch of units.
 
-    ``centre`` is a typical point of the model, which is ``quadratic`` if it is known to be normal
-    in the effects.
+    Parameters
+    ----------
+    weighted : WeightedHierarchy
+    units : Units
+    centre : array of shape (size,)
+        A typical point of the posterior.
+    quadratic : bool
+        Whether the log density is known to be quadratic in the effects.
+
+    Attributes
+    ----------
+    options : NewtonOptions
+        For finding the mode of the moving effects.
+    centre : array of shape (1, extended size)
+        The typical point, with its weights.
+    centre_entries : array of shape (1, entries)
+        The entries of the hierarchy's negative Hessian there.
+    effect_entries, rows, columns : integer arrays of shape (entries between effects,)
+        The positions of the entries that involve no weight, and their rows and columns.
+    precision : sparse matrix of shape (effects, effects)
+        Those entries at the centre, as a symmetric matrix.
     """
 
     def __init__(
-        self, model: Switchable, units: Units, centre: Array, quadratic: bool = False
+        self, weighted: WeightedHierarchy, units: Units, centre: Array, quadratic: bool = False
     ) -> None:
-        self.quadratic = quadratic
-        self.options = ONE_STEP if quadratic else ROUGH
-        self.model = model
+        self.weighted = weighted
         self.units = units
-        hierarchy = model.hierarchy
-        self.centre = model.points(centre[None])
-        size = model.effects.size
-        self.entries = np.flatnonzero(hierarchy.rows < size)
-        self.rows = hierarchy.rows[self.entries]
-        self.columns = hierarchy.columns[self.entries]
-        self.typical = hierarchy.derivatives(self.centre)[2]
-        lower = sparse.csr_array((self.typical[0, self.entries], (self.rows, self.columns)))
+        self.quadratic = quadratic
+        self.options = ONE_NEWTON_STEP if quadratic else ROUGH_NEWTON
+        hierarchy = weighted.hierarchy
+        self.centre = weighted.extend(centre[None])
+        self.effect_entries = np.flatnonzero(hierarchy.rows < weighted.effects.size)
+        self.rows = hierarchy.rows[self.effect_entries]
+        self.columns = hierarchy.columns[self.effect_entries]
+        self.centre_entries = hierarchy.derivatives(self.centre)[2]
+        values = self.centre_entries[0, self.effect_entries]
+        lower = sparse.csr_array((values, (self.rows, self.columns)))
         self.precision = sparse.csr_array(lower + sparse.tril(lower, -1).T)
 
     @cached_property
-    def whole(self) -> "Integrals":
-        """With all effects moving together, for no unit."""
-        effects = np.arange(self.model.effects.size)
-        return Integrals(self, Batch(effects[:0], effects, 0 * effects, sparse.csr_array((0, 1))))
+    def all_effects(self) -> "BatchIntegrals":
+        """The batch of no units in which all effects move as one piece, for their joint normal."""
+        effects = np.arange(self.weighted.effects.size)
+        batch = Batch(effects[:0], effects, np.zeros_like(effects), sparse.csr_array((0, 1)))
+        return BatchIntegrals(self, batch)
 
     def seems_concave(self, draws: Array) -> bool:
-        """Whether neither the data nor the rest is convex in any effect, even far from the draws.
+        """Whether neither the log likelihood nor the rest is convex in any one effect.
 
-        It chooses how far to look for a second mode, and is no proof that there is none.
+        It looks at a few points far beyond the ``draws``, of shape ``(draws, size)``. The answer
+        chooses how far to look for a second mode, and is no proof that there is none.
         """
-        effects = self.model.effects
-        points = self.model.points(draws[: len(FAR)])
-        points[:, effects] += FAR[:, None] * (points - self.centre)[:, effects]
+        effects = self.weighted.effects
+        points = self.weighted.extend(draws[: len(CONVEXITY_DISTANCES)])
+        points[:, effects] += CONVEXITY_DISTANCES[:, None] * (points - self.centre)[:, effects]
         curvatures = []
         for weight in (0, 1):
-            points[:, self.model.weights] = weight
-            curvatures.append(self.model.hierarchy.derivatives(points)[2][:, : effects.size])
-        rest, whole = curvatures
-        return not (np.minimum(rest, whole - rest) < -1e-3 * np.abs(whole)).any()
+            points[:, self.weighted.weights] = weight
+            curvatures.append(self.weighted.hierarchy.derivatives(points)[2][:, : effects.size])
+        without_data, with_data = curvatures
+        least = np.minimum(without_data, with_data - without_data)
+        return not (least < -CONVEXITY_TOLERANCE * np.abs(with_data)).any()
 
     @cached_property
-    def terms(self) -> Callable[[Array], tuple[Array, Array]]:
-        """The log density at points, and each of its terms."""
-        summands = self.model.hierarchy.summands()
+    def logp_and_terms(self) -> Callable[[Array], tuple[Array, Array]]:
+        """Maps extended points to their log density ``(points,)`` and terms ``(points, terms)``."""
+        summands = self.weighted.hierarchy.summands()
         assert summands is not None
         return summands.totals(None)
 
 
-class Integrals:
-    """The ratios of one batch of units.
+class BatchIntegrals:
+    """The integrals over the moving effects of one ``Batch`` of units.
 
-    It is a ``Problem`` for Newton's method, in which whole points are fixed but for the effects
-    that move.
+    It is a ``Problem`` for Newton's method. What is fixed is extended points, and what is free is
+    their moving effects. In the methods, ``points`` has the shape ``(points, extended size)``.
+
+    Attributes
+    ----------
+    moving : integer array of shape (moving effects,)
+        The coordinates of the moving effects in an extended point.
+    plan : Elimination
+        The plan for factoring the Hessian in those effects.
+    pieces : integer array of shape (moving effects,), or None
+        As in ``Problem``.
     """
 
-    def __init__(self, shared: Integrator, batch: Batch) -> None:
-        self.shared = shared
+    def __init__(self, integrator: Integrator, batch: Batch) -> None:
+        self.integrator = integrator
         self.batch = batch
-        model = shared.model
-        self.hierarchy = model.hierarchy
-        self.moving = model.effects[batch.effects]
-        place = np.full(model.effects.size, -1)
-        place[batch.effects] = np.arange(batch.effects.size)
-        rows = place[shared.rows]
-        columns = place[shared.columns]
+        weighted = integrator.weighted
+        self.hierarchy = weighted.hierarchy
+        self.moving = weighted.effects[batch.effects]
+
+        # Keep the Hessian's entries between moving effects of one piece, and renumber them.
+        position = np.full(weighted.effects.size, -1)
+        position[batch.effects] = np.arange(batch.effects.size)
+        rows = position[integrator.rows]
+        columns = position[integrator.columns]
         kept = (rows >= 0) & (columns >= 0) & (batch.pieces[rows] == batch.pieces[columns])
-        self.entries = shared.entries[kept]
+        self._entries = integrator.effect_entries[kept]
         self.plan = Elimination(rows[kept], columns[kept], self.hierarchy.dense[batch.effects])
-        self.blocks = Partition(batch.pieces)
-        self.pieces = None if batch.terms is None else batch.pieces
-        self.left_out = model.weights[shared.units.sums[batch.units].indices]
-        self._evaluated = self._spoilt = 0
+
+        self._blocks = Partition(batch.pieces)
+        self.pieces = None if batch.piece_terms is None else batch.pieces
+        self._unit_weights = weighted.weights[integrator.units.sums[batch.units].indices]
+        self._evaluated = 0
+        self._spoilt = 0
 
     @property
     def is_spoilt(self) -> bool:
-        """Whether points of one piece have too often hidden the density of the others."""
-        return self._spoilt > SPOILT * self._evaluated
+        """Whether a failure in one piece has too often hidden the density of the others."""
+        return self._spoilt > MAX_SPOILT_SHARE * self._evaluated
 
     @property
-    def width(self) -> int:
-        """The array elements that one Hessian and its factor hold."""
+    def hessian_elements(self) -> int:
+        """The array elements that one Hessian and its factor take up."""
         return self.hierarchy.rows.size + self.plan.entries + self.plan.core.size**2
 
+    def log_corrections(self, draws: Array, rule: Rule, with_unit: bool) -> Array:
+        """What integration adds to the plain log ratios, of shape ``(draws, units)``.
+
+        ``draws`` has the shape ``(draws, size)``, and ``with_unit`` is as in ``RatioEstimator``.
+        """
+        per_draw = self.hessian_elements + rule.points * self.hierarchy.density.size
+        chunks = min(1 + len(draws) * per_draw // BATCH_ELEMENTS, len(draws))
+        corrections = []
+        for chunk in np.array_split(draws, chunks):
+            points = self.integrator.weighted.extend(chunk)
+            if self.batch.unit_terms is None:
+                corrections.append(self._paired_corrections(points, rule, with_unit))
+            else:
+                corrections.append(self._pooled_corrections(points, rule))
+        return np.vstack(corrections)
+
+    def scan_without_units(self, draw: Array, z: Array) -> Array:
+        """The log density without each pooled unit along its effect, of shape ``(grid, units)``.
+
+        The other coordinates are those of ``draw``, of shape ``(size,)``. The grid ``z``, of shape
+        ``(grid,)``, is in standard deviations from the effect's mode. Each column is known only up
+        to a constant.
+        """
+        point = self.integrator.weighted.extend(draw[None])
+        normals = self.normals(point, None, self.integrator.options)
+        unit_piece = self.batch.unit_pieces.indices
+        logp = []
+        for chunk in np.array_split(z, min(1 + z.size * point.size // BATCH_ELEMENTS, z.size)):
+            grid = np.tile(np.r_[0, chunk][:, None], (1, 1, self.moving.size))
+            heights, terms = self._on_lattice(point, normals, grid)
+            logp.append((heights.take(unit_piece, 2) + self._likelihood_falls(terms))[0, 1:])
+        return np.vstack(logp)
+
+    def normals(
+        self, points: Array, start: Array | None, options: NewtonOptions
+    ) -> ConditionalNormals:
+        """The normal of each piece given the rest of each point, by Newton's method.
+
+        ``start`` has the shape ``(points, moving effects)``, and is by default a linear guess. A
+        piece that has not come near its mode is centred where it stopped.
+        """
+        if start is None:
+            start = self._linear_guess(points)
+        state = newton(self, points, start, options)
+        near = (step_lengths(self, state) < options.tolerance).take(self.batch.pieces, 1)
+        modes = state.mode
+        modes = np.where(near & np.isfinite(modes), modes, state.free)
+        return ConditionalNormals(modes, state.factors, state.gradient)
+
+    def heights(self, fixed: Array, free: Array) -> Array:
+        """The sum of each piece's terms of the log density, of shape ``(points, pieces)``."""
+        return self._evaluate(fixed, free[:, None])[0][:, 0]
+
+    def expansion(
+        self, fixed: Array, free: Array, last: Factors | None, reuse: bool
+    ) -> tuple[Array, Array, Array, Factors]:
+        """As in ``Problem``, with the Hessian's entries in place of the whole gradient."""
+        points = fixed.copy()
+        points[:, self.moving] = free
+        logp, gradient, entries = self.hierarchy.derivatives(points)
+        factors = self.plan.factor(entries.take(self._entries, 1))
+        return logp, entries, gradient.take(self.moving, 1), factors
+
     def _evaluate(self, points: Array, effects: Array) -> tuple[Array, Array | None, int]:
-        """For effects (points, rows, size): each piece's height, the terms, and the rows spoilt."""
+        """Evaluate the density at several values of each point's moving effects.
+
+        Parameters
+        ----------
+        points : array of shape (points, extended size)
+        effects : array of shape (points, lattice, moving effects)
+
+        Returns
+        -------
+        heights : array of shape (points, lattice, pieces)
+            The sum of each piece's terms of the log density.
+        terms : array of shape (points, lattice, terms), or None
+            The terms themselves, unless the batch uses the whole density.
+        spoilt : int
+            The number of evaluations that failed as a whole, where no piece or every piece failed.
+        """
         moved = np.repeat(points, effects.shape[1], axis=0)
         shape = (*effects.shape[:2], -1)
         moved[:, self.moving] = effects.reshape(len(moved), -1)
-        if self.batch.terms is None:
+        if self.batch.piece_terms is None:
             return self.hierarchy.density.logp(moved).reshape(shape), None, 0
-        total, terms = self.shared.terms(moved)
-        heights = summed(self.batch.terms, terms)
+        total, terms = self.integrator.logp_and_terms(moved)
+        heights = summed(self.batch.piece_terms, terms)
         failed = ~np.isfinite(heights)
         heights[failed] = -np.inf
         failures = failed.sum(axis=1)
         unexplained = ~np.isfinite(total) & ((failures == 0) | (failures == failed.shape[1]))
         return heights.reshape(shape), terms.reshape(shape), int(unexplained.sum())
 
-    def heights(self, fixed: Array, free: Array) -> Array:
-        """Each piece's terms of the log density, of shape ``(points, pieces)``."""
-        return self._evaluate(fixed, free[:, None])[0][:, 0]
+    def _linear_guess(self, points: Array) -> Array:
+        """The moving effects' mean given the other effects, under the normal at the centre.
 
-    def expansion(
-        self, fixed: Array, free: Array, last: Factors | None, reuse: bool
-    ) -> tuple[Array, Array, Array, Factors]:
-        """As in ``Problem``, but it hands on the Hessian's entries, which hold the scores."""
-        points = fixed.copy()
-        points[:, self.moving] = free
-        logp, gradient, entries = self.hierarchy.derivatives(points)
-        factors = self.plan.factor(entries.take(self.entries, 1))
-        return logp, entries, gradient.take(self.moving, 1), factors
-
-    def _start(self, points: Array) -> Array:
-        """A linear guess from the effects that stay. It must not depend on those that move."""
-        shared = self.shared
-        effects = self.shared.model.effects
-        offsets = points[:, effects] - shared.centre[:, effects]
+        The guess must not depend on the values of the moving effects themselves.
+        """
+        integrator = self.integrator
+        effects = integrator.weighted.effects
+        offsets = points[:, effects] - integrator.centre[:, effects]
         offsets[:, self.batch.effects] = 0
-        pull = -summed(shared.precision[self.batch.effects], offsets)
-        factors = self.plan.factor(shared.typical[:, self.entries])
-        move = factors.unwhiten(factors.whiten(pull[None]))[0]
-        return shared.centre[:, self.moving] + np.where(np.isfinite(move), move, 0)
+        gradient = -summed(integrator.precision[self.batch.effects], offsets)
+        factors = self.plan.factor(integrator.centre_entries[:, self._entries])
+        step = factors.unwhiten(factors.whiten(gradient[None]))[0]
+        return integrator.centre[:, self.moving] + np.where(np.isfinite(step), step, 0)
 
-    def normal(self, points: Array, start: Array | None, options: NewtonOptions) -> Normals:
-        """Of each piece. One that has not come near its mode is centred where it stopped."""
-        at = newton(self, points, self._start(points) if start is None else start, options)
-        near = (step_lengths(self, at) < options.tolerance).take(self.batch.pieces, 1)
-        modes = at.mode
-        return Normals(np.where(near & np.isfinite(modes), modes, at.free), at.factors, at.gradient)
+    def _lattice_through(
+        self, points: Array, normals: ConditionalNormals, rule: Rule
+    ) -> tuple[Array, Array]:
+        """The whitened lattices that start at the points' moving effects, and their log weights.
 
-    def _lattice(self, points: Array, normal: Normals, rule: Rule) -> tuple[Array, Array]:
-        """Whitened points through each draw, and their log weights in each piece."""
-        own = normal.factors.standardise(points[:, self.moving] - normal.modes)
-        return rule.through(self.blocks, own)
+        The shapes are ``(points, lattice, moving effects)`` and ``(points, lattice, pieces)``.
+        """
+        whitened = normals.factors.standardise(points[:, self.moving] - normals.modes)
+        return rule.through(self._blocks, whitened)
 
-    def _on(self, points: Array, normal: Normals, z: Array) -> tuple[Array, Array | None]:
-        """The heights and terms on a lattice."""
+    def _on_lattice(
+        self, points: Array, normals: ConditionalNormals, z: Array
+    ) -> tuple[Array, Array | None]:
+        """The heights and terms of ``_evaluate`` at whitened values ``z`` of the moving effects."""
         heights, terms, spoilt = self._evaluate(
-            points, normal.modes[:, None] + normal.factors.unwhiten(z)
+            points, normals.modes[:, None] + normals.factors.unwhiten(z)
         )
-        self._evaluated = self._evaluated + z[..., 0].size
-        self._spoilt = self._spoilt + spoilt
+        self._evaluated += z[..., 0].size
+        self._spoilt += spoilt
         return heights, terms
 
-    def _paired(self, whole: Array, rule: Rule, with_unit: bool) -> Array:
-        """Each density has a normal of its own, and one lattice serves both."""
-        without = whole.copy()
-        without[:, self.left_out] = 0
-        first = self.normal(whole, None, self.shared.options)
-        normals = first, self.normal(without, first.modes, self.shared.options)
-        z, log_weights = self._lattice(whole, normals[not with_unit], rule)
-        logs = []
-        usable = np.ones(log_weights[:, 0].shape, bool)
-        for points, normal in zip((whole, without), normals, strict=True):
-            heights = self._on(points, normal, z)[0]
-            drawn = with_unit == (points is whole)
-            here = heights[:, 0] if drawn else self.heights(points, whole[:, self.moving])
-            volume = self.blocks.sums(normal.factors.log_scales())
-            logs.append(_log_sum(heights + log_weights) + volume - here)
-            usable &= np.isfinite(volume)
-        # A piece that has no normal stays where it is, which is as valid.
-        return summed(self.batch.owners, np.where(usable, logs[1] - logs[0], 0))
+    def _paired_corrections(self, points: Array, rule: Rule, with_unit: bool) -> Array:
+        """The log corrections ``(points, units)``, from one lattice under two normals."""
+        options = self.integrator.options
+        points_without = points.copy()
+        points_without[:, self._unit_weights] = 0
+        normals_with = self.normals(points, None, options)
+        normals_without = self.normals(points_without, normals_with.modes, options)
+        # The lattice passes through the draw under the density that the draw came from.
+        drawn_from = normals_with if with_unit else normals_without
+        z, log_weights = self._lattice_through(points, drawn_from, rule)
 
-    def _falls(self, terms: Array | None) -> Array:
-        """In each pooled unit's log likelihood, from the first point; -inf where that is lost."""
-        assert terms is not None and self.batch.pooled is not None
-        logs = summed(self.batch.pooled, terms)
-        falls = logs[:, :1] - logs
+        log_integrals = []  # each relative to its density at the draw
+        usable = np.ones(log_weights[:, 0].shape, bool)
+        for side, normals in ((points, normals_with), (points_without, normals_without)):
+            heights = self._on_lattice(side, normals, z)[0]
+            if normals is drawn_from:
+                draw_height = heights[:, 0]
+            else:
+                draw_height = self.heights(side, points[:, self.moving])
+            log_volume = self._blocks.sums(normals.factors.log_scales())
+            log_sum = _log_sum_over_lattice(heights + log_weights)
+            log_integrals.append(log_sum + log_volume - draw_height)
+            usable &= np.isfinite(log_volume)
+        log_with, log_without = log_integrals
+        # A piece that has no normal is not integrated out, which is as valid.
+        return summed(self.batch.unit_pieces, np.where(usable, log_without - log_with, 0))
+
+    def _likelihood_falls(self, terms: Array | None) -> Array:
+        """How far each pooled unit's log likelihood is below that at the lattice's first point.
+
+        ``terms`` has the shape ``(points, lattice, terms)``, and the result ``(points, lattice,
+        units)``. A fall that is too vast to cancel without rounding is given as -inf.
+        """
+        assert terms is not None and self.batch.unit_terms is not None
+        log_likelihood = summed(self.batch.unit_terms, terms)
+        falls = log_likelihood[:, :1] - log_likelihood
         return np.where(falls < VAST, falls, -np.inf)
 
-    def _pooled(self, whole: Array, rule: Rule) -> Array:
-        """The plain ratio's mean over the whole density's lattice, for all of a piece's units."""
-        normal = self.normal(whole, None, self.shared.options)
-        homes = self.batch.owners.indices
-        z, log_weights = self._lattice(whole, normal, rule)
-        heights, terms = self._on(whole, normal, z)
-        shares = heights + log_weights
-        shares -= _log_sum(shares)[:, None]
-        ratios = np.exp(shares.take(homes, 2) + self._falls(terms)).sum(axis=1)
-        return np.where(np.isfinite(normal.factors.log_scales()).take(homes, 1), np.log(ratios), 0)
-
-    def profiles(self, draw: Array, z: Array) -> Array:
-        """The density without each pooled unit, at these standard deviations from its mode."""
-        point = self.shared.model.points(draw[None])
-        normal = self.normal(point, None, self.shared.options)
-        found = []
-        for part in np.array_split(z, min(1 + z.size * point.size // BATCH_ELEMENTS, z.size)):
-            grid = np.tile(np.r_[0, part][:, None], (1, 1, self.moving.size))
-            heights, terms = self._on(point, normal, grid)
-            found.append((heights.take(self.batch.owners.indices, 2) + self._falls(terms))[0, 1:])
-        return np.vstack(found)
-
-    def gains(self, draws: Array, rule: Rule, with_unit: bool) -> Array:
-        """What integration adds to the plain log ratio, for each draw and unit."""
-        width = self.width + rule.points * self.hierarchy.density.size
-        found = []
-        for part in np.array_split(
-            draws, min(1 + len(draws) * width // BATCH_ELEMENTS, len(draws))
-        ):
-            points = self.shared.model.points(part)
-            if self.batch.pooled is None:
-                found.append(self._paired(points, rule, with_unit))
-            else:
-                found.append(self._pooled(points, rule))
-        return np.vstack(found)
+    def _pooled_corrections(self, points: Array, rule: Rule) -> Array:
+        """The log corrections ``(points, units)``, from the plain ratio's mean over one lattice."""
+        normals = self.normals(points, None, self.integrator.options)
+        unit_piece = self.batch.unit_pieces.indices
+        z, log_weights = self._lattice_through(points, normals, rule)
+        heights, terms = self._on_lattice(points, normals, z)
+        log_shares = heights + log_weights
+        log_shares -= _log_sum_over_lattice(log_shares)[:, None]
+        ratios = np.exp(log_shares.take(unit_piece, 2) + self._likelihood_falls(terms)).sum(axis=1)
+        has_normal = np.isfinite(normals.factors.log_scales()).take(unit_piece, 1)
+        return np.where(has_normal, np.log(ratios), 0)

@@ -1,6 +1,6 @@
 """Which effects to integrate out for each unit, and which units can share one evaluation.
 
-The choice decides only how even the ratios are. Their mean is the same for any.
+The choice decides only how even the ratios are. Their mean is the same for any choice.
 """
 
 from dataclasses import dataclass
@@ -13,129 +13,186 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._loo.deletion import Switchable
+from pymc_normality._loo.deletion import WeightedHierarchy
 from pymc_normality._loo.units import Units
 
-LEFT_VARIANCE = 0.1  # of a unit's log likelihood, from the effects that are not counted its own
-PILOT = 16  # draws over which that is averaged
+# The variance of a unit's log likelihood that the effects outside its main ones may cause.
+RESIDUAL_VARIANCE = 0.1
+VARIANCE_DRAWS = 16  # the variance from each effect is averaged over so many draws
 
 
-def _coloured(terms: sparse.csr_array) -> Array:
-    """For each row in turn, the first colour that no row with one of its columns has."""
-    taken, colours = np.zeros((terms.shape[1], 8), bool), np.zeros(terms.shape[0], int)
-    for i, (a, b) in enumerate(pairwise(terms.indptr)):
-        colours[i] = taken[terms.indices[a:b]].any(axis=0).argmin()
-        if colours[i] == taken.shape[1] - 1:
+def _greedy_colouring(pattern: sparse.csr_array) -> Array:
+    """Colour the rows of a sparse matrix so that no two rows of one colour share a column.
+
+    Each row in turn gets the first colour that is free. The result has the shape ``(rows,)``.
+    """
+    taken = np.zeros((pattern.shape[1], 8), bool)  # for each column and colour; it grows as needed
+    colours = np.zeros(pattern.shape[0], int)
+    for row, (start, stop) in enumerate(pairwise(pattern.indptr)):
+        columns = pattern.indices[start:stop]
+        colours[row] = taken[columns].any(axis=0).argmin()
+        if colours[row] == taken.shape[1] - 1:
             taken = np.hstack([taken, np.zeros_like(taken)])
-        taken[terms.indices[a:b], colours[i]] = True
+        taken[columns, colours[row]] = True
     return colours
 
 
-def _marks(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+def _indicator(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    """The sparse matrix with a one at each of these positions."""
     return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape)
+
+
+def _likelihood_variances(
+    weighted: WeightedHierarchy, units: Units, draws: Array
+) -> sparse.csr_array:
+    """Roughly the variance of each unit's log likelihood from each effect, ``(units, effects)``.
+
+    It is the square of the unit's score in the effect, over the effect's conditional precision.
+    """
+    hierarchy = weighted.hierarchy
+    size = weighted.effects.size
+    score_entries = np.flatnonzero((hierarchy.rows >= size) & (hierarchy.columns < size))
+    entry_units = units.members[hierarchy.rows[score_entries] - size]
+    pairs, entry_pairs = np.unique(
+        entry_units * size + hierarchy.columns[score_entries], return_inverse=True
+    )
+    unit, effect = np.divmod(pairs, size)
+    sum_by_pair = summing(entry_pairs, pairs.size)
+    variance = np.zeros(pairs.size)
+    for point in weighted.extend(draws[:VARIANCE_DRAWS]):
+        entries = hierarchy.derivatives(point[None])[2][0]  # the diagonal comes first
+        scores = summed(sum_by_pair, entries[score_entries])
+        variance += np.nan_to_num(scores**2 / abs(entries[effect]))
+    used = variance > 0
+    return sparse.csr_array(
+        (variance[used] / VARIANCE_DRAWS, (unit[used], effect[used])), (units.count, size)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Units whose effects share no term of the density, so that all can move at once.
+    """Units whose integrals can be evaluated at once, as one point moves the effects of them all.
+
+    The moving effects fall into *pieces*, which share no term of the log density. So they are
+    independent given the coordinates that stay fixed.
 
     Attributes
     ----------
-    units : array
-    effects : array
-        Those that move, ascending.
-    pieces : array
-        The piece of each. Given all that stays, the pieces are independent.
-    owners : sparse matrix
+    units : integer array of shape (units,)
+    effects : integer array of shape (moving effects,)
+        The effects that move, in ascending order.
+    pieces : integer array of shape (moving effects,)
+        The piece that each belongs to.
+    unit_pieces : sparse matrix of shape (units, pieces)
         Marks the pieces of each unit.
-    terms : sparse matrix or None
+    piece_terms : sparse matrix of shape (pieces, terms), or None
         Marks the terms of each piece. A lone piece needs none, since the whole density will do.
-    pooled : sparse matrix or None
-        Marks each unit's own terms, if units share their pieces, which are then single effects.
+    unit_terms : sparse matrix of shape (units, terms), or None
+        Marks the terms of each unit's likelihood. It is given only if the units are pooled, so that
+        several may share a piece, which is then a single effect.
     """
 
     units: Array
     effects: Array
     pieces: Array
-    owners: sparse.csr_array
-    terms: sparse.csr_array | None = None
-    pooled: sparse.csr_array | None = None
+    unit_pieces: sparse.csr_array
+    piece_terms: sparse.csr_array | None = None
+    unit_terms: sparse.csr_array | None = None
 
 
 class Neighbourhoods:
-    """Sets of effects, as sparse matrices with a row for each unit."""
+    """The sets of effects that may be integrated out for each unit.
 
-    def __init__(self, model: Switchable, units: Units, draws: Array) -> None:
-        hierarchy, size = model.hierarchy, model.effects.size
-        rows, columns = hierarchy.rows, hierarchy.columns
-        within, scores = rows < size, np.flatnonzero((rows >= size) & (columns < size))
-        graph = _marks(rows[within], columns[within], (size, size))
-        self._graph, self._dense = graph + graph.T, hierarchy.dense[:size]
-        keys, target = np.unique(
-            units.members[rows[scores] - size] * size + columns[scores], return_inverse=True
-        )
-        (owner, effect), adding = np.divmod(keys, size), summing(target, keys.size)
-        variance = np.zeros(keys.size)
-        for point in model.points(draws[:PILOT]):
-            entries = hierarchy.derivatives(point[None])[2][0]
-            variance += np.nan_to_num(summed(adding, entries[scores]) ** 2 / abs(entries[effect]))
-        used, shape = variance > 0, (units.count, size)
-        self._variance = sparse.csr_array(
-            (variance[used] / PILOT, (owner[used], effect[used])), shape
-        )
-        self._links = self._own_terms = None
-        if not hierarchy.dense[size:].any() and (summands := hierarchy.summands()):
-            self._links = sparse.csr_array(summands.links[:, :size].T)
-            self._own_terms = sparse.csr_array(units.sums @ summands.links[:, size:].T)
+    ``strongest``, ``main`` and ``near`` give ever larger sets. Each takes the indices of some
+    units, and returns a sparse matrix ``(units, effects)`` whose entries mark each unit's set. The
+    sets rest on the Hessian at some of the posterior's ``draws``, of shape ``(draws, size)``.
+    """
+
+    def __init__(self, weighted: WeightedHierarchy, units: Units, draws: Array) -> None:
+        hierarchy = weighted.hierarchy
+        size = weighted.effects.size
+        of_effects = hierarchy.rows < size
+        lower = _indicator(hierarchy.rows[of_effects], hierarchy.columns[of_effects], (size, size))
+        self._adjacency = lower + lower.T
+        self._dense = hierarchy.dense[:size]
+        self._variance = _likelihood_variances(weighted, units, draws)
+        # These mark the terms of the log density in which each effect and each unit appears. They
+        # are None if the density does not come apart into terms.
+        self._effect_terms: sparse.csr_array | None = None
+        self._unit_terms: sparse.csr_array | None = None
+        summands = None if hierarchy.dense[size:].any() else hierarchy.summands()
+        if summands:
+            self._effect_terms = sparse.csr_array(summands.links[:, :size].T)
+            self._unit_terms = sparse.csr_array(units.sums @ summands.links[:, size:].T)
 
     def strongest(self, units: Array) -> sparse.csr_array:
         """The one effect on which each unit's likelihood depends most."""
-        found = self._variance[units].tocoo()
-        order = np.lexsort((-found.data, found.row))
-        rows, first = np.unique(found.row[order], return_index=True)
-        return _marks(rows, found.col[order[first]], found.shape)
+        variance = self._variance[units].tocoo()
+        order = np.lexsort((-variance.data, variance.row))
+        rows, first = np.unique(variance.row[order], return_index=True)
+        return _indicator(rows, variance.col[order[first]], variance.shape)
 
-    def own(self, units: Array) -> sparse.csr_array:
-        """The effects on which each unit's likelihood mostly depends."""
-        found = self._variance[units]
-        for a, b in pairwise(found.indptr):
-            order = a + np.argsort(found.data[a:b])[:-1]
-            found.data[order[found.data[order].cumsum() <= LEFT_VARIANCE]] = 0
-        found.eliminate_zeros()
-        return found
+    def main(self, units: Array) -> sparse.csr_array:
+        """The effects that cause all but ``RESIDUAL_VARIANCE`` of each unit's variance.
+
+        The strongest effect is always among them.
+        """
+        variance = self._variance[units]
+        for start, stop in pairwise(variance.indptr):
+            weaker = start + np.argsort(variance.data[start:stop])[:-1]
+            variance.data[weaker[variance.data[weaker].cumsum() <= RESIDUAL_VARIANCE]] = 0
+        variance.eliminate_zeros()
+        return variance
 
     def near(self, units: Array) -> sparse.csr_array:
-        """All on which it depends, and those that share a term with its own."""
-        return self._variance[units] + self.own(units) @ self._graph
+        """All effects in each unit's likelihood, and those that share a term with a main one."""
+        return self._variance[units] + self.main(units) @ self._adjacency
 
-    def colours(self, units: Array, sets: sparse.csr_array, pooled: bool) -> list[Array]:
-        """Rows of ``sets`` that can move together. Those with no effects are in none."""
-        used = np.diff(sets.indptr) > 0
-        alone = used & ((sets @ self._dense > 0) | (self._links is None))
-        lone, rows = [] if pooled else list(np.argwhere(alone)), np.flatnonzero(used & ~alone)
-        if self._links is None or self._own_terms is None or not rows.size:
-            return lone
+    def compatible_rows(self, units: Array, sets: sparse.csr_array, pooled: bool) -> list[Array]:
+        """Divide the units into lists that can each form a ``Batch``, by graph colouring.
+
+        Parameters
+        ----------
+        units : integer array of shape (units,)
+        sets : sparse matrix of shape (units, effects)
+            The effects that are to move for each unit.
+        pooled : bool
+            Whether each set is a single effect, which all the units that have it share.
+
+        Returns
+        -------
+        list of integer arrays
+            Positions in ``units``. A unit with no effects is in none. One whose effects cannot be
+            separated from the others has a batch to itself or, if ``pooled``, is in none.
+        """
+        has_effects = np.diff(sets.indptr) > 0
+        inseparable = has_effects & ((sets @ self._dense > 0) | (self._effect_terms is None))
+        singles = [] if pooled else list(np.argwhere(inseparable))
+        rows = np.flatnonzero(has_effects & ~inseparable)
+        if self._effect_terms is None or self._unit_terms is None or not rows.size:
+            return singles
         # A term in which the moving effects of two units met could not be told apart.
-        terms, pools = sets[rows] @ self._links + self._own_terms[units[rows]], np.arange(rows.size)
+        terms = sets[rows] @ self._effect_terms + self._unit_terms[units[rows]]
+        pools = np.arange(rows.size)
         if pooled:
             pools = pd.factorize(sets[rows].indices)[0]
             terms = summing(pools, pools.max() + 1) @ terms
-        colours = _coloured(terms)[pools]
-        return [rows[colours == x] for x in range(colours.max() + 1)] + lone
+        colours = _greedy_colouring(terms)[pools]
+        return [rows[colours == colour] for colour in range(colours.max() + 1)] + singles
 
     def batch(self, units: Array, sets: sparse.csr_array, pooled: bool) -> Batch:
-        """Of the units of one colour, with a row of ``sets`` for each."""
+        """The batch of some compatible units. The arguments are as in ``compatible_rows``."""
         effects = np.unique(sets.indices)
-        if self._links is None or self._own_terms is None or self._dense[effects].any():
-            return Batch(units, effects, 0 * effects, sparse.csr_array([[1.0]]))
-        links = self._links[effects]
-        graph = sparse.bmat([[None, links], [links.T, None]], "csr")
-        pieces = pd.factorize(connected_components(graph, directed=False)[1][: effects.size])[0]
-        adding = summing(pieces, pieces.max() + 1)
-        owners, terms = (
-            sparse.csr_array(x > 0, dtype=float)
-            for x in (sets[:, effects] @ adding.T, adding @ links)
-        )
+        if self._effect_terms is None or self._unit_terms is None or self._dense[effects].any():
+            return Batch(units, effects, np.zeros_like(effects), sparse.csr_array([[1.0]]))
+        # The pieces are the components of the graph that joins each effect to its terms.
+        effect_terms = self._effect_terms[effects]
+        graph = sparse.bmat([[None, effect_terms], [effect_terms.T, None]], "csr")
+        components = connected_components(graph, directed=False)[1]
+        pieces = pd.factorize(components[: effects.size])[0]
+        sum_by_piece = summing(pieces, pieces.max() + 1)
+        unit_pieces = sparse.csr_array(sets[:, effects] @ sum_by_piece.T > 0, dtype=float)
+        piece_terms = sparse.csr_array(sum_by_piece @ effect_terms > 0, dtype=float)
         if pooled:
-            return Batch(units, effects, pieces, owners, terms, self._own_terms[units])
-        return Batch(units, effects, pieces, owners, terms if pieces.any() else None)
+            return Batch(units, effects, pieces, unit_pieces, piece_terms, self._unit_terms[units])
+        return Batch(units, effects, pieces, unit_pieces, piece_terms if pieces.any() else None)

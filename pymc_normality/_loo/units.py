@@ -28,17 +28,19 @@ class Units:
     Attributes
     ----------
     observations : Variable
-        Its name, and the axes of its log density, which lack those of one multivariate draw.
+        The variable's name, and the axes of its log density. An observation is one element of that
+        log density, so a multivariate draw is a single observation.
     axes : Variable
-        The dims and coords of the units.
-    members : array
-        The unit of each observation, raveled.
+        The dims and coords of the units. It is ``observations`` itself unless there are groups.
+    members : integer array of shape (observations,)
+        The unit that each observation belongs to.
     pointwise : BatchFunction
-        The variable's log density.
+        The log density of each observation, at a batch of unconstrained points.
     gaps : Gaps or None
-        Where its data have missing values.
+        Where the data have missing values.
     pseudo_prior : PseudoPrior or None
-        For missing values that share a term with observed ones. It is fitted once there are draws.
+        A prior for missing values that share a term with observed ones. It is fitted once there are
+        draws.
     """
 
     observations: Variable
@@ -54,22 +56,24 @@ class Units:
 
     @property
     def noun(self) -> str:
+        """What a message calls one unit."""
         return "observation" if self.axes is self.observations else "group"
 
     @cached_property
     def sums(self) -> sparse.csr_array:
-        """A row for each unit, which marks its observations."""
+        """The matrix ``(units, observations)`` that marks the observations of each unit."""
         return summing(self.members, self.count)
 
     def log_likelihood(self, points: Array) -> Array:
-        """For each point and unit."""
+        """The log likelihood ``(points, units)`` of each unit, at points ``(points, size)``."""
         values = self.pointwise(points)[0].reshape(len(points), -1)
         if self.pseudo_prior:
             values = values - self.pseudo_prior.at(points)
         return values if self.axes is self.observations else summed(self.sums, values)
 
 
-def _observed(model: Any, var_name: str | None) -> Any:
+def _observed_variable(model: Any, var_name: str | None) -> Any:
+    """The observed variable that ``var_name`` names, or the only one. Raises if there is none."""
     by_name = {rv.name: rv for rv in model.observed_RVs}
     if var_name is not None and not isinstance(var_name, str):
         raise TypeError(f"var_name must be the name of one observed variable, not {var_name!r}.")
@@ -87,16 +91,19 @@ def _observed(model: Any, var_name: str | None) -> Any:
             f"The model has several observed variables, {list(by_name)}. Pass var_name to say "
             "which is to be predicted."
         )
-    for name in by_name if var_name is None else (var_name, var_name + OBSERVED):
+    # PyMC renames the observed part of data that have missing values.
+    names = list(by_name) if var_name is None else [var_name, var_name + OBSERVED]
+    for name in names:
         if name in by_name:
             return by_name[name]
     raise InputError(f"var_name must be an observed variable, {list(by_name)}, not {var_name!r}.")
 
 
-def _check_own_density(model: Any, rv: Any, gaps: Gaps | None) -> None:
-    """Variables that one operation makes share a term, which PyMC gives to one of them."""
-    own = (rv.name, gaps.missing if gaps else None)
-    if twins := [x for x in model.basic_RVs if x.owner is rv.owner and x.name not in own]:
+def _check_has_separate_density(model: Any, rv: Any, gaps: Gaps | None) -> None:
+    """Raise if one operation makes ``rv`` and another variable, since they then share a term."""
+    parts_of_rv = (rv.name, gaps.missing if gaps else None)
+    twins = [x for x in model.basic_RVs if x.owner is rv.owner and x.name not in parts_of_rv]
+    if twins:
         raise NormalityError(
             f"PyMC gives '{rv.name}' one density together with {quoted(twins)}, as when they share "
             "a variable that was summed out, so it has none of its own to leave out. Observe them "
@@ -104,10 +111,10 @@ def _check_own_density(model: Any, rv: Any, gaps: Gaps | None) -> None:
         )
 
 
-def _observations(
+def _observation_axes(
     posterior: Posterior, rv: Any, gaps: Gaps | None, shape: tuple[int, ...]
 ) -> Variable:
-    """The axes of a variable's log density, which has this shape."""
+    """The dims and coords of a variable's log density, which has this ``shape``."""
     model = posterior.model
     if not (gaps and gaps.splits_rows):
         return Variable.from_model(rv.name, shape, term_dims(model, rv, len(shape)), model.coords)
@@ -119,28 +126,35 @@ def _observations(
     return replace(gaps.rows, name=rv.name)  # PyMC ravels the term
 
 
-def _labels(groups: Any, observations: Variable, gaps: Gaps | None, posterior: Posterior) -> Array:
-    """A label for each observation. Where PyMC has dropped rows, the labels may include those."""
+def _group_labels(
+    groups: Any, observations: Variable, gaps: Gaps | None, posterior: Posterior
+) -> Array:
+    """The group label of each observation, of shape ``(observations,)``.
+
+    Where PyMC has dropped rows that are missing whole, ``groups`` may include labels for those.
+    """
     if isinstance(groups, Mapping):
         raise TypeError("groups must be a name, or a label for each observation, not a dict.")
     if gaps is None or gaps.splits_rows:
         return labels_of(groups, observations, posterior)
-    by_name = any(name in gaps.rows.dims for name, _ in axes_of(groups) or ())
-    if np.shape(groups) == observations.shape and not by_name:
+    names_a_dim = any(name in gaps.rows.dims for name, _ in axes_of(groups) or ())
+    if np.shape(groups) == observations.shape and not names_a_dim:
         return labels_of(groups, observations, posterior)
     return labels_of(groups, gaps.rows, posterior)[~gaps.mask.any(axis=1)]
 
 
 def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
-    """The units that the arguments of ``loo`` ask for."""
-    rv = _observed(posterior.model, var_name)
+    """The units that the arguments ``groups`` and ``var_name`` of ``loo`` ask for."""
+    rv = _observed_variable(posterior.model, var_name)
     pointwise = posterior.confirmed(
         lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], "unconstrained"))
     )
-    shape, gaps = pointwise(posterior.initial_point[None])[0].shape[1:], gaps_of(posterior, rv)
-    axes = observations = _observations(posterior, rv, gaps, shape)
+    shape = pointwise(posterior.initial_point[None])[0].shape[1:]
+    gaps = gaps_of(posterior, rv)
+    observations = _observation_axes(posterior, rv, gaps, shape)
+    axes = observations
     members = np.arange(observations.size)
-    _check_own_density(posterior.model, rv, gaps)
+    _check_has_separate_density(posterior.model, rv, gaps)
     if observations.size < 2:
         raise NormalityError(
             f"'{rv.name}' has one density for all of its data, so no part can be left out. Write "
@@ -148,7 +162,7 @@ def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
         )
     if groups is not None:
         dim = groups if isinstance(groups, str) else "group"
-        labels = _labels(groups, observations, gaps, posterior)
+        labels = _group_labels(groups, observations, gaps, posterior)
         members, distinct = factorize(labels, "groups", sort=False)
         if len(distinct) < 2:
             raise InputError(

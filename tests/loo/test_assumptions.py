@@ -80,15 +80,16 @@ def test_a_value_that_enters_other_terms_is_refused(build):
 
 
 def test_series_are_scored_whole_if_groups_keep_them_together():
-    y, t = Y.reshape(4, 3), np.arange(1, 4)
+    y = Y.reshape(4, 3)
+    t = np.arange(1, 4)
     covariance = np.kron(np.eye(4), np.minimum.outer(t, t)) + np.outer(*[np.tile(t, 4)] * 2)
     with pm.Model():
         walk(y)
-        found = pmn.loo(groups=list("abcd"), **QUIET)
+        result = pmn.loo(groups=list("abcd"), **QUIET)
         with pytest.raises(pmn.NormalityError, match="groups of 'y' are not independent"):
             pmn.loo(groups=np.tile(t, (4, 1)), **QUIET)
     truth = normal_loo(Y, covariance, np.arange(12) // 3)
-    np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+    np.testing.assert_allclose(pointwise(result), truth, atol=0.1)
 
 
 def test_a_density_that_sums_over_groups_scores_those():
@@ -97,9 +98,9 @@ def test_a_density_that_sums_over_groups_scores_those():
 
     with pm.Model():
         pm.CustomDist("y", pm.Normal("mu"), logp=logp, observed=Y)
-        found = pmn.loo(**QUIET)
+        result = pmn.loo(**QUIET)
     truth = normal_loo(Y, 1 + 9 * np.eye(12), np.arange(12) // 3)
-    np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+    np.testing.assert_allclose(pointwise(result), truth, atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -124,24 +125,26 @@ def test_another_observed_variable_may_be_a_predictor_and_a_shape_may_be_borrowe
         predictor = pm.Normal("x", pm.Normal("centre"), observed=x)
         y = pm.Normal("y", pm.Normal("b") * predictor, 3, observed=data, shape=data.shape)
         pm.Normal("z", pt.zeros_like(y) + pm.Normal("c"), observed=x)
-        found = pmn.loo(var_name="y", **QUIET)
+        result = pmn.loo(var_name="y", **QUIET)
     truth = normal_loo(Y, np.outer(x, x) + 9 * np.eye(12), np.arange(12))
-    np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+    np.testing.assert_allclose(pointwise(result), truth, atol=0.1)
 
 
-COUNTS, SHARE = np.array([0, 0, 3, 0, 7, 2, 0, 4]), np.linspace(0.001, 0.999, 999)[:, None]
+COUNTS = np.array([0, 0, 3, 0, 7, 2, 0, 4])
+P_GRID = np.linspace(0.001, 0.999, 999)[:, None]
 SIZES = np.array([[3, 1], [0, 9], [2, 2], [5, 0]])
 
 
+# Each of these builds a model of p, and returns its log likelihood ``(grid, observations)``.
 def zero_inflated():
     pm.ZeroInflatedPoisson("y", pm.Uniform("p"), 3.0, observed=COUNTS)
-    return np.log(SHARE * stats.poisson.pmf(COUNTS, 3) + (1 - SHARE) * (COUNTS == 0))
+    return np.log(P_GRID * stats.poisson.pmf(COUNTS, 3) + (1 - P_GRID) * (COUNTS == 0))
 
 
 def censored():
     y = np.minimum(COUNTS, 4.0)
     pm.Censored("y", pm.Normal.dist(4 * pm.Uniform("p"), 2), None, 4, observed=y)
-    return np.where(y < 4, stats.norm.logpdf(y, 4 * SHARE, 2), stats.norm.logsf(4, 4 * SHARE, 2))
+    return np.where(y < 4, stats.norm.logpdf(y, 4 * P_GRID, 2), stats.norm.logsf(4, 4 * P_GRID, 2))
 
 
 def all_alike():
@@ -149,13 +152,13 @@ def all_alike():
         return pm.logp(pm.Bernoulli.dist(p), y)
 
     pm.CustomDist("y", pm.Uniform("p"), logp=logp, observed=np.ones(6, int), dtype=int)
-    return np.log(SHARE) * np.ones(6)
+    return np.log(P_GRID) * np.ones(6)
 
 
 def totals_from_the_same_data():
     data = pm.Data("data", SIZES)
     pm.Binomial("y", data.sum(axis=1), pm.Uniform("p"), observed=data[:, 0])
-    return stats.binom.logpmf(SIZES[:, 0], SIZES.sum(axis=1), SHARE)
+    return stats.binom.logpmf(SIZES[:, 0], SIZES.sum(axis=1), P_GRID)
 
 
 def labelled():
@@ -164,7 +167,7 @@ def labelled():
     y = pmd.as_xtensor(Y.reshape(4, 3), dims=("row", "column"))
     pm.modelcontext(None).add_coords({"row": range(4), "column": range(3)})
     pmd.Normal("y", pmd.Beta("p", 1, 1), 3, observed=y, dims=("row", "column"))
-    return stats.norm.logpdf(Y, SHARE, 3)
+    return stats.norm.logpdf(Y, P_GRID, 3)
 
 
 @pytest.mark.parametrize(
@@ -173,8 +176,8 @@ def labelled():
 def test_independent_observations_pass_however_they_are_written(build):
     with pm.Model():
         each = build()
-        found = pmn.loo(**QUIET)
-    np.testing.assert_allclose(np.ravel(pointwise(found)), on_grid(0, each), atol=0.1)
+        result = pmn.loo(**QUIET)
+    np.testing.assert_allclose(np.ravel(pointwise(result)), on_grid(0, each), atol=0.1)
 
 
 def lagged():
@@ -220,10 +223,10 @@ def test_a_potential_is_named_and_counted_as_a_prior():
         mu = pm.Flat("mu")
         pm.Potential("shrink", -(mu**2) / 2)
         pm.Normal("y", mu, 3, observed=Y)
-        found = pmn.loo(**QUIET)
-    assert found.warning
+        result = pmn.loo(**QUIET)
+    assert result.warning
     truth = normal_loo(Y, 1 + 9 * np.eye(12), np.arange(12))
-    np.testing.assert_allclose(pointwise(found), truth, atol=0.1)
+    np.testing.assert_allclose(pointwise(result), truth, atol=0.1)
 
 
 def test_terms_that_are_scaled_up_are_named():
@@ -234,8 +237,8 @@ def test_terms_that_are_scaled_up_are_named():
 
 def test_a_test_that_cannot_be_run_has_not_passed():
     def logp(y, mu):
-        own = pm.logp(pm.Normal.dist(mu, 3), y)
-        return pm.distributions.dist_math.check_parameters(own, pt.all(y[1:] > y[:-1]))
+        terms = pm.logp(pm.Normal.dist(mu, 3), y)
+        return pm.distributions.dist_math.check_parameters(terms, pt.all(y[1:] > y[:-1]))
 
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match="could not be tested"):
         pm.CustomDist("y", pm.Normal("mu"), logp=logp, observed=np.sort(Y))

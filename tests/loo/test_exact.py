@@ -57,11 +57,12 @@ def test_the_downdate_is_the_closed_form_at_any_point():
         )
         pm.Normal("y", mean, 0.3, observed=y)
     posterior = posterior_of(model)
-    units, points = units_of(posterior, groups, None), rng.normal(size=(3, 12))
-    model = switchable(posterior, units.observations, points)
-    shared = Integrator(model, units, points[0], quadratic=True)
-    found = Downdate(shared, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
-    for logs, (sd_a, sd_b) in zip(found, np.exp(points[:, [0, 6]]), strict=True):
+    units = units_of(posterior, groups, None)
+    points = rng.normal(size=(3, 12))
+    weighted = switchable(posterior, units.observations, points)
+    integrator = Integrator(weighted, units, points[0], quadratic=True)
+    log_ratios = Downdate(integrator, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
+    for logs, (sd_a, sd_b) in zip(log_ratios, np.exp(points[:, [0, 6]]), strict=True):
         covariance = (
             sd_a**2 * cross_validation.same(a)
             + sd_b**2 * cross_validation.same(b)
@@ -75,29 +76,36 @@ def test_the_downdate_is_the_closed_form_at_any_point():
 
 
 def pooled_ratios(rule, count):
-    """At exact draws for three groups of four normal readings, and the closed form's logs."""
-    rng, group = np.random.default_rng(0), np.arange(12) // 4
+    """Pooled log ratios ``(count, 12)`` at exact draws, and the true log ratios ``(12,)``.
+
+    The model has three groups of four normal readings.
+    """
+    rng = np.random.default_rng(0)
+    group = np.arange(12) // 4
     y = rng.normal(size=3)[group] + rng.normal(size=12)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("u", shape=3)[group], observed=y)
-    posterior, sums = posterior_of(model), np.bincount(group, y)
-    units, draws = units_of(posterior, None, None), rng.normal(sums / 5, 0.2**0.5, (count, 3))
-    model = switchable(posterior, units.observations, draws[:4])
-    sets, shared = Neighbourhoods(model, units, draws), Integrator(model, units, draws[0])
-    sampler = Local(shared, sets, sets.strongest, rule, pooled=True)
+    posterior = posterior_of(model)
+    sums = np.bincount(group, y)
+    units = units_of(posterior, None, None)
+    draws = rng.normal(sums / 5, 0.2**0.5, (count, 3))
+    weighted = switchable(posterior, units.observations, draws[:4])
+    neighbourhoods = Neighbourhoods(weighted, units, draws)
+    integrator = Integrator(weighted, units, draws[0])
+    estimator = Local(integrator, neighbourhoods, neighbourhoods.strongest, rule, pooled=True)
     truth = stats.norm.logpdf(y, (sums[group] - y) / 4, 1.25**0.5)
-    return sampler.log_ratios(draws, np.arange(12), rng), -truth
+    return estimator.log_ratios(draws, np.arange(12), rng), -truth
 
 
 def test_a_shared_lattice_gives_each_of_its_units_the_closed_form():
-    found, truth = pooled_ratios(Rule(61, 0.1, width=8), 20)
-    np.testing.assert_allclose(found, np.tile(truth, (20, 1)), atol=1e-6)
+    log_ratios, truth = pooled_ratios(Rule(61, 0.1, width=8), 20)
+    np.testing.assert_allclose(log_ratios, np.tile(truth, (20, 1)), atol=1e-6)
 
 
 @pytest.mark.parametrize("rule", [Rule(2, 0.5), Rule(3, 1.5, width=0.3), Rule(5, 0.1, width=9)])
 def test_a_poor_lattice_leaves_the_mean_exact(rule):
-    found, truth = pooled_ratios(rule, 20_000)
-    ratios = np.exp(found - truth)
+    log_ratios, truth = pooled_ratios(rule, 20_000)
+    ratios = np.exp(log_ratios - truth)
     assert ratios.std(axis=0).max() > 0.2
     np.testing.assert_allclose(ratios.mean(axis=0), 1, atol=0.03)
 
@@ -107,22 +115,24 @@ def test_a_tally_of_batches_is_pareto_smoothing_of_the_whole_where_the_tail_is_h
     tally = Tally(3)
     for part in np.array_split(np.arange(2000), 7):
         tally.add(logs[part], part % GROUPS)
-    found = tally.estimates()
-    for own, elpd, khat in zip(logs.T, found.elpd, found.khat, strict=True):
-        smoothed, shape = pareto_smoothed(own - own.max())
-        ratios = np.exp(smoothed + own.max() if shape > 0.5 else own)
+    estimates = tally.estimates()
+    for column, elpd, khat in zip(logs.T, estimates.elpd, estimates.khat, strict=True):
+        smoothed, shape = pareto_smoothed(column - column.max())
+        ratios = np.exp(smoothed + column.max() if shape > 0.5 else column)
         assert (elpd, khat) == pytest.approx((-np.log(ratios.mean()), shape), abs=1e-6)
-    assert list(found.khat > 0.5) == [False, True, True]
+    assert list(estimates.khat > 0.5) == [False, True, True]
 
 
 def test_the_errors_of_many_easy_units_do_not_add_up():
-    logs, tally = np.random.default_rng(0).normal(-0.02, 0.2, (200, 5000)), Tally(5000)
+    logs = np.random.default_rng(0).normal(-0.02, 0.2, (200, 5000))
+    tally = Tally(5000)
     tally.add(logs, np.arange(200) % GROUPS)
     assert tally.estimates().elpd.sum() == pytest.approx(0, abs=3)  # three standard errors
 
 
 def test_the_error_allows_for_draws_that_repeat():
-    logs, tally = np.random.default_rng(0).normal(0, 0.3, (200, 50)), Tally(50)
+    logs = np.random.default_rng(0).normal(0, 0.3, (200, 50))
+    tally = Tally(50)
     tally.add(logs.repeat(10, axis=0), np.arange(2000) // 10 % GROUPS)
     assert tally.estimates().error.mean() == pytest.approx(np.sqrt(np.expm1(0.09) / 200), rel=0.1)
 
@@ -133,7 +143,8 @@ def test_each_of_two_like_variables_gets_its_own_weights():
         u = pm.Normal("u", shape=2)
         for name, values in y.items():
             pm.Normal(name, u, observed=values)
-    posterior, origin = posterior_of(model), np.zeros((1, 2))
+    posterior = posterior_of(model)
+    origin = np.zeros((1, 2))
     for name, values in y.items():
         observations = units_of(posterior, None, name).observations
         without = posteriors_without(posterior, observations, origin[0])(np.array([False, True]))

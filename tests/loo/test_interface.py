@@ -18,7 +18,7 @@ Y = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.0])
 
 
 def held_out(y, left_out):
-    """For y ~ Normal(mu, 1) with mu ~ Normal(0, 1)."""
+    """The log density of ``y[left_out]`` given the rest, if y ~ N(mu, 1) and mu ~ N(0, 1)."""
     whole, rest = (
         stats.multivariate_normal.logpdf(x, cov=1 + np.eye(x.size)) for x in (y, y[~left_out])
     )
@@ -54,35 +54,36 @@ def test_groups_keep_their_order_and_other_variables_stay_in_the_fit():
         mu = pm.Normal("mu")
         pm.Normal("y", mu, observed=Y[:4])
         pm.Normal("other", mu, observed=Y[4:])
-        found = pointwise(pmn.loo(groups="site", var_name="y", **QUIET))
-    assert list(found["site"].values) == ["c", "a", "b"]
+        elpd = pointwise(pmn.loo(groups="site", var_name="y", **QUIET))
+    assert list(elpd["site"].values) == ["c", "a", "b"]
     truth = [held_out(Y, np.r_[labels == x, False, False]) for x in "cab"]
-    np.testing.assert_allclose(found, truth, atol=0.06)
+    np.testing.assert_allclose(elpd, truth, atol=0.06)
     again = pmn.loo(model, list(labels), "y", **QUIET)
-    np.testing.assert_array_equal(pointwise(again), found)
+    np.testing.assert_array_equal(pointwise(again), elpd)
 
 
 def test_a_bambi_model_takes_a_column_as_its_groups():
     bmb = pytest.importorskip("bambi")
-    frame = pd.DataFrame({"y": Y, "site": list("ccaabb")})
+    data = pd.DataFrame({"y": Y, "site": list("ccaabb")})
     priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=1), "sigma": 1.0}
-    found = pointwise(pmn.loo(bmb.Model("y ~ 1", frame, priors=priors), "site", **QUIET))
-    assert list(found["site"].values) == ["c", "a", "b"]
-    truth = [held_out(Y, frame["site"].to_numpy() == x) for x in "cab"]
-    np.testing.assert_allclose(found, truth, atol=0.06)
+    elpd = pointwise(pmn.loo(bmb.Model("y ~ 1", data, priors=priors), "site", **QUIET))
+    assert list(elpd["site"].values) == ["c", "a", "b"]
+    truth = [held_out(Y, data["site"].to_numpy() == x) for x in "cab"]
+    np.testing.assert_allclose(elpd, truth, atol=0.06)
 
 
 def test_an_observation_that_bounds_a_parameter_is_refitted():
-    y, grid = np.array([2.1, 2.4, 3.3, 2.5, 2.9, 2.2, 0.9]), np.linspace(-4, 3, 1401)
+    y = np.array([2.1, 2.4, 3.3, 2.5, 2.9, 2.2, 0.9])
+    grid = np.linspace(-4, 3, 1401)
     with pm.Model():
         shift = pm.Normal("shift", initval=-1.0)
         pm.CustomDist("y", shift, logp=lambda y, x: pm.logp(pm.Gamma.dist(4, 2), y - x), observed=y)
-        found = pointwise(pmn.loo(**QUIET))
+        elpd = pointwise(pmn.loo(**QUIET))
     logs = stats.gamma.logpdf(y - grid[:, None], 4, scale=0.5)
     constants = [
         logsumexp(np.delete(logs, i, axis=1).sum(axis=1) - grid**2 / 2) for i in [[], *range(7)]
     ]
-    np.testing.assert_allclose(found, constants[0] - np.array(constants[1:]), atol=0.1)
+    np.testing.assert_allclose(elpd, constants[0] - np.array(constants[1:]), atol=0.1)
 
 
 def test_a_unit_without_which_the_posterior_is_improper_is_named():
