@@ -1,4 +1,9 @@
-"""A normal from the fit, as a linear map whose first coordinates are the outer parameters."""
+"""The affine transform from whitened coordinates w to the model's, with the outer parameters first.
+
+It comes from the normal approximation, or from the widths along the axes if there is none. Because
+the outer parameters depend on the first coordinates of w alone, ``transformed_density`` can let the
+spread of all the others depend on them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,107 +22,165 @@ from pymc_normality._optimize.differences import widths
 from pymc_normality._optimize.starts import first_start
 from pymc_normality._optimize.variational import fit_normal
 
-DENSE = 400  # parameters, up to which a product with a full matrix is quicker than a sparse solve
-FITTING_WORK, FITTING_STEPS = 1e9, 40  # about a second, for the normal of the bulk
-SLIGHT = 0.02  # a correlation that changes no step, and a share of entries that is sparse
-MAX_OUTER = 40  # parameters that the others move with; each adds four numbers to fit for each other
+MAX_DENSE_SIZE = 400  # up to this size a product with a full matrix is quicker than a sparse solve
+MAX_OUTER = 40  # each outer parameter adds four coefficients to fit for every other parameter
+# The limits on the variational fit that moves a normal to the bulk of the posterior.
+VARIATIONAL_WORK = 1e9  # about a second
+MIN_VARIATIONAL_STEPS = 2
+MAX_VARIATIONAL_STEPS = 40
+SLIGHT_CORRELATION = 0.02  # a smaller one changes no step of NUTS
+MAX_SPARSE_SHARE = 0.02  # a matrix with a larger share of nonzero entries is treated as full
+SPARSE_ENTRY_WORK = 20.0  # for each entry of a sparse factor, in both directions together
 
 
 @dataclass(frozen=True, eq=False)
 class AffineTransform:
-    """Points are ``mean + offsets(w)``; only the first ``outer`` of w move the outer parameters.
+    """The map from whitened coordinates w to the model's points, ``mean + offsets(w)``.
 
-    ``pulled`` is the transpose, which carries gradients back, and ``work`` what both take for one
-    point. ``log_det`` is the map's. It is ``symbolic`` if ``offsets`` takes a PyTensor vector too.
+    Attributes
+    ----------
+    mean : array of shape (size,)
+    outer_size : int
+        The number of outer parameters. Only the first so many coordinates of w move them.
+    offsets : callable
+        The linear part, from and to arrays of shape ``(points, size)``.
+    pull_back : callable
+        Its transpose, which takes gradients ``(points, size)`` in the model's coordinates to w.
+    work : float
+        The work of both for one point.
+    log_det : float
+        The log determinant of the linear part.
+    symbolic : bool
+        Whether ``offsets`` also takes a PyTensor vector.
     """
 
     mean: Array
-    outer: int
+    outer_size: int
     offsets: Callable[[Array], Array]
-    pulled: Callable[[Array], Array]
+    pull_back: Callable[[Array], Array]
     work: float
     log_det: float
     symbolic: bool = True
 
 
+def affine_from_normal(
+    posterior: Posterior, density: Density, normal: AnyNormal, rng: np.random.Generator
+) -> AffineTransform:
+    """The transform that unwhitens a normal approximation to ``density``.
+
+    A mode may lie far from the mass. So a normal that is not sparse is first moved there by
+    variational inference, if that is affordable.
+    """
+    if isinstance(normal, SparseNormal):
+        return _from_sparse_normal(normal)
+    dense = normal.dense()
+    size = density.size
+    step_work = 4 * max(size, 48) * (3 * density.cost + 1) + size**3
+    steps = int(min(VARIATIONAL_WORK / step_work, MAX_VARIATIONAL_STEPS))
+    if steps >= MIN_VARIATIONAL_STEPS:
+        dense = fit_normal(density, dense, rng, steps)
+
+    outer_size, order = _outer_first(posterior)
+    inverse_order = np.argsort(order)
+    factor = gram_factor(dense.factor[order].T)
+    # Slight correlations are not worth a product with a full matrix at every step of NUTS.
+    kept = np.abs(factor) >= SLIGHT_CORRELATION * np.diag(factor)[:, None]
+    if size <= MAX_DENSE_SIZE or kept.mean() > MAX_SPARSE_SHARE:
+        return _from_matrix(dense, outer_size, factor[inverse_order].T)
+    matrix = sparse.csr_array((factor * kept)[inverse_order])
+    transpose = sparse.csr_array(matrix.T)
+    return AffineTransform(
+        dense.mean,
+        outer_size,
+        offsets=lambda w: (matrix @ w.T).T,
+        pull_back=lambda gradients: (transpose @ gradients.T).T,
+        work=SPARSE_ENTRY_WORK * matrix.nnz,
+        log_det=_log_det(dense),
+        symbolic=False,
+    )
+
+
+def diagonal_affine(fit: Fit, rng: np.random.Generator) -> AffineTransform:
+    """The transform for a posterior with no peak: its widths along the axes, at a valid start."""
+    posterior = fit.posterior
+    density = posterior.density()
+    start = first_start(density, posterior.initial_point, partial(posterior.prior_draws, rng), rng)
+    sd, _ = widths(density, start, None, 0.01)
+    outer_size, order = _outer_first(posterior)
+    inverse_order = np.argsort(order)
+    return AffineTransform(
+        start,
+        outer_size,
+        offsets=lambda w: w[..., inverse_order] * sd,
+        pull_back=lambda gradients: (gradients * sd)[:, order],
+        work=start.size,
+        log_det=float(np.log(sd).sum()),
+    )
+
+
 def _log_det(normal: AnyNormal) -> float:
+    """The log determinant of a square root of the normal's covariance."""
     return normal.log_volume - normal.mean.size * LOG_2PI / 2
 
 
-def _of_matrix(normal: AnyNormal, outer: int, matrix: Array) -> AffineTransform:
+def _from_matrix(normal: AnyNormal, outer_size: int, matrix: Array) -> AffineTransform:
+    """The transform whose offsets are ``w @ matrix``, for a matrix of shape ``(size, size)``."""
     matrix = np.ascontiguousarray(matrix)
-    maps = (lambda w: w @ matrix), (lambda g: g @ matrix.T)
-    return AffineTransform(normal.mean, outer, *maps, matrix.size / 4, _log_det(normal))
-
-
-def _of_sparse(normal: SparseNormal) -> AffineTransform:
-    order, size = np.r_[normal.outer, normal.inner], normal.mean.size
-    back = np.argsort(order)
-
-    def offsets(w: Array) -> Array:
-        return normal.offsets(w[:, back])
-
-    def pulled(gradients: Array) -> Array:
-        return normal.whiten_gradients(gradients)[:, order]
-
-    count = normal.outer.size if normal.outer.size <= MAX_OUTER else 0
-    if size <= DENSE:
-        return _of_matrix(normal, count, offsets(np.eye(size)))
-    work = 20.0 * normal._cholesky.root.nnz + normal.outer.size * size
     return AffineTransform(
-        normal.mean, count, offsets, pulled, work, _log_det(normal), symbolic=False
+        normal.mean,
+        outer_size,
+        offsets=lambda w: w @ matrix,
+        pull_back=lambda gradients: gradients @ matrix.T,
+        work=matrix.size / 4,
+        log_det=_log_det(normal),
     )
 
 
-def _outer(posterior: Posterior) -> Array:
-    """The coordinates that may set the spread of others: the fewer, the smaller their variables."""
-    model, layout, effects = posterior.model, posterior.named_layout, posterior.effects
+def _from_sparse_normal(normal: SparseNormal) -> AffineTransform:
+    """The transform by a sparse normal's factor, which is written out in full if it is small."""
+    size = normal.mean.size
+    order = np.r_[normal.outer, normal.inner]
+    inverse_order = np.argsort(order)
+
+    def offsets(w: Array) -> Array:
+        return normal.offsets(w[:, inverse_order])
+
+    def pull_back(gradients: Array) -> Array:
+        return normal.whiten_gradients(gradients)[:, order]
+
+    outer_size = normal.outer.size if normal.outer.size <= MAX_OUTER else 0
+    if size <= MAX_DENSE_SIZE:
+        return _from_matrix(normal, outer_size, offsets(np.eye(size)))
+    work = SPARSE_ENTRY_WORK * normal._cholesky.root.nnz + normal.outer.size * size
+    return AffineTransform(
+        normal.mean, outer_size, offsets, pull_back, work, _log_det(normal), symbolic=False
+    )
+
+
+def _outer_coordinates(posterior: Posterior) -> Array:
+    """Up to ``MAX_OUTER`` coordinates that may set the spread of others, small variables first.
+
+    In a hierarchy any variable but the effects qualifies. Otherwise a variable must be a parent of
+    another, or have a transform.
+    """
+    model = posterior.model
+    layout = posterior.named_layout
+    effects = posterior.effects
     parents = set(ancestors([x for rv in model.free_RVs for x in rv.owner.inputs]))
-    found: list[int] = []
+    outer: list[int] = []
     for variable in sorted(layout.variables, key=lambda v: v.size):
-        place, name = layout.slices[variable.name], variable.name
-        governs = effects or model[name] in parents or posterior.transformed[place].any()
-        if governs and name not in effects and len(found) + variable.size <= MAX_OUTER:
-            found += range(place.start, place.stop)
-    return np.array(found, dtype=int)
+        name = variable.name
+        span = layout.slices[name]
+        if effects:
+            qualifies = name not in effects
+        else:
+            qualifies = model[name] in parents or bool(posterior.transformed[span].any())
+        if qualifies and len(outer) + variable.size <= MAX_OUTER:
+            outer += range(span.start, span.stop)
+    return np.array(outer, dtype=int)
 
 
 def _outer_first(posterior: Posterior) -> tuple[int, Array]:
-    outer = _outer(posterior)
+    """The number of outer coordinates, and the permutation ``(size,)`` that puts them first."""
+    outer = _outer_coordinates(posterior)
     return outer.size, np.r_[outer, np.setdiff1d(np.arange(posterior.initial_point.size), outer)]
-
-
-def frame_of(
-    posterior: Posterior, density: Density, normal: AnyNormal, rng: np.random.Generator
-) -> AffineTransform:
-    """A mode may lie far from the mass, so a full normal is first moved there, if affordable."""
-    if isinstance(normal, SparseNormal):
-        return _of_sparse(normal)
-    full, size = normal.dense(), density.size
-    step_work = 4 * max(size, 48) * (3 * density.cost + 1) + size**3
-    if (steps := int(min(FITTING_WORK / step_work, FITTING_STEPS))) >= 2:
-        full = fit_normal(density, full, rng, steps)
-    count, order = _outer_first(posterior)
-    factor = gram_factor(full.factor[order].T)
-    # Slight correlations are not worth a product with a full matrix at every step of NUTS.
-    kept = np.abs(factor) >= SLIGHT * np.diag(factor)[:, None]
-    if size <= DENSE or kept.mean() > SLIGHT:
-        return _of_matrix(full, count, factor[np.argsort(order)].T)
-    forth = sparse.csr_array((factor * kept)[np.argsort(order)])
-    back = sparse.csr_array(forth.T)
-    maps = (lambda w: (forth @ w.T).T), (lambda g: (back @ g.T).T)
-    return AffineTransform(
-        full.mean, count, *maps, 20.0 * forth.nnz, _log_det(full), symbolic=False
-    )
-
-
-def diagonal_frame(fit: Fit, rng: np.random.Generator) -> AffineTransform:
-    """For a posterior with no peak to go by: the widths about the model's own start."""
-    posterior, density = fit.posterior, fit.posterior.density()
-    prior = partial(posterior.prior_draws, rng)
-    start = first_start(density, posterior.initial_point, prior, rng)
-    sd, _ = widths(density, start, None, 0.01)
-    count, order = _outer_first(posterior)
-    back = np.argsort(order)
-    maps = (lambda w: w[..., back] * sd), (lambda g: (g * sd)[:, order])
-    return AffineTransform(start, count, *maps, start.size, float(np.log(sd).sum()))

@@ -1,4 +1,4 @@
-"""nutpie's NUTS and PyMC's, on a density that Python computes or on a compiled one."""
+"""One chain of NUTS by nutpie or by PyMC on a density that Python computes, and its record."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from pytensor.graph.op import Op
 
 from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.density import Array
-from pymc_normality._nuts.lockstep import Single
+from pymc_normality._nuts.lockstep import PointGradient
 
 # ArviZ's name for each statistic, with nutpie's and PyMC's.
 _STATS = {
@@ -25,49 +25,74 @@ _STATS = {
     "acceptance_rate": ("mean_tree_accept", "mean_tree_accept"),
     "reached_max_treedepth": ("maxdepth_reached", "reached_max_treedepth"),
 }
+START_JITTER = 1e-9  # nutpie asks for another start if a slope at the first is exactly zero
+INITIAL_MASS_WEIGHT = 50  # PyMC's adaptation counts the identity mass matrix as so many draws
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Of one run. ``advance`` is called after each transition."""
+    """The settings of one run.
+
+    Attributes
+    ----------
+    tune, draws : int
+        The transitions of each chain that are discarded, and those that are kept.
+    target_accept : float
+    max_depth : int
+        The greatest depth of a trajectory's tree.
+    advance : callable
+        It is called after each transition, to move the progress bar.
+    """
 
     tune: int
     draws: int
     target_accept: float
-    depth: int = 10
+    max_depth: int = 10
     advance: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True, eq=False)
 class NutsRun:
-    """Points of shape (chains, draws, parameters), and statistics of shape (chains, draws)."""
+    """The draws of some chains, with the sampler's statistics.
+
+    Attributes
+    ----------
+    points : array of shape (chains, draws, size)
+    stats : dict of arrays of shape (chains, draws)
+        The statistics, under ArviZ's names.
+    """
 
     points: Array
     stats: dict[str, Array]
 
     @classmethod
     def joined(cls, runs: Sequence["NutsRun"], axis: int = 0) -> "NutsRun":
-        stats = {k: np.concatenate([x.stats[k] for x in runs], axis) for k in runs[0].stats}
-        return cls(np.concatenate([x.points for x in runs], axis), stats)
+        """Several runs as further chains (``axis=0``), or as further draws (``axis=1``)."""
+        stats = {
+            name: np.concatenate([run.stats[name] for run in runs], axis) for name in runs[0].stats
+        }
+        return cls(np.concatenate([run.points for run in runs], axis), stats)
 
     def thinned(self, draws: int) -> "NutsRun":
-        """So many evenly spaced draws. Each diverged if any did of those that it stands for."""
-        at = np.arange(draws) * self.points.shape[1] // draws
-        stats = {name: x[:, at] for name, x in self.stats.items()}
-        stats["diverging"] = np.logical_or.reduceat(self.stats["diverging"], at, axis=1)
-        return NutsRun(self.points[:, at], stats)
+        """So many evenly spaced draws. Each is marked as diverging if any that it stands for is."""
+        kept = np.arange(draws) * self.points.shape[1] // draws
+        stats = {name: values[:, kept] for name, values in self.stats.items()}
+        stats["diverging"] = np.logical_or.reduceat(self.stats["diverging"], kept, axis=1)
+        return NutsRun(self.points[:, kept], stats)
 
     @property
-    def divergent(self) -> float:
+    def divergent_share(self) -> float:
+        """The share of the transitions that diverged."""
         return float(self.stats["diverging"].mean())
 
 
 def nutpie_options(settings: Settings, seed: int) -> dict[str, Any]:
+    """The keyword arguments of ``nutpie.sample`` for these settings."""
     return {
         "tune": settings.tune,
         "draws": settings.draws,
         "target_accept": settings.target_accept,
-        "maxdepth": settings.depth,
+        "maxdepth": settings.max_depth,
         "seed": seed,
         "save_warmup": False,
         "progress_bar": False,
@@ -76,13 +101,16 @@ def nutpie_options(settings: Settings, seed: int) -> dict[str, Any]:
 
 
 def from_nutpie(trace: Any) -> NutsRun:
-    stats = trace["sample_stats"]
-    found = {name: stats[theirs].values for name, (theirs, _) in _STATS.items()}
-    signed = {name: x.astype(int) if x.dtype.kind == "u" else x for name, x in found.items()}
-    return NutsRun(trace["posterior"]["z"].values, signed)
+    """The run in nutpie's trace of a vector z, with its unsigned statistics made signed."""
+    stats = {}
+    for name, (nutpie_name, _) in _STATS.items():
+        values = trace["sample_stats"][nutpie_name].values
+        stats[name] = values.astype(int) if values.dtype.kind == "u" else values
+    return NutsRun(trace["posterior"]["z"].values, stats)
 
 
-def nutpie_chain(gradient: Single, start: Array, settings: Settings, seed: int) -> NutsRun:
+def nutpie_chain(gradient: PointGradient, start: Array, settings: Settings, seed: int) -> NutsRun:
+    """One chain of nutpie's NUTS, from a start of shape ``(size,)``."""
     from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -90,8 +118,8 @@ def nutpie_chain(gradient: Single, start: Array, settings: Settings, seed: int) 
         settings.advance()
         return {"z": np.array(z)}
 
-    def initial(seed: int) -> Array:  # nutpie asks again if a slope there is exactly zero
-        return start + 1e-9 * np.random.default_rng(seed).standard_normal(start.size)
+    def initial(seed: int) -> Array:
+        return start + START_JITTER * np.random.default_rng(seed).standard_normal(start.size)
 
     model = from_pyfunc(
         start.size,
@@ -105,10 +133,10 @@ def nutpie_chain(gradient: Single, start: Array, settings: Settings, seed: int) 
     return from_nutpie(sample(model, chains=1, cores=1, **nutpie_options(settings, seed)).wait())
 
 
-class _Opaque(Op):
-    """A log density and its gradient, which Python computes."""
+class _PythonDensity(Op):
+    """A PyTensor operation that gets a log density and its gradient from a Python function."""
 
-    def __init__(self, gradient: Single) -> None:
+    def __init__(self, gradient: PointGradient) -> None:
         self._gradient = gradient
 
     def make_node(self, z: Any) -> Apply:
@@ -116,7 +144,8 @@ class _Opaque(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
         logp, gradient = self._gradient(inputs[0])
-        outputs[0][0], outputs[1][0] = np.asarray(logp), gradient.copy()
+        outputs[0][0] = np.asarray(logp)
+        outputs[1][0] = gradient.copy()
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [cotangents[0] * outputs[1]]
@@ -126,30 +155,39 @@ class _Opaque(Op):
 
 
 def flat_model(size: int, logp: Callable[[Any], Any]) -> pm.Model:
-    """A model of one vector z with this log density."""
+    """A PyMC model of one vector z, whose log density is the graph ``logp(z)``."""
     with pm.Model(model=None) as model:
         z = pm.Flat("z", shape=size, dtype="float64")
         pm.Potential("density", logp(model.rvs_to_values[z]))
     return model
 
 
-def pymc_chain(gradient: Single, start: Array, settings: Settings, seed: int) -> NutsRun:
-    size, point, rng = start.size, {"z": start}, np.random.default_rng(seed)
+def pymc_chain(gradient: PointGradient, start: Array, settings: Settings, seed: int) -> NutsRun:
+    """One chain of PyMC's NUTS, from a start of shape ``(size,)``."""
+    size = start.size
+    point = {"z": start}
+    rng = np.random.default_rng(seed)
     with BUILDING:
         step = pm.NUTS(
-            model=flat_model(size, lambda z: _Opaque(gradient)(z)[0]),
+            model=flat_model(size, lambda z: _PythonDensity(gradient)(z)[0]),
             potential=QuadPotentialDiagAdapt(
-                size, np.zeros(size), np.ones(size), 50, dtype="float64", rng=rng.spawn(1)[0]
+                size,
+                np.zeros(size),
+                np.ones(size),
+                INITIAL_MASS_WEIGHT,
+                dtype="float64",
+                rng=rng.spawn(1)[0],
             ),
             target_accept=settings.target_accept,
-            max_treedepth=settings.depth,
+            max_treedepth=settings.max_depth,
             step_scale=1.0,
             initial_point=point,
             dtype="float64",
             rng=rng,
             compile_kwargs={"mode": "FAST_COMPILE"},
         )
-    points, records = np.empty((settings.draws, size)), []
+    points = np.empty((settings.draws, size))
+    records = []
     for i in range(-settings.tune, settings.draws):
         if i == 0:
             step.stop_tuning()
@@ -159,8 +197,11 @@ def pymc_chain(gradient: Single, start: Array, settings: Settings, seed: int) ->
         if i >= 0:
             points[i] = point["z"]
             records.append(record)
-    stats = {name: np.array([[x[theirs] for x in records]]) for name, (_, theirs) in _STATS.items()}
+    stats = {
+        name: np.array([[record[pymc_name] for record in records]])
+        for name, (_, pymc_name) in _STATS.items()
+    }
     return NutsRun(points[None], stats)
 
 
-CHAINS = {"nutpie": nutpie_chain, "pymc": pymc_chain}
+CHAIN_FUNCTIONS = {"nutpie": nutpie_chain, "pymc": pymc_chain}

@@ -1,4 +1,4 @@
-"""The density in new coordinates as one compiled function, for runs that repay compiling."""
+"""The transformed density as one function that nutpie compiles, for runs that repay compiling."""
 
 from contextlib import suppress
 from typing import Any
@@ -11,59 +11,70 @@ from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.progress import tick
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._nuts.backends import NutsRun, Settings, flat_model, from_nutpie, nutpie_options
-from pymc_normality._nuts.lockstep import POLL
+from pymc_normality._nuts.lockstep import POLL_SECONDS
 from pymc_normality._nuts.transformed_density import TransformedDensity
 from pymc_normality._tape.function import slices
 
-MAX_MATRIX = 1500  # parameters, up to which a sparse frame may be written out in full
+MAX_MATRIX_SIZE = 1500  # up to this size a sparse affine transform may be written out in full
+CHECKED_DRAWS = 8  # the compiled density is checked at about so many draws of each chain
 
 
-def can_compile(posterior: Posterior, coordinates: TransformedDensity) -> bool:
-    """A model that is off the tape is compiled already, and one in float32 would stay so."""
+def can_compile(posterior: Posterior, transformed: TransformedDensity) -> bool:
+    """Whether compiling the transformed density is possible, and could help.
+
+    A model that is not on the tape is compiled already, and one in float32 would stay in float32.
+    """
     inputs = posterior.graphs.scale("unconstrained").inputs
     return (
         posterior.graphs.backend == "auto"
         and not posterior.recordings[posterior.density()][1].compiled
         and all(x.dtype == "float64" for x in inputs)
-        and (coordinates.frame.symbolic or coordinates.density.size <= MAX_MATRIX)
+        and (transformed.affine.symbolic or transformed.density.size <= MAX_MATRIX_SIZE)
     )
 
 
-def log_density(posterior: Posterior, coordinates: TransformedDensity, z: Any) -> Any:
-    """The graph of ``coordinates.logp_and_gradient``'s value at the vector z."""
-    frame, scaling, graphs = coordinates.frame, coordinates.scaling, posterior.graphs
+def log_density(posterior: Posterior, transformed: TransformedDensity, z: Any) -> Any:
+    """The graph of the log density of ``transformed.logp_and_gradient``, at a symbolic vector z."""
+    affine = transformed.affine
+    scaling = transformed.scaling
+    graphs = posterior.graphs
     w, log_jacobian = scaling.forward(z, pt)[:2] if scaling else (z, 0.0)
-    offsets = frame.offsets(w) if frame.symbolic else w @ frame.offsets(np.eye(frame.mean.size))
-    point, example = frame.mean + offsets, posterior.example("unconstrained")
+    offsets = affine.offsets(w) if affine.symbolic else w @ affine.offsets(np.eye(affine.mean.size))
+    point = affine.mean + offsets
+
+    # Replace the model's variables by slices of that point, and its data by constants.
+    example = posterior.example("unconstrained")
     inputs = zip(graphs.scale("unconstrained").inputs, slices(example), example, strict=True)
-    values = {
-        x: x.type.filter_variable(point[place].reshape(value.shape), allow_convert=True)
-        for x, place, value in inputs
+    replacements = {
+        x: x.type.filter_variable(point[span].reshape(value.shape), allow_convert=True)
+        for x, span, value in inputs
     }
-    values |= {x: x.type.make_constant(value) for x, value in posterior.data.items()}
-    logp = clone_replace(graphs.log_density(True, "unconstrained"), values) + log_jacobian
-    part = coordinates.part
-    return logp + part.log_responsibility(point[None], pt)[0] if part else logp
+    replacements |= {x: x.type.make_constant(value) for x, value in posterior.data.items()}
+    logp = clone_replace(graphs.log_density(True, "unconstrained"), replacements) + log_jacobian
+    if transformed.part:
+        return logp + transformed.part.log_responsibility(point[None], pt)[0]
+    return logp
 
 
-def compile_density(posterior: Posterior, coordinates: TransformedDensity) -> Any:
-    """nutpie's compiled model, whose chains start within one of z = 0; None if that fails."""
+def compile_density(posterior: Posterior, transformed: TransformedDensity) -> Any:
+    """nutpie's compiled model, whose chains start within one of z = 0; None if compiling fails."""
     from nutpie import compile_pymc_model
 
     tick(slow=True)
     with BUILDING, suppress(Exception):  # whatever Numba lacks, the tape can still run
-        size = coordinates.density.size
-        model = flat_model(size, lambda z: log_density(posterior, coordinates, z))
+        size = transformed.density.size
+        model = flat_model(size, lambda z: log_density(posterior, transformed, z))
         with model:  # or the user's open model would say whether bounds are checked
             return compile_pymc_model(model, freeze_model=False)
     return None
 
 
-def _waited(sampler: Any) -> Any:
+def _wait_for_trace(sampler: Any) -> Any:
+    """The trace of nutpie's background sampler. The progress bar moves, and Ctrl-C cancels it."""
     try:
         while True:
             with suppress(TimeoutError):
-                return sampler.wait(timeout=POLL)
+                return sampler.wait(timeout=POLL_SECONDS)
             tick()
     except KeyboardInterrupt:
         sampler.cancel()
@@ -71,18 +82,24 @@ def _waited(sampler: Any) -> Any:
 
 
 def run_compiled(
-    compiled: Any, coordinates: TransformedDensity, chains: int, settings: Settings, seed: int
+    compiled: Any, transformed: TransformedDensity, chains: int, settings: Settings, seed: int
 ) -> NutsRun | None:
-    """None if the chains find no start, or the density is not the tape's, which was checked."""
+    """A run in z on the compiled model.
+
+    The result is None if nutpie fails, as when the chains find no start. It is also None if the
+    compiled density differs from that of the tape, which has been checked against the model.
+    """
     from nutpie import sample
 
     try:
-        trace = _waited(sample(compiled, chains=chains, **nutpie_options(settings, seed)))
+        trace = _wait_for_trace(sample(compiled, chains=chains, **nutpie_options(settings, seed)))
     except BaseException as error:  # a panic in Rust is no Exception
         if isinstance(error, RuntimeError) or type(error).__name__ == "PanicException":
             return None
         raise
-    run, some = from_nutpie(trace), slice(None, None, max(settings.draws // 8, 1))
-    theirs = trace["sample_stats"]["logp"].values[:, some].ravel()
-    ours = coordinates.logp_and_gradient(run.points[:, some].reshape(theirs.size, -1))[0]
-    return run if np.allclose(theirs, ours, rtol=1e-8, atol=1e-4) else None
+    run = from_nutpie(trace)
+    stride = max(settings.draws // CHECKED_DRAWS, 1)
+    compiled_logp = trace["sample_stats"]["logp"].values[:, ::stride].ravel()
+    z = run.points[:, ::stride].reshape(compiled_logp.size, -1)
+    tape_logp = transformed.logp_and_gradient(z)[0]
+    return run if np.allclose(compiled_logp, tape_logp, rtol=1e-8, atol=1e-4) else None

@@ -15,110 +15,104 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._nuts.backends import NutsRun
 from pymc_normality._optimize.regularity import Cause
 
-SUSPECTS = 12  # scalars on each of three counts, for which ArviZ's diagnostics are computed
-# Shares of divergences: too few for a second run, enough to move a probability, and more than
-# shorter steps will cure.
-STRAY, GRAVE, HOPELESS = 1e-3, 0.05, 0.25
-LITTLE, MUCH = 1.5e9, 1e10  # array elements for a second run, at about a nanosecond each
+# R-hat and effective sizes are computed only for the worst so many scalars by each of three cheap
+# measures. Two of those compare the means of so many batches of each chain.
+SLOWEST_SCALARS = 12
+BATCHES_PER_CHAIN = 25
+CONSTANT_RANGE = 1e-13  # a scalar whose relative range is smaller is a constant
+
+# Divergences are blamed on up to so many scalars, which must be nearly as extreme as the worst.
+MAX_BLAMED = 3
+BLAMED_EXTREMITY = 0.9
+# Shares of the transitions that diverge.
+NEGLIGIBLE_DIVERGENCES = 1e-3  # too few for a second run
+SERIOUS_DIVERGENCES = 0.05  # enough to move a probability
+INCURABLE_DIVERGENCES = 0.25  # more than shorter steps will cure
+# The work that may go into improving a run, at about a nanosecond for each unit.
+LITTLE_WORK = 1.5e9
+MUCH_WORK = 1e10
+SHORT_RUN = 2000  # with fewer draws in all, poor diagnostics may merely show that the run is short
+
+NEAR_SECOND_MODE = 0.8  # a chain has come near a mode if it went this share of the distance
 
 
-def _slowest(values: Array) -> Array:
-    """The scalars most likely to mix badly: in the mean, in the spread, or between chains."""
-    z = (values - values.mean(axis=(0, 1))) / values.std(axis=(0, 1))
-    spread = np.abs(z) - np.abs(z).mean(axis=(0, 1))
-    length = max(z.shape[1] // 25, 1)
+def draws_warnings(values: Array, labels: Sequence[str], diverging: Array) -> list[str]:
+    """The warnings about divergences, R-hat and effective sizes, for the draws of any sampler.
 
-    def scatter(x: Array, length: int) -> Array:
-        batches = x[:, : x.shape[1] // length * length].reshape(-1, length, x.shape[2])
-        return np.nan_to_num(batches.mean(axis=1).var(axis=0) / x.var(axis=(0, 1)))
-
-    counts = scatter(z, length), scatter(spread, length), scatter(z, z.shape[1] // 2)
-    return np.unique([ranked(count)[:SUSPECTS] for count in counts])
-
-
-def _divergence_reason(values: Array, diverging: Array, labels: Sequence[str]) -> str:
-    """Blames the scalars in whose tails the divergent transitions began."""
-    flat, diverging = values.reshape(diverging.size, -1), diverging.ravel()
-    below = (flat < np.median(flat[diverging], axis=0)).mean(axis=0)
-    extremity = np.abs(below - 0.5) * (np.ptp(flat, axis=0) > 0)
-    order = ranked(extremity)[:3]
-    names = [labels[i] for i in order if extremity[i] >= 0.9 * extremity.max()]
-    return (
-        f"{diverging.sum():,} of {diverging.size:,} transitions diverged, at values of "
-        f"{listed(names)} that the draws may therefore under-represent. Raise target_accept, or "
-        "use tighter priors."
-    )
-
-
-def of_draws(values: Array, labels: Sequence[str], diverging: Array) -> list[str]:
-    """For values of shape (chains, draws, scalars)."""
-    found = [_divergence_reason(values, diverging, labels)] if diverging.any() else []
+    Parameters
+    ----------
+    values : array of shape (chains, draws, scalars)
+    labels : sequence of str
+        The name of each scalar.
+    diverging : boolean array of shape (chains, draws)
+    """
+    warnings = [_divergence_warning(values, diverging, labels)] if diverging.any() else []
     if values.shape[1] < MIN_DRAWS:
-        return [*found, f"The chains are too short to tell whether {listed(labels)} mixed."]
-    moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 1e-13 * np.abs(values[0, 0]))
-    if not moving.size or (np.ptp(values, axis=1) == 0).all(axis=1).any():
-        return found + mixing_reasons(pd.DataFrame(), len(values), labels)
-    slow = moving[_slowest(values[..., moving])]
+        return [*warnings, f"The chains are too short to tell whether {listed(labels)} mixed."]
+    chains = len(values)
+    moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > CONSTANT_RANGE * np.abs(values[0, 0]))
+    if not moving.size or _has_stuck_chain(values):
+        return warnings + mixing_reasons(pd.DataFrame(), chains, labels)
+
+    slow = moving[_slowest_scalars(values[..., moving])]
     values = values[..., slow]
     table = pd.DataFrame(convergence(values), [labels[i] for i in slow])
     # R-hat also compares spreads. On a normal NUTS mixes those three times more slowly than means,
     # so it is their effective size that says how high R-hat gets by chance.
-    spreads = convergence(np.abs(values - np.median(values, axis=(0, 1))))["ess_bulk"]
-    table["ess_bulk"] = np.minimum(table["ess_bulk"], np.fmax(spreads, 4 * ESS_PER_CHAIN))
+    spread_ess = convergence(np.abs(values - np.median(values, axis=(0, 1))))["ess_bulk"]
+    table["ess_bulk"] = np.minimum(table["ess_bulk"], np.fmax(spread_ess, 4 * ESS_PER_CHAIN))
     # The limit on R-hat allows for how many scalars the worst were picked from.
-    table = pd.concat([table, pd.DataFrame(np.nan, range(moving.size - slow.size), table.columns)])
-    return found + mixing_reasons(table, len(values), [])
+    padding = pd.DataFrame(np.nan, range(moving.size - slow.size), table.columns)
+    return warnings + mixing_reasons(pd.concat([table, padding]), chains, [])
 
 
-def of_chains(posterior: Posterior, run: NutsRun, basins: Array | None = None) -> list[str]:
-    """Divergences, R-hat and the effective sizes of the free variables.
+def run_warnings(
+    posterior: Posterior, run: NutsRun, part_of_draw: Array | None = None
+) -> list[str]:
+    """The ``draws_warnings`` for the free variables of a run, on their constrained scales.
 
-    Jumps between ``basins`` would hide slow mixing within them, so each has its mean taken off.
+    ``part_of_draw``, of shape ``(chains, draws)``, gives the mode of each draw of a pooled run.
+    Jumps between modes would hide slow mixing within them, so each mode has its mean taken off.
     """
-    layout, values = posterior.variables(posterior.free_names)
-    flat = values(run.points.reshape(-1, run.points.shape[-1]))
-    if basins is not None:
-        flat = flat - pd.DataFrame(flat).groupby(basins.ravel()).transform("mean").to_numpy()
-    return of_draws(flat.reshape(*run.points.shape[:2], -1), layout.labels, run.stats["diverging"])
+    layout, evaluate = posterior.variables(posterior.free_names)
+    values = evaluate(run.points.reshape(-1, run.points.shape[-1]))
+    if part_of_draw is not None:
+        means = pd.DataFrame(values).groupby(part_of_draw.ravel()).transform("mean")
+        values = values - means.to_numpy()
+    values = values.reshape(*run.points.shape[:2], -1)
+    return draws_warnings(values, layout.labels, run.stats["diverging"])
 
 
-def largest_error(run: NutsRun) -> float:
-    """The Monte Carlo error of the slowest parameter's mean, in its standard deviations."""
-    found = convergence(run.points[..., _slowest(run.points)])
-    return float(np.min([found["ess_bulk"], found["ess_tail"]]) ** -0.5)
-
-
-def worth_of_another(run: NutsRun) -> float:
-    """The work that a doubted run is worth going on for; none if it was merely short."""
-    if run.divergent > HOPELESS:
-        return LITTLE
-    if run.divergent > GRAVE or (not run.divergent and run.stats["diverging"].size >= 2000):
-        return MUCH
-    return LITTLE * (run.divergent > STRAY)
-
-
-def of_walls(fit: Fit, run: NutsRun) -> list[str]:
-    """The cause of divergences that no step size cures."""
-    why = fit.mode_search.irregularity
-    if not (run.divergent and why and why.cause in (Cause.BOUNDARY, Cause.JUMP)):
+def discontinuity_warnings(fit: Fit, run: NutsRun) -> list[str]:
+    """A warning if the run diverged and the density has a wall or a jump, which explains that."""
+    irregularity = fit.mode_search.irregularity
+    if not (run.divergent_share and irregularity):
         return []
-    names = listed([fit.posterior.names[i] for i in why.coordinates])
+    if irregularity.cause not in (Cause.BOUNDARY, Cause.JUMP):
+        return []
+    names = listed([fit.posterior.names[i] for i in irregularity.coordinates])
     return [
         f"The density has a wall or a jump in {names}, at which NUTS diverges however short its "
         "steps. If that is a bound, put it in the prior itself, as pm.Truncated does."
     ]
 
 
-def of_second_modes(fit: Fit, run: NutsRun) -> list[str]:
-    """The effects that have another mode, which some chain never came near."""
+def second_mode_warnings(fit: Fit, run: NutsRun) -> list[str]:
+    """A warning about effects with a second mode that some chain never came near.
+
+    If some effects could not be scanned for a second mode, the warning is about those instead.
+    """
     nested = fit.nested
     if nested is None or nested.irregularity or not nested.second_modes.any():
         return []
-    inner, normal = nested.regular[0].hierarchy.inner, nested.normal
+    effects = nested.regular[0].hierarchy.inner
+    normal = nested.normal
     if nested.unscanned.size:
         return [unscanned_effects(fit.posterior.traits.of(nested.unscanned).names).reason]
-    reach = np.abs(run.points[..., inner] - normal.mean[inner]).max(axis=1).min(axis=0)
-    missed = inner[reach < 0.8 * nested.second_modes * np.sqrt(normal.conditional_variance)]
+    # How far from its mean every chain has taken each effect.
+    travelled = np.abs(run.points[..., effects] - normal.mean[effects]).max(axis=1).min(axis=0)
+    needed = NEAR_SECOND_MODE * nested.second_modes * np.sqrt(normal.conditional_variance)
+    missed = effects[travelled < needed]
     if not missed.size:
         return []
     return [
@@ -126,3 +120,72 @@ def of_second_modes(fit: Fit, run: NutsRun) -> list[str]:
         "chain never reached, so the draws may lack its mass. Use a likelihood with lighter tails, "
         "or try pm.sample_smc."
     ]
+
+
+def largest_error(run: NutsRun) -> float:
+    """The Monte Carlo error of the slowest parameter, in its standard deviations.
+
+    It is one over the root of the least effective size, in the bulk or in the tails.
+    """
+    table = convergence(run.points[..., _slowest_scalars(run.points)])
+    return float(np.min([table["ess_bulk"], table["ess_tail"]]) ** -0.5)
+
+
+def extra_work_allowed(run: NutsRun) -> float:
+    """The work that is worth spending on a run that has warnings; none if it was merely short."""
+    share = run.divergent_share
+    if share > INCURABLE_DIVERGENCES:
+        return LITTLE_WORK
+    if share > SERIOUS_DIVERGENCES:
+        return MUCH_WORK
+    if share > NEGLIGIBLE_DIVERGENCES:
+        return LITTLE_WORK
+    if not share and run.stats["diverging"].size >= SHORT_RUN:
+        return MUCH_WORK
+    return 0.0
+
+
+def _has_stuck_chain(values: Array) -> bool:
+    """Whether some chain of the values ``(chains, draws, scalars)`` never moved in any scalar."""
+    return bool((np.ptp(values, axis=1) == 0).all(axis=1).any())
+
+
+def _variance_between_batches(values: Array, length: int) -> Array:
+    """The variance of the means of batches of this length, as a share of that of single draws.
+
+    ``values`` has the shape ``(chains, draws, scalars)``, and the result ``(scalars,)``.
+    """
+    used = values.shape[1] // length * length
+    batches = values[:, :used].reshape(-1, length, values.shape[2])
+    return np.nan_to_num(batches.mean(axis=1).var(axis=0) / values.var(axis=(0, 1)))
+
+
+def _slowest_scalars(values: Array) -> Array:
+    """The indices of the scalars most likely to mix badly, in values ``(chains, draws, scalars)``.
+
+    They are the worst in the mean, in the spread, and between the halves of the chains.
+    """
+    z = (values - values.mean(axis=(0, 1))) / values.std(axis=(0, 1))
+    spread = np.abs(z) - np.abs(z).mean(axis=(0, 1))
+    length = max(z.shape[1] // BATCHES_PER_CHAIN, 1)
+    measures = (
+        _variance_between_batches(z, length),
+        _variance_between_batches(spread, length),
+        _variance_between_batches(z, z.shape[1] // 2),
+    )
+    return np.unique([ranked(measure)[:SLOWEST_SCALARS] for measure in measures])
+
+
+def _divergence_warning(values: Array, diverging: Array, labels: Sequence[str]) -> str:
+    """A sentence that names the scalars in whose tails the divergent transitions began."""
+    values = values.reshape(diverging.size, -1)
+    diverging = diverging.ravel()
+    quantile = (values < np.median(values[diverging], axis=0)).mean(axis=0)
+    extremity = np.where(np.ptp(values, axis=0) > 0, np.abs(quantile - 0.5), 0.0)
+    worst = ranked(extremity)[:MAX_BLAMED]
+    names = [labels[i] for i in worst if extremity[i] >= BLAMED_EXTREMITY * extremity.max()]
+    return (
+        f"{diverging.sum():,} of {diverging.size:,} transitions diverged, at values of "
+        f"{listed(names)} that the draws may therefore under-represent. Raise target_accept, or "
+        "use tighter priors."
+    )

@@ -1,4 +1,8 @@
-"""Hand a model that cannot be screened to ``pm.sample``."""
+"""Hand a model that cannot be diagnosed to ``pm.sample``.
+
+The labels, the log densities and the convergence checks are added afterwards and one by one, so
+that a failure in any of them does not cost the draws.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,21 +27,27 @@ from pymc_normality._model.graphs.model_graphs import as_tensor, typed_like
 from pymc_normality._model.graphs.refusals import check_not_random, gist, naming_unbuildable
 from pymc_normality._model.output.groups import SAMPLE, log_density_groups
 from pymc_normality._model.output.omissions import Omissions
-from pymc_normality._nuts.diagnostics import of_draws
+from pymc_normality._nuts.diagnostics import draws_warnings
+
+DEFAULT_TUNE = 1000  # as in ``pm.sample``
 
 
 def why_unscreened(model: Any, error: Exception) -> str:
-    """A clause for the line that names the route."""
-    if names := [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]:
-        return f"{listed(names)} {'is' if len(names) == 1 else 'are'} discrete"
+    """Why a model could not be diagnosed, as a clause for the line that names the route."""
+    discrete = [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]
+    if discrete:
+        return f"{listed(discrete)} {'is' if len(discrete) == 1 else 'are'} discrete"
     if not isinstance(error, NormalityError):
         return f"the attempt failed ({gist(error)})"
-    first = str(error).split(". ")[0].rstrip(".")
-    return first[0].lower() + first[1:]
+    sentence = str(error).split(". ")[0].rstrip(".")
+    return sentence[0].lower() + sentence[1:]
 
 
-def _doubts_of_model(model: Any) -> list[str]:
-    """A log density that is random by mistake, or by minibatches, has no posterior to draw from."""
+def _model_warnings(model: Any) -> list[str]:
+    """A warning for each ``pm.Simulator``. Raises if the log density is random in any other way.
+
+    A log density that is random by mistake, or by minibatches, has no posterior to draw from.
+    """
     simulated = [x for x in model.observed_RVs if isinstance(x.owner.op, pm.Simulator.rv_type)]
     with BUILDING:
         with naming_unbuildable(model):
@@ -51,7 +61,10 @@ def _doubts_of_model(model: Any) -> list[str]:
 
 
 def _check_start(model: Any) -> None:
-    """A step method other than NUTS never leaves a start with no density, and PyMC 6 lets it be."""
+    """Raise ``InputError`` if the density is zero or NaN where ``pm.sample`` would start.
+
+    A step method other than NUTS never leaves such a start, and PyMC 6 does not complain of it.
+    """
 
     def impossible(**mode: str) -> list[str]:
         logps = model.point_logps(model.initial_point(random_seed=0), **mode)
@@ -70,21 +83,23 @@ def _check_start(model: Any) -> None:
             )
 
 
-def _nuts_arguments(options: SampleOptions, by_nuts: list[bool]) -> dict[str, Any]:
-    """Those options of NUTS that apply, given which of PyMC's step methods are NUTS."""
+def _nuts_arguments(options: SampleOptions, is_nuts: list[bool]) -> dict[str, Any]:
+    """The arguments of ``pm.sample`` for NUTS that apply, given which step methods are NUTS."""
     arguments: dict[str, Any] = {}
-    if options.nuts_sampler and all(by_nuts):
+    if options.nuts_sampler and all(is_nuts):
         arguments["nuts_sampler"] = options.nuts_sampler
-    if options.target_accept and any(by_nuts):
+    if options.target_accept and any(is_nuts):
         arguments["target_accept"] = options.target_accept
     return arguments
 
 
-def _whole_run(model: Any, draws: int, chains: int, **arguments: Any) -> dict[str, xr.Dataset]:
+def _run_to_completion(
+    model: Any, draws: int, chains: int, **arguments: Any
+) -> dict[str, xr.Dataset]:
     """The groups from ``pm.sample``, as yet without the model's dims and coords.
 
     PyMC attaches those after the sampling, and fails if they do not fit. It also catches Ctrl-C,
-    and then returns the draws so far or complains of too few.
+    and then returns the draws so far or complains of too few. Either is raised as the interrupt.
     """
     try:
         idata = pm.sample(draws, chains=chains, model=without_labels(model), **arguments)
@@ -104,20 +119,23 @@ def _whole_run(model: Any, draws: int, chains: int, **arguments: Any) -> dict[st
 def _labelled(
     model: Any, groups: Mapping[str, xr.Dataset], names: Sequence[str]
 ) -> dict[str, xr.Dataset]:
-    """PyMC's groups with the model's dims and coords, and with only these variables drawn."""
-    found, posterior = {}, groups["posterior"]
+    """PyMC's groups with the model's dims and coords. The posterior keeps only ``names``."""
+    labelled = {}
     for group in ("posterior", "observed_data", "constant_data"):
-        own = groups.get(group, xr.Dataset())
-        if arrays := {x: own[x].values for x in (names if own is posterior else own.data_vars)}:
-            leading = SAMPLE if own is posterior else ()
-            found[group] = labelled_arrays(model, arrays, leading).assign_attrs(own.attrs)
+        dataset = groups.get(group, xr.Dataset())
+        is_posterior = group == "posterior"
+        kept = names if is_posterior else dataset.data_vars
+        arrays = {name: dataset[name].values for name in kept}
+        if arrays:
+            leading = SAMPLE if is_posterior else ()
+            labelled[group] = labelled_arrays(model, arrays, leading).assign_attrs(dataset.attrs)
     stats = groups["sample_stats"]
     coords = default_coords(SAMPLE, stats["diverging"].shape)
-    return found | {"sample_stats": stats.assign_coords(coords)}
+    return labelled | {"sample_stats": stats.assign_coords(coords)}
 
 
 def _log_densities(model: Any, draws: xr.Dataset, rvs: Sequence[Any]) -> dict[str, Array]:
-    """Each variable's log density at the draws, as (chains, draws, *shape).
+    """Each variable's log density at the draws, of shape ``(chains, draws, *its shape)``.
 
     ``pm.compute_log_likelihood`` would copy the model, and so refuse one with initial values.
     """
@@ -133,16 +151,18 @@ def _log_densities(model: Any, draws: xr.Dataset, rvs: Sequence[Any]) -> dict[st
             list(map(as_tensor, terms)), inputs=inputs, point_fn=False, on_unused_input="ignore"
         )
     arrays = [draws[x.name].values.astype(x.dtype, copy=False) for x in inputs]
-    shape, found = arrays[0].shape[:2], dict[str, Array]()
-    for at in np.ndindex(shape):
-        for rv, term in zip(rvs, function(*(x[at] for x in arrays)), strict=True):
-            if rv.name not in found:
-                found[rv.name] = np.empty(shape + term.shape, term.dtype)
-            found[rv.name][at] = term
-    return found
+    shape = arrays[0].shape[:2]
+    densities: dict[str, Array] = {}
+    for draw in np.ndindex(shape):
+        for rv, term in zip(rvs, function(*(x[draw] for x in arrays)), strict=True):
+            if rv.name not in densities:
+                densities[rv.name] = np.empty(shape + term.shape, term.dtype)
+            densities[rv.name][draw] = term
+    return densities
 
 
-def _doubts_of_draws(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
+def _convergence_warnings(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
+    """The warnings about divergences and mixing, for the free variables in PyMC's groups."""
     arrays = {rv: groups["posterior"][rv.name].values for rv in model.free_RVs}
     variables = [
         Variable.from_model(rv.name, x.shape[2:], dims_of(model, rv), model.coords)
@@ -151,7 +171,7 @@ def _doubts_of_draws(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
     values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], axis=2)
     diverging = groups["sample_stats"]["diverging"].values.reshape(*values.shape[:2], -1).any(2)
     with np.errstate(all="ignore"):
-        return of_draws(values.astype(float), Layout(tuple(variables)).labels, diverging)
+        return draws_warnings(values.astype(float), Layout(tuple(variables)).labels, diverging)
 
 
 def by_pymc(
@@ -162,23 +182,27 @@ def by_pymc(
     progressbar: bool,
     omissions: Omissions,
 ) -> tuple[Any, list[str]]:
-    """PyMC's result with the groups that were asked for, and the reasons to doubt it."""
-    warnings = _doubts_of_model(model)
+    """Draw by ``pm.sample``, and return the result with the warnings about it.
+
+    ``names`` are the variables that the posterior is to have. What cannot be added to the result
+    after the sampling is recorded in ``omissions``.
+    """
+    warnings = _model_warnings(model)
     with BUILDING:
-        by_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
-    if not all(by_nuts):
+        is_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
+    if not all(is_nuts):
         _check_start(model)
-    raw = _whole_run(
+    raw = _run_to_completion(
         model,
         options.draws,
         options.chains,
-        tune=options.tune or 1000,
+        tune=options.tune or DEFAULT_TUNE,
         var_names=list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *names])),
         random_seed=rng,
         progressbar=progressbar,
         quiet=not progressbar,
         compute_convergence_checks=False,
-        **_nuts_arguments(options, by_nuts),
+        **_nuts_arguments(options, is_nuts),
     )
     groups = raw
     with omissions.adding("the model's dims and coords"):
@@ -188,5 +212,5 @@ def by_pymc(
             model, lambda rvs: _log_densities(model, raw["posterior"], rvs), omissions
         )
     with omissions.adding("a check that the chains have mixed"):
-        warnings += _doubts_of_draws(model, raw)
+        warnings += _convergence_warnings(model, raw)
     return container(groups), warnings

@@ -1,7 +1,8 @@
-"""Coordinates in which a posterior is near standard normal, funnels included.
+"""Coordinates z in which a posterior is near standard normal, funnels included.
 
 Given the outer parameters, an effect's precision is the sum of what its prior and its data give,
-and one of the two is a power of a scale. So in the coordinates w of a frame its spread is
+and one of the two is a power of a scale. So in the whitened coordinates w of an affine transform
+the effect's spread is
 
     s = exp(d) u,    u = (1 + exp(2 c))^(-1/2),
 
@@ -9,10 +10,13 @@ and its mean moves between two lines as u goes from 0 to 1:
 
     w = a + s (z + b + u e).
 
-Here a, b, c and e are linear in the outer parameters. That is exact for normal effects with normal
-data in the centred form, and close in the other. It asks nothing of how the model is written: the
-coefficients maximise the evidence lower bound on a fixed set of draws (Giordano, Ingram and
-Broderick 2024). They decide only how fast NUTS is, since it samples the true density in any case.
+Here a, b, c and e are linear in the outer parameters, and d is a constant. This map from z to w is
+the *conditional scaling*. It is exact for normal effects with normal data in the centred form, and
+close in the non-centred one. It asks nothing of how the model is written: the coefficients maximise
+the evidence lower bound (ELBO) on a fixed set of draws (Giordano, Ingram and Broderick 2024). They
+decide only how fast NUTS is, since it samples the true density in any case.
+
+Every coordinate that is not an outer parameter is treated as an effect, and is called *inner*.
 """
 
 from dataclasses import dataclass, replace
@@ -26,21 +30,41 @@ from pymc_normality._nuts.affine import AffineTransform
 from pymc_normality._optimize.lbfgs import lbfgs
 from pymc_normality._optimize.partition import Part
 
-WORK = 2e9  # array elements for the fit, which is about two seconds
-STEPS, MIN_STEPS, ROUNDS = 60, 8, 4  # of L-BFGS in the bulk; rounds in the tails
-BENDING_WORK, BENDING_OVERHEAD = 60, 70_000  # for each effect at one point, and for each batch
-REACH, ROOT = (2.5, 10.0), 8.0  # standard deviations to the far draws; the root that weighs them
-GAIN = 1e-7  # that of a step at which L-BFGS stops; the neck adds little to the bound
-RIDGE = 1e-5  # keeps coefficients that the draws cannot tell apart near zero
-LEAST_GAIN = 0.1  # in the bound; less does not pay for the arithmetic in each step of NUTS
+# The work that the scaling adds to a gradient, for each coordinate of a point and for each batch.
+SCALING_WORK = 60
+SCALING_OVERHEAD = 70_000
+
+FIT_WORK = 2e9  # about two seconds
+# The fixed draws come in antithetic pairs: so many, and so many more for each outer parameter.
+BASE_PAIRS = 32
+PAIRS_PER_OUTER = 12
+# The steps of L-BFGS in the bulk. If fewer than the minimum are affordable, there is no scaling.
+MIN_STEPS = 8
+BULK_STEPS = 60
+TOLERANCE = 1e-7  # L-BFGS stops at this small a gain, since the neck adds little to the ELBO
+RIDGE = 1e-5  # a penalty that keeps near zero the coefficients that the draws cannot tell apart
+MIN_ELBO_GAIN = 0.1  # less does not pay for the arithmetic in each step of NUTS
+
+MAX_TAIL_ROUNDS = 4
+TAIL_DISTANCES = (2.5, 10.0)  # the range of the far draws, in standard deviations
+TAIL_TEMPERATURE = 8.0  # the draws are weighted by this root of the density
+MIN_TAIL_WEIGHT = 0.01  # a draw with less, as a share of the greatest weight, is dropped
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalScaling:
-    """The map from z to w.
+    """The map from z to w, in the notation of the module's docstring.
 
-    With f a one followed by the outer part of z, the outer part of w is ``f @ outer``, and
-    ``f @ inner`` is a, b, c and e side by side. ``log_scale`` is d.
+    Let f be a one followed by the outer part of z.
+
+    Attributes
+    ----------
+    outer : array of shape (1 + outer size, outer size)
+        The outer part of w is ``f @ outer``.
+    inner : array of shape (1 + outer size, 4 * inner size)
+        ``f @ inner`` is a, b, c and e side by side.
+    log_scale : array of shape (inner size,)
+        This is d.
     """
 
     outer: Array
@@ -48,188 +72,279 @@ class ConditionalScaling:
     log_scale: Array
 
     @classmethod
-    def identity(cls, outer: int, size: int) -> "ConditionalScaling":
-        inner = np.zeros((outer + 1, 4 * (size - outer)))
-        return cls(np.eye(outer + 1)[:, 1:], inner, np.full(size - outer, np.log(2) / 2))
+    def identity(cls, outer_size: int, size: int) -> "ConditionalScaling":
+        """The scaling under which w equals z."""
+        inner_size = size - outer_size
+        return cls(
+            outer=np.eye(outer_size + 1)[:, 1:],
+            inner=np.zeros((outer_size + 1, 4 * inner_size)),
+            log_scale=np.full(inner_size, np.log(2) / 2),
+        )
 
     @property
     def flat(self) -> Array:
+        """All the coefficients as one vector."""
         return np.r_[self.outer.ravel(), self.inner.ravel(), self.log_scale]
 
-    def like(self, flat: Array) -> "ConditionalScaling":
-        """The inverse of ``flat``."""
+    def from_flat(self, flat: Array) -> "ConditionalScaling":
+        """The scaling of the same shape that has this vector of coefficients."""
         outer, inner, log_scale = np.split(flat, np.cumsum([self.outer.size, self.inner.size]))
         return ConditionalScaling(
             outer.reshape(self.outer.shape), inner.reshape(self.inner.shape), log_scale
         )
 
     def forward(self, z: Any, xp: Any = np) -> tuple[Any, Any, tuple[Any, ...]]:
-        """w, the part of the log Jacobian that varies, and what ``backward`` needs.
+        """Map z, of shape ``(..., size)``, to w. ``xp`` is NumPy or ``pytensor.tensor``.
 
-        z is one point or a batch, and ``xp`` is NumPy or ``pytensor.tensor``.
+        Returns
+        -------
+        w : array of shape (..., size)
+        log_jacobian : array of shape (...)
+            The part of the log Jacobian determinant that varies with z.
+        intermediates : tuple of arrays of shape (..., inner size)
+            u², u, s, u e and z + b + u e, which ``backward`` needs.
         """
-        k, n = self.outer.shape[1], self.log_scale.size
-        lines = z[..., :k] @ self.inner[1:] + self.inner[0]
-        a, b, c, e = (lines[..., i * n : (i + 1) * n] for i in range(4))
-        share = 1 / (1 + xp.exp(2 * c))
-        u = xp.sqrt(share)
-        s, pull = np.exp(self.log_scale) * u, u * e
-        own = z[..., k:] + b + pull
-        w = xp.concatenate([z[..., :k] @ self.outer[1:] + self.outer[0], a + s * own], -1)
-        return w, xp.log(s).sum(axis=-1), (share, u, s, pull, own)
+        outer_size = self.outer.shape[1]
+        inner_size = self.log_scale.size
+        linear = z[..., :outer_size] @ self.inner[1:] + self.inner[0]
+        a, b, c, e = (linear[..., i * inner_size : (i + 1) * inner_size] for i in range(4))
+        u_squared = 1 / (1 + xp.exp(2 * c))
+        u = xp.sqrt(u_squared)
+        s = np.exp(self.log_scale) * u
+        ue = u * e
+        shifted = z[..., outer_size:] + b + ue
+        w_outer = z[..., :outer_size] @ self.outer[1:] + self.outer[0]
+        w = xp.concatenate([w_outer, a + s * shifted], -1)
+        return w, xp.log(s).sum(axis=-1), (u_squared, u, s, ue, shifted)
 
-    def backward(self, gradient: Array, kept: tuple[Array, ...]) -> tuple[Array, Array]:
-        """From a gradient in w, those of the log density with its Jacobian in a, b, c, e and d."""
-        share, u, s, pull, own = kept
+    def backward(self, gradient: Array, intermediates: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Differentiate the log density plus the log Jacobian, by the chain rule.
+
+        ``gradient``, of shape ``(points, size)``, is that of the log density in w.
+
+        Returns
+        -------
+        by_linear : array of shape (points, 4 * inner size)
+            The derivatives in a, b, c and e, side by side.
+        by_d : array of shape (points, inner size)
+            The derivatives in d.
+        """
+        u_squared, u, s, ue, shifted = intermediates
         by_a = gradient[:, self.outer.shape[1] :]
         by_b = by_a * s
-        by_d = by_b * own + 1
-        by_c = (share - 1) * (by_d + by_b * pull)
-        return np.concatenate([by_a, by_b, by_c, by_b * u], axis=1), by_d
+        by_d = by_b * shifted + 1
+        by_c = (u_squared - 1) * (by_d + by_b * ue)
+        by_e = by_b * u
+        return np.concatenate([by_a, by_b, by_c, by_e], axis=1), by_d
 
 
 @dataclass(frozen=True, eq=False)
 class TransformedDensity:
-    """A density as NUTS sees it: of z, which a ``scaling`` takes to w and the ``frame`` to a point.
+    """A density in the coordinates z that NUTS moves.
 
-    If there is a ``part``, the density is that part of the model's.
+    Attributes
+    ----------
+    density : Density
+        The density in the model's coordinates.
+    affine : AffineTransform
+        The map from w to those coordinates.
+    scaling : ConditionalScaling or None
+        The map from z to w. If there is none, they are equal.
+    part : Part or None
+        If there are several modes, the part of the posterior that ``density`` already is.
     """
 
     density: Density
-    frame: AffineTransform
+    affine: AffineTransform
     scaling: ConditionalScaling | None = None
     part: Part | None = None
 
     @property
     def work(self) -> float:
-        """What the change of coordinates adds to the gradient at one point."""
-        bending = (
-            BENDING_WORK * self.density.size + self.scaling.inner.size / 4 if self.scaling else 0
-        )
-        return self.frame.work + bending
+        """The work that the change of coordinates adds to the gradient at one point."""
+        if not self.scaling:
+            return self.affine.work
+        return self.affine.work + (SCALING_WORK * self.density.size + self.scaling.inner.size / 4)
 
     def points(self, z: Array) -> Array:
-        return self.frame.mean + self.frame.offsets(
-            self.scaling.forward(z)[0] if self.scaling else z
-        )
+        """The model's points ``(points, size)`` at z of the same shape."""
+        w = self.scaling.forward(z)[0] if self.scaling else z
+        return self.affine.mean + self.affine.offsets(w)
 
     @property
     def constant(self) -> float:
-        """The part of the log Jacobian that ``logp_and_gradient`` leaves out."""
+        """The constant part of the log Jacobian, which ``logp_and_gradient`` leaves out."""
         outer = np.linalg.slogdet(self.scaling.outer[1:])[1] if self.scaling else 0.0
-        return self.frame.log_det + float(outer)
+        return self.affine.log_det + float(outer)
 
     def logp_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """The density of z, less its ``constant``."""
-        frame, scaling = self.frame, self.scaling
-        w, log_jacobian, kept = scaling.forward(z) if scaling else (z, 0.0, ())
-        logp, gradient = self.density.logp_and_gradient(frame.mean + frame.offsets(w))
-        gradient = frame.pulled(gradient)
+        """The log density ``(points,)`` less ``constant``, and its gradient ``(points, size)``."""
+        affine = self.affine
+        scaling = self.scaling
+        w, log_jacobian, intermediates = scaling.forward(z) if scaling else (z, 0.0, ())
+        logp, gradient = self.density.logp_and_gradient(affine.mean + affine.offsets(w))
+        gradient = affine.pull_back(gradient)
         if scaling:
-            k, n = frame.outer, scaling.log_scale.size
-            by_lines = scaling.backward(gradient, kept)[0]
-            gradient[:, :k] = gradient[:, :k] @ scaling.outer[1:].T + by_lines @ scaling.inner[1:].T
-            gradient[:, k:] = by_lines[:, n : 2 * n]
+            outer_size = affine.outer_size
+            inner_size = scaling.log_scale.size
+            by_linear = scaling.backward(gradient, intermediates)[0]
+            through_outer = gradient[:, :outer_size] @ scaling.outer[1:].T
+            gradient[:, :outer_size] = through_outer + by_linear @ scaling.inner[1:].T
+            # The inner part of z enters w as b does.
+            gradient[:, outer_size:] = by_linear[:, inner_size : 2 * inner_size]
         return logp + log_jacobian, gradient
 
 
-def _design(frame: AffineTransform, pairs: int, rng: np.random.Generator) -> Array:
-    """Draws whose noise cancels on a normal: the effects are plus and minus one, in pairs."""
-    outer = rng.standard_normal((pairs // 2, frame.outer))
+def fit_coordinates(
+    density: Density, affine: AffineTransform, rng: np.random.Generator
+) -> TransformedDensity:
+    """The density under an affine transform, and a conditional scaling if that is clearly better.
+
+    The scaling is fitted in the bulk, compared with the affine transform alone on fresh draws, and
+    then fitted again in the tails for as long as the work lasts.
+    """
+    outer_size = affine.outer_size
+    unscaled = TransformedDensity(density, affine)
+    scaled = replace(unscaled, scaling=ConditionalScaling.identity(outer_size, density.size))
+    pairs = BASE_PAIRS + PAIRS_PER_OUTER * outer_size
+    step_work = 2 * pairs * (3 * density.cost + scaled.work) + 2 * density.overhead
+    steps = int(FIT_WORK / step_work)
+    if steps < MIN_STEPS or outer_size == density.size:
+        return unscaled
+
+    scaled = _maximise_elbo(scaled, _fixed_draws(affine, pairs, rng), min(steps, BULK_STEPS))
+    if not _elbo_gain(scaled, _fixed_draws(affine, pairs, rng)) > MIN_ELBO_GAIN:
+        return unscaled
+    if not outer_size:
+        return scaled
+
+    # Each round fits the neck further down, which brings more of it into the next. With twice the
+    # draws and twice the steps, it costs four times the fit in the bulk.
+    for _ in range(min((steps - BULK_STEPS) // (4 * BULK_STEPS), MAX_TAIL_ROUNDS)):
+        z, weights = _spread_into_tails(scaled, _fixed_draws(affine, 2 * pairs, rng), rng)
+        if len(z):
+            scaled = _maximise_elbo(scaled, z, 2 * BULK_STEPS, weights)
+    return scaled
+
+
+def _fixed_draws(affine: AffineTransform, pairs: int, rng: np.random.Generator) -> Array:
+    """Draws ``(2 * pairs, size)`` of z whose noise cancels in the ELBO if the density is normal.
+
+    The outer parts have exactly the standard normal's mean and covariance. The inner parts are plus
+    or minus one, and the second half of the draws is the first with those signs reversed.
+    """
+    outer = rng.standard_normal((pairs // 2, affine.outer_size))
     outer = np.vstack([outer, -outer])
-    if frame.outer:
+    if affine.outer_size:
         outer = outer @ covariance_factor(outer.T @ outer / len(outer))
-    signs = rng.choice([-1.0, 1.0], (len(outer), frame.mean.size - frame.outer))
+    signs = rng.choice([-1.0, 1.0], (len(outer), affine.mean.size - affine.outer_size))
     return np.block([[outer, signs], [outer, -signs]])
 
 
-def _bound(at: TransformedDensity, z: Array, weights: Array | None) -> tuple[float, Array]:
-    """The evidence lower bound and its gradient. With ``weights`` the outer part is held fixed."""
-    frame, scaling, k = at.frame, at.scaling, at.frame.outer
+def _elbo_and_gradient(
+    transformed: TransformedDensity, z: Array, weights: Array | None
+) -> tuple[float, Array]:
+    """The penalised ELBO up to a constant, and its gradient in the scaling's flat coefficients.
+
+    ``z`` has the shape ``(draws, size)``. If the draws have ``weights``, of shape ``(draws,)``, the
+    gradient in the map of the outer parameters is set to zero, which holds that map fixed.
+    """
+    affine = transformed.affine
+    scaling = transformed.scaling
     assert scaling is not None
-    w, log_jacobian, kept = scaling.forward(z)
-    logp, gradient = at.density.logp_and_gradient(frame.mean + frame.offsets(w))
+    outer_size = affine.outer_size
+    w, log_jacobian, intermediates = scaling.forward(z)
+    logp, gradient = transformed.density.logp_and_gradient(affine.mean + affine.offsets(w))
+    gradient = affine.pull_back(gradient)
+    by_linear, by_d = scaling.backward(gradient, intermediates)
+
     shares = np.full(len(z), 1 / len(z)) if weights is None else weights
-    gradient, f = frame.pulled(gradient), np.vstack([shares, z[:, :k].T * shares])
-    by_lines, by_d = scaling.backward(gradient, kept)
-    by_outer, diagonal = f @ gradient[:, :k], np.diag(scaling.outer[1:])
+    weighted_f = np.vstack([shares, z[:, :outer_size].T * shares])
+    # The map of the outer parameters stays triangular, so its diagonal gives its determinant.
+    diagonal = np.diag(scaling.outer[1:])
+    by_outer = weighted_f @ gradient[:, :outer_size]
     by_outer[1:] = np.tril(by_outer[1:]) + np.diag(1 / diagonal)
-    by_inner, slopes = f @ by_lines, scaling.inner[1:]
+    if weights is not None:
+        by_outer *= 0.0
+    slopes = scaling.inner[1:]
+    by_inner = weighted_f @ by_linear
     by_inner[1:] -= RIDGE * slopes
-    value = shares @ (logp + log_jacobian) + np.log(diagonal).sum() - RIDGE * np.sum(slopes**2) / 2
-    return value, ConditionalScaling(by_outer * (weights is None), by_inner, shares @ by_d).flat
+
+    elbo = shares @ (logp + log_jacobian) + np.log(diagonal).sum() - RIDGE * np.sum(slopes**2) / 2
+    return elbo, ConditionalScaling(by_outer, by_inner, shares @ by_d).flat
 
 
-def _units(scaling: ConditionalScaling, z: Array, weights: Array | None) -> Array:
-    """Each coefficient's step that changes the bound by about a half. In a neck, a's is tiny."""
-    share, _, s, pull, own = scaling.forward(z)[2]
-    squares = np.vstack([np.ones(len(z)), z[:, : scaling.outer.shape[1]].T ** 2])
-    squares *= 1 / len(z) if weights is None else weights
-    by_c = (1 - share) ** 2 * (1 + (own + pull) ** 2)
-    inner = squares @ np.hstack([s**-2, np.ones(s.shape), by_c, share])
-    return (
-        ConditionalScaling(np.ones(scaling.outer.shape), inner, squares[0] @ (1 + own**2)).flat
-        + 0.1
-    ) ** -0.5
+def _coefficient_scales(scaling: ConditionalScaling, z: Array, weights: Array | None) -> Array:
+    """For each flat coefficient, the step that changes the ELBO by about a half.
+
+    These precondition L-BFGS, which needs them because in a funnel's neck the step of a is tiny.
+    """
+    u_squared, _, s, ue, shifted = scaling.forward(z)[2]
+    f_squared = np.vstack([np.ones(len(z)), z[:, : scaling.outer.shape[1]].T ** 2])
+    f_squared *= 1 / len(z) if weights is None else weights
+    curvature_in_c = (1 - u_squared) ** 2 * (1 + (shifted + ue) ** 2)
+    curvatures = ConditionalScaling(
+        outer=np.ones(scaling.outer.shape),
+        inner=f_squared @ np.hstack([s**-2, np.ones(s.shape), curvature_in_c, u_squared]),
+        log_scale=f_squared[0] @ (1 + shifted**2),
+    )
+    return (curvatures.flat + 0.1) ** -0.5
 
 
-def _maximised(
-    at: TransformedDensity, z: Array, steps: int, weights: Array | None = None
+def _maximise_elbo(
+    transformed: TransformedDensity, z: Array, steps: int, weights: Array | None = None
 ) -> TransformedDensity:
-    """By L-BFGS, which only ever improves on the start."""
-    start = at.scaling
+    """Refit the scaling on draws ``(draws, size)`` by L-BFGS, which never ends below its start."""
+    start = transformed.scaling
     assert start is not None
 
-    def bound(coefficients: Array) -> tuple[Array, Array]:
-        value, slope = _bound(replace(at, scaling=start.like(coefficients[0])), z, weights)
-        return np.fmax([value], -np.inf), slope[None]
+    def elbo_and_gradient(coefficients: Array) -> tuple[Array, Array]:
+        candidate = replace(transformed, scaling=start.from_flat(coefficients[0]))
+        elbo, gradient = _elbo_and_gradient(candidate, z, weights)
+        return np.fmax([elbo], -np.inf), gradient[None]
 
-    objective = Density(lambda x: bound(x)[0], bound, [""] * start.flat.size)
-    units = _units(start, z, weights)
-    (best,), _ = lbfgs(objective, start.flat[None], units, iterations=steps, tolerance=GAIN)
-    return replace(at, scaling=start.like(best))
+    names = [""] * start.flat.size
+    objective = Density(lambda x: elbo_and_gradient(x)[0], elbo_and_gradient, names)
+    scales = _coefficient_scales(start, z, weights)
+    (best,), _ = lbfgs(objective, start.flat[None], scales, iterations=steps, tolerance=TOLERANCE)
+    return replace(transformed, scaling=start.from_flat(best))
 
 
-def _into_the_tails(
-    at: TransformedDensity, z: Array, rng: np.random.Generator
+def _spread_into_tails(
+    transformed: TransformedDensity, z: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The design with half of its pairs far out in one outer parameter, and weights for it.
+    """Move half of the pairs of ``_fixed_draws`` far out in one outer parameter, and weight all.
 
-    A funnel's neck is far beyond the reach of a normal. The weights are a root of the posterior's
-    density, so they keep the neck and drop the places that no chain will see.
+    A funnel's neck is far beyond the draws of a normal. The weights are a root of the posterior's
+    density, so they keep the neck and drop the places that no chain will visit.
+
+    Returns
+    -------
+    z : array of shape (kept draws, size)
+    weights : array of shape (kept draws,)
+        They add up to one.
     """
-    z, count = z.reshape(2, len(z) // 2, -1).copy(), len(z) // 4
-    rows = rng.permutation(z.shape[1])[:count]
-    reach = rng.uniform(*REACH, count) * (-1.0) ** (np.arange(count) // at.frame.outer)
-    z[:, rows, np.arange(count) % at.frame.outer] = reach
-    logp, gradient = at.logp_and_gradient(z.reshape(-1, z.shape[2]))
-    heights = np.where(np.isfinite(gradient).all(axis=1), logp, -np.inf).reshape(2, -1).mean(axis=0)
-    weights = np.exp(np.minimum(heights - np.quantile(heights, 0.75, method="higher"), 0) / ROOT)
-    kept = weights > 0.01
+    outer_size = transformed.affine.outer_size
+    count = len(z) // 4
+    z = z.reshape(2, len(z) // 2, -1).copy()
+    pairs = rng.permutation(z.shape[1])[:count]
+    # The outer parameters take turns, each first upwards and then downwards.
+    axes = np.arange(count) % outer_size
+    signs = (-1.0) ** (np.arange(count) // outer_size)
+    z[:, pairs, axes] = rng.uniform(*TAIL_DISTANCES, count) * signs
+
+    logp, gradient = transformed.logp_and_gradient(z.reshape(-1, z.shape[2]))
+    logp = np.where(np.isfinite(gradient).all(axis=1), logp, -np.inf)
+    pair_logp = logp.reshape(2, -1).mean(axis=0)
+    upper_quartile = np.quantile(pair_logp, 0.75, method="higher")
+    weights = np.exp(np.minimum(pair_logp - upper_quartile, 0) / TAIL_TEMPERATURE)
+    kept = weights > MIN_TAIL_WEIGHT
     return z[:, kept].reshape(-1, z.shape[2]), np.tile(weights[kept] / weights[kept].sum() / 2, 2)
 
 
-def _gain(bent: TransformedDensity, z: Array) -> float:
-    """In the bound, over the frame alone."""
-    new, old = (x.logp_and_gradient(z)[0] + x.constant for x in (bent, replace(bent, scaling=None)))
-    return float(np.mean(new - old))
-
-
-def fitted(
-    density: Density, frame: AffineTransform, rng: np.random.Generator
-) -> TransformedDensity:
-    """The frame, bent if that fits fresh draws clearly better."""
-    straight, k = TransformedDensity(density, frame), frame.outer
-    bent = replace(straight, scaling=ConditionalScaling.identity(k, density.size))
-    pairs = 32 + 12 * k
-    steps = int(WORK / (2 * pairs * (3 * density.cost + bent.work) + 2 * density.overhead))
-    if steps < MIN_STEPS or k == density.size:
-        return straight
-    bent = _maximised(bent, _design(frame, pairs, rng), min(steps, STEPS))
-    if not _gain(bent, _design(frame, pairs, rng)) > LEAST_GAIN:
-        return straight
-    # Each round fits the neck further down, which brings more of it into the next.
-    for _ in range(min((steps - STEPS) // (4 * STEPS), ROUNDS) if k else 0):
-        z, weights = _into_the_tails(bent, _design(frame, 2 * pairs, rng), rng)
-        bent = _maximised(bent, z, 2 * STEPS, weights) if len(z) else bent
-    return bent
+def _elbo_gain(scaled: TransformedDensity, z: Array) -> float:
+    """How much the scaling adds to the ELBO of the affine transform, on draws ``(draws, size)``."""
+    unscaled = replace(scaled, scaling=None)
+    with_scaling = scaled.logp_and_gradient(z)[0] + scaled.constant
+    without_scaling = unscaled.logp_and_gradient(z)[0] + unscaled.constant
+    return float(np.mean(with_scaling - without_scaling))

@@ -18,7 +18,7 @@ import pymc_normality as pmn
 from pymc_normality._core import sample_options
 from pymc_normality._core.normal import Normal
 from pymc_normality._nuts import affine, backends, compiled, runner, transformed_density
-from pymc_normality._nuts.diagnostics import of_draws
+from pymc_normality._nuts.diagnostics import draws_warnings
 from pymc_normality._nuts.lockstep import in_lockstep
 from pymc_normality._optimize.partition import Part, PeakMixture
 
@@ -28,10 +28,12 @@ LIMIT = 0.06
 
 
 def distance(draws, cdf):
+    """The Kolmogorov distance between the draws and a distribution function."""
     return stats.kstest(np.ravel(draws), cdf).statistic
 
 
 def quadrature(logp, low, high):
+    """The distribution function of an unnormalised log density on an interval."""
     grid = np.linspace(low, high, 20_001)
     mass = np.cumsum(np.exp(logp(grid) - logp(grid).max()))
     return lambda x: np.interp(x, grid, mass / mass[-1])
@@ -74,8 +76,12 @@ def test_a_mode_of_an_angle_may_lie_across_the_cut():
 
 @pytest.fixture(scope="module")
 def walk():
-    """The levels of a random walk can be integrated out exactly, in the eigenvectors' basis."""
-    rng, size = np.random.default_rng(0), 30
+    """A report on a noisy random walk, and the true distribution function of its ``sd``.
+
+    The levels can be integrated out exactly, in the basis of their covariance's eigenvectors.
+    """
+    rng = np.random.default_rng(0)
+    size = 30
     y = np.cumsum(rng.normal(0, 0.3, size)) + rng.normal(0, 0.5, size)
     with pm.Model() as model:
         sd = pm.HalfNormal("sd")
@@ -91,7 +97,7 @@ def walk():
 
 
 def test_a_random_walk_through_its_sparse_factor(walk, monkeypatch):
-    monkeypatch.setattr(affine, "DENSE", 0)
+    monkeypatch.setattr(affine, "MAX_DENSE_SIZE", 0)
     report, cdf = walk
     posterior = report.sample(300, chains=4, method="nuts", **QUIET)["posterior"]
     assert distance(posterior["sd"], cdf) < LIMIT
@@ -99,35 +105,35 @@ def test_a_random_walk_through_its_sparse_factor(walk, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "diagonal"])
 def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind, monkeypatch):
-    """By differences, for a bend at random. The graph to compile must be the same density."""
-    monkeypatch.setattr(affine, "DENSE", 0)
-    fit, rng = walk[0]._fit, np.random.default_rng(1)
-    posterior, normal, density = fit.posterior, fit.nested.normal, fit.posterior.density()
+    """By differences, for a random scaling. The graph to compile must be the same density."""
+    monkeypatch.setattr(affine, "MAX_DENSE_SIZE", 0)
+    rng = np.random.default_rng(1)
+    fit = walk[0]._fit
+    posterior = fit.posterior
+    density = posterior.density()
     if kind == "diagonal":
-        frame = affine.diagonal_frame(fit, rng)
+        transform = affine.diagonal_affine(fit, rng)
     else:
-        frame = affine.frame_of(
-            posterior, density, normal.dense() if kind == "dense" else normal, rng
-        )
-    scaling = transformed_density.ConditionalScaling.identity(frame.outer, density.size)
-    scaling = scaling.like(scaling.flat + 0.2 * rng.standard_normal(scaling.flat.size))
+        normal = fit.nested.normal.dense() if kind == "dense" else fit.nested.normal
+        transform = affine.affine_from_normal(posterior, density, normal, rng)
+    scaling = transformed_density.ConditionalScaling.identity(transform.outer_size, density.size)
+    scaling = scaling.from_flat(scaling.flat + 0.2 * rng.standard_normal(scaling.flat.size))
     peaks = [
         replace(fit.nested.regular[2], normal=Normal(np.array([x]), np.eye(1))) for x in (0, 1)
     ]
     part = Part(PeakMixture.of(peaks, np.zeros(1, int), posterior.periodic), 1)
     density = part.density(density)
-    at, z = (
-        transformed_density.TransformedDensity(density, frame, scaling, part),
-        rng.standard_normal(density.size),
-    )
-    [logp], [gradient] = at.logp_and_gradient(z[None])
+    transformed = transformed_density.TransformedDensity(density, transform, scaling, part)
+    z = rng.standard_normal(density.size)
+    [logp], [gradient] = transformed.logp_and_gradient(z[None])
 
-    jacobian = approx_fprime(z, lambda z: at.points(z[None])[0])
-    expected = density.logp(at.points(z[None]))[0] + np.linalg.slogdet(jacobian)[1]
-    assert logp + at.constant == pytest.approx(expected, abs=1e-4)
-    slopes = approx_fprime(z, lambda z: at.logp_and_gradient(z[None])[0][0], 1e-7)
+    jacobian = approx_fprime(z, lambda z: transformed.points(z[None])[0])
+    expected = density.logp(transformed.points(z[None]))[0] + np.linalg.slogdet(jacobian)[1]
+    assert logp + transformed.constant == pytest.approx(expected, abs=1e-4)
+    slopes = approx_fprime(z, lambda z: transformed.logp_and_gradient(z[None])[0][0], 1e-7)
     assert gradient == pytest.approx(slopes, abs=1e-3, rel=1e-3)
-    graph = compiled.log_density(posterior, at, vector := pt.vector(shape=z.shape))
+    vector = pt.vector(shape=z.shape)
+    graph = compiled.log_density(posterior, transformed, vector)
     assert graph.eval({vector: z}, mode="FAST_COMPILE") == pytest.approx(logp)
 
 
@@ -135,15 +141,17 @@ def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatc
     pytest.importorskip("nutpie")
     with pm.Model():
         pm.Gamma("rate", 2, 1)
-        fit, rng = pmn.diagnose(**QUIET)._fit, np.random.default_rng(0)
-    frame = affine.frame_of(fit.posterior, fit.density, fit.normal, rng)
-    at = transformed_density.TransformedDensity(fit.posterior.density(), frame)
-    monkeypatch.setattr(runner, "COMPILING", -np.inf)
-    chains = runner.Runner(fit.posterior, at, sample_options.SampleOptions(chains=4), rng)
-    run = chains.run(settings := backends.Settings(100, 1000, 0.8))
+        fit = pmn.diagnose(**QUIET)._fit
+    rng = np.random.default_rng(0)
+    transform = affine.affine_from_normal(fit.posterior, fit.density, fit.normal, rng)
+    transformed = transformed_density.TransformedDensity(fit.posterior.density(), transform)
+    monkeypatch.setattr(runner, "COMPILE_WORK", -np.inf)
+    chains = runner.Runner(fit.posterior, transformed, sample_options.SampleOptions(chains=4), rng)
+    settings = backends.Settings(tune=100, draws=1000, target_accept=0.8)
+    run = chains.run(settings)
     assert chains.compiled
     assert distance(np.exp(run.points), stats.gamma(2).cdf) < LIMIT
-    other = replace(at, frame=replace(frame, mean=frame.mean + 0.01))
+    other = replace(transformed, affine=replace(transform, mean=transform.mean + 0.01))
     assert compiled.run_compiled(chains.compiled, other, 4, settings, 0) is None
 
 
@@ -167,8 +175,9 @@ def test_one_badly_mixed_scalar_is_found_among_many(fault):
         values[0, :, 123] *= 3
     elif fault == "slow":
         values[:, :, 123] = np.repeat(values[:, ::20, 123], 20, axis=1)
-    found = " ".join(of_draws(values, [f"x[{i}]" for i in range(300)], np.zeros((4, 500), bool)))
-    assert "x[123]" in found if fault else not found
+    labels = [f"x[{i}]" for i in range(300)]
+    message = " ".join(draws_warnings(values, labels, np.zeros((4, 500), bool)))
+    assert "x[123]" in message if fault else not message
 
 
 def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
@@ -180,7 +189,7 @@ def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
         stats = {"diverging": np.zeros(z.shape[:2], bool), "n_steps": np.ones(z.shape[:2])}
         return backends.NutsRun(z, stats)
 
-    monkeypatch.setattr(runner.Runner, "_on_tape", slow)
+    monkeypatch.setattr(runner.Runner, "_run_on_tape", slow)
     with pm.Model():
         pm.Normal("x", 3, 2)
         x = pmn.sample(draws=500, method="nuts", **QUIET)["posterior"]["x"].values
@@ -211,7 +220,7 @@ def test_a_seed_fixes_the_draws_whatever_the_threads_do():
 
 @pytest.fixture
 def ctrl_c():
-    """A shell's background job ignores the signal."""
+    """Make SIGINT raise ``KeyboardInterrupt``, since a shell's background job ignores it."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
@@ -222,7 +231,8 @@ def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl
     pytest.importorskip(sampler)
     with pm.Model() as model:
         pm.Gamma("rate", 2, 1, shape=2)
-    chain, calls = backends.CHAINS[sampler], iter(range(10**9))
+    chain = backends.CHAIN_FUNCTIONS[sampler]
+    calls = iter(range(10**9))
 
     def interrupted(gradient, *args):
         def counted(z):
@@ -232,7 +242,7 @@ def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl
 
         return chain(counted, *args)
 
-    monkeypatch.setitem(backends.CHAINS, sampler, interrupted)
+    monkeypatch.setitem(backends.CHAIN_FUNCTIONS, sampler, interrupted)
     before = threading.active_count(), dict(model.named_vars), dict(model.rvs_to_transforms)
     with pytest.raises(KeyboardInterrupt):
         pmn.sample(model, 10_000, method="nuts", nuts_sampler=sampler, **QUIET)
