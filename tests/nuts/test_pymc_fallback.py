@@ -24,6 +24,7 @@ twice = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
 
 @pytest.fixture
 def uncompiled():
+    """Run PyTensor's graphs in Python, which spares these short runs the compiling."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
 
@@ -31,12 +32,14 @@ def uncompiled():
 @pytest.mark.usefixtures("uncompiled")
 def test_log_densities_of_a_sub_model_with_starting_values_and_transforms():
     with pm.Model() as model, pm.Model("part"):
-        sd, k = pm.HalfNormal("sd", initval=2.0), pm.Poisson("k", 3, initval=1)
+        sd = pm.HalfNormal("sd", initval=2.0)
+        k = pm.Poisson("k", 3, initval=1)
         pm.Potential("tilt", model.rvs_to_values[sd] / 2)
         pm.Normal("y", k, sd, observed=[2.0, 4.0])
     idata = pmn.sample(model, var_names="part::k", log_likelihood=True, **SHORT)
     whole = pmn.sample(model, **SHORT)["posterior"]
-    sd, k = whole["part::sd"].values, whole["part::k"].values
+    sd = whole["part::sd"].values
+    k = whole["part::k"].values
     assert list(idata["posterior"].data_vars) == ["part::k"]
     expected = stats.norm.logpdf([2, 4], k[..., None], sd[..., None])
     np.testing.assert_allclose(idata["log_likelihood"]["part::y"], expected, rtol=1e-6)
@@ -120,14 +123,14 @@ def test_a_fault_of_the_screen_ends_in_pm_sample(monkeypatch):
 @pytest.mark.parametrize(
     ("discrete", "step", "lacking"),
     [
-        (True, "_drawing.unscreened._log_densities", "the group log_likelihood"),
-        (True, "_drawing.unscreened.of_draws", "a check that the chains have mixed"),
-        (True, "_drawing.unscreened.labelled_arrays", "the model's dims and coords"),
+        (True, "_nuts.pymc_fallback._log_densities", "the group log_likelihood"),
+        (True, "_nuts.pymc_fallback.draws_warnings", "a check that the chains have mixed"),
+        (True, "_nuts.pymc_fallback.labelled_arrays", "the model's dims and coords"),
         (True, None, "what the model's own library adds"),
-        (False, "_drawing.groups._log_densities", "the group log_likelihood"),
-        (False, "_drawing.groups._data_groups", "the model's data"),
-        (False, "_report.sample._checked", "the check of the screen"),
-        (False, "_report.sample.report_groups", "the report"),
+        (False, "_model.output.groups._log_densities", "the group log_likelihood"),
+        (False, "_model.output.groups._data_groups", "the model's data"),
+        (False, "_report.container._checked", "the check of the screen"),
+        (False, "_report.container.report_groups", "the report"),
         (False, None, "what the model's own library adds"),
     ],
 )
@@ -144,7 +147,7 @@ def test_a_step_that_fails_after_the_sampling_costs_no_draws(discrete, step, lac
 
 
 @pytest.mark.parametrize("fault", ["0.12.0", "0.16.1", "broken"])
-def test_such_a_nutpie_is_passed_over_unless_it_is_asked_for(fault, monkeypatch):
+def test_an_old_or_broken_nutpie_is_passed_over_unless_it_is_asked_for(fault, monkeypatch):
     if fault != "broken":
         monkeypatch.setattr(sample_options, "version", lambda name: fault)
     else:
