@@ -1,4 +1,7 @@
-"""The main entry point."""
+"""``diagnose``: read the model, fit a normal, importance-sample the posterior, and judge.
+
+The last three steps are in ``_verdict/steps.py``, and the rule that judges in ``_verdict/rule.py``.
+"""
 
 from collections.abc import Sequence
 
@@ -39,7 +42,7 @@ def diagnose(
     ----------
     model : Model or Report, optional
         By default that of the enclosing ``with`` block. A Bambi model or a built pymc-marketing
-        one will do too. A report lends its data and modes.
+        one will do too. A report's data and modes are reused.
     var_names : str or sequence of str, optional
         The free variables or Deterministics to judge; by default all free variables.
         ``"~name"`` leaves one out.
@@ -95,16 +98,26 @@ def diagnose(
     requested = ApproximationOptions(marginalize, jacobian, scale, approximation)
     check_tolerance(tolerance)
     check_seconds(max_seconds)
-    rng, budget = random_generator(random_seed), Budget(max_seconds=max_seconds)
+    rng = random_generator(random_seed)
+    budget = Budget(max_seconds=max_seconds)  # the clock starts here
+
     with progress("Diagnosing", 3, progressbar) as bar:
+        # 1. Read the model as a log density. What that costs to evaluate sets the limit on work.
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
         budget.limit = screening_work(posterior)
         bar.advance()
+
         with spending(budget), blas_for(posterior.density()):
-            approx = fit_approximation(posterior, requested, rng, earlier_fit(posterior, model))
+            # 2. Search for the modes, and fit the normal at the highest.
+            fitted = fit_approximation(posterior, requested, rng, earlier_fit(posterior, model))
             bar.advance()
-            approx, description, sampling = estimate_errors(approx, names, tolerance, rng)
-            results = judge_normal(approx, description, sampling, tolerance)
+
+            # 3. Importance-sample the posterior, and compare each marginal with the normal's. A
+            # draw may lead to a new mode, so the fit may change.
+            fitted, description, sampling = estimate_errors(fitted, names, tolerance, rng)
+
+            # 4. Judge each scalar's errors against the tolerance.
+            results = judge_normal(fitted, description, sampling, tolerance)
         bar.advance()
-    return Report._of(results, Assessment(approx, sampling, results))
+    return Report._of(results, Assessment(fitted, sampling, results))

@@ -1,4 +1,7 @@
-"""Draws as a container, with the report inside, and the words that go with them."""
+"""Put draws and their report in an ArviZ container, and tell the user how they were made.
+
+A container is an InferenceData or a DataTree, whichever ``pm.sample`` gives.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -20,75 +23,93 @@ from pymc_normality._model.client import Client
 from pymc_normality._model.output.groups import groups_for
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
-from pymc_normality._report.routes import Routed
+from pymc_normality._report.routes import RouteResult
 from pymc_normality._report.stored_check import report_groups
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.assessment import Assessment
 
 MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for each
-Routes = Callable[[Assessment, SampleOptions, np.random.Generator], Routed]
+
+# A function that chooses among the routes of ``routes``, and draws by the one that it chose.
+RouteChooser = Callable[[Assessment, SampleOptions, np.random.Generator], RouteResult]
 
 
-def drawn_groups(
+def draw_container(
     assessment: Assessment,
     options: SampleOptions,
-    routes: Routes,
+    choose_route: RouteChooser,
+    rng: np.random.Generator,
+) -> Any:
+    """Draw, and return the container that the model's client would give, with the report in it.
+
+    Once there are draws, a step that fails is only noted in the container.
+    """
+    omissions = Omissions()
+    draws, assessment, groups = draw_groups(assessment, options, choose_route, rng, omissions)
+    check = None
+    with omissions.adding("the check of the screen against the draws"):
+        check = _checked(assessment, draws, rng)
+    with omissions.adding("the report"):
+        groups |= report_groups(assessment.results, check)
+    client = assessment.approximation.fit.posterior.graphs.client
+    return finish_container(container(groups), client, omissions)
+
+
+def draw_groups(
+    assessment: Assessment,
+    options: SampleOptions,
+    choose_route: RouteChooser,
     rng: np.random.Generator,
     omissions: Omissions,
 ) -> tuple[Draws, Assessment, dict[str, xr.Dataset]]:
-    """The draws that these routes give, the screen as it stands after them, and their groups."""
+    """Draw, and return the draws, the assessment as it stands after them, and their ArviZ groups.
+
+    A group that cannot be computed is left out, and noted in ``omissions``.
+    """
     posterior = assessment.approximation.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
     # A Deterministic that cannot be computed is refused here, before any work.
     variables = posterior.named_layout.variables + posterior.variables(names)[0].variables
     check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
     with blas_for(posterior.density()):
-        drawn, assessment = routes(assessment, options, rng)
+        draws, assessment = choose_route(assessment, options, rng)
     stage("Gathering the results", None)
-    groups = groups_for(posterior, drawn, names, options.log_likelihood, omissions)
-    return drawn, assessment, groups
+    groups = groups_for(posterior, draws, names, options.log_likelihood, omissions)
+    return draws, assessment, groups
 
 
-def _checked(assessment: Assessment, drawn: Draws, rng: np.random.Generator) -> DrawsCheck | None:
-    """What draws of NUTS say of the screen. Corrected draws would only repeat it."""
-    _, draws, size = drawn.points.shape
+def _checked(assessment: Assessment, draws: Draws, rng: np.random.Generator) -> DrawsCheck | None:
+    """Return the check of the screen against draws of NUTS, as ``check_draws`` would make it.
+
+    It is None for other draws, which would only repeat the screen, and if the chains are too short
+    or the model too large.
+    """
+    _, draws_per_chain, size = draws.points.shape
     scalars = max(size, assessment.results._layout.size)
-    if drawn.attrs["method"] != "nuts" or draws < MIN_DRAWS or scalars > MAX_CHECKED:
+    if draws.attrs["method"] != "nuts" or draws_per_chain < MIN_DRAWS or scalars > MAX_CHECKED:
         return None
     stage("Checking the screen against the draws", None)
     # Chains that are stuck can make a matrix singular, and their warning says so already.
     with suppress(NormalityError, np.linalg.LinAlgError):
-        divergences = int(drawn.stats["diverging"].sum())
-        return check_chains(assessment, Chains(drawn.points), divergences, rng)
+        divergences = int(draws.stats["diverging"].sum())
+        return check_chains(assessment, Chains(draws.points), divergences, rng)
     return None
 
 
-def sample(
-    assessment: Assessment, options: SampleOptions, routes: Routes, rng: np.random.Generator
-) -> Any:
-    """The container that the model's client would give, with the report in it."""
-    omissions, check = Omissions(), None
-    drawn, assessment, groups = drawn_groups(assessment, options, routes, rng, omissions)
-    with omissions.adding("the check of the screen against the draws"):
-        check = _checked(assessment, drawn, rng)
-    with omissions.adding("the report"):
-        groups |= report_groups(assessment.results, check)
-    return finished(
-        container(groups), assessment.approximation.fit.posterior.graphs.client, omissions
-    )
-
-
-def finished(idata: Any, client: Client, omissions: Omissions) -> Any:
-    """The container as the model's own library would give it, with a note of what it lacks."""
+def finish_container(idata: Any, client: Client, omissions: Omissions) -> Any:
+    """Return the container as the model's client would give it, with a note of what it lacks."""
     with omissions.adding("what the model's own library adds to its draws"):
         idata = client.finished(idata)
     return omissions.noted_in(idata)
 
 
-def announce(idata: Any, aloud: bool) -> None:
-    """Say which route was taken, and warn on behalf of the public function's caller."""
+def announce(idata: Any, print_route: bool) -> None:
+    """Print the route if that is wanted, and issue the warnings that the container notes.
+
+    A public function must call this directly, so that the warnings point at its caller.
+    """
     attrs = idata["posterior"].attrs
-    if aloud:
+    if print_route:
         print(attrs["route"])
     if "warning" in attrs:
         message = f"These draws may be wrong. {attrs['warning']}"
@@ -97,7 +118,7 @@ def announce(idata: Any, aloud: bool) -> None:
 
 
 def warn_if_incomplete(idata: Any, stacklevel: int) -> None:
-    """Pass on the ``Omissions`` that a container notes."""
+    """Warn if the container notes that a step after the sampling failed."""
     if omitted := idata["posterior"].attrs.get("incomplete"):
         message = f"The result has all its draws, but a later step failed. {omitted}"
         warnings.warn(message, NormalityWarning, stacklevel=stacklevel)

@@ -1,7 +1,6 @@
-"""The notebook view and the page. Every text goes through ``_tag``, which escapes it."""
+"""The contents of the web page, and of the view of a report in a notebook."""
 
-from collections.abc import Mapping, Sequence
-from html import escape
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,30 @@ import pandas as pd
 
 from pymc_normality._core.ranking import levels
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._report.plots.style import COLOURS
-from pymc_normality._verdict import printout
+from pymc_normality._report.markup import (
+    UNFOLDED_ROWS,
+    Markup,
+    badge,
+    bullets,
+    folded_table,
+    format_estimate,
+    format_interval,
+    format_number,
+    format_to_scale,
+    note,
+    table,
+    tag,
+)
+from pymc_normality._report.plots.style import VERDICT_COLOURS
+from pymc_normality._verdict.printout import advice_line, checks_line, which_normal
 from pymc_normality._verdict.results import Results, worst_first
 from pymc_normality._verdict.rule import Verdict
 
-NOTEBOOK_ROWS, PAGE_ROWS, MAX_ROWS = 10, 20, 5000
+# The most scalars in the table.
+MAX_NOTEBOOK_ROWS = 10
+MAX_PAGE_ROWS = 5000
 
-# All under one class and without a colour of text, so that a notebook keeps its own theme.
+# All under one class and without a colour of text, so that a notebook keeps its theme.
 _STYLE = """
 .pmn {line-height: 1.45; overflow-wrap: break-word}
 .pmn .pmn-scroll {overflow-x: auto}
@@ -31,7 +46,7 @@ _STYLE = """
 """ + "".join(
     f".pmn .pmn-{verdict} {{background: {colour}33; border-left: 0.3em solid {colour}; "
     "padding: 0.05em 0.4em; border-radius: 0.2em}\n"
-    for verdict, colour in COLOURS.items()
+    for verdict, colour in VERDICT_COLOURS.items()
 )
 _PAGE_STYLE = """
 body {font-family: system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
@@ -64,91 +79,7 @@ _GLOSSARY = (
     "means at most {:g} and {:g}, with one standard error to spare; inadequate means at least {:g} "
     "or {:g}. The 95% interval is the normal's; the true one is left out beyond the evidence."
 )
-
-
-class _Markup(str):
-    """HTML that is escaped already."""
-
-
-def _tag(name: str, /, *children: object, **attributes: str) -> _Markup:
-    """An element. ``class_`` is its class, and children that are not markup are text."""
-    opening = name + "".join(f' {k.rstrip("_")}="{escape(v)}"' for k, v in attributes.items())
-    inner = "".join(x if isinstance(x, _Markup) else escape(str(x)) for x in children)
-    return _Markup(f"<{opening}>" if name in ("img", "meta") else f"<{opening}>{inner}</{name}>")
-
-
-def _badge(verdict: str) -> _Markup:
-    return _tag("span", verdict, class_=f"pmn-{verdict}")
-
-
-def _note(words: str) -> _Markup:
-    return _tag("p", words, class_="pmn-note")
-
-
-def _bullets(sentences: Sequence[str]) -> str:
-    return _tag("ul", *(_tag("li", x) for x in sentences)) if sentences else ""
-
-
-def _number(value: float, form: str) -> str:
-    return "–" if np.isnan(value) else format(value, form)
-
-
-def _estimate(value: float, mcse: float, form: str = ".3f") -> str:
-    return _number(value, form) + f" ± {mcse:{form}}" * bool(np.isfinite(value + mcse))
-
-
-def _location(value: float, sd: float) -> str:
-    """A mode or mean, to a hundredth or so of its standard deviation."""
-    if not (np.isfinite(value) and 0 < sd < np.inf):
-        return _number(value, ".4g")
-    decimals = 2 - int(np.floor(np.log10(sd)))
-    if 0 <= decimals <= 7:
-        return f"{value:z.{decimals}f}"
-    return f"{value:.{int(np.clip(np.log10(abs(value) / sd + 1) + 3, 3, 15))}g}"
-
-
-def _interval(lower: float, upper: float, sd: float) -> str:
-    sd = sd if np.isnan(upper - lower) else upper - lower
-    return (
-        "–"
-        if np.isnan([lower, upper]).all()
-        else f"{_location(lower, sd)} to {_location(upper, sd)}"
-    )
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
-    """A table whose first column, or the one after a verdict, names the rows."""
-    names = int(header[0] == "verdict")
-
-    def cell(column: int, content: object, scope: str) -> _Markup:
-        side = {"class_": "pmn-name" if column == names else "pmn-word"} if column <= names else {}
-        if scope == "col" or column == names:
-            return _tag("th", content, scope=scope, **side)
-        return _tag("td", content, **side)
-
-    head = _tag("tr", *(cell(i, x, "col") for i, x in enumerate(header)))
-    body = (_tag("tr", *(cell(i, x, "row") for i, x in enumerate(row))) for row in rows)
-    table = _tag("table", _tag("thead", head), _tag("tbody", *body))
-    return _tag("div", table, class_="pmn-scroll", tabindex="0")
-
-
-def _folded(header: Sequence[str], rows: Sequence[Sequence[object]]) -> _Markup:
-    """A table whose rows after the first few open on a click."""
-    if len(rows) <= PAGE_ROWS:
-        return _table(header, rows)
-    rest = _tag("summary", f"These are the worst. Show the other {len(rows) - PAGE_ROWS:,}.")
-    more = _tag("details", rest, _table(header, rows[PAGE_ROWS:]))
-    return _tag("div", _table(header, rows[:PAGE_ROWS]), more)
-
-
-def _errors(row: Any) -> list[str]:
-    return [
-        _estimate(row.cdf_error, row.cdf_error_mcse),
-        _estimate(row.coverage_error, row.coverage_error_mcse),
-    ]
-
-
-_HEADER = (
+_SUMMARY_HEADER = (
     "verdict",  # first, so that no screen is too narrow for it
     "scalar",
     "mode",
@@ -162,155 +93,205 @@ _HEADER = (
 )
 
 
-def _scalars(results: Results, room: int, most: int | None = None) -> list[list[object]]:
-    """The rows of the summary: in the model's order if there is room, or else the worst first."""
+def notebook_view(results: Results) -> str:
+    """Return the verdict and the worst scalars as HTML. It draws no plots, so it is instant."""
+    parts = _opening(results, "h4")
+    if results.laplace is not None or results.importance_draws:
+        rows = _summary_rows(results, MAX_NOTEBOOK_ROWS, MAX_NOTEBOOK_ROWS)
+        parts.append(table(_SUMMARY_HEADER, rows))
+        parts.append(_omitted_rows_note(results, MAX_NOTEBOOK_ROWS))
+    parts.append(note(checks_line(results)))
+    return str(_styled_root("div", tag("style", Markup(_STYLE)), *parts))
+
+
+def whole_page(
+    results: Results, images: Mapping[str, str], plots_note: str, check: DrawsCheck | None
+) -> str:
+    """Return a whole HTML document, with no script and nothing to fetch.
+
+    ``images`` has a data URI for each kind of plot, and ``plots_note`` says why any are missing.
+    """
+    tolerance = results.tolerance
+    parts = _opening(results, "h1")
+    if check is not None:  # whoever reads only the top must learn if the draws say otherwise
+        parts.append(_agreement(check))
+    parts += [
+        tag("h2", "Scalars"),
+        folded_table(_SUMMARY_HEADER, _summary_rows(results, UNFOLDED_ROWS, MAX_PAGE_ROWS)),
+        _omitted_rows_note(results, MAX_PAGE_ROWS),
+        note(_GLOSSARY.format(tolerance, tolerance / 2, 2 * tolerance, tolerance)),
+        note(checks_line(results)),
+        tag("h2", "Plots"),
+        *_figures(images),
+        note(plots_note),
+    ]
+    if check is not None:
+        parts += _check_section(check)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"Laplace approximation: {results.verdict}"),
+        tag("style", Markup(_STYLE + _PAGE_STYLE)),
+    )
+    document = tag("html", head, _styled_root("body", *parts), lang="en")
+    return f"<!DOCTYPE html>\n{document}\n"
+
+
+def _styled_root(name: str, *children: object) -> Markup:
+    """Return the element within which ``_STYLE`` applies."""
+    # MathJax would otherwise typeset whatever lies between two dollar signs in users' labels.
+    return tag(name, *children, class_="pmn tex2jax_ignore mathjax_ignore")
+
+
+def _opening(results: Results, heading_tag: str) -> list[Markup]:
+    """Return the verdict, which normal was judged, the reasons and the advice."""
+    return [
+        tag(heading_tag, "Laplace approximation: ", badge(results.verdict)),
+        note(f"Judged {which_normal(results)}; tolerance {results.tolerance:g}."),
+        bullets(results.reasons),
+        tag("p", tag("strong", advice_line(results))),
+    ]
+
+
+def _error_cells(row: Any) -> list[str]:
+    """Return the two errors in a row of a summary, each with its standard error."""
+    return [
+        format_estimate(row.cdf_error, row.cdf_error_mcse),
+        format_estimate(row.coverage_error, row.coverage_error_mcse),
+    ]
+
+
+def _summary_rows(results: Results, visible: int, most: int) -> list[list[object]]:
+    """Return the cells under ``_SUMMARY_HEADER``.
+
+    The scalars are in the model's order if all are ``visible``, and else the ``most`` worst.
+    """
     summary = results.summary()
-    if len(summary) > room:
+    if len(summary) > visible:
         summary = summary.iloc[worst_first(results)[:most]]
     return [
         [
-            _badge(row.verdict),
+            badge(row.verdict),
             row.Index,
-            _location(row.mode, row.sd),
-            _location(row.mean, row.sd),
-            _location(row.sd, row.sd),
-            _interval(row.lower, row.upper, row.sd),
-            _interval(row.true_lower, row.true_upper, row.sd),
-            _number(round(row.four_r_star, 3), ".3g"),
-            *_errors(row),
+            format_to_scale(row.mode, row.sd),
+            format_to_scale(row.mean, row.sd),
+            format_to_scale(row.sd, row.sd),
+            format_interval(row.lower, row.upper, row.sd),
+            format_interval(row.true_lower, row.true_upper, row.sd),
+            format_number(round(row.four_r_star, 3), ".3g"),
+            *_error_cells(row),
         ]
         for row in summary.itertuples()
     ]
 
 
-def _findings(results: Results, heading: str) -> list[str]:
-    return [
-        _tag(heading, "Laplace approximation: ", _badge(results.verdict)),
-        _note(f"Judged {printout.which_normal(results)}; tolerance {results.tolerance:g}."),
-        _bullets(results.reasons),
-        _tag("p", _tag("strong", printout.advice(results))),
-    ]
+def _omitted_rows_note(results: Results, most: int) -> Markup:
+    """Return a note that the table has only the worst scalars, or nothing if it has all."""
+    count = results._layout.size
+    if count <= most:
+        return Markup()
+    return note(f"The worst {most:,} of {count:,}; summary() has them all.")
 
 
-def _wrapper(name: str, *children: object) -> _Markup:
-    # MathJax would otherwise typeset whatever lies between two dollar signs in users' labels.
-    return _tag(name, *children, class_="pmn tex2jax_ignore mathjax_ignore")
-
-
-def notebook_view(results: Results) -> str:
-    """The verdict and the worst scalars. It draws no plots, so it is instant."""
-    parts, count = _findings(results, "h4"), results._layout.size
-    if results.laplace is not None or results.importance_draws:
-        parts.append(_table(_HEADER, _scalars(results, NOTEBOOK_ROWS, NOTEBOOK_ROWS)))
-        if count > NOTEBOOK_ROWS:
-            parts.append(_note(f"The worst {NOTEBOOK_ROWS} of {count:,}; summary() has them all."))
-    parts += map(_note, filter(None, [printout.checks(results)]))
-    return str(_wrapper("div", _tag("style", _Markup(_STYLE)), *parts))
-
-
-def _agreement(check: DrawsCheck) -> list[object]:
-    relation = {True: "which agrees", False: "which differs", None: "so they cannot be compared"}
-    return [
-        *("The draws say ", _badge(check.verdict), ". Without them the verdict was "),
-        *(_badge(check.screening_verdict), f", {relation[check.agrees]}."),
-    ]
-
-
-def _worst_first(table: pd.DataFrame, *sizes: Any) -> pd.DataFrame:
-    """A long table by descending sizes, of which the last counts most and NaN is largest."""
-    keys = [levels(np.nan_to_num(np.asarray(size, dtype=float), nan=np.inf)) for size in sizes]
-    return table.iloc[np.lexsort(keys)] if len(table) > PAGE_ROWS else table
-
-
-def _against_draws(check: DrawsCheck) -> _Markup:
-    table = check.summary()
-    grades = [list(Verdict).index(verdict) for verdict in table["verdict"]]
-    table = _worst_first(table, np.maximum(table["cdf_error"], 2 * table["coverage_error"]), grades)
-    rows = [[_badge(x.verdict), x.Index, *_errors(x)] for x in table.itertuples()]
-    header = ("verdict", "scalar", "cdf_error", "coverage_error")
-    return _tag("div", _tag("h3", "Errors, by the draws"), _folded(header, rows))
-
-
-def _convergence(check: DrawsCheck) -> _Markup:
-    table = _worst_first(
-        check.convergence, -check.convergence["ess_bulk"], check.convergence["r_hat"].round(2)
-    )
-    rows = [
-        [x.Index, _number(x.ess_bulk, ",.0f"), _number(x.ess_tail, ",.0f"), _number(x.r_hat, ".3f")]
-        for x in table.itertuples()
-    ]
-    divergences = "" if check.divergences is None else f", {check.divergences:,} divergent"
-    state = f"{check.chains} × {check.draws:,} draws{divergences}."
-    header = ("scalar", "ess_bulk", "ess_tail", "r_hat")
-    return _tag("div", _tag("h3", "Convergence, by ArviZ"), _folded(header, rows), _note(state))
-
-
-def _ellipsoids(check: DrawsCheck) -> list[_Markup]:
-    rows = [
-        [
-            f"{100 * x.nominal:g}%",
-            _estimate(x.actual, x.mcse),
-            *(_number(bound, ".3f") for bound in (x.lower, x.upper)),
-        ]
-        for x in check.ellipsoids.itertuples()
-    ]
-    return [
-        _tag("h3", "The joint picture"),
-        _table(("ellipsoid", "share of the draws", "Hodges' lower bound", "upper bound"), rows),
-        _note(
-            f"The draws give 4R = {_estimate(check.four_r, check.four_r_mcse)}; third derivatives "
-            f"gave 4R* = {_number(check.four_r_star, '.3f')}."
-        ),
-    ]
-
-
-def _check(check: DrawsCheck) -> list[str]:
-    """Figures from chains that cannot be believed are left out, as in the printout."""
-    measured = check.converged and len(check.ellipsoids) > 0
-    tables = [_against_draws(check)] if measured else []
-    return [
-        _tag("h2", "Check against MCMC draws"),
-        _tag("p", *_agreement(check)),
-        _bullets(check.reasons),
-        _tag("div", *tables, _convergence(check), class_="pmn-beside"),
-        *(_ellipsoids(check) if measured else []),
-    ]
-
-
-def _plots(images: Mapping[str, str]) -> list[_Markup]:
+def _figures(images: Mapping[str, str]) -> list[Markup]:
+    """Return the plots with their captions: the wide ones first, and the rest side by side."""
     figures = {
-        kind: _tag(
+        kind: tag(
             "figure",
-            _tag("img", src=source, alt=f"Plot of the {kind}"),
-            _tag("figcaption", _CAPTIONS[kind]),
+            tag("img", src=source, alt=f"Plot of the {kind}"),
+            tag("figcaption", _CAPTIONS[kind]),
         )
         for kind, source in images.items()
     }
     wide = [figures.pop(kind) for kind in ("errors", "marginals") if kind in figures]
-    return [*wide, _tag("div", *figures.values(), class_="pmn-beside")]
+    return [*wide, tag("div", *figures.values(), class_="pmn-beside")]
 
 
-def page(results: Results, images: Mapping[str, str], note: str, check: DrawsCheck | None) -> str:
-    """A whole document, with no script and nothing to fetch. ``images`` are data URIs by kind."""
-    t, parts, count = results.tolerance, _findings(results, "h1"), results._layout.size
-    if check is not None:  # whoever reads only the top must learn if the draws say otherwise
-        parts.append(_tag("p", *_agreement(check)))
-    parts += [
-        _tag("h2", "Scalars"),
-        _folded(_HEADER, _scalars(results, PAGE_ROWS, MAX_ROWS)),
-        *[_note(f"The worst {MAX_ROWS:,} of {count:,}; summary() has them all.")]
-        * (count > MAX_ROWS),
-        *map(_note, filter(None, [_GLOSSARY.format(t, t / 2, 2 * t, t), printout.checks(results)])),
-        _tag("h2", "Plots"),
-        *_plots(images),
-        *map(_note, filter(None, [note])),
-        *(_check(check) if check else []),
-    ]
-    head = _tag(
-        "head",
-        _tag("meta", charset="utf-8"),
-        _tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        _tag("title", f"Laplace approximation: {results.verdict}"),
-        _tag("style", _Markup(_STYLE + _PAGE_STYLE)),
+def _check_section(check: DrawsCheck) -> list[Markup]:
+    """Return the section on the check against MCMC draws.
+
+    Figures from chains that cannot be believed are left out, as in the printout.
+    """
+    parts = [tag("h2", "Check against MCMC draws"), _agreement(check), bullets(check.reasons)]
+    if check.converged and len(check.ellipsoids) > 0:
+        tables = tag("div", _errors_by_draws(check), _convergence(check), class_="pmn-beside")
+        return [*parts, tables, *_ellipsoids(check)]
+    return [*parts, tag("div", _convergence(check), class_="pmn-beside")]
+
+
+def _agreement(check: DrawsCheck) -> Markup:
+    """Return a paragraph that compares the verdict of the draws with that of the screen."""
+    relations = {True: "which agrees", False: "which differs", None: "so they cannot be compared"}
+    return tag(
+        "p",
+        "The draws say ",
+        badge(check.verdict),
+        ". Without them the verdict was ",
+        badge(check.screening_verdict),
+        f", {relations[check.agrees]}.",
     )
-    return f"<!DOCTYPE html>\n{_tag('html', head, _wrapper('body', *parts), lang='en')}\n"
+
+
+def _sorted_if_folded(scalars: pd.DataFrame, *keys: Any) -> pd.DataFrame:
+    """Return a table that will be folded by descending keys, and a shorter one as it is.
+
+    Each key has the shape (rows,). The last counts most, and NaN is largest.
+    """
+    if len(scalars) <= UNFOLDED_ROWS:
+        return scalars
+    ranks = [levels(np.nan_to_num(np.asarray(key, dtype=float), nan=np.inf)) for key in keys]
+    return scalars.iloc[np.lexsort(ranks)]
+
+
+def _errors_by_draws(check: DrawsCheck) -> Markup:
+    """Return the table of each scalar's verdict and errors according to the MCMC draws."""
+    summary = check.summary()
+    severities = np.maximum(summary["cdf_error"], 2 * summary["coverage_error"])
+    verdict_ranks = [list(Verdict).index(verdict) for verdict in summary["verdict"]]
+    summary = _sorted_if_folded(summary, severities, verdict_ranks)
+    rows = [[badge(row.verdict), row.Index, *_error_cells(row)] for row in summary.itertuples()]
+    header = ("verdict", "scalar", "cdf_error", "coverage_error")
+    return tag("div", tag("h3", "Errors, by the draws"), folded_table(header, rows))
+
+
+def _convergence(check: DrawsCheck) -> Markup:
+    """Return the table of each scalar's effective sizes and R-hat, with the count of draws."""
+    diagnostics = check.convergence
+    diagnostics = _sorted_if_folded(
+        diagnostics, -diagnostics["ess_bulk"], diagnostics["r_hat"].round(2)
+    )
+    rows = [
+        [
+            row.Index,
+            format_number(row.ess_bulk, ",.0f"),
+            format_number(row.ess_tail, ",.0f"),
+            format_number(row.r_hat, ".3f"),
+        ]
+        for row in diagnostics.itertuples()
+    ]
+    divergences = "" if check.divergences is None else f", {check.divergences:,} divergent"
+    counts = f"{check.chains} × {check.draws:,} draws{divergences}."
+    header = ("scalar", "ess_bulk", "ess_tail", "r_hat")
+    return tag("div", tag("h3", "Convergence, by ArviZ"), folded_table(header, rows), note(counts))
+
+
+def _ellipsoids(check: DrawsCheck) -> list[Markup]:
+    """Return the share of the draws in each of the normal's ellipsoids, with Hodges' bounds."""
+    rows = [
+        [
+            f"{100 * row.nominal:g}%",
+            format_estimate(row.actual, row.mcse),
+            format_number(row.lower, ".3f"),
+            format_number(row.upper, ".3f"),
+        ]
+        for row in check.ellipsoids.itertuples()
+    ]
+    return [
+        tag("h3", "The joint picture"),
+        table(("ellipsoid", "share of the draws", "Hodges' lower bound", "upper bound"), rows),
+        note(
+            f"The draws give 4R = {format_estimate(check.four_r, check.four_r_mcse)}; third "
+            f"derivatives gave 4R* = {format_number(check.four_r_star, '.3f')}."
+        ),
+    ]

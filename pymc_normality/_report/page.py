@@ -1,4 +1,4 @@
-"""Gather the plots and the check against draws into one page, and write it safely."""
+"""``Report.to_html``: gather the plots and the check against draws, and write the page safely."""
 
 import os
 import secrets
@@ -14,53 +14,77 @@ import numpy as np
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.plotting import pyplot
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._report.html import page
+from pymc_normality._report.html import whole_page
 from pymc_normality._report.plots import errors, marginals
-from pymc_normality._report.plots.choice import KINDS, MARGINALS, checked, draw, obstacle
-from pymc_normality._report.plots.style import SQUARE
-from pymc_normality._report.stored_check import to_show
+from pymc_normality._report.plots.choice import (
+    DEFAULT_MARGINALS,
+    DENSITY_KINDS,
+    KINDS,
+    as_draws_check,
+    draw_plot,
+    why_no_plot,
+)
+from pymc_normality._report.plots.style import SQUARE_SIZE
+from pymc_normality._report.stored_check import draws_or_stored_check
 from pymc_normality._verdict.diagnosis import Diagnosis
 
 # Text is left to the browser, which has fonts for every script; the salt fixes the SVG's ids.
-_SVG = {"svg.fonttype": "none", "svg.hashsalt": "pymc_normality", "figure.dpi": 150}
+_SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "pymc_normality", "figure.dpi": 150}
 
 
-def _image(report: Diagnosis, kind: str, check: DrawsCheck | None, rng: np.random.Generator) -> str:
-    """A plot as a data URI. The figure is not pyplot's, so no window or notebook shows it."""
-    plt, count = pyplot(), report._layout.size
-    shape, size = (1, 1), errors.figure_size(count) if kind == "errors" else SQUARE
-    if kind == "marginals":
-        shape, size = marginals.grid(min(count, MARGINALS))
-    with plt.style.context(["default", _SVG]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure, buffer = plt.Figure(size, layout="constrained"), BytesIO()
-        draw(report, kind, None, check, figure.subplots(*shape), rng)
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}"
+def to_html(report: Diagnosis, path: Any, idata: Any, rng: np.random.Generator) -> Path:
+    """Write the page and return its path, as ``Report.to_html`` describes."""
+    target = _writable_file(path)
+    if isinstance(idata, str | os.PathLike) and Path(idata).expanduser().resolve() == target:
+        raise ValueError("path and idata are the same file, so the page would replace the draws.")
+    check = as_draws_check(report, draws_or_stored_check(report, idata), rng)
+    images, note = _images(report, check, rng)
+    _write_atomically(target, whole_page(report, images, note, check))
+    return Path(path).expanduser()
 
 
 def _images(
     report: Diagnosis, check: DrawsCheck | None, rng: np.random.Generator
 ) -> tuple[dict[str, str], str]:
-    """The plots that can be drawn, and a note on those that cannot."""
-    kinds, note = [kind for kind in KINDS if obstacle(report, kind, check) is None], ""
+    """Return the plots that can be drawn, as data URIs by kind, and a note on those that cannot."""
+    kinds = [kind for kind in KINDS if why_no_plot(report, kind, check) is None]
     if not kinds:
         return {}, "There are no plots, because there is no normal to compare with the posterior."
     try:
         pyplot()
     except ImportError as error:
         return {}, str(error)
+
+    note = ""
     if report._assessment is None:
-        kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
         note = "This report was read back without its model, so it has no rays or contours."
     elif not isinstance(report._live.approximation.normal, Normal) and not report.marginalized:
-        kinds = [kind for kind in kinds if kind not in ("rays", "contours")]
         note = "Rays and contours need a dense matrix, which is too large for the page."
+    if note:
+        kinds = [kind for kind in kinds if kind not in DENSITY_KINDS]
     return {kind: _image(report, kind, check, rng) for kind in kinds}, note
 
 
-def _target(path: Any) -> Path:
-    """The file to replace, checked before any work is spent on it. Links are followed."""
+def _image(report: Diagnosis, kind: str, check: DrawsCheck | None, rng: np.random.Generator) -> str:
+    """Return a plot as a data URI. The figure is not pyplot's, so no window or notebook has it."""
+    plt = pyplot()
+    scalars = report._layout.size
+    if kind == "marginals":
+        shape, size = marginals.figure_grid(min(scalars, DEFAULT_MARGINALS))
+    else:
+        shape = (1, 1)
+        size = errors.figure_size(scalars) if kind == "errors" else SQUARE_SIZE
+    buffer = BytesIO()
+    with plt.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = plt.Figure(size, layout="constrained")
+        draw_plot(report, kind, None, check, figure.subplots(*shape), rng)
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}"
+
+
+def _writable_file(path: Any) -> Path:
+    """Return the file to write, with links followed, or raise an error before any work is spent."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}.")
     target = Path(path).expanduser().resolve()
@@ -74,7 +98,8 @@ def _target(path: Any) -> Path:
     return target
 
 
-def _replace(target: Path, text: str) -> None:
+def _write_atomically(target: Path, text: str) -> None:
+    """Write a file beside the target and rename it, so that a failure leaves an old page whole."""
     # Not tempfile's, whose files only their owner may read.
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
@@ -87,13 +112,3 @@ def _replace(target: Path, text: str) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def to_html(report: Diagnosis, path: Any, idata: Any, rng: np.random.Generator) -> Path:
-    """See ``Report.to_html``."""
-    target = _target(path)
-    if isinstance(idata, str | os.PathLike) and Path(idata).expanduser().resolve() == target:
-        raise ValueError("path and idata are the same file, so the page would replace the draws.")
-    check = checked(report, to_show(report, idata), rng)
-    _replace(target, page(report, *_images(report, check, rng), check))
-    return Path(path).expanduser()

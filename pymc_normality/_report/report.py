@@ -13,25 +13,19 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.progress import progress
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._report.container import announce, sample
+from pymc_normality._report.container import announce, draw_container
 from pymc_normality._report.export import to_arviz
 from pymc_normality._report.html import notebook_view
 from pymc_normality._report.page import to_html
 from pymc_normality._report.plots.choice import plot
-from pymc_normality._report.routes import as_advised
-from pymc_normality._report.storage import (
-    FORMAT_VERSION,
-    Record,
-    check_version,
-    from_groups,
-    from_record,
-    to_record,
-)
+from pymc_normality._report.record import Record, from_record, to_record
+from pymc_normality._report.routes import draw_as_advised
+from pymc_normality._report.storage import FORMAT_VERSION, check_version, from_groups
 from pymc_normality._report.stored_check import (
+    check_from_groups,
     check_from_record,
-    check_in,
     check_to_record,
-    to_show,
+    draws_or_stored_check,
 )
 from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.diagnosis import Diagnosis
@@ -96,11 +90,14 @@ class Report(Diagnosis):
     def _of(
         cls, results: Results, assessment: Assessment | None = None, check: DrawsCheck | None = None
     ) -> "Report":
+        """Return a report of these results. Without an ``assessment`` it has no model."""
         values = {field.name: getattr(results, field.name) for field in fields(Results)}
         return cls(**values, _assessment=assessment, draws_check=check)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (FORMAT_VERSION, to_record(self) | check_to_record(self.draws_check))
+        """Pickle the stored record, which names none of our classes and so outlives them."""
+        record = to_record(self) | check_to_record(self.draws_check)
+        return _restore, (FORMAT_VERSION, record)
 
     def __repr__(self) -> str:
         return printout(self)
@@ -164,8 +161,11 @@ class Report(Diagnosis):
             draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
         )
         with progress("Drawing", None, progressbar):
-            idata = sample(self._live, options, as_advised, random_generator(random_seed))
-        announce(idata, progressbar and idata["posterior"].attrs["method"] == "nuts")
+            idata = draw_container(
+                self._live, options, draw_as_advised, random_generator(random_seed)
+            )
+        ran_nuts = idata["posterior"].attrs["method"] == "nuts"
+        announce(idata, print_route=progressbar and ran_nuts)
         return idata
 
     def plot(
@@ -214,7 +214,7 @@ class Report(Diagnosis):
         >>> plt.close(ax.figure)
         """
         if isinstance(kind, str) and kind == "coverage":
-            idata = to_show(self, self.draws_check if idata is None else idata)
+            idata = draws_or_stored_check(self, self.draws_check if idata is None else idata)
         return plot(self, kind, var_names, idata, ax, random_generator(random_seed))
 
     def to_arviz(
@@ -318,10 +318,11 @@ def from_arviz(idata: ContainerOrPath) -> Report:
     """
     with opened(idata) as source:
         groups = groups_of(source)
-        return Report._of(from_groups(groups), check=check_in(groups))
+        return Report._of(from_groups(groups), check=check_from_groups(groups))
 
 
 def _restore(version: int, record: Record) -> Report:
+    """Return the report whose pickle holds this record."""
     check_version(version)
     return Report._of(from_record(record), check=check_from_record(record))
 

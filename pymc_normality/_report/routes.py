@@ -1,4 +1,9 @@
-"""Choose the cheapest route to draws that can be trusted: the normal, corrected draws, or NUTS."""
+"""The three routes from a screened posterior to draws: the normal, corrected draws, and NUTS.
+
+``draw_as_advised`` chooses among them for ``Report.sample``, and ``_sample.choose_route`` for
+``pmn.sample``. Each route also returns the assessment as it stands afterwards, since its draws may
+lead to a new mode or contradict a verdict.
+"""
 
 from dataclasses import replace
 from typing import TypeAlias
@@ -14,82 +19,119 @@ from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._nuts.driver import by_nuts
 from pymc_normality._verdict.assessment import Assessment, assess
-from pymc_normality._verdict.final_draws import held_to_draws
+from pymc_normality._verdict.final_draws import revised_by_draws
 from pymc_normality._verdict.rule import Advice, Verdict
 
-_REDRAWS = 20
-_NUTS_EFFICIENCY = 0.1  # below this its draws come with a warning of their own
-# A wall that one draw in 300,000 would cross is missed by so many scouts once in 30,000 times.
-_SCOUTS, _FARTHER = 150, 3.0
+# The normal is given up once it has made this many times the draws that are wanted, and too few of
+# them were in the support.
+_MAX_REDRAWS = 20
+# The effective size that is assumed for each draw of NUTS. Below this, its draws have a warning.
+_NUTS_EFFICIENCY = 0.1
+# Probes for the edge of the support are draws that are moved this many times as far out. An edge
+# that one draw in 300,000 would cross is missed by so many probes once in 30,000 times.
+_PROBE_STRETCH = 3.0
+_PROBES = 150
+
+RouteResult: TypeAlias = tuple[Draws, Assessment]
+RouteAttempt: TypeAlias = tuple[Draws | None, Assessment]  # of a route that can fail
 
 
-# Draws, and the screen as it stands after them.
-Routed: TypeAlias = tuple[Draws, Assessment]
-Attempt: TypeAlias = tuple[Draws | None, Assessment]
+def draw_as_advised(
+    assessment: Assessment,
+    options: SampleOptions,
+    rng: np.random.Generator,
+    allow_nuts: bool = True,
+) -> RouteResult:
+    """Draw by the method that was asked for; for "auto", from the normal if it is adequate.
+
+    Corrected draws come next. If they fail too, NUTS stands in, but only with ``allow_nuts``, and
+    only if the screen found all the mass, so that the weights alone failed.
+
+    Raises
+    ------
+    NormalityError
+        If none of the routes that are allowed gives draws.
+    """
+    method = options.method
+    draws = None
+    with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
+        if method == "nuts":
+            return draw_by_nuts(assessment, options, rng)
+        if method == "auto":
+            assessment = _with_all_variables(assessment, rng)
+        adequate = assessment.results.verdict == Verdict.ADEQUATE
+        covers_all_mass = assessment.sampling is not None and assessment.sampling.covers_all_mass
+
+        if method == "laplace":
+            draws, assessment = draw_from_normal(assessment, options, rng, in_support=False)
+        elif method == "auto" and adequate:
+            draws, assessment = draw_from_normal(assessment, options, rng, in_support=True)
+        if draws is None:
+            draws, assessment = draw_corrected(assessment, options, rng)
+        if draws is None and covers_all_mass and allow_nuts:
+            return draw_by_nuts(assessment, options, rng)
+    if draws is None:
+        raise _cannot_correct_error(assessment)
+    return draws, assessment
 
 
-def _explained(drawn: Draws, assessment: Assessment, route: str) -> Routed:
-    """The draws with their route and the verdict, which is theirs if they contradict the screen."""
-    if drawn.attrs["method"] == "corrected":
-        assessment = held_to_draws(assessment, drawn.flat, drawn.attrs["ess"], Advice.CORRECTED)
-    elif drawn.attrs["method"] == "nuts" and not drawn.warnings:
-        ess = len(drawn.flat) * _NUTS_EFFICIENCY
-        assessment = held_to_draws(assessment, drawn.flat, ess, Advice.MCMC)
-    attrs = {"laplace_verdict": str(assessment.results.verdict), **drawn.attrs, "route": route}
-    return replace(drawn, attrs=attrs), assessment
-
-
-def _supported(density: Density, centre: Array, points: Array) -> Array:
-    """The points that have a density. Where that is dear to ask, scouts first look for a wall."""
-    if len(points) > _SCOUTS and len(points) * density.cost > LARGE:
-        scouts = centre + _FARTHER * (points[:_SCOUTS] - centre)
-        if np.isfinite(density.logp(scouts)).all():
-            return points
-    return points[np.isfinite(density.logp(points))]
-
-
-def _from_normal(
+def draw_from_normal(
     assessment: Assessment, options: SampleOptions, rng: np.random.Generator, in_support: bool
-) -> Attempt:
-    """Draws of the normal. If they must be ``in_support`` and too few are, None."""
-    normal, fit = assessment.approximation.require_normal(), assessment.approximation.fit
-    count, points, proposals = options.chains * options.draws, np.empty((0, normal.mean.size)), 0
+) -> RouteAttempt:
+    """Draw from the normal that was judged.
+
+    With ``in_support``, draws at which the posterior has no density are replaced. If nearly all
+    are such, it gives None in place of the draws.
+    """
+    normal = assessment.approximation.require_normal()
+    fit = assessment.approximation.fit
+    count = options.chains * options.draws
+    points = np.empty((0, normal.mean.size))
+    proposals = 0
     while len(points) < count:
-        if proposals >= _REDRAWS * max(count, 10):
+        if proposals >= _MAX_REDRAWS * max(count, 10):
             return None, assessment
-        new = normal.points(rng.standard_normal((count, normal.mean.size)))
-        kept = _supported(fit.target, normal.mean, new) if in_support else new
-        points, proposals = np.vstack([points, kept]), proposals + count
+        batch = normal.points(rng.standard_normal((count, normal.mean.size)))
+        if in_support:
+            batch = _points_in_support(fit.target, normal.mean, batch)
+        points = np.vstack([points, batch])
+        proposals += count
     # No weights are applied, so there is no k-hat of these draws to record.
     attrs = {"method": "laplace", "khat": np.nan, "ess": float(count), "proposals": proposals}
-    drawn = Draws(points[:count].reshape(options.chains, options.draws, -1), attrs, fit.scale)
+    draws = Draws(points[:count].reshape(options.chains, options.draws, -1), attrs, fit.scale)
     route = f"Drew from the Laplace approximation, which is {assessment.results.verdict}."
-    return _explained(drawn, assessment, route)
+    return _labelled(draws, assessment, route), assessment
 
 
-def _following(
-    assessment: Assessment, approximation: Approximation, rng: np.random.Generator
-) -> Assessment:
-    """The screen made again, if draws have added a mode to its fit."""
-    if approximation is assessment.approximation:
-        return assessment
-    results = assessment.results
-    return assess(approximation, list(results._layout.slices), results.tolerance, rng)
-
-
-def _corrected(assessment: Assessment, options: SampleOptions, rng: np.random.Generator) -> Attempt:
+def draw_corrected(
+    assessment: Assessment, options: SampleOptions, rng: np.random.Generator
+) -> RouteAttempt:
+    """Draw by importance resampling. If that fails its checks, it gives None for the draws."""
     stage("Correcting the normal's draws", None)
-    found, approximation = assessment.corrected(rng, options.draws, options.chains)
-    assessment = _following(assessment, approximation, rng)
-    if found is None:
+    resampled, approximation = assessment.corrected(rng, options.draws, options.chains)
+    assessment = _reassessed(assessment, approximation, rng)
+    if resampled is None:
         return None, assessment
-    attrs = {name: getattr(found, name) for name in ("correction", "khat", "ess", "proposals")}
-    points = found.points.reshape(options.chains, options.draws, -1)
-    route = f"Took corrected draws ({found.correction}), which passed their checks: no NUTS needed."
-    return _explained(Draws(points, {"method": "corrected", **attrs}), assessment, route)
+    attrs = {name: getattr(resampled, name) for name in ("correction", "khat", "ess", "proposals")}
+    points = resampled.points.reshape(options.chains, options.draws, -1)
+    draws = Draws(points, {"method": "corrected", **attrs})
+    assessment = revised_by_draws(assessment, draws.flat, attrs["ess"], Advice.CORRECTED)
+    route = (
+        f"Took corrected draws ({resampled.correction}), which passed their checks: no NUTS needed."
+    )
+    return _labelled(draws, assessment, route), assessment
 
 
-def _by_nuts(assessment: Assessment, options: SampleOptions, rng: np.random.Generator) -> Routed:
+def draw_by_nuts(
+    assessment: Assessment, options: SampleOptions, rng: np.random.Generator
+) -> RouteResult:
+    """Draw with NUTS, in coordinates that are fitted to the posterior.
+
+    Raises
+    ------
+    NormalityError
+        If the posterior is shown to be improper, by the screen or at a mode that the chains found.
+    """
     refuse_improper(assessment.approximation.fit)
     if options.method == "nuts":
         why = "as asked"
@@ -100,68 +142,65 @@ def _by_nuts(assessment: Assessment, options: SampleOptions, rng: np.random.Gene
     else:
         why = "because corrected draws could not be trusted"
     route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."
-    drawn, approximation = by_nuts(assessment.approximation, options, rng)
+
+    draws, approximation = by_nuts(assessment.approximation, options, rng)
     refuse_improper(approximation.fit)
-    return _explained(drawn, _following(assessment, approximation, rng), route)
+    assessment = _reassessed(assessment, approximation, rng)
+    if not draws.warnings:
+        ess = len(draws.flat) * _NUTS_EFFICIENCY
+        assessment = revised_by_draws(assessment, draws.flat, ess, Advice.MCMC)
+    return _labelled(draws, assessment, route), assessment
 
 
-def _refusal(assessment: Assessment) -> NormalityError:
-    sampling, reasons = assessment.sampling, " ".join(assessment.results.reasons[:2])
-    why = (
-        f": {why_unreliable}"
-        if (why_unreliable := sampling and sampling.run.why_unreliable)
-        else ""
-    )
-    return NormalityError(
-        f"The draws cannot be corrected{why}. {reasons} Run MCMC, with "
-        'pmn.sample(report) or report.sample(method="nuts").'
-    )
+def _labelled(draws: Draws, assessment: Assessment, route: str) -> Draws:
+    """Return the draws, with the verdict and the sentence on their route in their ``attrs``."""
+    attrs = {"laplace_verdict": str(assessment.results.verdict), **draws.attrs, "route": route}
+    return replace(draws, attrs=attrs)
 
 
-def _of_all_variables(assessment: Assessment, rng: np.random.Generator) -> Assessment:
-    """The draws hold every variable, so a verdict on some of them is not enough."""
-    posterior, results = assessment.approximation.fit.posterior, assessment.results
-    free = posterior.graphs.client.variables(posterior.model)
-    if set(free) <= set(results._layout.slices):
+def _points_in_support(density: Density, centre: Array, points: Array) -> Array:
+    """Return those of the points, of shape (draws, size), at which the density is not zero.
+
+    If it is expensive to evaluate them all, a few are first moved far out from ``centre``, of shape
+    (size,). If even those are in the support, all the points are taken to be.
+    """
+    if len(points) > _PROBES and len(points) * density.cost > LARGE:
+        probes = centre + _PROBE_STRETCH * (points[:_PROBES] - centre)
+        if np.isfinite(density.logp(probes)).all():
+            return points
+    return points[np.isfinite(density.logp(points))]
+
+
+def _reassessed(
+    assessment: Assessment, approximation: Approximation, rng: np.random.Generator
+) -> Assessment:
+    """Return the assessment, made again if draws have led to a fit with a new mode."""
+    if approximation is assessment.approximation:
         return assessment
-    names = list(dict.fromkeys([*free, *results._layout.slices]))
+    results = assessment.results
+    return assess(approximation, list(results._layout.slices), results.tolerance, rng)
+
+
+def _with_all_variables(assessment: Assessment, rng: np.random.Generator) -> Assessment:
+    """Return the assessment, made again if it left out a free variable.
+
+    The draws hold every variable, so a verdict on some of them is not enough.
+    """
+    posterior = assessment.approximation.fit.posterior
+    results = assessment.results
+    free_names = posterior.graphs.client.variables(posterior.model)
+    if set(free_names) <= set(results._layout.slices):
+        return assessment
+    names = list(dict.fromkeys([*free_names, *results._layout.slices]))
     return assess(assessment.approximation, names, results.tolerance, rng)
 
 
-def as_advised(
-    assessment: Assessment, options: SampleOptions, rng: np.random.Generator, nuts: bool = True
-) -> Routed:
-    """The routes of ``Report.sample``.
-
-    Unless it is asked for, ``nuts`` stands in only where all the mass was found, and the weights
-    alone failed.
-    """
-    method, found = options.method, None
-    with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
-        if method == "nuts":
-            return _by_nuts(assessment, options, rng)
-        if method == "auto":
-            assessment = _of_all_variables(assessment, rng)
-        adequate = assessment.results.verdict == Verdict.ADEQUATE
-        covers_all_mass = bool(assessment.sampling and assessment.sampling.covers_all_mass)
-        if method == "laplace" or (method == "auto" and adequate):
-            found, assessment = _from_normal(assessment, options, rng, in_support=method == "auto")
-        if found is None:
-            found, assessment = _corrected(assessment, options, rng)
-        if found is None and covers_all_mass and nuts:
-            return _by_nuts(assessment, options, rng)
-    if found is None:
-        raise _refusal(assessment)
-    return found, assessment
-
-
-def always(assessment: Assessment, options: SampleOptions, rng: np.random.Generator) -> Routed:
-    """The routes of ``pmn.sample``: corrected draws if there is hope of them, and else NUTS."""
-    refuse_improper(assessment.approximation.fit)
-    if options.method != "auto":
-        return as_advised(assessment, options, rng)
-    found = None
-    with np.errstate(all="ignore"):
-        if assessment.may_correct:
-            found, assessment = _corrected(assessment, options, rng)
-        return (found, assessment) if found else _by_nuts(assessment, options, rng)
+def _cannot_correct_error(assessment: Assessment) -> NormalityError:
+    """Return the error for draws that cannot be corrected, with the report's first reasons."""
+    opening = "The draws cannot be corrected"
+    if assessment.sampling and assessment.sampling.run.why_unreliable:
+        opening += f": {assessment.sampling.run.why_unreliable}"
+    reasons = " ".join(assessment.results.reasons[:2])
+    return NormalityError(
+        f'{opening}. {reasons} Run MCMC, with pmn.sample(report) or report.sample(method="nuts").'
+    )

@@ -1,4 +1,4 @@
-"""Weigh and judge one normal, and keep what later work on the same model can reuse."""
+"""The results of a diagnosis, together with what later work on the same model can reuse."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +14,16 @@ from pymc_normality._verdict.steps import estimate_errors, judge_normal
 
 @dataclass(frozen=True, eq=False)
 class Assessment(FittedSampler):
-    """The results, and the live objects behind them."""
+    """The results of a diagnosis, with the approximation and the weighted draws behind them.
+
+    It refers to the model, so unlike ``results`` it cannot be stored.
+    """
 
     results: Results
 
     @property
     def normal_marginals(self) -> NormalMarginals | None:
+        """The normal's quantiles of each scalar that was judged; None if there were no draws."""
         return self.sampling.error_estimates.estimator.normal_marginals if self.sampling else None
 
 
@@ -28,14 +32,15 @@ def assess(
     names: Sequence[str],
     tolerance: float,
     rng: np.random.Generator,
-    brief: bool = False,
+    worst_only: bool = False,
 ) -> Assessment:
-    """Weigh and judge a normal that is already fitted."""
+    """Run the last two steps of ``diagnose`` on a normal that is already fitted.
+
+    ``names`` are the variables to judge. With ``worst_only``, it draws only what the model's
+    verdict and its worst scalar need.
+    """
     approximation, description, sampling = estimate_errors(
-        approximation, names, tolerance, rng, brief
+        approximation, names, tolerance, rng, worst_only
     )
-    return Assessment(
-        approximation,
-        sampling,
-        judge_normal(approximation, description, sampling, tolerance, brief),
-    )
+    results = judge_normal(approximation, description, sampling, tolerance, worst_only)
+    return Assessment(approximation, sampling, results)

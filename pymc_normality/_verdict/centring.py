@@ -1,4 +1,8 @@
-"""Which normal effects are in the wrong form for NUTS."""
+"""Find the normal effects of a hierarchy that NUTS would sample faster in the other form.
+
+The two forms are the centred one, ``Normal(mean, scale)``, and the non-centred one,
+``mean + scale * z``. ``_laplace.nested.centring`` estimates what each costs.
+"""
 
 from dataclasses import dataclass
 
@@ -11,14 +15,36 @@ from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._model.normal_effects import NormalEffects, normal_effects, standardised
 from pymc_normality._model.posterior import Posterior
 
-WRONG = 1.6  # times the cost of the other form; the costs are too rough to call less a fault
-ORDINARY, EXTREME = 16, 12  # outer draws at which to look: typical ones, and those in the tails
-DEAR, FEWEST = 2e7, 4  # array elements for one outer draw, and the typical draws from there on
+# A form is wrong if it costs this many times the other. The costs are too rough to go lower.
+WRONG_COST_RATIO = 1.6
+
+# The draws of the outer parameters at which the effects are solved for, by default.
+TYPICAL_DRAWS = 16
+MAX_TAIL_DRAWS = 12
+TYPICAL_DRAWS_IF_EXPENSIVE = 4
+EXPENSIVE_SOLVE = 2e7  # array elements for one draw
+
+_REMEDIES = {  # by whether the effects are centred now
+    True: "non-centred (mean + scale * z): the data say little about each",
+    False: "centred (with the scale in the prior): the data pin each one down",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """One set of effects: their moments at some outer draws, and the cost of each form."""
+    """The conditional moments of one variable's effects, from which each form's cost follows.
+
+    Attributes
+    ----------
+    effects : NormalEffects
+        The variable, and the form that it has in the model.
+    outer : array of shape (draws, outer parameters)
+        The points on which the moments are conditional.
+    means : array of shape (draws, effects)
+        The mean of each standardised effect z.
+    added : array of shape (draws, effects)
+        The precision that the data add to that of z's prior, which is 1.
+    """
 
     effects: NormalEffects
     outer: Array
@@ -27,48 +53,73 @@ class Centring:
 
     @property
     def costs(self) -> tuple[float, float]:
-        """Of the form that the model has, and of the other."""
-        centred, standard = costs(self.means, self.added)
-        return (centred, standard) if self.effects.centred else (standard, centred)
+        """NUTS's gradients for an effective draw: in the model's form, and in the other."""
+        centred, non_centred = costs(self.means, self.added)
+        return (centred, non_centred) if self.effects.centred else (non_centred, centred)
+
+
+def _tail_rows(scales: Array) -> Array:
+    """Return the rows at the 2% and 98% quantiles of each column of shape (draws, scales)."""
+    rank = len(scales) // 50
+    low_and_high = np.argsort(scales, axis=0)[[rank, -1 - rank]]
+    return low_and_high.T.ravel()[:MAX_TAIL_DRAWS]
 
 
 def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0) -> list[Centring]:
-    """The normal effects that the fit integrates out, given draws of its outer parameters.
+    """Return a ``Centring`` for each variable of normal effects that the fit integrates out.
 
-    By default it looks at only as many of those as it takes to tell which form is better.
+    The list is empty if the effects could be solved for at too few of the draws.
+
+    Parameters
+    ----------
+    draws : array of shape (draws, outer parameters)
+        Unweighted draws of the posterior.
+    count : int
+        Use the first so many draws, and some in the tails of the scales. By default it uses only as
+        many as it takes to tell which form is better.
     """
-    solver, layout = fit.regular[0], posterior.named_layout
-    inner = [name for name, place in layout.slices.items() if place.start in solver.hierarchy.inner]
-    if not (effects := normal_effects(posterior, inner)):
+    solver = fit.regular[0]
+    slices = posterior.named_layout.slices
+    inner_names = [name for name, place in slices.items() if place.start in solver.hierarchy.inner]
+    variables = normal_effects(posterior, inner_names)
+    if not variables:
         return []
-    count = count or (FEWEST if solver.solve_work > DEAR else ORDINARY)
+
+    if not count:
+        is_expensive = solver.solve_work > EXPENSIVE_SOLVE
+        count = TYPICAL_DRAWS_IF_EXPENSIVE if is_expensive else TYPICAL_DRAWS
     scales = draws[:, posterior.transformed[solver.hierarchy.outer]]
-    tails = np.argsort(scales, axis=0)[[len(draws) // 50, -1 - len(draws) // 50]].T.ravel()[
-        :EXTREME
-    ]
+    rows = np.r_[:count, _tail_rows(scales)]
     outer, means, added = conditional_moments(
-        solver, draws[np.r_[:count, tails]], standardised(posterior, effects)
+        solver, draws[rows], standardised(posterior, variables)
     )
     if len(outer) < count / 2:
         return []
-    ends = np.cumsum(
-        [layout.slices[x.rv.name].stop - layout.slices[x.rv.name].start for x in effects]
-    )
-    parts = zip(effects, np.split(means, ends[:-1], 1), np.split(added, ends[:-1], 1), strict=True)
-    return [Centring(x, outer, *moments) for x, *moments in parts]
+
+    places = [slices[effects.rv.name] for effects in variables]
+    splits = np.cumsum([place.stop - place.start for place in places])[:-1]
+    parts = zip(variables, np.split(means, splits, 1), np.split(added, splits, 1), strict=True)
+    return [Centring(effects, outer, *moments) for effects, *moments in parts]
+
+
+def _is_wrong(centring: Centring) -> bool:
+    current_cost, other_cost = centring.costs
+    return current_cost > WRONG_COST_RATIO * other_cost
 
 
 def centring_reasons(posterior: Posterior, fit: NestedFit, draws: Array | None) -> list[str]:
-    """A sentence for each wrong form, and nothing on effects that are right."""
-    found = [] if draws is None else forms(posterior, fit, draws)
-    wrong = [x.effects for x in found if x.costs[0] > WRONG * x.costs[1]]
-    sentences = []
-    for centred, fault in (
-        (True, "non-centred (mean + scale * z): the data say little about each"),
-        (False, "centred (with the scale in the prior): the data pin each one down"),
-    ):
-        if names := [x.rv.name for x in wrong if x.centred == centred]:
-            sentences.append(
-                f"For NUTS, {listed(names)} should be {fault}. pmn.reparameterize(model) does that."
+    """Return a sentence on the effects that should be non-centred, and one on the reverse.
+
+    Either is left out if there are none. ``draws`` has the shape (draws, outer parameters).
+    """
+    if draws is None:
+        return []
+    wrong = [centring.effects for centring in forms(posterior, fit, draws) if _is_wrong(centring)]
+    reasons = []
+    for centred, remedy in _REMEDIES.items():
+        if names := [effects.rv.name for effects in wrong if effects.centred == centred]:
+            reasons.append(
+                f"For NUTS, {listed(names)} should be {remedy}. pmn.reparameterize(model) does "
+                "that."
             )
-    return sentences
+    return reasons

@@ -1,6 +1,6 @@
-"""From a description of the normal and the weighted draws to the results."""
+"""Assemble the results from the description of the normal and the weighted draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,100 +20,8 @@ from pymc_normality._verdict.description import Description
 from pymc_normality._verdict.results import ERRORS, INTERVALS, MOMENTS, Results
 from pymc_normality._verdict.rule import Verdict, worst
 
-
-def _integration_errors(outer: WeightedDraws, values: Array) -> Array:
-    """For each column of values, the largest gap between its true CDF and that under Laplace's."""
-    excess = softmax(outer.log_weights) - softmax(outer.log_laplace)
-    gaps = np.abs(excess[np.argsort(values, axis=0)].cumsum(axis=0)).max(axis=0)
-    gaps = np.sqrt(np.maximum(gaps**2 - np.sum(excess**2) / 2, 0))  # less the noise
-    return np.where(np.ptp(values, axis=0) > 1e-13, gaps, 0.0)
-
-
-@dataclass(eq=False)
-class _Draft:
-    """The results as they are filled in. ``figures`` are further fields of ``Results``."""
-
-    fit: Fit
-    layout: Layout
-    tolerance: float
-    columns: dict[str, Array]
-    verdicts: list[Verdict] = field(default_factory=list)
-    sentences: list[str] = field(default_factory=list)
-    figures: dict[str, Any] = field(default_factory=dict)
-
-    def explain_absence(self, sampling: SamplingResult | None) -> None:
-        """There is no normal to judge."""
-        fit, traits = self.fit, self.fit.posterior.traits
-        why = fit.irregularity or fit.mode_search.irregularity
-        assert why is not None
-        self.verdicts, self.sentences = findings.without_mode(
-            why, traits, fit.jacobian, bool(fit.marginalized), self.layout.size
-        )
-        if sampling:
-            self.sentences += sampling.warnings
-        elif fit.nested and fit.nested.irregularity is not why and not fit.marginalized:
-            self.sentences += objections([fit.propriety.check])
-
-    def judge(self, sampling: SamplingResult, marginals: Marginals) -> None:
-        (errors, methods), posterior = sampling.error_estimates.estimates, self.fit.posterior
-        last = self.fit.marginalized or posterior.effects
-        self.verdicts, sentences = findings.from_errors(
-            errors, marginals, sampling.run, self.layout, self.tolerance, last
-        )
-        modes = findings.other_modes(
-            sampling.mode_search, posterior.traits.of(sampling.coordinates)
-        )
-        self.sentences = sampling.warnings + modes + sampling.remarks + sentences
-        if not sampling.covers_all_mass:
-            self.verdicts = [worst([v, Verdict.INCONCLUSIVE]) for v in self.verdicts]
-        self.columns |= {name: getattr(errors, name) for name in ERRORS} | {"method": methods}
-        general, self.figures["_marginals"] = (
-            sampling.error_estimates.estimator.normal_marginals.general,
-            marginals,
-        )
-        for name, knot in (("lower", LOWER), ("upper", UPPER)):
-            self.columns[name] = np.where(general, marginals.values[:, knot], self.columns[name])
-        if not sampling.run.why_unreliable:
-            held, error = sampling.error_estimates.estimator.ellipsoid(sampling.run.point_weights)
-            self.figures |= {"ellipsoid_probability": held, "ellipsoid_probability_mcse": error}
-
-    def quote(self, sampling: SamplingResult, marginals: Marginals) -> None:
-        """The figures of the true posterior, unless some of its mass may have been missed."""
-        run, mode_search = sampling.run, sampling.mode_search
-        self.figures |= {
-            "khat": run.khat,
-            "ess": run.weights.ess,
-            "importance_draws": len(run.draws),
-            "mode_shares": mode_search.shares.tolist() if mode_search.mode else [],
-        }
-        if not sampling.covers_all_mass or run.why_unreliable:
-            return
-        interval = sampling.error_estimates.estimator.interval(
-            marginals, run.point_weights, sampling.inside
-        )
-        self.columns["true_lower"], self.columns["true_upper"] = interval
-        if (evidence := run.log_evidence).trusted and self.fit.posterior.has_evidence:
-            self.figures |= {"log_evidence": evidence.log, "log_evidence_mcse": evidence.mcse}
-        if self.fit.outer_names and sampling.outer and not sampling.outer.why_unreliable:
-            self._quote_integral(sampling, sampling.outer.kept)
-
-    def _quote_integral(self, sampling: SamplingResult, outer: WeightedDraws) -> None:
-        own, values = self.fit.posterior.variables(self.fit.outer_names)
-        found, step = [], max(2**20 // sampling.inside.size, 1)
-        for start in range(0, len(outer), step):
-            part = outer.points[start : start + step]
-            points = np.tile(sampling.inside, (len(part), 1))
-            points[:, sampling.coordinates] = part
-            found.append(values(points))
-        errors = _integration_errors(outer, np.vstack(found))
-        for name in set(own.slices) & set(self.layout.slices):
-            self.columns["integration_error"][self.layout.slices[name]] = errors[own.slices[name]]
-        self.figures["integration_error"] = float(errors.max())
-        # With no normal there are no Wald intervals to speak of, and the cause comes first.
-        verdicts, place = (self.verdicts, 0) if self.fit.normal else ([], len(self.sentences))
-        self.sentences[place:place] = findings.of_the_integral(
-            self.fit.marginalized, own.labels, errors, verdicts, self.tolerance
-        )
+BATCH_ELEMENTS = 2**20  # of whole points at a time, to bound the memory
+CONSTANT_RANGE = 1e-13  # a scalar whose values differ by no more than this does not vary
 
 
 def conclude(
@@ -121,36 +29,51 @@ def conclude(
     description: Description,
     sampling: SamplingResult | None,
     tolerance: float,
-    stopped_at: float | None,
-    further: Sequence[str],
+    expired_seconds: float | None,
+    last_reasons: Sequence[str],
 ) -> Results:
-    """``stopped_at`` is the ``max_seconds`` that ended the work, and ``further`` more reasons."""
-    fit, layout = approximation.fit, description.layout
-    numbers = (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
-    columns = {name: np.full(layout.size, np.nan) for name in numbers} | description.columns
-    draft = _Draft(fit, layout, tolerance, columns | {"method": np.full(layout.size, "none")})
+    """Return the results of a diagnosis, however far it got.
+
+    Parameters
+    ----------
+    sampling : SamplingResult or None
+        None if no sampler applied, or time ran out before there were draws.
+    expired_seconds : float or None
+        The value of ``max_seconds``, if that ended the work.
+    last_reasons : sequence of str
+        Further reasons, which go after all others.
+    """
+    fit = approximation.fit
+    layout = description.layout
+    draft = _Draft(fit, layout, tolerance, _initial_columns(description))
+
     if sampling:
-        cdf = sampling.error_estimates.estimates[0].cdf
-        marginals = sampling.error_estimates.estimator.normal_marginals.natural(
-            cdf, sampling.inside
-        )
+        errors, _ = sampling.error_estimates.estimates
+        normal_marginals = sampling.error_estimates.estimator.normal_marginals
+        marginals = normal_marginals.natural(errors.cdf, sampling.inside)
         if approximation.normal is None:
-            draft.explain_absence(sampling)
+            draft.explain_missing_mode(sampling)
         else:
-            draft.judge(sampling, marginals)
-        draft.quote(sampling, marginals)
-    elif stopped_at is None:
-        draft.explain_absence(None)
-    else:
+            draft.judge_scalars(sampling, marginals)
+        draft.add_sampling_figures(sampling)
+        if sampling.covers_all_mass and not sampling.run.why_unreliable:
+            draft.add_posterior_figures(sampling, marginals)
+    elif expired_seconds is None:
+        draft.explain_missing_mode(None)
+    else:  # time ran out before there were draws
         draft.verdicts = [Verdict.INCONCLUSIVE] * layout.size
-    if stopped_at is not None:
-        draft.sentences.insert(0, messages.out_of_time_reason(stopped_at, sampling is not None))
-    sentences = _context(approximation, worst(draft.verdicts), draft.sentences) + list(further)
-    worded = fit.posterior.graphs.client.worded
+
+    if expired_seconds is not None:
+        has_draws = sampling is not None
+        draft.reasons.insert(0, messages.out_of_time_reason(expired_seconds, has_draws))
+    verdict = worst(draft.verdicts)
+    reasons = [*_with_remarks_on_normal(approximation, verdict, draft.reasons), *last_reasons]
+    client = fit.posterior.graphs.client
+    can_correct = sampling is not None and bool(sampling.can_resample)
     return Results(
-        verdict=worst(draft.verdicts),
-        advice=findings.advice(draft.verdicts, bool(sampling and sampling.can_resample)),
-        reasons=[worded(x, list(layout.slices)) for x in sentences],
+        verdict=verdict,
+        advice=findings.advice(draft.verdicts, can_correct),
+        reasons=[client.worded(reason, list(layout.slices)) for reason in reasons],
         tolerance=float(tolerance),
         jacobian=fit.jacobian,
         scale=fit.scale,
@@ -164,21 +87,185 @@ def conclude(
     )
 
 
-def _context(approximation: Approximation, verdict: Verdict, sentences: list[str]) -> list[str]:
-    """The sentences, with those on which normal this is and on what else could be judged."""
-    fit, posterior = approximation.fit, approximation.fit.posterior
+def _initial_columns(description: Description) -> dict[str, Array]:
+    """Return the columns of the summary, with NaN wherever the normal alone gives no value."""
+    size = description.layout.size
+    numeric = (*MOMENTS, *ERRORS, *INTERVALS, "integration_error")
+    unknown = {name: np.full(size, np.nan) for name in numeric}
+    return unknown | description.columns | {"method": np.full(size, "none")}
+
+
+@dataclass(eq=False)
+class _Draft:
+    """The results while they are filled in.
+
+    Attributes
+    ----------
+    layout : Layout
+        The scalars that are judged.
+    columns : dict of arrays of shape (scalars,)
+        The columns of the summary, except the verdict.
+    verdicts : list of Verdict
+        One for each scalar.
+    figures : dict
+        Those optional fields of ``Results`` that are known, by name.
+    """
+
+    fit: Fit
+    layout: Layout
+    tolerance: float
+    columns: dict[str, Array]
+    verdicts: list[Verdict] = field(default_factory=list)
+    reasons: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def explain_missing_mode(self, sampling: SamplingResult | None) -> None:
+        """Set the verdicts and reasons for a fit that found no regular mode."""
+        fit = self.fit
+        irregularity = fit.irregularity or fit.mode_search.irregularity
+        assert irregularity is not None
+        self.verdicts, self.reasons = findings.judge_without_mode(
+            irregularity,
+            fit.posterior.traits,
+            fit.jacobian,
+            bool(fit.marginalized),
+            self.layout.size,
+        )
+        if sampling:
+            self.reasons += sampling.warnings
+        elif fit.nested and fit.nested.irregularity is not irregularity and not fit.marginalized:
+            self.reasons += objections([fit.propriety.check])
+
+    def judge_scalars(self, sampling: SamplingResult, marginals: Marginals) -> None:
+        """Set the verdicts and reasons from the estimated errors, and record those errors."""
+        posterior = self.fit.posterior
+        errors, methods = sampling.error_estimates.estimates
+        estimator = sampling.error_estimates.estimator
+
+        effects = self.fit.marginalized or posterior.effects
+        self.verdicts, scalar_reasons = findings.judge_errors(
+            errors, marginals, sampling.run, self.layout, self.tolerance, effects
+        )
+        mode_reasons = findings.other_mode_reasons(
+            sampling.mode_search, posterior.traits.of(sampling.coordinates)
+        )
+        self.reasons = sampling.warnings + mode_reasons + sampling.remarks + scalar_reasons
+        if not sampling.covers_all_mass:
+            # Mass that the draws have missed could move any marginal.
+            self.verdicts = [worst([verdict, Verdict.INCONCLUSIVE]) for verdict in self.verdicts]
+
+        self.columns |= {name: getattr(errors, name) for name in ERRORS}
+        self.columns["method"] = methods
+        self.figures["_marginals"] = marginals
+        # The description has no interval for a scalar that depends on several coordinates.
+        lacks_interval = estimator.normal_marginals.general
+        for name, knot in (("lower", LOWER), ("upper", UPPER)):
+            ends = marginals.values[:, knot]
+            self.columns[name] = np.where(lacks_interval, ends, self.columns[name])
+        if not sampling.run.why_unreliable:
+            probability, mcse = estimator.ellipsoid(sampling.run.point_weights)
+            self.figures["ellipsoid_probability"] = probability
+            self.figures["ellipsoid_probability_mcse"] = mcse
+
+    def add_sampling_figures(self, sampling: SamplingResult) -> None:
+        """Record the diagnostics of the weights, and each mode's share of the mass."""
+        run = sampling.run
+        mode_search = sampling.mode_search
+        self.figures |= {
+            "khat": run.khat,
+            "ess": run.weights.ess,
+            "importance_draws": len(run.draws),
+            "mode_shares": mode_search.shares.tolist() if mode_search.mode else [],
+        }
+
+    def add_posterior_figures(self, sampling: SamplingResult, marginals: Marginals) -> None:
+        """Record the true intervals, the log evidence and the error of Laplace's integral.
+
+        They are right only if the weights are reliable and no mass was missed.
+        """
+        run = sampling.run
+        estimator = sampling.error_estimates.estimator
+        lower, upper = estimator.interval(marginals, run.point_weights, sampling.inside)
+        self.columns["true_lower"] = lower
+        self.columns["true_upper"] = upper
+        evidence = run.log_evidence
+        if evidence.trusted and self.fit.posterior.has_evidence:
+            self.figures["log_evidence"] = evidence.log
+            self.figures["log_evidence_mcse"] = evidence.mcse
+        if self.fit.outer_names and sampling.outer and not sampling.outer.why_unreliable:
+            self._add_integration_errors(sampling, sampling.outer.kept)
+
+    def _add_integration_errors(self, sampling: SamplingResult, outer_draws: WeightedDraws) -> None:
+        """Record how far Laplace's integral over the effects moves each outer marginal."""
+        outer_layout, evaluate = self.fit.posterior.variables(self.fit.outer_names)
+        values = _outer_values(evaluate, outer_draws.points, sampling)
+        errors = _integration_errors(outer_draws, values)
+        column = self.columns["integration_error"]
+        for name in set(outer_layout.slices) & set(self.layout.slices):
+            column[self.layout.slices[name]] = errors[outer_layout.slices[name]]
+        self.figures["integration_error"] = float(errors.max())
+
+        # With no normal there are no Wald intervals to speak of, and the cause comes first.
+        verdicts = self.verdicts if self.fit.normal else []
+        reasons = findings.integration_reasons(
+            self.fit.marginalized, outer_layout.labels, errors, verdicts, self.tolerance
+        )
+        if self.fit.normal:
+            self.reasons = reasons + self.reasons
+        else:
+            self.reasons = self.reasons + reasons
+
+
+def _outer_values(
+    evaluate: Callable[[Array], Array], outer_points: Array, sampling: SamplingResult
+) -> Array:
+    """Return the outer variables on their natural scale, of shape (draws, outer scalars).
+
+    ``outer_points`` has the shape (draws, outer parameters). ``evaluate`` takes whole points, so
+    the effects are filled in from a point in the support.
+    """
+    batch_size = max(BATCH_ELEMENTS // sampling.inside.size, 1)
+    values = []
+    for start in range(0, len(outer_points), batch_size):
+        batch = outer_points[start : start + batch_size]
+        points = np.tile(sampling.inside, (len(batch), 1))
+        points[:, sampling.coordinates] = batch
+        values.append(evaluate(points))
+    return np.vstack(values)
+
+
+def _integration_errors(outer_draws: WeightedDraws, values: Array) -> Array:
+    """Return the largest gap between each scalar's true CDF and that under Laplace's marginal.
+
+    ``values`` has the shape (draws, scalars), and the result (scalars,). Both CDFs come from the
+    same draws, with different weights.
+    """
+    weight_gaps = softmax(outer_draws.log_weights) - softmax(outer_draws.log_laplace)
+    cdf_gaps = weight_gaps[np.argsort(values, axis=0)].cumsum(axis=0)
+    largest_gaps = np.abs(cdf_gaps).max(axis=0)
+    noise_variance = np.sum(weight_gaps**2) / 2
+    errors = np.sqrt(np.maximum(largest_gaps**2 - noise_variance, 0))
+    return np.where(np.ptp(values, axis=0) > CONSTANT_RANGE, errors, 0.0)
+
+
+def _with_remarks_on_normal(
+    approximation: Approximation, verdict: Verdict, reasons: list[str]
+) -> list[str]:
+    """Return the reasons, with remarks on which normal was judged and which might do better."""
+    fit = approximation.fit
+    posterior = fit.posterior
     if approximation.source != "mode" and approximation.normal is not None and fit.mode is not None:
         mismatch = messages.mismatch_reason(
             approximation.normal.dense(), fit.mode.normal, posterior.names, approximation.source
         )
-        sentences = [mismatch, *sentences] if mismatch else sentences
+        if mismatch:
+            reasons = [mismatch, *reasons]
     if approximation.nothing_to_integrate:
-        return [messages.NOTHING_TO_INTEGRATE, *sentences]
-    if (
-        not fit.marginalized
-        and verdict != Verdict.ADEQUATE
-        and 0 < len(posterior.effects) < len(posterior.free_names)
-    ):
-        bounded = [rv.name for rv in posterior.graphs.free if posterior.model.rvs_to_transforms[rv]]
-        sentences = [*sentences, messages.hierarchy_reason(posterior.effects, bounded)]
-    return sentences
+        return [messages.NOTHING_TO_INTEGRATE, *reasons]
+    if fit.marginalized or verdict == Verdict.ADEQUATE:
+        return reasons
+    if 0 < len(posterior.effects) < len(posterior.free_names):
+        transforms = posterior.model.rvs_to_transforms
+        bounded = [rv.name for rv in posterior.graphs.free if transforms[rv]]
+        return [*reasons, messages.hierarchy_reason(posterior.effects, bounded)]
+    return reasons

@@ -8,7 +8,9 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
+from pymc_normality._core.normal import AnyNormal
 from pymc_normality._laplace.approximation import Approximation
+from pymc_normality._laplace.fit import Fit
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._laplace.sparse_third_order import sparse_third_order
 from pymc_normality._laplace.third_order import B2_PROBES, ThirdOrder, third_order
@@ -16,12 +18,27 @@ from pymc_normality._optimize.dense_hessian import STEP
 from pymc_normality._verdict.moments import scalar_moments
 from pymc_normality._verdict.results import Laplace
 
-B2_WORK = 2e7  # array elements for the probes of B², which decides nothing
+# B² is Kass and Slate's (1994) sum of squared third derivatives. It decides no verdict, so the
+# random directions that estimate it get little work.
+B2_WORK = 2e7  # array elements
+MIN_B2_PROBES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """The scalars under judgement, and the columns of the summary that the normal alone gives."""
+    """The part of the results that needs no draws of the posterior.
+
+    Attributes
+    ----------
+    layout : Layout
+        The scalars that are judged.
+    laplace : Laplace or None
+        The normal, if there is one.
+    third_order : ThirdOrder or None
+        The measures of skewness, if there is a regular mode.
+    columns : dict of arrays of shape (scalars,)
+        The columns of the summary that ``scalar_moments`` gives; empty if there is no normal.
+    """
 
     layout: Layout
     laplace: Laplace | None
@@ -29,70 +46,79 @@ class Description:
     columns: dict[str, Array]
 
 
-def _third_order(
-    approximation: Approximation, brief: bool, rng: np.random.Generator
-) -> ThirdOrder | None:
-    """At the joint mode; for a nested normal, those of Laplace's marginal."""
-    fit, posterior, omitted = approximation.fit, approximation.fit.posterior, None
-    layouts = posterior.named_layout, posterior.layout(fit.scale)
+def describe(
+    approximation: Approximation, names: Sequence[str], skip_b2: bool, rng: np.random.Generator
+) -> Description:
+    """Describe the named variables under the normal. ``skip_b2`` saves the probes for B²."""
+    fit = approximation.fit
+    layout = fit.posterior.variables(names, fit.scale)[0]
+    skewness = _third_order(fit, skip_b2, rng)
+    if approximation.normal is None:
+        return Description(layout, None, skewness, {})
+    columns = _moments(approximation, names, skewness, rng)
+    return Description(layout, _laplace(fit, approximation.normal), skewness, columns)
 
-    def probes(work: float) -> int:
-        return 0 if brief else int(np.clip(B2_WORK / (work + 1), 4, B2_PROBES))
 
-    if fit.outer and fit.nested and fit.structured_normal:
-        _, mode_search, mode = fit.outer.regular
+def _b2_probes(gradient_work: float, skip_b2: bool) -> int:
+    """Return the number of random directions to spend on B², at this work for each gradient."""
+    if skip_b2:
+        return 0
+    return int(np.clip(B2_WORK / (gradient_work + 1), MIN_B2_PROBES, B2_PROBES))
+
+
+def _third_order(fit: Fit, skip_b2: bool, rng: np.random.Generator) -> ThirdOrder | None:
+    """Return the measures of skewness at the mode, or None if there is no regular mode.
+
+    For a nested normal they are those of Laplace's marginal of the outer parameters. If the mode
+    was found without the Jacobian, the true density has a gradient there, which shifts the mean.
+    """
+    posterior = fit.posterior
+    layouts = (posterior.named_layout, posterior.layout(fit.scale))
+    true_gradient = None
+
+    if fit.outer and fit.nested and fit.structured_normal:  # a nested normal
+        solver, mode_search, mode = fit.outer.regular
         if not fit.jacobian:
-            omitted = fit.nested.regular[1].density.gradient(mode.point[None])[0]
-        kept = [name in fit.outer_names for name in posterior.free_names]
-        named, flat = (Layout(tuple(compress(x.variables, kept))) for x in layouts)
-        return third_order(
-            mode_search.density,
-            mode,
-            (named, flat),
-            rng,
-            omitted,
-            probes(fit.outer.regular[0].gradient_work(exact=True)),
-        )
-    if fit.nested and isinstance(fit.structured_normal, SparseNormal):
-        return sparse_third_order(
-            fit.density, fit.nested.regular[0].hierarchy, fit.structured_normal, layouts, rng
-        )
+            true_marginal = fit.nested.regular[1].density
+            true_gradient = true_marginal.gradient(mode.point[None])[0]
+        is_outer = [name in fit.outer_names for name in posterior.free_names]
+        outer_layouts = tuple(Layout(tuple(compress(x.variables, is_outer))) for x in layouts)
+        probes = _b2_probes(solver.gradient_work(exact=True), skip_b2)
+        return third_order(mode_search.density, mode, outer_layouts, rng, true_gradient, probes)
+
+    if fit.nested and isinstance(fit.structured_normal, SparseNormal):  # a large joint normal
+        hierarchy = fit.nested.regular[0].hierarchy
+        return sparse_third_order(fit.density, hierarchy, fit.structured_normal, layouts, rng)
+
     if fit.mode is None:
         return None
     if not fit.jacobian and fit.scale == "unconstrained":
-        omitted = posterior.density().gradient(fit.mode.point[None])[0]
-    return third_order(fit.density, fit.mode, layouts, rng, omitted, probes(fit.density.cost))
-
-
-def _laplace(approximation: Approximation) -> Laplace | None:
-    if (normal := approximation.normal) is None:
-        return None
-    fit = approximation.fit
-    log_evidence = float(fit.target.logp(normal.mean[None])[0]) + normal.log_volume
-    return Laplace(log_evidence, normal, fit.posterior.layout(fit.scale))
+        true_gradient = posterior.density().gradient(fit.mode.point[None])[0]
+    probes = _b2_probes(fit.density.cost, skip_b2)
+    return third_order(fit.density, fit.mode, layouts, rng, true_gradient, probes)
 
 
 def _moments(
     approximation: Approximation,
     names: Sequence[str],
-    third: ThirdOrder | None,
+    skewness: ThirdOrder | None,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    fit, normal = approximation.fit, approximation.require_normal()
-    layout, values = fit.posterior.variables(names, fit.scale)
-    mean = np.full(normal.mean.size, np.nan)
-    if third:
-        mean[fit.outer.regular[0].hierarchy.outer if fit.outer else slice(None)] = (
-            third.posterior_mean
-        )
+    """Return the columns that ``scalar_moments`` gives for the named variables."""
+    fit = approximation.fit
+    normal = approximation.require_normal()
+    layout, evaluate = fit.posterior.variables(names, fit.scale)
+    posterior_mean = np.full(normal.mean.size, np.nan)
+    if skewness and fit.outer:  # a nested normal has no second-order mean of the effects
+        posterior_mean[fit.outer.regular[0].hierarchy.outer] = skewness.posterior_mean
+    elif skewness:
+        posterior_mean[:] = skewness.posterior_mean
     step = fit.mode.step if fit.mode else STEP
-    return scalar_moments(values, fit.posterior.coordinates_of(layout), normal, mean, step, rng)
+    coordinates = fit.posterior.coordinates_of(layout)
+    return scalar_moments(evaluate, coordinates, normal, posterior_mean, step, rng)
 
 
-def describe(
-    approximation: Approximation, names: Sequence[str], brief: bool, rng: np.random.Generator
-) -> Description:
-    layout = approximation.fit.posterior.variables(names, approximation.fit.scale)[0]
-    third = _third_order(approximation, brief, rng)
-    columns = {} if approximation.normal is None else _moments(approximation, names, third, rng)
-    return Description(layout, _laplace(approximation), third, columns)
+def _laplace(fit: Fit, normal: AnyNormal) -> Laplace:
+    """Return the normal as users see it, with its approximation to the log evidence."""
+    log_evidence = float(fit.target.logp(normal.mean[None])[0]) + normal.log_volume
+    return Laplace(log_evidence, normal, fit.posterior.layout(fit.scale))

@@ -1,4 +1,7 @@
-"""What the entry points take, a model or a report, and the one place that tells them apart."""
+"""Let an entry point take either a model or a report, and reuse what a report already has.
+
+This is the one place that tells the two apart.
+"""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,12 +21,19 @@ from pymc_normality._verdict.results import Results
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Results):
-    """Results and, unless they were stored, the live objects behind them: a bare ``Report``."""
+    """The base class of ``Report``: its data without its methods, for the folders below it.
+
+    Attributes
+    ----------
+    _assessment : Assessment or None
+        The model, the fit and the weighted draws. None if the report was read back from storage.
+    """
 
     _assessment: Assessment | None = None
 
     @property
     def _live(self) -> Assessment:
+        """The assessment, for work that needs the model. A stored report raises an error."""
         if self._assessment is None:
             raise NormalityError(
                 "This report was read back from storage, so it has its results but not its model. "
@@ -33,6 +43,7 @@ class Diagnosis(Results):
 
     @property
     def _fit(self) -> Fit:
+        """The fit that was judged. A stored report raises an error."""
         return self._live.approximation.fit
 
 
@@ -40,37 +51,47 @@ ModelOrReport: TypeAlias = Model | Diagnosis
 
 
 def assessment_of(model: ModelOrReport | None) -> Assessment | None:
-    """What lies behind a report; None for a model."""
+    """Return the assessment behind a report, or None for a model.
+
+    A report that was read back from storage has none, and raises ``NormalityError``.
+    """
     return model._live if isinstance(model, Diagnosis) else None
 
 
 def posterior_of(
     model: ModelOrReport | None, *, initvals: InitVals = None, backend: str = "auto"
 ) -> Posterior:
-    """The posterior of a model, of the enclosing ``with`` block, or behind a report."""
-    if (earlier := assessment_of(model)) is None:
-        inner, client = resolve_model(model)
-        return Posterior(ModelGraphs(inner, backend, client), initvals=initvals)
-    old = earlier.approximation.fit.posterior
-    if initvals is None and backend in ("auto", old.graphs.backend):
-        return old
-    return Posterior(
-        ModelGraphs(old.model, backend, old.graphs.client), old.data, initvals=initvals
-    )
+    """Return the posterior of a model, of the enclosing ``with`` block, or behind a report.
+
+    A report's posterior is reused as it is, unless ``initvals`` or ``backend`` ask for a change.
+    Even then it keeps the data that the model had when the report was made.
+    """
+    assessment = assessment_of(model)
+    if assessment is None:
+        pymc_model, client = resolve_model(model)
+        return Posterior(ModelGraphs(pymc_model, backend, client), initvals=initvals)
+    earlier = assessment.approximation.fit.posterior
+    if initvals is None and backend in ("auto", earlier.graphs.backend):
+        return earlier
+    graphs = ModelGraphs(earlier.model, backend, earlier.graphs.client)
+    return Posterior(graphs, earlier.data, initvals=initvals)
 
 
 def earlier_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
-    """The fit of ``model``, if that is a report on this very posterior with its joint modes."""
-    fit = earlier.approximation.fit if (earlier := assessment_of(model)) else None
-    joint = fit and not (fit.structured_normal or fit.marginalized)
-    return fit if fit and joint and fit.posterior is posterior else None
+    """Return the fit of ``model`` if it can be reused for this posterior, or else None.
 
-
-def fit_for(posterior: Posterior, model: ModelOrReport | None, rng: np.random.Generator) -> Fit:
-    """The fit that a report lends, or else the default one."""
-    return earlier_fit(posterior, model) or fit_posterior(posterior, rng)
+    It can if ``model`` is a report on this posterior, whose normal is neither nested nor sparse.
+    """
+    assessment = assessment_of(model)
+    if assessment is None:
+        return None
+    fit = assessment.approximation.fit
+    if fit.structured_normal or fit.marginalized or fit.posterior is not posterior:
+        return None
+    return fit
 
 
 def fit_of(model: ModelOrReport | None, rng: np.random.Generator) -> Fit:
-    """A report's own fit, or the default fit of a model."""
-    return fit_for(posterior_of(model), model, rng)
+    """Return a report's fit if that can be reused, or else make the default fit."""
+    posterior = posterior_of(model)
+    return earlier_fit(posterior, model) or fit_posterior(posterior, rng)

@@ -1,4 +1,7 @@
-"""Hold a verdict to the final draws, which are more than the screen's and may know better."""
+"""Check an adequate verdict against the final draws, which are those that the user gets.
+
+There are more of them than the screen had, so they may show an error that it missed.
+"""
 
 from dataclasses import replace
 
@@ -11,43 +14,59 @@ from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.results import ERRORS
 from pymc_normality._verdict.rule import Advice, Verdict, severity, worst
 
-# Standard errors of a probability at the median. Kolmogorov's distance exceeds so many once in
-# 100,000 scalars.
+# The standard errors by which the draws must put a scalar beyond the tolerance. They are those of
+# a probability at the median, and Kolmogorov's distance exceeds so many once in 100,000 scalars.
 MARGIN = 5.0
 
 
-def held_to_draws(assessment: Assessment, points: Array, ess: float, advice: Advice) -> Assessment:
-    """The same, unless the draws show that a scalar which it calls adequate is not.
+def revised_by_draws(
+    assessment: Assessment, points: Array, ess: float, advice: Advice
+) -> Assessment:
+    """Return the assessment, revised if the draws show that an adequate scalar is not.
+
+    Such scalars become borderline or inadequate, and take their errors from the draws. Their true
+    intervals and the log evidence are withdrawn. Otherwise the same object is returned, as it also
+    is if the model is inadequate already.
 
     Parameters
     ----------
-    points : array of shape (draws, parameters)
-        Unconstrained draws of the posterior, whose effective number is at least ``ess``.
+    points : array of shape (draws, size)
+        Unweighted, unconstrained draws of the posterior.
+    ess : float
+        A lower bound on their effective size.
     advice : Advice
-        The route that gave them.
+        The route that gave them, which becomes the advice if the verdict is revised.
     """
-    results, scalars = assessment.results, assessment.normal_marginals
+    results = assessment.results
+    normal_marginals = assessment.normal_marginals
     adequate = results._column("verdict") == Verdict.ADEQUATE
-    if scalars is None or results.verdict == Verdict.INADEQUATE or not adequate.any():
-        return assessment
-    cdf = cumulate(scalars.bins(points), np.full(len(points), 1 / len(points)))
-    mcse = np.full(len(cdf), 0.5 / np.sqrt(ess))
-    errors = scalars.errors(cdf, mcse, mcse / 2)
-    if not (wrong := adequate & (severity(errors, -MARGIN) > results.tolerance)).any():
+    if normal_marginals is None or results.verdict == Verdict.INADEQUATE or not adequate.any():
         return assessment
 
-    far = severity(errors) >= 2 * results.tolerance
-    theirs = {name: getattr(errors, name) for name in ERRORS} | {
-        "verdict": np.where(far, Verdict.INADEQUATE, Verdict.BORDERLINE),
-        "method": np.full(len(cdf), "draws"),
-        "true_lower": np.full(len(cdf), np.nan),
-        "true_upper": np.full(len(cdf), np.nan),
+    equal_weights = np.full(len(points), 1 / len(points))
+    cdf = cumulate(normal_marginals.bins(points), equal_weights)
+    scalars = len(cdf)
+    mcse = np.full(scalars, 0.5 / np.sqrt(ess))
+    errors = normal_marginals.errors(cdf, mcse, mcse / 2)
+    refuted = adequate & (severity(errors, -MARGIN) > results.tolerance)
+    if not refuted.any():
+        return assessment
+
+    inadequate = severity(errors) >= 2 * results.tolerance
+    from_draws = {name: getattr(errors, name) for name in ERRORS} | {
+        "verdict": np.where(inadequate, Verdict.INADEQUATE, Verdict.BORDERLINE),
+        "method": np.full(scalars, "draws"),
+        "true_lower": np.full(scalars, np.nan),
+        "true_upper": np.full(scalars, np.nan),
     }
-    columns = {name: np.where(wrong, x, results._column(name)) for name, x in theirs.items()}
-    labels = [results._layout.labels[i] for i in np.flatnonzero(wrong)]
+    columns = {
+        name: np.where(refuted, column, results._column(name))
+        for name, column in from_draws.items()
+    }
+    labels = [results._layout.labels[i] for i in np.flatnonzero(refuted)]
     reason = (
         f"{listed(labels)}: the screen called the normal adequate, but the final draws put it off "
-        f"by up to {errors.cdf_error[wrong].max():.2f}, so the verdict is theirs."
+        f"by up to {errors.cdf_error[refuted].max():.2f}, so the verdict is theirs."
     )
     results = replace(
         results,
@@ -57,6 +76,6 @@ def held_to_draws(assessment: Assessment, points: Array, ess: float, advice: Adv
         log_evidence=np.nan,
         log_evidence_mcse=np.nan,
         _columns=results._columns | columns,
-        _marginals=scalars.natural(cdf, points[0]),
+        _marginals=normal_marginals.natural(cdf, points[0]),
     )
     return replace(assessment, results=results)

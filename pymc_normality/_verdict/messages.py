@@ -1,4 +1,4 @@
-"""Sentences that name the variable, the cause and the remedy."""
+"""The wording of a report's reasons. Each names the variable, the cause and the remedy."""
 
 from collections.abc import Container, Mapping, Sequence
 
@@ -12,55 +12,85 @@ from pymc_normality._core.text import listed, percent
 from pymc_normality._importance.marginals.normal import LOWER, UPPER, MarginalErrors, Marginals
 from pymc_normality._importance.run import ImportanceRun
 
-MISMATCH = 1.1  # an sd that is 10% off uses up the whole default tolerance on coverage
+# The ratio of standard deviations from which a given normal is not the one at the mode. An sd that
+# is 10% off uses up the whole default tolerance on coverage.
+MISMATCH = 1.1
+FAR_SHARE = 0.01  # of the weight; if more lies far out, that is blamed for an undecided scalar
+
+# Two marginals differ by a shift, and not in spread, if the gap between their CDFs at the median is
+# over the first share of the largest gap, or no gap of the other sign comes to the second share.
+SHIFT_AT_MEDIAN = 0.6
+OPPOSITE_GAP = 0.2
 
 NOTHING_TO_INTEGRATE = "The model has no effects to integrate out, so the joint normal was judged."
 
 
-def _shape(approximate: Array, true: Array) -> str:
-    """How the true marginal differs, from the gaps at the median and in the two tails."""
-    gap = true - approximate
-    shift, spread = gap[gap.size // 2], gap[UPPER] - gap[LOWER]
-    if (
-        abs(shift) > 0.6 * np.abs(gap).max()
-        or gap.max() * gap.min() > -0.2 * np.abs(gap).max() ** 2
-    ):
-        return f"leans to {'smaller' if gap[np.argmax(np.abs(gap))] > 0 else 'larger'} values"
-    return "is narrower" if spread > 0 else "is wider or has heavier tails"
+def _how_it_differs(normal_cdf: Array, true_cdf: Array) -> str:
+    """Return words for how a true marginal differs from the normal's. Both have shape (knots,)."""
+    gaps = true_cdf - normal_cdf
+    largest_gap = np.abs(gaps).max()
+    is_off_at_median = abs(gaps[gaps.size // 2]) > SHIFT_AT_MEDIAN * largest_gap
+    is_one_sided = gaps.max() * gaps.min() > -OPPOSITE_GAP * largest_gap**2
+    if is_off_at_median or is_one_sided:
+        side = "smaller" if gaps[np.argmax(np.abs(gaps))] > 0 else "larger"
+        return f"leans to {side} values"
+    excess_coverage = gaps[UPPER] - gaps[LOWER]
+    return "is narrower" if excess_coverage > 0 else "is wider or has heavier tails"
+
+
+def _digits(knots: Array, position: int) -> int:
+    """Return enough significant digits to tell one of the knots from its neighbours.
+
+    That takes more of them if the scalar's spread is small beside its value.
+    """
+    with np.errstate(all="ignore"):
+        ratio = np.nan_to_num(abs(knots[position]) / (knots[UPPER] - knots[LOWER]), posinf=1.0)
+    return 3 + int(np.clip(np.log10(ratio + 1e-9) + 0.7, 0, 12))
 
 
 def scalar_reason(label: str, row: int, marginals: Marginals, others: int) -> str:
-    """How wrong the normal is for one scalar, in plain probabilities."""
-    values, approximate, true = (
-        x[row] for x in (marginals.values, marginals.approximate, marginals.true)
+    """Say how wrong the normal is for the scalar in this row, in plain probabilities.
+
+    ``others`` is the number of further scalars of its variable that are off.
+    """
+    knots = marginals.values[row]
+    normal_cdf = marginals.approximate[row]
+    true_cdf = marginals.true[row]
+    worst = largest(np.abs(true_cdf - normal_cdf))
+    digits = _digits(knots, worst)
+    reason = (
+        f"{label}: the posterior {_how_it_differs(normal_cdf, true_cdf)}. "
+        f"P({label} < {knots[worst]:.{digits}g}) is {percent(true_cdf[worst])}, "
+        f"but the normal says {percent(normal_cdf[worst])}; "
+        f"its 95% interval really holds {percent(true_cdf[UPPER] - true_cdf[LOWER])}."
     )
-    at = largest(np.abs(true - approximate))
-    # Enough digits to tell the knot from its neighbours, whatever the ratio of mean to spread.
-    with np.errstate(all="ignore"):
-        ratio = np.nan_to_num(abs(values[at]) / (values[UPPER] - values[LOWER]), posinf=1.0)
-    digits = 3 + int(np.clip(np.log10(ratio + 1e-9) + 0.7, 0, 12))
+    if others > 0:
+        reason += f" It is the worst of {others + 1:,} that are off in this variable."
+    return reason
+
+
+def near_limit_reason(labels: Sequence[str], error_name: str, limit: float) -> str:
+    """Say that these scalars are borderline although their error is within its limit."""
     return (
-        f"{label}: the posterior {_shape(approximate, true)}. P({label} < {values[at]:.{digits}g}) "
-        f"is {percent(true[at])}, but the normal says {percent(approximate[at])}; its 95% interval "
-        f"really holds {percent(true[UPPER] - true[LOWER])}."
-        + f" It is the worst of {others + 1:,} that are off in this variable."
-        * (others > 0)
+        f"{listed(labels)}: borderline, because {error_name} is under its limit of {limit:g} by "
+        "less than one Monte Carlo standard error."
     )
 
 
 def less_certain(errors: MarginalErrors, row: int) -> str:
-    """The one of a scalar's two errors that leaves its verdict open, with its uncertainty."""
-    mcse = errors.cdf_error_mcse[row]
-    if (other := errors.coverage_error_mcse[row]) > mcse:
-        return f"coverage_error {errors.coverage_error[row]:.3f} ± {other:.3f}"
-    return f"cdf_error {errors.cdf_error[row]:.3f} ± {mcse:.3f}"
+    """Return, as "name value ± mcse", whichever error of a scalar has the larger standard error."""
+    cdf_mcse = errors.cdf_error_mcse[row]
+    coverage_mcse = errors.coverage_error_mcse[row]
+    if coverage_mcse > cdf_mcse:
+        return f"coverage_error {errors.coverage_error[row]:.3f} ± {coverage_mcse:.3f}"
+    return f"cdf_error {errors.cdf_error[row]:.3f} ± {cdf_mcse:.3f}"
 
 
 def undecided_reason(
     labels: Sequence[str], row: int, errors: MarginalErrors, run: ImportanceRun
 ) -> str:
-    """Why the draws do not decide for some scalars, the worst of which is in this row."""
-    if run.far_share > 0.01:
+    """Say why the draws do not decide for these scalars, the worst of which is in this row."""
+    if run.far_share > FAR_SHARE:
         why = "some of the mass lies very far out, where it was not sampled well"
     elif run.why_unreliable:
         why = (
@@ -71,28 +101,42 @@ def undecided_reason(
     return f"{listed(labels)}: undecided ({less_certain(errors, row)}), because {why}."
 
 
-def out_of_time_reason(max_seconds: float, approximation: bool) -> str:
-    """That the clock ended the work; ``approximation`` if there were draws to judge by."""
-    known = (
-        "so this is what the draws until then support"
-        if approximation
-        else "before there were draws"
-    )
-    return f"The work was stopped by max_seconds={max_seconds:g}, {known}. Allow more to go on."
+def out_of_time_reason(max_seconds: float, has_draws: bool) -> str:
+    """Say that ``max_seconds`` ended the work, and whether there were draws to judge by."""
+    if has_draws:
+        state = "so this is what the draws until then support"
+    else:
+        state = "before there were draws"
+    return f"The work was stopped by max_seconds={max_seconds:g}, {state}. Allow more to go on."
 
 
-def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence[str]) -> str:
-    """That there are several modes, the judged one first. ``cut`` are angles cut in two."""
-    remedy = "If they are relabellings or sign flips, add a constraint such as an ordering."
-    if cut:
+def modes_reason(
+    shares: Array, differing: Traits, complete: bool, cut_angles: Sequence[str]
+) -> str:
+    """Say that the posterior has several modes.
+
+    Parameters
+    ----------
+    shares : array of shape (modes,)
+        Their shares of the mass, beginning with the mode that was judged.
+    differing : Traits
+        The coordinates in which they differ.
+    complete : bool
+        Whether these are taken to be all the modes.
+    cut_angles : sequence of str
+        The coordinates in which the ends of a range cut one peak in two.
+    """
+    if cut_angles:
         remedy = (
-            f"The two ends of the range of {listed(cut)} meet, as for an angle, and cut one peak "
-            "in two. Use a circular variable, such as pm.VonMises, or move the range."
+            f"The two ends of the range of {listed(cut_angles)} meet, as for an angle, and cut one "
+            "peak in two. Use a circular variable, such as pm.VonMises, or move the range."
         )
     elif any("ordered" in name or "chain" in name for name in differing.transforms):
         remedy = "Use priors that rule out the ones you do not mean."
     elif len(differing.names) == 1:
         remedy = "If only one of them is meant, restrict the prior to it."
+    else:
+        remedy = "If they are relabellings or sign flips, add a constraint such as an ordering."
     return (
         f"The posterior has {'' if complete else 'at least '}{len(shares)} modes, which differ in "
         f"{listed(differing.names)}. The normal covers only the highest, which holds about "
@@ -101,21 +145,26 @@ def modes_reason(shares: Array, differing: Traits, complete: bool, cut: Sequence
 
 
 def hierarchy_reason(effects: Mapping[str, Sequence[str]], bounded: Container[str]) -> str:
-    """The line that leads to the nested normal. Of the governors, the ``bounded`` are scales."""
-    scales = list(dict.fromkeys(name for names in effects.values() for name in names))
-    scales = [name for name in scales if name in bounded] or scales
-    subject = (
-        f"{listed(scales)} set{'s' * (len(scales) == 1)} the spread of"
-        if scales
-        else "The effects are"
-    )
+    """Suggest the nested normal for a hierarchy whose joint normal is not adequate.
+
+    ``effects`` maps each variable of effects to the variables that its prior depends on. Those of
+    them that are ``bounded`` are named as its scales, or all of them if none is.
+    """
+    parents = list(dict.fromkeys(name for names in effects.values() for name in names))
+    scales = [name for name in parents if name in bounded] or parents
+    if scales:
+        verb = "sets" if len(scales) == 1 else "set"
+        opening = f"{listed(scales)} {verb} the spread of"
+    else:
+        opening = "The effects are"
     return (
-        f'{subject} {listed(list(effects))}: pass marginalize="auto" to judge the nested '
+        f'{opening} {listed(list(effects))}: pass marginalize="auto" to judge the nested '
         "approximation of lme4, TMB and INLA, which suits a hierarchy far better."
     )
 
 
 def wrong_integral_reason(effects: Sequence[str], labels: Sequence[str], error: float) -> str:
+    """Say that Laplace's integral over the effects moves these outer scalars too far."""
     return (
         f"Laplace's integral over {listed(effects)} is itself wrong here, so lme4's default, TMB "
         f"and INLA would be too: it moves probabilities of {listed(labels)} by up to {error:.2f} "
@@ -125,6 +174,7 @@ def wrong_integral_reason(effects: Sequence[str], labels: Sequence[str], error: 
 
 
 def fine_integral_reason(effects: Sequence[str], error: float) -> str:
+    """Say that a nested normal is at fault in its shape, and not in Laplace's integral."""
     return (
         f"Laplace's integral over {listed(effects)} is fine (integration_error {error:.3f}), but "
         "some marginals are not normal. Only Wald intervals suffer: quote true_lower and "
@@ -132,35 +182,43 @@ def fine_integral_reason(effects: Sequence[str], error: float) -> str:
     )
 
 
-def near_reason(labels: Sequence[str], error: str, limit: float) -> str:
-    return (
-        f"{listed(labels)}: borderline, because {error} is under its limit of {limit:g} by less "
-        "than one Monte Carlo standard error."
-    )
+def _covariance_fault(given: Normal, at_mode: Normal, names: Sequence[str]) -> str | None:
+    """Return a clause on how the covariances differ; None if they agree in every direction."""
+    principal_ratios = np.linalg.svd(at_mode.inverse_factor @ given.factor, compute_uv=False)
+    if not np.abs(np.log(principal_ratios)).max() > np.log(MISMATCH):
+        return None
+    sd_ratios = given.sd / at_mode.sd
+    worst = largest(np.abs(np.log(sd_ratios)))
+    ratio = sd_ratios[worst]
+    if abs(np.log(ratio)) > np.log(MISMATCH):
+        size = "large" if ratio > 1 else "small"
+        detail = f"the sd of {names[worst]} is {max(ratio, 1 / ratio):.3g} times too {size}"
+    else:
+        detail = "its correlations differ"
+    return f"its covariance is not the inverse Hessian ({detail})"
+
+
+def _mean_fault(given: Normal, at_mode: Normal, names: Sequence[str]) -> str | None:
+    """Return a clause on how the means differ; None if they agree in every coordinate."""
+    offsets = np.abs(given.mean - at_mode.mean) / at_mode.sd
+    if offsets.max() > MISMATCH - 1:
+        worst = largest(offsets)
+        return f"its mean is not the mode ({names[worst]} is {offsets[worst]:.2g} sd away)"
+    return None
 
 
 def mismatch_reason(
     given: Normal, at_mode: Normal, names: Sequence[str], source: str
 ) -> str | None:
-    """That a normal which the user brought is not the one at the mode, if that is so."""
-    ratios, offsets = given.sd / at_mode.sd, np.abs(given.mean - at_mode.mean) / at_mode.sd
-    stretches = np.linalg.svd(at_mode.inverse_factor @ given.factor, compute_uv=False)
-    faults = []
-    if np.abs(np.log(stretches)).max() > np.log(MISMATCH):
-        i = largest(np.abs(np.log(ratios)))
-        if abs(np.log(ratios[i])) > np.log(MISMATCH):
-            size = "large" if ratios[i] > 1 else "small"
-            detail = f"the sd of {names[i]} is {max(ratios[i], 1 / ratios[i]):.3g} times too {size}"
-        else:
-            detail = "its correlations differ"
-        faults.append(f"its covariance is not the inverse Hessian ({detail})")
-    if offsets.max() > MISMATCH - 1:
-        i = largest(offsets)
-        faults.append(f"its mean is not the mode ({names[i]} is {offsets[i]:.2g} sd away)")
+    """Say that a normal which the user brought is not the one at the mode; None if it is."""
+    clauses = [_covariance_fault(given, at_mode, names), _mean_fault(given, at_mode, names)]
+    faults = [clause for clause in clauses if clause]
     if not faults:
         return None
-    remedy = "Leave out approximation= to judge the normal at the mode."
     if source == "fit_laplace":
+        subject = "fit_laplace's normal"
         remedy = "By default it takes the optimiser's own matrix; call it with use_hess=True."
-    subject = "fit_laplace's normal" if source == "fit_laplace" else "The given normal"
+    else:
+        subject = "The given normal"
+        remedy = "Leave out approximation= to judge the normal at the mode."
     return f"{subject} is not the Laplace approximation: {' and '.join(faults)}. {remedy}"

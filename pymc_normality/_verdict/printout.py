@@ -1,4 +1,4 @@
-"""The printout: the verdict, what was judged, the reasons, the checks, and what to do."""
+"""The printout of a report: the verdict, what was judged, the reasons, the checks, the advice."""
 
 import numpy as np
 
@@ -7,6 +7,9 @@ from pymc_normality._importance.psis import KHAT_LIMIT
 from pymc_normality._verdict.results import Results
 from pymc_normality._verdict.rule import Advice, Verdict
 
+MAX_NAMED_SCALARS = 2  # of one variable; more are only counted
+MAX_NAMES = 6  # listed for each verdict
+
 _ADVICE = {
     Advice.LAPLACE: "use the Laplace approximation.",
     Advice.CORRECTED: "use the corrected draws, report.sample(). There is no need for MCMC.",
@@ -14,11 +17,45 @@ _ADVICE = {
 }
 
 
+def printout(results: Results) -> str:
+    """Return the text: two lines if all is well, and at most a screenful for any model."""
+    if results.verdict == Verdict.ADEQUATE:
+        return "\n".join(_lines_if_adequate(results))
+
+    lines = [
+        f"Laplace approximation: {results.verdict}.",
+        f"Judged {which_normal(results)}; tolerance {results.tolerance:g}.",
+        "",
+    ]
+    if results._marginals is not None:
+        for verdict in reversed(Verdict):
+            if names := _scalars_with(results, verdict):
+                lines.append(wrapped(listed(names, MAX_NAMES), f"  {verdict:<14}", " " * 16))
+        lines.append("")
+    lines += [wrapped(reason, "- ") for reason in results.reasons]
+    lines.append("")
+    if checks := wrapped(checks_line(results)):
+        lines.append(checks)
+    lines.append(advice_line(results))
+    return "\n".join(lines)
+
+
+def _lines_if_adequate(results: Results) -> list[str]:
+    count = results._layout.size
+    scalars = results._layout.labels[0] if count == 1 else f"all {count:,} scalars"
+    return [
+        f"Laplace approximation: adequate for {scalars} (probabilities off by at most "
+        f"{results.cdf_error:.3f}; tolerance {results.tolerance:g}).",
+        *(wrapped(reason, "- ") for reason in results.reasons),
+        f"Judged {which_normal(results)}. {advice_line(results)}",
+    ]
+
+
 def which_normal(results: Results) -> str:
-    """Which normal was judged."""
+    """Return the words for the normal that was judged, to follow "Judged"."""
     if effects := results.marginalized:
-        without = ", no Jacobian" * (not results.jacobian)
-        return f"the nested normal, with {listed(effects)} integrated out{without}"
+        nested = f"the nested normal, with {listed(effects)} integrated out"
+        return nested if results.jacobian else f"{nested}, no Jacobian"
     if results.source == "fit_laplace":
         return "the normal from fit_laplace"
     if results.source == "given":
@@ -28,73 +65,62 @@ def which_normal(results: Results) -> str:
     return f"the normal at the mode, unconstrained, {'with' if results.jacobian else 'no'} Jacobian"
 
 
-def advice(results: Results) -> str:
+def advice_line(results: Results) -> str:
     return f"Advice: {_ADVICE[results.advice]}"
 
 
-def scalars_with(results: Results, verdict: Verdict) -> list[str]:
-    """Whole variables by name, and parts of them by scalar or by count."""
+def _scalars_with(results: Results, verdict: Verdict) -> list[str]:
+    """Return the scalars with this verdict, as "beta (all 6)", "beta[2]" or "beta (4 of 6)".
+
+    Effects that were integrated out come last.
+    """
+    layout = results._layout
     names = []
-    for variable in sorted(results._layout.variables, key=lambda v: v.name in results.marginalized):
-        chosen = results._columns["verdict"][results._layout.slices[variable.name]] == verdict
+    for variable in sorted(layout.variables, key=lambda x: x.name in results.marginalized):
+        name = variable.name
+        place = layout.slices[name]
+        chosen = results._columns["verdict"][place] == verdict
         if chosen.all():
-            names.append(variable.name + f" (all {chosen.size:,})" * (chosen.size > 1))
-        elif chosen.sum() <= 2:
-            labels = results._layout.labels[results._layout.slices[variable.name]]
+            names.append(f"{name} (all {chosen.size:,})" if chosen.size > 1 else name)
+        elif chosen.sum() <= MAX_NAMED_SCALARS:
+            labels = layout.labels[place]
             names += [labels[i] for i in np.flatnonzero(chosen)]
         else:
-            names.append(f"{variable.name} ({chosen.sum():,} of {chosen.size:,})")
+            names.append(f"{name} ({chosen.sum():,} of {chosen.size:,})")
     return names
 
 
-def checks(results: Results) -> str:
-    """The joint picture, and the state of the importance sampling."""
+def checks_line(results: Results) -> str:
+    """Return the figures on the joint posterior and on the weights; empty if none is known."""
     parts = []
-    if third := results.third_order:
-        whose = "outer " * bool(results.marginalized)
-        parts.append(f"{whose}4R* = {round(third.four_r_star, 3):.3g} (cut-off {third.cutoff:.3g})")
+    if skewness := results.third_order:
+        name = "outer 4R*" if results.marginalized else "4R*"
+        value = round(skewness.four_r_star, 3)
+        parts.append(f"{name} = {value:.3g} (cut-off {skewness.cutoff:.3g})")
     if np.isfinite(results.ellipsoid_probability):
-        held, error = results.ellipsoid_probability, results.ellipsoid_probability_mcse
-        parts.append(f"the 95% ellipsoid holds {held:.1%} ± {error:.1%}")
-    if np.isfinite(results.log_evidence):
-        error = max(results.log_evidence_mcse, 0.01)  # no less than the rounding
-        own = f" (the normal gives {results.laplace.log_evidence:.2f})" if results.laplace else ""
-        parts.append(f"log evidence {results.log_evidence:.2f} ± {error:.2f}{own}")
-    if results.importance_draws and np.isnan(results.khat):  # equal weights have no tail
-        parts.append(f"effective size {results.ess:,.0f} of {results.importance_draws:,} draws")
-    elif results.importance_draws:
-        trusted = bool(np.isfinite(results._column("true_lower")).any())
-        harmless = bool(results.khat > KHAT_LIMIT) and trusted
         parts.append(
-            f"k-hat {results.khat:.2f}{' (harmless: no draw has much weight)' * harmless}, "
-            f"effective size {results.ess:,.0f} of "
-            f"{results.importance_draws:,} draws"
+            f"the 95% ellipsoid holds {results.ellipsoid_probability:.1%} "
+            f"± {results.ellipsoid_probability_mcse:.1%}"
         )
+    if np.isfinite(results.log_evidence):
+        mcse = max(results.log_evidence_mcse, 0.01)  # no less than the rounding
+        evidence = f"log evidence {results.log_evidence:.2f} ± {mcse:.2f}"
+        if results.laplace:
+            evidence += f" (the normal gives {results.laplace.log_evidence:.2f})"
+        parts.append(evidence)
+    if results.importance_draws:
+        parts.append(_state_of_weights(results))
     return f"Checks: {'; '.join(parts)}." if parts else ""
 
 
-def printout(results: Results) -> str:
-    """Two lines if all is well, and at most a screenful however large the model."""
-    count = results._layout.size
-    if results.verdict == Verdict.ADEQUATE:
-        scalars = results._layout.labels[0] if count == 1 else f"all {count:,} scalars"
-        lines = [
-            f"Laplace approximation: adequate for {scalars} (probabilities off by at most "
-            f"{results.cdf_error:.3f}; tolerance {results.tolerance:g}).",
-            *(wrapped(reason, "- ") for reason in results.reasons),
-            f"Judged {which_normal(results)}. {advice(results)}",
-        ]
-        return "\n".join(lines)
-
-    lines = [
-        f"Laplace approximation: {results.verdict}.",
-        f"Judged {which_normal(results)}; tolerance {results.tolerance:g}.",
-        "",
-    ]
-    if results._marginals is not None:
-        for verdict in reversed(Verdict):
-            if names := scalars_with(results, verdict):
-                lines.append(wrapped(listed(names, 6), f"  {verdict:<14}", " " * 16))
-        lines.append("")
-    lines += [wrapped(reason, "- ") for reason in results.reasons]
-    return "\n".join([*lines, "", *filter(None, [wrapped(checks(results))]), advice(results)])
+def _state_of_weights(results: Results) -> str:
+    """Return the Pareto k-hat and the effective size of the importance weights, in words."""
+    effective_size = f"effective size {results.ess:,.0f} of {results.importance_draws:,} draws"
+    if np.isnan(results.khat):  # equal weights have no tail
+        return effective_size
+    khat = f"k-hat {results.khat:.2f}"
+    # True intervals are given only if the weights were trusted.
+    is_trusted = np.isfinite(results._column("true_lower")).any()
+    if results.khat > KHAT_LIMIT and is_trusted:
+        khat += " (harmless: no draw has much weight)"
+    return f"{khat}, {effective_size}"

@@ -13,6 +13,7 @@ from pymc_normality._importance.marginals.normal import LOWER, UPPER, Marginals
 from pymc_normality._laplace.third_order import ThirdOrder
 from pymc_normality._verdict.rule import Advice, Verdict
 
+# The numeric columns of the summary, in groups.
 MOMENTS = ("mode", "mean", "sd", "four_r_star")
 INTERVALS = ("lower", "upper", "true_lower", "true_upper")
 ERRORS = ("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse")
@@ -24,8 +25,8 @@ class Laplace:
 
     Attributes
     ----------
-    mean, sd : array
-    covariance : array
+    mean, sd : array of shape (parameters,)
+    covariance : array of shape (parameters, parameters)
         Refused for more than 5,000 parameters.
     labels : list of str
         The coordinates: ``sigma_log__`` on the unconstrained scale, ``sigma`` on the natural one.
@@ -59,10 +60,20 @@ class Laplace:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """The fields of ``Report``, where they are described.
+    """The part of a ``Report`` that can be stored. The public fields are described there.
 
-    ``_columns`` has an array for each name in MOMENTS and ERRORS, and for "verdict" and "method",
-    in the order of ``_layout``. So have the rows of ``_marginals``.
+    Attributes
+    ----------
+    _layout : Layout
+        The scalars that were judged.
+    _columns : dict of arrays of shape (scalars,)
+        The columns of ``summary``, in the order of ``_layout``. Reports that were stored in format
+        version 1 lack INTERVALS and "integration_error", so read those with ``_column``.
+    _marginals : Marginals or None
+        The normal's and the true CDF of each scalar, in arrays of shape (scalars, knots). None if
+        no errors were estimated.
+    _marginalized : tuple of str
+        The effects that were integrated out.
     """
 
     verdict: Verdict
@@ -93,32 +104,39 @@ class Results:
         return list(self._marginalized)
 
     def _column(self, name: str) -> Array:
-        """Also of a report from before there were intervals, whose knots give them."""
+        """Return a column of the summary, of shape (scalars,), also if the report predates it.
+
+        Missing intervals are read off the marginals, and any other missing column is NaN.
+        """
         if name in self._columns:
             return self._columns[name]
-        if name not in INTERVALS or (marginals := self._marginals) is None:
+        if name not in INTERVALS or self._marginals is None:
             return np.full(self._layout.size, np.nan)
-        true = marginals.true_interval() + 0 * self.ellipsoid_probability  # NaN if it is untrusted
-        return [*marginals.values[:, [LOWER, UPPER]].T, *true][INTERVALS.index(name)]
+        normal_ends = self._marginals.values[:, [LOWER, UPPER]].T
+        true_ends = self._marginals.true_interval()
+        if np.isnan(self.ellipsoid_probability):  # the weights were not trusted
+            true_ends = np.full_like(true_ends, np.nan)
+        return [*normal_ends, *true_ends][INTERVALS.index(name)]
 
-    def _largest(self, error: str, suffix: str = "") -> float:
-        return float(self._columns[error + suffix][np.argmax(self._columns[error])])
+    def _at_largest(self, error: str, column: str) -> float:
+        """Return a column's value for the scalar that has the largest ``error``."""
+        return float(self._columns[column][np.argmax(self._columns[error])])
 
     @property
     def cdf_error(self) -> float:
-        return self._largest("cdf_error")
+        return self._at_largest("cdf_error", "cdf_error")
 
     @property
     def cdf_error_mcse(self) -> float:
-        return self._largest("cdf_error", "_mcse")
+        return self._at_largest("cdf_error", "cdf_error_mcse")
 
     @property
     def coverage_error(self) -> float:
-        return self._largest("coverage_error")
+        return self._at_largest("coverage_error", "coverage_error")
 
     @property
     def coverage_error_mcse(self) -> float:
-        return self._largest("coverage_error", "_mcse")
+        return self._at_largest("coverage_error", "coverage_error_mcse")
 
     def summary(self) -> pd.DataFrame:
         """A row for each scalar, labelled as in ``az.summary``.
@@ -132,18 +150,23 @@ class Results:
             says whether it was found by "importance" sampling, its "nested" form, along a "ray",
             or from the final "draws" of ``pmn.sample``; reports of earlier releases may also say
             "tempering". ``lower`` and ``upper`` are the normal's central 95% interval, and
-            ``true_lower`` and ``true_upper`` the posterior's, or NaN where the evidence does not
-            reach. ``integration_error`` is given for the outer scalars of a nested normal.
+            ``true_lower`` and ``true_upper`` the posterior's, or NaN where the draws do not
+            determine it. ``integration_error`` is given for the outer scalars of a nested normal.
         """
         order = (*MOMENTS, *ERRORS, "verdict", "method", *INTERVALS, "integration_error")
         return pd.DataFrame({name: self._column(name) for name in order}, self._layout.labels)
 
 
 def worst_first(results: Results) -> list[int]:
-    """The scalars in order of verdict; within one, outer parameters first, and then by error."""
-    columns, inner = results._columns, np.zeros(results._layout.size)
+    """Return the positions of the scalars, from the worst verdict to the best.
+
+    Within a verdict, effects that were integrated out come last, and larger errors first.
+    """
+    columns = results._columns
+    is_effect = np.zeros(results._layout.size)
     for name in set(results.marginalized) & set(results._layout.slices):
-        inner[results._layout.slices[name]] = 1
-    grades = np.select([columns["verdict"] == v for v in Verdict], range(len(Verdict)))
-    size = np.nan_to_num(np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]))
-    return np.lexsort((levels(size), inner, -grades)).tolist()
+        is_effect[results._layout.slices[name]] = 1
+    has_verdict = [columns["verdict"] == verdict for verdict in Verdict]
+    verdict_ranks = np.select(has_verdict, range(len(Verdict)))
+    severities = np.nan_to_num(np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]))
+    return np.lexsort((levels(severities), is_effect, -verdict_ranks)).tolist()

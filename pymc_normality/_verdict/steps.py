@@ -1,4 +1,7 @@
-"""Fit, weigh, judge. Each step spends from the current budget, and stops when its time is out."""
+"""The steps of a diagnosis: fit a normal, estimate its errors, and judge it.
+
+Each step spends from the current budget. If ``max_seconds`` runs out, it returns what it has.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pymc_normality._core import budget
+from pymc_normality._core.density import Array
 from pymc_normality._importance.error_estimates import PrecisionGoal
 from pymc_normality._importance.fallbacks import importance_sample, measuring_normal
 from pymc_normality._importance.marginals.normal import MarginalErrors
@@ -26,7 +30,7 @@ from pymc_normality._verdict.centring import centring_reasons
 from pymc_normality._verdict.conclusion import conclude
 from pymc_normality._verdict.description import Description, describe
 from pymc_normality._verdict.results import Results
-from pymc_normality._verdict.rule import Verdict, judge, needs
+from pymc_normality._verdict.rule import Verdict, judge, need_for_draws
 
 
 def fit_approximation(
@@ -35,42 +39,26 @@ def fit_approximation(
     rng: np.random.Generator,
     earlier: Fit | None = None,
 ) -> Approximation:
-    """The normal that was asked for, or why there is none."""
+    """Return the normal that was requested, or an approximation that says why there is none.
+
+    An ``earlier`` fit of the same posterior saves the search for its modes.
+    """
     with suppress(budget.OutOfTime):
         return approximate(posterior, requested, rng, earlier)
+    return _unfinished_approximation(posterior, requested)
+
+
+def _unfinished_approximation(
+    posterior: Posterior, requested: ApproximationOptions
+) -> Approximation:
+    """Return an approximation with no normal, for a search for modes that ran out of time."""
     start = posterior.initial_point
-    why = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)
-    mode_search = unsearched(posterior, irregularity=why, complete=False)
+    unconverged = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)
+    mode_search = unsearched(posterior, irregularity=unconverged, complete=False)
     jacobian = requested.jacobian and requested.scale == "unconstrained"
-    fit = Fit(posterior, mode_search, jacobian, requested.scale, None, why)
+    fit = Fit(posterior, mode_search, jacobian, requested.scale, None, unconverged)
     effects = tuple(effects_named(posterior, requested.marginalize))
     return Approximation(replace(fit, marginalized=effects), None, "mode")
-
-
-def _goal(
-    approximation: Approximation,
-    names: Sequence[str],
-    tolerance: float,
-    brief: bool,
-    rng: np.random.Generator,
-) -> PrecisionGoal | None:
-    """Where there is no normal to judge, only the advice and the true intervals are wanted."""
-    if (found := measuring_normal(approximation)) is None:
-        return None
-    posterior = approximation.fit.posterior
-    effects = approximation.fit.marginalized or posterior.effects
-    scalars = marginals_of(posterior, *found, names, rng, effects)
-    if approximation.normal is None:
-        return PrecisionGoal(scalars, lambda errors: np.zeros(len(errors.cdf)), intervals=not brief)
-
-    def is_inadequate(errors: MarginalErrors) -> bool:
-        return set(judge(errors, tolerance)) != {Verdict.ADEQUATE}
-
-    nested = bool(approximation.fit.marginalized)
-    need = partial(
-        needs, foremost=scalars.foremost, tolerance=tolerance, brief=brief, nested=nested
-    )
-    return PrecisionGoal(scalars, need, is_inadequate, not brief, nested and not brief)
 
 
 def estimate_errors(
@@ -78,26 +66,83 @@ def estimate_errors(
     names: Sequence[str],
     tolerance: float,
     rng: np.random.Generator,
-    brief: bool = False,
+    worst_only: bool = False,
 ) -> tuple[Approximation, Description, SamplingResult | None]:
-    """What the normal says of the named variables, and what draws of the posterior say.
+    """Estimate the errors of the normal's marginals by importance sampling.
 
-    The fit is returned too, since draws may add a mode to it. If ``brief``, it draws only what the
-    model's verdict and its worst scalar need.
+    Parameters
+    ----------
+    names : sequence of str
+        The variables whose scalars are judged.
+    worst_only : bool
+        Draw only what the model's verdict and its worst scalar need.
+
+    Returns
+    -------
+    approximation : Approximation
+        The one that was passed, or a new one if the draws led to a new mode.
+    description : Description
+        What its normal says of the scalars.
+    sampling : SamplingResult or None
+        The weighted draws and their estimates. None if no sampler applies, or time ran out first.
     """
+    layout = approximation.fit.posterior.variables(names)[0]
+    description = Description(layout, laplace=None, third_order=None, columns={})
     described = approximation
-    description = Description(approximation.fit.posterior.variables(names)[0], None, None, {})
 
-    def ask(current: Approximation) -> PrecisionGoal | None:
+    def goal_for(current: Approximation) -> PrecisionGoal | None:
+        # Sampling calls this again for each new fit. The latest is kept here, so that it is not
+        # lost if time runs out.
         nonlocal described, description
-        description, described = describe(current, names, brief, rng), current
-        return _goal(current, names, tolerance, brief, rng)
+        description = describe(current, names, worst_only, rng)
+        described = current
+        return _precision_goal(current, names, tolerance, worst_only, rng)
 
     sampling = None
     # Far draws overflow, and then count as outside the support.
     with np.errstate(all="ignore"), suppress(budget.OutOfTime):
-        _, sampling = importance_sample(approximation, ask, tolerance, rng)
+        _, sampling = importance_sample(approximation, goal_for, tolerance, rng)
     return described, description, sampling
+
+
+def _precision_goal(
+    approximation: Approximation,
+    names: Sequence[str],
+    tolerance: float,
+    worst_only: bool,
+    rng: np.random.Generator,
+) -> PrecisionGoal | None:
+    """Return what the sampler is to estimate, and how precisely; None if no sampler applies."""
+    normal_and_scale = measuring_normal(approximation)
+    if normal_and_scale is None:
+        return None
+    posterior = approximation.fit.posterior
+    effects = approximation.fit.marginalized or posterior.effects
+    normal_marginals = marginals_of(posterior, *normal_and_scale, names, rng, effects)
+    wants_intervals = not worst_only
+
+    def no_need(errors: MarginalErrors) -> Array:
+        return np.zeros(len(errors.cdf))
+
+    if approximation.normal is None:
+        # With no normal to judge, only the advice and the true intervals are wanted.
+        return PrecisionGoal(normal_marginals, no_need, intervals=wants_intervals)
+
+    def needs_correction(errors: MarginalErrors) -> bool:
+        return set(judge(errors, tolerance)) != {Verdict.ADEQUATE}
+
+    nested = bool(approximation.fit.marginalized)
+    wants_integration_error = nested and not worst_only
+    need = partial(
+        need_for_draws,
+        foremost=normal_marginals.foremost,
+        tolerance=tolerance,
+        worst_only=worst_only,
+        nested=nested,
+    )
+    return PrecisionGoal(
+        normal_marginals, need, needs_correction, wants_intervals, wants_integration_error
+    )
 
 
 def judge_normal(
@@ -105,11 +150,16 @@ def judge_normal(
     description: Description,
     sampling: SamplingResult | None,
     tolerance: float,
-    brief: bool = False,
+    worst_only: bool = False,
 ) -> Results:
-    """The verdicts, the reasons and the advice."""
-    fit, stopped_at, centring = approximation.fit, budget.current().stop_clock(), []
+    """Return the verdicts, the reasons and the advice, from what ``estimate_errors`` returned.
+
+    This step stops the clock, so that ``max_seconds`` cannot interrupt it.
+    """
+    fit = approximation.fit
+    expired_seconds = budget.current().stop_clock()
+    centring = []
     with np.errstate(all="ignore"):
-        if sampling and fit.nested and not (brief or stopped_at or sampling.warnings):
+        if sampling and fit.nested and not (worst_only or expired_seconds or sampling.warnings):
             centring = centring_reasons(fit.posterior, fit.nested, sampling.outer_draws)
-        return conclude(approximation, description, sampling, tolerance, stopped_at, centring)
+        return conclude(approximation, description, sampling, tolerance, expired_seconds, centring)

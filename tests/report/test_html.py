@@ -1,3 +1,5 @@
+"""``Report.to_html``, and the view of a report in a notebook."""
+
 import os
 import sys
 from base64 import b64decode
@@ -11,12 +13,12 @@ import pytest
 
 import pymc_normality as pmn
 from pymc_normality._core.layout import Layout, Variable
-from pymc_normality._report.html import page
+from pymc_normality._report.html import whole_page
 from tests.report import cases
 
 
 class Parsed(HTMLParser):
-    """The tags, the text and the images. Tags must nest properly."""
+    """The tags, the text and the images of some HTML. Tags must nest properly."""
 
     def __init__(self, markup):
         super().__init__()
@@ -33,20 +35,24 @@ class Parsed(HTMLParser):
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
         self.attributes += attrs
-        self.open += [tag] * (tag not in ("img", "meta"))
+        if tag not in ("img", "meta"):
+            self.open.append(tag)
 
     def handle_endtag(self, tag):
         assert self.open.pop() == tag
 
     def handle_data(self, data):
-        self.texts += [data] * (self.open[-1:] != ["style"])
+        if self.open[-1:] != ["style"]:
+            self.texts.append(data)
 
 
 def written(report, folder, **options):
+    """Write the report's page in this folder, and parse it."""
     return Parsed(report.to_html(folder / "page.html", **options).read_text(encoding="utf-8"))
 
 
 def many(count):
+    """A report with this many scalars, whose errors increase."""
     report = cases.single()
     columns = {name: np.repeat(x, count) for name, x in report._columns.items()}
     columns["cdf_error"] = np.linspace(0, 0.04, count)
@@ -56,7 +62,7 @@ def many(count):
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    """Written under settings that would break it, and that it must leave alone."""
+    """A full page, written under settings that would break it, and that it must leave alone."""
     with plt.rc_context({"text.usetex": True}):
         before, figures = dict(plt.rcParams), plt.get_fignums()
         parsed = written(cases.gammas(), tmp_path_factory.mktemp("page"), idata=cases.gamma_draws())
@@ -87,13 +93,13 @@ class TestPage:
 
     def test_withholds_the_figures_of_unconverged_chains(self):
         check = replace(cases.gamma_check(), converged=False, verdict=pmn.Verdict.INCONCLUSIVE)
-        parsed = Parsed(page(cases.gammas(), {}, "", check))
+        parsed = Parsed(whole_page(cases.gammas(), {}, "", check))
         assert "cannot be compared" in parsed.text
         assert "r_hat" in parsed.texts
         assert not {"Errors, by the draws", "The joint picture"} & set(parsed.texts)
 
     def test_many_scalars_are_folded_but_all_there(self):
-        parsed = Parsed(page(many(1000), {}, "", None))
+        parsed = Parsed(whole_page(many(1000), {}, "", None))
         labels = [x for x in parsed.texts if x.startswith("w[")]
         assert (labels[0], len(set(labels))) == ("w[999]", 1000)
         assert "Show the other 980" in parsed.text
@@ -120,7 +126,7 @@ class TestFile:
         (path := tmp_path / "page.html").write_text("old")
         return path
 
-    @pytest.mark.parametrize("failing", ["os.fsync", "pymc_normality._report.page.page"])
+    @pytest.mark.parametrize("failing", ["os.fsync", "pymc_normality._report.page.whole_page"])
     def test_a_failure_leaves_the_old_page_alone(self, old, failing, monkeypatch):
         def fail(*arguments):
             raise OSError("No space left on device")

@@ -1,10 +1,10 @@
-"""Draws of an adequate normal stay in the support, also where that is too dear to ask of each."""
+"""Draws of an adequate normal stay in the support, also where it is expensive to test each."""
 
 import numpy as np
 import pytest
 
 from pymc_normality._core.density import Density
-from pymc_normality._report.routes import _supported
+from pymc_normality._report.routes import _points_in_support
 
 WALLS = {
     "a bound": lambda x: x[:, 0] > -3,
@@ -13,7 +13,9 @@ WALLS = {
 }
 
 
-def dear_density(inside, size, requested):
+def expensive_density(inside, size, requested):
+    """A flat density where ``inside`` holds, which appends each batch's size to ``requested``."""
+
     def logp(x):
         requested.append(len(x))
         return np.where(inside(x), 0.0, -np.inf)
@@ -26,13 +28,13 @@ def dear_density(inside, size, requested):
 def test_a_wall_that_few_draws_cross_is_found(wall, size):
     for seed in range(20):
         points = np.random.default_rng(seed).standard_normal((4000, size))
-        kept = _supported(dear_density(WALLS[wall], size, []), np.zeros(size), points)
+        kept = _points_in_support(expensive_density(WALLS[wall], size, []), np.zeros(size), points)
         np.testing.assert_array_equal(kept, points[WALLS[wall](points)])
 
 
-def test_without_a_wall_only_the_scouts_are_evaluated():
+def test_without_a_wall_only_the_probes_are_evaluated():
     points, requested = np.random.default_rng(0).standard_normal((4000, 5)), []
-    kept = _supported(
-        dear_density(lambda x: np.isfinite(x[:, 0]), 5, requested), np.zeros(5), points
+    kept = _points_in_support(
+        expensive_density(lambda x: np.isfinite(x[:, 0]), 5, requested), np.zeros(5), points
     )
     assert len(kept) == 4000 and sum(requested) < 200

@@ -1,9 +1,11 @@
+"""The rule that turns errors into verdicts, and its requests for more draws."""
+
 import numpy as np
 import pytest
 
 from pymc_normality._importance.error_estimates import Need
 from pymc_normality._importance.marginals.normal import MarginalErrors
-from pymc_normality._verdict.rule import Verdict, judge, needs, worst
+from pymc_normality._verdict.rule import Verdict, judge, need_for_draws, worst
 
 
 @pytest.mark.parametrize(
@@ -30,13 +32,15 @@ def test_order_of_verdicts():
     assert worst([Verdict.INADEQUATE, Verdict.INCONCLUSIVE]) == "inadequate"
 
 
-@pytest.mark.parametrize("brief", [False, True])
-def test_one_undecided_effect_counts_while_it_would_leave_the_model_inconclusive(brief):
+@pytest.mark.parametrize("worst_only", [False, True])
+def test_one_undecided_effect_counts_while_it_would_leave_the_model_inconclusive(worst_only):
     def need(worst_error):
-        cdf, mcse = np.r_[worst_error, 0.03, np.zeros(98)], np.r_[0.001, 0.012, np.zeros(98)]
+        cdf = np.r_[worst_error, 0.03, np.zeros(98)]
+        mcse = np.r_[0.001, 0.012, np.zeros(98)]
         errors = MarginalErrors(0 * cdf, cdf, mcse, 0 * cdf, 0 * mcse)
         assert judge(errors, 0.05)[1] == "inconclusive"
-        return needs(errors, np.arange(100) == 0, 0.05, brief, nested=False).max()
+        foremost = np.arange(100) == 0
+        return need_for_draws(errors, foremost, 0.05, worst_only, nested=False).max()
 
     assert need(0.075) == Need.DECIDING
     assert need(0.3) <= Need.REFINING
