@@ -1,4 +1,4 @@
-"""``diagnose_many``."""
+"""``diagnose_many``: its rows, its executors, and what a fault or an interrupt leaves."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor

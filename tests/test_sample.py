@@ -108,7 +108,7 @@ def test_the_check_is_that_of_check_draws_and_fills_the_page(report, results, tm
 
 
 def test_arviz_sees_the_true_error_of_corrected_draws():
-    """Its standard error of a mean, against the scatter of that mean over independent calls."""
+    """Its standard error of a mean matches the scatter of that mean over independent calls."""
     with pm.Model():
         pm.Normal("y", pm.Normal("u", 0, pm.HalfNormal("sd"), shape=6), observed=np.arange(6.0))
         report = pmn.diagnose(**QUIET)
@@ -120,7 +120,7 @@ def test_arviz_sees_the_true_error_of_corrected_draws():
     assert 0.3 < np.std(means, ddof=1) / np.mean(errors) < 1.6
 
 
-def test_a_promise_that_fails_ends_in_nuts(report, monkeypatch, capsys):
+def test_corrected_draws_that_fail_their_checks_end_in_nuts(report, monkeypatch, capsys):
     monkeypatch.setattr(Assessment, "corrected", lambda self, *args: (None, self.approximation))
     monkeypatch.setattr(progress, "DELAY", 0.0)
     idata = report.sample(400, chains=4, random_seed=0)
@@ -163,7 +163,7 @@ def test_discrete_variables_go_to_pymc():
 
 @pytest.mark.parametrize("step", [3, 15])
 def test_ctrl_c_within_pymc_returns_no_draws(step, monkeypatch):
-    """In the warm-up, and after it."""
+    """The interrupt comes in the warm-up, or after it."""
     steps, astep = iter(range(100)), pm.BinaryGibbsMetropolis.astep
 
     def interrupted(*args):

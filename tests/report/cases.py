@@ -38,12 +38,14 @@ def gammas():
 
 @cache
 def given():
+    """The normal for ``gammas`` with twice the right variances, passed by the user."""
     normal = np.log(SHAPES).ravel(), np.diag(2 / SHAPES.ravel())
     return diagnosed(gammas(), approximation=normal, var_names=["inner::rate", "inner::total"])
 
 
 @cache
 def no_mode():
+    """A posterior that is flat along a ridge, with coords that repeat."""
     with pm.Model(coords={"pair": [(1, "a"), (1, "a")]}) as model:
         pm.Normal("y", pm.Flat("a", dims="pair").sum(), 1, observed=0.0)
     return diagnosed(model)
@@ -57,6 +59,7 @@ def given_without_mode():
 
 @cache
 def natural():
+    """A beta on the natural scale, with one Deterministic that has atoms and one constant."""
     with pm.Model() as model:
         p = pm.Beta("p", 1.5, 4)
         pm.Deterministic("steps", (5 * p).floor())
@@ -66,6 +69,7 @@ def natural():
 
 @cache
 def single():
+    """A conjugate normal with one parameter, for which the approximation is exact."""
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), 1, observed=[1.0, 2.0, 3.0])
     return diagnosed(model)
@@ -85,6 +89,7 @@ def gamma_check():
 
 
 def walk(**options):
+    """Diagnose Poisson counts about a short random walk."""
     with pm.Model(coords={"day": range(5)}) as model:
         level = (pm.HalfNormal("step") * pm.Normal("z", dims="day")).cumsum() + pm.Normal("start")
         pm.Poisson("y", pm.math.exp(level), observed=[3, 9, 4, 1, 2])
@@ -98,23 +103,24 @@ def nested():
 
 @cache
 def sparse():
-    """As a model with thousands of effects is held."""
+    """The walk with a sparse normal, as a model with thousands of effects would have."""
     with mock.patch("pymc_normality._laplace.fit.MAX_DENSE_NESTED", 0):
         return walk()
 
 
 def as_stored(report, expected):
     """The contents, without what the release that wrote ``expected`` did not have."""
-    found = contents(report)
+    values = contents(report)
     if "since version 2" not in expected:
-        assert found.pop("since version 2") == dict.fromkeys(
+        assert values.pop("since version 2") == dict.fromkeys(
             ["log_evidence", "log_evidence_mcse", "integration_error"], "NaN"
         ) | {"marginalized": []}
-        found["summary"] = {name: found["summary"][name] for name in expected["summary"]}
-    return found
+        values["summary"] = {name: values["summary"][name] for name in expected["summary"]}
+    return values
 
 
 def stored(report):
+    """The report after a round trip through its groups, and so without its model."""
     return pmn.from_arviz(report.to_arviz(draws=0))
 
 
@@ -122,19 +128,19 @@ def contents(report):
     """All that a report holds, as plain values in which NaN equals NaN."""
     names = ["verdict", "advice", "reasons", "tolerance", "jacobian", "scale", "source", "khat"]
     names += ["ess", "importance_draws", "ellipsoid_probability", "ellipsoid_probability_mcse"]
-    found = {name: getattr(report, name) for name in [*names, "mode_shares"]}
+    values = {name: getattr(report, name) for name in [*names, "mode_shares"]}
     later = ["log_evidence", "log_evidence_mcse", "integration_error", "marginalized"]
-    found["since version 2"] = {name: getattr(report, name) for name in later}
-    found |= {"labels": list(report.summary().index), "summary": report.summary().to_dict("list")}
+    values["since version 2"] = {name: getattr(report, name) for name in later}
+    values |= {"labels": list(report.summary().index), "summary": report.summary().to_dict("list")}
     if laplace := report.laplace:
-        found["laplace"] = [laplace.mean, laplace._normal.dense().factor, laplace.labels]
-        found["log_evidence"] = laplace.log_evidence
+        values["laplace"] = [laplace.mean, laplace._normal.dense().factor, laplace.labels]
+        values["log_evidence"] = laplace.log_evidence
     if third := report.third_order:
-        found["third"] = [third.posterior_mean, third.r_star, third.m2_b_bar2, third.b2]
-        found["b2_mcse"] = third.b2_mcse
+        values["third"] = [third.posterior_mean, third.r_star, third.m2_b_bar2, third.b2]
+        values["b2_mcse"] = third.b2_mcse
     if marginals := report._marginals:
-        found["marginals"] = [x[:, ::14] for x in vars(marginals).values()]
-    text = json.dumps(found, default=np.ndarray.tolist)
+        values["marginals"] = [x[:, ::14] for x in vars(marginals).values()]
+    text = json.dumps(values, default=np.ndarray.tolist)
     return json.loads(text, parse_constant=str)
 
 

@@ -16,7 +16,7 @@ import pymc_normality as pmn
 from pymc_normality._core.containers import container, groups_of
 from pymc_normality._model.graphs.model_graphs import is_labelled
 
-# Ours are so few draws that they are said to be too few, and PyMC has remarks of its own.
+# Ours are so few draws that they are said to be too few, and PyMC has remarks of its variable.
 pytestmark = pytest.mark.filterwarnings(
     "ignore:These draws may be wrong. (?!.*alone)", "ignore::Warning:(?!pymc_normality|tests)"
 )
@@ -34,6 +34,7 @@ def _uncompiled():
 
 
 def model(build):
+    """Add a function that builds a model to ``MODELS``."""
     MODELS[build.__name__] = build
     return build
 
@@ -151,26 +152,29 @@ def discrete():
 
 
 def assert_alike(ours, theirs):
-    """In groups, variables, dims, coords and dtypes; and in values, but for the draws."""
+    """Compare groups, variables, dims, coords and dtypes, and all values except the draws."""
     ours, theirs = groups_of(ours), {k: x for k, x in groups_of(theirs).items() if x}
     assert set(ours) - OURS == set(theirs)
     for name, expected in theirs.items():
-        found = ours[name]
+        actual = ours[name]
         if name == "sample_stats":  # each sampler has its own
-            found, expected = (
-                xr.Dataset(coords={k: x[k] for k in ("chain", "draw")}) for x in (found, expected)
+            actual, expected = (
+                xr.Dataset(coords={k: x[k] for k in ("chain", "draw")}) for x in (actual, expected)
             )
-        assert set(found.variables) == set(expected.variables), name
+        assert set(actual.variables) == set(expected.variables), name
         for key, x in expected.variables.items():
-            own = found.variables[key]
-            assert (own.dims, own.shape, own.dtype) == (x.dims, x.shape, x.dtype), (name, key)
+            variable = actual.variables[key]
+            assert (variable.dims, variable.shape, variable.dtype) == (x.dims, x.shape, x.dtype), (
+                name,
+                key,
+            )
             if key in expected.coords:
-                assert own.equals(x), (name, key)
+                assert variable.equals(x), (name, key)
             elif name != "posterior":
-                np.testing.assert_allclose(own, x, 1e-5, 1e-6, err_msg=f"{name}, {key}")
+                np.testing.assert_allclose(variable, x, 1e-5, 1e-6, err_msg=f"{name}, {key}")
 
 
-def cheaply(model):
+def sample_with_pymc(model):
     """PyMC's container. Its step method has no say in any group but ``sample_stats``."""
     step = (pm.NUTS if is_labelled(model.free_RVs[0]) else pm.Metropolis)(model=model)
     return pm.sample(
@@ -192,7 +196,7 @@ def test_it_is_that_of_pm_sample(name, origin):
     with az.rc_context({"data.index_origin": origin}):
         tune = 5 if name == "discrete" else None
         ours = pmn.sample(built, tune=tune, log_likelihood=densities, **SMALL)
-        theirs = cheaply(built)
+        theirs = sample_with_pymc(built)
         at_ours = container({"posterior": groups_of(ours)["posterior"]})
         if densities and built.observed_RVs:
             pm.compute_log_likelihood(at_ours, model=built, progressbar=False)

@@ -1,4 +1,4 @@
-"""``Report.sample``."""
+"""The routes by which ``Report.sample`` draws, and when it refuses."""
 
 import numpy as np
 import pymc as pm

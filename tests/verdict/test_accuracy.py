@@ -117,8 +117,8 @@ def test_monte_carlo_errors_are_honest():
     reports = [pmn.diagnose(first, scale="natural", random_seed=seed) for seed in range(40)]
     for name in ("cdf_error", "coverage_error"):
         spread = np.std([getattr(report, name) for report in reports])
-        claimed = np.mean([getattr(report, f"{name}_mcse") for report in reports])
-        assert 0.4 < spread / claimed < 1.5
+        reported = np.mean([getattr(report, f"{name}_mcse") for report in reports])
+        assert 0.4 < spread / reported < 1.5
 
 
 def test_tolerance_moves_the_thresholds():
