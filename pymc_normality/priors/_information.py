@@ -1,4 +1,8 @@
-"""Jeffreys' prior as a term of a model: which variables it covers, and its log density."""
+"""Jeffreys' prior as a term of a model: which variables it covers, and its log density.
+
+A *block* is a list of free variables that share one determinant of the Fisher information. A *root*
+of the information is a matrix A, of shape (rows, block size), for which ``A.T @ A`` equals it.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,86 +20,138 @@ from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.likelihoods.observations import Observations, information_root
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import slices
-from pymc_normality.priors._flattening import parents
+from pymc_normality.priors._flattening import free_ancestors
 
 
-def blocks(posterior: Posterior, var_names: Sequence[str] | None) -> list[list[Any]]:
-    """The chosen variables that move the means, and those that move only the dispersions."""
-    model, free = posterior.model, posterior.graphs.free
-    reading = Observations(posterior.graphs.scale("natural"))
-    means = reading.mean_variables()
-    spreads = [(x.cells, reading.entering(x.cells.log_dispersion)) for x in reading.observed]
-    dispersions = [rv for rv in free if rv not in means and any(rv in x for _, x in spreads)]
+def choose_variables(
+    posterior: Posterior, var_names: Sequence[str] | None
+) -> tuple[list[Any], list[Any]]:
+    """Choose the free variables that get Jeffreys' prior, and sort them by what they move.
+
+    Without ``var_names``, these are all that enter the likelihood, except for dispersions whose
+    information has no closed form, such as a negative binomial's shape.
+
+    Returns
+    -------
+    means : list of variables
+        The chosen variables that move the mean of some observation.
+    dispersions : list of variables
+        Those that move only a dispersion.
+    """
+    observations = Observations(posterior.graphs.scale("natural"))
+    means = observations.mean_variables()
+    in_dispersion = set()
+    without_closed_form = set()
+    for observed in observations.observed:
+        variables = observations.entering(observed.cells.log_dispersion)
+        in_dispersion.update(variables)
+        if observed.cells.dispersion_weight is None:
+            without_closed_form.update(variables)
+    dispersions = [rv for rv in posterior.graphs.free if rv not in means and rv in in_dispersion]
+
     if var_names is None:
-        no_formula = {rv for cells, x in spreads if cells.dispersion_weight is None for rv in x}
-        chosen = [rv for rv in means + dispersions if rv in means or rv not in no_formula]
-        for rv in chosen:
-            if above := parents(model, rv.owner.inputs):
-                raise NormalityError(
-                    f"The prior of '{rv.name}' depends on {quoted(above)}, and Jeffreys' prior "
-                    "would undo that hierarchy. Name the variables it is for, with var_names."
-                )
+        chosen = means + [rv for rv in dispersions if rv not in without_closed_form]
+        _refuse_hierarchy(posterior.model, chosen)
     else:
-        usable = {rv.name: rv for rv in means + dispersions}
-        names = [model.name_for(name) if isinstance(name, str) else name for name in var_names]
-        if not names or not set(names) <= set(usable):
-            raise InputError(
-                f"var_names is {list(var_names)}, but must name some of the free variables that "
-                f"enter the likelihood: {list(usable)}."
-            )
-        chosen = [usable[name] for name in names]
+        chosen = _named_variables(posterior.model, var_names, means + dispersions)
     if not chosen:
         raise NormalityError(
             "No free variable enters the mean of an observed variable, so there is nothing to "
             "give Jeffreys' prior. A negative binomial's shape keeps its own prior."
         )
-    return [[rv for rv in block if rv in chosen] for block in (means, dispersions)]
+    return [rv for rv in means if rv in chosen], [rv for rv in dispersions if rv in chosen]
 
 
-def coordinates(posterior: Posterior, block: Sequence[Any]) -> Array:
-    """Where the block's variables lie in a flat point."""
-    places = dict(
+def _refuse_hierarchy(model: Any, variables: Sequence[Any]) -> None:
+    """Raise if the prior of any of these variables depends on another free variable."""
+    for rv in variables:
+        if hyperparameters := free_ancestors(model, rv.owner.inputs):
+            raise NormalityError(
+                f"The prior of '{rv.name}' depends on {quoted(hyperparameters)}, and Jeffreys' "
+                "prior would undo that hierarchy. Name the variables it is for, with var_names."
+            )
+
+
+def _named_variables(model: Any, var_names: Sequence[str], candidates: Sequence[Any]) -> list[Any]:
+    """Return the candidates that ``var_names`` names. Raise if it names none, or anything else."""
+    by_name = {rv.name: rv for rv in candidates}
+    names = [model.name_for(name) if isinstance(name, str) else name for name in var_names]
+    if not names or not set(names) <= set(by_name):
+        raise InputError(
+            f"var_names is {list(var_names)}, but must name some of the free variables that "
+            f"enter the likelihood: {list(by_name)}."
+        )
+    return [by_name[name] for name in names]
+
+
+def block_coordinates(posterior: Posterior, block: Sequence[Any]) -> Array:
+    """Return the indices of a block's coordinates in a point, of shape (block size,)."""
+    slice_of = dict(
         zip(posterior.graphs.free, slices(posterior.example("unconstrained")), strict=True)
     )
-    return np.r_[tuple(places[rv] for rv in block)]
+    return np.r_[tuple(slice_of[rv] for rv in block)]
 
 
 def natural_values(posterior: Posterior, point: Array) -> dict[str, Array]:
-    """Each free variable at an unconstrained point."""
-    layout, values = posterior.variables(posterior.free_names)
-    return layout.unravel(values(point[None])[0])
+    """Return each free variable by name, on its natural scale, at a point of shape (size,)."""
+    layout, evaluate = posterior.variables(posterior.free_names)
+    return layout.unravel(evaluate(point[None])[0])
 
 
-def root_values(posterior: Posterior, block: Sequence[Any], points: Array) -> Array:
-    """A square root of the block's information at each unconstrained point."""
+def evaluate_roots(posterior: Posterior, block: Sequence[Any], points: Array) -> Array:
+    """Evaluate a root of a block's Fisher information at several points.
+
+    Parameters
+    ----------
+    points : array of shape (points, size)
+        In unconstrained coordinates.
+
+    Returns
+    -------
+    array of shape (points, rows, block size)
+    """
     graphs = posterior.graphs
     root = graphs.scale("unconstrained").express([information_root(posterior.model, block)])
     return posterior.bind(graphs.function(root, "unconstrained"))(points)[0]
 
 
-def log_density(model: Any, names: Sequence[str], held: Mapping[str, Array]) -> Any:
-    """Half the log determinant of the information of some variables, with the others held."""
+def jeffreys_log_density(
+    model: Any, names: Sequence[str], fixed_values: Mapping[str, Array]
+) -> Any:
+    """Return the graph of half the log determinant of a block's Fisher information.
+
+    Eaves and Chang (1992), equation 4.1.
+
+    Parameters
+    ----------
+    names : list of str
+        The variables of the block, which are the only free variables in the result.
+    fixed_values : mapping of str to array
+        The values, on the natural scale, at which all other free variables are fixed.
+    """
     root = information_root(model, [model.named_vars[name] for name in names])
-    stand_ins = {rv: rv.type() for rv in model.free_RVs if rv.name in names}
+    placeholders = {rv: rv.type() for rv in model.free_RVs if rv.name in names}
     constants = {
-        rv: rv.type.make_constant(held[rv.name].astype(rv.dtype))
+        rv: rv.type.make_constant(fixed_values[rv.name].astype(rv.dtype))
         for rv in model.free_RVs
-        if rv not in stand_ins
+        if rv not in placeholders
     }
     # Shapes are resolved first, or PyTensor 2 rewrites the shape of 0 / x for ever in model.logp.
-    [root] = lowered([clone_replace(root, stand_ins | constants)])
+    [root] = lowered([clone_replace(root, placeholders | constants)])
     root = rewrite_graph(root, include=("ShapeOpt", "canonicalize"))
-    root = graph_replace(root, {x: rv for rv, x in stand_ins.items()}, strict=False)
-    return _half_log_det(root)
+    originals = {placeholder: rv for rv, placeholder in placeholders.items()}
+    return _half_log_det(graph_replace(root, originals, strict=False))
 
 
 def _half_log_det(root: Any) -> Any:
-    """Of ``root.T @ root``, or -inf where that is singular.
+    """Return the graph of half the log determinant of ``root.T @ root``, or -inf if singular.
 
     The product squares the condition number, and with an uncentred predictor the gradient is then
-    too noisy to difference. So it only whitens the columns, and the derivatives come from those.
+    too noisy to difference. So its Cholesky factor serves only to whiten the columns, and counts as
+    a constant. The derivatives come from the whitened columns, which are well conditioned.
     """
-    rough = disconnected_grad(pt.linalg.cholesky(root.T @ root))
-    white = pt.linalg.solve_triangular(rough, root.T, lower=True)
-    half = pt.log(pt.diagonal(rough) * pt.diagonal(pt.linalg.cholesky(white @ white.T))).sum()
-    return pt.switch(pt.isnan(half), -np.inf, half)
+    rough_factor = disconnected_grad(pt.linalg.cholesky(root.T @ root))
+    whitened = pt.linalg.solve_triangular(rough_factor, root.T, lower=True)
+    diagonal = pt.diagonal(rough_factor) * pt.diagonal(pt.linalg.cholesky(whitened @ whitened.T))
+    half_log_det = pt.log(diagonal).sum()
+    return pt.switch(pt.isnan(half_log_det), -np.inf, half_log_det)

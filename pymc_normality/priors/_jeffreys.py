@@ -1,4 +1,4 @@
-"""The exact Jeffreys prior, read from the user's own model."""
+"""The exact Jeffreys prior, derived from the likelihood of a user's model."""
 
 import warnings
 from collections.abc import Sequence
@@ -18,14 +18,23 @@ from pymc_normality.priors import _information
 from pymc_normality.priors._conjugate.design import dependent_columns
 from pymc_normality.priors._flattening import with_flat_priors
 
-NAME = "jeffreys"
-SINGULAR = 1e-7  # the information squares this ratio of singular values, down to rounding error
-NUDGES = (0, 0.1, 0.1, 1, 1, 1e-2, 1e-3, 1e-5)  # for coefficients of predictors of any usual size
+POTENTIAL_NAME = "jeffreys"
+# The ratio of singular values at which a root of the information counts as singular. The
+# information squares that ratio, which brings it down to rounding error.
+SINGULAR_TOLERANCE = 1e-7
+# The half-widths of the uniform jitters that are tried in turn on the start. The first leaves it as
+# it is, and the others suit the coefficients of predictors of any usual size.
+JITTER_SCALES = (0, 0.1, 0.1, 1, 1, 1e-2, 1e-3, 1e-5)
 
 
-def _regular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Array:
-    """The model's start, or a point near it at which the information is not singular."""
-    rng, density = np.random.default_rng(0), posterior.density()
+def _nonsingular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Array:
+    """Return the model's start, or a point near it, at which the information is not singular.
+
+    Jeffreys' prior is zero where the information is singular, so nothing could start there. The
+    blocks of variables are dealt with in turn. The point is unconstrained, of shape (size,).
+    """
+    rng = np.random.default_rng(0)
+    density = posterior.density()
     try:
         with np.errstate(all="ignore"):
             start = first_start(
@@ -34,27 +43,46 @@ def _regular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) -> Arr
     except NoStartError:
         raise posterior.zero_density_error() from None
     for block in blocks:
-        places = _information.coordinates(posterior, block)
-        points = np.tile(start, (len(NUDGES), 1))
-        points[:, places] += np.c_[list(NUDGES)] * rng.uniform(-1, 1, (len(NUDGES), places.size))
-        points, culprits = points[np.isfinite(density.logp(points))], places
-        for point, root in zip(
-            points, _information.root_values(posterior, block, points), strict=True
-        ):
-            if np.isfinite(root).all():
-                culprits = min(places[dependent_columns(root, SINGULAR)], culprits, key=len)
-            if not culprits.size:
-                start = point
-                break
-        else:
-            raise InputError(
-                f"The Fisher information is singular in "
-                f"{listed([posterior.names[i] for i in culprits], shown=12)}: the likelihood does "
-                "not identify them, so there is no Jeffreys prior. Drop a redundant predictor, "
-                "centre nearly collinear ones, or keep some priors by giving var_names. If it is "
-                "singular only near the initial point, set initval."
-            )
+        coordinates = _information.block_coordinates(posterior, block)
+        jitters = rng.uniform(-1, 1, (len(JITTER_SCALES), coordinates.size))
+        candidates = np.tile(start, (len(JITTER_SCALES), 1))
+        candidates[:, coordinates] += np.array(JITTER_SCALES)[:, None] * jitters
+        candidates = candidates[np.isfinite(density.logp(candidates))]
+        start = _first_nonsingular(posterior, block, coordinates, candidates)
     return start
+
+
+def _first_nonsingular(
+    posterior: Posterior, block: Sequence[Any], coordinates: Array, candidates: Array
+) -> Array:
+    """Return the first candidate point at which a block's information is finite and of full rank.
+
+    Parameters
+    ----------
+    coordinates : int array of shape (block size,)
+        Where the block's variables lie in a point.
+    candidates : array of shape (points, size)
+
+    Raises
+    ------
+    InputError
+        If there is none. It names the smallest set of dependent coordinates of any candidate.
+    """
+    unidentified = coordinates
+    roots = _information.evaluate_roots(posterior, block, candidates)
+    for point, root in zip(candidates, roots, strict=True):
+        if np.isfinite(root).all():
+            dependent = coordinates[dependent_columns(root, SINGULAR_TOLERANCE)]
+            unidentified = min(dependent, unidentified, key=len)
+        if not unidentified.size:
+            return point
+    raise InputError(
+        f"The Fisher information is singular in "
+        f"{listed([posterior.names[i] for i in unidentified], shown=12)}: the likelihood does "
+        "not identify them, so there is no Jeffreys prior. Drop a redundant predictor, "
+        "centre nearly collinear ones, or keep some priors by giving var_names. If it is "
+        "singular only near the initial point, set initval."
+    )
 
 
 def with_jeffreys(
@@ -102,16 +130,17 @@ def with_jeffreys(
     """
     posterior = posterior_of(model)
     model = posterior.model
-    if model.name_for(NAME) in model.named_vars:
+    if model.name_for(POTENTIAL_NAME) in model.named_vars:
         raise InputError(
-            f"The model already has a variable named '{NAME}'. Pass the model as it was before "
-            "with_jeffreys, or rename that variable."
+            f"The model already has a variable named '{POTENTIAL_NAME}'. Pass the model as it was "
+            "before with_jeffreys, or rename that variable."
         )
-    means, dispersions = _information.blocks(
-        posterior, [var_names] if isinstance(var_names, str) else var_names
-    )
-    blocks = list(filter(None, [means + dispersions] if joint else [means, dispersions]))
-    start = _information.natural_values(posterior, _regular_start(posterior, blocks))
+    if isinstance(var_names, str):
+        var_names = [var_names]
+    means, dispersions = _information.choose_variables(posterior, var_names)
+    blocks = [means + dispersions] if joint else [means, dispersions]
+    blocks = [block for block in blocks if block]
+    start = _information.natural_values(posterior, _nonsingular_start(posterior, blocks))
     copy = with_flat_priors(posterior, {rv: start[rv.name] for rv in means + dispersions})
     if model.potentials:
         warnings.warn(
@@ -120,6 +149,9 @@ def with_jeffreys(
             "with observed=.",
             stacklevel=2,
         )
-    terms = [_information.log_density(copy, [rv.name for rv in block], start) for block in blocks]
-    pm.Potential(NAME, sum(terms[1:], terms[0]), model=copy)
+    terms = [
+        _information.jeffreys_log_density(copy, [rv.name for rv in block], start)
+        for block in blocks
+    ]
+    pm.Potential(POTENTIAL_NAME, sum(terms[1:], terms[0]), model=copy)
     return copy

@@ -1,4 +1,8 @@
-"""Variance functions with their links, cumulants and conjugate priors (Tables 1 and 2)."""
+"""Families with their variance functions, links, cumulants and conjugate priors.
+
+Eaves and Chang (1992), Tables 1 and 2. Both classes have the same private methods, which the prior
+and the estimator use. In those, ``xp`` is ``standard.NUMPY`` or ``pytensor.tensor``.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,62 +14,90 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError
 from pymc_normality.priors._conjugate import standard
-from pymc_normality.priors._conjugate.arguments import aligned, numbers, require
+from pymc_normality.priors._conjugate.arguments import broadcast_arguments, finite_array, require
 from pymc_normality.priors._conjugate.standard import NUMPY, Standard
 
 NAMES = ("normal", "poisson", "binomial", "gamma", "negative_binomial", "multinomial")
-ROUNDING = 1e-12  # relative size at which a difference is taken for rounding error
+ROUNDING = 1e-12  # the relative size at which a difference is taken for rounding error
 
+# The family that each accepted spelling means, once it is reduced to lower-case letters.
 _ALIASES = {"gaussian": "normal", "bernoulli": "binomial", "categorical": "multinomial"}
 _ALIASES |= {name.replace("_", ""): name for name in NAMES}
+
+# The r, s and t of the variance function, for the named families that have no trials.
+_VARIANCES = {"normal": (1.0, 0.0, 0.0), "poisson": (0.0, 1.0, 0.0), "gamma": (0.0, 0.0, 1.0)}
 
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """A family as ``eta = rate * theta`` and ``mu = origin + unit * m`` of a standard one."""
+    """The shift and scales that relate a quadratic family to one of the six standard ones.
+
+    Attributes
+    ----------
+    standard : Standard
+        The standard family, whose canonical parameter is ``eta`` and whose mean is ``m``.
+    rate, origin, unit : arrays of shape () or (rows,)
+        ``eta = rate * theta``, and the quadratic family's mean is ``origin + unit * m``.
+    """
 
     standard: Standard
     rate: Array
     origin: Array
     unit: Array
 
-    def parameters(self, kappa: Array, lam: Array) -> tuple[Array, Array]:
-        """The standard family's conjugate parameters."""
+    def to_standard_parameters(self, kappa: Array, lam: Array) -> tuple[Array, Array]:
+        """Return the standard family's ``kappa`` and ``lam`` for the same conjugate prior."""
         return (kappa - lam * self.origin) / self.rate, lam * self.unit / self.rate
 
-    def from_parameters(self, kappa: Array, lam: Array) -> tuple[Array, Array]:
-        """The inverse of ``parameters``."""
+    def from_standard_parameters(self, kappa: Array, lam: Array) -> tuple[Array, Array]:
+        """Return the quadratic family's ``kappa`` and ``lam``, given the standard family's."""
         lam = lam * self.rate / self.unit
         return kappa * self.rate + lam * self.origin, lam
 
     def standardize(self, mean: Array) -> Array:
+        """Return the standard family's mean ``m``, given the quadratic family's."""
         return (mean - self.origin) / self.unit
 
 
-def _form(r: float, s: float, t: Array) -> Centring:
-    one, discriminant = np.ones_like(t), s * s - 4 * r * t
+def _centring(r: float, s: float, t: Array) -> Centring:
+    """Classify the variance function ``r + s * mean + t * mean**2`` by its degree and its roots.
+
+    ``t`` has the shape () or (rows,). A variance that is nowhere positive raises ``InputError``.
+    """
+    one = np.ones_like(t)
+    discriminant = s * s - 4 * r * t
     if (t == 0).all() and s != 0:
-        return Centring(standard.POISSON, s * one, -r / s * one, one / s)
+        return Centring(standard.POISSON, rate=s * one, origin=-r / s * one, unit=one / s)
     if (t == 0).all() and r > 0:
-        return Centring(standard.NORMAL, one, 0 * one, r * one)
-    gap = np.sqrt(np.abs(discriminant))
-    double_root = (np.abs(discriminant) <= ROUNDING * s * s).all()
-    if not double_root and (discriminant > 0).all():
-        shape = standard.GEOMETRIC if (t > 0).all() else standard.BERNOULLI
-        root = -2 * r / (gap + s) if s > 0 else (gap - s) / (2 * t)  # whichever does not cancel
-        return Centring(shape, gap, root, gap / np.abs(t))
+        return Centring(standard.NORMAL, rate=one, origin=0 * one, unit=r * one)
+    radical = np.sqrt(np.abs(discriminant))
+    has_double_root = (np.abs(discriminant) <= ROUNDING * s * s).all()
+    if not has_double_root and (discriminant > 0).all():
+        standard_family = standard.GEOMETRIC if (t > 0).all() else standard.BERNOULLI
+        # The root at which the variance turns positive, by whichever formula does not cancel.
+        root = -2 * r / (radical + s) if s > 0 else (radical - s) / (2 * t)
+        return Centring(standard_family, rate=radical, origin=root, unit=radical / np.abs(t))
     if (t <= 0).all():
         raise InputError(f"The variance {r:g} + {s:g} μ + {t:g} μ² is not positive at any mean.")
-    if double_root:
-        return Centring(standard.EXPONENTIAL, one, -s / (2 * t), 1 / t)
-    return Centring(standard.SECANT, gap / 2, -s / (2 * t), gap / (2 * t))
+    vertex = -s / (2 * t)
+    if has_double_root:
+        return Centring(standard.EXPONENTIAL, rate=one, origin=vertex, unit=1 / t)
+    return Centring(standard.SECANT, rate=radical / 2, origin=vertex, unit=radical / (2 * t))
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticFamily:
     """A family with the variance function ``r + s * mean + t * mean**2``.
 
-    Make one with `family` or `quadratic_family`. Its methods take and return arrays.
+    Make one with `family` or `quadratic_family`. Its methods act elementwise on arrays, which
+    broadcast against ``t``.
+
+    Attributes
+    ----------
+    name : str
+    r, s : float
+    t : array of shape () or (rows,)
+        With k trials, it is -1/k for the binomial and 1/k for the negative binomial.
     """
 
     name: str
@@ -75,7 +107,8 @@ class QuadraticFamily:
 
     @cached_property
     def _form(self) -> Centring:
-        return _form(self.r, self.s, self.t)
+        """The standard family of which this is a shifted and rescaled copy, with that change."""
+        return _centring(self.r, self.s, self.t)
 
     def variance(self, mean: Any) -> Array:
         """The variance of an observation with this mean."""
@@ -84,13 +117,13 @@ class QuadraticFamily:
 
     def link(self, mean: Any) -> Array:
         """The canonical parameter θ, whose derivative is one over the variance."""
-        return self._form.standard.link(self._form.standardize(np.asarray(mean))) / self._form.rate
+        centring = self._form
+        return centring.standard.link(centring.standardize(np.asarray(mean))) / centring.rate
 
     def mean(self, theta: Any) -> Array:
-        """The inverse of `link`."""
-        return self._form.origin + self._form.unit * self._form.standard.mean(
-            self._form.rate * theta
-        )
+        """The mean at the canonical parameter θ: the inverse of `link`."""
+        centring = self._form
+        return centring.origin + centring.unit * centring.standard.mean(centring.rate * theta)
 
     def cumulant(self, theta: Any) -> Array:
         """The function b(θ) whose derivative is the mean."""
@@ -103,71 +136,91 @@ class QuadraticFamily:
 
     @property
     def reference(self) -> tuple[Array, Array]:
-        """The ``kappa`` and ``lam`` at which the conjugate prior is Jeffreys'."""
-        return np.float64(self.s / 2) + 0 * self.t, 0.0 - self.t
+        """The ``kappa`` and ``lam`` at which the conjugate prior is Jeffreys': s/2 and -t."""
+        kappa = np.float64(self.s / 2) + 0 * self.t  # in the shape of t
+        lam = 0.0 - self.t  # -t would be -0.0 where t is zero
+        return kappa, lam
 
     def __repr__(self) -> str:
         t = f"{self.t:g}" if self.t.ndim == 0 else "t[row]"
         return f"{self.name} family: variance {self.r:g} + {self.s:g} μ + {t} μ²"
 
     def _cumulant(self, theta: Any, xp: Any) -> Any:
-        form = self._form
-        value = form.standard.cumulant(theta * form.rate, xp) * (form.unit / form.rate)
-        return value + theta * form.origin if form.origin.any() else value
+        """Return b(θ) elementwise, for an array or a PyTensor graph."""
+        centring = self._form
+        standard_value = centring.standard.cumulant(theta * centring.rate, xp)
+        value = standard_value * (centring.unit / centring.rate)
+        return value + theta * centring.origin if centring.origin.any() else value
 
     def _information(self, theta: Array) -> Array:
-        form = self._form
-        return form.rate * form.unit * form.standard.variance(form.rate * theta)
+        """Return the Fisher information b''(θ) of one observation, elementwise."""
+        centring = self._form
+        return centring.rate * centring.unit * centring.standard.variance(centring.rate * theta)
 
     @property
-    def _bounds(self) -> tuple[float, float]:
-        """The open range of θ. Where it is bounded, the rate is the same in every row."""
+    def _theta_range(self) -> tuple[float, float]:
+        """The open range of θ. It is the same in every row, even if the trials differ."""
         rate = float(np.abs(self._form.rate).max())
-        return self._form.standard.etas[0] / rate, self._form.standard.etas[1] / rate
+        low, high = self._form.standard.etas
+        return low / rate, high / rate
 
     @property
-    def _means(self) -> tuple[Array, Array]:
-        """The open range of the mean."""
-        low, high = (self._form.origin + self._form.unit * m for m in self._form.standard.means)
-        return np.minimum(low, high), np.maximum(low, high)
+    def _mean_range(self) -> tuple[Array, Array]:
+        """The ends of the open range of the mean, each in the shape of ``t``."""
+        centring = self._form
+        ends = [centring.origin + centring.unit * m for m in centring.standard.means]
+        return np.minimum(ends[0], ends[1]), np.maximum(ends[0], ends[1])
 
-    def _margin(self, kappa: Array, lam: Array) -> Array:
-        """Positive where the conjugate prior is proper, and zero where it is a limit of those."""
-        kappa, lam = self._form.parameters(kappa, lam)
+    def _propriety_margin(self, kappa: Array, lam: Array) -> Array:
+        """Return a number whose sign says whether each conjugate prior is proper.
+
+        It is positive for a proper prior, zero for a limit of those, and otherwise negative. All
+        arrays have the shape (rows,).
+        """
+        kappa, lam = self._form.to_standard_parameters(kappa, lam)
         margin = np.min(self._form.standard.margins(kappa, lam), axis=0)
         return np.where(np.abs(margin) <= ROUNDING * np.abs(lam), 0, margin)
 
-    def _draw(self, rng: np.random.Generator, kappa: Array, lam: Array) -> Array:
-        assert self._form.standard.draw is not None
-        return self._form.standard.draw(rng, *self._form.parameters(kappa, lam)) / self._form.rate
+    def _draw_theta(self, rng: np.random.Generator, kappa: Array, lam: Array) -> Array:
+        """Draw one θ from each of some proper conjugate priors. All shapes are (rows,)."""
+        centring = self._form
+        assert centring.standard.draw is not None
+        eta = centring.standard.draw(rng, *centring.to_standard_parameters(kappa, lam))
+        return eta / centring.rate
 
 
 @dataclass(frozen=True, eq=False)
 class MultinomialFamily:
-    """Counts in several categories. Make one with `family`.
+    """The family of counts in several categories. Make one with `family`.
 
-    Means and ``kappa`` have every category on their last axis. θ has one fewer: the log odds
-    of each later category against the first.
+    Means and ``kappa`` have the shape (..., categories). θ has the shape (..., categories - 1):
+    it holds the log odds of each later category against the first.
+
+    Attributes
+    ----------
+    trials : array of shape () or (rows,)
+    categories : int or None
+        Their number, or None if the data or the prior are to tell it.
     """
 
     trials: Array
     categories: int | None
     name = "multinomial"
-    _bounds = (-inf, inf)
+    _theta_range = (-inf, inf)
 
     def variance(self, mean: Any) -> Array:
-        """The covariance matrix of the counts."""
+        """The covariance matrix of the counts, of shape (..., categories, categories)."""
         column = np.asarray(mean)[..., None]
         return column * (np.eye(column.shape[-2]) - column.mT / self.trials[..., None, None])
 
     def link(self, mean: Any) -> Array:
-        """The canonical parameter θ."""
+        """The canonical parameter θ at these means."""
         logs = np.log(mean)
         return logs[..., 1:] - logs[..., :1]
 
     def mean(self, theta: Any) -> Array:
-        """The inverse of `link`."""
-        return self.trials[..., None] * np.exp(_log_shares(np.asarray(theta), NUMPY))
+        """The mean of every category at θ: the inverse of `link`."""
+        return self.trials[..., None] * np.exp(_log_probabilities(np.asarray(theta), NUMPY))
 
     def cumulant(self, theta: Any) -> Array:
         """The function b(θ) whose gradient is the mean of the later categories."""
@@ -185,22 +238,29 @@ class MultinomialFamily:
         return np.full(self.categories, 0.5), self.categories / (2 * self.trials)
 
     def __repr__(self) -> str:
-        return "multinomial family" + f": {self.categories} categories" * bool(self.categories)
+        if self.categories:
+            return f"multinomial family: {self.categories} categories"
+        return "multinomial family"
 
     def _cumulant(self, theta: Any, xp: Any) -> Any:
-        return -_log_shares(theta, xp)[..., 0] * self.trials
+        """Return b(θ) for an array or a PyTensor graph, whose last axis it removes."""
+        return -_log_probabilities(theta, xp)[..., 0] * self.trials
 
     def _information(self, theta: Array) -> Array:
+        """Return the Fisher information of θ, of shape (..., categories - 1, categories - 1)."""
         return self.variance(self.mean(theta))[..., 1:, 1:]
 
-    def _margin(self, kappa: Array, lam: Array) -> Array:
+    def _propriety_margin(self, kappa: Array, lam: Array) -> Array:
+        """Return each row's least Dirichlet parameter, which is positive for a proper prior."""
         return kappa.min(axis=-1)
 
-    def _draw(self, rng: np.random.Generator, kappa: Array, lam: Array) -> Array:
+    def _draw_theta(self, rng: np.random.Generator, kappa: Array, lam: Array) -> Array:
+        """Draw θ, of shape (rows, categories - 1), as the log odds of Dirichlet(kappa) draws."""
         logs = standard.log_gamma_draws(rng, kappa)
         return logs[..., 1:] - logs[..., :1]
 
     def _with_categories(self, count: int, source: str) -> "MultinomialFamily":
+        """Return a copy with ``count`` categories. An error names ``source``, which gave that."""
         if count < 2 or self.categories not in (None, count):
             raise InputError(
                 f"{source} needs an entry on its last axis for each of the "
@@ -212,13 +272,14 @@ class MultinomialFamily:
 Family: TypeAlias = QuadraticFamily | MultinomialFamily
 
 
-def _log_shares(theta: Any, xp: Any) -> Any:
+def _log_probabilities(theta: Any, xp: Any) -> Any:
+    """Return the log probability of every category, of shape (..., categories), at θ."""
     logits = xp.concatenate([xp.zeros_like(theta[..., :1]), theta], axis=-1)
     return xp.special.log_softmax(logits, axis=-1)
 
 
 def canonical_name(name: Any) -> str:
-    """The entry of ``NAMES`` that is meant, or the name of a family already made."""
+    """Return the entry of ``NAMES`` that a user's spelling means, or a family object's name."""
     if isinstance(name, Family):
         return name.name
     if not isinstance(name, str):
@@ -237,7 +298,7 @@ def family(name: str | Family, *, trials: Any = None, categories: int | None = N
     name : str
         ``"normal"``, ``"poisson"``, ``"binomial"``, ``"gamma"``, ``"negative_binomial"`` or
         ``"multinomial"``.
-    trials : float or array, optional
+    trials : float or array of shape (rows,), optional
         For all rows or for each: the binomial or multinomial total (1 by default), or the
         negative binomial's known shape, which PyMC calls ``alpha``.
     categories : int, optional
@@ -268,19 +329,19 @@ def family(name: str | Family, *, trials: Any = None, categories: int | None = N
         if isinstance(name, MultinomialFamily) and categories is not None:
             return name._with_categories(categories, "The variable")
         return name
-    if key in ("normal", "poisson", "gamma"):
+    if key in _VARIANCES:
         if trials is not None:
             raise InputError(f"The {key} family has no trials. For an exposure, use offset.")
-        return QuadraticFamily(
-            key, float(key == "normal"), float(key == "poisson"), np.array(float(key == "gamma"))
-        )
+        r, s, t = _VARIANCES[key]
+        return QuadraticFamily(key, r, s, np.array(t))
     if key == "negative_binomial" and trials is None:
         raise InputError("Give the negative binomial's known shape (PyMC's alpha) as trials.")
-    k = numbers(1 if trials is None else trials, "trials")
-    require(k > 0, "trials must be positive, not {}{where}. Drop rows with no trials.", k)
+    trials = finite_array(1 if trials is None else trials, "trials")
+    require(trials > 0, "trials must be positive, not {}{where}. Drop rows with no trials.", trials)
     if key == "multinomial":
-        return MultinomialFamily(k, categories)
-    return QuadraticFamily(key, 0.0, 1.0, np.asarray((-1 if key == "binomial" else 1) / k))
+        return MultinomialFamily(trials, categories)
+    sign = -1 if key == "binomial" else 1
+    return QuadraticFamily(key, r=0.0, s=1.0, t=np.asarray(sign / trials))
 
 
 def quadratic_family(r: float, s: float, t: float) -> QuadraticFamily:
@@ -299,8 +360,8 @@ def quadratic_family(r: float, s: float, t: float) -> QuadraticFamily:
     >>> print(*pmn.priors.quadratic_family(1, 0, 0.25).reference)
     0.0 -0.25
     """
-    values = aligned(r=r, s=s, t=t)
-    if values[0].ndim:
+    r_array, s_array, t_array = broadcast_arguments(r=r, s=s, t=t)
+    if r_array.ndim:
         raise InputError("r, s and t must each be one number.")
-    _form(float(values[0]), float(values[1]), values[2])  # refuses a variance never positive
-    return QuadraticFamily("quadratic", float(values[0]), float(values[1]), values[2])
+    _centring(float(r_array), float(s_array), t_array)  # raises if the variance is never positive
+    return QuadraticFamily("quadratic", float(r_array), float(s_array), t_array)

@@ -1,7 +1,9 @@
 """The six families of which every quadratic variance function is a shifted, rescaled copy.
 
-The signs of t, s and s² − 4rt tell them apart. Each has a canonical parameter ``eta``, a mean
-``m`` and the conjugate density ``exp(kappa * eta - lam * cumulant(eta))``.
+For the variance ``r + s * mean + t * mean**2``, the signs of t, s and s² − 4rt tell them apart.
+Each has a canonical parameter ``eta``, a mean ``m`` and the conjugate density
+``exp(kappa * eta - lam * cumulant(eta))``. Their variance functions are 1 (normal), m (Poisson),
+m − m² (Bernoulli), m² (exponential), m + m² (geometric) and 1 + m² (hyperbolic secant).
 """
 
 from collections.abc import Callable
@@ -15,7 +17,8 @@ from scipy import special
 
 from pymc_normality._core.density import Array
 
-# What a cumulant function needs, under PyTensor's names: it serves arrays and graphs alike.
+# The NumPy functions that a cumulant needs, under the names that they have in pytensor.tensor. A
+# cumulant takes either namespace as ``xp``, so one formula serves arrays and graphs alike.
 NUMPY = SimpleNamespace(
     exp=np.exp,
     log=np.log,
@@ -29,28 +32,37 @@ NUMPY = SimpleNamespace(
 
 
 def log_gamma_draws(rng: np.random.Generator, shape: Array) -> Array:
-    """Logarithms of Gamma draws, which themselves underflow to zero at a small shape."""
+    """Return the logarithm of one Gamma(shape, rate 1) draw for each element of ``shape``.
+
+    The draws themselves underflow to zero at a small shape. So this uses the fact that a Gamma(a)
+    variable is a Gamma(a + 1) variable times ``U**(1 / a)``, with U uniform.
+    """
     return np.log(rng.gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """One of the six.
+    """One of the six standard families, as a table of functions that act elementwise.
 
     Attributes
     ----------
+    name : str
+        The name of its constant in this module, in lower case.
     etas, means : tuple of float
-        The open ranges of the canonical parameter and the mean.
+        The open ranges of the canonical parameter and of the mean.
     cumulant : callable
-        Of ``eta`` and a namespace of functions, ``NUMPY`` or ``pytensor.tensor``.
+        ``cumulant(eta, xp)`` is the cumulant function, with ``xp`` either ``NUMPY`` or
+        ``pytensor.tensor``.
     mean, variance : callable
-        Its first and second derivatives.
+        The first and second derivatives of the cumulant, as functions of ``eta``.
     link : callable
-        The inverse of ``mean``.
+        ``link(m)`` is the ``eta`` at which the mean is ``m``.
     margins : callable
-        Of ``kappa`` and ``lam``: the conjugate density is proper where all of these are positive.
+        ``margins(kappa, lam)`` is a list of arrays. The conjugate density is proper where all of
+        them are positive.
     draw : callable or None
-        Of a generator, ``kappa`` and ``lam``: draws of ``eta``.
+        ``draw(rng, kappa, lam)`` draws one ``eta`` from each conjugate density. It is None where
+        there is no direct sampler.
     """
 
     name: str
@@ -64,7 +76,8 @@ class Standard:
     draw: Callable[..., Array] | None
 
     def __reduce__(self) -> str:
-        return self.name.upper()  # pickled by reference, as lambdas cannot be
+        """Pickle the family as the name of its constant, since lambdas cannot be pickled."""
+        return self.name.upper()
 
 
 NORMAL = Standard(
