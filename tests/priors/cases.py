@@ -20,6 +20,8 @@ MINER_X = pd.DataFrame({"intercept": 1.0, "log_years": np.log(_miners.years)})
 SEPARATED_X = np.column_stack([np.ones(10), np.arange(1, 11)])
 SEPARATED_Y = (SEPARATED_X[:, 1] >= 7).astype(int)
 
+# The named univariate families, and then a variance function of each kind: with no real root, of
+# degree zero, of degree one, with two roots, and with a double root.
 FAMILIES = {
     "normal": pmn.priors.family("normal"),
     "poisson": pmn.priors.family("poisson"),
@@ -37,5 +39,5 @@ FAMILIES = {
 
 
 def laplace(model):
-    """The normal at the mode, in unconstrained coordinates."""
+    """Return the Laplace approximation, in unconstrained coordinates."""
     return fit_of(model, np.random.default_rng(0)).require_mode().normal

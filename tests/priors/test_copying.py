@@ -1,3 +1,5 @@
+"""Copies of a model, in which priors and transforms can be replaced."""
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -21,7 +23,8 @@ def test_copy_has_the_same_density_and_none_of_the_same_variables(name):
     assert list(copy.named_vars) == list(model.named_vars)
     assert (copy.coords, copy.named_vars_to_dims) == (model.coords, model.named_vars_to_dims)
     assert set(ancestors(copy.named_vars.values())).isdisjoint(model.basic_RVs)
-    old, new = posterior_of(model), posterior_of(copy)
+    old = posterior_of(model)
+    new = posterior_of(copy)
     assert new.layout().labels == old.layout().labels
     assert_allclose(new.initial_point, old.initial_point)
     point = old.initial_point[None] + 0.1
@@ -42,7 +45,8 @@ def test_data_and_dims_of_the_copy_are_its_own():
 
 def test_other_transforms_and_priors():
     with pm.Model() as model:
-        mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma", initval=2)
+        mu = pm.Normal("mu")
+        sigma = pm.HalfNormal("sigma", initval=2)
         pm.Normal("y", mu, sigma, observed=0.0)
     copy = copy_model(model, priors={mu: lambda rv: pm.Flat.dist()}, transforms={sigma: None})
     assert [x.name for x in copy.value_vars] == ["mu", "sigma"]

@@ -1,3 +1,5 @@
+"""The reference, conjugate and dispersion priors as variables of a PyMC model."""
+
 import cloudpickle
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ GROUPS = np.array([[1, 0], [1, 0], [1, 0], [1, 1], [1, 1]])
 
 
 def draws(variable, count=3000):
+    """Return seeded draws straight from the variable's operation, with nothing compiled."""
     op = variable.owner.op
     return op.rng_fn(np.random.default_rng(0), None, (count,))
 
@@ -30,8 +33,10 @@ def test_ingots_with_labels_from_the_frame():
     assert model.coords["term"] == ("intercept", "hours")
     assert isinstance(beta.owner.op, pm.Continuous)
     assert "beta ~ ReferencePrior" in model.str_repr()
-    found = laplace(cloudpickle.loads(cloudpickle.dumps(model)))
-    assert_allclose([*found.mean, *found.sd], [-5.24484, 0.0774591, 0.692952, 0.0215751], rtol=1e-4)
+    normal = laplace(cloudpickle.loads(cloudpickle.dumps(model)))
+    assert_allclose(
+        [*normal.mean, *normal.sd], [-5.24484, 0.0774591, 0.692952, 0.0215751], rtol=1e-4
+    )
 
 
 def test_pneumoconiosis_with_categories_from_dims():
@@ -39,14 +44,15 @@ def test_pneumoconiosis_with_categories_from_dims():
         beta = ReferencePrior("beta", MINER_X, family="multinomial", dims=("term", "grade"))
         logits = pm.math.concatenate([np.zeros((8, 1)), MINER_X.to_numpy() @ beta], axis=1)
         pm.Multinomial("y", MINERS.sum(axis=1), pm.math.softmax(logits, axis=1), observed=MINERS)
-    found = laplace(model)
-    assert_allclose(found.mean, [-8.69351, -11.5289, 2.10031, 2.94547], rtol=1e-4)
-    assert_allclose(found.sd, [1.52228, 1.91374, 0.441401, 0.541795], rtol=1e-4)
+    normal = laplace(model)
+    assert_allclose(normal.mean, [-8.69351, -11.5289, 2.10031, 2.94547], rtol=1e-4)
+    assert_allclose(normal.sd, [1.52228, 1.91374, 0.441401, 0.541795], rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_density_is_equation_4_2_and_starts_inside_its_support(name):
-    family, offset = FAMILIES[name], np.linspace(0, 0.2, 40)
+    family = FAMILIES[name]
+    offset = np.linspace(0, 0.2, 40)
     opinion = pmn.priors.from_moments(family, mean=np.linspace(3, 6, 40), sd=2)
     options = {"kappa": opinion.kappa, "lam": opinion.lam}
     with pm.Model() as model:

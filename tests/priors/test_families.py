@@ -1,3 +1,5 @@
+"""The families' links, cumulants and reference priors, and the elicitation of opinions."""
+
 import pickle
 
 import numpy as np
@@ -13,12 +15,13 @@ MEANS = np.array([1.5, 4.0, 11.0])
 
 
 def slope(function, x, step=1e-6):
+    """Return the derivative by a central difference."""
     return (function(x + step) - function(x - step)) / (2 * step)
 
 
 def integral(family, opinion, low=-np.inf, high=np.inf, power=0):
-    """Of the prior density of the mean, by quadrature."""
-    ends = [float(x) for x in family._means]
+    """Integrate ``mean**power`` times the unnormalised prior density of the mean."""
+    ends = [float(x) for x in family._mean_range]
 
     def log_density(mean):
         return family.log_prior(family.link(mean), kappa=opinion.kappa, lam=opinion.lam)
@@ -75,8 +78,8 @@ class TestAgainstTheory:
 )
 def test_tables_1_and_2_at_a_mean_of_four(name, theta, cumulant, reference):
     family = FAMILIES[name]
-    found = [family.link(4), family.cumulant(theta), *family.reference]
-    assert_allclose(found, [theta, cumulant, *reference])
+    actual = [family.link(4), family.cumulant(theta), *family.reference]
+    assert_allclose(actual, [theta, cumulant, *reference])
 
 
 def test_multinomial_reference_prior_is_the_root_of_the_information():
@@ -100,38 +103,39 @@ def test_multinomial_reference_prior_is_the_root_of_the_information():
     ],
 )
 def test_elicitation_against_recomputed_targets(name, quantiles, moments):
-    found = priors.from_quantiles(FAMILIES[name], lower=2, upper=10)
-    assert_allclose([found.kappa, found.lam], quantiles, rtol=1e-5)
-    found = priors.from_moments(FAMILIES[name], mean=5, sd=2)
-    assert_allclose([found.kappa, found.lam], moments)
+    opinion = priors.from_quantiles(FAMILIES[name], lower=2, upper=10)
+    assert_allclose([opinion.kappa, opinion.lam], quantiles, rtol=1e-5)
+    opinion = priors.from_moments(FAMILIES[name], mean=5, sd=2)
+    assert_allclose([opinion.kappa, opinion.lam], moments)
 
 
 def test_multinomial_elicitation():
     # The odds of 10 in 20 are nine times those of 2 in 20.
-    found = priors.from_quantiles("multinomial", mean=[5, 6, 9], lower=2, upper=10)
-    assert_allclose([found.lam, *found.kappa], [0.670556, 3.35278, 4.02333, 6.03500], rtol=1e-5)
-    found = priors.from_moments("multinomial", mean=[[5, 6, 9], [1, 2, 1]], sd=[2, 1], category=1)
-    for kappa, k, sd in zip(found.kappa, [20, 4], [2, 1], strict=True):
+    opinion = priors.from_quantiles("multinomial", mean=[5, 6, 9], lower=2, upper=10)
+    assert_allclose([opinion.lam, *opinion.kappa], [0.670556, 3.35278, 4.02333, 6.03500], rtol=1e-5)
+    opinion = priors.from_moments("multinomial", mean=[[5, 6, 9], [1, 2, 1]], sd=[2, 1], category=1)
+    for kappa, k, sd in zip(opinion.kappa, [20, 4], [2, 1], strict=True):
         assert_allclose(k * np.sqrt(stats.dirichlet(kappa).var()[1]), sd)
 
 
 def test_each_row_gets_its_own_tails_from_vague_to_sharp():
     rng = np.random.default_rng(1)
     k = rng.integers(1, 500, 200)
-    centre, spread = rng.normal(0, 3, 200), 10 ** rng.uniform(-3, 1, 200)
+    centre = rng.normal(0, 3, 200)
+    spread = 10 ** rng.uniform(-3, 1, 200)
     lower, upper = stats.logistic.cdf([centre - spread, centre + spread])
-    found = priors.from_quantiles("binomial", lower=k * lower, upper=k * upper, trials=k)
-    law = stats.beta(found.kappa, k * found.lam - found.kappa)
+    opinion = priors.from_quantiles("binomial", lower=k * lower, upper=k * upper, trials=k)
+    law = stats.beta(opinion.kappa, k * opinion.lam - opinion.kappa)
     assert_allclose([law.cdf(lower), law.sf(upper)], 0.05, rtol=1e-5)
     lower, upper = np.exp([centre - spread, centre + spread])
-    found = priors.from_quantiles("poisson", lower=lower, upper=upper)
-    law = stats.gamma(found.kappa, scale=1 / found.lam)
+    opinion = priors.from_quantiles("poisson", lower=lower, upper=upper)
+    law = stats.gamma(opinion.kappa, scale=1 / opinion.lam)
     assert_allclose([law.cdf(lower), law.sf(upper)], 0.05, rtol=1e-5)
 
 
 def test_the_papers_percentage_points_give_the_reference_prior():
-    found = priors.from_quantiles("binomial", lower=1 - 0.993844, upper=0.993844)
-    assert_allclose([found.kappa, found.lam], [0.5, 1], rtol=1e-4)
+    opinion = priors.from_quantiles("binomial", lower=1 - 0.993844, upper=0.993844)
+    assert_allclose([opinion.kappa, opinion.lam], [0.5, 1], rtol=1e-4)
 
 
 @pytest.mark.parametrize(

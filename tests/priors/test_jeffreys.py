@@ -1,3 +1,5 @@
+"""The exact Jeffreys prior that ``with_jeffreys`` gives a model."""
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -24,18 +26,20 @@ Y = np.array([1, 2, 2, 4, 3, 9])
 
 
 def log_prior(model, points):
-    """At natural-scale points, less its value at the first."""
+    """Return the log prior at points on the natural scale, less its value at the first."""
     density = posterior_of(model).density(scale="natural", terms=model.free_RVs + model.potentials)
     values = density.logp(np.array(points, dtype=float))
     return values - values[0]
 
 
 def assert_prior(model, points, expected):
+    """Check the log prior at some points against ``expected(*point)``, up to a constant."""
     values = np.array([expected(*point) for point in points])
     assert_allclose(log_prior(model, points), values - values[0], atol=1e-8)
 
 
 def half_log_det(weights):
+    """Return the log of Jeffreys' prior for a regression on X with these working weights."""
     return np.linalg.slogdet(X.T * weights @ X)[1] / 2
 
 
@@ -50,16 +54,19 @@ def grasshoppers(version):
     """The three parameterizations of Kass and Slate (1994), Example 2."""
     data = pd.read_csv(DATA / "grasshoppers.csv")
     with pm.Model() as model:
-        alpha, slope = pm.Flat("alpha", initval=-3), pm.Flat("slope", initval=1)
+        alpha = pm.Flat("alpha", initval=-3)
+        slope = pm.Flat("slope", initval=1)
         start = {1: (1.7, 2.0), 2: (1.1, 1.5), 3: (0.6, 1.2)}[version]
-        a, b = pm.Flat("a", initval=start[0]), pm.Flat("b", initval=start[1])
+        a = pm.Flat("a", initval=start[0])
+        b = pm.Flat("b", initval=start[1])
         theta = pm.Flat("theta", initval=1.5)
         if version == 2:
             delta = (b - a) / (a / 3.9 - b / 19.5)
             a, b = a * (delta + 3.9) / 3.9, delta
         elif version == 3:
             a, b = 1 / a, b / a
-        x, z = data.insecticide.to_numpy(), data.synergist.to_numpy()
+        x = data.insecticide.to_numpy()
+        z = data.synergist.to_numpy()
         logit = alpha + slope * pm.math.log(x - theta) + a * z / (b + z)
         pm.Binomial("killed", data.total, logit_p=logit, observed=data.killed)
     return model
@@ -67,8 +74,8 @@ def grasshoppers(version):
 
 class TestAgainstRecomputedTargets:
     def test_ingots(self):
-        found = laplace(with_jeffreys(logistic(INGOT_X, INGOTS.failed, INGOTS.total)))
-        assert_allclose(found.mean, [-5.33780, 0.0803987], rtol=1e-5)
+        normal = laplace(with_jeffreys(logistic(INGOT_X, INGOTS.failed, INGOTS.total)))
+        assert_allclose(normal.mean, [-5.33780, 0.0803987], rtol=1e-5)
 
     def test_pneumoconiosis(self):
         with pm.Model():
@@ -107,15 +114,15 @@ class TestFromNoModeToEstimates:
 
 
 def test_nuts_recovers_the_beta_posteriors_of_saturated_models():
-    design, y, n = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1]]), np.array([0, 3, 6]), 6
+    design = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1]])
+    y = np.array([0, 3, 6])
+    n = 6
     with pm.Model():
         for name in ("reference", "exact"):
-            is_exact = name == "exact"
-            beta = (
-                pm.Normal(name, shape=3)
-                if is_exact
-                else ReferencePrior(name, design, family="binomial", trials=n)
-            )
+            if name == "exact":
+                beta = pm.Normal(name, shape=3)
+            else:
+                beta = ReferencePrior(name, design, family="binomial", trials=n)
             pm.Binomial(f"y_{name}", n, logit_p=design @ beta, observed=y)
         model = with_jeffreys(var_names="exact")
     options = {"nuts_sampler": "pymc", "compute_convergence_checks": False, "progressbar": False}
@@ -149,7 +156,8 @@ class TestAgainstTheory:
     @pytest.mark.parametrize("by_rate", [False, True])
     def test_gamma_shape_is_a_dispersion(self, by_rate):
         with pm.Model() as model:
-            beta, shape = pm.Normal("beta", shape=2, initval=[3, 0]), pm.HalfNormal("shape")
+            beta = pm.Normal("beta", shape=2, initval=[3, 0])
+            shape = pm.HalfNormal("shape")
             pm.Gamma("y", shape, shape * (X @ beta) if by_rate else shape / (X @ beta), observed=Y)
 
         def expected(a, b, shape):
@@ -162,7 +170,8 @@ class TestAgainstTheory:
 
     def test_negative_binomial_shape_keeps_its_prior(self):
         with pm.Model() as model:
-            mu, alpha = pm.math.exp(X @ pm.Normal("beta", shape=2)), pm.Exponential("alpha", 0.5)
+            mu = pm.math.exp(X @ pm.Normal("beta", shape=2))
+            alpha = pm.Exponential("alpha", 0.5)
             pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=Y)
 
         def expected(a, b, alpha):
@@ -254,10 +263,8 @@ def test_a_report_lends_the_data_that_it_judged():
 
 def test_a_hierarchy_needs_var_names_and_is_kept():
     with pm.Model() as model:
-        mean, effects = (
-            pm.Normal("mean"),
-            pm.Normal("effects", 0, pm.Exponential("tau", 1), shape=6),
-        )
+        mean = pm.Normal("mean")
+        effects = pm.Normal("effects", 0, pm.Exponential("tau", 1), shape=6)
         pm.Poisson("y", pm.math.exp(mean + effects), observed=Y)
     with pytest.raises(pmn.NormalityError, match=r"'effects' depends on 'tau'.*var_names"):
         with_jeffreys(model)

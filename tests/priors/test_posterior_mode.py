@@ -1,3 +1,5 @@
+"""The posterior mode estimator, with its standard errors and intervals."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +19,7 @@ from tests.priors.cases import (
 )
 
 
-def check(fit, estimates, errors=None):
+def assert_estimates(fit, estimates, errors=None):
     assert_allclose(fit.coefficients.ravel(), estimates, rtol=1e-5)
     if errors is not None:
         assert_allclose(fit.standard_errors.ravel(), errors, rtol=1e-5)
@@ -27,20 +29,20 @@ class TestAgainstRecomputedTargets:
     def test_ingots(self):
         options = {"family": "binomial", "trials": INGOTS.total}
         flat = posterior_mode(INGOT_X, INGOTS.failed, kappa=0, lam=0, **options)
-        check(flat, [-5.41518, 0.0806960], [0.727541, 0.0223562])
+        assert_estimates(flat, [-5.41518, 0.0806960], [0.727541, 0.0223562])
         fit = posterior_mode(INGOT_X, INGOTS.failed, **options)
-        check(fit, [-5.24484, 0.0774591], [0.692952, 0.0215751])
+        assert_estimates(fit, [-5.24484, 0.0774591], [0.692952, 0.0215751])
         assert_allclose(fit.adjusted_response * fit.adjusted_weights, INGOTS.failed + 1 / 4)
         assert_allclose(INGOTS.total * fit.adjusted_weights, INGOTS.total + 1 / 2)
 
     def test_ingots_one_by_one(self):
         y = np.concatenate([np.arange(row.total) < row.failed for row in INGOTS.itertuples()])
         fit = posterior_mode(np.repeat(INGOT_X, INGOTS.total, axis=0), y, family="bernoulli")
-        check(fit, [-5.19709, 0.0760074], [0.689988, 0.0217089])
+        assert_estimates(fit, [-5.19709, 0.0760074], [0.689988, 0.0217089])
 
     def test_complete_separation(self):
         fit = posterior_mode(SEPARATED_X, SEPARATED_Y, family="binomial")
-        check(fit, [-5.29598, 0.832548], [2.93726, 0.450195])
+        assert_estimates(fit, [-5.29598, 0.832548], [2.93726, 0.450195])
 
     @pytest.mark.parametrize(("y", "ends"), [(1, [0.239632, 0.760368]), (2, [0.515057, 0.959247])])
     def test_interval_of_two_trials(self, y, ends):
@@ -52,34 +54,42 @@ class TestAgainstRecomputedTargets:
             return posterior_mode(MINER_X, MINERS, family="multinomial", **options)
 
         flat = [-8.93603, -11.9751, 2.16537, 3.06747], [1.58044, 2.00045, 0.457487, 0.565207]
-        check(fit(kappa=0), *flat)
-        check(fit(), [-8.69351, -11.5289, 2.10031, 2.94547], [1.52228, 1.91374, 0.441401, 0.541795])
+        assert_estimates(fit(kappa=0), *flat)
+        assert_estimates(
+            fit(), [-8.69351, -11.5289, 2.10031, 2.94547], [1.52228, 1.91374, 0.441401, 0.541795]
+        )
         assert fit().labels[1] == "intercept, severe"
 
         odds = np.exp(MINER_X.to_numpy() @ [[0, -10.5, -10.5], [0, 2.5, 2.5]])
-        shares, k = odds / odds.sum(axis=1, keepdims=True), MINERS.sum(axis=1).to_numpy()
+        shares = odds / odds.sum(axis=1, keepdims=True)
+        k = MINERS.sum(axis=1).to_numpy()
         sd = k * np.sqrt(shares[:, 0] * (1 - shares[:, 0])) / 2
         opinion = from_moments("multinomial", mean=k[:, None] * shares, sd=sd)
-        check(fit(kappa=opinion.kappa, lam=opinion.lam), [-8.93877, -11.9059, 2.16410, 3.04455])
+        assert_estimates(
+            fit(kappa=opinion.kappa, lam=opinion.lam), [-8.93877, -11.9059, 2.16410, 3.04455]
+        )
         # The paper's weights for this example are twice ours.
         doubled = [-8.94208, -11.8414, 2.16307, 3.02313], [1.55852, 1.95040, 0.450253, 0.550536]
-        check(fit(kappa=2 * opinion.kappa), *doubled)
-        check(fit(kappa=1), [-8.47220, -11.1263, 2.04119, 2.83554])
+        assert_estimates(fit(kappa=2 * opinion.kappa), *doubled)
+        assert_estimates(fit(kappa=1), [-8.47220, -11.1263, 2.04119, 2.83554])
 
     def test_two_by_two_table(self):
         fit = posterior_mode(
             [[1, 0], [1, 1]], [2, 0], family="binomial", trials=2, kappa=1 / 4, lam=1 / 4
         )
-        check(fit, [2.19722, -4.39445], [2.10819, 2.98142])
+        assert_estimates(fit, [2.19722, -4.39445], [2.10819, 2.98142])
 
 
 class TestAgainstTheory:
     @pytest.mark.parametrize("name", FAMILIES)
     @pytest.mark.parametrize("dispersion", [1, 0.3])
     def test_gradient_of_the_posterior_vanishes(self, name, dispersion):
-        family, rng = FAMILIES[name], np.random.default_rng(0)
-        X, y = np.c_[np.ones(30), rng.normal(size=(30, 2))], rng.uniform(1.5, 12, 30)
-        offset, (kappa, lam) = rng.normal(0, 0.02, 30), family.reference
+        family = FAMILIES[name]
+        rng = np.random.default_rng(0)
+        X = np.c_[np.ones(30), rng.normal(size=(30, 2))]
+        y = rng.uniform(1.5, 12, 30)
+        offset = rng.normal(0, 0.02, 30)
+        kappa, lam = family.reference
         fit = posterior_mode(X, y, family=family, offset=offset, dispersion=dispersion)
         mean = family.mean(offset + X @ fit.coefficients)
         assert_allclose(X.T @ ((y - mean) / dispersion + 0.1 * (kappa - lam * mean)), 0, atol=1e-7)
@@ -89,7 +99,8 @@ class TestAgainstTheory:
     @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
     def test_unknown_dispersion_gives_the_t_intervals_of_least_squares(self, unit):
         rng = np.random.default_rng(1)
-        x, y = rng.normal(size=8), unit * rng.normal(size=8)
+        x = rng.normal(size=8)
+        y = unit * rng.normal(size=8)
         line = stats.linregress(x, y)
         fit = posterior_mode(np.c_[np.ones(8), x], y, family="normal")
         ends = stats.t(6, line.slope, line.stderr).interval(0.9)
@@ -113,7 +124,9 @@ class TestAgainstTheory:
 
     def test_two_categories_are_binomial(self):
         counts = np.c_[INGOTS.total - INGOTS.failed, INGOTS.failed]
-        check(posterior_mode(INGOT_X, counts, family="multinomial"), [-5.24484, 0.0774591])
+        assert_estimates(
+            posterior_mode(INGOT_X, counts, family="multinomial"), [-5.24484, 0.0774591]
+        )
 
     def test_reference_estimates_are_finite_for_any_binary_data(self):
         rng = np.random.default_rng(2)
@@ -124,19 +137,19 @@ class TestAgainstTheory:
             assert_allclose(X.T @ (fit.adjusted_response - fit.fitted), 0, atol=1e-8)
 
 
-FRAME = pd.DataFrame({"one": 1.0, "age": [20, 30, 45, 50], "male": [0, 1, 0, 1]})
+PEOPLE = pd.DataFrame({"one": 1.0, "age": [20, 30, 45, 50], "male": [0, 1, 0, 1]})
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"X": FRAME.assign(female=1 - FRAME.male)}, "columns 'one', 'male', 'female' are"),
-        ({"X": FRAME.assign(age=0)}, "column 'age' is zero"),
+        ({"X": PEOPLE.assign(female=1 - PEOPLE.male)}, "columns 'one', 'male', 'female' are"),
+        ({"X": PEOPLE.assign(age=0)}, "column 'age' is zero"),
         ({"X": np.eye(4, 5) + 1}, "only 4 distinct rows"),
-        ({"X": FRAME.assign(age=[1, 2, np.nan, 4])}, r"'age' of X has nan \(row 2\)"),
-        ({"X": FRAME.assign(age=pd.array([1, None, 3, 4]))}, "'age' of X has nan"),
+        ({"X": PEOPLE.assign(age=[1, 2, np.nan, 4])}, r"'age' of X has nan \(row 2\)"),
+        ({"X": PEOPLE.assign(age=pd.array([1, None, 3, 4]))}, "'age' of X has nan"),
         ({"X": np.c_[np.ones(4), [1, np.inf, 2, 3]]}, r"Column 1 of X has inf \(row 1\)"),
-        ({"X": FRAME.assign(town=list("abcd"))}, "'town' of X must hold fixed numbers"),
+        ({"X": PEOPLE.assign(town=list("abcd"))}, "'town' of X must hold fixed numbers"),
         ({"X": [1, 2, 3, 4]}, "a column for each coefficient"),
         ({"y": [0, 1, np.nan, 1]}, "y has nan"),
         ({"y": np.ma.masked_equal([0, 1, 9, 1], 9)}, "y has nan"),
@@ -156,7 +169,7 @@ FRAME = pd.DataFrame({"one": 1.0, "age": [20, 30, 45, 50], "male": [0, 1, 0, 1]}
 )
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
-        posterior_mode(**{"X": FRAME, "y": [0, 1, 1, 1], "family": "binomial", **changes})
+        posterior_mode(**{"X": PEOPLE, "y": [0, 1, 1, 1], "family": "binomial", **changes})
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Tests of homogeneity, on the tables of Eaves and Chang (1992), Section 5.2."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,15 +31,15 @@ POOLED = [[7, 2], [1, 6], [8, 2]]
 )
 def test_against_recomputed_targets(table, added, expected):
     for counts in (table, pd.DataFrame(table).T):
-        found = table_test(counts, added=added)
-        assert_allclose([found.deviance, found.pearson, found.wald], expected, rtol=1e-5)
+        result = table_test(counts, added=added)
+        assert_allclose([result.deviance, result.pearson, result.wald], expected, rtol=1e-5)
 
 
 def test_p_values_against_scipy():
     table = np.random.default_rng(0).poisson(3, (4, 6))
-    found = table_test(table).p_values
+    p_values = table_test(table).p_values
     for name, kind in [("pearson", "pearson"), ("deviance", "log-likelihood")]:
-        assert_allclose(found[name], stats.chi2_contingency(table + 0.5, lambda_=kind).pvalue)
+        assert_allclose(p_values[name], stats.chi2_contingency(table + 0.5, lambda_=kind).pvalue)
     assert_allclose(table_test(SMALL, added=0.25).p_values["wald"], 0.140497, rtol=1e-5)
 
 

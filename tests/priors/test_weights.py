@@ -1,3 +1,5 @@
+"""The weights ω of the distinct rows of a design."""
+
 from itertools import combinations
 
 import numpy as np
