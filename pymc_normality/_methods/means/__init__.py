@@ -1,4 +1,5 @@
-"""Tierney and Kadane's (1986) posterior means.
+"""Tierney and Kadane's (1986) posterior means, each a ratio of two Laplace integrals.
 
-Read ``fully_exponential``, which maximises each ``tilted_posterior``.
+- ``fully_exponential``: the entry point, which takes that ratio for each scalar of a function.
+- ``tilted_posterior``: the integrand of the numerator, which is the posterior times that scalar.
 """

@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_normality._core.arguments import Seed
 from pymc_normality._core.compat import random_generator
+from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._laplace.fit import refit
 from pymc_normality._methods.means.tilted_posterior import TiltedPosterior
@@ -35,6 +36,40 @@ class FullyExponential:
     def __repr__(self) -> str:
         means = self.mean.to_string(float_format="{:.6g}".format, max_rows=20)
         return f"Fully exponential means (4R* = {self.four_r_star:.4g}):\n{means}"
+
+
+def _whitened_slopes(tilting: TiltedPosterior, mode: Mode) -> Array:
+    """The function's derivatives along the whitened axes at the mode, ``(size, scalars)``."""
+    normal = mode.normal
+    steps = mode.step * np.eye(mode.point.size)
+    slopes = tilting.values(normal.points(steps)) - tilting.values(normal.points(-steps))
+    slopes /= 2 * mode.step
+    return slopes
+
+
+def _mean_of_scalar(
+    tilting: TiltedPosterior, mode: Mode, index: int, sign: float, direction: Array
+) -> float:
+    """The fully exponential mean of the function's scalar at ``index``.
+
+    ``sign`` is its sign at the mode, and ``direction``, of shape ``(size,)``, is the whitened unit
+    vector along which it changes fastest there.
+    """
+    label = tilting.labels[index]
+    nearby = tilting.values(mode.normal.points(np.outer([-1, 1], direction)))[:, index]
+    if not (sign * nearby > 0).all():
+        raise NormalityError(
+            f"{label} changes sign within one standard deviation of the mode, and the fully "
+            "exponential mean needs a function of one sign. Add a constant to it, or use "
+            "report.third_order.posterior_mean."
+        )
+    tilted = refine_mode(tilting.density(index, sign), mode.point, mode.normal.factor)
+    if not isinstance(tilted, Mode):
+        raise NormalityError(
+            f"The posterior times {label} has no regular maximum, so its mean may not exist. "
+            "Try another parameterization, or use report.third_order.posterior_mean."
+        )
+    return float(sign * np.exp(tilted.log_mass - mode.log_mass))
 
 
 def fully_exponential_mean(
@@ -79,31 +114,19 @@ def fully_exponential_mean(
     rng = random_generator(random_seed)
     fit = fit_of(model, rng)
     fit = refit(fit, True, scale or fit.scale, rng)
-    mode, tilting = fit.require_mode(), TiltedPosterior(fit.posterior, function, fit.scale)
-    normal, steps = mode.normal, mode.step * np.eye(mode.point.size)
+    mode = fit.require_mode()
+    tilting = TiltedPosterior(fit.posterior, function, fit.scale)
+
     at_mode = tilting.values(mode.point[None])[0]
-    slopes = tilting.values(normal.points(steps)) - tilting.values(normal.points(-steps))
-    slopes /= 2 * mode.step
-    sd = np.linalg.norm(slopes, axis=0)
-    directions = slopes / np.where(sd > 0, sd, 1)
+    slopes = _whitened_slopes(tilting, mode)
+    sd = np.linalg.norm(slopes, axis=0)  # of each scalar, by the delta method
+    sd = np.where(sd > 0, sd, 1)
+    directions = slopes / sd
 
     means = np.empty(at_mode.size)
-    for i, (label, sign) in enumerate(zip(tilting.labels, np.sign(at_mode), strict=True)):
-        nearby = tilting.values(normal.points(np.outer([-1, 1], directions[:, i])))[:, i]
-        if not (sign * nearby > 0).all():
-            raise NormalityError(
-                f"{label} changes sign within one standard deviation of the mode, and the fully "
-                "exponential mean needs a function of one sign. Add a constant to it, or use "
-                "report.third_order.posterior_mean."
-            )
-        tilted = refine_mode(tilting.density(i, sign), mode.point, normal.factor)
-        if not isinstance(tilted, Mode):
-            raise NormalityError(
-                f"The posterior times {label} has no regular maximum, so its mean may not exist. "
-                "Try another parameterization, or use report.third_order.posterior_mean."
-            )
-        means[i] = sign * np.exp(tilted.log_mass - mode.log_mass)
-    shift = np.linalg.lstsq(directions.T, (means - at_mode) / np.where(sd > 0, sd, 1), rcond=1e-9)[
-        0
-    ]
+    for i, sign in enumerate(np.sign(at_mode)):
+        means[i] = _mean_of_scalar(tilting, mode, i, sign, directions[:, i])
+
+    # R* is the squared length of the shortest whitened move that takes the function to its mean.
+    shift = np.linalg.lstsq(directions.T, (means - at_mode) / sd, rcond=1e-9)[0]
     return FullyExponential(pd.Series(means, tilting.labels), 4 * float(shift @ shift))
