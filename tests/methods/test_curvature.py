@@ -9,8 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import pymc_normality as pmn
-from pymc_normality._methods.curvature.arrays import largest, on_tangent_plane
-from pymc_normality._methods.curvature.results import ALPHAS, measure
+from pymc_normality._methods.curvature.arrays import max_curvature, on_tangent_plane
+from pymc_normality._methods.curvature.results import ALPHAS, curvature_of
 from tests import published as models
 
 X = np.linspace(-1, 1.5, 8)
@@ -27,7 +27,7 @@ def fitted(build, *args):
 
 
 def at_alpha(result, alpha):
-    return measure(result._geometry, ALPHAS.get(alpha, alpha))
+    return curvature_of(result._geometry, ALPHAS.get(alpha, alpha))
 
 
 def parts(subset):
@@ -224,10 +224,10 @@ def test_known_scales_at_the_posterior_mode():
         pm.Normal("y", pt.exp(b * X), scales, observed=COUNTS)
         result, mle = pmn.curvature(at="mode", random_seed=0), pmn.curvature(random_seed=0)
     assert result.estimate < mle.estimate - 0.01
-    for found in (result, mle):
-        first = X * np.exp(found.estimate * X) / scales
-        assert found.tangential.item() == close(first @ (X * first) / np.linalg.norm(first) ** 3)
-        assert "Left out, as no mean depends on them directly: centre." in repr(found)
+    for each in (result, mle):
+        first = X * np.exp(each.estimate * X) / scales
+        assert each.tangential.item() == close(first @ (X * first) / np.linalg.norm(first) ** 3)
+        assert "Left out, as no mean depends on them directly: centre." in repr(each)
 
 
 def test_zero_sum_effects_keep_their_own_names():
@@ -252,7 +252,7 @@ def test_the_largest_curvature_against_a_grid():
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     for faces in rng.normal(size=(10, 4, 3, 3)):
         grid = np.linalg.norm(np.sum(directions @ faces * directions, axis=2), axis=0).max()
-        assert grid <= largest(faces) / np.sqrt(3) <= 1.002 * grid
+        assert grid <= max_curvature(faces) / np.sqrt(3) <= 1.002 * grid
 
 
 def test_projection_against_the_closed_form_of_zeta():

@@ -9,14 +9,22 @@ from pymc_normality._core.arguments import InitVals, Seed
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.text import listed
-from pymc_normality._methods.curvature import arrays as numerics
-from pymc_normality._methods.curvature.results import ALPHAS, Curvature, Geometry, measure
+from pymc_normality._methods.curvature.arrays import SINGULAR, independent_rows, whitening_frame
+from pymc_normality._methods.curvature.results import (
+    ALPHAS,
+    Curvature,
+    Geometry,
+    curvature_of,
+)
 from pymc_normality._methods.surface.cells import FittedCells
-from pymc_normality._methods.surface.fit import PLACES, SurfaceFit, surface_fit
+from pymc_normality._methods.surface.fit import ESTIMATES, SurfaceFit, surface_fit
 from pymc_normality._verdict.diagnosis import ModelOrReport, posterior_of
+
+MIN_LOADING = 1e-3  # on the null space of the information, for a message to name a parameter
 
 
 def _checked_alpha(alpha: Any) -> float:
+    """The argument ``alpha`` as a number."""
     message = f"alpha must be a finite number, or one of {list(ALPHAS)}, not {alpha!r}."
     if isinstance(alpha, bool) or not isinstance(alpha, str | Real):
         raise TypeError(message)
@@ -26,13 +34,15 @@ def _checked_alpha(alpha: Any) -> float:
     return value
 
 
-def _check_rank(fit: SurfaceFit) -> None:
+def _check_identified(fit: SurfaceFit) -> None:
+    """Refuse a singular Fisher information, and name the parameters that make it so."""
     rows = fit.surface.root[:, None] * fit.surface.gradient(fit.axes(fit.in_mean))
-    _, values, vectors = np.linalg.svd(np.linalg.qr(rows / np.linalg.norm(rows, axis=0), mode="r"))
-    rank = np.sum(values > numerics.SINGULAR * values[0])
+    upper = np.linalg.qr(rows / np.linalg.norm(rows, axis=0), mode="r")
+    _, values, vectors = np.linalg.svd(upper)
+    rank = np.sum(values > SINGULAR * values[0])
     if rank < len(vectors):
         involved = fit.in_mean.copy()
-        involved[fit.in_mean] = np.linalg.norm(vectors[rank:], axis=0) > 1e-3
+        involved[fit.in_mean] = np.linalg.norm(vectors[rank:], axis=0) > MIN_LOADING
         names = fit.labels(involved)
         raise NormalityError(
             f"The data alone do not identify {listed(names)}: the Fisher information is singular, "
@@ -42,40 +52,48 @@ def _check_rank(fit: SurfaceFit) -> None:
 
 
 def _notes(fit: SurfaceFit, freedom: float) -> list[str]:
+    """The sentences that say which parameters were studied, and on what scale."""
     notes = list(fit.notes)
     if transformed := fit.labels(fit.in_mean & fit.cells.posterior.transformed):
         notes.append(
             f"This is the natural scale of {listed(transformed)}; by default pmn.diagnose judges "
             "PyMC's transformed one."
         )
-    if held := fit.labels(fit.held):
+    if dispersions := fit.labels(fit.is_dispersion):
         how = f" (s² on {freedom:.6g} degrees of freedom)" if np.isfinite(freedom) else ""
-        notes.append(f"Held at the estimate, as a dispersion: {listed(held)}{how}.")
-    if unused := fit.labels(~fit.held & ~fit.in_mean):
+        notes.append(f"Held at the estimate, as a dispersion: {listed(dispersions)}{how}.")
+    if unused := fit.labels(~fit.is_dispersion & ~fit.in_mean):
         notes.append(f"Left out, as no mean depends on them directly: {listed(unused)}.")
     return notes
 
 
 def _geometry(fit: SurfaceFit, at: str) -> Geometry:
-    """The frame whose parameters are the user's own scalars, less any that the rest determine."""
-    moved, axes = fit.moved_by(fit.in_mean), fit.axes(fit.in_mean)
-    free = numerics.independent(fit.scalars[moved])
-    mixtures = np.linalg.inv(fit.scalars[moved[free]] @ axes)
+    """Whiten the surface, taking as its parameters the scalars that the user wrote.
+
+    Any scalar that the others determine is not a parameter.
+    """
+    scalars = fit.scalars_moved_by(fit.in_mean)
+    free = independent_rows(fit.scalar_jacobian[scalars])
+
+    # Mix the coordinates' axes, so that each moves just one of the free scalars.
+    axes = fit.axes(fit.in_mean)
+    mixtures = np.linalg.inv(fit.scalar_jacobian[scalars[free]] @ axes)
     axes = axes @ (mixtures / np.linalg.norm(mixtures, axis=0))
-    leverage = np.sum(numerics.frame_of(fit.surface, axes).tangent ** 2, axis=1)
+
+    leverage = np.sum(whitening_frame(fit.surface, axes).tangent ** 2, axis=1)
     surface, freedom = fit.with_residual_variance(leverage)
-    frame = numerics.frame_of(surface, axes)
+    frame = whitening_frame(surface, axes)
     return Geometry(
         layout=fit.layout,
-        scalars=moved,
-        estimate=fit.estimate[moved],
-        factor=fit.scalars[moved] @ frame.basis,
+        scalars=scalars,
+        estimate=fit.estimate[scalars],
+        factor=fit.scalar_jacobian[scalars] @ frame.basis,
         free=free,
         surface=surface,
         frame=frame,
         degrees_of_freedom=freedom,
         observations=sum(term.variable.size for term in fit.terms),
-        place=PLACES[at],
+        place=ESTIMATES[at],
         notes=_notes(fit, freedom),
     )
 
@@ -137,16 +155,17 @@ def curvature(
     >>> round(result.subset("half").total, 3)
     0.115
     """
-    alpha, rng = _checked_alpha(alpha), random_generator(random_seed)
-    if not isinstance(at, str) or at not in PLACES:
-        raise ValueError(f"at must be one of {list(PLACES)}, not {at!r}.")
+    alpha = _checked_alpha(alpha)
+    rng = random_generator(random_seed)
+    if not isinstance(at, str) or at not in ESTIMATES:
+        raise ValueError(f"at must be one of {list(ESTIMATES)}, not {at!r}.")
     cells = FittedCells(posterior_of(model, initvals=initvals, backend=backend))
-    for observed in cells.reading.observed:
+    for observed in cells.observations.observed:
         if observed.family == "CoxRegression":
             raise NormalityError(
                 f"'{observed.rv.name}' has a CoxRegression likelihood, which has no expectation "
                 "surface to measure. pmn.diagnose and pmn.influence both take it."
             )
     fit = surface_fit(model, cells, at, rng)
-    _check_rank(fit)
-    return measure(_geometry(fit, at), alpha)
+    _check_identified(fit)
+    return curvature_of(_geometry(fit, at), alpha)

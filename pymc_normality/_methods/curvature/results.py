@@ -1,49 +1,55 @@
-"""The results of ``curvature``, and their reading in plain words."""
+"""The results of ``curvature``."""
 
-import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
-from pymc_normality._core.ranking import ranked
-from pymc_normality._core.text import WIDTH, listed
-from pymc_normality._methods.curvature import arrays as numerics
+from pymc_normality._core.text import listed
+from pymc_normality._methods.curvature import arrays, printout
 from pymc_normality._methods.curvature.plot import plot_tangent_plane
 from pymc_normality._methods.surface.surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Kass and Slate's letters for three values of α; see the argument of ``curvature``.
 ALPHAS = {"Q": 1 / 3, "E": 1.0, "M": -1.0}
-# As shares of the guide. With one parameter the standardised third derivative is three times the
-# curvature, so Kass and Slate's cut-off of 0.36 is a curvature of 0.12: a quarter of the guide.
-SMALL = 0.25
-# Cook and Goldberg take the intrinsic curvature as negligible; in their examples it reaches 0.36.
+# The share of its guide up to which the intrinsic curvature is negligible. Cook and Goldberg take
+# it to be so, and in their examples the share is as much as 0.36.
 NEGLIGIBLE = 0.5
-ROWS_SHOWN = 8
-
-
-def _size(curvature: float, guide: float) -> str:
-    return "large" if curvature > guide else "moderate" if curvature > SMALL * guide else "small"
-
-
-def _paragraphs(texts: Sequence[str]) -> list[str]:
-    return [textwrap.fill(text, WIDTH) for text in texts]
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The surface behind a result.
+    """The whitened surface behind a result, and the scalars that it is stated in.
 
-    ``scalars`` are the positions in ``layout`` of those under study. Each has an ``estimate`` and
-    a row of ``factor``, the paper's L. Those at ``free`` determine the rest.
+    Attributes
+    ----------
+    layout : Layout
+        The scalars of all free variables.
+    scalars : array of int, of shape (scalars,)
+        The positions in ``layout`` of those under study, which are those that move a mean.
+    estimate : array of shape (scalars,)
+    factor : array of shape (scalars, m)
+        Their derivatives in the whitened coordinates: the rows of Kass and Slate's L.
+    free : list of int
+        The positions among ``scalars`` of the m parameters, which determine the rest.
+    surface : Surface
+    frame : Frame
+        The whitened coordinates.
+    degrees_of_freedom : float
+        Those of s², or infinity if no σ is estimated.
+    observations : int
+    place : str
+        What the printout calls the estimate.
+    notes : list of str
     """
 
     layout: Layout
@@ -52,7 +58,7 @@ class Geometry:
     factor: Array
     free: list[int]
     surface: Surface
-    frame: numerics.Frame
+    frame: arrays.Frame
     degrees_of_freedom: float
     observations: int
     place: str
@@ -60,21 +66,22 @@ class Geometry:
 
     @cached_property
     def labels(self) -> list[str]:
+        """The names of ``scalars``."""
         return [self.layout.labels[i] for i in self.scalars]
 
     def select(self, names: str | Sequence[str]) -> list[int]:
-        """The positions among ``scalars`` of some variables or scalars."""
-        places = {int(coordinate): i for i, coordinate in enumerate(self.scalars)}
-        chosen: list[int] = []
+        """The positions among ``scalars`` of the named variables or scalars, without repeats."""
         self.layout.select(names)  # refuses unknown names, and none at all
+        position_of = {int(scalar): i for i, scalar in enumerate(self.scalars)}
+        chosen: list[int] = []
         for name in [names] if isinstance(names, str) else names:
-            found = [places[i] for i in self.layout.select(name) if i in places]
-            if not found:
+            positions = [position_of[i] for i in self.layout.select(name) if i in position_of]
+            if not positions:
                 raise ValueError(
                     f"{name!r} has no curvature: it is a dispersion, or no mean depends on it. "
-                    f"Choose from {listed(self.labels, ROWS_SHOWN)}."
+                    f"Choose from {listed(self.labels, printout.ROWS_SHOWN)}."
                 )
-            chosen += found
+            chosen += positions
         return list(dict.fromkeys(chosen))
 
 
@@ -104,7 +111,7 @@ class SubsetCurvature:
 
     def __repr__(self) -> str:
         return (
-            f"Curvature of {listed(self.labels)}: {_size(self.total, self.guide)}\n"
+            f"Curvature of {listed(self.labels)}: {printout.grade(self.total, self.guide)}\n"
             f"total {self.total:.3f} (parameter effects {self.parameter_effects:.3f}, intrinsic "
             f"{self.intrinsic:.3f}), against a guide of {self.guide:.3f}"
         )
@@ -199,43 +206,46 @@ class Curvature:
         geometry = self._geometry
         if var_names is None:
             totals = [self._subset([i]).total for i in geometry.free]
-            chosen = sorted(geometry.free[i] for i in self._most_curved(totals)[:2])
+            chosen = sorted(geometry.free[i] for i in printout.most_curved(totals, self.guide)[:2])
         else:
             chosen = geometry.select(var_names)
-        chosen = [chosen[i] for i in numerics.independent(geometry.factor[chosen])]
+        chosen = [chosen[i] for i in arrays.independent_rows(geometry.factor[chosen])]
         names = [geometry.labels[i] for i in chosen]
         if len(chosen) != 2:
             raise ValueError(
                 f"The plot needs exactly two parameters, not {len(chosen)} ({listed(names)})."
             )
-        plane = numerics.rotation(geometry.factor[chosen])[0]
+        plane, _ = arrays.subset_axes(geometry.factor[chosen])
 
-        def project(phi: Array) -> Array:
-            surface, frame = geometry.surface, geometry.frame
-            return numerics.on_tangent_plane(surface, frame, self.alpha, phi @ plane.T) @ plane
+        def project(pairs: Array) -> Array:
+            phi = pairs @ plane.T
+            images = arrays.on_tangent_plane(geometry.surface, geometry.frame, self.alpha, phi)
+            return images @ plane
 
-        radius = np.sqrt(2) / numerics.guide(2, self.degrees_of_freedom)
+        radius = np.sqrt(2) / arrays.guide(2, self.degrees_of_freedom)
         return plot_tangent_plane(project, radius, names, f"alpha = {self._alpha_name()}", ax)
 
     def _subset(self, chosen: list[int]) -> SubsetCurvature:
+        """The curvatures of the scalars at these positions in the geometry."""
         rows = self._geometry.factor[chosen]
-        rows = rows[numerics.independent(rows)]
+        rows = rows[arrays.independent_rows(rows)]
+        parameter_effects, intrinsic, total = arrays.subset_curvatures(self.tangential, rows)
         return SubsetCurvature(
-            [self._geometry.labels[i] for i in chosen],
-            *numerics.subset(self.tangential, rows),
-            numerics.guide(len(rows), self.degrees_of_freedom),
+            labels=[self._geometry.labels[i] for i in chosen],
+            parameter_effects=parameter_effects,
+            intrinsic=intrinsic,
+            total=total,
+            guide=arrays.guide(len(rows), self.degrees_of_freedom),
         )
 
-    def _most_curved(self, totals: Any) -> Array:
-        """Ties are judged against the guide, since a linear model's totals are all rounding."""
-        return ranked(np.asarray(totals) + self.guide)
-
     def _table(self) -> pd.DataFrame:
+        """What ``summary`` returns, without its warning."""
         labels = self._geometry.labels
         rows = [vars(self._subset([i])) for i in range(len(labels))]
         return pd.DataFrame(rows, index=labels).drop(columns="labels")
 
     def _caveat(self) -> str | None:
+        """The warning that the curvatures of subsets do not apply, or None if they do."""
         if self.max_intrinsic <= NEGLIGIBLE * self.guide:
             return None
         return (
@@ -249,81 +259,54 @@ class Curvature:
             warnings.warn(caveat, UserWarning, stacklevel=3)
 
     def _alpha_name(self) -> str:
-        name = next((name for name, x in ALPHAS.items() if np.isclose(x, self.alpha)), None)
-        return f"{self.alpha:.3g}" + (f" ({name})" if name else "")
-
-    def _reading(self, table: pd.DataFrame) -> list[str]:
-        effects = _size(self.max_parameter_effects, self.guide)
-        intrinsic = _size(self.max_intrinsic, self.guide)
-        if effects == intrinsic == "small":
-            return [
-                "Neither the parameterization nor the model bends much near the estimate. "
-                "Curvature does not see priors, tails or other modes: pmn.diagnose does."
-            ]
-        texts = []
-        if effects != "small":
-            worst = table["total"][table["total"] > SMALL * table["guide"]]
-            worst = worst[worst > worst.max() / 2]
-            worst = worst.iloc[self._most_curved(worst)]
-            where = f", felt most in {listed(list(worst.index))}" if len(worst) else ""
-            texts.append(
-                f"The parameterization {'is' if effects == 'large' else 'may be'} a source of "
-                f"non-normality{where}. A change of variables can reduce that part: try "
-                "pmn.reparameterize."
-                + ("" if len(worst) else " It affects joint regions more than single intervals.")
-            )
-        if intrinsic == "small":
-            return [*texts, "The model itself is nearly flat."]
-        return [
-            *texts,
-            f"The model itself is {'strongly' if intrinsic == 'large' else 'somewhat'} curved, and "
-            "no change of variables removes that part. It shrinks with more data; until then, "
-            "let pmn.diagnose say whether you need MCMC.",
-        ]
+        """α as text, with its letter if it has one."""
+        for name, value in ALPHAS.items():
+            if np.isclose(value, self.alpha):
+                return f"{self.alpha:.3g} ({name})"
+        return f"{self.alpha:.3g}"
 
     def __repr__(self) -> str:
-        geometry, table, size = self._geometry, self._table(), len(self.labels)
-        shown = table
-        if len(table) > ROWS_SHOWN:
-            shown = table.iloc[self._most_curved(table["total"])[:ROWS_SHOWN]]
-        title = f"The {ROWS_SHOWN} most curved" if len(table) > ROWS_SHOWN else "Single parameters"
-        heading = f"{title} (guide {table['guide'].iloc[0]:.3f})"
-        width = max(len(heading), *(len(label) + 2 for label in shown.index))
-        lines = [
-            f"Curvature at {geometry.place}: {size:,} parameter{'s' * (size > 1)}, "
-            f"{geometry.observations:,} observation{'s' * (geometry.observations > 1)}, "
-            f"alpha = {self._alpha_name()}",
-            "",
-            f"{f'Whole model (guide {self.guide:.3f})':<{width}} {'maximum':>10} {'RMS':>10}",
+        geometry = self._geometry
+        table = self._table()
+        size = len(self.labels)
+        heading = (
+            f"Curvature at {geometry.place}: {printout.counted(size, 'parameter')}, "
+            f"{printout.counted(geometry.observations, 'observation')}, "
+            f"alpha = {self._alpha_name()}"
+        )
+        whole_model = [
+            ("parameter effects", self.max_parameter_effects, np.sqrt(size * self.omega2_rms)),
+            ("intrinsic", self.max_intrinsic, np.sqrt(size * self.gamma2_rms)),
         ]
-        for name, top, rms in (
-            ("parameter effects", self.max_parameter_effects, self.omega2_rms),
-            ("intrinsic", self.max_intrinsic, self.gamma2_rms),
-        ):
-            figures = f"{top:10.3f} {np.sqrt(size * rms):10.3f}"
-            lines.append(f"{'  ' + name:<{width}} {figures}  {_size(top, self.guide)}")
-        lines += ["", f"{heading:<{width}} {'effects':>10} {'intrinsic':>10} {'total':>10}"]
-        for label, (*parts, guide) in shown.iterrows():
-            figures = " ".join(f"{x:10.3f}" for x in parts)
-            lines.append(f"{f'  {label}':<{width}} {figures}  {_size(parts[-1], guide)}")
-        texts = [*self._reading(table), *filter(None, [self._caveat()]), *geometry.notes]
-        return "\n".join([*lines, "", *_paragraphs(texts)])
+        lines = printout.table_lines(whole_model, self.guide, table)
+        texts = printout.interpretation(
+            self.max_parameter_effects, self.max_intrinsic, self.guide, table
+        )
+        if caveat := self._caveat():
+            texts.append(caveat)
+        return "\n".join([heading, "", *lines, "", *printout.paragraphs(texts + geometry.notes)])
 
 
-def measure(geometry: Geometry, alpha: float) -> Curvature:
-    """The array and all its summaries."""
-    tangential, normal = numerics.arrays(geometry.surface, geometry.frame, alpha)
+def curvature_of(geometry: Geometry, alpha: float) -> Curvature:
+    """Compute the curvature array of a whitened surface, and all its summaries."""
+    tangential, normal = arrays.curvature_array(geometry.surface, geometry.frame, alpha)
+    omega2, m2_omega_bar2, omega2_rms = arrays.scalar_summaries(tangential)
+    gamma2, m2_gamma_bar2, gamma2_rms = arrays.scalar_summaries(normal)
     return Curvature(
-        [geometry.labels[i] for i in geometry.free],
-        geometry.estimate[geometry.free],
-        alpha,
-        tangential,
-        normal,
-        *numerics.summaries(tangential),
-        *numerics.summaries(normal),
-        numerics.largest(tangential),
-        numerics.largest(normal),
-        numerics.guide(len(tangential), geometry.degrees_of_freedom),
-        geometry.degrees_of_freedom,
-        geometry,
+        labels=[geometry.labels[i] for i in geometry.free],
+        estimate=geometry.estimate[geometry.free],
+        alpha=alpha,
+        tangential=tangential,
+        normal=normal,
+        omega2=omega2,
+        m2_omega_bar2=m2_omega_bar2,
+        omega2_rms=omega2_rms,
+        gamma2=gamma2,
+        m2_gamma_bar2=m2_gamma_bar2,
+        gamma2_rms=gamma2_rms,
+        max_parameter_effects=arrays.max_curvature(tangential),
+        max_intrinsic=arrays.max_curvature(normal),
+        guide=arrays.guide(len(tangential), geometry.degrees_of_freedom),
+        degrees_of_freedom=geometry.degrees_of_freedom,
+        _geometry=geometry,
     )

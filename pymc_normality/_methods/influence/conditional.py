@@ -16,6 +16,7 @@ from pymc_normality._model.likelihoods.risk_sets import Cox, Matched
 
 
 def _column(values: Any, what: str, length: int | None = None) -> Array:
+    """The argument named ``what`` as an array of shape ``(people,)``, of this length if given."""
     if hasattr(values, "owner"):
         raise TypeError(
             f"{what} fixes who is compared with whom, so it must be an array and not a pm.Data or "
@@ -29,6 +30,7 @@ def _column(values: Any, what: str, length: int | None = None) -> Array:
 
 
 def _numbers(values: Any, what: str, length: int | None = None) -> Array:
+    """The same as ``_column``, as floats."""
     column = _column(values, what, length)
     try:
         return column.astype(float)
@@ -37,11 +39,13 @@ def _numbers(values: Any, what: str, length: int | None = None) -> Array:
 
 
 def _indicator(observed: Any, one: str, zero: str) -> Array:
+    """The argument ``observed`` as zeros and ones; ``one`` and ``zero`` say what they mean."""
     column = _numbers(observed, "observed")
-    if (bad := ~np.isin(column, (0, 1))).any():
+    invalid = ~np.isin(column, (0, 1))
+    if invalid.any():
         raise InputError(
-            f"observed must be 1 for {one} and 0 for {zero}, but has {column[bad][0]:g} at index "
-            f"{np.argmax(bad)}."
+            f"observed must be 1 for {one} and 0 for {zero}, but has {column[invalid][0]:g} at "
+            f"index {np.argmax(invalid)}."
         )
     return column.astype("int64")
 
@@ -96,7 +100,8 @@ def MatchedCaseControl(
     array([2.])
     """
     cases = _indicator(observed, "a case", "a control")
-    codes, labels = factorize(_column(in_order_of_rows(sets, observed), "sets", len(cases)), "sets")
+    set_of_person = _column(in_order_of_rows(sets, observed), "sets", len(cases))
+    codes, labels = factorize(set_of_person, "sets")
     counts = np.bincount(codes, cases)
     if (counts != 1).any():
         wrong = [f"{labels[i]} (has {counts[i]:g})" for i in np.flatnonzero(counts != 1)]

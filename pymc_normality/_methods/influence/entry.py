@@ -18,27 +18,29 @@ from pymc_normality._methods.surface.cells import FittedCells
 from pymc_normality._methods.surface.fit import surface_fit
 from pymc_normality._verdict.diagnosis import ModelOrReport, posterior_of
 
-FLAT = 1e-6  # a smaller share of the information is the rounding error of a flat prior
+# A smaller share of the information is the rounding error of a flat prior.
+MIN_PRIOR_SHARE = 1e-6
 
 
-def _chosen(exact: Any, units: Units) -> list[int]:
-    """The positions of the units to refit."""
+def _units_to_refit(exact: Any, units: Units) -> list[int]:
+    """The positions of the units that the argument ``exact`` names."""
     if isinstance(exact, bool | np.bool_):
         return list(range(units.axes.size)) if exact else []
     coords = units.axes.coords
-    places: dict[Any, list[int]] = {}
+    positions: dict[Any, list[int]] = {}
     for i, label in enumerate(coords[0] if len(coords) == 1 else product(*coords)):
-        places.setdefault(label, []).append(i)
+        positions.setdefault(label, []).append(i)
+
     values = getattr(exact, "values", exact)
-    many = np.iterable(values) and not isinstance(values, str)
-    wanted = list(values) if many else np.ravel(values).tolist()
+    is_collection = np.iterable(values) and not isinstance(values, str)
+    wanted = list(values) if is_collection else np.ravel(values).tolist()
     for label in wanted:
-        if isinstance(label, bool | np.bool_ | list) or label not in places:
+        if isinstance(label, bool | np.bool_ | list) or label not in positions:
             raise ValueError(
                 f"exact must be True, False or a list of labels, and no {units.noun} has the "
-                f"label {label!r}. The labels are {listed([repr(x) for x in places])}."
+                f"label {label!r}. The labels are {listed([repr(x) for x in positions])}."
             )
-    return [i for label in wanted for i in places[label]]
+    return [i for label in wanted for i in positions[label]]
 
 
 def _check_options(cells: FittedCells, groups: Any, controls: Any, newton: Any) -> None:
@@ -47,8 +49,49 @@ def _check_options(cells: FittedCells, groups: Any, controls: Any, newton: Any) 
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if controls and groups is not None:
         raise ValueError("Pass either groups or controls=True, since each says what to delete.")
-    if controls and all(x.family != MATCHED for x in cells.reading.observed):
+    if controls and all(x.family != MATCHED for x in cells.observations.observed):
         raise ValueError("controls=True needs a model with a pmn.MatchedCaseControl likelihood.")
+
+
+def _diagnostics(deleter: Deleter, newton: bool, refitted: list[int]) -> xr.Dataset:
+    """The dataset that ``influence`` returns, without its attributes."""
+    fit = deleter.fit
+    deletions = deleter.one_step()
+    scalars = fit.scalars_moved_by(~fit.is_dispersion)
+    # It takes a whitened change to the change in each scalar, and has the shape (scalars, m).
+    factor = fit.scalar_jacobian[scalars] @ deleter.basis
+
+    columns = {
+        "delta": deletions.delta @ factor.T,
+        "squared_residual": deletions.squared_residual,
+        "leverage": deletions.leverage,
+        "distance": np.linalg.norm(deletions.delta, axis=1),
+    }
+    if newton:
+        columns["newton"] = deleter.newton(deletions.score) @ factor.T
+    if refitted:
+        changes = np.full_like(deletions.delta, np.nan)
+        changes[refitted] = [deleter.refit(unit) for unit in refitted]
+        columns["exact"] = changes @ factor.T
+        columns["exact_distance"] = np.linalg.norm(changes, axis=1)
+    return labelled(
+        columns,
+        deleter.units.axes,
+        parameters=fit.labels(~fit.is_dispersion),
+        estimate=fit.estimate[scalars],
+        sd=np.linalg.norm(factor, axis=1),
+    )
+
+
+def _notes(deleter: Deleter) -> list[str]:
+    """The sentences that say how the prior and the dispersions were treated."""
+    fit = deleter.fit
+    notes = list(fit.notes)
+    if deleter.prior_share > MIN_PRIOR_SHARE:
+        notes.append("The information of the prior is added to that of the data.")
+    if dispersions := fit.labels(fit.is_dispersion):
+        notes.append(f"Held at the estimate, as a dispersion: {listed(dispersions)}.")
+    return notes
 
 
 def influence(
@@ -130,30 +173,10 @@ def influence(
     _check_options(cells, groups, controls, newton)
     fit = surface_fit(model, cells, "mode", rng)
     units = units_of(fit.terms, cells.posterior, groups, controls)
-    chosen, deleter = _chosen(exact, units), Deleter(fit, units)
-    found, moved = deleter.one_step(), fit.moved_by(~fit.held)
-    basis = fit.scalars[moved] @ deleter.basis
+    refitted = _units_to_refit(exact, units)
+    deleter = Deleter(fit, units)
 
-    columns = {
-        "delta": found.delta @ basis.T,
-        "squared_residual": found.squared_residual,
-        "leverage": found.leverage,
-        "distance": np.linalg.norm(found.delta, axis=1),
-    }
-    if newton:
-        columns["newton"] = deleter.newton(found.score) @ basis.T
-    notes = list(fit.notes)
-    if chosen:
-        changes = np.full_like(found.delta, np.nan)
-        changes[chosen] = [deleter.refit(unit) for unit in chosen]
-        columns |= {"exact": changes @ basis.T, "exact_distance": np.linalg.norm(changes, axis=1)}
-    if deleter.prior_share > FLAT:
-        notes.append("The information of the prior is added to that of the data.")
-    if held := fit.labels(fit.held):
-        notes.append(f"Held at the estimate, as a dispersion: {listed(held)}.")
-
-    estimate, sd = fit.estimate[moved], np.linalg.norm(basis, axis=1)
-    result = labelled(columns, units.axes, fit.labels(~fit.held), estimate, sd)
+    result = _diagnostics(deleter, newton, refitted)
     result.attrs["unit"] = units.noun
-    result.attrs["summary"] = describe(result, chosen, notes)
+    result.attrs["summary"] = describe(result, refitted, _notes(deleter))
     return result

@@ -1,4 +1,4 @@
-"""Residual against leverage, and change against index."""
+"""The two plots of influence: residual against leverage, and change against index."""
 
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS = ("leverage", "change")
-MANY = 2_000  # beyond this many points, a vector file holds them as an image
+MAX_VECTOR_POINTS = 2_000  # beyond this many points, a vector file holds them as an image
 
 
-def _check(result: Any, kind: str, parameter: str | None, worst: int) -> None:
+def _check_arguments(result: Any, kind: str, parameter: str | None, worst: int) -> None:
     if not isinstance(result, xr.Dataset) or not {"delta", "distance"} <= set(result):
         raise TypeError(f"Expected the result of pmn.influence, not {type(result).__name__}.")
     if kind not in KINDS:
@@ -33,8 +33,15 @@ def _check(result: Any, kind: str, parameter: str | None, worst: int) -> None:
         raise ValueError("parameter applies only to kind='change'.")
 
 
-def _leverage(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> tuple[Array, Array, Array]:
-    x, y = by_unit(result, "leverage"), by_unit(result, "squared_residual")
+def _draw_leverage(
+    result: xr.Dataset, ax: Any, style: dict[str, Any]
+) -> tuple[Array, Array, Array]:
+    """Draw the squared residual against the leverage.
+
+    Returns the x, the y and the size of the change of each unit, each of shape ``(units,)``.
+    """
+    x = by_unit(result, "leverage")
+    y = by_unit(result, "squared_residual")
     ax.plot(x, y, "o", color=SERIES[0], alpha=0.7, **style)
     ax.axvline(x.mean(), color="0.6", linestyle=":", label="average")
     ax.axhline(y.mean(), color="0.6", linestyle=":")
@@ -42,24 +49,33 @@ def _leverage(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> tuple[Array
     return x, y, by_unit(result, "distance")
 
 
-def _change(
+def _draw_change(
     result: xr.Dataset, ax: Any, style: dict[str, Any], parameter: str | None
 ) -> tuple[Array, Array, Array]:
-    shown = {"distance": "one step", "exact_distance": "exact"}
-    if parameter is not None:
-        shown = {"delta": "one step", "newton": "Newton-Raphson", "exact": "exact"}
-        result = result.sel(parameter=parameter) if "parameter" in result.dims else result
-    y = by_unit(result, next(iter(shown)))
+    """Draw the change in one parameter, or the distance moved by all, against the index.
+
+    Returns the same as ``_draw_leverage``.
+    """
+    if parameter is None:
+        titles = {"distance": "one step", "exact_distance": "exact"}
+        y_label = "distance moved (sds)"
+        y = by_unit(result, "distance")
+    else:
+        if "parameter" in result.dims:
+            result = result.sel(parameter=parameter)
+        titles = {"delta": "one step", "newton": "Newton-Raphson", "exact": "exact"}
+        y_label = f"{label(parameter)}: with all data minus without"
+        y = by_unit(result, "delta")
     x = np.arange(y.size)
+
     ax.vlines(x, 0, y, color="0.8", linewidth=0.8, rasterized=style["rasterized"])
-    for (name, title), marker, colour in zip(shown.items(), "ox+", SERIES, strict=False):
+    for (name, title), marker, colour in zip(titles.items(), "ox+", SERIES, strict=False):
         if name in result:
             ax.plot(x, by_unit(result, name), marker, color=colour, label=title, **style)
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set_xlabel(f"index of the {result.attrs.get('unit', 'observation')}")
-    change = f"{label(parameter)}: with all data minus without"
-    ax.set_ylabel("distance moved (sds)" if parameter is None else change)
+    ax.set_ylabel(y_label)
     return x, y, np.abs(y)
 
 
@@ -101,22 +117,24 @@ def plot_influence(
     >>> [text.get_text() for text in ax.texts]
     ['3']
     """
-    _check(result, kind, parameter, worst)
-    ax, many = axes_or_new(ax), result["distance"].size > MANY
-    style = {"markersize": 2 if many else 5, "rasterized": many}
+    _check_arguments(result, kind, parameter, worst)
+    ax = axes_or_new(ax)
+    is_crowded = result["distance"].size > MAX_VECTOR_POINTS
+    style = {"markersize": 2 if is_crowded else 5, "rasterized": is_crowded}
     if kind == "leverage":
-        x, y, size = _leverage(result, ax, style)
-        marked = [
-            *worst_first(size)[:worst],
-            *([worst_first(x)[0], worst_first(y)[0]] if worst else []),
-        ]
+        x, y, change = _draw_leverage(result, ax, style)
     else:
-        x, y, size = _change(result, ax, style, parameter)
-        marked = list(worst_first(size)[:worst])
+        x, y, change = _draw_change(result, ax, style, parameter)
+
+    marked = list(worst_first(change)[:worst])
+    if kind == "leverage" and worst:
+        marked += [worst_first(x)[0], worst_first(y)[0]]
     for i in dict.fromkeys(marked):
-        text = label(unit_label(result, int(i))) + ("" if np.isfinite(size[i]) else " (essential)")
-        place = (x[i], np.nan_to_num(y[i]))
-        ax.annotate(text, place, xytext=(4, 3), textcoords="offset points", fontsize="small")
+        text = label(unit_label(result, int(i)))
+        if not np.isfinite(change[i]):
+            text += " (essential)"
+        point = (x[i], np.nan_to_num(y[i]))
+        ax.annotate(text, point, xytext=(4, 3), textcoords="offset points", fontsize="small")
     ax.margins(0.08)
     ax.legend(fontsize="small")
     return ax

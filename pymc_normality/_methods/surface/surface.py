@@ -9,31 +9,49 @@ from scipy.sparse import csr_array
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 
-# In standard deviations. The five-point rule then has a relative error near 1e-12.
+# The step of the differences, in standard deviations. The five-point rule then has a relative
+# error near 1e-12.
 STEP = 1e-3
 MAX_ELEMENTS = 150_000_000  # 1.2 GB for one array of second derivatives
 
 
 def central_difference(function: Callable[[float], Array]) -> Array:
-    """The derivative at zero, by the five-point rule."""
+    """The derivative at zero of a function of one number, by the five-point rule."""
     with np.errstate(invalid="ignore"):
-        near, far = (function(h) - function(-h) for h in (STEP, 2 * STEP))
+        near = function(STEP) - function(-STEP)
+        far = function(2 * STEP) - function(-2 * STEP)
         return (8 * near - far) / (12 * STEP)
 
 
-def sums(values: Array, labels: Array, count: int) -> Array:
-    """The total of the rows with each label; rows labelled -1 are left out."""
+def sums_by_label(values: Array, labels: Array, count: int) -> Array:
+    """Add up the rows that have the same label.
+
+    Parameters
+    ----------
+    values : array of shape (rows, ...)
+    labels : array of int, of shape (rows,)
+        Each is below ``count``. Rows labelled -1 are left out.
+    count : int
+
+    Returns
+    -------
+    array of shape (count, ...)
+    """
     rows = np.flatnonzero(labels >= 0)
     members = csr_array((np.ones(rows.size), (labels[rows], rows)), shape=(count, len(labels)))
     return (members @ values.reshape(len(values), -1)).reshape(count, *values.shape[1:])
 
 
-def outer(rows: Array) -> Array:
-    """The outer product of each row with itself."""
+def outer_products(rows: Array) -> Array:
+    """The outer product of each row with itself: ``(rows, m)`` gives ``(rows, m, m)``."""
     return rows[:, :, None] * rows[:, None, :]
 
 
-def check_room(shape: tuple[int, ...], what: str) -> None:
+def check_memory(shape: tuple[int, ...], what: str) -> None:
+    """Refuse a task, named by ``what``, if a square matrix for each cell would be too large.
+
+    ``shape`` is ``(cells, parameters)``.
+    """
     cells, parameters = shape
     if cells * parameters**2 > MAX_ELEMENTS:
         raise NormalityError(
@@ -47,20 +65,30 @@ def check_room(shape: tuple[int, ...], what: str) -> None:
 class Surface:
     """Cells (observations, or their categories) whose predictors ξ depend on the parameters.
 
+    ξ is the mean of a normal, the logit of a binomial, and otherwise the log of the mean. Below, η
+    is a cell's natural parameter, κ₂ and κ₃ are its cumulants, and a prime is a derivative in ξ.
+
     Attributes
     ----------
-    point : array
-        The estimate.
-    root, residual : array
-        The square root of each cell's information for ξ, and its Pearson residual.
-    bend, skew, share, bend_fall, skew_fall : array
-        How the natural parameter and its cumulants move with ξ; see ``families.Cells``.
-    simplex : array
+    point : array of shape (size,)
+        The estimate, on the natural scale.
+    root : array of shape (cells,)
+        The square root of each cell's Fisher information for ξ. It is zero for a cell that is
+        impossible at the estimate.
+    residual : array of shape (cells,)
+        The Pearson residuals.
+    bend, skew : array of shape (cells,)
+        The curvature η''/η' of the natural parameter, and η' κ₃/κ₂.
+    share, bend_fall, skew_fall : array of shape (cells,)
+        How ``bend`` and ``skew`` change with ξ: each falls by its multiple of ``share``, whose
+        logit is ξ plus a constant.
+    simplex : array of int, of shape (cells,)
         A label shared by cells whose probabilities sum to one, or -1.
     predictor : callable
-        Maps points ``(k, size)`` to ξ, ``(k, cells)``.
+        Maps points of shape ``(points, size)`` to ξ, of shape ``(points, cells)``.
     slopes : callable
-        Maps a point and directions ``(k, size)`` to the derivatives of ξ, ``(k, cells)``.
+        Maps a point and directions of shape ``(directions, size)`` to the derivatives of ξ along
+        them, of shape ``(directions, cells)``.
     """
 
     point: Array
@@ -75,7 +103,8 @@ class Surface:
     predictor: Callable[[Array], Array]
     slopes: Callable[[Array, Array], Array]
 
-    def _of_possible_cells(self, derivatives: Array) -> Array:
+    def _checked_by_cell(self, derivatives: Array) -> Array:
+        """Transpose ``(directions, cells)``, with zeros for impossible cells; refuse NaN or inf."""
         derivatives = np.where(self.root > 0, derivatives, 0.0)
         if not np.isfinite(derivatives).all():
             raise NormalityError(
@@ -86,19 +115,23 @@ class Surface:
         return derivatives.T
 
     def gradient(self, basis: Array) -> Array:
-        """The derivatives of ξ along the columns of ``basis``, ``(cells, m)``."""
-        return self._of_possible_cells(self.slopes(self.point, basis.T))
+        """The derivatives of ξ, ``(cells, m)``, along the columns of a basis ``(size, m)``."""
+        return self._checked_by_cell(self.slopes(self.point, basis.T))
 
     def hessian(self, basis: Array) -> Array:
-        """Its second derivatives, ``(cells, m, m)``; the basis should be about 1 sd long."""
+        """The second derivatives of ξ, ``(cells, m, m)``, along a basis ``(size, m)``.
+
+        They are differences of the first, so each column should be about one standard deviation
+        long.
+        """
         size = basis.shape[1]
         hessian = np.empty((self.root.size, size, size))
-        for a in range(size):
+        for axis in range(size):
 
-            def moved(step: float, a: int = a) -> Array:
-                return self.slopes(self.point + step * basis[:, a], basis.T[a:])
+            def slopes_after(step: float, axis: int = axis) -> Array:
+                return self.slopes(self.point + step * basis[:, axis], basis.T[axis:])
 
-            hessian[:, a, a:] = hessian[:, a:, a] = self._of_possible_cells(
-                central_difference(moved)
-            )
+            row = self._checked_by_cell(central_difference(slopes_after))
+            hessian[:, axis, axis:] = row
+            hessian[:, axis:, axis] = row
         return hessian

@@ -91,12 +91,12 @@ def test_running_sums_against_every_pair(trend):
     without = [by_every_set(*(np.delete(x, i, axis=0) for x in people)) for i in range(60)]
 
     sets = RiskSets(log_risk, gradient, time, event)
-    found, (total, each) = sets.deletions(), sets.observed_information(hessian)
+    deletions, (total, each) = sets.deletions(), sets.observed_information(hessian)
     for actual, expected in [
         (sets.information, lost.sum(0)),
-        (found.score, [score - x[0] for x in without]),
-        (found.leverage, 1 - np.linalg.det(np.eye(2) - lost)),
-        (found.squared_residual, squares),
+        (deletions.score, [score - x[0] for x in without]),
+        (deletions.leverage, 1 - np.linalg.det(np.eye(2) - lost)),
+        (deletions.squared_residual, squares),
         (total, observed),
         (each, [observed - x[1] for x in without]),
     ]:

@@ -109,8 +109,8 @@ def test_ingots(link):
         result = pmn.influence(exact=True, random_seed=0)
     for hours, expected in INGOTS[link].items():
         row = result.sel(hours=hours)
-        found = np.r_[row.leverage, row.squared_residual, row.distance, row.delta, row.exact]
-        assert found == close(expected)
+        figures = np.r_[row.leverage, row.squared_residual, row.distance, row.delta, row.exact]
+        assert figures == close(expected)
 
 
 @pytest.mark.parametrize("family", ["Gamma", "NegativeBinomial"])
