@@ -14,19 +14,33 @@ from pymc_normality._core.compat import random_generator
 from pymc_normality._core.density import Array
 from pymc_normality._core.progress import progress
 from pymc_normality._laplace.given_normal import ApproximationLike
-from pymc_normality._methods.hodges.rays import Contour, Measure, Ray, Shell, radius_of
-from pymc_normality._methods.hodges.results import SPREAD, HodgesContours, HodgesIntegrals
+from pymc_normality._methods.hodges.rays import (
+    Contour,
+    RayQuantity,
+    RayStatus,
+    Shell,
+    radius_of,
+)
+from pymc_normality._methods.hodges.results import (
+    QUANTILES,
+    HodgesContours,
+    HodgesIntegrals,
+)
 from pymc_normality._methods.hodges.sphere import (
     Extreme,
     Survey,
-    extreme,
-    followed,
-    promising,
+    extreme_near,
+    find_extreme,
+    likely_directions,
     survey,
-    unit,
+    unit_vectors,
 )
 from pymc_normality._methods.hodges.subject import Subject, requested_subject
 from pymc_normality._verdict.diagnosis import ModelOrReport
+
+# Bounds are vacuous if they allow anything from this share of the nominal probability up to one.
+VACUOUS_SHARE = 0.5
+NEARLY_ONE = 0.999  # what counts as one for a contour, whose probability only tends to it
 
 
 def _check_probability(name: str, value: Any) -> None:
@@ -36,102 +50,131 @@ def _check_probability(name: str, value: Any) -> None:
         raise ValueError(f"{name} is a probability under the normal, from 0 to 1, not {value!r}.")
 
 
-def _starts(subject: Subject, measure: Measure) -> Array:
-    return np.vstack([promising(measure, subject.normal), subject.leads])
+def _starts(subject: Subject, quantity: RayQuantity) -> Array:
+    """The directions to survey beside the random ones, ``(directions, size)``."""
+    return np.vstack([likely_directions(quantity, subject.normal), subject.mode_directions])
 
 
-def _shared(subject: Subject, least: Extreme, greatest: Extreme, surveyed: Survey) -> Any:
+def _shared_fields(
+    subject: Subject, least: Extreme, greatest: Extreme, surveyed: Survey
+) -> dict[str, Any]:
     """The fields that both kinds of result fill in alike."""
-    names, normal = list(subject.density.names), subject.normal
-    status = surveyed.reading.status[: surveyed.random]
-    low, high = unit(np.vstack([least.direction, greatest.direction]) @ normal.factor.T)
+    names = list(subject.density.names)
+    normal = subject.normal
+    status = surveyed.rays.status[: surveyed.random_count]
+    unwhitened = np.vstack([least.direction, greatest.direction]) @ normal.factor.T
+    min_direction, max_direction = unit_vectors(unwhitened)
     return {
-        "min_direction": pd.Series(low, names),
-        "max_direction": pd.Series(high, names),
+        "min_direction": pd.Series(min_direction, names),
+        "max_direction": pd.Series(max_direction, names),
         "min_status": str(least.status),
         "max_status": str(greatest.status),
-        "ray_shares": {str(kind): float(np.mean(status == kind)) for kind in Ray},
+        "ray_shares": {str(kind): float(np.mean(status == kind)) for kind in RayStatus},
         "normalization": subject.normalization,
-        "log_evidence": subject.constant.log,
-        "log_evidence_mcse": subject.constant.mcse,
-        "_trusted": subject.constant.trusted,
+        "log_evidence": subject.log_evidence.log,
+        "log_evidence_mcse": subject.log_evidence.mcse,
+        "_trusted": subject.log_evidence.trusted,
         "_sd": pd.Series(normal.sd, names),
         "_profiled": subject.profiled,
     }
 
 
-def _quantiles(surveyed: Survey) -> Array:
-    values = surveyed.reading.values[: surveyed.random]
-    return np.exp(np.quantile(values, SPREAD, method="nearest"))
+def _random_quantiles(surveyed: Survey) -> Array:
+    """The ``QUANTILES`` of the quantity over the random directions of a survey."""
+    values = surveyed.rays.values[: surveyed.random_count]
+    return np.exp(np.quantile(values, QUANTILES, method="nearest"))
 
 
-def _bounds(subject: Subject, nominal: float, least: Extreme, greatest: Extreme) -> list[float]:
-    logs = [least.value - subject.margin, greatest.value + subject.margin]
-    return np.fmin(nominal * np.exp(logs), 1.0).tolist()
+def _shell_bounds(
+    subject: Subject, nominal: float, least: Extreme, greatest: Extreme
+) -> list[float]:
+    """The lower and upper bounds on a shell's probability, widened by the error of the evidence."""
+    log_ratios = [least.value - subject.log_error, greatest.value + subject.log_error]
+    return np.fmin(nominal * np.exp(log_ratios), 1.0).tolist()
 
 
 def bounds_like(subject: Subject, known: HodgesIntegrals, level: float) -> list[float]:
-    """The bounds on another ellipsoid, by following the extreme directions that are known."""
+    """The lower and upper bounds on the probability of the normal's ellipsoid of this level.
+
+    There is no full search: short ascents start from the extreme directions that are ``known``
+    for another ellipsoid.
+    """
     shell = Shell(subject.density, 0.0, level)
-    found = np.vstack([known.min_direction, known.max_direction]) @ subject.normal.inverse_factor.T
-    starts = unit(np.vstack([found, -found, subject.leads]))
-    return _bounds(subject, level, followed(shell, starts, -1), followed(shell, starts, 1))
+    directions = np.vstack([known.min_direction, known.max_direction])
+    whitened = directions @ subject.normal.inverse_factor.T
+    starts = unit_vectors(np.vstack([whitened, -whitened, subject.mode_directions]))
+    least = extreme_near(shell, starts, -1)
+    greatest = extreme_near(shell, starts, 1)
+    return _shell_bounds(subject, level, least, greatest)
 
 
 def integrals_of(
     subject: Subject, inner: float, outer: float, rng: np.random.Generator
 ) -> HodgesIntegrals:
-    """Hodges' integrals over one shell."""
+    """Hodges' integrals (Section 3.2) over the shell between two of the normal's probabilities."""
     shell = Shell(subject.density, inner, outer)
     surveyed = survey(shell, _starts(subject, shell), rng)
-    least, greatest = (extreme(shell, surveyed, sign, rng) for sign in (-1, 1))
-    low, high, nominal = float(np.exp(least.value)), float(np.exp(greatest.value)), outer - inner
-    lower, upper = _bounds(subject, nominal, least, greatest)
+    least = find_extreme(shell, surveyed, -1, rng)
+    greatest = find_extreme(shell, surveyed, 1, rng)
+
+    min_ratio = float(np.exp(least.value))
+    max_ratio = float(np.exp(greatest.value))
+    nominal = outer - inner
+    lower, upper = _shell_bounds(subject, nominal, least, greatest)
     return HodgesIntegrals(
         lower=lower,
         upper=upper,
-        spread=pd.Series(_quantiles(surveyed), SPREAD),
-        vacuous=low < 0.5 and nominal * high >= 1,
+        spread=pd.Series(_random_quantiles(surveyed), QUANTILES),
+        vacuous=min_ratio < VACUOUS_SHARE and nominal * max_ratio >= 1,
         inner=inner,
         outer=outer,
-        min_ratio=low,
-        max_ratio=high,
-        **_shared(subject, least, greatest, surveyed),
+        min_ratio=min_ratio,
+        max_ratio=max_ratio,
+        **_shared_fields(subject, least, greatest, surveyed),
     )
 
 
-def _contours(subject: Subject, level: float, rng: np.random.Generator) -> HodgesContours:
+def _ball_probability(radii: Array, size: int) -> Array:
+    """The standard normal's probability within each radius; NaN for zero, which is no root."""
+    return np.where(radii > 0, chdtr(size, radii**2), np.nan)
+
+
+def _contour_bound(subject: Subject, contour: Contour, extreme: Extreme, sign: int) -> float:
+    """p1 (for a ``sign`` of -1) or p2 (for 1), widened by the error of the evidence."""
+    if subject.log_error == np.inf:
+        return 1.0 if sign > 0 else 0.0
+    shifted = replace(contour, log_offset=sign * subject.log_error)
+    log_radius = shifted(extreme.direction[None], fine=True).values[0]
+    return float(chdtr(subject.density.size, np.exp(2 * log_radius)))
+
+
+def _contours_of(subject: Subject, level: float, rng: np.random.Generator) -> HodgesContours:
+    """Hodges' contours (Section 3.3) at one of the normal's probabilities."""
     size = subject.density.size
-    first = Contour(subject.density, radius_of(level, size), outermost=False)
-    last, starts = replace(first, outermost=True), _starts(subject, first)
-    surveyed = survey(last, starts, rng)
-    greatest = extreme(last, surveyed, 1, rng)
+    first_root = Contour(subject.density, radius_of(level, size), outermost=False)
+    last_root = replace(first_root, outermost=True)
+    starts = _starts(subject, first_root)
+    surveyed = survey(last_root, starts, rng)
+    greatest = find_extreme(last_root, surveyed, 1, rng)
     # The first root is the last as well, unless some ray said otherwise.
-    simple = (surveyed.reading.status == Ray.REGULAR).all()
-    least = extreme(first, surveyed if simple else survey(first, starts, rng), -1, rng)
-
-    def probability(radius: Any) -> Any:
-        return np.where(radius > 0, chdtr(size, radius**2), np.nan)
-
-    def widened(contour: Contour, found: Extreme, sign: int) -> float:
-        if subject.margin == np.inf:
-            return float(sign > 0)
-        moved = replace(contour, lift=sign * subject.margin)(found.direction[None], fine=True)
-        return float(chdtr(size, np.exp(2 * moved.values[0])))
+    if (surveyed.rays.status == RayStatus.REGULAR).all():
+        least = find_extreme(first_root, surveyed, -1, rng)
+    else:
+        least = find_extreme(first_root, survey(first_root, starts, rng), -1, rng)
 
     radii = np.exp([least.value, greatest.value])
-    p1, p2 = probability(radii).tolist()
+    p1, p2 = _ball_probability(radii, size).tolist()
     return HodgesContours(
-        lower=widened(first, least, -1),
-        upper=widened(last, greatest, 1),
-        spread=pd.Series(probability(_quantiles(surveyed)), SPREAD),
-        vacuous=p1 < level / 2 and p2 > 0.999,
+        lower=_contour_bound(subject, first_root, least, -1),
+        upper=_contour_bound(subject, last_root, greatest, 1),
+        spread=pd.Series(_ball_probability(_random_quantiles(surveyed), size), QUANTILES),
+        vacuous=p1 < VACUOUS_SHARE * level and p2 > NEARLY_ONE,
         level=level,
         p1=p1,
         p2=p2,
         min_radius=float(radii[0]),
         max_radius=float(radii[1]),
-        **_shared(subject, least, greatest, surveyed),
+        **_shared_fields(subject, least, greatest, surveyed),
     )
 
 
@@ -249,6 +292,6 @@ def hodges_contours(
     with progress("Tracing the contour", 2, progressbar) as bar, np.errstate(all="ignore"):
         subject = requested_subject(model, var_names, approximation, normalization, rng)
         bar.advance()
-        result = _contours(subject, float(level), rng)
+        result = _contours_of(subject, float(level), rng)
         bar.advance()
     return result

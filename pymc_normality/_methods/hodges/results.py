@@ -7,37 +7,52 @@ import pandas as pd
 
 from pymc_normality._core.ranking import ranked
 from pymc_normality._core.text import listed, wrapped
-from pymc_normality._methods.hodges.rays import REACH, Ray
+from pymc_normality._methods.hodges.rays import MAX_DISTANCE, RayStatus
 
-SPREAD = (0.05, 0.5, 0.95)
+QUANTILES = (0.05, 0.5, 0.95)  # over random directions, which a result gives as its ``spread``
 STANDARD_ERRORS = 3  # of the log evidence, by which the bounds are widened
 MANY_PARAMETERS = 10  # from here on, a printout warns that extremes are far from typical
+FEW_RAYS = 0.01  # a smaller share of the rays is printed as "a few"
+MIN_MOVE_SHOWN = 0.1  # as a share of the largest, for a parameter to be named in a direction
+MIN_WIDENING_SHOWN = 5e-4  # of p1 or p2, by the error of the evidence
 
-_MET = {
-    Ray.NO_ROOT: (
+_STATUS_MEANINGS = {
+    RayStatus.NO_ROOT: (
         "there is no root: the density starts below the contour's height, or is still above it "
-        f"{REACH:g} standard deviations out"
+        f"{MAX_DISTANCE:g} standard deviations out"
     ),
-    Ray.SEVERAL_ROOTS: (
+    RayStatus.SEVERAL_ROOTS: (
         "there are several roots, as with a second mode or a curved ridge; p1 takes the first and "
         "p2 the last"
     ),
-    Ray.LEAVES_SUPPORT: "the path leaves the support, beyond which the density is zero",
+    RayStatus.LEAVES_SUPPORT: "the path leaves the support, beyond which the density is zero",
 }
+_SPREAD_TEXT = "90% lie between {0} and {2}; median {1}"
 
 
-def rounded(value: float) -> str:
-    """Enough digits to show how far it is from zero or one."""
+def probability_text(value: float) -> str:
+    """A probability with enough digits to show how far it is from zero or one."""
     if np.isnan(value):
         return "none"
     if 0.5 < value < 1:
-        return f"{value:.{int(np.clip(1.5 - np.log10(1 - value), 3, 6))}f}"
+        digits = int(np.clip(1.5 - np.log10(1 - value), 3, 6))
+        return f"{value:.{digits}f}"
     return f"{value:.3g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The fields that both results have; they are described under ``HodgesIntegrals``."""
+    """The fields that both results have. The public ones are described under ``HodgesIntegrals``.
+
+    Attributes
+    ----------
+    _trusted : bool
+        Whether the estimate of the evidence can be relied on.
+    _sd : Series
+        The normal's standard deviation of each parameter.
+    _profiled : bool
+        Whether other parameters were maximised out.
+    """
 
     lower: float
     upper: float
@@ -57,6 +72,7 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
+        """Sentences on whatever limits the result."""
         notes = []
         if not self._trusted:
             notes.append(
@@ -64,14 +80,7 @@ class Comparison:
                 "not sampled), so the bounds are withheld and the other figures are rough. Use "
                 "normalization='mode' or a known constant, or pmn.check_draws after MCMC."
             )
-        for status, meaning in _MET.items():
-            share = self.ray_shares[status]
-            if share and self._sd.size == 1:
-                notes.append(f"On {'both rays' if share == 1 else 'one ray of the two'} {meaning}.")
-            elif share >= 0.01:
-                notes.append(f"On {share:.0%} of random rays {meaning}.")
-            elif share or status in (self.min_status, self.max_status):
-                notes.append(f"On a few rays {meaning}.")
+        notes += self._ray_notes()
         many = self._sd.size >= MANY_PARAMETERS
         if self.vacuous:
             why = f", as is usual among {self._sd.size:,} parameters" if many else ""
@@ -86,16 +95,33 @@ class Comparison:
             )
         return notes
 
-    def _along(self, direction: pd.Series, status: str) -> str:
-        """The parameters that move most, each in its own standard deviations."""
+    def _ray_notes(self) -> list[str]:
+        """A sentence on each kind of irregular ray that was met, and how often."""
+        notes = []
+        for status, meaning in _STATUS_MEANINGS.items():
+            share = self.ray_shares[status]
+            if share and self._sd.size == 1:
+                notes.append(f"On {'both rays' if share == 1 else 'one ray of the two'} {meaning}.")
+            elif share >= FEW_RAYS:
+                notes.append(f"On {share:.0%} of random rays {meaning}.")
+            elif share or status in (self.min_status, self.max_status):
+                notes.append(f"On a few rays {meaning}.")
+        return notes
+
+    def _direction_text(self, direction: pd.Series, status: str) -> str:
+        """The parameters that move most along a direction, in their standard deviations."""
         moves = direction / self._sd.to_numpy()
         moves = moves.iloc[ranked(moves.abs())] / moves.abs().max()
-        parts = [f"{name} {move:+.2f}" for name, move in moves.items() if abs(move) >= 0.1]
-        return f"along {listed(parts)}" + f" ({status})" * (status != Ray.REGULAR)
+        parts = [
+            f"{name} {move:+.2f}" for name, move in moves.items() if abs(move) >= MIN_MOVE_SHOWN
+        ]
+        text = f"along {listed(parts)}"
+        return text if status == RayStatus.REGULAR else f"{text} ({status})"
 
-    def _printout(self, headline: str, measure: str, least: str, greatest: str, spread: str) -> str:
+    def _normalization_text(self) -> str:
+        """The sentences on how the density was normalised, and whether it is a profile."""
         error = f"log evidence {self.log_evidence:.3f} ± {self.log_evidence_mcse:.1g}"
-        basis = {
+        text = {
             "evidence": f"Normalised by importance sampling ({error}).",
             "draws": f"Normalised by bridge sampling from the draws ({error}).",
             "known": f"Normalised by the given log constant, {self.log_evidence:g}.",
@@ -103,18 +129,29 @@ class Comparison:
             "bounds no probability.",
         }[self.normalization]
         if self._profiled:
-            basis += f" Profile of {listed(list(self._sd.index))}."
+            text += f" Profile of {listed(list(self._sd.index))}."
+        return text
+
+    def _printout(
+        self, headline: str, quantity: str, least: str, greatest: str, spread: str
+    ) -> str:
+        """The whole printout, given the name of the quantity and its formatted figures."""
         rows = {
-            "least": f"{least} {self._along(self.min_direction, self.min_status)}",
-            "greatest": f"{greatest} {self._along(self.max_direction, self.max_status)}",
-        } | ({"random": spread} if self._sd.size > 1 else {})
-        lines = [wrapped(headline), wrapped(basis), "", f"{measure}, by direction (moves in sd):"]
+            "least": f"{least} {self._direction_text(self.min_direction, self.min_status)}",
+            "greatest": f"{greatest} {self._direction_text(self.max_direction, self.max_status)}",
+        }
+        if self._sd.size > 1:
+            rows["random"] = spread
+        lines = [
+            wrapped(headline),
+            wrapped(self._normalization_text()),
+            "",
+            f"{quantity}, by direction (moves in sd):",
+        ]
         lines += [wrapped(row, f"  {name:<10}", " " * 12) for name, row in rows.items()]
-        notes = [wrapped(note, "- ") for note in self.notes]
-        return "\n".join(lines + [""] * bool(notes) + notes)
-
-
-_SPREAD_TEXT = "90% lie between {0} and {2}; median {1}"
+        if notes := self.notes:
+            lines += ["", *(wrapped(note, "- ") for note in notes)]
+        return "\n".join(lines)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,17 +191,20 @@ class HodgesIntegrals(Comparison):
 
     @property
     def nominal(self) -> float:
+        """The probability of the shell under the normal."""
         return self.outer - self.inner
 
     def __repr__(self) -> str:
-        inner, outer = (f"{100 * x:g}%" for x in (self.inner, self.outer))
+        inner = f"{100 * self.inner:g}%"
+        outer = f"{100 * self.outer:g}%"
         region = f"shell from {inner} to {outer}" if self.inner else f"{outer} ellipsoid"
-        held = f"between {rounded(self.lower)} and {rounded(self.upper)}"
-        if not self._trusted:
-            held = "a probability that could not be bounded"
+        if self._trusted:
+            mass = f"between {probability_text(self.lower)} and {probability_text(self.upper)}"
+        else:
+            mass = "a probability that could not be bounded"
         verb = "weighs" if self.normalization == "mode" else "really holds"
         return self._printout(
-            f"Hodges' integrals: the normal's {region} {verb} {held} (nominal {self.nominal:.4g}).",
+            f"Hodges' integrals: the normal's {region} {verb} {mass} (nominal {self.nominal:.4g}).",
             "True over nominal mass",
             f"{self.min_ratio:.4g}",
             f"{self.max_ratio:.4g}",
@@ -202,23 +242,27 @@ class HodgesContours(Comparison):
     min_radius: float
     max_radius: float
 
-    def __repr__(self) -> str:
-        place = (
-            f"lies between the normal's ellipsoids of probability p1 = {rounded(self.p1)} "
-            f"and p2 = {rounded(self.p2)}"
-        )
+    def _location_text(self) -> str:
+        """Where the true contour lies, as the end of a sentence."""
+        p1 = probability_text(self.p1)
+        p2 = probability_text(self.p2)
         if np.isnan(self.p2):
-            place = "was not found: the true density is lower than that along every ray tried"
-        elif np.isnan(self.p1):
-            place = f"does not enclose the centre, and reaches to p2 = {rounded(self.p2)}"
-        elif self._trusted and max(self.p1 - self.lower, self.upper - self.p2) > 5e-4:
-            bounds = f"{rounded(self.lower)} and {rounded(self.upper)}"
-            place += f" ({bounds} with the error of the evidence)"
+            return "was not found: the true density is lower than that along every ray tried"
+        if np.isnan(self.p1):
+            return f"does not enclose the centre, and reaches to p2 = {p2}"
+        text = f"lies between the normal's ellipsoids of probability p1 = {p1} and p2 = {p2}"
+        widening = max(self.p1 - self.lower, self.upper - self.p2)
+        if self._trusted and widening > MIN_WIDENING_SHOWN:
+            bounds = f"{probability_text(self.lower)} and {probability_text(self.upper)}"
+            text += f" ({bounds} with the error of the evidence)"
+        return text
+
+    def __repr__(self) -> str:
         return self._printout(
             f"Hodges' contours: the true contour as high as the normal's {100 * self.level:g}% "
-            f"one {place}.",
+            f"one {self._location_text()}.",
             "Nominal probability at the true contour",
-            rounded(self.p1),
-            rounded(self.p2),
-            _SPREAD_TEXT.format(*map(rounded, self.spread)),
+            probability_text(self.p1),
+            probability_text(self.p2),
+            _SPREAD_TEXT.format(*map(probability_text, self.spread)),
         )

@@ -1,4 +1,4 @@
-"""What Hodges' rays are cast through: a density, normalised and whitened, or a profile of it."""
+"""From the user's arguments to the whitened, normalised density that Hodges' rays go through."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,37 +15,71 @@ from pymc_normality._core.normal import Normal
 from pymc_normality._core.text import name_list
 from pymc_normality._importance.evidence import LogEvidence
 from pymc_normality._laplace.approximation import Approximation, select_normal
+from pymc_normality._laplace.fit import Fit
 from pymc_normality._methods.hodges.results import STANDARD_ERRORS
-from pymc_normality._methods.hodges.sphere import unit
-from pymc_normality._methods.hodges.whiten import mapped, profile, whitened
+from pymc_normality._methods.hodges.sphere import unit_vectors
+from pymc_normality._methods.hodges.whiten import (
+    linearly_mapped,
+    maximised_over_others,
+    whitened,
+)
 from pymc_normality._verdict.assessment import assess
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of, fit_of
 
 _WITHOUT_EVIDENCE = "To compare shapes all the same, pass normalization='mode'."
+LINEARITY_TOLERANCE = 1e-6  # within which a client's intercept is linear in the coordinates
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A whitened, normalised density, and the directions of its modes from the normal's centre."""
+    """A density that is ready to be compared with a normal.
+
+    Attributes
+    ----------
+    density : Density
+        Whitened, and scaled so that its log would be -|z|²/2 if the normal were exact.
+    normal : Normal
+        The normal that whitened it.
+    normalization : {"evidence", "draws", "mode", "known"}
+        Where that scaling came from.
+    log_evidence : LogEvidence
+        The normalising constant, with its error. It is NaN for "mode".
+    mode_directions : array of shape (modes, size)
+        Whitened unit vectors from the normal's centre towards the modes.
+    profiled : bool
+        Whether some parameters were maximised out.
+    """
 
     density: Density
     normal: Normal
     normalization: str
-    constant: LogEvidence
-    leads: Array
+    log_evidence: LogEvidence
+    mode_directions: Array
     profiled: bool
 
     @property
-    def margin(self) -> float:
-        """How far the log density may be off."""
-        return STANDARD_ERRORS * self.constant.mcse if self.constant.trusted else np.inf
+    def log_error(self) -> float:
+        """How far the error of the evidence may put the log density off; infinite if untrusted."""
+        if not self.log_evidence.trusted:
+            return np.inf
+        return STANDARD_ERRORS * self.log_evidence.mcse
 
 
 @dataclass(frozen=True, eq=False)
-class _Kept:
-    """The coordinates of a profile, after any ``shear`` that undoes a client's centring."""
+class _Subset:
+    """The coordinates to keep when the others are maximised out.
 
-    places: list[int]
+    Attributes
+    ----------
+    positions : list of int
+        Those to keep, after any shear.
+    labels : list of str
+        The names of all coordinates, after any shear.
+    shear : array of shape (size, size), or None
+        The map that undoes a client's centring of an intercept, if one was asked for.
+    """
+
+    positions: list[int]
     labels: list[str]
     shear: Array | None
 
@@ -53,70 +87,102 @@ class _Kept:
 def approximation_of(
     model: ModelOrReport | None, approximation: Any, rng: np.random.Generator
 ) -> Approximation:
-    """The normal that a report judged, or the default one, unless another is given."""
-    if (earlier := assessment_of(model)) and approximation is None:
-        return earlier.approximation
+    """The normal to compare with: the one given, or else a report's, or else that at the mode."""
+    assessment = assessment_of(model)
+    if assessment and approximation is None:
+        return assessment.approximation
     fit = fit_of(model, rng)
     return select_normal(fit, approximation, fit.jacobian, fit.scale, rng)
+
+
+def _log_height_at_mode(fit: Fit, density: Density, normal: Normal) -> float:
+    """The log density at the mode or at the normal's centre, whichever is higher."""
+    at_centre = float(density.logp(normal.mean[None])[0])
+    log_height = max(at_centre, fit.mode.logp) if fit.mode else at_centre
+    if log_height == -np.inf:
+        raise InputError(
+            "The density is zero at the mean of the approximation, and there is no regular "
+            f"mode to normalise it at. Is that mean on the {fit.scale} scale?"
+        )
+    return log_height
 
 
 def subject_of(
     approximation: Approximation,
     normalization: str,
     constant: LogEvidence,
-    kept: _Kept | None = None,
+    subset: _Subset | None = None,
 ) -> Subject:
-    """What the rays are cast through. ``kept`` are the coordinates of a profile."""
-    fit, normal = approximation.fit, approximation.require_normal().dense("Hodges' search")
+    """Whiten the posterior by the approximation's normal, and normalise it.
+
+    It is divided by ``constant``, or by its height at the mode if ``normalization`` is "mode". With
+    a ``subset``, the other coordinates are first maximised out.
+    """
+    fit = approximation.fit
+    normal = approximation.require_normal().dense("Hodges' search")
     # The likelihood form is about the function that was maximised, with or without a Jacobian.
     density = fit.density if normalization == "mode" and not fit.jacobian else fit.target
-    height = constant.log - normal.log_volume
     if normalization == "mode":
-        centre = float(density.logp(normal.mean[None])[0])
-        height = max(centre, fit.mode.logp) if fit.mode else centre
-        if height == -np.inf:
-            raise InputError(
-                "The density is zero at the mean of the approximation, and there is no regular "
-                f"mode to normalise it at. Is that mean on the {fit.scale} scale?"
-            )
+        log_height = _log_height_at_mode(fit, density, normal)
+    else:
+        log_height = constant.log - normal.log_volume
+
     modes = np.reshape([mode.point for mode in fit.mode_search.modes], (-1, density.size))
     if len(modes):
         modes = fit.posterior.convert(modes, "unconstrained", fit.scale)
-    if kept is not None:
-        if kept.shear is not None:
-            density, normal = mapped(density, normal, kept.shear, kept.labels)
-            modes = modes @ kept.shear.T
-        (density, normal), modes = profile(density, normal, kept.places), modes[:, kept.places]
-    white, leads = whitened(density, normal, height), unit(normal.whiten(modes))
-    return Subject(white, normal, normalization, constant, leads, kept is not None)
+    if subset is not None:
+        if subset.shear is not None:
+            density, normal = linearly_mapped(density, normal, subset.shear, subset.labels)
+            modes = modes @ subset.shear.T
+        density, normal = maximised_over_others(density, normal, subset.positions)
+        modes = modes[:, subset.positions]
+    return Subject(
+        density=whitened(density, normal, log_height),
+        normal=normal,
+        normalization=normalization,
+        log_evidence=constant,
+        mode_directions=unit_vectors(normal.whiten(modes)),
+        profiled=subset is not None,
+    )
 
 
-def _evidence(
+def _estimate_evidence(
     model: ModelOrReport | None, approximation: Approximation, rng: np.random.Generator
 ) -> LogEvidence:
-    """Any assessment of the model has a proposal that will do, whichever normal it judged."""
-    fit = approximation.fit
+    """The log evidence by importance sampling.
+
+    A report's assessment is reused, since its proposal will do whichever normal it judged.
+    """
     assessment = assessment_of(model)
     if assessment is None or assessment.normal_marginals is None:
-        assessment = assess(approximation, fit.posterior.free_names, TOLERANCE, rng)
+        assessment = assess(approximation, approximation.fit.posterior.free_names, TOLERANCE, rng)
     if assessment.normal_marginals is None:
         why = assessment.results.reasons[-1]
         raise NormalityError(f"The evidence cannot be estimated. {why} {_WITHOUT_EVIDENCE}")
-    constant = assessment.constant(rng)
-    if not np.isfinite(constant.log):
+    log_evidence = assessment.constant(rng)
+    if not np.isfinite(log_evidence.log):
         raise NormalityError(f"Importance sampling found no mass. {_WITHOUT_EVIDENCE}")
-    return constant
+    return log_evidence
 
 
-def _shear(approximation: Approximation, name: str, own: slice) -> Array:
-    """The rows that give a client's intercept from the coordinates."""
-    fit, normal = approximation.fit, approximation.require_normal()
-    values, steps = fit.posterior.variables([name], fit.scale)[1], np.diag(normal.sd)
-    centre = values(normal.mean[None])
-    ahead, behind = (values(normal.mean + sign * steps) - centre for sign in (1, -1))
+def _intercept_rows(approximation: Approximation, name: str, centred: slice) -> Array:
+    """The derivatives of the user's intercept in the coordinates, ``(scalars, size)``.
+
+    ``centred`` is where the client's centred intercept lies among the coordinates. An intercept
+    that is not that one plus a linear function of the others is refused.
+    """
+    fit = approximation.fit
+    normal = approximation.require_normal()
+    _, intercept = fit.posterior.variables([name], fit.scale)
+    steps = np.diag(normal.sd)
+    at_centre = intercept(normal.mean[None])
+    ahead = intercept(normal.mean + steps) - at_centre
+    behind = intercept(normal.mean - steps) - at_centre
     rows = ahead.T / normal.sd
-    unit_slope = np.allclose(rows[:, own], np.eye(len(rows)), atol=1e-6)
-    if not (unit_slope and np.allclose(ahead, -behind, atol=1e-6 * np.abs(ahead).max())):
+
+    has_unit_slope = np.allclose(rows[:, centred], np.eye(len(rows)), atol=LINEARITY_TOLERANCE)
+    tolerance = LINEARITY_TOLERANCE * np.abs(ahead).max()
+    if not (has_unit_slope and np.allclose(ahead, -behind, atol=tolerance)):
         raise InputError(
             f"'{name}' is not linear in the model's coordinates, because a prior is bounded, so it "
             "has no profile there. Pass a report made with scale='natural'."
@@ -124,22 +190,47 @@ def _shear(approximation: Approximation, name: str, own: slice) -> Array:
     return rows
 
 
-def _kept(approximation: Approximation, var_names: str | Sequence[str] | None) -> _Kept | None:
-    """The coordinates to profile, or None for all of them."""
+def _subset(approximation: Approximation, var_names: str | Sequence[str] | None) -> _Subset | None:
+    """The coordinates that ``var_names`` asks for, or None if that is all of them."""
     if var_names is None:
         return None
-    names, posterior = name_list(var_names), approximation.fit.posterior
-    requested, own = {name.partition("[")[0] for name in names}, posterior.named_layout
-    shown = {x: posterior.graphs.client.unshifted(x) for x in own.slices}
-    shown = {x: name for x, name in shown.items() if name != x and name in requested}
-    layout = Layout(tuple(replace(x, name=shown.get(x.name, x.name)) for x in own.variables))
-    if len(places := layout.select(names)) == layout.size:
+    names = name_list(var_names)
+    posterior = approximation.fit.posterior
+    requested = {name.partition("[")[0] for name in names}
+
+    # Where the user names an intercept that a client has centred, it replaces the centred one.
+    intercepts = {}
+    for free_name in posterior.named_layout.slices:
+        user_name = posterior.graphs.client.unshifted(free_name)
+        if user_name != free_name and user_name in requested:
+            intercepts[free_name] = user_name
+    variables = posterior.named_layout.variables
+    layout = Layout(tuple(replace(x, name=intercepts.get(x.name, x.name)) for x in variables))
+
+    positions = layout.select(names)
+    if len(positions) == layout.size:
         return None
-    shear = np.eye(layout.size) if shown else None
-    for name in shown.values():
-        assert shear is not None
-        shear[layout.slices[name]] = _shear(approximation, name, layout.slices[name])
-    return _Kept(places, layout.labels, shear)
+    if not intercepts:
+        return _Subset(positions, layout.labels, None)
+    shear = np.eye(layout.size)
+    for name in intercepts.values():
+        shear[layout.slices[name]] = _intercept_rows(approximation, name, layout.slices[name])
+    return _Subset(positions, layout.labels, shear)
+
+
+def _checked_normalization(normalization: Any) -> str | float:
+    """The argument ``normalization`` as "evidence", "mode" or a finite float."""
+    choices = "normalization must be 'evidence', 'mode' or a finite log normalising constant"
+    if isinstance(normalization, np.ndarray) and not normalization.ndim:
+        normalization = normalization.item()
+    if isinstance(normalization, bool) or not isinstance(normalization, str | Real):
+        raise TypeError(f"{choices}, not {normalization!r}.")
+    if isinstance(normalization, str):
+        if normalization in ("evidence", "mode"):
+            return normalization
+    elif np.isfinite(float(normalization)):
+        return float(normalization)
+    raise ValueError(f"{choices}, not {normalization!r}.")
 
 
 def requested_subject(
@@ -149,25 +240,18 @@ def requested_subject(
     normalization: Any,
     rng: np.random.Generator,
 ) -> Subject:
-    """From the arguments that the public functions share."""
-    choices = "normalization must be 'evidence', 'mode' or a finite log normalising constant"
-    if isinstance(normalization, np.ndarray) and not normalization.ndim:
-        normalization = normalization.item()
-    if isinstance(normalization, bool) or not isinstance(normalization, str | Real):
-        raise TypeError(f"{choices}, not {normalization!r}.")
-    known = not isinstance(normalization, str)
-    if not (np.isfinite(float(normalization)) if known else normalization in ("evidence", "mode")):
-        raise ValueError(f"{choices}, not {normalization!r}.")
+    """The subject that the arguments of ``hodges_integrals`` or ``hodges_contours`` describe."""
+    normalization = _checked_normalization(normalization)
     approx = approximation_of(model, approximation, rng)
     approx.require_normal()
-    kept = _kept(approx, var_names)
+    subset = _subset(approx, var_names)
     if normalization == "mode":
-        return subject_of(approx, "mode", LogEvidence(np.nan), kept)
-    if kept is not None:
+        return subject_of(approx, "mode", LogEvidence(np.nan), subset)
+    if subset is not None:
         raise ValueError(
             "var_names profiles out the other parameters, and a profile is not a density. Pass "
             "normalization='mode' with it; for marginal posteriors, use pmn.diagnose."
         )
-    if known:
-        return subject_of(approx, "known", LogEvidence(float(normalization)))
-    return subject_of(approx, "evidence", _evidence(model, approx, rng))
+    if normalization == "evidence":
+        return subject_of(approx, "evidence", _estimate_evidence(model, approx, rng))
+    return subject_of(approx, "known", LogEvidence(normalization))

@@ -63,8 +63,8 @@ def posterior(arrays, chains=4, dims=None, coords=None):
     """A Dataset of arrays whose first axis is split into chains."""
     variables = {}
     for name, x in arrays.items():
-        own = (dims or {}).get(name, [f"{name}_dim_{i}" for i in range(x.ndim - 1)])
-        variables[name] = ("chain", "draw", *own), x.reshape(chains, -1, *x.shape[1:])
+        names = (dims or {}).get(name, [f"{name}_dim_{i}" for i in range(x.ndim - 1)])
+        variables[name] = ("chain", "draw", *names), x.reshape(chains, -1, *x.shape[1:])
     return xr.Dataset(variables, coords)
 
 

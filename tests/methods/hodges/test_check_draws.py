@@ -112,28 +112,28 @@ def test_the_normal_of_a_report_on_the_natural_scale(draws):
     with pm.Model():
         pm.Gamma("rate", 3.0, 1.0)
         report = pmn.diagnose(scale="natural", **QUIET)
-    found = pmn.check_draws(posterior({"rate": draws["rate"][:, 1]}), report, **QUIET)
-    assert abs(found.cdf_error - true_errors(3.0, "natural")[0]) < 3 * found.cdf_error_mcse
-    assert abs(found.four_r - 4 * 1**2 / 2) < 3 * found.four_r_mcse
+    result = pmn.check_draws(posterior({"rate": draws["rate"][:, 1]}), report, **QUIET)
+    assert abs(result.cdf_error - true_errors(3.0, "natural")[0]) < 3 * result.cdf_error_mcse
+    assert abs(result.four_r - 4 * 1**2 / 2) < 3 * result.four_r_mcse
 
 
 def test_a_given_normal(white):
     given = np.array([0.0, 0.5]), np.eye(2)
-    found = pmn.check_draws(posterior({"x": noise()}), white, approximation=given, **QUIET)
-    assert found.cdf_error == pytest.approx(2 * stats.norm.cdf(0.25) - 1, abs=0.005)
-    assert list(found.summary().verdict) == ["adequate", "inadequate"]
+    result = pmn.check_draws(posterior({"x": noise()}), white, approximation=given, **QUIET)
+    assert result.cdf_error == pytest.approx(2 * stats.norm.cdf(0.25) - 1, abs=0.005)
+    assert list(result.summary().verdict) == ["adequate", "inadequate"]
 
 
 def test_monte_carlo_errors_match_the_scatter_of_autocorrelated_chains(rates):
-    live, rng, found = rates._live, np.random.default_rng(0), []
+    live, rng, estimates = rates._live, np.random.default_rng(0), []
     options = live.normal_marginals, live.proposal.reference, rng
     for _ in range(40):
         uniform = stats.norm.cdf(autocorrelated(rng, (500, 4, 3), 0.6)).swapaxes(0, 1)
         chains = Chains(np.log(stats.gamma.ppf(uniform, SHAPES)))
         with np.errstate(all="ignore"):
             errors = marginal_errors(rates._fit.target, chains, *options)
-        found.append([errors.cdf_error[2], errors.cdf_error_mcse[2]])
-    errors, mcses = np.transpose(found)
+        estimates.append([errors.cdf_error[2], errors.cdf_error_mcse[2]])
+    errors, mcses = np.transpose(estimates)
     assert errors.mean() == pytest.approx(true_errors(1.0)[0], abs=0.005)
     assert 0.7 < errors.std() / mcses.mean() < 1.3
 
@@ -144,12 +144,12 @@ def test_noise_does_not_fault_many_adequate_scalars(shape, verdict):
     with pm.Model() as model:
         pm.Gamma("rate", shape, 1.0, shape=60)
     z = autocorrelated(np.random.default_rng(0), (2000, 60), 0.2)
-    found = pmn.check_draws(
+    result = pmn.check_draws(
         posterior({"rate": stats.gamma.ppf(stats.norm.cdf(z), shape)}), model, **QUIET
     )
-    assert found.converged
-    assert set(found.summary().verdict) == {"adequate", verdict}
-    assert found.verdict == verdict
+    assert result.converged
+    assert set(result.summary().verdict) == {"adequate", verdict}
+    assert result.verdict == verdict
 
 
 def diverging(count):
@@ -171,17 +171,17 @@ def diverging(count):
     ],
 )
 def test_chains_that_cannot_be_believed(white, x, groups, message):
-    found = pmn.check_draws(inference_data({"x": x}, **groups), white, **QUIET)
-    assert (found.verdict, found.converged, found.agrees) == ("inconclusive", False, None)
-    assert message in " ".join(found.reasons)
-    assert "cdf_error" not in str(found)
-    assert found.integrals.normalization == "evidence"
+    result = pmn.check_draws(inference_data({"x": x}, **groups), white, **QUIET)
+    assert (result.verdict, result.converged, result.agrees) == ("inconclusive", False, None)
+    assert message in " ".join(result.reasons)
+    assert "cdf_error" not in str(result)
+    assert result.integrals.normalization == "evidence"
 
 
 def test_a_stray_divergence_does_not_excuse_an_inadequate_normal(rates, draws):
-    found = pmn.check_draws(inference_data(draws, **diverging(2)), rates, **QUIET)
-    assert (found.verdict, found.divergences) == ("inadequate", 2)
-    assert "diverged" in found.reasons[-1]
+    result = pmn.check_draws(inference_data(draws, **diverging(2)), rates, **QUIET)
+    assert (result.verdict, result.divergences) == ("inadequate", 2)
+    assert "diverged" in result.reasons[-1]
 
 
 def test_one_chain_is_compared_with_itself(white):
@@ -191,17 +191,17 @@ def test_one_chain_is_compared_with_itself(white):
 
 
 def test_draws_of_the_normal_are_no_check_on_it(white):
-    found = pmn.check_draws(white.sample(method="laplace", **QUIET), white, **QUIET)
-    assert found.verdict == "inconclusive"
-    assert "draws of a Laplace approximation" in found.reasons[0]
+    result = pmn.check_draws(white.sample(method="laplace", **QUIET), white, **QUIET)
+    assert result.verdict == "inconclusive"
+    assert "draws of a Laplace approximation" in result.reasons[0]
 
 
 def test_chains_that_all_missed_a_mode():
     model, exact = EXACT["far_mode"]()
     report, x = pmn.diagnose(model, **QUIET), exact["x"]
-    found = pmn.check_draws(posterior({"x": x[x[:, 0] < 20][:4000]}), report, **QUIET)
-    assert found.verdict == "inconclusive"
-    assert "another mode, which holds about 30%" in found.reasons[0]
+    result = pmn.check_draws(posterior({"x": x[x[:, 0] < 20][:4000]}), report, **QUIET)
+    assert result.verdict == "inconclusive"
+    assert "another mode, which holds about 30%" in result.reasons[0]
     assert pmn.check_draws(posterior({"x": x[:4000]}), report, **QUIET).verdict == "inadequate"
 
 
@@ -209,10 +209,10 @@ def test_without_a_regular_mode_there_is_nothing_to_measure():
     with pm.Model() as model:
         pm.Laplace("x", 0, 1)
     draws = posterior({"x": np.random.default_rng(0).laplace(size=4000)})
-    found = pmn.check_draws(draws, model, **QUIET)
-    assert (found.verdict, found.integrals, len(found.ellipsoids)) == ("inadequate", None, 0)
-    assert np.isnan([found.cdf_error, found.four_r, found.ellipsoid_probability]).all()
-    assert "kink in x" in str(found)
+    result = pmn.check_draws(draws, model, **QUIET)
+    assert (result.verdict, result.integrals, len(result.ellipsoids)) == ("inadequate", None, 0)
+    assert np.isnan([result.cdf_error, result.four_r, result.ellipsoid_probability]).all()
+    assert "kink in x" in str(result)
 
 
 @pytest.mark.parametrize(

@@ -69,9 +69,9 @@ def test_a_netcdf_file_is_read_and_released(report, draws, tmp_path):
         assert np.array_equal(points(given, report), points(draws, report))
     idata.to_netcdf(str(path))
     before = idata["posterior"]["effect"].copy(deep=True)
-    found = pmn.check_draws(idata, report, **QUIET)
-    assert found.verdict == "adequate"
-    assert found.summary()["mean"].iloc[:4].to_numpy() == pytest.approx(MEANS.ravel(), abs=0.1)
+    result = pmn.check_draws(idata, report, **QUIET)
+    assert result.verdict == "adequate"
+    assert result.summary()["mean"].iloc[:4].to_numpy() == pytest.approx(MEANS.ravel(), abs=0.1)
     assert idata["posterior"]["effect"].identical(before)
 
 
@@ -126,8 +126,8 @@ def test_transforms_are_inverted(name):
     original = np.random.default_rng(0).normal(size=(2, 20, target.initial_point.size))
     layout, values = target.variables(target.free_names)
     arrays = layout.unravel(values(original.reshape(40, -1)).reshape(2, 20, -1))
-    found = read_draws({"posterior": dataset(layout, arrays, ("chain", "draw"))}, target)
-    assert found.chains.by_chain == pytest.approx(original)
+    read = read_draws({"posterior": dataset(layout, arrays, ("chain", "draw"))}, target)
+    assert read.chains.by_chain == pytest.approx(original)
 
 
 def test_draws_rounded_onto_an_edge_are_kept():
@@ -142,6 +142,6 @@ def test_angles_on_both_sides_of_the_cut():
     with pm.Model() as model:
         pm.VonMises("angle", 3.1, 50)
     angles = np.random.default_rng(0).vonmises(3.1, 50, 4000)
-    found = pmn.check_draws(posterior({"angle": angles}), model, **QUIET)
-    assert found.verdict == "adequate"
-    assert found.ellipsoid_probability == pytest.approx(0.95, abs=0.015)
+    result = pmn.check_draws(posterior({"angle": angles}), model, **QUIET)
+    assert result.verdict == "adequate"
+    assert result.ellipsoid_probability == pytest.approx(0.95, abs=0.015)

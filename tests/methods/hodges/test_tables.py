@@ -61,21 +61,21 @@ def mirrored(direction):
 
 
 def test_table_4_1_integrals(ratio):
-    found = pmn.hodges_integrals(ratio, inner=0.95, outer=0.99, normalization="mode", **QUIET)
-    assert [found.min_ratio, found.max_ratio] == pytest.approx([0.0502927, 6.87510], rel=1e-5)
-    assert found.nominal - found.upper == pytest.approx(-0.235004, rel=1e-5)
-    assert found.nominal - found.lower == pytest.approx(0.0379883, rel=1e-5)
-    assert mirrored(found.min_direction) == pytest.approx([0.919230, 0.393722], abs=1e-3)
-    assert mirrored(found.max_direction) == pytest.approx([-0.870451, 0.492256], abs=1e-3)
+    result = pmn.hodges_integrals(ratio, inner=0.95, outer=0.99, normalization="mode", **QUIET)
+    assert [result.min_ratio, result.max_ratio] == pytest.approx([0.0502927, 6.87510], rel=1e-5)
+    assert result.nominal - result.upper == pytest.approx(-0.235004, rel=1e-5)
+    assert result.nominal - result.lower == pytest.approx(0.0379883, rel=1e-5)
+    assert mirrored(result.min_direction) == pytest.approx([0.919230, 0.393722], abs=1e-3)
+    assert mirrored(result.max_direction) == pytest.approx([-0.870451, 0.492256], abs=1e-3)
 
 
 def test_table_4_1_contours(ratio):
-    found = pmn.hodges_contours(ratio, normalization="mode", **QUIET)
-    assert [found.p1, found.p2] == pytest.approx([0.847440, 0.999984], abs=1e-6)
-    assert [found.min_radius, found.max_radius] == pytest.approx([1.93917, 4.70132], rel=1e-5)
-    assert mirrored(found.min_direction) == pytest.approx([0.916347, 0.400385], abs=1e-3)
-    assert mirrored(found.max_direction) == pytest.approx([-0.825683, 0.564135], abs=1e-3)
-    assert not found.notes
+    result = pmn.hodges_contours(ratio, normalization="mode", **QUIET)
+    assert [result.p1, result.p2] == pytest.approx([0.847440, 0.999984], abs=1e-6)
+    assert [result.min_radius, result.max_radius] == pytest.approx([1.93917, 4.70132], rel=1e-5)
+    assert mirrored(result.min_direction) == pytest.approx([0.916347, 0.400385], abs=1e-3)
+    assert mirrored(result.max_direction) == pytest.approx([-0.825683, 0.564135], abs=1e-3)
+    assert not result.notes
 
 
 @pytest.mark.parametrize("normal", INTEGRALS)
@@ -90,15 +90,15 @@ def test_tables_4_2_and_4_3(growth, normal, row):
 
 def test_the_estimated_evidence_gives_table_4_2_and_widens_its_bounds(growth):
     options = {"approximation": growth_normal(22, 24), **QUIET}
-    found = pmn.hodges_integrals(growth, inner=0.93, outer=0.97, **options)
-    assert [found.min_ratio, found.max_ratio] == pytest.approx(INTEGRALS[22, 24][6], rel=2e-3)
-    assert abs(found.log_evidence) < 3 * found.log_evidence_mcse < 2e-3
-    widening = np.exp(3 * found.log_evidence_mcse)
-    assert found.lower == pytest.approx(0.04 * found.min_ratio / widening)
-    assert found.upper == pytest.approx(0.04 * found.max_ratio * widening)
+    result = pmn.hodges_integrals(growth, inner=0.93, outer=0.97, **options)
+    assert [result.min_ratio, result.max_ratio] == pytest.approx(INTEGRALS[22, 24][6], rel=2e-3)
+    assert abs(result.log_evidence) < 3 * result.log_evidence_mcse < 2e-3
+    widening = np.exp(3 * result.log_evidence_mcse)
+    assert result.lower == pytest.approx(0.04 * result.min_ratio / widening)
+    assert result.upper == pytest.approx(0.04 * result.max_ratio * widening)
     # The greatest ratio is in the column space of X.
-    assert X @ np.linalg.pinv(X) @ found.max_direction == pytest.approx(
-        found.max_direction.to_numpy(), abs=0.01
+    assert X @ np.linalg.pinv(X) @ result.max_direction == pytest.approx(
+        result.max_direction.to_numpy(), abs=0.01
     )
     contour = pmn.hodges_contours(growth, **options)
     assert contour.lower < contour.p1 < contour.p2 < contour.upper
@@ -107,30 +107,30 @@ def test_the_estimated_evidence_gives_table_4_2_and_widens_its_bounds(growth):
 
 def test_a_contour_above_the_density_has_no_root(growth):
     options = {"approximation": growth_normal(25, 27), "normalization": 0, **QUIET}
-    found = pmn.hodges_contours(growth, level=0.001, **options)
-    assert np.isnan([found.p1, found.p2]).all()
-    assert found.ray_shares["no root"] == 1
-    assert "was not found" in str(found)
+    result = pmn.hodges_contours(growth, level=0.001, **options)
+    assert np.isnan([result.p1, result.p2]).all()
+    assert result.ray_shares["no root"] == 1
+    assert "was not found" in str(result)
 
 
 def test_the_profile_of_the_ratio_gives_fiellers_interval(ratio):
     """Twice the fall of the profile is 9 t² / (1 + t²) / v, which levels off."""
     options = {"normalization": "mode", "var_names": "ratio", **QUIET}
-    found, share = pmn.hodges_contours(ratio, **options), chi2.ppf(0.95, 1) * VARIANCE / 9
+    result, share = pmn.hodges_contours(ratio, **options), chi2.ppf(0.95, 1) * VARIANCE / 9
     expected = np.sqrt(share / (1 - share)) / np.sqrt(VARIANCE / 9)
-    assert [found.min_radius, found.max_radius] == pytest.approx([expected] * 2, rel=1e-6)
-    assert list(found.max_direction.index) == ["ratio"]
+    assert [result.min_radius, result.max_radius] == pytest.approx([expected] * 2, rel=1e-6)
+    assert list(result.max_direction.index) == ["ratio"]
     unbounded = pmn.hodges_contours(ratio, level=0.999, **options)
     assert (unbounded.p2, unbounded.max_radius, unbounded.max_status) == (1, np.inf, "no root")
 
 
 def test_rays_cross_the_other_sheet_of_the_region(ratio):
-    found = pmn.hodges_contours(ratio, level=0.99, normalization="mode", **QUIET)
-    assert 0 < found.ray_shares["several roots"] < 0.2
-    assert "several roots" in str(found)
+    result = pmn.hodges_contours(ratio, level=0.99, normalization="mode", **QUIET)
+    assert 0 < result.ray_shares["several roots"] < 0.2
+    assert "several roots" in str(result)
 
 
 def test_an_improper_posterior_gets_no_bounds_from_its_evidence(ratio):
-    found = pmn.hodges_integrals(ratio, **QUIET)
-    assert (found.lower, found.upper) == (0, 1)
-    assert "withheld" in str(found)
+    result = pmn.hodges_integrals(ratio, **QUIET)
+    assert (result.lower, result.upper) == (0, 1)
+    assert "withheld" in str(result)

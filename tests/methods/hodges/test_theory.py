@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import pymc_normality as pmn
 from pymc_normality._core.density import Density
 from pymc_normality._methods.hodges.rays import Contour, Shell
-from pymc_normality._methods.hodges.sphere import unit
+from pymc_normality._methods.hodges.sphere import unit_vectors
 from tests.methods.hodges.models import QUIET, leukaemia
 
 Z95 = stats.norm.ppf(0.975)
@@ -46,26 +46,28 @@ def white():
 def test_the_quadrature_against_the_chi_square(size, inner, outer, sd):
     with np.errstate(all="ignore"):
         shell = Shell(stretched(np.full(size, sd)), inner, outer)
-        found = shell(np.eye(1, size), fine=True).values[0]
+        log_ratio = shell(np.eye(1, size), fine=True).values[0]
     a, b = stats.chi2.ppf([inner, outer], size) / sd**2
     law = stats.chi2(size)
     mass = law.sf(a) - law.sf(b) if a > size else law.cdf(b) - law.cdf(a)
     if mass > 1e-300:
-        assert found == pytest.approx(np.log(mass / (outer - inner)), abs=1e-6)
-    else:  # beyond the reach of the reference, but not of logarithms
-        assert -np.inf < found < -650
+        assert log_ratio == pytest.approx(np.log(mass / (outer - inner)), abs=1e-6)
+    else:  # the reference underflows, but logarithms do not
+        assert -np.inf < log_ratio < -650
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_gradients_on_the_sphere_against_differences(seed):
     rng = np.random.default_rng(seed)
-    density, (h, step) = stretched(rng.uniform(0.6, 1.5, 5)), unit(rng.normal(size=(2, 5)))
+    density, (h, step) = stretched(rng.uniform(0.6, 1.5, 5)), unit_vectors(rng.normal(size=(2, 5)))
     step = 1e-4 * (step - (step @ h) * h)
     with np.errstate(all="ignore"):
-        for measure in (Shell(density, 0.2, 0.9), Contour(density, 3.0, outermost=False)):
-            reading = measure(unit(np.array([h, h + step, h - step])), gradient=True, fine=True)
-            change = (reading.values[1] - reading.values[2]) / 2
-            assert reading.gradients[0] @ step == pytest.approx(change, rel=1e-3)
+        for quantity in (Shell(density, 0.2, 0.9), Contour(density, 3.0, outermost=False)):
+            rays = quantity(
+                unit_vectors(np.array([h, h + step, h - step])), gradient=True, fine=True
+            )
+            change = (rays.values[1] - rays.values[2]) / 2
+            assert rays.gradients[0] @ step == pytest.approx(change, rel=1e-3)
 
 
 def test_the_first_and_last_of_several_roots():
@@ -74,9 +76,9 @@ def test_the_first_and_last_of_several_roots():
 
     density = Density(logp, None, ["x"])
     for outermost, expected in ((False, 2), (True, 11)):
-        reading = Contour(density, 2.0, outermost)(np.array([[1.0], [-1.0]]))
-        assert np.exp(reading.values) == pytest.approx([expected, 2])
-        assert list(reading.status) == ["several roots", "regular"]
+        rays = Contour(density, 2.0, outermost)(np.array([[1.0], [-1.0]]))
+        assert np.exp(rays.values) == pytest.approx([expected, 2])
+        assert list(rays.status) == ["several roots", "regular"]
 
 
 def test_an_exact_normal_has_tight_bounds(white):
@@ -87,28 +89,28 @@ def test_an_exact_normal_has_tight_bounds(white):
 
 def test_the_worst_directions_of_a_wrong_covariance_are_named(white):
     given = np.zeros(4), np.diag([1, 0.8**2, 1, 1.25**2])
-    found = pmn.hodges_contours(white, approximation=given, normalization="mode", **QUIET)
+    result = pmn.hodges_contours(white, approximation=given, normalization="mode", **QUIET)
     radius = np.sqrt(stats.chi2.ppf(0.95, 4))
-    assert [found.min_radius, found.max_radius] == pytest.approx([radius / 1.25, radius / 0.8])
-    assert found.min_direction.abs().idxmax() == "x[d]"
-    assert found.max_direction.abs().idxmax() == "x[b]"
-    assert "x[d]" in str(found)
+    assert [result.min_radius, result.max_radius] == pytest.approx([radius / 1.25, radius / 0.8])
+    assert result.min_direction.abs().idxmax() == "x[d]"
+    assert result.max_direction.abs().idxmax() == "x[b]"
+    assert "x[d]" in str(result)
 
 
 def test_a_normal_that_is_off_centre(white):
     given = np.array([5.0, 0, 0, 0]), np.eye(4)
-    found = pmn.hodges_contours(white, approximation=given, normalization="mode", **QUIET)
-    assert found.max_radius == pytest.approx(5 + np.sqrt(stats.chi2.ppf(0.95, 4)), rel=1e-5)
-    assert np.isnan(found.p1) and found.min_status == "no root"
-    assert "does not enclose the centre" in str(found)
+    result = pmn.hodges_contours(white, approximation=given, normalization="mode", **QUIET)
+    assert result.max_radius == pytest.approx(5 + np.sqrt(stats.chi2.ppf(0.95, 4)), rel=1e-5)
+    assert np.isnan(result.p1) and result.min_status == "no root"
+    assert "does not enclose the centre" in str(result)
 
 
 def test_the_profile_of_a_normal_is_its_margin():
     with pm.Model():
         pm.MvNormal("x", np.arange(4.0), 0.8 + 0.2 * np.diag([1, 2, 3, 4]))
-        found = pmn.hodges_integrals(normalization="mode", var_names=["x[3]", "x[1]"], **QUIET)
-    assert [found.min_ratio, found.max_ratio] == pytest.approx([1, 1], abs=1e-6)
-    assert list(found.min_direction.index) == ["x[3]", "x[1]"]
+        result = pmn.hodges_integrals(normalization="mode", var_names=["x[3]", "x[1]"], **QUIET)
+    assert [result.min_ratio, result.max_ratio] == pytest.approx([1, 1], abs=1e-6)
+    assert list(result.min_direction.index) == ["x[3]", "x[1]"]
 
 
 @pytest.mark.parametrize(
@@ -123,18 +125,18 @@ def test_a_report_lends_its_own_normal(gamma, options, ends):
     """With one parameter, a ray's integral is twice the probability of half the interval."""
     report = pmn.diagnose(gamma, **options, **QUIET)
     expected = np.sort(2 * np.diff(stats.gamma(3).cdf(ends)) / 0.95)
-    found = pmn.hodges_integrals(report, normalization=0.0, **QUIET)
-    assert [found.min_ratio, found.max_ratio] == pytest.approx(expected, rel=1e-6)
-    assert ("leaves the support" in str(found)) == ("scale" in options)
+    result = pmn.hodges_integrals(report, normalization=0.0, **QUIET)
+    assert [result.min_ratio, result.max_ratio] == pytest.approx(expected, rel=1e-6)
+    assert ("leaves the support" in str(result)) == ("scale" in options)
     estimated = pmn.hodges_integrals(report, **QUIET)
     assert abs(estimated.log_evidence) < 4 * estimated.log_evidence_mcse < 0.005
 
 
 def test_the_likelihood_form_leaves_out_a_jacobian_that_the_mode_did(gamma):
     report = pmn.diagnose(gamma, jacobian=False, **QUIET)
-    found = pmn.hodges_contours(report, normalization="mode", **QUIET)
+    result = pmn.hodges_contours(report, normalization="mode", **QUIET)
     roots = [brentq(lambda u: 2 * (np.expm1(u) - u) - Z95**2 / 2, 0, end) for end in (9, -9)]
-    assert [found.min_radius, found.max_radius] == pytest.approx(np.sqrt(2) * np.abs(roots))
+    assert [result.min_radius, result.max_radius] == pytest.approx(np.sqrt(2) * np.abs(roots))
 
 
 def test_the_nearest_wall_is_found_without_a_gradient():
@@ -151,20 +153,20 @@ def test_the_nearest_wall_is_found_without_a_gradient():
 
 def test_the_bounds_hold_the_leukaemia_ellipse():
     """0.935598 is Kass and Slate's probability, recomputed by quadrature."""
-    found = pmn.hodges_integrals(leukaemia(), **QUIET)
-    assert 0.7 < found.lower < 0.935598 < found.upper
-    assert str(pickle.loads(pickle.dumps(found))) == str(found)
+    result = pmn.hodges_integrals(leukaemia(), **QUIET)
+    assert 0.7 < result.lower < 0.935598 < result.upper
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 
 def test_among_many_parameters_the_extremes_are_vacuous_and_the_spread_is_not():
     with pm.Model():
         pm.Gamma("rate", 300.0, 1.0, shape=120)
-        found = pmn.hodges_integrals(normalization=0.0, **QUIET)
-    assert found.vacuous and "vacuous" in str(found)
-    assert found.min_ratio < 1e-3 and found.max_ratio > 1e3
+        result = pmn.hodges_integrals(normalization=0.0, **QUIET)
+    assert result.vacuous and "vacuous" in str(result)
+    assert result.min_ratio < 1e-3 and result.max_ratio > 1e3
     # The log ratio is about a sum of 120 terms z³ / (6 √300), and z³ has variance 15.
     width = 2 * stats.norm.ppf(0.95) * np.sqrt(120 * 15 / (36 * 300))
-    assert np.log(found.spread[0.95] / found.spread[0.05]) == pytest.approx(width, rel=0.15)
+    assert np.log(result.spread[0.95] / result.spread[0.05]) == pytest.approx(width, rel=0.15)
 
 
 def test_a_ridge_has_no_evidence_but_can_be_compared_with_a_given_normal():
@@ -175,9 +177,9 @@ def test_a_ridge_has_no_evidence_but_can_be_compared_with_a_given_normal():
         pmn.hodges_integrals(model, normalization="mode", **QUIET)
     with pytest.raises(pmn.NormalityError, match="normalization='mode'"):
         pmn.hodges_integrals(model, approximation=given, **QUIET)
-    found = pmn.hodges_contours(model, approximation=given, normalization="mode", **QUIET)
-    assert found.min_radius == pytest.approx(np.sqrt(stats.chi2.ppf(0.95, 2) / 2))
-    assert (found.p2, found.max_status) == (1, "no root")
+    result = pmn.hodges_contours(model, approximation=given, normalization="mode", **QUIET)
+    assert result.min_radius == pytest.approx(np.sqrt(stats.chi2.ppf(0.95, 2) / 2))
+    assert (result.p2, result.max_status) == (1, "no root")
 
 
 def test_the_printout(gamma):

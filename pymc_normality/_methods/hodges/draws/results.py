@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_normality._core.text import listed, wrapped
-from pymc_normality._methods.hodges.results import HodgesIntegrals, rounded
+from pymc_normality._methods.hodges.results import HodgesIntegrals, probability_text
 from pymc_normality._verdict.printout import which_normal
 from pymc_normality._verdict.rule import Verdict
 
@@ -109,16 +109,18 @@ class DrawsCheck:
 
 
 def _figures(check: DrawsCheck) -> list[str]:
-    """The errors and the joint picture."""
-    held, error = check.ellipsoid_probability, check.ellipsoid_probability_mcse
-    joint = f"Share of the draws in the 95% ellipsoid: {held:.3f} ± {error:.3f}"
-    if (bounds := check.integrals) and bounds._trusted:
-        limits = (
-            "are vacuous"
-            if bounds.vacuous
-            else f"{rounded(bounds.lower)} to {rounded(bounds.upper)}"
-        )
-        joint += f" (Hodges' bounds {limits})"
+    """The lines on the largest errors, the 95% ellipsoid and 4R."""
+    ellipsoid = (
+        "Share of the draws in the 95% ellipsoid: "
+        f"{check.ellipsoid_probability:.3f} ± {check.ellipsoid_probability_mcse:.3f}"
+    )
+    bounds = check.integrals
+    if bounds and bounds._trusted:
+        if bounds.vacuous:
+            limits = "are vacuous"
+        else:
+            limits = f"{probability_text(bounds.lower)} to {probability_text(bounds.upper)}"
+        ellipsoid += f" (Hodges' bounds {limits})"
     shift = f"4R = {check.four_r:.3g} ± {check.four_r_mcse:.2g} from the mean of the draws"
     if np.isfinite(check.four_r_star):
         shift += f"; 4R* = {check.four_r_star:.3g} from the mode"
@@ -126,13 +128,14 @@ def _figures(check: DrawsCheck) -> list[str]:
         f"Largest errors: cdf_error {check.cdf_error:.3f} ± {check.cdf_error_mcse:.3f}, "
         f"coverage_error {check.coverage_error:.3f} ± {check.coverage_error_mcse:.3f}; "
         f"tolerance {check.tolerance:g}.",
-        f"{joint}.",
+        f"{ellipsoid}.",
         f"{shift}.",
     ]
 
 
-def _screening(check: DrawsCheck) -> str:
-    call = "pmn.diagnose" + " with marginalize=" * bool(check._marginalized)
+def _agreement(check: DrawsCheck) -> str:
+    """The sentence on what ``diagnose`` says, and whether the draws agree."""
+    call = "pmn.diagnose with marginalize=" if check._marginalized else "pmn.diagnose"
     said = f"Before MCMC, {call} says {check.screening_verdict}"
     if check.agrees is None:
         return f"{said}."
@@ -143,25 +146,37 @@ def _screening(check: DrawsCheck) -> str:
     return f"{said}: they disagree. One has missed part of the posterior, so distrust the normal."
 
 
-def _printout(check: DrawsCheck) -> str:
-    """Figures from chains that cannot be believed are left out."""
-    table, verdicts = check.convergence, check._summary["verdict"]
+def _convergence_line(check: DrawsCheck) -> str:
+    """The number of draws, and the worst of their diagnostics."""
+    table = check.convergence
     state = f"R-hat up to {table['r_hat'].max():.3f}, effective size from "
     state += f"{table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f}"
     if check.divergences is not None:
         state += f", {check.divergences:,} divergent"
+    return f"Draws: {check.chains} × {check.draws:,}; {state}."
+
+
+def _scalars_by_verdict(check: DrawsCheck) -> list[str]:
+    """A line for each verdict that some scalars have, with their names, the worst first."""
+    verdicts = check._summary["verdict"]
+    lines = []
+    for verdict in reversed(Verdict):
+        if names := list(verdicts.index[verdicts == verdict]):
+            lines.append(wrapped(listed(names, 6), f"  {verdict:<14}", " " * 16))
+    return lines
+
+
+def _printout(check: DrawsCheck) -> str:
+    """The whole printout. Figures from chains that cannot be believed are left out."""
     lines = [
         f"Laplace approximation, checked against draws: {check.verdict}.",
         f"Judged {which_normal(cast(Any, check))}.",
-        f"Draws: {check.chains} × {check.draws:,}; {state}.",
+        _convergence_line(check),
     ]
     if check.converged and np.isfinite(check.cdf_error):
         lines += _figures(check)
         if check.verdict != Verdict.ADEQUATE:
-            lines.append("")
-            for verdict in reversed(Verdict):
-                if names := list(verdicts.index[verdicts == verdict]):
-                    lines.append(wrapped(listed(names, 6), f"  {verdict:<14}", " " * 16))
+            lines += ["", *_scalars_by_verdict(check)]
     if check.reasons:
         lines += ["", *(wrapped(reason, "- ") for reason in check.reasons), ""]
-    return "\n".join([*lines, wrapped(_screening(check))])
+    return "\n".join([*lines, wrapped(_agreement(check))])

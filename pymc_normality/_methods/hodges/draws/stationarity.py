@@ -16,15 +16,32 @@ from pymc_normality._core.ranking import largest, ranked
 from pymc_normality._optimize.mode import Mode
 
 SUSPECTS = 3  # parameters tried for a shift, and as many for a stretch
-STRETCH = 1.5
+STRETCH = 1.5  # the factor by which a stretch moves a parameter from its mean
 STANDARD_ERRORS = 5.0  # six tests then raise a false alarm a few times in a million runs
-# For a normal, a shift of 0.1 sd moves a probability by 0.04; less cannot overturn a verdict.
-SLIGHT, GROSS = 0.1, 0.5
+# Each half of the chains is thinned, to bound the cost.
+DRAWS_TO_SUGGEST = 1000
+DRAWS_TO_TEST = 4000
+# Sizes of an imbalance. For a normal, a shift of 0.1 sd moves a probability by 0.04, so one up to
+# SLIGHT cannot overturn a verdict. Draws with one beyond GROSS are refused.
+SLIGHT = 0.1
+GROSS = 0.5
+# A mode is missed if it has this many times too few draws.
+SHORTFALL = 10
 
 
 @dataclass(frozen=True)
 class Imbalance:
-    """The parameter that fits worst, and by how much: roughly a shift in standard deviations."""
+    """A sign that draws are not of a density.
+
+    Attributes
+    ----------
+    coordinate : int
+        The parameter that fits worst.
+    size : float
+        By how much: roughly a shift in standard deviations.
+    stretched : bool
+        Whether its spread is wrong, and not its location.
+    """
 
     coordinate: int
     size: float
@@ -32,49 +49,72 @@ class Imbalance:
 
 
 def acceptance(old: Array, new: Array) -> Array:
-    """The probability of a Metropolis move between two log densities, both in the support."""
+    """The probability of a Metropolis move between log densities; zero unless both are finite."""
     return np.where(np.isfinite(old) & np.isfinite(new), np.exp(np.minimum(new - old, 0)), 0.0)
+
+
+def _suspects(z: Array, slopes: Array) -> list[tuple[int, bool]]:
+    """The coordinates to test, each with whether to test it by a stretch or else by a shift.
+
+    They are those that most violate Stein's identities: for draws of the density, ``slopes`` and
+    ``z * slopes + 1`` both have mean zero. ``z`` are the standardised draws, and ``slopes`` the
+    derivatives of the log density along each coordinate's move, both ``(draws, size)``.
+    """
+    suspects = []
+    for stretched, scores in ((False, slopes), (True, z * slopes + 1)):
+        suspicion = np.nan_to_num(np.abs(scores.mean(axis=0)) / scores.std(axis=0))
+        suspects += [(int(j), stretched) for j in ranked(suspicion)[:SUSPECTS]]
+    return suspects
+
+
+def _significant_sizes(gaps: Array, chains: Chains) -> Array:
+    """The standardised mean of each column of ``(draws, tests)``; zero if it may be noise."""
+    mean = np.abs(gaps.mean(axis=0))
+    # The floor covers rare large terms, which a sample may lack and which restore the balance.
+    significant = mean > STANDARD_ERRORS * np.hypot(chains.mcse(gaps), 3 / len(gaps))
+    return np.where(significant, mean / np.maximum(gaps.std(axis=0), 1e-3), 0)
 
 
 def imbalance(density: Density, chains: Chains) -> Imbalance | None:
     """The clearest sign that these are not draws of the density, if there is any."""
     earlier, later = chains.halves()
-    x, later = earlier.thinned(1000).points, later.thinned(4000)
-    centre, sd = x.mean(axis=0), x.std(axis=0)
+    x = earlier.thinned(DRAWS_TO_SUGGEST).points
+    later = later.thinned(DRAWS_TO_TEST)
+    centre = x.mean(axis=0)
+    sd = x.std(axis=0)
     z = (x - centre) / sd
     correlation = z.T @ z / len(z)  # a move in one parameter takes the others along with it
-    pull = np.nan_to_num(density.gradient(x) * sd) @ correlation
-    logp, suspects, gaps = density.logp(later.points), [], []
+    suspects = _suspects(z, np.nan_to_num(density.gradient(x) * sd) @ correlation)
+    logp = density.logp(later.points)
 
     def accepted(steps: Array, log_jacobian: float) -> Array:
         return acceptance(logp, density.logp(later.points + steps) + log_jacobian)
 
-    for stretched, scores in ((False, pull), (True, z * pull + 1)):  # Stein: both have mean zero
-        suspicion = np.nan_to_num(np.abs(scores.mean(axis=0)) / scores.std(axis=0))
-        for j in ranked(suspicion)[:SUSPECTS]:
-            step = sd * correlation[j]
-            if stretched:
-                offsets = np.outer((later.points[:, j] - centre[j]) / sd[j], step)
-                out, back = (accepted((s - 1) * offsets, np.log(s)) for s in (STRETCH, 1 / STRETCH))
-            else:
-                out, back = accepted(step, 0.0), accepted(-step, 0.0)
-            suspects.append((int(j), stretched))
-            gaps.append(out - back)
+    gaps = []
+    for j, stretched in suspects:
+        step = sd * correlation[j]
+        if stretched:
+            offsets = np.outer((later.points[:, j] - centre[j]) / sd[j], step)
+            forward = accepted((STRETCH - 1) * offsets, np.log(STRETCH))
+            backward = accepted((1 / STRETCH - 1) * offsets, np.log(1 / STRETCH))
+        else:
+            forward = accepted(step, 0.0)
+            backward = accepted(-step, 0.0)
+        gaps.append(forward - backward)
 
-    table = np.column_stack(gaps)
-    mean = np.abs(table.mean(axis=0))
-    # The floor covers rare large terms, which a sample may lack and which restore the balance.
-    clear = mean > STANDARD_ERRORS * np.hypot(later.mcse(table), 3 / len(table))
-    sizes = np.where(clear, mean / np.maximum(table.std(axis=0), 1e-3), 0)
+    sizes = _significant_sizes(np.column_stack(gaps), later)
     worst = largest(sizes)
     coordinate, stretched = suspects[worst]
     return Imbalance(coordinate, float(sizes[worst]), stretched) if sizes[worst] > SLIGHT else None
 
 
 def missed_mass(modes: Sequence[Mode], shares: Array, points: Array) -> float:
-    """The total share of the modes that have under a tenth of the draws they should have."""
+    """The total share of the mass in the modes that the draws have hardly visited.
+
+    ``shares`` has the shape ``(modes,)``, and ``points`` ``(draws, size)``.
+    """
     if len(modes) < 2:
         return 0.0
     nearest = np.argmax([mode.log_mass + mode.normal.logpdf(points) for mode in modes], axis=0)
     visits = np.bincount(nearest, minlength=len(modes)) / len(points)
-    return float(shares[visits < shares / 10].sum())
+    return float(shares[visits < shares / SHORTFALL].sum())
