@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_normality._core.arguments import Seed
+from pymc_normality._core.arguments import TOLERANCE, Seed
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.progress import progress
 from pymc_normality._diagnose import diagnose
-from pymc_normality._methods.reparameterize.improvement import sizes
+from pymc_normality._methods.reparameterize.improvement import severities
 from pymc_normality._report.report import Report
 from pymc_normality._verdict.diagnosis import ModelOrReport
 from pymc_normality._verdict.results import ERRORS, worst_first
@@ -18,23 +18,28 @@ from pymc_normality._verdict.rule import Verdict
 
 
 def _report(given: Any, options: dict[str, Any], rng: np.random.Generator) -> Report:
-    """A report as it is, unless the options ask for something that it did not judge."""
+    """Diagnose a model with these options, or return a report that already has them.
+
+    A report that does not is diagnosed again, and keeps its settings where no option is given.
+    """
+    if given is None:
+        raise TypeError("Expected a PyMC model or a Report, not None.")
     if isinstance(given, Report):
-        own = {name: getattr(given, name) for name in ("jacobian", "scale", "tolerance")}
-        own["var_names"] = list(given._layout.slices)
-        if all(own[name] == value for name, value in options.items()):
+        settings = {name: getattr(given, name) for name in ("jacobian", "scale", "tolerance")}
+        settings["var_names"] = list(given._layout.slices)
+        if all(settings[name] == value for name, value in options.items()):
             return given
         if given.scale == "natural":  # where jacobian=False was implied and not chosen
-            own["jacobian"] = True
+            settings["jacobian"] = True
         if given.source != "mode" and options.get("scale", given.scale) == given.scale:
-            own["approximation"] = given.laplace
-        options = own | {"marginalize": given.marginalized or None} | options
-    elif given is None:
-        raise TypeError("Expected a PyMC model or a Report, not None.")
+            settings["approximation"] = given.laplace
+        settings["marginalize"] = given.marginalized or None
+        options = settings | options
     return diagnose(given, **options, random_seed=rng, progressbar=False)
 
 
 def _row(report: Report) -> dict[str, Any]:
+    """A report's row of the table, but for its rank."""
     third = report.third_order
     return {
         "verdict": str(report.verdict),
@@ -49,13 +54,15 @@ def _row(report: Report) -> dict[str, Any]:
     }
 
 
-def _badness(report: Report) -> tuple[int, float]:
-    size = np.nan_to_num(sizes(report)[0].max(), nan=np.inf)
-    return list(Verdict).index(report.verdict), float(size)
+def _sort_key(report: Report) -> tuple[int, float]:
+    """The place of the verdict, and then the largest error, which is infinite if there is none."""
+    severity, _ = severities(report)
+    return list(Verdict).index(report.verdict), float(np.nan_to_num(severity.max(), nan=np.inf))
 
 
 def _check_tolerances(models: Mapping[Any, Any]) -> None:
-    used = {name: x.tolerance if isinstance(x, Report) else 0.05 for name, x in models.items()}
+    """Refuse to rank verdicts that would be at different tolerances."""
+    used = {name: x.tolerance if isinstance(x, Report) else TOLERANCE for name, x in models.items()}
     if len(set(used.values())) > 1:
         raise ValueError(
             f"Verdicts at different tolerances cannot be ranked: {used}. Pass one as tolerance=."
@@ -119,15 +126,17 @@ def compare(
         var_names = [var_names] if isinstance(var_names, str) else list(var_names)
     given = {"var_names": var_names, "jacobian": jacobian, "scale": scale, "tolerance": tolerance}
     options = {name: value for name, value in given.items() if value is not None}
-    rng, reports = random_generator(random_seed), {}
+
+    rng = random_generator(random_seed)
+    reports = {}
     with progress("Comparing", len(models), progressbar) as bar:
-        for (name, model), own in zip(models.items(), rng.spawn(len(models)), strict=True):
+        for (name, model), model_rng in zip(models.items(), rng.spawn(len(models)), strict=True):
             try:
-                reports[name] = _report(model, options, own)
+                reports[name] = _report(model, options, model_rng)
             except Exception as error:
                 error.add_note(f"This concerns models[{name!r}].")
                 raise
             bar.advance()
-    order = sorted(reports, key=lambda name: _badness(reports[name]))
+    order = sorted(reports, key=lambda name: _sort_key(reports[name]))
     rows = [{"rank": rank} | _row(reports[name]) for rank, name in enumerate(order)]
     return pd.DataFrame(rows, index=order)

@@ -69,90 +69,103 @@ class Reparameterization:
         )
 
 
-def _judged_names(report: Report) -> list[str]:
+def _reported_names(report: Report) -> list[str]:
+    """The variables that a report judges."""
     return list(report._layout.slices)
 
 
-def _diagnosed(
+def _report_of(
     fit: Fit, names: Sequence[str], tolerance: float, rng: np.random.Generator
 ) -> Report:
-    assessment = assess(select_normal(fit, None, True, "unconstrained", rng), names, tolerance, rng)
+    """Diagnose the default normal: at the joint mode, unconstrained and with the Jacobian."""
+    approximation = select_normal(fit, None, True, "unconstrained", rng)
+    assessment = assess(approximation, names, tolerance, rng)
     return Report._of(assessment.results, assessment)
 
 
 def _is_reusable(given: Report, posterior: Posterior, names: list[str], tolerance: float) -> bool:
-    """Whether this is the very report that ``_diagnosed`` would make."""
+    """Whether this is the very report that ``_report_of`` would make."""
     return (
         given._fit.posterior is posterior
         and not given.marginalized
         and (given.source, given.jacobian) == ("mode", True)
-        and (_judged_names(given), given.tolerance) == (names, tolerance)
+        and (_reported_names(given), given.tolerance) == (names, tolerance)
     )
 
 
-def _movable(posterior: Posterior, names: Sequence[str]) -> list[str]:
-    """The free variables behind those that are judged. A Deterministic may depend on any."""
+def _changeable(posterior: Posterior, names: Sequence[str]) -> list[str]:
+    """The free variables that may be changed, which are those behind the named variables.
+
+    A Deterministic may depend on any, so with one among the names they all may be.
+    """
     behind = list(dict.fromkeys(map(posterior.graphs.client.behind, names)))
     return behind if set(behind) <= set(posterior.free_names) else posterior.free_names
 
 
 def _unchanged(report: Report, reasons: list[str]) -> Reparameterization:
-    """The model that was given; or, if it has changed since the report, a copy of it as it was."""
+    """The result that keeps the given model, or a copy of it as it was if it has since changed."""
     snapshot = report._fit.posterior.graphs.snapshot
     model = snapshot.source if snapshot.is_current else copy_model(snapshot.model)
     return Reparameterization(model, report, report, {}, reasons)
 
 
-def _search(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
+def _find_warps(report: Report, rng: np.random.Generator) -> dict[int, Warp]:
+    """Estimate the true marginals, and search for warps that bring the normal close to them."""
     fit = report._fit
-    posterior, density, normal = fit.posterior, fit.mode_search.density, fit.require_mode().normal
+    posterior = fit.posterior
+    density = fit.mode_search.density
+    normal = fit.require_mode().normal
     with np.errstate(all="ignore"):  # a candidate that overflows is simply not chosen
-        marginals = true_marginals(
-            density,
-            normal,
-            report._live.proposal or first_proposal(fit.mode_search, rng),
-            report.tolerance,
-            rng,
-        )
-        chosen = posterior.named_layout.select(_movable(posterior, _judged_names(report)))
-        aims = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
-        return search_warps(density, normal, aims, report.tolerance)
+        proposal = report._live.proposal or first_proposal(fit.mode_search, rng)
+        marginals = true_marginals(density, normal, proposal, report.tolerance, rng)
+        chosen = posterior.named_layout.select(_changeable(posterior, _reported_names(report)))
+        targets = {i: marginals[i] for i in chosen if not posterior.periodic[i]}
+        return search_warps(density, normal, targets, report.tolerance)
 
 
-def _described(posterior: Posterior, warps: dict[int, Warp]) -> dict[str, Transformation]:
-    """In terms of the scalar itself where its bounds are fixed, and else of PyMC's coordinate."""
-    bounds, coordinates, found = supports(posterior), posterior.layout().labels, {}
+def _transformations(posterior: Posterior, warps: dict[int, Warp]) -> dict[str, Transformation]:
+    """Each warp as a formula: of the scalar if its bounds are fixed, else of PyMC's coordinate."""
+    bounds = supports(posterior)
+    coordinate_names = posterior.layout().labels
+    transformations = {}
     for i, warp in warps.items():
-        label = posterior.names[i] if i in bounds else coordinates[i]
-        found[posterior.names[i]] = describe(warp, label, *bounds.get(i, (-np.inf, np.inf)))
-    return found
+        name = posterior.names[i]
+        if i in bounds:
+            transformations[name] = describe(warp, name, *bounds[i])
+        else:
+            transformations[name] = describe(warp, coordinate_names[i], -np.inf, np.inf)
+    return transformations
 
 
-def _recentred(before: Report, rng: np.random.Generator) -> Reparameterization | None:
-    names = _judged_names(before)
+def _try_recentring(before: Report, rng: np.random.Generator) -> Reparameterization | None:
+    """The result with recentred effects, or None if no effects would gain from that."""
+    names = _reported_names(before)
     with np.errstate(all="ignore"):
-        found = recentred(before._live, _movable(before._fit.posterior, names))
-    if found is None:
+        recentring = recentred(before._live, _changeable(before._fit.posterior, names))
+    if recentring is None:
         return None
-    new, centring = found
-    after = _diagnosed(fit_posterior(new, rng, sparse=True), names, before.tolerance, rng)
+    new, centring = recentring
+    after = _report_of(fit_posterior(new, rng, sparse=True), names, before.tolerance, rng)
     return Reparameterization(new.graphs.snapshot.source, after, before, {}, [], centring)
 
 
-def _warped(before: Report, rng: np.random.Generator, bar: Progress) -> Reparameterization:
-    if reason := improvement.obstacle(before):
+def _try_warping(before: Report, rng: np.random.Generator, bar: Progress) -> Reparameterization:
+    """The result with warped coordinates if a fresh diagnosis is better, and else the original."""
+    if reason := improvement.reason_not_to_search(before):
         return _unchanged(before, [reason])
     fit = before._fit
-    warps = {} if fit.structured_normal else _search(before, rng)
+    warps = {} if fit.structured_normal else _find_warps(before, rng)
     bar.advance()
     if not warps:
-        return _unchanged(before, improvement.unmended(before))
+        return _unchanged(before, improvement.remaining_faults(before))
+
     new = warped_posterior(fit.posterior, warps, fit.require_mode().point)
-    after = _diagnosed(fit_posterior(new, rng), _judged_names(before), before.tolerance, rng)
+    after = _report_of(fit_posterior(new, rng), _reported_names(before), before.tolerance, rng)
     bar.advance()
     if reason := improvement.objection(before, after):
-        return _unchanged(before, [reason, *improvement.unmended(before)])
-    transforms, reasons = _described(fit.posterior, warps), improvement.unmended(after)
+        return _unchanged(before, [reason, *improvement.remaining_faults(before)])
+    transforms = _transformations(fit.posterior, warps)
+    reasons = improvement.remaining_faults(after)
     return Reparameterization(new.graphs.snapshot.source, after, before, transforms, reasons)
 
 
@@ -207,10 +220,11 @@ def reparameterize(
     >>> round(result.transforms["rate"].power, 1)
     0.3
     """
-    if isinstance(model, Report):
-        var_names = _judged_names(model) if var_names is None else var_names
-        tolerance = model.tolerance if tolerance is None else tolerance
-    check_tolerance(tolerance := TOLERANCE if tolerance is None else tolerance)
+    if var_names is None and isinstance(model, Report):
+        var_names = _reported_names(model)
+    if tolerance is None:
+        tolerance = model.tolerance if isinstance(model, Report) else TOLERANCE
+    check_tolerance(tolerance)
     rng = random_generator(random_seed)
     with progress("Reparameterizing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)
@@ -218,14 +232,10 @@ def reparameterize(
         if isinstance(model, Report) and _is_reusable(model, posterior, names, tolerance):
             before = model
         else:
-            before = _diagnosed(
-                earlier_fit(posterior, model) or fit_posterior(posterior, rng, sparse=True),
-                names,
-                tolerance,
-                rng,
-            )
+            fit = earlier_fit(posterior, model) or fit_posterior(posterior, rng, sparse=True)
+            before = _report_of(fit, names, tolerance, rng)
         bar.advance()
         try:
-            return _recentred(before, rng) or _warped(before, rng, bar)
+            return _try_recentring(before, rng) or _try_warping(before, rng, bar)
         except NoCopyError as error:
             return _unchanged(before, [improvement.NO_COPY.format(error)])

@@ -1,4 +1,4 @@
-"""A copy of a model in other coordinates: where it starts, and that its posterior is the same."""
+"""What the warped and the recentred copy of a model share: a start, and a check of the density."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,34 +12,43 @@ from pymc_normality._model.graphs.model_graphs import is_labelled
 from pymc_normality._model.graphs.refusals import gist
 from pymc_normality._model.posterior import Posterior
 
-# From old points to new ones, and the log of the determinant of that map's derivative at each.
-Change: TypeAlias = Callable[[Array], tuple[Array, Array]]
+# Maps old points (points, size) to new ones of the same shape, and to the log of the determinant
+# of that map's derivative at each, (points,).
+ChangeOfVariables: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 class NoCopyError(NormalityError):
-    """The model cannot be had in these coordinates. The message says why."""
+    """The model could not be copied into the new coordinates. The message says why."""
 
 
-def starts_at(posterior: Posterior, point: Array) -> dict[str, Array]:
-    """The free variables at an unconstrained point. ``pymc.dims`` takes no initial values."""
+def initial_values(posterior: Posterior, point: Array) -> dict[str, Array]:
+    """The values of the free variables at an unconstrained point ``(size,)``, to start a copy.
+
+    Variables of ``pymc.dims`` are left out, since they take no initial values.
+    """
     layout, values = posterior.variables(posterior.free_names)
-    found = layout.unravel(values(point[None])[0])
-    return {name: x for name, x in found.items() if not is_labelled(posterior.model[name])}
+    by_name = layout.unravel(values(point[None])[0])
+    return {name: x for name, x in by_name.items() if not is_labelled(posterior.model[name])}
 
 
-def check_same_posterior(old: Posterior, new: Posterior, change: Change) -> None:
-    """The new density must be the old model's own, about its mode and outside its support."""
+def check_same_posterior(old: Posterior, new: Posterior, change: ChangeOfVariables) -> None:
+    """Raise ``NoCopyError`` unless the new density, with the change's Jacobian, is the old one.
+
+    They are compared about the old mode, and at far points, which may be outside the support.
+    """
     points = old.probes(cost=new.density().cost + old.original().cost)
     with np.errstate(all="ignore"):
         moved, log_det = change(points)
         while old.original().mismatch(points, np.c_[new.density().logp(moved) + log_det], False):
-            if new.confirm(moved[0], np.abs(moved[1] - moved[0])):  # so the copy itself differs
+            # The fault may lie in how the copy is evaluated. Then ``confirm`` falls back on a
+            # plainer way, and the comparison is repeated. If not, the copy itself differs.
+            if new.confirm(moved[0], np.abs(moved[1] - moved[0])):
                 raise NoCopyError("Its log density was not that of the model.")
 
 
 @contextmanager
 def copying() -> Iterator[None]:
-    """Any failure to build a copy is a ``NoCopyError``, since the model itself works."""
+    """Turn any failure to build a copy into a ``NoCopyError``, since the model itself works."""
     try:
         yield
     except NormalityError as error:

@@ -13,8 +13,9 @@ from pymc_normality._verdict.rule import Advice, Verdict
 TRANSFORMS_SHOWN = 8
 # With this cdf_error the mode is 2.6 standard deviations from the median or more, and a change of
 # one scalar's scale moves it by about one.
-HOPELESS = 0.9
-PROGRESS = 0.75  # with no better verdict, an error must fall to this share to be worth a new model
+MAX_CORRECTABLE_ERROR = 0.9
+# With no better verdict, an error must fall to this share to be worth a new model.
+WORTHWHILE_SHARE = 0.75
 
 ADEQUATE = "The Laplace approximation is already adequate."
 NO_MODE = "There is no approximation to improve. {}"
@@ -35,54 +36,70 @@ _ADVICE = {
 }
 
 
-def sizes(results: Results) -> tuple[Array, Array]:
-    """Each scalar's larger error, on the scale of ``cdf_error``, and its standard error."""
-    x = results._columns
+def severities(results: Results) -> tuple[Array, Array]:
+    """The larger of ``cdf_error`` and twice ``coverage_error``, and the same of their errors.
+
+    Both have the shape ``(scalars,)``.
+    """
+    columns = results._columns
     return (
-        np.maximum(x["cdf_error"], 2 * x["coverage_error"]),
-        np.maximum(x["cdf_error_mcse"], 2 * x["coverage_error_mcse"]),
+        np.maximum(columns["cdf_error"], 2 * columns["coverage_error"]),
+        np.maximum(columns["cdf_error_mcse"], 2 * columns["coverage_error_mcse"]),
     )
 
 
-def _ranks(results: Results) -> Array:
+def _verdict_ranks(results: Results) -> Array:
+    """The place of each scalar's verdict in ``Verdict``, ``(scalars,)``; higher is worse."""
     return np.array([list(Verdict).index(x) for x in results._columns["verdict"]])
 
 
-def obstacle(results: Results) -> str | None:
-    """Why there is no point in a search, if there is none."""
+def reason_not_to_search(results: Results) -> str | None:
+    """Why a search for warps would be pointless, or None if it would not."""
     if results.verdict == Verdict.ADEQUATE:
         return ADEQUATE
     if results._marginals is None:
         return NO_MODE.format(results.reasons[0])
     if 1 - results.mode_shares[0] > results.tolerance:
         return SEVERAL_MODES
-    if results.cdf_error > HOPELESS:
+    if results.cdf_error > MAX_CORRECTABLE_ERROR:
         return FAR_MODE.format(results._layout.labels[results._columns["cdf_error"].argmax()])
     return None
 
 
 def objection(before: Results, after: Results) -> str | None:
-    """Why the new parameterization should not replace the old one, if it should not."""
+    """Why the new parameterization should not replace the old one, or None if it should.
+
+    It should if no scalar's verdict is worse, and some scalar is better by more than noise.
+    """
     if after._marginals is None:
         return "The best transformation found leaves no regular mode."
-    (old, old_mcse), (new, new_mcse) = sizes(before), sizes(after)
-    noise, change = 2 * np.hypot(old_mcse, new_mcse), _ranks(after) - _ranks(before)
-    # Among hundreds of scalars some sit on a threshold, and cross it by Monte Carlo error alone.
-    blameless = (np.abs(new - old) <= np.minimum(noise, before.tolerance / 2)) & (
-        _ranks(after).max() <= _ranks(before).max()
-    )
-    if (worse := np.flatnonzero((change > 0) & ~blameless)).size:
-        names = listed([before._layout.labels[i] for i in worse])
+    old, old_mcse = severities(before)
+    new, new_mcse = severities(after)
+    noise = 2 * np.hypot(old_mcse, new_mcse)
+    old_ranks = _verdict_ranks(before)
+    new_ranks = _verdict_ranks(after)
+
+    worse = new_ranks > old_ranks
+    if new_ranks.max() <= old_ranks.max():
+        # Among hundreds of scalars some sit on a threshold, and cross it by Monte Carlo error.
+        within_noise = np.abs(new - old) <= np.minimum(noise, before.tolerance / 2)
+        worse &= ~within_noise
+    if worse.any():
+        names = listed([before._layout.labels[i] for i in np.flatnonzero(worse)])
         return f"The best transformation found makes the verdict on {names} worse."
+
     decided = after._columns["verdict"] != Verdict.INCONCLUSIVE
-    if (decided & (new < old - noise) & ((change < 0) | (new < PROGRESS * old))).any():
+    significant = new < old - noise
+    worthwhile = (new_ranks < old_ranks) | (new < WORTHWHILE_SHARE * old)
+    if (decided & significant & worthwhile).any():
         return None
     return "The best transformation found gains no more than the Monte Carlo error of the check."
 
 
-def unmended(results: Results) -> list[str]:
+def remaining_faults(results: Results) -> list[str]:
     """A sentence on the scalars that are still not adequate, if there are any."""
-    labels, verdicts = results._layout.labels, results._columns["verdict"]
+    labels = results._layout.labels
+    verdicts = results._columns["verdict"]
     names = [labels[i] for i in worst_first(results) if verdicts[i] != Verdict.ADEQUATE]
     if not names:
         return []
@@ -93,37 +110,48 @@ def unmended(results: Results) -> list[str]:
     ]
 
 
-def printout(
-    before: Results, after: Results, transforms: Mapping[str, Transformation], reasons: list[str]
-) -> str:
-    """The verdicts, the transformations of the scalars that were worst, and what is left."""
-    notes = [wrapped(reason, "- ") for reason in reasons]
-    if not transforms:
-        lines = [f"Kept the original parameterization: {before.verdict}.", *notes]
-        return "\n".join([*lines, _ADVICE[before.advice]])
-    count = len(transforms)
-    lines = [
-        f"Transformed {count:,} scalar{'s' * (count > 1)}: {before.verdict} -> {after.verdict}.",
-        "",
-    ]
-    worst = dict.fromkeys(before._layout.labels[i] for i in worst_first(before))
-    shown = [label for label in worst | dict(transforms) if label in transforms][:TRANSFORMS_SHOWN]
+def _formula_lines(before: Results, transforms: Mapping[str, Transformation]) -> list[str]:
+    """A line for each of the first few transformations, with the scalars that were worst first."""
+    worst = [before._layout.labels[i] for i in worst_first(before)]
+    in_order = [label for label in dict.fromkeys([*worst, *transforms]) if label in transforms]
+    shown = in_order[:TRANSFORMS_SHOWN]
     width = max(map(len, shown))
-    lines += [f"  {label:<{width}}  ->  {transforms[label]}" for label in shown]
-    if count > len(shown):
-        lines.append(f"  and {count - len(shown):,} more in .transforms")
+    lines = [f"  {label:<{width}}  ->  {transforms[label]}" for label in shown]
+    if len(transforms) > len(shown):
+        lines.append(f"  and {len(transforms) - len(shown):,} more in .transforms")
+    return lines
+
+
+def _checks_line(before: Results, after: Results) -> str:
+    """The largest errors and 4R*, before and after."""
     figures = [
         f"cdf_error {before.cdf_error:.3f} -> {after.cdf_error:.3f}",
         f"coverage_error {before.coverage_error:.3f} -> {after.coverage_error:.3f}",
     ]
-    if (old := before.third_order) and (new := after.third_order):
+    old = before.third_order
+    new = after.third_order
+    if old and new:
         figures.append(f"4R* {old.four_r_star:.3f} -> {new.four_r_star:.3f}")
-    lines += ["", *notes, f"Checks: {'; '.join(figures)}."]
-    return "\n".join([*lines, _ADVICE[after.advice]])
+    return f"Checks: {'; '.join(figures)}."
+
+
+def printout(
+    before: Results, after: Results, transforms: Mapping[str, Transformation], reasons: list[str]
+) -> str:
+    """The printout of a search for warps: the verdicts, the formulas, and what is left."""
+    notes = [wrapped(reason, "- ") for reason in reasons]
+    if not transforms:
+        heading = f"Kept the original parameterization: {before.verdict}."
+        return "\n".join([heading, *notes, _ADVICE[before.advice]])
+    scalars = "scalars" if len(transforms) > 1 else "scalar"
+    heading = f"Transformed {len(transforms):,} {scalars}: {before.verdict} -> {after.verdict}."
+    formulas = _formula_lines(before, transforms)
+    checks = _checks_line(before, after)
+    return "\n".join([heading, "", *formulas, "", *notes, checks, _ADVICE[after.advice]])
 
 
 def centring_printout(before: Results, after: Results, centring: Mapping[str, Array]) -> str:
-    """How far each set of effects is now centred."""
+    """The printout of a recentring: how far each set of effects is now centred."""
     width = max(map(len, centring))
     rows = [
         f"  {name:<{width}}  {x.min():.0%} to {x.max():.0%} centred, median {np.median(x):.0%}"

@@ -1,8 +1,9 @@
 """A copy of a model whose normal effects are centred as far as their data warrant.
 
-Each effect's z is replaced by its distance from its conditional mean, in conditional standard
-deviations. That is non-centred where the scale is small and centred where it is large, group by
-group, and it also frees the effects from the intercept.
+Write an effect as mean + scale * z. Given the outer parameters, z is near a normal with precision
+1 + P, where P is what the data add. Each z is replaced by its distance from its conditional mean,
+in conditional standard deviations. That is non-centred where the scale is small and centred where
+it is large, group by group, and it also frees the effects from the intercept.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._methods.reparameterize.equivalence import (
     check_same_posterior,
     copying,
-    starts_at,
+    initial_values,
 )
 from pymc_normality._model.graphs.model_graphs import as_tensor
 from pymc_normality._model.normal_effects import NormalEffects, standardised
@@ -33,19 +34,33 @@ from pymc_normality._tape.function import joined
 from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.centring import Centring, forms
 
-GOOD_ENOUGH = 2.0  # a form that costs less than this many times a perfect one is left as it is
+# The cost of a form (centred or non-centred) is NUTS's work, relative to that in a perfect form.
+GOOD_COST = 2.0  # a form that costs no more is left as it is
+POOR_COST = 8.0  # one that costs more gains from a partial form, even if the other is no better
+CLEARLY_BETTER = 0.7  # between those, a form is left if it costs at most this share of the other
+
 WORK = 1e9  # array elements for the inner problems to which the centring is fitted
+MAX_OUTER_DRAWS = 400  # at which those are solved, unless the fit has too many coefficients
 MAX_ROTATED = 600  # effects; a rotation costs their square in each gradient
-POOR = 8.0  # one that costs this much gains from a partial form, even if the other is no better
-REACH = 12.0  # standard deviations, beyond which a slope that was only fitted is not followed
-STEEPEST = 4.0  # P goes with a scale squared, so a slope of log P beyond twice that is not a law
+MAX_EXTRAPOLATION = 12.0  # standard deviations, beyond which a merely fitted slope is not followed
+# P goes with a scale squared, so a slope of log P in a log scale beyond twice that is not a law.
+MAX_POWER = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Recentring:
-    """Effects whose z, turned to some ``axes``, is ``(new + mean) / spread`` for a new variable.
+    """A change of one variable's effects, to a new variable with z = (new + mean) / spread.
 
-    ``mean`` and ``spread`` are graphs of the outer parameters, in the shape of the effects.
+    Attributes
+    ----------
+    effects : NormalEffects
+    mean, spread : PyTensor variable of shape ``shape``
+        Graphs of the outer parameters. ``spread`` is the root of the conditional precision of z,
+        and ``mean`` its conditional mean times ``spread``.
+    shape : tuple of int
+        That of the effects.
+    axes : array of shape (effects, effects), or None
+        Orthonormal rows. If there are any, all the above is said of z along them.
     """
 
     effects: NormalEffects
@@ -54,91 +69,124 @@ class Recentring:
     shape: tuple[int, ...]
     axes: Array | None = None
 
-    def _turned(self, z: Any, back: bool) -> Any:
+    def _rotated(self, z: Any, back: bool) -> Any:
+        """z along ``axes``, or ``back`` from them."""
         if self.axes is None:
             return z
         return pt.dot(z.ravel(), self.axes if back else self.axes.T).reshape(self.shape)
 
     @property
     def _scales(self) -> Any:
-        """Those of the old prior, which has no density unless all are positive."""
+        """The scales of the old prior, which has no density unless all are positive."""
         scale = self.effects.scale
         return pt.diagonal(scale, axis1=-2, axis2=-1) if self.effects.joint else scale
 
     def derived(self, name: str) -> tuple[Any, Any]:
         """The new variable, whose prior makes z standard normal, and the effects in terms of it."""
-        rv, checked = self.effects.rv, pt.switch(self._scales > 0, self.spread, -self.spread)
-        new = pm.Normal.dist(-self.mean, checked, shape=self.shape)
+        rv = self.effects.rv
+        # A negative sigma gives the new prior no density just where the old one had none.
+        sigma = pt.switch(self._scales > 0, self.spread, -self.spread)
+        new = pm.Normal.dist(-self.mean, sigma, shape=self.shape)
         new.name = name
-        effects = self.effects.of(self._turned((new + self.mean) / self.spread, True))
+        effects = self.effects.of(self._rotated((new + self.mean) / self.spread, back=True))
         return new, rv.type.filter_variable(effects.astype(rv.dtype), allow_convert=True).copy()
 
     def inverse(self) -> tuple[Any, Any]:
-        """The new variable in terms of the old ones, and the log determinant of that."""
-        new = self._turned(self.effects.standardised, False) * self.spread - self.mean
+        """The new variable in terms of the old ones, and the log determinant of that map."""
+        new = self._rotated(self.effects.standardised, back=False) * self.spread - self.mean
         return new, pt.log(self.spread / pt.abs(self._scales)).sum()
 
 
 def _worth_changing(form: Centring) -> bool:
-    own, other = form.costs
-    return own > POOR or (own > GOOD_ENOUGH and own > 0.7 * other)
+    """Whether a partial centring is likely to be clearly faster than the model's present form."""
+    present, other = form.costs
+    return present > POOR_COST or (present > GOOD_COST and present > CLEARLY_BETTER * other)
 
 
-def _coordinates(posterior: Posterior, outer: Array) -> tuple[Array, Any]:
-    """Those outer parameters that the effects may depend on, by position and as a graph."""
-    model, layout, places, graphs = posterior.model, posterior.named_layout, [], []
-    effects = {model[name] for name, at in layout.slices.items() if at.stop - 1 not in outer}
+def _usable_outer(posterior: Posterior, outer: Array) -> tuple[Array, Any]:
+    """The outer parameters that a recentring may depend on: those that depend on no effects.
+
+    Returns their positions within ``outer``, and the graph of their unconstrained values, both of
+    shape ``(usable,)``.
+    """
+    model = posterior.model
+    layout = posterior.named_layout
+    effects = {model[name] for name, span in layout.slices.items() if span.stop - 1 not in outer}
+    positions = []
+    graphs = []
     for rv in model.free_RVs:
-        if not effects.intersection(ancestors([rv])):
-            transform = model.rvs_to_transforms[rv]
-            graphs.append(
-                as_tensor(transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel()
-            )
-            places.append(np.arange(layout.size)[layout.slices[rv.name]])
-    return outer.searchsorted(np.concatenate(places)), pt.concatenate(graphs)
+        if effects.intersection(ancestors([rv])):
+            continue
+        transform = model.rvs_to_transforms[rv]
+        unconstrained = transform.forward(rv, *rv.owner.inputs) if transform else rv
+        graphs.append(as_tensor(unconstrained).ravel())
+        positions.append(np.arange(layout.size)[layout.slices[rv.name]])
+    return outer.searchsorted(np.concatenate(positions)), pt.concatenate(graphs)
 
 
-def _linear(offsets: Any, coefficients: Array, shape: tuple[int, ...]) -> Any:
+def _linear(terms: Any, coefficients: Array, shape: tuple[int, ...]) -> Any:
+    """The graph of a regression on ``terms``, in this shape.
+
+    ``coefficients``, of shape ``(1 + terms, effects)``, has the constants first.
+    """
     used = np.flatnonzero(coefficients[1:].any(axis=1))
-    slopes = pt.dot(offsets[used], coefficients[1 + used]) if used.size else 0.0
+    slopes = pt.dot(terms[used], coefficients[1 + used]) if used.size else 0.0
     return pt.as_tensor(coefficients[0] + slopes).reshape(shape)
 
 
-def _moments(
-    centring: PartialCentring, theta: Any, scales: Array, shape: tuple[int, ...]
+def _mean_and_spread(
+    centring: PartialCentring, theta: Any, is_scale: Array, shape: tuple[int, ...]
 ) -> tuple[Any, Any]:
-    """The ``mean`` and ``spread``. They stay tame however far out a sampler starts or strays."""
-    offsets, pairs = (theta - centring.centre) / centring.sd, centring.pairs
-    near = REACH * pt.tanh(offsets / REACH)
-    lawful = scales & (np.abs(centring.log_added[1:]).max(axis=1) < STEEPEST * centring.sd)
-    root = pt.exp(_linear(pt.where(lawful, offsets, near), centring.log_added, shape) / 2)
-    spread = pt.sqrt(1 + root**2)
+    """The graphs ``mean`` and ``spread`` of a ``Recentring``, from the fitted regressions.
+
+    They stay moderate however far out a sampler starts or wanders. ``theta`` is the graph of the
+    usable outer parameters, and ``is_scale`` marks the logs and logits among them.
+    """
+    offsets = (theta - centring.centre) / centring.sd
+    bounded = MAX_EXTRAPOLATION * pt.tanh(offsets / MAX_EXTRAPOLATION)
+    steepest = np.abs(centring.log_added[1:]).max(axis=1)
+    is_power_law = is_scale & (steepest < MAX_POWER * centring.sd)
+    log_p = _linear(pt.where(is_power_law, offsets, bounded), centring.log_added, shape)
+    root_p = pt.exp(log_p / 2)
+    spread = pt.sqrt(1 + root_p**2)
+
+    terms = offsets
+    pairs = centring.pairs
     if len(pairs):
-        offsets = pt.concatenate([offsets, near[pairs[:, 0]] * near[pairs[:, 1]]])
-    return _linear(offsets, centring.residual, shape) * root / spread, spread
+        terms = pt.concatenate([offsets, bounded[pairs[:, 0]] * bounded[pairs[:, 1]]])
+    return _linear(terms, centring.residual, shape) * root_p / spread, spread
+
+
+def _new_name(posterior: Posterior, rv: Any) -> str:
+    """A name for the variable that replaces these effects, which the model does not yet use."""
+    name = f"{rv.name}_recentred"
+    while name in posterior.model.named_vars:
+        name += "_2"
+    return name
 
 
 @copying()
 def recentred_posterior(
     posterior: Posterior, recentrings: Sequence[Recentring], start: Array
 ) -> Posterior:
-    """That of a copy which starts at this old point, or a ``NoCopyError``."""
-    graphs, layout, names = posterior.graphs, posterior.named_layout, {}
-    for rv in (x.effects.rv for x in recentrings):
-        names[rv] = f"{rv.name}_recentred"
-        while names[rv] in posterior.model.named_vars:
-            names[rv] += "_2"
-    values, logs = zip(*(x.inverse() for x in recentrings), strict=True)
-    outputs = graphs.scale("unconstrained").express([*values, sum(logs)])
-    inverse = posterior.bind(graphs.function(outputs, "unconstrained"))
+    """The posterior of a recentred copy of the model, which starts at an old point ``(size,)``.
+
+    Raises ``NoCopyError`` if the copy cannot be built, or does not have the same posterior.
+    """
+    graphs = posterior.graphs
+    layout = posterior.named_layout
+    names = {x.effects.rv: _new_name(posterior, x.effects.rv) for x in recentrings}
+    new_values, log_dets = zip(*(x.inverse() for x in recentrings), strict=True)
+    outputs = graphs.scale("unconstrained").express([*new_values, sum(log_dets)])
+    to_new = posterior.bind(graphs.function(outputs, "unconstrained"))
     kept = [layout.slices[rv.name] for rv in graphs.free if rv not in names]
 
     def change(points: Array) -> tuple[Array, Array]:
-        *parts, log_det = inverse(points)
-        return joined([*(points[:, place] for place in kept), *parts]), log_det
+        *parts, log_det = to_new(points)
+        return joined([*(points[:, columns] for columns in kept), *parts]), log_det
 
-    starts = starts_at(posterior, start)
-    for (rv, name), value in zip(names.items(), inverse(start[None]), strict=False):
+    starts = initial_values(posterior, start)
+    for (rv, name), value in zip(names.items(), to_new(start[None]), strict=False):
         del starts[rv.name]
         starts[name] = value[0]
     derived = {x.effects.rv: x.derived(names[x.effects.rv]) for x in recentrings}
@@ -147,52 +195,74 @@ def recentred_posterior(
     return new
 
 
-def _along_own_axes(
+def _along_principal_axes(
     form: Centring, posterior: Posterior, fit: NestedFit
 ) -> tuple[Centring, Array | None]:
-    """The data inform sums of a walk's steps, and not each step, so those are centred."""
-    solver, z = fit.regular[0], standardised(posterior, [form.effects])
-    hierarchy, place = solver.hierarchy, posterior.named_layout.slices[form.effects.rv.name]
-    own = (place.start <= hierarchy.inner) & (hierarchy.inner < place.stop)
-    is_walk = hierarchy.basis is not None and hierarchy.basis[own].nnz > own.sum()
+    """Restate a random walk's effects along the principal axes of their conditional covariance.
+
+    The data inform sums of a walk's steps, and not each step, so it is those sums that are centred.
+    Returns the moments along the axes, and the axes as rows; for other effects, ``form`` and None.
+    """
+    solver = fit.regular[0]
+    hierarchy = solver.hierarchy
+    z = standardised(posterior, [form.effects])
+    span = posterior.named_layout.slices[form.effects.rv.name]
+    in_variable = (span.start <= hierarchy.inner) & (hierarchy.inner < span.stop)
+    is_walk = hierarchy.basis is not None and hierarchy.basis[in_variable].nnz > in_variable.sum()
     if not is_walk or hierarchy.inner.size > MAX_ROTATED:
         return form, None
     axes = np.linalg.svd(covariance_root(solver, z), full_matrices=False)[2]
-    moments = conditional_moments(
-        solver, form.outer[: 3 * form.outer.shape[1] + 60], lambda x: z(x) @ axes.T, mixed=True
-    )
+    outer_draws = form.outer[: 3 * form.outer.shape[1] + 60]
+    moments = conditional_moments(solver, outer_draws, lambda x: z(x) @ axes.T, mixed=True)
     return Centring(form.effects, *moments), axes
+
+
+def _outer_draw_count(fit: NestedFit, draws: Array) -> int:
+    """At how many of the outer draws ``(draws, outer)`` to solve the inner problem."""
+    affordable = int(min(WORK / fit.regular[0].solve_work, MAX_OUTER_DRAWS))
+    needed = 3 * draws.shape[1] + 20  # for a regression on the outer parameters
+    return min(max(affordable, needed), len(draws))
 
 
 def recentred(
     assessment: Assessment, names: Sequence[str]
 ) -> tuple[Posterior, dict[str, Array]] | None:
-    """The new posterior, and how far each effect is now centred; None if nothing would help."""
-    posterior, fit = assessment.approximation.fit.posterior, assessment.nested
-    if fit is None or (draws := assessment.outer_draws) is None:
+    """Recentre the normal effects among the named variables, or return None if none would gain.
+
+    Returns
+    -------
+    posterior : Posterior
+        That of the new model.
+    weights : dict of str to array
+        How far each effect is now centred, from 0 to 1, in the shape of its variable.
+    """
+    posterior = assessment.approximation.fit.posterior
+    fit = assessment.nested
+    if fit is None:
         return None
-    size, work = draws.shape[1], fit.regular[0].solve_work
-    count = min(max(int(min(WORK / work, 400)), 3 * size + 20), len(draws))
-    found = forms(posterior, fit, draws, count)
+    draws = assessment.outer_draws
+    if draws is None:
+        return None
+    all_forms = forms(posterior, fit, draws, _outer_draw_count(fit, draws))
+    chosen = [form for form in all_forms if form.effects.rv.name in names]
     # Effects share the intercept, so once one set is changed the others gain from it too.
-    if not any(map(_worth_changing, found := [x for x in found if x.effects.rv.name in names])):
+    if not any(map(_worth_changing, chosen)):
         return None
-    outer = fit.regular[0].hierarchy.outer
-    columns, theta = _coordinates(posterior, outer)
-    scales = posterior.transformed[outer[columns]]
-    shapes = {v.name: v.shape for v in posterior.named_layout.variables}
-    recentrings, weights = [], {}
-    for form in found:
-        form, axes = _along_own_axes(form, posterior, fit)
-        rv, centring = (
-            form.effects.rv,
-            PartialCentring.fit(form.outer[:, columns], scales, form.means, form.added),
-        )
-        moments = _moments(centring, theta, scales, shapes[rv.name])
-        recentrings.append(Recentring(form.effects, *moments, shapes[rv.name], axes))
-        weights[rv.name] = (
-            centring.weights if axes is None else centring.weights @ axes**2
-        ).reshape(shapes[rv.name])
+
     solver = fit.regular[0]
+    outer = solver.hierarchy.outer
+    columns, theta = _usable_outer(posterior, outer)
+    is_scale = posterior.transformed[outer[columns]]
+    shapes = {v.name: v.shape for v in posterior.named_layout.variables}
+    recentrings = []
+    weights = {}
+    for form in chosen:
+        form, axes = _along_principal_axes(form, posterior, fit)
+        name = form.effects.rv.name
+        centring = PartialCentring.fit(form.outer[:, columns], is_scale, form.means, form.added)
+        mean, spread = _mean_and_spread(centring, theta, is_scale, shapes[name])
+        recentrings.append(Recentring(form.effects, mean, spread, shapes[name], axes))
+        by_effect = centring.weights if axes is None else centring.weights @ axes**2
+        weights[name] = by_effect.reshape(shapes[name])
     start = solver.hierarchy.in_model(solver.warm_start.outer, solver.warm_start.effects)
     return recentred_posterior(posterior, recentrings, start), weights

@@ -39,26 +39,39 @@ class Transformation:
 
 
 def _minus(text: str, number: float) -> str:
-    return f"({text} {'-' if number > 0 else '+'} {abs(number):.12g})" if number else text
+    """The formula for ``text`` less a number, in brackets; just ``text`` if the number is zero."""
+    if not number:
+        return text
+    return f"({text} {'-' if number > 0 else '+'} {abs(number):.12g})"
 
 
 def _positive_form(label: str, lower: float, upper: float) -> str | None:
-    """The expression whose log is the unconstrained coordinate; None for a real scalar."""
-    above, below = _minus(label, lower), f"({upper:.12g} - {label})"
+    """The formula whose log is the unconstrained coordinate; None for an unbounded scalar."""
+    above_lower = _minus(label, lower)
+    below_upper = f"({upper:.12g} - {label})"
     if np.isfinite(lower):
-        return f"({above} / {below})" if np.isfinite(upper) else above
-    return below if np.isfinite(upper) else None
+        return f"({above_lower} / {below_upper})" if np.isfinite(upper) else above_lower
+    return below_upper if np.isfinite(upper) else None
 
 
 def describe(warp: Warp, label: str, lower: float, upper: float) -> Transformation:
-    """The warp of the usual unconstrained coordinate of a scalar with these bounds."""
+    """State a warp of a scalar's usual unconstrained coordinate as a formula in that scalar.
+
+    ``label`` is the scalar's name, and ``lower`` and ``upper`` its bounds, which may be infinite.
+    """
     positive = _positive_form(label, lower, upper)
     numbers = {name: float(value) for name, value in vars(warp).items()}
     if isinstance(warp, Power):
         text = f"{positive}^{warp.power:g}" if positive else f"exp({warp.power:g} * {label})"
         return Transformation(text, "power", **numbers)
+
     assert isinstance(warp, SinhArcsinh)
-    old = f"log({label})" if positive == label else f"log{positive}" if positive else label
-    angle = f"{warp.tail:g} * asinh({_minus(old, warp.centre)} / {warp.scale:g})"
+    if positive == label:
+        coordinate = f"log({label})"
+    elif positive:
+        coordinate = f"log{positive}"  # it has brackets already
+    else:
+        coordinate = label
+    angle = f"{warp.tail:g} * asinh({_minus(coordinate, warp.centre)} / {warp.scale:g})"
     text = f"sinh{_minus(angle, -warp.skew)}" if warp.skew else f"sinh({angle})"
     return Transformation(text, "sinh-arcsinh", **numbers)

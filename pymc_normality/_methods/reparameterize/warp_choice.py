@@ -1,14 +1,17 @@
 """Choose one coordinate's warp, by predicting the Laplace approximation that each would give.
 
 Written in the old coordinate, the new density is the old one over the warp's slope. Its maximum
-and curvature along the coordinate's ray give the new normal, which is held against the true
+and curvature along the coordinate's ray give the new normal, which is checked against the true
 marginal. No candidate costs an evaluation of the model.
+
+Candidates are tried together, as one warp whose parameters have the shape ``(candidates, 1)``.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,33 +20,44 @@ from scipy.special import ndtr, ndtri
 from pymc_normality._core.density import Array
 from pymc_normality._methods.reparameterize.warps import Power, SinhArcsinh, Warp
 
-EDGE = 1e-3  # estimated probabilities nearer 0 or 1 than this rest on a handful of draws
-GRID = 81  # points along the ray, so at most 0.075 standard deviations apart
-MAX_BEND = 1.2  # power times sd; beyond it the end of a power's range is within one sd of the bulk
-MAX_SKEW, MAX_LOG_TAIL = 1.5, 1.4
-WIDTHS = (0.5, 1.0, 2.0, 4.0)  # the scales tried for sinh-arcsinh, in standard deviations
-SIMPLER = 0.7  # two more parameters must leave at most this share of a power's error
+MIN_PROBABILITY = 1e-3  # estimated probabilities nearer 0 or 1 than this rest on a handful of draws
+GRID_POINTS = 81  # along the ray, so at most 0.075 standard deviations apart
+
+# The range of the candidates. A power is given times the standard deviation.
+MAX_POWER = 1.2  # beyond it, the end of a power's range is within one sd of the bulk
+MIN_POWER = 1e-3  # it stands in for zero, by which the formulas would divide
+MAX_SKEW = 1.5
+MAX_LOG_TAIL = 1.4
+SCALES = (0.5, 1.0, 2.0, 4.0)  # of sinh-arcsinh, in standard deviations
+# With its two more parameters, sinh-arcsinh must leave less than this share of a power's error.
+FLEXIBLE_SHARE = 0.7
+
+# The grid search: its rounds, and the points along each axis.
+REFINEMENTS = 3
+POWER_POINTS = 13
+SINH_ARCSINH_POINTS = 9
 
 
-def rounded(x: Array | float) -> Array:
-    """To two significant digits, so that the formula that is printed is the one that is used."""
+def _two_digits(x: Array | float) -> Array:
+    """Round to two significant digits, so that the printed formula is the one that is used."""
     return np.reshape([float(f"{value:.2g}") for value in np.ravel(x)], np.shape(x))
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
-    """A coordinate's true distribution function at ascending knots."""
+class TrueMarginal:
+    """A coordinate's true ``cdf`` at ascending ``knots``, each ``(knots,)``."""
 
     knots: Array
     cdf: Array
 
     @cached_property
-    def _scores(self) -> Array:
-        return ndtri(np.clip(self.cdf, EDGE, 1 - EDGE))
+    def _normal_scores(self) -> Array:
+        """The CDF on the probit scale, where it is nearly straight and so interpolates well."""
+        return ndtri(np.clip(self.cdf, MIN_PROBABILITY, 1 - MIN_PROBABILITY))
 
     @cached_property
     def spread(self) -> float:
-        """The standard deviation of a normal with the same quartiles."""
+        """The standard deviation of a normal with the same quartiles, or the least gap of knots."""
         low, high = np.interp([0.25, 0.75], self.cdf, self.knots)
         return float(max((high - low) / (2 * ndtri(0.75)), np.diff(self.knots).min()))
 
@@ -51,85 +65,135 @@ class Marginal:
     def centre(self) -> float:
         """The median, without the digits that are below a tenth of the spread."""
         digits = 1 - int(np.floor(np.log10(self.spread)))
-        return round(float(np.interp(0.5, self.cdf, self.knots)), digits) + 0.0
+        median = float(np.interp(0.5, self.cdf, self.knots))
+        return round(median, digits) + 0.0  # adding zero turns -0.0 into 0.0
 
     def errors(self, warp: Warp | None, mode: Array, sd: Array) -> tuple[Array, Array]:
-        """The ``cdf_error`` and ``coverage_error`` of a normal, or of each in a column.
+        """The ``cdf_error`` and ``coverage_error`` of a normal in the warped coordinate.
 
-        ``mode`` and ``sd`` are in the old coordinate, and the delta method carries them over.
+        ``mode`` and ``sd`` are in the old coordinate, and the delta method carries them over. They
+        are numbers, or have the shape ``(candidates, 1)`` and give errors ``(candidates,)``.
         """
-        knots, ends = self.knots, ndtri([0.025, 0.975]) * sd
+        knots = self.knots
+        offsets = ndtri([0.025, 0.975]) * sd
         if warp is None:
-            ends = mode + ends
+            interval = mode + offsets
         else:
             slope = np.exp(warp.log_slope(mode))
-            knots, mode, sd = warp.forward(knots), warp.forward(mode), slope * sd
-            ends = warp.backward(mode + slope * ends)[0]
-        covered = np.diff(ndtr(np.interp(ends, self.knots, self._scores)))[..., 0]
-        gap = np.abs(ndtr((knots - mode) / sd) - self.cdf).max(axis=-1)
-        return gap, np.abs(covered - 0.95)
+            knots = warp.forward(knots)
+            mode = warp.forward(mode)
+            sd = slope * sd
+            interval, _ = warp.backward(mode + slope * offsets)
+        coverage = np.diff(ndtr(np.interp(interval, self.knots, self._normal_scores)))[..., 0]
+        cdf_error = np.abs(ndtr((knots - mode) / sd) - self.cdf).max(axis=-1)
+        return cdf_error, np.abs(coverage - 0.95)
 
     def severity(self, warp: Warp | None, mode: Array, sd: Array, enough: float = 0.0) -> Array:
-        """The error that decides the verdict or, once that is small ``enough``, a mean of both."""
-        gap, coverage = self.errors(warp, mode, sd)
-        larger = np.maximum(gap, 2 * coverage)
-        return np.where(larger <= enough, (gap + coverage) / 1.5, larger)
+        """The larger of ``cdf_error`` and twice ``coverage_error``, which decides the verdict.
+
+        Where that is no more than ``enough``, it is a weighted mean of the two, so that both count.
+        """
+        cdf_error, coverage_error = self.errors(warp, mode, sd)
+        larger = np.maximum(cdf_error, 2 * coverage_error)
+        return np.where(larger <= enough, (cdf_error + coverage_error) / 1.5, larger)
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """The log density along one coordinate's ray, on an even grid."""
+class RayDensity:
+    """The joint log density along one coordinate's ray, on an even grid.
+
+    The ray is the straight line through the mode on which the other coordinates are at their
+    conditional means under the normal. They are neither maximised nor integrated out.
+
+    Attributes
+    ----------
+    grid, logp : array of shape (GRID_POINTS,)
+        The values of the coordinate, and the log density at each.
+    """
 
     grid: Array
     logp: Array
 
     @classmethod
-    def through(cls, points: Array, logp: Array) -> "Profile":
-        grid = np.linspace(points[0], points[-1], GRID)
+    def through(cls, points: Array, logp: Array) -> "RayDensity":
+        """Interpolate the log density between ascending values of the coordinate by a spline."""
+        grid = np.linspace(points[0], points[-1], GRID_POINTS)
         return cls(grid, scipy.interpolate.CubicSpline(points, logp)(grid))
 
     def normals(self, warps: Warp) -> tuple[Array, Array]:
-        """The mode and sd under each warp of a column; NaN unless there is just one maximum."""
-        logp, step = self.logp - warps.log_slope(self.grid), self.grid[1] - self.grid[0]
-        rising, bends = np.diff(logp) > 0, np.diff(logp, 2)
-        rows, top = np.arange(len(logp)), np.clip(logp.argmax(axis=1), 2, GRID - 3)
-        offset = (logp[rows, top - 1] - logp[rows, top + 1]) / (2 * bends[rows, top - 1])
-        bend = bends[rows, top - 1] + offset * (bends[rows, top] - bends[rows, top - 2]) / 2
-        single = (np.diff(rising).sum(axis=1) == 1) & rising[:, 0] & (np.abs(offset) <= 1)
-        mode = np.where(single, self.grid[top] + offset * step, np.nan)
-        return mode[:, None], step / np.sqrt(-bend[:, None])
+        """The mode and sd, in the old coordinate, of the Laplace approximation under each warp.
+
+        Both have the shape ``(candidates, 1)``. The mode is NaN unless there is just one maximum.
+        """
+        logp = self.logp - warps.log_slope(self.grid)
+        step = self.grid[1] - self.grid[0]
+        rows = np.arange(len(logp))
+        top = np.clip(logp.argmax(axis=1), 2, GRID_POINTS - 3)
+
+        # A parabola through the highest three points puts the mode ``offset`` steps from the top.
+        second = np.diff(logp, 2)  # column j is centred on grid point j + 1
+        offset = (logp[rows, top - 1] - logp[rows, top + 1]) / (2 * second[rows, top - 1])
+        curvature = second[rows, top - 1] + offset * (second[rows, top] - second[rows, top - 2]) / 2
+
+        rising = np.diff(logp) > 0
+        unimodal = (np.diff(rising).sum(axis=1) == 1) & rising[:, 0] & (np.abs(offset) <= 1)
+        mode = np.where(unimodal, self.grid[top] + offset * step, np.nan)
+        return mode[:, None], step / np.sqrt(-curvature[:, None])
 
 
-def _zoom(
-    build: Callable[[Array], Warp], error: Callable[[Warp], Array], limits: Array, points: int
-) -> tuple[float, Warp]:
-    """The best warp on three ever finer grids over the box from ``-limits`` to ``limits``."""
+class Choice(NamedTuple):
+    """A warp, and the severity that is predicted with it."""
+
+    severity: float
+    warp: Warp
+
+
+def _grid_search(
+    build: Callable[[Array], Warp], severity: Callable[[Warp], Array], limits: Array, points: int
+) -> Choice:
+    """The best warp on ever finer grids over the box from ``-limits`` to ``limits``.
+
+    ``build`` makes a warp from an array whose first axis is that of ``limits``, and ``points`` is
+    the size of a grid along each axis.
+    """
     pattern = np.array(list(product(np.linspace(-1, 1, points), repeat=limits.size)))
-    best, width = 0 * limits, limits
-    for _ in range(3):
-        trials = np.clip(best + width * pattern, -limits, limits)
-        errors = np.nan_to_num(error(build(trials.T[:, :, None])), nan=np.inf)
-        best, width = trials[errors.argmin()], width * 2 / (points - 1)
-    return float(errors.min()), build(best)
+    best = np.zeros_like(limits)
+    half_width = limits
+    for _ in range(REFINEMENTS):
+        trials = np.clip(best + half_width * pattern, -limits, limits)
+        severities = np.nan_to_num(severity(build(trials.T[:, :, None])), nan=np.inf)
+        best = trials[severities.argmin()]
+        half_width = half_width * 2 / (points - 1)
+    return Choice(float(severities.min()), build(best))
 
 
-def choose(profile: Profile, marginal: Marginal, enough: float) -> tuple[float, Warp]:
-    """The best warp and its predicted severity: a power if that is ``enough`` or nearly as good."""
-    centre, spread = np.float64(marginal.centre), marginal.spread
+def choose_warp(ray: RayDensity, marginal: TrueMarginal, enough: float) -> Choice:
+    """The best warp of one coordinate.
 
-    def error(warps: Warp) -> Array:
-        return marginal.severity(warps, *profile.normals(warps), enough)
+    It is a power if that brings the severity down to ``enough``, or does nearly as well as the
+    best sinh-arcsinh map.
+    """
+    centre = np.float64(marginal.centre)
+    spread = marginal.spread
+
+    def severity(warps: Warp) -> Array:
+        mode, sd = ray.normals(warps)
+        return marginal.severity(warps, mode, sd, enough)
 
     def power(x: Array) -> Warp:
-        return Power(centre, rounded(np.where(np.abs(x[0]) < 1e-3, 1e-3, x[0]) / spread))
+        standardised = np.where(np.abs(x[0]) < MIN_POWER, MIN_POWER, x[0])
+        return Power(centre, _two_digits(standardised / spread))
 
-    def sinh_arcsinh(width: float) -> Callable[[Array], Warp]:
-        scale = rounded(width * spread)
-        return lambda x: SinhArcsinh(centre, scale, x[0].round(2) + 0.0, np.exp(x[1]).round(2))
+    def best_sinh_arcsinh(scale: Array) -> Choice:
+        def build(x: Array) -> Warp:
+            return SinhArcsinh(centre, scale, skew=x[0].round(2) + 0.0, tail=np.exp(x[1]).round(2))
 
-    simple = _zoom(power, error, np.array([MAX_BEND]), 13)
-    if simple[0] <= enough:
+        limits = np.array([MAX_SKEW, MAX_LOG_TAIL])
+        return _grid_search(build, severity, limits, SINH_ARCSINH_POINTS)
+
+    simple = _grid_search(power, severity, np.array([MAX_POWER]), POWER_POINTS)
+    if simple.severity <= enough:
         return simple
-    limits = np.array([MAX_SKEW, MAX_LOG_TAIL])
-    flexible = min((_zoom(sinh_arcsinh(w), error, limits, 9) for w in WIDTHS), key=lambda x: x[0])
-    return flexible if flexible[0] < SIMPLER * simple[0] else simple
+    by_scale = [best_sinh_arcsinh(_two_digits(scale * spread)) for scale in SCALES]
+    flexible = min(by_scale, key=lambda choice: choice.severity)
+    return flexible if flexible.severity < FLEXIBLE_SHARE * simple.severity else simple

@@ -39,42 +39,42 @@ def reports():
 
 def test_lambda_theta_and_beta():
     models = {name: leukaemia(name) for name in ("beta", "lambda", "theta")}
-    found = pmn.compare(models, scale="natural", **QUIET)
-    assert list(found.index) == ["lambda", "theta", "beta"]
-    assert list(found["rank"]) == [0, 1, 2]
-    assert_allclose(found["four_r_star"], [0.236957, 1.47225, 198.158], rtol=1e-3)
-    assert_allclose(found["b2"], [0.236957, 1.11931, 523.282], rtol=1e-3)
-    assert found.loc["lambda", "ellipsoid_probability"] == pytest.approx(0.935598, abs=0.015)
-    assert list(found["verdict"]) == ["borderline", "inadequate", "inadequate"]
-    assert set(found["worst"]) == {"level"}
+    ranking = pmn.compare(models, scale="natural", **QUIET)
+    assert list(ranking.index) == ["lambda", "theta", "beta"]
+    assert list(ranking["rank"]) == [0, 1, 2]
+    assert_allclose(ranking["four_r_star"], [0.236957, 1.47225, 198.158], rtol=1e-3)
+    assert_allclose(ranking["b2"], [0.236957, 1.11931, 523.282], rtol=1e-3)
+    assert ranking.loc["lambda", "ellipsoid_probability"] == pytest.approx(0.935598, abs=0.015)
+    assert list(ranking["verdict"]) == ["borderline", "inadequate", "inadequate"]
+    assert set(ranking["worst"]) == {"level"}
 
 
 def test_reports_are_taken_as_they_are_even_from_storage(reports):
-    found = pmn.compare(pickle.loads(pickle.dumps(reports)), tolerance=0.05)
-    assert list(found.index) == list(found["scale"]) == ["unconstrained", "natural"]
-    assert found.loc["natural", "cdf_error"] == reports["natural"].cdf_error
+    ranking = pmn.compare(pickle.loads(pickle.dumps(reports)), tolerance=0.05)
+    assert list(ranking.index) == list(ranking["scale"]) == ["unconstrained", "natural"]
+    assert ranking.loc["natural", "cdf_error"] == reports["natural"].cdf_error
 
 
 def test_options_reach_reports_which_keep_the_rest(reports):
-    found = pmn.compare(reports, scale="unconstrained", **QUIET)
-    assert set(found["verdict"]) == {"adequate"}
-    found = pmn.compare(reports, var_names="square", **QUIET)
-    assert set(found["worst"]) == {"square"}
-    assert list(found["verdict"]) == ["adequate", "inadequate"]
+    ranking = pmn.compare(reports, scale="unconstrained", **QUIET)
+    assert set(ranking["verdict"]) == {"adequate"}
+    ranking = pmn.compare(reports, var_names="square", **QUIET)
+    assert set(ranking["worst"]) == {"square"}
+    assert list(ranking["verdict"]) == ["adequate", "inadequate"]
 
 
 def test_a_given_normal_stays_the_one_that_is_judged(reports):
     given = pmn.diagnose(reports["unconstrained"], approximation=([0.5], [[0.25]]), **QUIET)
-    found = pmn.compare({"given": given}, tolerance=0.1, **QUIET)
-    assert found.loc["given", "cdf_error"] == pytest.approx(0.3829, abs=0.01)  # 2 Φ(1/2) - 1
+    ranking = pmn.compare({"given": given}, tolerance=0.1, **QUIET)
+    assert ranking.loc["given", "cdf_error"] == pytest.approx(0.3829, abs=0.01)  # 2 Φ(1/2) - 1
 
 
 def test_a_model_without_a_mode_comes_last(reports):
     with pm.Model() as kink:
         pm.Laplace("x", 0, 1)
-    found = pmn.compare({"kink": kink, **reports}, **QUIET)
-    assert found.index[-1] == "kink"
-    assert found.loc["kink", ["worst", "cdf_error", "four_r_star"]].isna().all()
+    ranking = pmn.compare({"kink": kink, **reports}, **QUIET)
+    assert ranking.index[-1] == "kink"
+    assert ranking.loc["kink", ["worst", "cdf_error", "four_r_star"]].isna().all()
 
 
 def test_bad_arguments(reports):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from pymc_normality._methods.reparameterize.transformations import describe
-from pymc_normality._methods.reparameterize.warp_choice import Marginal, Profile, choose
+from pymc_normality._methods.reparameterize.warp_choice import RayDensity, TrueMarginal, choose_warp
 from pymc_normality._methods.reparameterize.warps import Power, SinhArcsinh
 
 
@@ -30,8 +30,8 @@ def test_a_warp_is_a_bijection_of_the_line_with_the_stated_derivatives(seed):
     x = x[np.abs(x) < 500]
     slope = (warp.forward(x + step) - warp.forward(x - step)) / (2 * step)
     assert_allclose(np.exp(warp.log_slope(x)), slope, rtol=1e-5)
-    bend = (warp.log_slope(x + step) - warp.log_slope(x - step)) / (2 * step)
-    assert_allclose(warp.bend(x), bend, atol=1e-6)
+    derivative = (warp.log_slope(x + step) - warp.log_slope(x - step)) / (2 * step)
+    assert_allclose(warp.log_slope_derivative(x), derivative, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -47,7 +47,7 @@ def test_a_warp_is_a_bijection_of_the_line_with_the_stated_derivatives(seed):
 )
 def test_the_printed_formula_is_the_warp_up_to_a_linear_map(seed, lower, upper, natural):
     warp = random_warp(seed)
-    u = warp.centre + np.linspace(-1, 1, 9) * min(warp.reach, 2)
+    u = warp.centre + np.linspace(-1, 1, 9) * min(warp.half_width, 2)
     names = {"x": natural(u), "log": np.log, "exp": np.exp, "sinh": np.sinh, "asinh": np.arcsinh}
     printed = eval(str(describe(warp, "x", lower, upper)).replace("^", "**"), names)
     line = np.polyfit(printed, warp.forward(u), 1)
@@ -57,8 +57,8 @@ def test_the_printed_formula_is_the_warp_up_to_a_linear_map(seed, lower, upper, 
 def log_gamma(shape):
     knots = np.linspace(-12, 5, 500)
     ray = np.log(shape) + np.linspace(-3, 3, 25) / np.sqrt(shape)
-    marginal = Marginal(knots, special.gammainc(shape, np.exp(knots)))
-    return Profile.through(ray, shape * ray - np.exp(ray)), marginal
+    marginal = TrueMarginal(knots, special.gammainc(shape, np.exp(knots)))
+    return RayDensity.through(ray, shape * ray - np.exp(ray)), marginal
 
 
 def test_the_predicted_normal_of_a_power_of_a_gamma():
@@ -71,5 +71,5 @@ def test_the_predicted_normal_of_a_power_of_a_gamma():
 @pytest.mark.parametrize("shape", [1.3, 2, 4, 8])
 def test_the_choice_for_a_gamma_is_wilson_and_hilfertys_cube_root(shape):
     with np.errstate(invalid="ignore"):
-        _, warp = choose(*log_gamma(shape), enough=0.035)
+        _, warp = choose_warp(*log_gamma(shape), enough=0.035)
     assert warp.power == pytest.approx(1 / 3, abs=0.03)
