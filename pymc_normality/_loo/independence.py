@@ -225,13 +225,15 @@ def _check_value(
                 "as in a series. Pass groups that keep together those that depend on each other, "
                 "or write the dependence as a latent variable."
             )
-    if not untested:
-        return []
-    return [
-        f"It could not be tested that the {units.noun}s of '{name}' are independent given the "
-        "parameters, because the model rejects other values for them. If they are not, the result "
-        "is wrong."
-    ]
+    return [_untested_warning(units)] if untested else []
+
+
+def _untested_warning(units: Units) -> str:
+    return (
+        f"It could not be tested that the {units.noun}s of '{units.observations.name}' are "
+        "independent given the parameters, because the model rejects other values for them. If "
+        "they are not, the result is wrong."
+    )
 
 
 def _check_container(
@@ -244,20 +246,24 @@ def _check_container(
 ) -> list[str]:
     """A warning if the ``pm.Data`` that holds the observations also enters other terms.
 
-    A unit's term may use that unit's row, as a multinomial's does for its total.
+    A unit's term may use that unit's row, as a multinomial's does for its total. It also warns if the
+    model rejects altered data, so that this could not be tested.
     """
     users = [x for x in others if container in value_sources(x)]
     places = [quoted(users)] if users else []
+    untested = False
     if container in value_sources(rv):
         points = _generic_points(posterior, rng)
         terms = _Terms(posterior, [posterior.graphs.plain.pointwise(rv)], points)
         for altered in _single_changes(np.asarray(posterior.data[container]), rng):
             changed = terms.changed({container: altered})
-            if changed and np.unique(units.members[changed[0]]).size > 1:
+            if changed is None:
+                untested = True
+            elif np.unique(units.members[changed[0]]).size > 1:
                 places.append(f"other {units.noun}s")
                 break
     if not places:
-        return []
+        return [_untested_warning(units)] if untested else []
     return [
         f"The observations in '{container.name}' also enter the density of "
         f"{' and of '.join(places)}. There they were counted as fixed numbers, which stay in the "

@@ -243,3 +243,12 @@ def test_a_test_that_cannot_be_run_has_not_passed():
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match="could not be tested"):
         pm.CustomDist("y", pm.Normal("mu"), logp=logp, observed=np.sort(Y))
         pmn.loo(**QUIET)
+
+
+def test_a_container_whose_other_values_are_rejected_has_not_passed():
+    """Any change breaks the check on the total, which hides that the mean is a lagged value."""
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match="could not be tested"):
+        data = pm.Data("data", Y)
+        sd = pt.switch(pt.isclose(data.sum(), Y.sum()), 3.0, -1.0)
+        pm.Normal("y", pm.Normal("mu") + 0.3 * pt.roll(data, 1), sd, observed=data)
+        pmn.loo(**QUIET)
