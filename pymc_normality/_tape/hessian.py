@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,24 +13,56 @@ from pymc_normality._core.factors.elimination import DENSE_FACTOR
 from pymc_normality._core.progress import tick
 from pymc_normality._optimize.differences import gradient_changes
 from pymc_normality._optimize.starts import NoStartError, first_start
-from pymc_normality._tape.derivatives import TooDenseError
+from pymc_normality._tape.derivatives import Entries, TooDenseError
 from pymc_normality._tape.function import BatchFunction, finite_or_zero_density, joined
-from pymc_normality._tape.jacobian import SORTING, Jacobians, ignoring_idle_branches
-from pymc_normality._tape.tape import Replay
+from pymc_normality._tape.jacobian import SORTING_WORK, Jacobians, ignoring_untaken_branches
+from pymc_normality._tape.replay import Replay
 from pymc_normality._tape.verification import jittered
 
 MAX_ENTRIES = 2**24  # in one Jacobian on the way, each of which keeps some five indices
+MIN_ENTRY_LIMIT = 2e4  # a Jacobian may have this many entries, however cheap differences would be
 MAX_DIFFERENCED = 2_500  # coordinates whose rows are dense, at two gradients each
 STEP = 1e-4  # in conditional standard deviations, for those
-BATCH_ELEMENTS = 2**22
+STEP_ROUNDS = 2  # in which those standard deviations are estimated
+BATCH_ELEMENTS = 2**22  # in the points of one batch of differences
+CHECK_STEPS = np.array([[1e-3], [1e-5], [1e-7]])  # in conditional standard deviations
+CHECK_TOLERANCE = 1e-3
 
 
 class InnerHessian:
-    """The log density, its gradient and the lower triangle of its negative Hessian in ``groups``.
+    """The log density, its gradient, and the lower triangle of its negative Hessian in the effects.
 
-    Each group of coordinates gets its columns from sparse Jacobians on the ``recorded`` tape of the
-    gradient, or else from differences. Raises ``TooDenseError`` if too many need differences,
-    or if those would take more than ``most`` work.
+    Each group of coordinates gets its columns from sparse Jacobians on the tape of the gradient, or
+    else from differences of the gradient. If the Jacobians fail a check against differences, all
+    columns are differenced.
+
+    Parameters
+    ----------
+    density : Density
+    recorded : BatchFunction
+        Its outputs are the log density, and then the parts of the gradient.
+    groups : sequence of integer arrays
+        The coordinates of each variable that is an effect.
+    start : array of shape (size,)
+        Near this point the steps of the differences are chosen, and the Jacobians checked.
+    max_work : float
+        The most that the differences may take for one point.
+
+    Attributes
+    ----------
+    inner : integer array of shape (effects,)
+        The groups' coordinates, joined.
+    rows, columns : integer arrays of shape (entries,)
+        The pattern of the lower triangle, as positions in ``inner``, with the diagonal first.
+    dense : boolean array of shape (effects,)
+        Which effects are differenced, and so have full rows.
+    work : float
+        That of a call, for each point.
+
+    Raises
+    ------
+    TooDenseError
+        If the differences would take too much work or memory.
     """
 
     def __init__(
@@ -38,12 +71,16 @@ class InnerHessian:
         recorded: BatchFunction,
         groups: Sequence[Array],
         start: Array,
-        most: float,
+        max_work: float,
     ) -> None:
-        self.density, self.inner, self._most = density, np.concatenate(groups), most
-        self._place = np.full(density.size, -1)
-        self._place[self.inner] = np.arange(self.inner.size)
-        self._bare = recorded.tape and recorded.player(recorded.tape, recorded.outputs[1:])
+        self.density = density
+        self.inner = np.concatenate(groups)
+        self._max_work = max_work
+        self._position = np.full(density.size, -1)  # of each coordinate in inner
+        self._position[self.inner] = np.arange(self.inner.size)
+        self._gradient_alone = None
+        if recorded.tape:
+            self._gradient_alone = recorded.make_replay(recorded.tape, recorded.outputs[1:])
         start = jittered(start)
         with suppress(NoStartError):  # where the density is zero, any Hessian would pass the check
             start = first_start(density, start, None, np.random.default_rng(0))
@@ -51,116 +88,164 @@ class InnerHessian:
         if not self.dense.all() and not self._matches_differences(start):
             self._build(recorded, [], start)
 
-    def gradient(self, points: Array) -> Array:
-        """Without the work of the density itself, unless that is needed to mend a NaN."""
-        found = joined(self._bare(points)) if self._bare else np.full(points.shape, np.nan)
-        if (failed := np.isnan(found.sum(axis=1))).any():
-            found[failed] = self.density.gradient(points[failed])
-        return found
-
-    def _build(self, recorded: BatchFunction, groups: Sequence[Array], start: Array) -> None:
-        size, tape, found = self.inner.size, recorded.tape, []
-        self.dense = np.ones(size, bool)
-        offsets = np.cumsum([0, *(np.size(x) for x in recorded.outputs[1:])])
-        cost = Replay(tape, recorded.outputs).cost if tape else 0.0  # Jacobians see no merged rows
-        for group in groups:
-            assert tape is not None
-            limit = min(max(group.size * cost / 4, 2e4), MAX_ENTRIES)
-            jacobians = Jacobians(tape, group, limit, widest=(DENSE_FACTOR * self._most) ** (1 / 3))
-            try:
-                blocks = [
-                    (offset, jacobians.entries(x))
-                    for offset, end, x in zip(
-                        offsets, offsets[1:], recorded.outputs[1:], strict=False
-                    )
-                    if end > group[0] and (self._place[offset:end] >= 0).any()
-                ]
-            except Exception:  # too dense, or a rule has failed: differences need no rules
-                continue
-            self.dense[self._place[group]] = False
-            found += [
-                (self._place[offset + x.rows], self._place[x.columns], x.values)
-                for offset, x in blocks
-                if x
-            ]
-        wide = self._wide = np.flatnonzero(self.dense)
-        if (
-            wide.size > MAX_DIFFERENCED
-            or 4 * wide.size * self.density.cost > self._most
-            or wide.size * size > 4 * MAX_ENTRIES
-        ):
-            raise TooDenseError
-        used = [np.flatnonzero((r >= c) & ~self.dense[r]) for r, c, _ in found]
-        keys = [r[at] * size + c[at] for (r, c, _), at in zip(found, used, strict=True)]
-        c, r = np.meshgrid(wide, np.arange(size), indexing="ij")
-        self._full = np.flatnonzero((r >= c) | ~self.dense[r])
-        keys.append((np.maximum(r, c) * size + np.minimum(r, c)).ravel()[self._full])
-        check_clock(SORTING * sum(x.size for x in keys))
-        off = np.sort(np.concatenate(keys))  # np.unique hashes, which takes many times as long
-        off = off[(np.diff(off, prepend=-1) > 0) & (off % (size + 1) > 0)]
-        self.rows, self.columns = (np.r_[np.arange(size), x] for x in np.divmod(off, size))
-        *places, self._full_places = (
-            np.where(x % (size + 1), size + off.searchsorted(x), x // size) for x in keys
-        )
-        self._sparse = list(zip(places, used, strict=True))
-        self._replay, self.work = None, (2 * wide.size + 1) * 2 * self.density.cost + 4 * off.size
-        if found and tape:
-            outputs = [*recorded.outputs, *(values for _, _, values in found)]
-            self._replay = recorded.player(tape, outputs)
-            self._careful = cache(lambda: Replay(ignoring_idle_branches(tape, outputs[0]), outputs))
-            self.work += self._replay.cost - 2 * self.density.cost
-        self._steps = np.full(wide.size, STEP)
-        for _ in range(2 * bool(wide.size)):
-            curvature = np.abs(self._differenced(start[None])[0, np.arange(wide.size), wide])
-            self._steps = np.where(curvature > 1e-30, STEP / np.sqrt(curvature), self._steps)
-
-    def _differenced(self, points: Array) -> Array:
-        """For each point and dense coordinate, a column of the negative Hessian."""
-        axes, width = self.inner[self._wide], self.density.size
-        columns = np.empty((len(points) * axes.size, self.inner.size))
-        for part in np.array_split(
-            np.arange(len(columns)), 1 + 2 * len(columns) * width // BATCH_ELEMENTS
-        ):
-            point, axis = np.divmod(part, axes.size)
-            moves = np.zeros((part.size, width))
-            step = np.maximum(self._steps[axis], 1e-7 * np.abs(points[point, axes[axis]]))
-            moves[np.arange(part.size), axes[axis]] = step
-            changes = gradient_changes(self.gradient, points[point], moves)
-            columns[part] = -changes[:, self.inner] / step[:, None]
-        return columns.reshape(len(points), axes.size, -1)
-
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the log density (batch,), its gradient (batch, size), and (batch, entries)."""
         entries = np.zeros((len(points), self.rows.size))
         if self._replay is None:
             logp, gradient = self.density.logp_and_gradient(points)
         else:
             tick()
             logp, *parts = self._replay(points)
-            spoilt = np.isnan(sum(x.sum(tuple(range(1, x.ndim))) for x in parts))
-            if (failed := np.isfinite(logp) & spoilt).any():  # as by a branch that is not taken
+            has_nan = np.isnan(sum(x.sum(tuple(range(1, x.ndim))) for x in parts))
+            failed = np.isfinite(logp) & has_nan  # as by a branch that is not taken
+            if failed.any():
                 for x, again in zip(parts, self._careful()(points[failed])[1:], strict=True):
                     x[failed] = again
-            count = len(parts) - len(self._sparse)
-            logp, gradient = finite_or_zero_density(logp), joined(parts[:count])
-            for (places, used), values in zip(self._sparse, parts[count:], strict=True):
+            gradient_parts = len(parts) - len(self._sparse)
+            logp = finite_or_zero_density(logp)
+            gradient = joined(parts[:gradient_parts])
+            for (places, used), values in zip(self._sparse, parts[gradient_parts:], strict=True):
                 entries[:, places] = -values.take(used, 1)
-        if self._wide.size:
-            columns = self._differenced(points).reshape(len(points), -1)
-            entries[:, self._full_places] = columns[:, self._full]
+        if self._differenced.size:
+            columns = self._differenced_columns(points).reshape(len(points), -1)
+            entries[:, self._dense_places] = columns[:, self._dense_used]
         return logp, gradient, entries
 
+    def gradient(self, points: Array) -> Array:
+        """Return the gradients (batch, size), without the density unless that must mend a NaN."""
+        if self._gradient_alone:
+            gradient = joined(self._gradient_alone(points))
+        else:
+            gradient = np.full(points.shape, np.nan)
+        failed = np.isnan(gradient.sum(axis=1))
+        if failed.any():
+            gradient[failed] = self.density.gradient(points[failed])
+        return gradient
+
+    def _build(self, recorded: BatchFunction, groups: Sequence[Array], start: Array) -> None:
+        """Try Jacobians for these groups, and prepare differences for all the other effects."""
+        blocks = self._sparse_blocks(recorded, groups)
+        self._differenced = np.flatnonzero(self.dense)
+        count = self._differenced.size
+        if (
+            count > MAX_DIFFERENCED
+            or 4 * count * self.density.cost > self._max_work
+            or count * self.inner.size > 4 * MAX_ENTRIES
+        ):
+            raise TooDenseError
+        self._lay_out(blocks)
+
+        off_diagonal = self.rows.size - self.inner.size
+        self.work = (2 * count + 1) * 2 * self.density.cost + 4 * off_diagonal
+        self._replay = None
+        tape = recorded.tape
+        if blocks and tape:
+            outputs = [*recorded.outputs, *(block.values for block in blocks)]
+            self._replay = recorded.make_replay(tape, outputs)
+            self._careful = cache(
+                lambda: Replay(ignoring_untaken_branches(tape, outputs[0]), outputs)
+            )
+            self.work += self._replay.cost - 2 * self.density.cost
+        self._choose_steps(start)
+
+    def _sparse_blocks(self, recorded: BatchFunction, groups: Sequence[Array]) -> list[Entries]:
+        """Return the blocks of the Hessian that Jacobians can give, and set ``dense``.
+
+        Rows and columns are positions in ``inner``. The row of any other coordinate is -1.
+        """
+        self.dense = np.ones(self.inner.size, bool)
+        tape = recorded.tape
+        gradient_parts = recorded.outputs[1:]
+        offsets = np.cumsum([0, *(np.size(x) for x in gradient_parts)])
+        cost = Replay(tape, recorded.outputs).cost if tape else 0.0  # Jacobians see no merged rows
+        blocks = []
+        for group in groups:
+            assert tape is not None
+            limit = min(max(group.size * cost / 4, MIN_ENTRY_LIMIT), MAX_ENTRIES)
+            widest = (DENSE_FACTOR * self._max_work) ** (1 / 3)
+            jacobians = Jacobians(tape, group, limit, widest=widest)
+            try:
+                by_offset = [
+                    (offset, jacobians.entries(part))
+                    for (offset, end), part in zip(pairwise(offsets), gradient_parts, strict=True)
+                    if end > group[0] and (self._position[offset:end] >= 0).any()
+                ]
+            except Exception:  # too dense, or a rule has failed: differences need no rules
+                continue
+            self.dense[self._position[group]] = False
+            blocks += [
+                Entries(self._position[offset + x.rows], self._position[x.columns], x.values)
+                for offset, x in by_offset
+                if x
+            ]
+        return blocks
+
+    def _lay_out(self, blocks: Sequence[Entries]) -> None:
+        """Set the pattern, and which elements of each block and of the differences go where in it.
+
+        An entry's key is ``row * effects + column``, so the diagonal has the multiples of
+        ``effects + 1``.
+        """
+        size = self.inner.size
+        used = [np.flatnonzero((x.rows >= x.columns) & ~self.dense[x.rows]) for x in blocks]
+        keys = [x.rows[k] * size + x.columns[k] for x, k in zip(blocks, used, strict=True)]
+        column, row = np.meshgrid(self._differenced, np.arange(size), indexing="ij")
+        self._dense_used = np.flatnonzero((row >= column) | ~self.dense[row])
+        dense_keys = np.maximum(row, column) * size + np.minimum(row, column)
+        keys.append(dense_keys.ravel()[self._dense_used])
+        del dense_keys  # it may be large
+
+        check_clock(SORTING_WORK * sum(x.size for x in keys))
+        below = np.sort(np.concatenate(keys))  # np.unique hashes, which takes many times as long
+        below = below[(np.diff(below, prepend=-1) > 0) & (below % (size + 1) > 0)]
+        self.rows, self.columns = (np.r_[np.arange(size), x] for x in np.divmod(below, size))
+        *places, self._dense_places = (
+            np.where(x % (size + 1), size + below.searchsorted(x), x // size) for x in keys
+        )
+        self._sparse = list(zip(places, used, strict=True))
+
+    def _choose_steps(self, point: Array) -> None:
+        """Scale the step of each differenced effect to its curvature at a point."""
+        count = self._differenced.size
+        self._steps = np.full(count, STEP)
+        if not count:
+            return
+        for _ in range(STEP_ROUNDS):
+            columns = self._differenced_columns(point[None])[0]
+            curvature = np.abs(columns[np.arange(count), self._differenced])
+            self._steps = np.where(curvature > 1e-30, STEP / np.sqrt(curvature), self._steps)
+
+    def _differenced_columns(self, points: Array) -> Array:
+        """Return columns of the negative Hessian, in the shape (batch, differenced, effects)."""
+        axes = self.inner[self._differenced]
+        width = self.density.size
+        columns = np.empty((len(points) * axes.size, self.inner.size))
+        batches = 1 + 2 * len(columns) * width // BATCH_ELEMENTS
+        for batch in np.array_split(np.arange(len(columns)), batches):
+            point, axis = np.divmod(batch, axes.size)
+            step = np.maximum(self._steps[axis], 1e-7 * np.abs(points[point, axes[axis]]))
+            moves = np.zeros((batch.size, width))
+            moves[np.arange(batch.size), axes[axis]] = step
+            changes = gradient_changes(self.gradient, points[point], moves)
+            columns[batch] = -changes[:, self.inner] / step[:, None]
+        return columns.reshape(len(points), axes.size, -1)
+
     def _matches_differences(self, point: Array) -> bool:
-        """Whether the Hessian times a direction is the change in the gradient along it."""
+        """Whether the Hessian times a direction is the change in the gradient along it.
+
+        Each element has to match at one of the steps.
+        """
         (logp,), _, (entries,) = self(point[None])
         if not np.isfinite(logp):
             return True
-        size, rows, columns = self.inner.size, self.rows, self.columns
-        unit = 1 / np.sqrt(np.abs(entries[:size]) + 1e-6)
-        v, moves = unit * np.cos(2.4 * np.arange(size)), np.zeros((3, point.size))
-        ours = np.bincount(rows, entries * v[columns], size)
-        ours += np.bincount(columns[size:], (entries * v[rows])[size:], size)
-        steps = np.array([[1e-3], [1e-5], [1e-7]])
-        moves[:, self.inner] = steps * v
-        theirs = -gradient_changes(self.density.gradient, point, moves)[:, self.inner] / steps
-        misses = np.abs(theirs - ours) * unit / (1 + np.abs(ours) * unit)
-        return bool((misses < 1e-3).any(axis=0).all())
+        size = self.inner.size
+        sd = 1 / np.sqrt(np.abs(entries[:size]) + 1e-6)
+        direction = sd * np.cos(2.4 * np.arange(size))
+        product = np.bincount(self.rows, entries * direction[self.columns], size)
+        product += np.bincount(self.columns[size:], (entries * direction[self.rows])[size:], size)
+        moves = np.zeros((len(CHECK_STEPS), point.size))
+        moves[:, self.inner] = CHECK_STEPS * direction
+        changes = gradient_changes(self.density.gradient, point, moves)
+        differenced = -changes[:, self.inner] / CHECK_STEPS
+        errors = np.abs(differenced - product) * sd / (1 + np.abs(product) * sd)
+        return bool((errors < CHECK_TOLERANCE).any(axis=0).all())

@@ -14,62 +14,83 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._tape.tape import Replay, Slot, Step, Tape
+from pymc_normality._tape.primitives.table import primitive_of
+from pymc_normality._tape.replay import Replay
+from pymc_normality._tape.tape import Slot, Step, Tape
 
-NUDGE = 2.0**-50  # four units in the last place
-TINY, HUGE = 1e-300, 1e300
+PERTURBATION = 2.0**-50  # relative: four units in the last place
+TINY = 1e-300
+HUGE = 1e300
 TRIALS = 8  # of each kind; half of them move any one result inwards from the end of its range
-# A zero from these is exact, and no underflow.
-_EXACT = (np.add, np.subtract, np.log, np.floor, np.ceil, np.rint, np.trunc, np.remainder)
+
+
+def _broadcasts_to(x: Any, shape: tuple[int, ...]) -> bool:
+    return (
+        isinstance(x, Slot | np.ndarray)
+        and x.ndim <= len(shape)
+        and all(n in (1, m) for n, m in zip(x.shape[::-1], shape[::-1], strict=False))
+    )
 
 
 def _is_arithmetic(step: Step) -> bool:
-    shape = step.result.shape
+    """Whether a step may round, and all its arguments are arrays that broadcast to its result."""
     return (
         step.result.dtype.kind == "f"
-        and step.function is not np.where
-        and all(
-            isinstance(x, Slot | np.ndarray)
-            and x.ndim <= len(shape)
-            and all(n in (1, m) for n, m in zip(x.shape[::-1], shape[::-1], strict=False))
-            for x in step.args
-        )
+        and primitive_of(step.function).rounds
+        and all(_broadcasts_to(x, step.result.shape) for x in step.args)
     )
 
 
-def _nudged(function: Callable[..., Array], nudge: Callable[[Array], Array], *args: Array) -> Array:
-    result = nudge(function(*args))
+def _perturbed(
+    function: Callable[..., Array], perturb: Callable[[Array], Array], *args: Array
+) -> Array:
+    """Return a perturbed result, which stays in range unless an argument is zero or not finite."""
+    result = perturb(function(*args))
     ordinary = reduce(np.logical_and, [np.isfinite(x) & (x != 0) for x in args])
-    inside = np.copysign(np.clip(np.abs(result), 0 if function in _EXACT else TINY, HUGE), result)
-    return np.where(ordinary, inside, result)
+    smallest = 0 if primitive_of(function).exact_zero else TINY
+    in_range = np.copysign(np.clip(np.abs(result), smallest, HUGE), result)
+    return np.where(ordinary, in_range, result)
 
 
-def _trials(tape: Tape, outputs: Sequence[Any], points: Array, whole: bool) -> list[Array]:
-    """Arrays move as a ``whole`` to leave a range's end, or by element to show conditioning."""
+def _trials(tape: Tape, outputs: Sequence[Any], points: Array, whole_arrays: bool) -> Array:
+    """Return the outputs of perturbed runs, in the shape (TRIALS, points, elements).
+
+    Moving each array as a whole takes it away from the end of its range. Moving each element apart
+    shows ill conditioning.
+    """
     rng = np.random.default_rng(0)  # a fixed pattern, not a draw
 
-    def nudge(x: Array) -> Array:
-        shape = (len(x), *[1] * (x.ndim - 1)) if whole else x.shape
-        return x * (1 + NUDGE * rng.choice([-1.0, 1.0], shape))
+    def perturb(x: Array) -> Array:
+        shape = (len(x), *[1] * (x.ndim - 1)) if whole_arrays else x.shape
+        return x * (1 + PERTURBATION * rng.choice([-1.0, 1.0], shape))
 
-    rough = copy(tape)
-    rough.steps = [
-        replace(x, function=partial(_nudged, x.function, nudge)) if _is_arithmetic(x) else x
-        for x in tape.steps
+    noisy = copy(tape)
+    noisy.steps = [
+        replace(step, function=partial(_perturbed, step.function, perturb))
+        if _is_arithmetic(step)
+        else step
+        for step in tape.steps
     ]
-    return Replay(rough, outputs)(nudge(np.tile(points, (TRIALS, 1))))
+    results = Replay(noisy, outputs)(perturb(np.tile(points, (TRIALS, 1))))
+    return np.concatenate([x.reshape(TRIALS, len(points), -1) for x in results if x.size], -1)
 
 
 def rounding_error(tape: Tape, outputs: Sequence[Any], points: Array, values: Array) -> Array:
-    """For the outputs' ``values`` at the points, raveled and joined: how far each could be moved.
+    """Return how far rounding could move each element of the outputs.
 
-    It is infinite where a value that is not finite might as well have been.
+    Parameters
+    ----------
+    points : array of shape (batch, size)
+    values : array of shape (batch, elements)
+        The outputs at those points, raveled and joined.
+
+    Returns
+    -------
+    array of shape (batch, elements)
+        It is infinite where a value that is not finite might as well have been finite.
     """
     trials = np.concatenate(
-        [
-            np.concatenate([x.reshape(TRIALS, len(points), -1) for x in found if x.size], -1)
-            for found in (_trials(tape, outputs, points, whole) for whole in (True, False))
-        ]
+        [_trials(tape, outputs, points, whole_arrays) for whole_arrays in (True, False)]
     )
-    moves = np.where(np.isfinite(values), np.abs(trials - values), np.inf)
-    return moves.max(axis=0, where=np.isfinite(trials), initial=0.0)
+    changes = np.where(np.isfinite(values), np.abs(trials - values), np.inf)
+    return changes.max(axis=0, where=np.isfinite(trials), initial=0.0)

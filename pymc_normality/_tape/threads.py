@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 from pymc_normality._core.density import Density
 
 SMALL_ORDER = 600  # parameters, up to which a second thread of BLAS saves no time
-MOST_THREADS = 8  # elementwise work waits for memory beyond this, and each holds its own arrays
+MAX_THREADS = 8  # elementwise work waits for memory beyond this, and each holds its own arrays
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def _blas() -> ThreadpoolController:
 
 
 class _OneBlasThread:
-    """Holds BLAS to one thread for as long as the thread that came first is inside.
+    """A context that limits BLAS to one thread for as long as the first thread to enter is inside.
 
     NumPy and SciPy each have a pool that spins after its work. On small matrices, where the two
     take turns, those pools only fight for the cores. Only the thread that set a limit can lift it,
@@ -31,10 +31,11 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._limit = Lock(), ExitStack()
+        self._lock = Lock()
+        self._limit = ExitStack()
         self._owner: int | None = None
         self._depth = 0  # the owner's calls that are under way
-        self.allowed = 0  # the user's own number, while it is held down
+        self.allowed = 0  # the user's number of threads while the limit is on, and else zero
 
     def __enter__(self) -> None:
         with self._lock:
@@ -52,25 +53,35 @@ class _OneBlasThread:
             self._depth -= 1
             if not self._depth:
                 self._limit.close()
-                self._owner, self.allowed = None, 0
+                self._owner = None
+                self.allowed = 0
 
 
-_ONE = _OneBlasThread()
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def blas_for(density: Density) -> AbstractContextManager[None]:
-    """BLAS on one thread within the block, unless this density's matrices can use more."""
-    return nullcontext() if density.size > SMALL_ORDER or density.is_large else _ONE
+    """Return a context with BLAS on one thread, unless this density's matrices can use more."""
+    return nullcontext() if density.size > SMALL_ORDER or density.is_large else _ONE_BLAS_THREAD
 
 
 def allowed_threads() -> int:
-    """Those of BLAS, which follow ``OMP_NUM_THREADS``, ``threadpool_limits`` and CPU affinity."""
-    found = _ONE.allowed or min([x.num_threads or 1 for x in _blas().lib_controllers] or [1])
-    return min(MOST_THREADS, found)
+    """Return how many threads a replay may use: as many as the user allows BLAS, up to a limit.
+
+    That number follows ``OMP_NUM_THREADS``, ``threadpool_limits`` and the CPU affinity.
+    """
+    allowed = _ONE_BLAS_THREAD.allowed
+    if not allowed:
+        allowed = min((x.num_threads or 1 for x in _blas().lib_controllers), default=1)
+    return min(MAX_THREADS, allowed)
 
 
 def for_each(work: Callable[[T], None], items: Iterable[T], threads: int) -> None:
-    """The items are read in this thread, only a little ahead of the work, so it can be stopped."""
+    """Call ``work`` on each item, on so many threads.
+
+    The items are read in the calling thread, only a little ahead of the work, so an iterator can
+    stop the work by raising.
+    """
     if threads == 1:
         for item in items:
             work(item)

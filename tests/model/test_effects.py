@@ -13,7 +13,8 @@ from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._verdict.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
-G, X = np.repeat(np.arange(12), 4), RNG.normal(size=48)
+G = np.repeat(np.arange(12), 4)  # the group of each observation
+X = RNG.normal(size=48)
 RING = np.roll(np.eye(12, dtype=int), 1, 0) + np.roll(np.eye(12, dtype=int), -1, 0)
 
 
@@ -101,7 +102,8 @@ def test_effects_and_their_hessian(name):
     if not effects:
         return
     hierarchy, start = hierarchy_of(posterior, effects)
-    inner, point = hierarchy.inner, start + np.random.default_rng(1).uniform(-0.3, 0.3, start.size)
+    inner = hierarchy.inner
+    point = start + np.random.default_rng(1).uniform(-0.3, 0.3, start.size)
     (logp,), _, (entries,) = hierarchy.derivatives(point[None])
     ours = np.zeros((inner.size, inner.size))
     ours[hierarchy.rows, hierarchy.columns] = entries
@@ -118,10 +120,11 @@ def test_effects_and_their_hessian(name):
 @pytest.mark.parametrize("size", [2, 3, 4])
 @pytest.mark.parametrize("link", [pt.special.softmax, pt.special.log_softmax, pt.logsumexp])
 def test_as_many_rows_as_effects_in_each_group_keep_the_hessian_sparse(link, size):
-    rows, weights = np.arange(10 * size) % 10, np.random.default_rng(0).random((10 * size, size))
+    rows = np.arange(10 * size) % 10
+    weights = np.random.default_rng(0).random((10 * size, size))
     with pm.Model() as model:
-        found = link(pm.Normal("u", 0, sd(), shape=(10, size))[rows], axis=1)
-        pm.Potential("y", (found.reshape((rows.size, -1)) * weights).sum())
+        linked = link(pm.Normal("u", 0, sd(), shape=(10, size))[rows], axis=1)
+        pm.Potential("y", (linked.reshape((rows.size, -1)) * weights).sum())
     hierarchy, _ = hierarchy_of(posterior_of(model), ["u"])
     assert hierarchy.rows.size == 10 * size * (size + 1) // 2 and not hierarchy.dense.any()
 
@@ -129,7 +132,8 @@ def test_as_many_rows_as_effects_in_each_group_keep_the_hessian_sparse(link, siz
 @pytest.mark.parametrize("kind", ["zero sum", "icar"])
 def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_form(kind):
     size = 160
-    y, ring = np.random.default_rng(0).normal(size=size), np.roll(np.eye(size, dtype=int), 1, 0)
+    y = np.random.default_rng(0).normal(size=size)
+    ring = np.roll(np.eye(size, dtype=int), 1, 0)
     with pm.Model() as model:
         if kind == "icar":
             u = pm.ICAR("u", W=ring + ring.T, sigma=1, zero_sum_stdev=0.01)
@@ -151,9 +155,9 @@ def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_fo
         return np.exp(2 * x) / 2 - x - stats.multivariate_normal.logpdf(y, cov=covariance(x))
 
     mode = optimize.minimize_scalar(loss, (-1, 0)).x
-    bend = (loss(mode + 1e-3) + loss(mode - 1e-3) - 2 * loss(mode)) / 1e-6
+    curvature = (loss(mode + 1e-3) + loss(mode - 1e-3) - 2 * loss(mode)) / 1e-6
     assert normal.mean[-1] == pytest.approx(mode, abs=1e-3)
-    assert normal.sd[-1] == pytest.approx(bend**-0.5, rel=5e-3)
+    assert normal.sd[-1] == pytest.approx(curvature**-0.5, rel=5e-3)
     effects = np.exp(mode) * prior @ np.linalg.solve(covariance(mode), y)
     transform = model.rvs_to_transforms[u]
     free = transform.forward(pt.as_tensor(effects)).eval() if transform else effects
@@ -199,6 +203,7 @@ def test_a_model_builder_must_be_built():
 
 
 def designs():
+    """Return design matrices of 24 columns, by name."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(90, 24))
     return {"dense": x, "with dummies": np.c_[x[:, :8], x[:, 8:] > 0.5], "wide": x[:15]}

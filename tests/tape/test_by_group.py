@@ -6,12 +6,13 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_normality._tape.tape import effort
+from pymc_normality._tape.primitives.table import step_cost
 from pymc_normality._verdict.diagnosis import posterior_of
 
 RNG = np.random.default_rng(0)
 GROUP, OTHER = RNG.integers(0, 3, (2, 60))  # the fourth group has no data
 Y = RNG.gamma(3, 1, 60)
+# Each case has a distribution of vectors a and b, in PyMC and then in SciPy.
 CASES = {
     "one index": (
         lambda a, b: pm.Gamma.dist(a[GROUP], b[GROUP]),
@@ -35,6 +36,7 @@ CASES = {
 
 
 def posterior_for(case):
+    """Return the posterior of two flat vectors, one element for each group, under a case."""
     with pm.Model() as model:
         a, b = (pm.Flat(name, shape=4, initval=np.ones(4)) for name in "ab")
         pm.Potential("y", pm.logp(CASES[case][0](a, b), Y))
@@ -57,5 +59,6 @@ def test_against_scipy_even_if_a_group_with_no_data_is_out_of_range(case):
 def test_special_functions_see_only_the_groups():
     posterior = posterior_for("one index")
     value = posterior.recordings[posterior.density()][0]
-    dear = [x for x in value.tape.leading_to(value.outputs) if effort(x) >= 8 * x.result.size > 8]
-    assert dear and all(x.result.size == 4 for x in dear)
+    steps = value.tape.leading_to(value.outputs)
+    expensive = [x for x in steps if step_cost(x) >= 8 * x.result.size > 8]
+    assert expensive and all(x.result.size == 4 for x in expensive)

@@ -36,6 +36,7 @@ FIXED = np.array([[1.0, 2, 0.5], [-1, -2, -3], [1, -1, 2], [0, 1, 2], [0, 0, 0]]
 
 
 def expression(rng, leaves, depth):
+    """Return a random vector of three elements, made of the leaves by so many operations."""
     if not depth:
         return leaves[rng.integers(len(leaves))]
     if rng.random() < 0.55:
@@ -46,7 +47,8 @@ def expression(rng, leaves, depth):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_what_is_proved_concave_lies_above_its_chords(seed):
-    rng, curved = np.random.default_rng(seed), 0
+    rng = np.random.default_rng(seed)
+    curved = 0  # expressions that are proved concave, and are not just affine
     x, other = pt.vector(shape=(3,)), pt.vector(shape=(3,))
     leaves = [x] * 6 + [other, pt.exp(other), *map(pt.as_tensor, FIXED)]
     for _ in range(400):
@@ -59,13 +61,15 @@ def test_what_is_proved_concave_lies_above_its_chords(seed):
             a, b = rng.normal(size=(2, 200, 6))
             b[:, 3:] = a[:, 3:]
             with np.errstate(all="ignore"):
-                ends, middle = (bound(a)[0] + bound(b)[0]) / 2, bound((a + b) / 2)[0]
+                ends = (bound(a)[0] + bound(b)[0]) / 2
+                middle = bound((a + b) / 2)[0]
                 gaps = (middle - ends) / (1 + np.abs(ends))
             assert not (gaps < -1e-9).any()
             curved += (gaps > 1e-3).any()
     assert curved > 15
 
 
+# Each says whether the posterior is proved concave, and adds the likelihood of a predictor.
 LIKELIHOODS = {
     "poisson": (True, lambda eta: pm.Poisson("y", pt.exp(eta), observed=Y)),
     "exposure": (True, lambda eta: pm.Poisson("y", (1.0 + Y) * pt.exp(eta), observed=Y)),

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_normality._core import budget as _budget
 from pymc_normality._core.density import Density
-from pymc_normality._tape import tape as tape_module
+from pymc_normality._tape import replay
 from pymc_normality._tape.function import GraphFunction
 from pymc_normality._tape.threads import allowed_threads, blas_for
 
@@ -23,8 +23,9 @@ POINTS = np.linspace(0.5, 1.5, 7)[:, None]
 
 
 def bound(build):
+    """Return the batch function, after the passes, of a graph that is built on one parameter."""
     theta = pt.vector(shape=(1,))
-    return GraphFunction([theta], [build(theta)], "numpy", lean=True).bind([np.ones(1)], {})
+    return GraphFunction([theta], [build(theta)], "numpy", optimize=True).bind([np.ones(1)], {})
 
 
 def test_memory_does_not_grow_with_the_steps():
@@ -51,19 +52,21 @@ def test_an_op_without_a_rule_is_recorded_on_true_values():
 
 
 def test_threads_change_nothing(monkeypatch):
-    seen, share = set(), tape_module.for_each
+    seen = set()
+    for_each = replay.for_each
 
     def watched(work, items, threads):
-        share(lambda item: (seen.add(threading.get_ident()), work(item)), items, threads)
+        for_each(lambda item: (seen.add(threading.get_ident()), work(item)), items, threads)
 
-    monkeypatch.setattr(tape_module, "for_each", watched)
-    function, found = bound(lambda theta: pt.exp(theta * X).sum()), []
+    monkeypatch.setattr(replay, "for_each", watched)
+    function = bound(lambda theta: pt.exp(theta * X).sum())
+    results = []
     for threads in (1, 3):
-        monkeypatch.setattr(tape_module, "allowed_threads", lambda threads=threads: threads)
+        monkeypatch.setattr(replay, "allowed_threads", lambda threads=threads: threads)
         with _budget.spending(_budget.Budget()) as budget:
-            found.append((function(POINTS)[0].tolist(), budget.spent))
+            results.append((function(POINTS)[0].tolist(), budget.spent))
         assert (seen == {threading.get_ident()}) == (threads == 1)
-    assert found[0] == found[1]
+    assert results[0] == results[1]
     with _budget.spending(_budget.Budget(max_seconds=-1)), pytest.raises(_budget.OutOfTime):
         function(POINTS)
 
@@ -79,7 +82,8 @@ def test_blas_is_held_to_one_thread_until_the_last_of_overlapping_calls_ends():
 
     small, large = (Density(None, None, ["x"] * size) for size in (5, 5000))
     with threadpool_limits(2):
-        before, allowed = threads(), allowed_threads()
+        before = threads()
+        allowed = allowed_threads()
         with blas_for(large):
             assert threads() == before
         first, second = blas_for(small), blas_for(small)
@@ -101,13 +105,14 @@ def test_blas_has_its_threads_back_whichever_of_two_threads_ends_first(first_out
         from pymc_normality._tape.threads import blas_for
 
         threads = lambda: [x["num_threads"] for x in threadpool_info()]
-        before, held = threads(), blas_for(Density(None, None, ["x"]))
+        before = threads()
+        limit = blas_for(Density(None, None, ["x"]))
         pools = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
         for pool in pools:
-            pool.submit(held.__enter__).result()
+            pool.submit(limit.__enter__).result()
         assert 1 in threads()
         for pool in pools[{first_out}], pools[1 - {first_out}]:
-            pool.submit(held.__exit__, None, None, None).result()
+            pool.submit(limit.__exit__, None, None, None).result()
         assert threads() == before, (before, threads())
     """
     env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}

@@ -12,15 +12,18 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction, joined
 from pymc_normality._tape.passes import tiling
 from pymc_normality._tape.passes.base import Program
-from pymc_normality._tape.passes.pipeline import LeanReplay
-from pymc_normality._tape.tape import Replay
+from pymc_normality._tape.passes.pipeline import OptimizedReplay
+from pymc_normality._tape.replay import Replay
 
 ROWS = 3000
 RNG = np.random.default_rng(0)
-FACTORS, MEASURES = RNG.integers(0, 2, (ROWS, 2)).astype(float), RNG.normal(size=(ROWS, 2))
-LEVELS, COUNTS = RNG.integers(0, 6, ROWS), RNG.poisson(3, ROWS)
+FACTORS = RNG.integers(0, 2, (ROWS, 2)).astype(float)  # a design with four distinct rows
+MEASURES = RNG.normal(size=(ROWS, 2))  # one with no two rows equal
+LEVELS = RNG.integers(0, 6, ROWS)
+COUNTS = RNG.poisson(3, ROWS)
 
 
+# Each of these adds a regression on x to the open model, and returns its log density by SciPy.
 def ordinal(x):
     cuts = pm.Flat("cuts", shape=5, initval=np.arange(5.0))  # nothing keeps them in order
     pm.OrderedLogistic("y", eta=x @ pm.Flat("b", shape=2), cutpoints=cuts, observed=LEVELS)
@@ -49,9 +52,10 @@ def counts(x):
     pm.NegativeBinomial("y", mu=mu, alpha=pm.Flat("alpha", initval=1.5), observed=COUNTS)
 
     def logp(point):
-        mu, alpha = np.exp(x @ point[:2] + point[2:8][LEVELS]), point[8]
-        found = stats.nbinom.logpmf(COUNTS, alpha, alpha / (alpha + mu)).sum()
-        return found if alpha > 0 else -np.inf
+        mu = np.exp(x @ point[:2] + point[2:8][LEVELS])
+        alpha = point[8]
+        total = stats.nbinom.logpmf(COUNTS, alpha, alpha / (alpha + mu)).sum()
+        return total if alpha > 0 else -np.inf
 
     return logp
 
@@ -70,7 +74,8 @@ def test_long_tables_against_scipy(build, x, share):
     assert inside.any() and inside.all() == (build is softmax)
     np.testing.assert_allclose(density.logp(points), expected, rtol=1e-11)
 
-    point, moves = points[inside][0], 1e-6 * np.eye(density.size)
+    point = points[inside][0]
+    moves = 1e-6 * np.eye(density.size)
     slopes = [(logp(point + move) - logp(point - move)) / 2e-6 for move in moves]
     np.testing.assert_allclose(density.gradient(point[None])[0], slopes, rtol=1e-5, atol=1e-3)
     for function in posterior.recordings[density]:
@@ -78,42 +83,45 @@ def test_long_tables_against_scipy(build, x, share):
 
 
 def both_ways(theta, outputs, size):
+    """Return the outputs' function as it was recorded, and after all the passes."""
     recorded = GraphFunction([theta], outputs, "numpy").on_numpy([np.ones(size)], {})
     with np.errstate(all="ignore"):
-        return recorded, LeanReplay(Program(recorded.tape, recorded.outputs))
+        return recorded, OptimizedReplay(Program(recorded.tape, recorded.outputs))
 
 
 def test_tiles(monkeypatch):
     monkeypatch.setattr(tiling, "TILE", 700)
     monkeypatch.setattr(tiling, "VERY_LONG", 1000)
-    theta, groups = pt.vector(shape=(2000,)), np.arange(ROWS) % 2000
+    theta = pt.vector(shape=(2000,))
+    groups = np.arange(ROWS) % 2000
     eta = theta[groups] * MEASURES[:, 0] + theta[0] * MEASURES[:, 1]
     eta = pt.tanh(eta - eta.mean())[np.argsort(MEASURES[:, 0])] + eta / eta.max()
     total = pm.logp(pm.Poisson.dist(pt.exp(eta)), COUNTS).sum() - (pt.sin(theta) ** 2).sum()
-    recorded, lean = both_ways(theta, [total, pytensor.grad(total, theta), eta > 0], 2000)
-    assert len(tiling.tiled(lean.quick).steps) < len(lean.quick.steps)
+    recorded, replay = both_ways(theta, [total, pytensor.grad(total, theta), eta > 0], 2000)
+    assert len(tiling.tiled(replay.optimized).steps) < len(replay.optimized.steps)
     points = np.random.default_rng(1).normal(size=(3, 2000))
-    np.testing.assert_allclose(joined(lean(points)), joined(recorded(points)), rtol=1e-10)
+    np.testing.assert_allclose(joined(replay(points)), joined(recorded(points)), rtol=1e-10)
 
 
 def test_guards_still_fire():
     theta = pt.vector(shape=(2,))
     mu = pt.exp(theta[0] * MEASURES[:, 0]) * theta[1]
-    recorded, lean = both_ways(theta, [pm.logp(pm.Poisson.dist(mu), 0 * COUNTS).sum()], 2)
+    recorded, replay = both_ways(theta, [pm.logp(pm.Poisson.dist(mu), 0 * COUNTS).sum()], 2)
     points = np.array([[1, 1], [1, 0], [1, -1], [1e4, 1], [np.nan, 1]])
-    np.testing.assert_array_equal(lean(points)[0][1:3], [0, -np.inf])
-    np.testing.assert_allclose(lean(points)[0], recorded(points)[0], rtol=1e-12)
+    np.testing.assert_array_equal(replay(points)[0][1:3], [0, -np.inf])
+    np.testing.assert_allclose(replay(points)[0], recorded(points)[0], rtol=1e-12)
 
 
 def test_factors_that_overflow_apart():
     theta = pt.vector(shape=(1,))
-    _, lean = both_ways(theta, [((theta * MEASURES[:, 0] + 1) / theta).sum() ** 2], 1)
-    np.testing.assert_allclose(lean(np.array([[1e307]]))[0], MEASURES[:, 0].sum() ** 2)
+    _, replay = both_ways(theta, [((theta * MEASURES[:, 0] + 1) / theta).sum() ** 2], 1)
+    np.testing.assert_allclose(replay(np.array([[1e307]]))[0], MEASURES[:, 0].sum() ** 2)
 
 
 def random_table(rng, theta, depth):
-    """An expression of shape (300, 4), in data with few and with many distinct values."""
-    few, rows = rng.integers(0, 3, (300, 4)), np.arange(300)
+    """Return an expression of shape (300, 4), in data with few and with many distinct values."""
+    few = rng.integers(0, 3, (300, 4))
+    rows = np.arange(300)
     if not depth:
         data = few if rng.random() < 0.7 else rng.normal(size=(300, 4))
         return [
@@ -141,11 +149,14 @@ def random_table(rng, theta, depth):
 
 @pytest.mark.parametrize("seed", range(25))
 def test_random_graphs_against_the_recorded_tape(seed):
-    rng, theta = np.random.default_rng(seed), pt.vector(shape=(8,))
+    rng = np.random.default_rng(seed)
+    theta = pt.vector(shape=(8,))
     table = random_table(rng, theta, 3)
     total = table[np.arange(300), rng.integers(0, 4, 300)].sum() if seed % 2 else (table**2).sum()
-    outputs = [total, pytensor.grad(total, theta), *([table] if seed % 5 == 0 else [])]
-    recorded, lean = both_ways(theta, outputs, 8)
+    outputs = [total, pytensor.grad(total, theta)]
+    if seed % 5 == 0:
+        outputs.append(table)
+    recorded, replay = both_ways(theta, outputs, 8)
     points = np.r_[rng.normal(size=(3, 8)), [[1, 0, 0, 0, 0, 0, 0, 0]]]
     expected = joined(recorded(points))
-    np.testing.assert_allclose(joined(lean(points)), expected, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(joined(replay(points)), expected, rtol=1e-9, atol=1e-9)

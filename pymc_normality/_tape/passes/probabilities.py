@@ -4,108 +4,150 @@ PyMC checks that of every category of every row, though the density reads only t
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_normality._tape import elementwise, scalar, shapes
-from pymc_normality._tape.passes.base import uniform
-from pymc_normality._tape.tape import Slot, Tape
+from pymc_normality._tape.passes.base import uniform_value
+from pymc_normality._tape.primitives import indexing, shapes
+from pymc_normality._tape.primitives.reductions import reduce_axes, sum_last
+from pymc_normality._tape.primitives.special import sigmoid
+from pymc_normality._tape.tape import Slot, Tape, slots_in
 
 ROUNDING = 1e-12  # how far from one their sum may be
-_UPPER, _LOWER = slice(1, None), slice(None, -1)
-_Premises = tuple[Slot, Slot | None]  # an array must be finite, and cutpoints must ascend
+MAX_SHIFTS = 3  # sums, differences and absolute values that are followed back from another one
+_ALL_BUT_FIRST = slice(1, None)
+_ALL_BUT_LAST = slice(None, -1)
+_SHIFTS = (np.add, np.subtract, np.absolute)
 
 
-def _cut(tape: Tape, x: Any, part: slice) -> Any:
-    """The array of which this is that part along the last axis, or None."""
+class _Premises(NamedTuple):
+    """Probabilities are valid if the predictor is finite, and any cutpoints finite and in order."""
+
+    predictor: Slot
+    cutpoints: Slot | None
+
+
+class _Bounds(NamedTuple):
+    """The interval in which a value lies wherever the premises are true."""
+
+    low: float
+    high: float
+    premises: _Premises
+
+
+def _sliced_from(tape: Tape, x: Any, part: slice) -> Any:
+    """Return the array of which x is that part along the last axis, or None."""
     function, args = tape.origin(x)
-    if function is not np.ndarray.__getitem__ or len(args[1]) != args[0].ndim + 1:
+    if function is not np.ndarray.__getitem__:
         return None
-    *others, last = args[1]
+    whole, indices = args
+    if len(indices) != whole.ndim + 1:
+        return None
+    *others, last = indices
     if not all(isinstance(i, slice) and i == slice(None) for i in others):
         return None
-    length = args[0].shape[-1]
+    length = whole.shape[-1]
     fits = isinstance(last, slice) and last.indices(length) == part.indices(length)
-    return args[0] if fits else None
+    return whole if fits else None
 
 
-def _is_column(tape: Tape, x: Any, value: float) -> bool:
+def _is_column_of(tape: Tape, x: Any, value: float) -> bool:
     function, args = tape.origin(x)
-    return function is shapes._like and x.shape[-1] == 1 and uniform(args[1]) == value
+    return function is shapes.repeat_batch and x.shape[-1] == 1 and uniform_value(args[1]) == value
+
+
+def _ordered_logistic_premises(tape: Tape, upper: Any, lower: Any) -> _Premises | None:
+    """Match ``upper - lower`` to the differences of ``[0, sigmoid(cutpoints - predictor), 1]``."""
+    cumulative = _sliced_from(tape, upper, _ALL_BUT_FIRST)
+    if cumulative is not _sliced_from(tape, lower, _ALL_BUT_LAST):
+        return None
+    function, args = tape.origin(cumulative)
+    if function is not shapes.concatenate_batch or args[0] != -1 or len(args) != 4:
+        return None
+    _, first, middle, last = args
+    if not (_is_column_of(tape, first, 0) and _is_column_of(tape, last, 1)):
+        return None
+    function, args = tape.origin(middle)
+    if function is not sigmoid:
+        return None
+    function, args = tape.origin(args[0])
+    if function is not np.subtract or not all(isinstance(x, Slot) for x in args):
+        return None
+    cutpoints, predictor = args
+    return _Premises(predictor, cutpoints) if predictor.shape[-1] == 1 else None
 
 
 def _premises(tape: Tape, p: Any) -> _Premises | None:
-    """What makes these the probabilities of a softmax or an ordered logistic, by the last axis."""
+    """Return the premises if p is a softmax or an ordered logistic along its last axis."""
     function, args = tape.origin(p)
-    if function is special.softmax:
-        return (args[0], None) if args[1] == (-1,) else None
-    if function is not np.subtract:
-        return None
-    upper, lower = _cut(tape, args[0], _UPPER), _cut(tape, args[1], _LOWER)
-    function, args = tape.origin(upper if upper is lower else None)
-    if function is not shapes._concatenate or args[0] != -1 or len(args) != 4:
-        return None
-    if not (_is_column(tape, args[1], 0) and _is_column(tape, args[3], 1)):
-        return None
-    function, args = tape.origin(args[2])
-    function, args = tape.origin(args[0] if function is scalar.sigmoid else None)
-    if function is not np.subtract or not all(isinstance(x, Slot) for x in args):
-        return None
-    return (args[1], args[0]) if args[1].shape[-1] == 1 else None
+    if function is special.softmax and args[1] == (-1,):
+        return _Premises(args[0], None)
+    if function is np.subtract:
+        return _ordered_logistic_premises(tape, *args)
+    return None
 
 
-def _range(tape: Tape, x: Any) -> tuple[float, float, _Premises] | None:
-    """Bounds on a value that is made of such probabilities."""
-    if premises := _premises(tape, x):
-        return 0.0, 1.0, premises
+def _count_shifts(tape: Tape, x: Slot) -> int:
+    """Return the length of the chain of sums, differences and absolute values that ends in x."""
+    count = 0
     function, args = tape.origin(x)
-    sums = function is elementwise._reduce and args[1] is np.add and args[2] == (-1,)
-    if sums or function is elementwise._sum_last:
+    while function in _SHIFTS:
+        count += 1
+        function, args = tape.origin(slots_in(args)[0])
+    return count
+
+
+def _bounds(tape: Tape, x: Any) -> _Bounds | None:
+    """Bound a value that is such probabilities or their sum, perhaps shifted by constants."""
+    if premises := _premises(tape, x):
+        return _Bounds(0.0, 1.0, premises)
+    function, args = tape.origin(x)
+    sums_last_axis = function is reduce_axes and args[1] is np.add and args[2] == (-1,)
+    if sums_last_axis or function is sum_last:
         premises = _premises(tape, args[0])
-        return premises and (1 - ROUNDING, 1 + ROUNDING, premises)
-    slots = [arg for arg in args if isinstance(arg, Slot)]
-    if function not in (np.add, np.subtract, np.absolute) or len(slots) != 1:
+        return _Bounds(1 - ROUNDING, 1 + ROUNDING, premises) if premises else None
+    if function not in _SHIFTS or len(slots_in(args)) != 1:
         return None
-    others = [uniform(arg) for arg in args if arg is not slots[0]]
-    if None in others or _depth(tape, slots[0]) > 3 or not (inner := _range(tape, slots[0])):
+    [operand] = slots_in(args)
+    constants = [uniform_value(arg) for arg in args if arg is not operand]
+    if None in constants or _count_shifts(tape, operand) > MAX_SHIFTS:
         return None
-    cases: list[Any] = [[end if x is slots[0] else others[0] for x in args] for end in inner[:2]]
-    ends = [function(*case) for case in cases]
-    return 0.0 if function is np.absolute else min(ends), max(ends), inner[2]
+    inner = _bounds(tape, operand)
+    if inner is None:
+        return None
+    ends = [
+        function(*(end if arg is operand else constants[0] for arg in args))
+        for end in (inner.low, inner.high)
+    ]
+    return _Bounds(0.0 if function is np.absolute else min(ends), max(ends), inner.premises)
 
 
-def _depth(tape: Tape, x: Slot) -> int:
-    """The length of the chain of shifts that ends in a value."""
-    depth = 0
-    while (origin := tape.origin(x))[0] in (np.add, np.subtract, np.absolute):
-        x, depth = next(arg for arg in origin[1] if isinstance(arg, Slot)), depth + 1
-    return depth
+def sufficient_tests(
+    old: Tape, test: Slot, outcome: bool, new: Tape, new_values: Mapping[int, Any]
+) -> list[Slot] | None:
+    """Return cheap tests on the new tape which, if all pass, give a test on the old this outcome.
 
-
-def guards_for(
-    old: Tape, test: Slot, outcome: bool, new: Tape, known: Mapping[int, Any]
-) -> list[tuple[Slot, bool]] | None:
-    """Cheap tests on the new tape, whose outcomes imply that of a test on the old; or None.
-
-    ``known`` has the new value of each old slot.
+    ``new_values`` has the new value of each old slot, by its index. None means that the test is not
+    one of probabilities.
     """
     function, args = old.origin(test)
     if function in (np.isinf, np.isnan):
         limits = []
-    elif function in (np.less_equal, np.greater_equal) and uniform(args[1]) is not None:
-        limits = [uniform(args[1])]
+    elif function in (np.less_equal, np.greater_equal) and uniform_value(args[1]) is not None:
+        limits = [uniform_value(args[1])]
     else:
         return None
-    found = _range(old, args[0])
-    if not found or any(function(end, *limits) != outcome for end in found[:2]):
+    bounds = _bounds(old, args[0])
+    if not bounds or any(function(end, *limits) != outcome for end in (bounds.low, bounds.high)):
         return None
-    finite, cuts = (x and known[x.index] for x in found[2])
-    if not isinstance(finite, Slot) or isinstance(cuts, np.ndarray):
+    predictor, cutpoints = (None if x is None else new_values[x.index] for x in bounds.premises)
+    if not isinstance(predictor, Slot) or isinstance(cutpoints, np.ndarray):
         return None
-    tests = [new.call(np.isfinite, x) for x in (finite, cuts) if x]
-    if cuts and cuts.shape[-1] > 1:
-        ends = (shapes.index(new, cuts, (..., part)) for part in (_UPPER, _LOWER))
-        tests.append(new.call(np.greater_equal, *ends))
-    return [(x, True) for x in tests]
+    tests = [new.call(np.isfinite, x) for x in slots_in((predictor, cutpoints))]
+    if cutpoints is not None and cutpoints.shape[-1] > 1:
+        upper = indexing.index(new, cutpoints, (..., _ALL_BUT_FIRST))
+        lower = indexing.index(new, cutpoints, (..., _ALL_BUT_LAST))
+        tests.append(new.call(np.greater_equal, upper, lower))
+    return tests

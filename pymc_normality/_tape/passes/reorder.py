@@ -8,42 +8,46 @@ from typing import Any
 
 import numpy as np
 
-from pymc_normality._core.density import Array
-from pymc_normality._tape import elementwise, shapes
-from pymc_normality._tape.derivatives import _peak
-from pymc_normality._tape.passes.base import LONG, Pass, Program, compact, is_pointwise
-from pymc_normality._tape.tape import Slot, Step
+from pymc_normality._tape.passes.base import LONG, Pass, Program, is_pointwise
+from pymc_normality._tape.primitives import shapes
+from pymc_normality._tape.primitives.reductions import dot, reduce_axes, softmax_shift, sum_last
+from pymc_normality._tape.tape import Slot, Step, slots_in
 
-NARROW = 16  # columns; with more, the inner loop is long enough
-BLOCK = 2048  # products that are added in turn; the blocks are then added pairwise, as NumPy does
-DEPTH = 12  # steps that are followed back from a sum
+MAX_COLUMNS = 16  # of a tall array; with more, the inner loop is long enough
+MAX_DEPTH = 12  # steps that are followed back from a sum
 
-
-def dot(a: Array, b: Array) -> Array:
-    """The sum of products along the last axis, without the array of products."""
-    whole = a.shape[-1] // BLOCK * BLOCK
-    rest = np.vecdot(a[..., whole:], b[..., whole:])
-    if not whole:
-        return rest
-    blocks = (x[..., :whole].reshape(*x.shape[:-1], -1, BLOCK) for x in (a, b))
-    return np.vecdot(*blocks).sum(axis=-1) + rest
+# A function and its further arguments, which put a common factor back on a total.
+_Factor = tuple[Any, ...]
 
 
 def is_tall(x: Any) -> bool:
-    """Whether this is a table of many rows and few columns."""
-    return x.ndim == 2 and 1 < x.shape[1] <= NARROW and x.shape[0] >= max(4 * x.shape[1], LONG // 4)
+    """Whether a value is a table of many rows and few columns."""
+    if x.ndim != 2:
+        return False
+    rows, columns = x.shape
+    return 1 < columns <= MAX_COLUMNS and rows >= max(4 * columns, LONG // 4)
 
 
-class _Arranging(Pass):
-    def step(self, step: Step, args: list[Any]) -> Any:
-        found = None
-        if any(isinstance(x, Slot) for x in args):
-            found = self._summed(step, args) or self._turned(step, args)
-        return self.copy(step, args) if found is None else found
+def _other_axis(axis: int) -> int:
+    """Return where an axis of a matrix, -1 or -2, lies in its transpose."""
+    return -3 - axis
 
-    def _turn(self, x: Any) -> Any:
+
+def _is_float_scalar(x: Any) -> bool:
+    return x.size == 1 and x.dtype == float
+
+
+class _Reorder(Pass):
+    def rewrite(self, step: Step, args: list[Any]) -> Any:
+        result = None
+        if slots_in(args):
+            result = self._long_sum(step, args) or self._on_transposes(step, args)
+        return self.copy(step, args) if result is None else result
+
+    def _transpose(self, x: Any) -> Any:
+        """Return the transpose of an argument. Two transpositions in a row cancel."""
         if isinstance(x, np.ndarray):
-            return np.ascontiguousarray(np.atleast_2d(compact(x)).T)
+            return np.ascontiguousarray(np.atleast_2d(shapes.compact(x)).T)
         if not isinstance(x, Slot):
             return x
         if 1 in x.shape:
@@ -53,76 +57,94 @@ class _Arranging(Pass):
             return args[0]
         return self.tape.call(np.swapaxes, x, -1, -2)
 
-    def _turned(self, step: Step, args: list[Any]) -> Any:
-        """The step on transposed arrays. Transpositions between two such steps cancel."""
-        function, call, turn, x = step.function, self.tape.call, self._turn, args[0]
-        if function is np.take and args[2] in (1, -1) and x.ndim == 1:
-            made, parts = self.tape.origin(x)
-            index = args[1]
-            if made is shapes._reshape and is_tall(tall := parts[0]):
-                x = shapes.reshape(self.tape, turn(tall), (tall.size,))
-                index = np.arange(tall.size).reshape(tall.shape[::-1]).T.ravel()[index]
-            if is_tall(step.result):
-                return turn(call(np.take, x, np.ascontiguousarray(index.T), 1))
-            return call(np.take, x, index, 1)
-        if function in (elementwise._reduce, elementwise._sum_last, _peak) and is_tall(x):
-            *middle, axes = args[1:] or (np.add, (-1,))
-            axes = tuple(sorted(-3 - axis for axis in axes))
-            if function is _peak:
-                return turn(call(_peak, turn(x), axes))
-            return call(elementwise._reduce, turn(x), *middle, axes)
+    def _on_transposes(self, step: Step, args: list[Any]) -> Any:
+        """Record a step on tall arrays as one on their transposes; None if it is no such step."""
+        function = step.function
+        transpose = self._transpose
+        if function is np.take and args[2] in (1, -1) and args[0].ndim == 1:
+            return self._take(args[0], args[1], is_tall(step.result))
+        if function in (reduce_axes, sum_last, softmax_shift) and is_tall(args[0]):
+            return self._reduction(function, args)
         if not is_tall(step.result):
             return None
         if is_pointwise(step):
-            found = call(function, *map(turn, args))
-            return turn(shapes.broadcast(self.tape, found, step.result.shape[::-1]))
-        if function is shapes._concatenate:
-            pairs = zip(args[1:], step.args[1:], strict=True)
-            turned = [shapes.broadcast(self.tape, turn(x), old.shape[::-1]) for x, old in pairs]
-            return turn(shapes.concatenate(self.tape, turned, -3 - args[0]))
+            result = self.tape.call(function, *map(transpose, args))
+            return transpose(shapes.broadcast(self.tape, result, step.result.shape[::-1]))
+        if function is shapes.concatenate_batch:
+            parts = [
+                shapes.broadcast(self.tape, transpose(x), old.shape[::-1])
+                for x, old in zip(args[1:], step.args[1:], strict=True)
+            ]
+            return transpose(shapes.concatenate(self.tape, parts, _other_axis(args[0])))
         return None
 
-    def _summed(self, step: Step, args: list[Any]) -> Any:
+    def _take(self, vector: Any, index: Any, result_is_tall: bool) -> Any:
+        """Record ``vector[index]``, where the vector may be a raveled tall array."""
+        function, args = self.tape.origin(vector)
+        if function is shapes.reshape_batch and is_tall(args[0]):
+            tall = args[0]
+            vector = shapes.reshape(self.tape, self._transpose(tall), (tall.size,))
+            index = np.arange(tall.size).reshape(tall.shape[::-1]).T.ravel()[index]
+        if not result_is_tall:
+            return self.tape.call(np.take, vector, index, 1)
+        return self._transpose(self.tape.call(np.take, vector, np.ascontiguousarray(index.T), 1))
+
+    def _reduction(self, function: Any, args: list[Any]) -> Any:
+        """Record a reduction of a tall array as one of its transpose."""
+        if function is sum_last:
+            function = reduce_axes
+            args = [args[0], np.add, (-1,)]
+        wide = self._transpose(args[0])
+        axes = tuple(sorted(map(_other_axis, args[-1])))
+        if function is softmax_shift:  # which keeps its axes
+            return self._transpose(self.tape.call(softmax_shift, wide, axes))
+        return self.tape.call(reduce_axes, wide, args[1], axes)
+
+    def _long_sum(self, step: Step, args: list[Any]) -> Any:
+        """Record the sum of all of a long array with less work; None if the step is no such sum."""
         x = args[0]
-        adds = step.function is elementwise._reduce and args[1] is np.add
-        if not (adds and step.result.size == 1 and x.size >= LONG and x.dtype == float):
+        is_sum = step.function is reduce_axes and args[1] is np.add
+        if not (is_sum and step.result.size == 1 and x.size >= LONG and x.dtype == float):
             return None
-        return shapes.reshape(self.tape, self._total(x, DEPTH), step.result.shape)
+        return shapes.reshape(self.tape, self._total(x, MAX_DEPTH), step.result.shape)
 
-    def _is_common(self, x: Any) -> bool:
-        return x.size == 1 and x.dtype == float
-
-    def _factored(self, x: Any, depth: int) -> tuple[Any, list[tuple[Any, ...]]]:
-        """An array without its common factors, and the steps that put them back."""
+    def _without_factors(self, x: Any, depth: int) -> tuple[Any, list[_Factor]]:
+        """Return an array without its scalar factors, and the steps that put them back in order."""
         function, args = self.tape.origin(x) if depth else (None, ())
-        undo: tuple[Any, ...]
+        factor: _Factor
         if function is np.negative:
-            inner, undo = args[0], (np.negative,)
-        elif function in (np.multiply, np.divide) and self._is_common(args[1]):
-            inner, undo = args[0], (function, shapes.reshape(self.tape, args[1], ()))
-        elif function is np.multiply and self._is_common(args[0]):
-            inner, undo = args[1], (function, shapes.reshape(self.tape, args[0], ()))
+            inner = args[0]
+            factor = (np.negative,)
+        elif function in (np.multiply, np.divide) and _is_float_scalar(args[1]):
+            inner = args[0]
+            factor = (function, shapes.reshape(self.tape, args[1], ()))
+        elif function is np.multiply and _is_float_scalar(args[0]):
+            inner = args[1]
+            factor = (function, shapes.reshape(self.tape, args[0], ()))
         else:
             return x, []
         if inner.dtype != float:
             return x, []
-        core, rest = self._factored(inner, depth - 1)
-        return core, [*rest, undo]
+        core, inner_factors = self._without_factors(inner, depth - 1)
+        return core, [*inner_factors, factor]
 
     def _total(self, x: Any, depth: int) -> Any:
-        """The sum of all elements.
+        """Record the sum of all elements, looking back through at most ``depth`` steps.
 
         A sum of two long arrays is not split, since their totals may be large and cancel.
         """
-        call, (x, factors) = self.tape.call, self._factored(x, depth)
+        call = self.tape.call
+        x, factors = self._without_factors(x, depth)
         function, args = self.tape.origin(x) if depth else (None, ())
-        args = args * 2 if function is np.square else args
+        if function is np.square:
+            function = np.multiply
+            args = (args[0], args[0])
         floats = all(isinstance(arg, Slot | np.ndarray) and arg.dtype == float for arg in args)
         if not isinstance(x, Slot):
             total = np.asarray(x.sum())
-        elif function in (shapes._reshape, np.swapaxes):
+        elif function in (shapes.reshape_batch, np.swapaxes):
             total = self._total(args[0], depth - 1)
-        elif function in (np.add, np.subtract) and floats and any(map(self._is_common, args)):
+        elif function in (np.add, np.subtract) and floats and any(map(_is_float_scalar, args)):
             count = np.asarray(float(x.size))
             parts = [
                 call(np.multiply, count, shapes.reshape(self.tape, arg, ()))
@@ -131,17 +153,18 @@ class _Arranging(Pass):
                 for arg in args
             ]
             total = call(function, *parts)
-        elif function in (np.multiply, np.square) and floats and args[0].shape == args[1].shape:
-            (a, first), (b, second) = (self._factored(arg, depth - 1) for arg in args)
+        elif function is np.multiply and floats and args[0].shape == args[1].shape:
+            a, a_factors = self._without_factors(args[0], depth - 1)
+            b, b_factors = self._without_factors(args[1], depth - 1)
             total = call(dot, *(shapes.reshape(self.tape, y, (x.size,)) for y in (a, b)))
-            factors = [*first, *second, *factors]
+            factors = [*a_factors, *b_factors, *factors]
         else:
-            total = call(elementwise._reduce, x, np.add, shapes.from_end(None, x.ndim))
-        for undo, *operand in factors:
-            total = call(undo, total, *operand)
+            total = call(reduce_axes, x, np.add, shapes.from_end(None, x.ndim))
+        for operation, *operands in factors:
+            total = call(operation, total, *operands)
         return total
 
 
-def arranged(program: Program) -> Program:
-    """The program with its tall arrays transposed, and its sums shortened."""
-    return _Arranging(program).run()
+def reordered(program: Program) -> Program:
+    """Return the program with its tall arrays transposed, and its long sums made cheaper."""
+    return _Reorder(program).run()

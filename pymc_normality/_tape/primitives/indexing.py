@@ -1,0 +1,148 @@
+"""Reading and writing parts of an array, at indices that are the same at all points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_normality._core.compat import private
+from pymc_normality._core.density import Array
+from pymc_normality._core.sparse import summed, summing
+from pymc_normality._tape.derivatives import LinearPart, positions
+from pymc_normality._tape.primitives import shapes
+from pymc_normality._tape.primitives.shapes import facts_of_first, movement, require_fixed
+from pymc_normality._tape.primitives.table import Primitive, op_rule, register
+from pymc_normality._tape.tape import Slot, Step, Tape
+
+TAKE_COST = 1.2  # additions for each element of the result (measured)
+
+
+def _indices(node: Any, values: Sequence[Any]) -> tuple[Any, ...]:
+    """Return the NumPy index that a node makes of the values of its index inputs."""
+    require_fixed(*values)
+    values = [v.item() if isinstance(v, np.ndarray) and v.ndim == 0 else v for v in values]
+    if hasattr(node.op, "idx_list"):
+        return tuple(private("get_idx_list")([None, *values], node.op.idx_list))
+    return tuple(values)
+
+
+# Integers and slices
+
+
+def index(tape: Tape, x: Any, indices: tuple[Any, ...]) -> Any:
+    """Record ``x[indices]``, for integers and slices."""
+    if isinstance(x, Slot):
+        return tape.call(np.ndarray.__getitem__, x, (slice(None), *indices))
+    return np.asarray(x[indices])
+
+
+register(movement(np.ndarray.__getitem__, cost=0.0, concavity_of_step=facts_of_first))
+
+
+@op_rule("Subtensor", allows_complex=True)
+def _record_subtensor(tape: Tape, node: Any, x: Any, *values: Any) -> Any:
+    return index(tape, x, _indices(node, values))
+
+
+@op_rule("Split")
+def _record_split(tape: Tape, node: Any, x: Any, *args: Any) -> list[Any]:
+    # The axis is an attribute or an input, by the version of PyTensor.
+    axis, sizes = (node.op.axis, *args) if hasattr(node.op, "axis") else args
+    require_fixed(axis, sizes)
+    before = (slice(None),) * (int(axis) % x.ndim)
+    ends = np.cumsum(sizes)
+    return [
+        index(tape, x, (*before, slice(end - size, end)))
+        for size, end in zip(sizes, ends, strict=True)
+    ]
+
+
+# Arrays of indices
+
+
+def _take_cost(step: Step) -> float:
+    return TAKE_COST * step.result.size
+
+
+register(
+    movement(
+        np.take,
+        cost=_take_cost,
+        concavity_of_step=facts_of_first,
+        faster=lambda step: np.ndarray.take,
+    )
+)
+register(Primitive(np.ndarray.take, cost=_take_cost))
+
+
+@op_rule("AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Repeat", allows_complex=True)
+def _record_gather(tape: Tape, node: Any, x: Any, *rest: Any) -> Any:
+    """Record any op that only picks elements of its first input, by running it on positions."""
+    require_fixed(*rest)
+    if not isinstance(x, Slot):
+        raise NotImplementedError
+    picked = np.asarray(shapes.perform(node, [positions(x), *rest])[0], dtype=int)
+    return tape.call(np.take, shapes.reshape(tape, x, (x.size,)), picked, 1)
+
+
+# Writing
+
+
+def update(x: Array, y: Array, indices: tuple[Any, ...], add: bool) -> Array:
+    """Return a copy of x with y set or added at the indices, which include the batch axis."""
+    x = x.astype(np.result_type(x, y))
+    x[indices] = x[indices] + y if add else y
+    return x
+
+
+def _update_parts(
+    tape: Tape, args: Sequence[Any], out: Slot, moving: list[int], limit: float
+) -> list[LinearPart]:
+    x, y, *rest = args
+    if not isinstance(y, Slot):
+        y = np.zeros(y.shape, int)  # or its values would be taken for positions
+    return shapes.moved_parts(update, tape, (x, y, *rest), out, moving, limit)
+
+
+register(
+    Primitive(update, moves=lambda args: [] if args[3] else [0, 1], linear_parts=_update_parts)
+)
+
+
+def scatter_add(x: Array, y: Array, matrix: Any) -> Array:
+    """Return ``x + matrix @ y`` for vectors x and y. The sparse matrix says what goes where."""
+    return x + summed(matrix, y)
+
+
+def _scatter_add_parts(
+    tape: Tape, args: Sequence[Any], out: Slot, moving: list[int], limit: float
+) -> list[LinearPart]:
+    x, y, matrix = args
+    pairs = matrix.tocoo()
+    every = np.arange(out.size)
+    return [LinearPart(x, every, every), LinearPart(y, pairs.row, pairs.col, pairs.data)]
+
+
+register(Primitive(scatter_add, linear_parts=_scatter_add_parts))
+
+
+@op_rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+def _record_inc_subtensor(tape: Tape, node: Any, x: Any, y: Any, *values: Any) -> Any:
+    indices = _indices(node, values)
+    add = not node.op.set_instead_of_inc
+    if not isinstance(x, Slot) and not isinstance(y, Slot):
+        raise NotImplementedError
+    written = positions(x)[indices]
+    if not written.size:
+        return x
+    y = shapes.broadcast(tape, y, written.shape)
+    if all(isinstance(i, int | slice) for i in indices):
+        return tape.call(update, shapes.batched(tape, x), y, (slice(None), *indices), add)
+    y = shapes.reshape(tape, y, (written.size,))
+    flat = shapes.reshape(tape, x, (x.size,))
+    targets = written.ravel()
+    if add and not getattr(node.op, "ignore_duplicates", False):
+        result = tape.call(scatter_add, flat, y, summing(targets, x.size))
+    else:
+        result = tape.call(update, shapes.batched(tape, flat), y, (slice(None), targets), add)
+    return shapes.reshape(tape, result, x.shape)
