@@ -12,7 +12,7 @@ from pymc_normality._tape.primitives import special, table
 from pymc_normality._tape.primitives.shapes import working_dtype
 from pymc_normality._tape.tape import NotBatchableError
 
-# The names by which tests reach these.
+# Tests import these from here.
 _FUNCTIONS = table.SCALAR_OPS
 hyp2f1 = special.hyp2f1
 
