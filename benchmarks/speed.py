@@ -1,7 +1,7 @@
 """Race ``diagnose`` against NUTS.
 
-    python -m benchmarks.speed corpus|hierarchies|expensive|long [POSTERIORDB_DATA] [--only CASE ...]
-                               [--limit SECONDS] [--repeat] [--warm] [--laplace]
+    python -m benchmarks.speed corpus|hierarchies|expensive|long [POSTERIORDB_DATA]
+                               [--only CASE ...] [--limit SECONDS] [--repeat] [--warm] [--laplace]
 
 Each contender gets a new process with empty compile caches for each model. "First" is its first
 call there, after its imports; "repeat" is a second call, on the same model built anew. A run that

@@ -9,7 +9,7 @@ from pymc_normality._core.arguments import TOLERANCE, InitVals, Names, Seed
 from pymc_normality._core.budget import Budget, check_seconds, spending
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.progress import progress
-from pymc_normality._importance.fallbacks import screening_work
+from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._laplace.approximation import ApproximationOptions
 from pymc_normality._laplace.given_normal import ApproximationLike
 from pymc_normality._model.output.selection import variable_names
@@ -105,7 +105,7 @@ def diagnose(
         # 1. Read the model as a log density. What that costs to evaluate sets the limit on work.
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
-        budget.limit = screening_work(posterior)
+        budget.limit = diagnosis_budget(posterior)
         bar.advance()
 
         with spending(budget), blas_for(posterior.density()):

@@ -23,10 +23,10 @@ from pymc_normality._diagnose import diagnose
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
-from pymc_normality._model.graphs.refusals import gist
+from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
-from pymc_normality._nuts.pymc_fallback import by_pymc, why_unscreened
+from pymc_normality._nuts.pymc_fallback import sample_by_pymc, why_unscreened
 from pymc_normality._report.container import announce, draw_container, finish_container
 from pymc_normality._report.routes import RouteResult, draw_as_advised, draw_by_nuts, draw_corrected
 from pymc_normality._verdict.assessment import Assessment
@@ -121,7 +121,7 @@ def sample(
             outcome = draw_container(assessment, options, choose_route, rng)
         else:
             pymc_model, client = resolve_model(model)
-            names = options.names(pymc_model, client.drawn(pymc_model))
+            names = options.names(pymc_model, client.returned_names(pymc_model))
             check_memory(pymc_model, names, options)
             outcome = _screen_and_draw(model, names, options, random_seed, rng)
     if isinstance(outcome, Exception):  # outside the progress bar, since PyMC shows one too
@@ -190,17 +190,19 @@ def _draw_with_pymc(
     omissions = Omissions()
     why = why_unscreened(model, obstacle)
     try:
-        idata, warnings = by_pymc(model, names, options, rng, progressbar, omissions)
+        idata, warnings = sample_by_pymc(model, names, options, rng, progressbar, omissions)
     except (NormalityError, Warning):
         raise
     except Exception as error:
         raise NormalityError(
-            f"pm.sample failed ({gist(error)}). It ran because of this: {obstacle}"
+            f"pm.sample failed ({error_summary(error)}). It ran because of this: {obstacle}"
         ) from error
     if not isinstance(obstacle, NormalityError):
         warnings.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
     route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
     idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
     if warnings:
-        idata["posterior"].attrs["warning"] = storable(" ".join(map(client.worded, warnings)))
+        idata["posterior"].attrs["warning"] = storable(
+            " ".join(map(client.in_users_names, warnings))
+        )
     return finish_container(idata, client, omissions)

@@ -183,7 +183,7 @@ def test_the_points_of_a_ring_or_a_sphere_are_one_peak(size):
 def test_a_mode_that_only_the_final_draws_meet_joins_the_stored_report(monkeypatch):
     model, cdf = disguised(needle, "bare")
     with monkeypatch.context() as blind:
-        blind.setattr("pymc_normality._optimize.multistart.MAX_POLISHED", 1)
+        blind.setattr("pymc_normality._optimize.multistart.MAX_REFINED", 1)
         blind.setattr(
             "pymc_normality._optimize.multistart._Search.starts", lambda *_: np.zeros((1, 2))
         )
@@ -231,7 +231,7 @@ def test_a_clock_that_stops_the_climbs_from_heavy_draws_rules_out_adequate(monke
 def test_a_tail_that_was_not_followed_rules_out_adequate_and_is_not_refused(monkeypatch):
     with pm.Model() as model:
         with_density(lambda x: pm.logp(pm.StudentT.dist(30), x))
-    monkeypatch.setattr(propriety, "_suspects", lambda *_: np.zeros((1, 2)))
+    monkeypatch.setattr(propriety, "_far_heights", lambda *_: np.zeros((1, 2)))
     assert pmn.diagnose(model, **QUIET).verdict == "adequate"
     monkeypatch.setattr(propriety, "profile", lambda *_, **__: Profile([]))
     report = pmn.diagnose(model, **QUIET)

@@ -50,7 +50,7 @@ def score(case: str, seed: int) -> dict[str, float]:
     try:
         error = np.abs(gaps(case, names, joint.sample(4000, **later))).max()
     except pmn.NormalityError:
-        return found | {"promised and then refused": 1}
+        return found | {"advised and then refused": 1}
     return found | {"right draws" if error <= RIGHT else "wrong draws": 1}
 
 

@@ -68,7 +68,7 @@ ALLOWANCES = {
 
 
 class AdaptiveSampling:
-    """The adaptation of one sampler. Creating it makes the first run, and ``go`` does the rest.
+    """The adaptation of one sampler. Creating it makes the first run, and ``adapt`` does the rest.
 
     It may spend what is left of the current budget when it is created.
 
@@ -111,7 +111,7 @@ class AdaptiveSampling:
         self._spent_at_last_gain = self._budget.spent
         self._check_coverage()
 
-    def go(self, trial: float = 1.0) -> ErrorEstimates:
+    def adapt(self, trial: float = 1.0) -> ErrorEstimates:
         """Refit, add rays or draw more, until the goal is met or has cost what it is worth.
 
         Only the share ``trial`` of the budget goes into more draws of a run that is not sound.
@@ -228,7 +228,7 @@ class AdaptiveSampling:
         run = self.best.run
         count = len(run.draws)
         decision = DECIDING_RULE.decide(count, weights_error(run.weights), work_left / run.cost)
-        has_many_scalars = self._goal.normal_marginals.foremost.size >= MANY_SCALARS
+        has_many_scalars = self._goal.normal_marginals.is_quoted.size >= MANY_SCALARS
         draws_were_tried = count > 2 * run.sampler.first_draws or not self._draws_to_add(work_left)
         # A figure that can change no verdict is not worth more than its allowance.
         required_work = RAY_DRAWS * run.cost if self.best.need <= Need.REFINING else 0.0
@@ -248,7 +248,7 @@ class AdaptiveSampling:
             and count >= 4 * run.sampler.first_draws
         )
         error = np.inf if has_stalled else weights_error(weights)
-        decision = DOUBLING_RULE.decide(count, error, work_left / run.cost, doubted=True)
+        decision = DOUBLING_RULE.decide(count, error, work_left / run.cost, must_double=True)
         if not decision.draws and self._goal and self._goal.intervals and weights.usable:
             decision = INTERVAL_RULE.decide(count, error, INTERVAL_WORK / run.cost - count)
         return int(min(int(decision.draws), max(count / 2, EXPENSIVE_STEP_WORK / run.cost)))

@@ -34,13 +34,6 @@ class LogEvidence:
     trusted: bool = True
 
 
-def from_groups(log_means: Array) -> LogEvidence:
-    """The log evidence from the logs ``(groups,)`` of independent estimates of the integral."""
-    means = np.exp(log_means - log_means.max())
-    error = float(means.std(ddof=1) / means.mean() / np.sqrt(means.size))
-    return LogEvidence(float(log_means.max() + np.log(means.mean())), error, error < MAX_ERROR)
-
-
 def from_draws(draws: WeightedDraws) -> LogEvidence:
     """The log evidence from the mean of the raw weights.
 

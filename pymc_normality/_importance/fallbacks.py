@@ -31,14 +31,14 @@ from pymc_normality._importance.samplers.nested import NestedSampler
 from pymc_normality._importance.uncovered_mass import UncoveredMass
 from pymc_normality._laplace import messages
 from pymc_normality._laplace.approximation import Approximation
-from pymc_normality._laplace.fit import carry
-from pymc_normality._laplace.new_modes import ROUNDS, with_modes_from
+from pymc_normality._laplace.fit import convert_normal
+from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.effects import is_centred
 from pymc_normality._optimize.refine import FEW_PARAMETERS
 from pymc_normality._optimize.regularity import Cause
 
-# The parts of the budget; see ``screening_work``.
+# The parts of the budget; see ``diagnosis_budget``.
 BASE_WORK = 1.6e9
 EVALUATIONS = 9000  # of the density at one point
 GRAPH_PASSES = 2000  # times the fixed cost of one call of the density
@@ -56,7 +56,7 @@ CONTRADICTION_GAP = 0.03
 CONTRADICTION_NOISE = 2.5
 
 
-def screening_work(posterior: Posterior) -> float:
+def diagnosis_budget(posterior: Posterior) -> float:
     """The budget of one diagnosis: about a quarter of the work of a first run of NUTS.
 
     Such a run compiles for ten seconds, or more for a long graph, and then takes at least 30,000
@@ -88,7 +88,7 @@ def _can_sample_jointly(approximation: Approximation) -> bool:
     return irregularity.cause == Cause.BOUNDARY and not is_transformed
 
 
-def measuring_normal(approximation: Approximation) -> tuple[AnyNormal, str] | None:
+def binning_normal(approximation: Approximation) -> tuple[AnyNormal, str] | None:
     """The normal at whose quantiles the draws are binned, and the name of its scale.
 
     It is the approximation's normal, or the nested one if there is no other. Returns None if no
@@ -118,7 +118,7 @@ def _joint_sampler(
     mode_search = fit.mode_search
     if mode_search.mode is None:
         given = approximation.require_normal().dense()
-        normal = carry(fit.posterior, given, fit.scale, "unconstrained")
+        normal = convert_normal(fit.posterior, given, fit.scale, "unconstrained")
         return JointSampler(mode_search.density, Proposal.around(normal))
     proposal = first_proposal(mode_search, rng)
     alternative = None
@@ -233,7 +233,7 @@ def _try_samplers(
             elif sampler.first_draws * sampler.cost > budget.left:
                 continue
             adaptation = AdaptiveSampling(sampler, goal, rng, UncoveredMass())
-            adaptation.go(TRIAL_SHARE)  # if it fails, there is something left for the next
+            adaptation.adapt(TRIAL_SHARE)  # if it fails, there is something left for the next
             first_and_best = [*adaptation.uncovered.runs[:1], adaptation.best.run]
             new_fit = with_new_modes(approximation, first_and_best, rng)
         if adaptation is None:  # the clock stopped its first run
@@ -248,7 +248,7 @@ def _try_samplers(
     new_fit = None
     if best and best_adaptation and _is_worth_more_work(best, budget):
         with suppress(_budget.OutOfTime):
-            new_fit = with_new_modes(approximation, [best_adaptation.go().run], rng)
+            new_fit = with_new_modes(approximation, [best_adaptation.adapt().run], rng)
         best = checked_result(approximation, best_adaptation, best, tolerance)
     return best, new_fit
 
@@ -279,9 +279,9 @@ def importance_sample(
     sampling : SamplingResult or None
         None if no sampler applies, or if time ran out before the first run ended.
     """
-    work = screening_work(approximation.fit.posterior)
+    work = diagnosis_budget(approximation.fit.posterior)
     with _current_or_new_budget(work) as budget:
-        for rounds_left in reversed(range(ROUNDS)):
+        for rounds_left in reversed(range(MAX_MODE_ROUNDS)):
             sampling, new_fit = _try_samplers(approximation, ask(approximation), tolerance, rng)
             if sampling is None or new_fit is None:
                 break

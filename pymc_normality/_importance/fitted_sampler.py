@@ -13,8 +13,8 @@ from pymc_normality._importance.adaptive import REFIT_WORK, AdaptiveSampling
 from pymc_normality._importance.evidence import LogEvidence, by_importance
 from pymc_normality._importance.fallbacks import (
     TRIAL_SHARE,
+    diagnosis_budget,
     importance_sample,
-    screening_work,
     with_new_modes,
 )
 from pymc_normality._importance.proposals.mixture import Proposal
@@ -25,7 +25,7 @@ from pymc_normality._importance.run import MAX_UNCOVERED
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import fit_for_draws
 from pymc_normality._laplace.nested.fit import NestedFit
-from pymc_normality._laplace.new_modes import ROUNDS
+from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS
 from pymc_normality._model.posterior import Posterior
 
 DRAWING_BUDGETS = 12  # budgets of a diagnosis that may go into draws, once they are asked for
@@ -99,7 +99,7 @@ class FittedSampler:
         """
         request = DrawRequest(draws, chains, ess)
         current = self
-        for _ in range(ROUNDS):
+        for _ in range(MAX_MODE_ROUNDS):
             if not (current.sampling and current.sampling.covers_all_mass):
                 break
             outcome = _try_resampling(current.approximation, current.sampling, rng, request)
@@ -131,7 +131,7 @@ def _try_resampling(
     Returns the draws, or None if every attempt failed. If the weighted draws behind them meet a new
     mode, it returns the fit with that mode instead.
     """
-    work = DRAWING_BUDGETS * screening_work(approximation.fit.posterior)
+    work = DRAWING_BUDGETS * diagnosis_budget(approximation.fit.posterior)
     with spending(Budget(work)), np.errstate(all="ignore"):
         run = sampling.run
         uncovered = copy(sampling.uncovered)
@@ -141,7 +141,7 @@ def _try_resampling(
             is_retry = attempt > 0
             if is_retry or not run.can_resample or run.relative_ess < MIN_UNREFITTED_EFFICIENCY:
                 adaptation = AdaptiveSampling(improved or run.sampler, None, rng, uncovered)
-                adapted = adaptation.go(TRIAL_SHARE).run
+                adapted = adaptation.adapt(TRIAL_SHARE).run
                 if is_retry or adapted.can_resample:
                     run = adapted
             if not run.can_resample or sampling.run.has_more_mass(run):
@@ -168,6 +168,6 @@ def fit_sampler(approximation: Approximation, rng: np.random.Generator) -> Fitte
 
 def fit_and_sample(posterior: Posterior, rng: np.random.Generator) -> FittedSampler:
     """Search a posterior for its modes and call ``fit_sampler``, on the budget of a diagnosis."""
-    with spending(Budget(screening_work(posterior))), np.errstate(all="ignore"):
+    with spending(Budget(diagnosis_budget(posterior))), np.errstate(all="ignore"):
         fit = fit_for_draws(posterior, rng)
         return fit_sampler(Approximation(fit, fit.normal, "mode"), rng)

@@ -76,7 +76,7 @@ def refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator)
     It keeps the old proposal's ``shape`` but none of its components, which the caller mixes in.
     """
     size = draws.points.shape[1]
-    weights = draws.levelled(min_refit_ess(size))
+    weights = draws.truncated_weights(min_refit_ess(size))
     counted = weights > MIN_RELATIVE_WEIGHT / weights.size
     points = draws.points[counted]
     weights = weights[counted] / weights[counted].sum()

@@ -147,7 +147,7 @@ def resample(
         error = max(weights_error(weights), rule.error * np.sqrt((count + 1) / resampler.total))
         # A tail that looks heavy often turns out to be bounded when more of it is seen.
         are_even = weights.usable and weights.values.max() <= MAX_WEIGHT
-        decision = rule.decide(len(run.draws), error, doubted=not are_even)
+        decision = rule.decide(len(run.draws), error, must_double=not are_even)
         if not decision.draws:
             break
         run.extend(rng, int(decision.draws))

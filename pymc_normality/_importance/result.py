@@ -61,7 +61,7 @@ class SamplingResult:
         return self.error_estimates.run
 
     @property
-    def inside(self) -> Array:
+    def support_point(self) -> Array:
         """A point of shape ``(size,)`` in the support of the posterior."""
         if self.outer is None:
             return self.run.sampler.bulk.mean
@@ -136,11 +136,11 @@ def checked_result(
 
     outer: ImportanceRun | None
     if isinstance(run.sampler, NestedSampler):
-        mode_search, coordinates = run.sampler.fit.searched
+        mode_search, coordinates = run.sampler.fit.search_and_coordinates
         outer = run
         effects_check, remarks = _check_modes_of_effects(fit.posterior, run.sampler.fit)
     else:
-        mode_search, coordinates = fit.searched
+        mode_search, coordinates = fit.search_and_coordinates
         outer = earlier.outer if earlier else None
         effects_check = PASSED
         remarks = []

@@ -74,7 +74,7 @@ class StoppingRule:
         count: int,
         error: Array | float,
         affordable: Array | float = np.inf,
-        doubted: bool = False,
+        must_double: bool = False,
     ) -> Decision:
         """Stop, draw more or escalate, for one estimate or for several that share their draws.
 
@@ -86,7 +86,7 @@ class StoppingRule:
             Their Monte Carlo error. One that is infinite or NaN does not fall with more draws.
         affordable : float or array of shape (estimates,)
             The further draws that can be paid for, or that cost as much as the better method.
-        doubted : bool
+        must_double : bool
             Whether something besides the error speaks against stopping, such as a heavy tail or an
             open verdict. The draws must then double, however small the error is.
 
@@ -96,7 +96,7 @@ class StoppingRule:
             With arrays of the shape to which ``error`` and ``affordable`` broadcast.
         """
         needed = self.needed(count, error)
-        if doubted:
+        if must_double:
             needed = np.maximum(needed, 2 * count)
         available = np.minimum(affordable, self.most - count)
         least_step = max(self.least_growth * count, 1)

@@ -94,7 +94,7 @@ class WeightedDraws:
             return float(largest)
         return float(largest + np.log(np.exp(self.log_weights - largest).mean()))
 
-    def levelled(self, least: int) -> Array:
+    def truncated_weights(self, least: int) -> Array:
         """Normalised weights ``(draws,)``, truncated if their effective size is below ``least``.
 
         The ``least`` largest are then all cut to the smallest among them. That biases estimates

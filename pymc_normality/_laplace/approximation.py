@@ -113,8 +113,8 @@ def select_normal(
     if scale != "unconstrained":
         raise ValueError("fit_laplace works on the unconstrained scale; leave out scale=.")
     layout = fit.posterior.layout()
-    as_built = fit.posterior.graphs.client.as_built(layout)
-    normal = normal_from_pymc_extras(group, as_built, layout.labels)
+    with_library_names = fit.posterior.graphs.client.with_library_names(layout)
+    normal = normal_from_pymc_extras(group, with_library_names, layout.labels)
     return Approximation(refit(fit, jacobian=False, scale=scale, rng=rng), normal, "fit_laplace")
 
 
@@ -125,7 +125,7 @@ def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
         return []
     if isinstance(marginalize, str) and marginalize == "auto":
         return list(posterior.effects) if len(posterior.effects) < len(free) else []
-    names = [posterior.graphs.client.behind(x) for x in name_list(marginalize, "marginalize")]
+    names = [posterior.graphs.client.hidden_name(x) for x in name_list(marginalize, "marginalize")]
     for name in names:
         if name not in free:
             raise _not_free_error(posterior, name)

@@ -8,7 +8,8 @@ from pymc_normality._core.layout import Traits
 from pymc_normality._laplace import messages
 from pymc_normality._laplace.propriety import LEVEL_CAUSES
 from pymc_normality._optimize.mode_search import ModeSearch
-from pymc_normality._optimize.profile import OPTIONS, profile
+from pymc_normality._optimize.profile import profile
+from pymc_normality._optimize.profile_options import OPTIONS
 from pymc_normality._optimize.regularity import Cause
 
 SAMPLED_SDS = 4.0  # standard deviations of a scale, as far as which draws about a mode do go
@@ -55,7 +56,7 @@ def check_funnels(mode_search: ModeSearch, traits: Traits, share: float) -> list
             axis,
             first,
             is_log=True,
-            reach=sampled + MIN_FUNNEL_LENGTH,
+            min_place=sampled + MIN_FUNNEL_LENGTH,
         )
         funnel_share = float(expit(line.log_mass_beyond(sampled) - mode.log_mass))
         if funnel_share > share:

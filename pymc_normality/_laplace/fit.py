@@ -109,12 +109,12 @@ class Fit:
         return self.nested if self.nested and not self.nested.irregularity else None
 
     @property
-    def searched(self) -> tuple[ModeSearch, Array]:
+    def search_and_coordinates(self) -> tuple[ModeSearch, Array]:
         """The search of the joint density, and the indices of its coordinates: all of them."""
         return self.mode_search, np.arange(self.mode_search.density.size)
 
     @property
-    def mass(self) -> tuple[ModeSearch, Array]:
+    def search_with_mass(self) -> tuple[ModeSearch, Array]:
         """The search whose peaks are where the mass is, and the indices of its coordinates.
 
         In a hierarchy that is the search of the marginal, since joint heights say little there. The
@@ -122,8 +122,8 @@ class Fit:
         """
         nested = self.usable_nested
         if nested and (nested.has_one_mode or len(self.mode_search.modes) < 2):
-            return nested.searched
-        return self.searched
+            return nested.search_and_coordinates
+        return self.search_and_coordinates
 
     @cached_property
     def propriety(self) -> Propriety:
@@ -217,11 +217,11 @@ def _fit_joint_from_nested(posterior: Posterior, nested: NestedFit, sparse: bool
     if isinstance(joint, Irregularity) or stays_sparse:
         return _structured_fit(posterior, nested, joint)
     mode = refine_mode(
-        posterior.density(), joint.mean, joint.dense().factor, near=True, precision=LOOSE
+        posterior.density(), joint.mean, joint.dense().factor, near=True, tolerances=LOOSE
     )
     if isinstance(mode, FailedAscent):
         return None
-    return _default_fit(posterior, nested, unsearched(posterior, modes=[mode]))
+    return _default_fit(posterior, nested, known_mode_search(posterior, modes=[mode]))
 
 
 def _default_fit(posterior: Posterior, nested: NestedFit | None, mode_search: ModeSearch) -> Fit:
@@ -242,13 +242,13 @@ def _structured_fit(
 ) -> Fit:
     """A default fit with no ``Mode``, from a hierarchy's normal or the reason why it has none."""
     if isinstance(outcome, Irregularity):
-        return _default_fit(posterior, nested, unsearched(posterior, irregularity=outcome))
+        return _default_fit(posterior, nested, known_mode_search(posterior, irregularity=outcome))
     return replace(
-        _default_fit(posterior, nested, unsearched(posterior)), structured_normal=outcome
+        _default_fit(posterior, nested, known_mode_search(posterior)), structured_normal=outcome
     )
 
 
-def unsearched(posterior: Posterior, **known: Any) -> ModeSearch:
+def known_mode_search(posterior: Posterior, **known: Any) -> ModeSearch:
     """A ``ModeSearch`` of the joint density that was never run, with the fields that are known."""
     size = posterior.initial_point.size
     hints = SearchHints(posterior.transformed, posterior.periodic, np.zeros(size, bool))
@@ -306,14 +306,14 @@ def _natural_mode(
     It is the same point as the ``unconstrained`` mode without the Jacobian, with other derivatives.
     """
     density = posterior.density(scale="natural")
-    guess = carry(posterior, unconstrained.normal, "unconstrained", "natural")
+    guess = convert_normal(posterior, unconstrained.normal, "unconstrained", "natural")
     mode = refine_mode(density, guess.mean, guess.factor)
     if isinstance(mode, FailedAscent):
         return None, explain(density, mode, np.zeros(density.size, dtype=bool))
     return mode, None
 
 
-def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Normal:
+def convert_normal(posterior: Posterior, normal: Normal, source: str, target: str) -> Normal:
     """A normal on the scale ``source``, converted to the scale ``target`` by the delta method."""
     if source == target:
         return normal
@@ -329,7 +329,7 @@ def carry(posterior: Posterior, normal: Normal, source: str, target: str) -> Nor
 def refuse_improper(fit: Fit) -> None:
     """Raise an error if the posterior has been proved improper."""
     if fit.propriety.is_improper:
-        cause = fit.posterior.graphs.client.worded(fit.propriety.check.reason)
+        cause = fit.posterior.graphs.client.in_users_names(fit.propriety.check.reason)
         raise NormalityError(
             f"There are no draws of a posterior that appears to be improper. {cause} If you know "
             "it to be proper, use pm.sample."

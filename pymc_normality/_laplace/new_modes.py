@@ -10,7 +10,7 @@ from pymc_normality._laplace.fit import Fit, fit_marginalized, fit_posterior, re
 from pymc_normality._laplace.search import room_for_density
 from pymc_normality._optimize.mode_search import ModeSearch
 
-ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as unfinished
+MAX_MODE_ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as unfinished
 MIN_LOG_MASS_GAIN = 1  # by which a new search's heaviest peak must outweigh the old one's
 
 
@@ -35,7 +35,7 @@ def with_modes_from(
         if not new_peaks:
             return None
         peaks = np.array([*new_peaks, *(peak.point for peak in mode_search.peaks)])
-        posterior = fit.posterior.expecting(list(_model_points(fit, peaks)))
+        posterior = fit.posterior.with_expected_modes(list(_model_points(fit, peaks)))
 
     if fit.marginalized:
         new_fit = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)
@@ -53,7 +53,7 @@ def _search_of_size(fit: Fit, size: int) -> ModeSearch | None:
     """The fit's search in this many coordinates: that of the marginal, the joint one, or None."""
     for candidate in (fit.usable_nested, fit):
         if candidate:
-            mode_search, coordinates = candidate.searched
+            mode_search, coordinates = candidate.search_and_coordinates
             if coordinates.size == size:
                 return mode_search
     return None
@@ -65,7 +65,7 @@ def _model_points(fit: Fit, points: Array) -> Array:
         return points
     assert fit.nested is not None
     solver, _, _ = fit.nested.regular
-    return solver.completed(points)
+    return solver.with_effects_at_mode(points)
 
 
 def _has_found_more(new: ModeSearch, old: ModeSearch) -> bool:

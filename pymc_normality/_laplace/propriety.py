@@ -25,7 +25,8 @@ from pymc_normality._optimize.differences import probe_signs
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.peaks import OPTIONS as PEAK_OPTIONS
-from pymc_normality._optimize.profile import OPTIONS, Tail, predicted_falls, profile
+from pymc_normality._optimize.profile import Tail, predicted_falls, profile
+from pymc_normality._optimize.profile_options import OPTIONS
 from pymc_normality._optimize.regularity import Cause, Irregularity
 
 # Standard deviations at which tails get a first look. There a normal has fallen by twice the depth
@@ -73,14 +74,14 @@ def _findings(
     traits = posterior.traits
     mode_search = joint
     # A scale of effects with an improper prior is the usual way for a hierarchy to be improper.
-    always_follow = posterior.governing & traits.open_ended
+    always_follow = posterior.is_hyperparameter & traits.open_ended
     if nested and nested.irregularity:
         reason = messages.endless_reason(traits.of(nested.irregularity.coordinates))
         yield _check_irregularity(nested.irregularity, traits, reason)
     elif nested:
         solver, _, _ = nested.regular
         yield _check_effects(solver, traits)
-        mode_search, outer = nested.searched
+        mode_search, outer = nested.search_and_coordinates
         traits = traits.of(outer)
         always_follow = always_follow[outer]
     with room_for_density(mode_search.density):
@@ -149,7 +150,7 @@ def _check_peak(
     axes = np.flatnonzero(~traits.bounded & (always_follow | ~is_concave))
     if not axes.size:
         return None
-    heights = np.where(always_follow[axes, None], np.inf, _suspects(mode_search, peak, axes))
+    heights = np.where(always_follow[axes, None], np.inf, _far_heights(mode_search, peak, axes))
     suspect_count = np.sum(heights > -OPTIONS.depth)
 
     axes_by_tail: dict[Tail, list[int]] = {tail: [] for tail in Tail}
@@ -171,7 +172,7 @@ def _check_peak(
     return Propriety(messages.unfollowed_tail(traits.of(unknown))) if unknown else None
 
 
-def _suspects(mode_search: ModeSearch, peak: Mode, axes: Array) -> Array:
+def _far_heights(mode_search: ModeSearch, peak: Mode, axes: Array) -> Array:
     """A first guess at each profile's height far out, less the peak's, of shape ``(axes, 2)``.
 
     The columns are the positive and the negative side. The guess allows for a Newton step in the

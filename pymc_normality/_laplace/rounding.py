@@ -30,7 +30,7 @@ def blame_arithmetic(
     if cause in (Cause.FUNNEL, Cause.ESCAPE) or density not in posterior.recordings:
         return irregularity
     logp, logp_and_gradient = posterior.recordings[density]
-    if posterior.is_vast(density, irregularity.point):
+    if posterior.nearly_overflows(density, irregularity.point):
         # Separated data make vast numbers too, but nothing then depends on how vast.
         if cause == Cause.SEPARATION:
             errors = _rounding_errors(logp_and_gradient, irregularity.point[None])
@@ -49,7 +49,7 @@ def blame_arithmetic(
 
 def overflow_near(posterior: Posterior, density: Density, mode: Mode) -> Irregularity | None:
     """An irregularity, if the arithmetic overflows within a few standard deviations of a mode."""
-    if not posterior.is_vast(density, mode.point):
+    if not posterior.nearly_overflows(density, mode.point):
         return None
     axes = axes_without_gradient(density, mode)
     if not axes:
@@ -89,5 +89,5 @@ def _rounding_errors_beside(logp: BatchFunction, irregularity: Irregularity) -> 
 
 def _as_overflow(posterior: Posterior, irregularity: Irregularity) -> Irregularity:
     """The irregularity as an overflow, with the names of the model's terms that overflow."""
-    terms = posterior.vast_terms(irregularity.point)
+    terms = posterior.overflowing_terms(irregularity.point)
     return replace(irregularity, cause=Cause.OVERFLOW, terms=terms)

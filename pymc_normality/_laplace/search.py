@@ -76,14 +76,14 @@ def search_posterior(
             return mode_search.mode.point, mode_search.mode.normal.sd
         return first, CHECK_SPREAD
 
-    mode_search = posterior.checked(attempt, where_to_check)
+    mode_search = posterior.repeat_until_verified(attempt, where_to_check)
     if mode_search is None:
         raise posterior.zero_density_error()
     irregularity = mode_search.irregularity
     overflowed = irregularity is not None and irregularity.cause == Cause.OVERFLOW
     if overflowed and posterior.graphs.backend == "auto" and not posterior.compiled:
         posterior.compile()  # PyTensor's rewrites may avoid the overflow
-        again = posterior.checked(attempt, where_to_check)
+        again = posterior.repeat_until_verified(attempt, where_to_check)
         with np.errstate(all="ignore"):
             if again and again.mode and not axes_without_gradient(again.density, again.mode):
                 return again
@@ -163,7 +163,7 @@ def search_nested(
         return centre, CHECK_SPREAD
 
     with np.errstate(all="ignore"):
-        return posterior.checked(attempt, where_to_check)
+        return posterior.repeat_until_verified(attempt, where_to_check)
 
 
 def default_effects(posterior: Posterior) -> list[str]:

@@ -2,7 +2,7 @@
 
 For a refit the weights are data, which are set once (``posteriors_without``). For integrals and for
 the search for modes they are further coordinates, which may differ from point to point
-(``switchable`` and ``weighted_density``).
+(``weighted_hierarchy`` and ``weighted_density``).
 """
 
 from collections.abc import Callable, Sequence
@@ -18,10 +18,15 @@ from pymc_normality._core.compat import built_quickly
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.layout import Variable
-from pymc_normality._laplace.nested.from_model import by_totals, in_totals, split
+from pymc_normality._laplace.nested.from_model import (
+    hierarchy_from_groups,
+    to_running_totals,
+    with_running_totals,
+)
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
 from pymc_normality._model.graphs.copying import copy_model
-from pymc_normality._model.graphs.model_graphs import ModelGraphs, as_tensor, total
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.tensors import as_tensor, total
 from pymc_normality._model.missing_data import PseudoPrior
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.derivatives import TooDenseError
@@ -191,7 +196,7 @@ def weighted_density(
     return density
 
 
-def switchable(
+def weighted_hierarchy(
     posterior: Posterior,
     observations: Variable,
     draws: Array,
@@ -215,7 +220,7 @@ def switchable(
     def build(graph: Any, walk_axes: dict[str, int]) -> WeightedHierarchy | None:
         def extend(points: Array) -> Array:
             ones = np.ones((len(points), weights.size))
-            return np.hstack([in_totals(layout, walk_axes, points), ones])
+            return np.hstack([to_running_totals(layout, walk_axes, points), ones])
 
         further = {weights_input: np.ones(observations.shape)}
         density = posterior.density_of(graph, "unconstrained", further=further)
@@ -223,14 +228,14 @@ def switchable(
         points = extend(draws)
         if not np.allclose(density.logp(points), expected_logp, rtol=1e-7, atol=1e-3):
             return None
-        hierarchy = split(
+        hierarchy = hierarchy_from_groups(
             density, recordings, [*effects, weights], points[0], lambda: points[0], HESSIAN_WORK
         )
         return WeightedHierarchy(hierarchy, np.concatenate(effects), weights, extend)
 
     # A random walk has a sparse Hessian in its positions, so that form is tried first.
     forms: list[tuple[Any, dict[str, int]]] = [(logp, {})]
-    logp_by_positions, walk_axes = by_totals(posterior, logp, names)
+    logp_by_positions, walk_axes = with_running_totals(posterior, logp, names)
     if walk_axes:
         forms.insert(0, (logp_by_positions, walk_axes))
     for form in forms:

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._importance.evidence import LogEvidence
-from pymc_normality._importance.fallbacks import screening_work
+from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._importance.fitted_sampler import FittedSampler, fit_sampler
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.base import FIRST_WORK
@@ -16,7 +16,7 @@ from pymc_normality._importance.weighted_draws import GROUPS
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._loo.estimates import TARGET_ERROR
-from pymc_normality._nuts.driver import by_nuts
+from pymc_normality._nuts.driver import sample_by_nuts
 
 FIRST_DRAWS = 1000  # a pool starts with so many
 MAX_DRAWS = 8000
@@ -76,7 +76,7 @@ class DrawPool:
         sampling = self._fitted_sampler.sampling
         if self._uses_nuts or sampling is None:
             posterior = self._fitted_sampler.approximation.fit.posterior
-            return self.screens * screening_work(posterior) / self.capacity
+            return self.screens * diagnosis_budget(posterior) / self.capacity
         return ESS_SHARE * sampling.run.cost / sampling.run.weights.efficiency
 
     def extend(self, count: int) -> int:
@@ -115,7 +115,9 @@ class DrawPool:
             count = min(MAX_DRAWS // 2, self.capacity)
         per_chain = -(-count // NUTS_CHAINS)  # rounded up
         options = SampleOptions(per_chain, NUTS_CHAINS)
-        drawn, approximation = by_nuts(self._fitted_sampler.approximation, options, self._rng)
+        drawn, approximation = sample_by_nuts(
+            self._fitted_sampler.approximation, options, self._rng
+        )
         self._adopt(approximation)
         self.screens = NUTS_SCREENS
         self.warnings = list(drawn.warnings)
@@ -151,7 +153,7 @@ class DrawPool:
         run = sampling.run
         if run is sampling.outer:
             needed = float(StoppingRule(TARGET_ERROR / 2).needed(len(run.draws), evidence.mcse))
-            affordable = screening_work(fitted_sampler.approximation.fit.posterior) / run.cost
+            affordable = diagnosis_budget(fitted_sampler.approximation.fit.posterior) / run.cost
             count = int(min(needed, affordable))
             if count > len(run.draws):
                 evidence = ImportanceRun(run.sampler, self._rng, count=count).log_evidence

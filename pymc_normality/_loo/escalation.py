@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._importance.fallbacks import screening_work
+from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._importance.fitted_sampler import FittedSampler
 from pymc_normality._importance.stopping import Decision, StoppingRule
 from pymc_normality._loo.draws import FIRST_DRAWS, DrawPool
@@ -118,7 +118,7 @@ class Escalation:
         self.units = units
         self.draws = draws
         self.rng = rng
-        screen = screening_work(fitted_sampler.approximation.fit.posterior)
+        screen = diagnosis_budget(fitted_sampler.approximation.fit.posterior)
         self._work_left = MAX_SCREENS * screen
         self.refit_work = screen * draws.screens / 2
 
@@ -182,7 +182,9 @@ class Escalation:
             logs = units.log_likelihood(points[chunk])
             tally.add(-logs, self.draws.segments[chunk])
             if units.pseudo_prior:  # its draws integrate the missing values out
-                logs = units.log_likelihood(units.pseudo_prior.redrawn(points[chunk], self.rng))
+                logs = units.log_likelihood(
+                    units.pseudo_prior.with_missing_redrawn(points[chunk], self.rng)
+                )
             top = logs.max(axis=0)
             log_total = np.logaddexp(log_total, top + np.log(np.exp(logs - top).sum(axis=0)))
         return tally, log_total - np.log(len(points))
@@ -240,7 +242,7 @@ class Escalation:
     def _decide(self, track: _Track, error: Array, affordable: Array | float = np.inf) -> Decision:
         """The stopping rule's decision for unsettled units of a track that have these errors."""
         rule = StoppingRule(ACCEPTED_ERROR, first=PILOT_DRAWS, most=self.draws.capacity)
-        return rule.decide(track.tally.draws, error, affordable, doubted=True)
+        return rule.decide(track.tally.draws, error, affordable, must_double=True)
 
     def _candidates(self, index: int) -> tuple[Array, Array]:
         """The units that would gain from more draws on a track, as positions in its ``units``.

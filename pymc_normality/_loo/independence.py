@@ -19,8 +19,8 @@ from pymc_normality._core.compat import built_quickly
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._loo.units import Units
-from pymc_normality._model.graphs.model_graphs import is_labelled, typed_like, value_sources
 from pymc_normality._model.graphs.refusals import quoted
+from pymc_normality._model.graphs.tensors import is_labelled, typed_like, value_sources
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.starts import NoStartError, first_start, jittered
 
@@ -246,8 +246,8 @@ def _check_container(
 ) -> list[str]:
     """A warning if the ``pm.Data`` that holds the observations also enters other terms.
 
-    A unit's term may use that unit's row, as a multinomial's does for its total. It also warns if the
-    model rejects altered data, so that this could not be tested.
+    A unit's term may use that unit's row, as a multinomial's does for its total. It also warns if
+    the model rejects altered data, so that this could not be tested.
     """
     users = [x for x in others if container in value_sources(x)]
     places = [quoted(users)] if users else []
@@ -304,4 +304,4 @@ def check_independence(posterior: Posterior, units: Units, rng: np.random.Genera
             "the likelihood, as a truncation's normaliser does, the result is wrong: move it into "
             "the observed variable, with pm.Truncated, pm.Censored or pm.CustomDist."
         )
-    return warnings
+    return list(dict.fromkeys(warnings))

@@ -23,7 +23,7 @@ from scipy import sparse
 from pymc_normality._core.density import Array
 from pymc_normality._core.factors.elimination import Elimination, Factors
 from pymc_normality._core.sparse import summed
-from pymc_normality._laplace.nested.blocks import VAST
+from pymc_normality._laplace.nested.blocks import MAX_FALL
 from pymc_normality._laplace.nested.quadrature import Partition, Rule
 from pymc_normality._loo.deletion import WeightedHierarchy
 from pymc_normality._loo.neighbourhoods import Batch
@@ -353,7 +353,7 @@ class BatchIntegrals:
         assert terms is not None and self.batch.unit_terms is not None
         log_likelihood = summed(self.batch.unit_terms, terms)
         falls = log_likelihood[:, :1] - log_likelihood
-        return np.where(falls < VAST, falls, -np.inf)
+        return np.where(falls < MAX_FALL, falls, -np.inf)
 
     def _pooled_corrections(self, points: Array, rule: Rule) -> Array:
         """The log corrections ``(points, units)``, from the plain ratio's mean over one lattice."""

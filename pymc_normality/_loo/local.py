@@ -36,7 +36,7 @@ def _extent_of_modes(logp: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Local:
+class LocalEstimator:
     """A ``RatioEstimator`` that integrates out the effects in a neighbourhood of each unit.
 
     Attributes
@@ -105,7 +105,7 @@ class Local:
             corrections[:, rows] = np.nan if integrals.is_spoilt else of_batch
         return corrections - self.integrator.units.log_likelihood(draws)[:, units]
 
-    def second_modes(self, draws: Array) -> Array:
+    def second_mode_distances(self, draws: Array) -> Array:
         """Scan each unit's effect for a second mode that it has once the unit is left out.
 
         The estimator must be pooled. One grid then serves all the units of an effect, whereas an

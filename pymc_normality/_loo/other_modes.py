@@ -98,7 +98,7 @@ def find_hidden_modes(
         of_mixture, complete = _search_mixture(fit, units, elpd, draws, rng)
         candidates += of_mixture
 
-    outer = ~fit.posterior.marked(fit.posterior.effects)
+    outer = ~fit.posterior.mask_of(fit.posterior.effects)
     modes: dict[int, list[HiddenMode]] = {}
     for mode in candidates:
         # An integral over an effect cannot have counted a mode that moves an outer parameter.
@@ -133,7 +133,7 @@ def _minor_modes_of_nested_fit(fit: Fit, units: Units) -> list[HiddenMode]:
     modes = mode_search.peaks + mode_search.negligible_modes
     if len(modes) < 2:
         return []
-    points = solver.completed(np.array([mode.point for mode in modes]))
+    points = solver.with_effects_at_mode(np.array([mode.point for mode in modes]))
     log_masses = np.array([mode.log_mass for mode in modes])
     log_likelihood = units.log_likelihood(points)
     gains = log_likelihood[np.argmax(log_masses)] - log_likelihood
@@ -148,7 +148,7 @@ def _movable(posterior: Posterior) -> Array:
 
     Those stay where they are, since the density's heights say nothing of its mass otherwise.
     """
-    return ~(posterior.governing & posterior.transformed)
+    return ~(posterior.is_hyperparameter & posterior.transformed)
 
 
 def _has_one_mode(posterior: Posterior) -> bool:
@@ -221,7 +221,7 @@ def _search_mixture(
     # Keep one end on each separate peak that is high enough, the highest first.
     high_enough = np.sum(heights > main_height - OPTIONS.depth - moving.sum())
     ends = ends[np.argsort(-heights)][:high_enough]
-    if posterior.marked(posterior.effects).any():
+    if posterior.mask_of(posterior.effects).any():
         # Effects may have countless modes, which the draws visit one by one.
         ends = ends[_outside_range(ends, draws).any(axis=1)]
     peaks = list(islice(separate(mixture, ends, [main_mode], MIN_VALLEY), MAX_PEAKS + 1))
@@ -251,7 +251,7 @@ def _starts(
     """
     posterior = fit.posterior
     mode_search = fit.mode_search
-    effects = posterior.marked(posterior.effects)
+    effects = posterior.mask_of(posterior.effects)
     moving = _movable(posterior)
     outer_axes = rng.permutation(np.flatnonzero(moving & ~effects))
     effect_axes = rng.permutation(np.flatnonzero(moving & effects))

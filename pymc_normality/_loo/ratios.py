@@ -10,10 +10,10 @@ from scipy import sparse
 from pymc_normality._core.density import Array
 from pymc_normality._importance.fitted_sampler import FittedSampler
 from pymc_normality._laplace.nested.quadrature import LATTICES, POINTS_PER_SD, Rule
-from pymc_normality._loo.deletion import switchable
+from pymc_normality._loo.deletion import weighted_hierarchy
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.integration import Integrator
-from pymc_normality._loo.local import Local
+from pymc_normality._loo.local import LocalEstimator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.units import Units
 
@@ -119,18 +119,22 @@ def choose_estimators(fitted_sampler: FittedSampler, units: Units, draws: Array)
     There are none if the model has no effects that can be integrated out.
     """
     posterior = fitted_sampler.approximation.fit.posterior
-    weighted = switchable(posterior, units.observations, draws[:CHECKED_DRAWS], units.pseudo_prior)
+    weighted = weighted_hierarchy(
+        posterior, units.observations, draws[:CHECKED_DRAWS], units.pseudo_prior
+    )
     if weighted is None:
         return RatioEstimators()
     quadratic = _is_quadratic(fitted_sampler, weighted.effects)
     integrator = Integrator(weighted, units, draws.mean(axis=0), quadratic)
     neighbourhoods = Neighbourhoods(weighted, units, draws)
 
-    def pooled(rule: Rule) -> Local:
-        return Local(integrator, neighbourhoods, neighbourhoods.strongest, rule, pooled=True)
+    def pooled(rule: Rule) -> LocalEstimator:
+        return LocalEstimator(
+            integrator, neighbourhoods, neighbourhoods.strongest, rule, pooled=True
+        )
 
     def paired(rule: Rule, *choices: Callable[[Array], sparse.csr_array]) -> list[RatioEstimator]:
-        local = [Local(integrator, neighbourhoods, choice, rule) for choice in choices]
+        local = [LocalEstimator(integrator, neighbourhoods, choice, rule) for choice in choices]
         return [*local, Downdate(integrator, rule)]
 
     main = neighbourhoods.main
@@ -144,7 +148,7 @@ def choose_estimators(fitted_sampler: FittedSampler, units: Units, draws: Array)
     if concave:
         return estimators
 
-    distances = first.second_modes(draws)
+    distances = first.second_mode_distances(draws)
     estimators = estimators._replace(unscanned=np.flatnonzero(np.isnan(distances)))
     bimodal = np.flatnonzero(distances > 0)
     if not bimodal.size:

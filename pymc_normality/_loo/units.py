@@ -13,7 +13,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
-from pymc_normality._methods.influence.units import factorize, labels_of
+from pymc_normality._methods.influence.units import factorize, group_labels
 from pymc_normality._model.graphs.labels import term_dims
 from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.missing_data import OBSERVED, Gaps, PseudoPrior, gaps_of
@@ -136,17 +136,17 @@ def _group_labels(
     if isinstance(groups, Mapping):
         raise TypeError("groups must be a name, or a label for each observation, not a dict.")
     if gaps is None or gaps.splits_rows:
-        return labels_of(groups, observations, posterior)
+        return group_labels(groups, observations, posterior)
     names_a_dim = any(name in gaps.rows.dims for name, _ in axes_of(groups) or ())
     if np.shape(groups) == observations.shape and not names_a_dim:
-        return labels_of(groups, observations, posterior)
-    return labels_of(groups, gaps.rows, posterior)[~gaps.mask.any(axis=1)]
+        return group_labels(groups, observations, posterior)
+    return group_labels(groups, gaps.rows, posterior)[~gaps.mask.any(axis=1)]
 
 
 def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
     """The units that the arguments ``groups`` and ``var_name`` of ``loo`` ask for."""
     rv = _observed_variable(posterior.model, var_name)
-    pointwise = posterior.confirmed(
+    pointwise = posterior.bind_verified(
         lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], "unconstrained"))
     )
     shape = pointwise(posterior.initial_point[None])[0].shape[1:]

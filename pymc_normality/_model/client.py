@@ -7,8 +7,8 @@ adding a library. Its subclass sets or overrides only what it needs:
 If the library ...                                     then use
 =====================================================  ==========================================
 needs more groups or attributes beside the draws       ``finished``
-returns only some of the model's variables             ``drawn``
-samples one variable, but reports another              ``reported_as``, and ``worded`` for messages
+returns only some of the model's variables             ``returned_names``
+samples one variable, but reports another              ``reported_as``, and ``in_users_names``
 reports a fixed linear map, as of a centred intercept  ``unshifted``, besides those two
 gives the sampled and the reported variable one name   ``renamed``
 is served by a copy of its PyMC model                  ``expression``
@@ -98,7 +98,7 @@ class Client:
         """Return the names of the user's parameters, which are diagnosed by default."""
         return [self.reported_as.get(rv.name, rv.name) for rv in model.free_RVs]
 
-    def drawn(self, model: Any) -> list[str]:
+    def returned_names(self, model: Any) -> list[str]:
         """Return the names of the variables that the ``posterior`` group contains by default."""
         return [x.name for x in (*model.free_RVs, *model.deterministics)]
 
@@ -111,7 +111,7 @@ class Client:
         """
         return name
 
-    def worded(self, sentence: str, approximation: Container[str] = ()) -> str:
+    def in_users_names(self, sentence: str, approximation: Container[str] = ()) -> str:
         """Return a message with the user's names in place of those of hidden variables.
 
         ``approximation`` holds the names to leave alone, since the result lists those variables.
@@ -133,14 +133,14 @@ class Client:
 
     # These follow from the attributes, and need no overriding.
 
-    def behind(self, name: str) -> str:
+    def hidden_name(self, name: str) -> str:
         """Return the hidden free variable that is reported under this name, or else the name."""
         for hidden, reported in self.reported_as.items():
             if reported == name:
                 return hidden
         return name
 
-    def as_built(self, layout: Layout) -> Layout:
+    def with_library_names(self, layout: Layout) -> Layout:
         """Return a layout of value variables under their names in the library's PyMC model."""
         variables = list(layout.variables)
         for i, variable in enumerate(variables):

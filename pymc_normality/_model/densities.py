@@ -91,10 +91,10 @@ def bind_density(
         value = value_graph.bind(example, data)
     if value is not None and _is_long(value):
         cost = STENCIL_POINTS * size * value.cost
-        with_gradient = BatchFunction(differenced.Differenced(value, size), cost)
+        with_gradient = BatchFunction(differenced.DifferencedGradient(value, size), cost)
     else:
         with_gradient = gradient_graph().bind(example, data, compiled=compiled)
-        value = with_gradient if with_gradient.compiled else value_graph.within(with_gradient)
+        value = with_gradient if with_gradient.compiled else value_graph.bind_within(with_gradient)
 
     def logp_and_gradient(points: Array) -> tuple[Array, Array]:
         values, *parts = with_gradient(points)

@@ -1,7 +1,7 @@
 """Read the user's ``initvals``, which may have labels or name what a client reports.
 
-A client may hide a free variable and report a Deterministic in its place. ``recovered`` solves for
-the hidden variable, both for initial values and for draws that the client's library has made.
+A client may hide a free variable and report a Deterministic in its place. ``recover_hidden`` solves
+for the hidden variable, both for initial values and for draws that the client's library has made.
 """
 
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def _solve_for_hidden(graphs: ModelGraphs, name: str) -> GraphFunction:
     return GraphFunction(list(inputs.values()), [(argument - intercept) / slope], graphs.backend)
 
 
-def recovered(
+def recover_hidden(
     graphs: ModelGraphs, data: Mapping[Any, Any], values: Mapping[str, Array], names: list[str]
 ) -> dict[str, Array]:
     """Return draws of all free variables, with the hidden ones solved for.
@@ -117,6 +117,6 @@ def initial_values(
     values = dict(zip(free, natural, strict=True))
     for hidden, reported in reported_as.items():
         values[hidden] = _checked_value(reported, given[reported], values[hidden].shape[1:])
-    solved = recovered(graphs, data, values, list(reported_as))
+    solved = recover_hidden(graphs, data, values, list(reported_as))
     hidden_values = {hidden: solved[hidden][0] for hidden in reported_as}
     return unconstrained_start(graphs, data, hidden_values | direct, rng)

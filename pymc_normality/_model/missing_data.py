@@ -20,7 +20,7 @@ from pymc_normality._core.layout import Variable
 from pymc_normality._core.normal import LOG_2PI
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.labels import dims_of
-from pymc_normality._model.graphs.model_graphs import value_sources
+from pymc_normality._model.graphs.tensors import value_sources
 from pymc_normality._model.posterior import Posterior
 
 # The suffixes that PyMC gives to the two parts.
@@ -178,7 +178,7 @@ class PseudoPrior:
         log_q[:, self.gaps.mask.any(axis=1)] = self.log_height - np.sum(z**2, axis=-1) / 2
         return log_q
 
-    def redrawn(self, points: Array, rng: np.random.Generator) -> Array:
+    def with_missing_redrawn(self, points: Array, rng: np.random.Generator) -> Array:
         """Return a copy of points of shape (points, size), with missing values drawn from q."""
         z = rng.standard_normal((len(points), *self.mean.shape))
         values = self.mean + np.einsum("rij,srj->sri", self.factor, z)

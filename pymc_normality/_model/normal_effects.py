@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array
-from pymc_normality._model.graphs.model_graphs import is_labelled
+from pymc_normality._model.graphs.tensors import is_labelled
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.priors import family
 from pymc_normality._tape.function import joined

@@ -19,7 +19,8 @@ from pymc_normality._model.densities import bind_density
 from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.labels import dims_of
-from pymc_normality._model.graphs.model_graphs import ModelGraphs, lowered
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.tensors import lowered
 from pymc_normality._model.structure import priors
 from pymc_normality._model.structure.effects import find_effects
 from pymc_normality._model.structure.normalisation import integrates_to_one
@@ -80,7 +81,7 @@ class Posterior(Binding):
         copy = copy_model(self.model, data=self.data, **changes)
         return Posterior(ModelGraphs(copy, self.graphs.backend, self.graphs.client))
 
-    def expecting(self, modes: Sequence[Array]) -> "Posterior":
+    def with_expected_modes(self, modes: Sequence[Array]) -> "Posterior":
         """Return a shallow copy that has these ``expected_modes``, each of shape (size,)."""
         other = shallow_copy(self)
         other.expected_modes = list(modes)
@@ -96,7 +97,8 @@ class Posterior(Binding):
     ) -> Density:
         """Return the unnormalised posterior density, or the product of some of its factors.
 
-        The result is cached. A new one is passed to ``expect``, to be checked against the model.
+        The result is cached. A new one is passed to ``queue_check``, to be checked against the
+        model.
 
         Parameters
         ----------
@@ -117,7 +119,7 @@ class Posterior(Binding):
                 density = self.density_of(logp, scale)
             except Exception as error:
                 density = self._density_without_rewrites(key, error)
-            if self.expect(self.equivalence_check(density, key), scale):
+            if self.queue_check(self.equivalence_check(density, key), scale):
                 self._densities[key, self._evaluation_mode] = density
         return self._densities[key, self._evaluation_mode]
 
@@ -166,15 +168,15 @@ class Posterior(Binding):
         on_tape = not self.recordings[density][0].compiled
         return EquivalenceCheck(density, self.original(key), on_tape, **options)
 
-    def is_vast(self, density: Density, point: Array) -> bool:
+    def nearly_overflows(self, density: Density, point: Array) -> bool:
         """Return whether a density's tape nearly overflows at a point of shape (size,)."""
         recording = self.recordings.get(density)
-        return recording is not None and verification.is_vast(recording[1], point)
+        return recording is not None and verification.nearly_overflows(recording[1], point)
 
-    def vast_terms(self, point: Array) -> list[str]:
+    def overflowing_terms(self, point: Array) -> list[str]:
         """Name the observed variables and potentials whose densities nearly overflow at a point."""
         terms = self.model.observed_RVs + self.model.potentials
-        return [x.name for x in terms if self.is_vast(self.density(terms=[x]), point)]
+        return [x.name for x in terms if self.nearly_overflows(self.density(terms=[x]), point)]
 
     def zero_density_error(self) -> NormalityError:
         """Return the error to raise when no starting point has positive density."""
@@ -222,7 +224,7 @@ class Posterior(Binding):
         only_free = set(names) <= set(self.free_names)
         key = (tuple(names), scale, None if only_free else self._confirmations)
         if key not in self._variables:
-            function = self.confirmed(lambda graphs: graphs.variables(names, scale), scale)
+            function = self.bind_verified(lambda graphs: graphs.variables(names, scale), scale)
             values = function(flatten(self.example(scale))[None])
             pairs = zip(names, values, strict=True)
             layout = Layout(tuple(self._variable(name, name, x.shape[1:]) for name, x in pairs))
@@ -244,7 +246,7 @@ class Posterior(Binding):
                 coordinates[layout.slices[rv.name]] = np.arange(place.start, place.stop)
         return coordinates
 
-    def marked(self, names: Collection[str]) -> Array:
+    def mask_of(self, names: Collection[str]) -> Array:
         """Return a mask of shape (size,) of the coordinates of these free variables."""
         variables = self.named_layout.variables
         return np.repeat([v.name in names for v in variables], [v.size for v in variables])
@@ -296,9 +298,9 @@ class Posterior(Binding):
         is_normalised = partial(integrates_to_one, self)
         maybe_improper = [rv for rv in free if not priors.is_known_proper(rv, model, is_normalised)]
         hyperparameters = [name for rv in maybe_improper for name in self.effects.get(rv.name, ())]
-        open_ended = self.marked([*free_ancestors(maybe_improper), *hyperparameters])
-        in_potential = self.marked(free_ancestors(model.potentials))
-        flat = self.marked([rv.name for rv in free if priors.is_flat(rv, model)])
+        open_ended = self.mask_of([*free_ancestors(maybe_improper), *hyperparameters])
+        in_potential = self.mask_of(free_ancestors(model.potentials))
+        flat = self.mask_of([rv.name for rv in free if priors.is_flat(rv, model)])
         bounded = ~(open_ended | in_potential)
         return Traits(self.names, self._transforms, flat, open_ended, bounded)
 
@@ -315,9 +317,9 @@ class Posterior(Binding):
         return self.graphs.keep(key, lambda: find_effects(self.model, sizes))
 
     @property
-    def governing(self) -> Array:
+    def is_hyperparameter(self) -> Array:
         """A mask of shape (size,) of the coordinates that are hyperparameters of some effects."""
-        return self.marked({name for names in self.effects.values() for name in names})
+        return self.mask_of({name for names in self.effects.values() for name in names})
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> Array:
         """Return unconstrained draws from the prior, of shape (count, size).

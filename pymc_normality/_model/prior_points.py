@@ -20,7 +20,8 @@ from pymc_normality._core.compat import BUILDING, operation
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.graphs import refusals
-from pymc_normality._model.graphs.model_graphs import ModelGraphs, as_tensor, is_labelled, lowered
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.tensors import as_tensor, is_labelled, lowered
 from pymc_normality._model.structure.priors import core_op, family, is_flat
 from pymc_normality._tape.function import GraphFunction, flatten
 

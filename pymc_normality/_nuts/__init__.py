@@ -7,7 +7,7 @@ moves z. A conditional scaling takes z to w, and an affine transform takes w to 
 The modules, in reading order:
 
 driver
-    ``by_nuts``, which looks for further modes, runs the chains and gathers the warnings.
+    ``sample_by_nuts``, which looks for further modes, runs the chains and gathers the warnings.
 modes
     How each of several modes gets its mass: a partition, bridge sampling and pooling.
 affine

@@ -15,7 +15,7 @@ from pymc_normality._importance.stopping import StoppingRule
 from pymc_normality._importance.weighted_draws import HEAVIEST, weighted_draws
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit
-from pymc_normality._laplace.new_modes import ROUNDS, with_modes_from
+from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from
 from pymc_normality._nuts import diagnostics
 from pymc_normality._nuts.affine import affine_from_normal, diagonal_affine
 from pymc_normality._nuts.backends import NutsRun
@@ -36,13 +36,13 @@ SEARCH_WORK = 5e8  # half a second
 INSPECTED_DRAWS = 400
 
 
-def by_nuts(
+def sample_by_nuts(
     approximation: Approximation, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Draws, Approximation]:
     """Draw by NUTS, whatever the posterior is like.
 
     Weighted draws look for further modes beforehand, and the chains do so afterwards. If the chains
-    lead to a new mode, the sampling is repeated, up to ``ROUNDS`` times in all.
+    lead to a new mode, the sampling is repeated, up to ``MAX_MODE_ROUNDS`` times in all.
 
     Returns
     -------
@@ -52,16 +52,16 @@ def by_nuts(
         The one that was given, or a new one if it has gained a mode.
     """
     stage("Choosing coordinates for NUTS", None)
-    for _ in range(ROUNDS):
+    for _ in range(MAX_MODE_ROUNDS):
         starts = _starts_from_weighted_draws(approximation.fit, rng)
         extended = with_modes_from(approximation, starts, rng)
         if extended is None:
             break
         approximation = extended
 
-    for rounds_left in reversed(range(ROUNDS)):
+    for rounds_left in reversed(range(MAX_MODE_ROUNDS)):
         drawn = _sample(approximation.fit, options, rounds_left > 0, rng)
-        mode_search, _ = approximation.fit.mass
+        mode_search, _ = approximation.fit.search_with_mass
         if not (rounds_left and mode_search.may_gain_peaks):
             break
         starts = _starts_from_chains(approximation.fit, drawn.points)
@@ -90,7 +90,7 @@ def _sample(fit: Fit, options: SampleOptions, complete: bool, rng: np.random.Gen
     warnings += diagnostics.second_mode_warnings(fit, run)
     warnings += run_warnings
     warnings += diagnostics.discontinuity_warnings(fit, run)
-    worded = list(map(fit.posterior.graphs.client.worded, warnings))
+    worded = list(map(fit.posterior.graphs.client.in_users_names, warnings))
     return Draws(run.points, attrs, stats=run.stats, warnings=worded)
 
 
@@ -124,7 +124,7 @@ def _sample_one_mode(runner: Runner, draws: int) -> tuple[NutsRun, list[str]]:
     warnings = diagnostics.run_warnings(runner.posterior, run)
     while warnings and extra_work and not run.divergent_share:
         error = diagnostics.largest_error(unthinned)
-        decision = rule.decide(unthinned.points.shape[1], error, doubted=True)
+        decision = rule.decide(unthinned.points.shape[1], error, must_double=True)
         if decision.escalate:
             break
         unthinned = NutsRun.joined([unthinned, runner.more_draws(int(decision.draws))], axis=1)
@@ -173,17 +173,19 @@ def _outlying(mode_search: ModeSearch, points: Array) -> Array:
 def _starts_from_weighted_draws(fit: Fit, rng: np.random.Generator) -> Array:
     """Starts ``(starts, coordinates)`` for new modes: the heavy and the outlying weighted draws.
 
-    The coordinates are those of ``fit.mass``. The outlying draws are needed because a mode that the
-    proposal happens to cover has no heavy draws, but must have chains all the same.
+    The coordinates are those of ``fit.search_with_mass``. The outlying draws are needed because a
+    mode that the proposal happens to cover has no heavy draws, but must have chains all the same.
     """
-    mode_search, _ = fit.mass
+    mode_search, _ = fit.search_with_mass
     density = mode_search.density
     if not mode_search.may_gain_peaks:
         return np.empty((0, density.size))
     affordable = SEARCH_WORK / (density.cost + density.size**2 / 8)
     count = int(np.clip(affordable, MIN_SEARCH_DRAWS, MAX_SEARCH_DRAWS))
     draws = weighted_draws(density, first_proposal(mode_search, rng), rng, count)
-    resampled = rng.choice(draws.points, INSPECTED_DRAWS, p=draws.levelled(MIN_SEARCH_DRAWS // 4))
+    resampled = rng.choice(
+        draws.points, INSPECTED_DRAWS, p=draws.truncated_weights(MIN_SEARCH_DRAWS // 4)
+    )
     heavy = draws.heavy_among(draws)
     return np.vstack([heavy, _outlying(mode_search, np.unique(resampled, axis=0))])
 
@@ -191,9 +193,10 @@ def _starts_from_weighted_draws(fit: Fit, rng: np.random.Generator) -> Array:
 def _starts_from_chains(fit: Fit, chains: Array) -> Array:
     """Starts ``(starts, coordinates)`` for new modes: the chains' ends, and their outlying draws.
 
-    ``chains`` has the shape ``(chains, draws, size)``. The coordinates are those of ``fit.mass``.
+    ``chains`` has the shape ``(chains, draws, size)``. The coordinates are those of
+    ``fit.search_with_mass``.
     """
-    mode_search, coordinates = fit.mass
+    mode_search, coordinates = fit.search_with_mass
     points = chains[..., coordinates]
     stride = max(points[..., 0].size // INSPECTED_DRAWS, 1)
     inspected = points[:, ::stride].reshape(-1, coordinates.size)

@@ -77,7 +77,7 @@ def partition_posterior(fit: Fit, complete: bool) -> PosteriorParts:
     ``complete`` is false if draws have kept meeting new peaks, so that there may be more.
     """
     posterior = fit.posterior
-    mode_search, coordinates = fit.mass
+    mode_search, coordinates = fit.search_with_mass
     peaks = mode_search.peaks + mode_search.plateaus
     shares = softmax(np.nan_to_num([peak.log_mass for peak in peaks])) if peaks else np.zeros(0)
     kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > MIN_SHARE]

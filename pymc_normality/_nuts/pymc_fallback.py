@@ -23,8 +23,12 @@ from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._core.text import listed
 from pymc_normality._model.graphs.labels import dims_of, labelled_arrays
-from pymc_normality._model.graphs.model_graphs import as_tensor, typed_like
-from pymc_normality._model.graphs.refusals import check_not_random, gist, naming_unbuildable
+from pymc_normality._model.graphs.refusals import (
+    check_not_random,
+    error_summary,
+    naming_unbuildable,
+)
+from pymc_normality._model.graphs.tensors import as_tensor, typed_like
 from pymc_normality._model.output.groups import SAMPLE, log_density_groups
 from pymc_normality._model.output.omissions import Omissions
 from pymc_normality._nuts.diagnostics import draws_warnings
@@ -38,7 +42,7 @@ def why_unscreened(model: Any, error: Exception) -> str:
     if discrete:
         return f"{listed(discrete)} {'is' if len(discrete) == 1 else 'are'} discrete"
     if not isinstance(error, NormalityError):
-        return f"the attempt failed ({gist(error)})"
+        return f"the attempt failed ({error_summary(error)})"
     sentence = str(error).split(". ")[0].rstrip(".")
     return sentence[0].lower() + sentence[1:]
 
@@ -174,7 +178,7 @@ def _convergence_warnings(model: Any, groups: Mapping[str, xr.Dataset]) -> list[
         return draws_warnings(values.astype(float), Layout(tuple(variables)).labels, diverging)
 
 
-def by_pymc(
+def sample_by_pymc(
     model: Any,
     names: list[str],
     options: SampleOptions,

@@ -64,7 +64,7 @@ class Bounds:
         margin = np.where(scales, np.maximum(MIN_MARGIN, MIN_MARGIN_IN_SD * normal.sd), np.inf)
         return cls(np.full(scales.size, -np.inf), normal.mean + margin)
 
-    def cutting(self, peaks: Array, periodic: Array) -> "Bounds":
+    def with_angles_cut(self, peaks: Array, periodic: Array) -> "Bounds":
         """Return these bounds with each angle's circle cut in the widest gap between the peaks.
 
         A cut through a peak would hide half of its mass.
@@ -87,7 +87,7 @@ class Bounds:
         """The middle of each angle's range, and zero for other coordinates; shape ``(size,)``."""
         return np.where(np.isfinite(self.lower), self.lower + np.pi, 0.0)
 
-    def holds(self, points: Array) -> Array:
+    def contains(self, points: Array) -> Array:
         """Return which of the points, of shape ``(batch, size)``, are within the bounds."""
         return np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=1))
 
@@ -97,7 +97,7 @@ class Bounds:
             return density
 
         def truncated(points: Array, logp: Array) -> Array:
-            return np.where(self.holds(points), logp, -np.inf)
+            return np.where(self.contains(points), logp, -np.inf)
 
         def logp_and_gradient(points: Array) -> tuple[Array, Array]:
             logp, gradient = density.logp_and_gradient(points)

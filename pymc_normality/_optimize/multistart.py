@@ -33,7 +33,7 @@ from pymc_normality._optimize.starts import (
     usable,
 )
 
-MAX_POLISHED = 6  # end points that are refined in each sweep
+MAX_REFINED = 6  # end points that are refined in each sweep
 MAX_SWEEPS = 4
 MIN_ENDS_FOR_SCAN = 4  # ascents that end away from the highest mode, before coordinates are scanned
 SEED_MODES = 3  # the highest modes, about which a sweep's starts are placed
@@ -50,7 +50,7 @@ class SearchOptions:
 
     Attributes
     ----------
-    precision : Tolerances
+    tolerances : Tolerances
         Those to which a mode is refined.
     iterations : int
         Those of L-BFGS in a sweep.
@@ -64,7 +64,7 @@ class SearchOptions:
         Failed refinements in one sweep, after which it tries no more.
     """
 
-    precision: Tolerances
+    tolerances: Tolerances
     iterations: int
     longest_first_step: float
     growth: float
@@ -74,7 +74,7 @@ class SearchOptions:
 
 
 TIGHT_SEARCH = SearchOptions(
-    precision=TIGHT,
+    tolerances=TIGHT,
     iterations=60,
     longest_first_step=np.inf,
     growth=100.0,
@@ -84,7 +84,7 @@ TIGHT_SEARCH = SearchOptions(
 )
 # For a gradient that is expensive, and more so at a wild point.
 LOOSE_SEARCH = SearchOptions(
-    precision=LOOSE,
+    tolerances=LOOSE,
     iterations=25,
     longest_first_step=3.0,
     growth=3.0,
@@ -139,18 +139,18 @@ class _Search:
 
     def refine(self, start: Array, basis: Array | None) -> Mode | FailedAscent:
         """Run ``refine_mode`` to this search's tolerances."""
-        precision = self.options.precision
-        if precision is not TIGHT:
+        tolerances = self.options.tolerances
+        if tolerances is not TIGHT:
             watch = partial(funnel_ahead, self.density, self.hints.transformed)
-            return refine_mode(self.density, start, basis, precision=precision, watch=watch)
+            return refine_mode(self.density, start, basis, tolerances=tolerances, watch=watch)
         if any(place.cause == Cause.KINK for place in self.irregularities):
             # Among kinks an ascent crawls for as long as it is allowed, and most end alike.
-            rough = refine_mode(self.density, start, basis, precision=LOOSE)
+            rough = refine_mode(self.density, start, basis, tolerances=LOOSE)
             if isinstance(rough, FailedAscent):
                 return rough
             start = rough.point
             basis = rough.normal.factor
-        return refine_mode(self.density, start, basis, precision=precision)
+        return refine_mode(self.density, start, basis, tolerances=tolerances)
 
     def record(self, result: Mode | FailedAscent) -> None:
         """Add the result of an ascent to the modes or to the irregular places."""
@@ -222,7 +222,7 @@ class _Search:
 
         unrefined = np.ones(len(points), dtype=bool)
         failures = 0
-        for _ in range(MAX_POLISHED):
+        for _ in range(MAX_REFINED):
             unrefined &= self._could_be_new_mode(points, logp)
             pending = unrefined & self._is_at_new_level(logp)
             if not pending.any() or failures == options.max_failures or budget.current().left <= 0:
@@ -314,7 +314,7 @@ class _Search:
         bounds = self.bounds
         if self.hints.periodic.any():
             tops = [mode.point for mode in modes] or [*(x.point for x in places), *self.unrefined]
-            bounds = bounds.cutting(np.array(tops), self.hints.periodic)
+            bounds = bounds.with_angles_cut(np.array(tops), self.hints.periodic)
 
         def unwound_mode(mode: Mode) -> Mode:
             point = self.unwound(mode.point, bounds.middle)

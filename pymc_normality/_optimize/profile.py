@@ -236,8 +236,8 @@ def profile(
     first: float,
     *,
     is_log: bool,
-    reach: float = 0.0,
-    limit: float = np.inf,
+    min_place: float = 0.0,
+    max_place: float = np.inf,
     held: Sequence[int] = (),
 ) -> Profile:
     """Follow one coordinate outwards until its mass ends, or as far as the arithmetic allows.
@@ -252,9 +252,9 @@ def profile(
         The signed distance to the first slice, in the coordinate's units.
     is_log : bool
         Whether the coordinate is a log or logit. In any other, distances grow geometrically.
-    reach : float
+    min_place : float
         The least ``Slice.place`` to go to, even if the mass has ended before it.
-    limit : float
+    max_place : float
         The place at which to stop, even if the mass has not ended.
     held : sequence of int
         Further coordinates that stay at the origin, such as the scales of other funnels.
@@ -284,7 +284,7 @@ def profile(
 
         slices.append(new)
         so_far = Profile(slices)
-        if place >= limit or (place >= reach and so_far.has_ended):
+        if place >= max_place or (place >= min_place and so_far.has_ended):
             return so_far
         if finished := _far_enough(slicer, slices):
             return finished

@@ -95,7 +95,7 @@ def refine_mode(
     start: Array,
     basis: Array | None = None,
     near: bool = False,
-    precision: Tolerances = TIGHT,
+    tolerances: Tolerances = TIGHT,
     watch: Watch | None = None,
 ) -> Mode | FailedAscent:
     """Ascend from a start to a regular mode, or to wherever the ascent fails.
@@ -107,14 +107,14 @@ def refine_mode(
         A lower triangular matrix whose columns are the units of the first steps.
     near : bool
         Whether the start is nearly the mode, so that Newton's method needs no L-BFGS before it.
-    precision : Tolerances
+    tolerances : Tolerances
     watch : callable, optional
         It is given each round's whitening and move. If it returns the coordinate of a funnel ahead,
         the ascent stops.
     """
     with np.errstate(all="ignore"):
         whitening = Normal(start, np.eye(start.size) if basis is None else basis)
-        return _Ascent(density, whitening, near, precision).run(watch)
+        return _Ascent(density, whitening, near, tolerances).run(watch)
 
 
 class _Ascent:
@@ -135,10 +135,10 @@ class _Ascent:
     """
 
     def __init__(
-        self, density: Density, whitening: Normal, is_close: bool, precision: Tolerances
+        self, density: Density, whitening: Normal, is_close: bool, tolerances: Tolerances
     ) -> None:
         self.density = density
-        self.precision = precision
+        self.tolerances = tolerances
         self.start = whitening.mean
         self.whitening = whitening
         self.logp = float(density.logp(self.start[None])[0])
@@ -147,9 +147,9 @@ class _Ascent:
         self.idle_rounds = 0
 
         size = self.start.size
-        self.second_pass = precision.extrapolates and size <= FEW_PARAMETERS
-        allowed_departure = precision.allowed_departure
-        if precision.extrapolates and not self.second_pass:
+        self.second_pass = tolerances.extrapolates and size <= FEW_PARAMETERS
+        allowed_departure = tolerances.allowed_departure
+        if tolerances.extrapolates and not self.second_pass:
             # The error of the whitening then adds up in the trace of the third derivatives.
             allowed_departure = 1e-5 * size
         self.problem = DenseProblem(density, allowed_departure)
@@ -157,7 +157,7 @@ class _Ascent:
     def run(self, watch: Watch | None) -> Mode | FailedAscent:
         """Take rounds until a regular mode is found, or there is no hope of one."""
         problem = self.problem
-        for index in range(self.precision.max_rounds):
+        for index in range(self.tolerances.max_rounds):
             if budget.current().left <= 0:
                 return self._failure(still_rising=True)
             before = self.whitening.mean
@@ -206,20 +206,22 @@ class _Ascent:
 
     def _run_lbfgs(self) -> None:
         """Move the point uphill by L-BFGS, in the current axes."""
-        precision = self.precision
+        tolerances = self.tolerances
         iterations = min(15 + self.start.size, 300)
-        if not precision.extrapolates:
+        if not tolerances.extrapolates:
             iterations *= 2
         ends, heights = lbfgs(
             self.density,
             self.whitening.mean[None],
             self.whitening.factor,
             iterations=iterations,
-            tolerance=TIGHT.gain if self.density.is_large else precision.gain,  # to spare a Hessian
+            tolerance=TIGHT.gain
+            if self.density.is_large
+            else tolerances.gain,  # to spare a Hessian
             noise=self.problem.noise.value,
         )
         # Along a ridge, the rounding of the slope would carry the point far for no gain.
-        if self.is_steady or heights[0] > self.logp + precision.gain + NEGLIGIBLE_GAIN:
+        if self.is_steady or heights[0] > self.logp + tolerances.gain + NEGLIGIBLE_GAIN:
             self.whitening = Normal(ends[0], self.whitening.factor)
 
     def _newton_options(self) -> NewtonOptions:
@@ -229,7 +231,7 @@ class _Ascent:
         step_noise = min(slope_noise * np.sqrt(self.start.size), 0.1)
         attainable = max(step_noise, 10 * resolution(self.whitening))
         rounding = max(min(5 * np.sqrt(noise.value) + slope_noise, 1.0), NewtonOptions.rounding)
-        tolerance = max(self.precision.tolerance, attainable)
+        tolerance = max(self.tolerances.tolerance, attainable)
         return NewtonOptions(tolerance, max_steps=2, max_setbacks=0, rounding=rounding)
 
     def _run_newton(self, options: NewtonOptions) -> Conditional[DenseFactor]:
@@ -270,9 +272,9 @@ class _Ascent:
     def _prepare_next_round(self, state: Conditional[DenseFactor], options: NewtonOptions) -> None:
         """Decide whether the mode is close, and then take Newton's step; or leave a saddle."""
         upward = state.factors.upward[0]
-        is_short = np.linalg.norm(state.step) < max(self.precision.close, options.rounding)
+        is_short = np.linalg.norm(state.step) < max(self.tolerances.close, options.rounding)
         # Along a ridge the curvature keeps changing, and a short step is a vast one.
-        is_rough = self.density.is_large or not self.precision.extrapolates
+        is_rough = self.density.is_large or not self.tolerances.extrapolates
         trusts_step = self.is_steady or (is_rough and state.factors.positive[0])
         self.is_close = bool(is_short and trusts_step and not upward.any())
         factor = self.whitening.factor
@@ -287,7 +289,7 @@ class _Ascent:
         is_idle = self.idle_rounds > 0
         if resolution(self.whitening) > COARSEST_RESOLUTION and (is_idle or round_index >= 3):
             return True
-        if self.idle_rounds >= self.precision.max_idle_rounds:
+        if self.idle_rounds >= self.tolerances.max_idle_rounds:
             return True
         return is_idle and _is_collinear(self.whitening)
 

@@ -29,7 +29,7 @@ def _rough_normal(density: Density, point: Array) -> Normal:
 def _has_peaked(density: Density, end: Array, axis: int, sign: float) -> bool:
     """Return whether the height falls a little beyond a point, whatever the other parameters do."""
     origin = _rough_normal(density, end)
-    ahead = profile(density, origin, axis, sign * AHEAD, is_log=True, limit=AHEAD).slices
+    ahead = profile(density, origin, axis, sign * AHEAD, is_log=True, max_place=AHEAD).slices
     return bool(ahead) and ahead[0].height < density.logp(end[None])[0] - FALL_PAST_PEAK
 
 
@@ -70,7 +70,9 @@ def runaways(
         attempts = [[], other_scales] if other_scales else [[]]
         for held in attempts:
             origin = _rough_normal(density, start)
-            result = profile(density, origin, axis, sign, is_log=True, reach=beyond_end, held=held)
+            result = profile(
+                density, origin, axis, sign, is_log=True, min_place=beyond_end, held=held
+            )
             if result.is_steady:
                 break
         if result.is_level or not has_peaked:
@@ -118,5 +120,5 @@ def funnel_ahead(density: Density, scales: Array, whitening: Normal, move: Array
         return None
     origin = _rough_normal(density, whitening.mean)
     first = direction[axis] / 2
-    result = profile(density, origin, axis, first, is_log=True, limit=AHEAD, reach=AHEAD)
+    result = profile(density, origin, axis, first, is_log=True, max_place=AHEAD, min_place=AHEAD)
     return axis if result.is_funnel and result.thins else None

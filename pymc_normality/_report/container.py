@@ -48,7 +48,7 @@ def draw_container(
     draws, assessment, groups = draw_groups(assessment, options, choose_route, rng, omissions)
     check = None
     with omissions.adding("the check of the screen against the draws"):
-        check = _checked(assessment, draws, rng)
+        check = _check_against_nuts(assessment, draws, rng)
     with omissions.adding("the report"):
         groups |= report_groups(assessment.results, check)
     client = assessment.approximation.fit.posterior.graphs.client
@@ -67,7 +67,7 @@ def draw_groups(
     A group that cannot be computed is left out, and noted in ``omissions``.
     """
     posterior = assessment.approximation.fit.posterior
-    names = options.names(posterior.model, posterior.graphs.client.drawn(posterior.model))
+    names = options.names(posterior.model, posterior.graphs.client.returned_names(posterior.model))
     # A Deterministic that cannot be computed is refused here, before any work.
     variables = posterior.named_layout.variables + posterior.variables(names)[0].variables
     check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
@@ -78,7 +78,9 @@ def draw_groups(
     return draws, assessment, groups
 
 
-def _checked(assessment: Assessment, draws: Draws, rng: np.random.Generator) -> DrawsCheck | None:
+def _check_against_nuts(
+    assessment: Assessment, draws: Draws, rng: np.random.Generator
+) -> DrawsCheck | None:
     """Return the check of the screen against draws of NUTS, as ``check_draws`` would make it.
 
     It is None for other draws, which would only repeat the screen, and if the chains are too short
@@ -100,7 +102,7 @@ def finish_container(idata: Any, client: Client, omissions: Omissions) -> Any:
     """Return the container as the model's client would give it, with a note of what it lacks."""
     with omissions.adding("what the model's own library adds to its draws"):
         idata = client.finished(idata)
-    return omissions.noted_in(idata)
+    return omissions.record_in(idata)
 
 
 def announce(idata: Any, print_route: bool) -> None:

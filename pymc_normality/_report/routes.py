@@ -17,7 +17,7 @@ from pymc_normality._core.progress import stage
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
-from pymc_normality._nuts.driver import by_nuts
+from pymc_normality._nuts.driver import sample_by_nuts
 from pymc_normality._verdict.assessment import Assessment, assess
 from pymc_normality._verdict.final_draws import revised_by_draws
 from pymc_normality._verdict.rule import Advice, Verdict
@@ -143,7 +143,7 @@ def draw_by_nuts(
         why = "because corrected draws could not be trusted"
     route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."
 
-    draws, approximation = by_nuts(assessment.approximation, options, rng)
+    draws, approximation = sample_by_nuts(assessment.approximation, options, rng)
     refuse_improper(approximation.fit)
     assessment = _reassessed(assessment, approximation, rng)
     if not draws.warnings:

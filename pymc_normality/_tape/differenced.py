@@ -20,7 +20,7 @@ STENCIL = np.array([-2.0, -1.0, 1.0, 2.0])
 WEIGHTS = np.array([1.0, -8.0, 8.0, -1.0]) / 12
 
 
-class Differenced:
+class DifferencedGradient:
     """Maps points (batch, size) to a value (batch,) and its gradient (batch, size), by differences.
 
     Each call adapts the steps to the curvature at its highest point, and keeps them for the next.

@@ -171,7 +171,7 @@ class GraphFunction:
             tape, outputs = self._record(example, self._shared_values(data), absorbing=False)
             return _replayed(tape, outputs, Replay)
 
-    def within(self, larger: BatchFunction) -> BatchFunction:
+    def bind_within(self, larger: BatchFunction) -> BatchFunction:
         """Like ``bind``, but reuse the tape of a function whose first outputs are these."""
         assert larger.tape is not None
         return _replayed(larger.tape, larger.outputs[: len(self.outputs)], self._make_replay)

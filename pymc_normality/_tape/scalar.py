@@ -8,13 +8,9 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_normality._core.density import Array
-from pymc_normality._tape.primitives import special, table
+from pymc_normality._tape.primitives import table
 from pymc_normality._tape.primitives.shapes import working_dtype
 from pymc_normality._tape.tape import NotBatchableError
-
-# Tests import these from here.
-_FUNCTIONS = table.SCALAR_OPS
-hyp2f1 = special.hyp2f1
 
 
 def scalar_function(op: Any) -> Callable[..., Any]:

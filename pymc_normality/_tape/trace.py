@@ -20,7 +20,6 @@ TYPICAL_ITERATION = 2  # of a loop: by then the work that its iterations share h
 
 # These contain other ops, so ``Graph`` itself walks into them.
 _CONTAINERS = ("OpFromGraph", "Scan", "Blockwise")
-_RULES = table.OP_RULES
 table.op_rule("Elemwise")(record_elemwise)
 
 
@@ -34,8 +33,8 @@ def rule_for(node: Any) -> tuple[str, Callable[..., Any] | None]:
     Complex arithmetic has no rules, and runs point by point.
     """
     names = lineage(node.op.__class__)
-    kind = next((name for name in names if name in _RULES or name in _CONTAINERS), "")
-    rule = _RULES.get(kind)
+    kind = next((name for name in names if name in table.OP_RULES or name in _CONTAINERS), "")
+    rule = table.OP_RULES.get(kind)
     if getattr(rule, "allows_complex", False) or _is_real(node):
         return kind, rule
     return kind, None
@@ -120,7 +119,7 @@ class Graph:
         return record_point_by_point(tape, node, args)
 
     def _record_blockwise(self, tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
-        rule = _RULES.get(op_name(node.op.core_op))
+        rule = table.OP_RULES.get(op_name(node.op.core_op))
         if isinstance(rule, table.OpRule) and rule.blockwise and _is_real(node):
             with suppress(NotImplementedError):
                 return _as_list(rule(tape, node, *args))

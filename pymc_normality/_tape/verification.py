@@ -55,7 +55,7 @@ def _largest_magnitude(tape: Tape, outputs: Sequence[Any], point: Array) -> floa
     return float(largest)
 
 
-def is_vast(function: BatchFunction, point: Array) -> bool:
+def nearly_overflows(function: BatchFunction, point: Array) -> bool:
     """Whether the function passes through numbers near the end of floating point at a point."""
     if function.tape is None:
         return False

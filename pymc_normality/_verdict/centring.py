@@ -31,7 +31,7 @@ _REMEDIES = {  # by whether the effects are centred now
 
 
 @dataclass(frozen=True, eq=False)
-class Centring:
+class EffectMoments:
     """The conditional moments of one variable's effects, from which each form's cost follows.
 
     Attributes
@@ -65,8 +65,10 @@ def _tail_rows(scales: Array) -> Array:
     return low_and_high.T.ravel()[:MAX_TAIL_DRAWS]
 
 
-def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0) -> list[Centring]:
-    """Return a ``Centring`` for each variable of normal effects that the fit integrates out.
+def centrings_of(
+    posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0
+) -> list[EffectMoments]:
+    """Return a ``EffectMoments`` for each variable of normal effects that the fit integrates out.
 
     The list is empty if the effects could be solved for at too few of the draws.
 
@@ -99,10 +101,10 @@ def forms(posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0) ->
     places = [slices[effects.rv.name] for effects in variables]
     splits = np.cumsum([place.stop - place.start for place in places])[:-1]
     parts = zip(variables, np.split(means, splits, 1), np.split(added, splits, 1), strict=True)
-    return [Centring(effects, outer, *moments) for effects, *moments in parts]
+    return [EffectMoments(effects, outer, *moments) for effects, *moments in parts]
 
 
-def _is_wrong(centring: Centring) -> bool:
+def _is_wrong(centring: EffectMoments) -> bool:
     current_cost, other_cost = centring.costs
     return current_cost > WRONG_COST_RATIO * other_cost
 
@@ -114,7 +116,9 @@ def centring_reasons(posterior: Posterior, fit: NestedFit, draws: Array | None) 
     """
     if draws is None:
         return []
-    wrong = [centring.effects for centring in forms(posterior, fit, draws) if _is_wrong(centring)]
+    wrong = [
+        centring.effects for centring in centrings_of(posterior, fit, draws) if _is_wrong(centring)
+    ]
     reasons = []
     for centred, remedy in _REMEDIES.items():
         if names := [effects.rv.name for effects in wrong if effects.centred == centred]:

@@ -50,7 +50,7 @@ def conclude(
     if sampling:
         errors, _ = sampling.error_estimates.estimates
         normal_marginals = sampling.error_estimates.estimator.normal_marginals
-        marginals = normal_marginals.natural(errors.cdf, sampling.inside)
+        marginals = normal_marginals.natural(errors.cdf, sampling.support_point)
         if approximation.normal is None:
             draft.explain_missing_mode(sampling)
         else:
@@ -73,7 +73,7 @@ def conclude(
     return Results(
         verdict=verdict,
         advice=findings.advice(draft.verdicts, can_correct),
-        reasons=[client.worded(reason, list(layout.slices)) for reason in reasons],
+        reasons=[client.in_users_names(reason, list(layout.slices)) for reason in reasons],
         tolerance=float(tolerance),
         jacobian=fit.jacobian,
         scale=fit.scale,
@@ -185,7 +185,7 @@ class _Draft:
         """
         run = sampling.run
         estimator = sampling.error_estimates.estimator
-        lower, upper = estimator.interval(marginals, run.point_weights, sampling.inside)
+        lower, upper = estimator.interval(marginals, run.point_weights, sampling.support_point)
         self.columns["true_lower"] = lower
         self.columns["true_upper"] = upper
         evidence = run.log_evidence
@@ -224,11 +224,11 @@ def _outer_values(
     ``outer_points`` has the shape (draws, outer parameters). ``evaluate`` takes whole points, so
     the effects are filled in from a point in the support.
     """
-    batch_size = max(BATCH_ELEMENTS // sampling.inside.size, 1)
+    batch_size = max(BATCH_ELEMENTS // sampling.support_point.size, 1)
     values = []
     for start in range(0, len(outer_points), batch_size):
         batch = outer_points[start : start + batch_size]
-        points = np.tile(sampling.inside, (len(batch), 1))
+        points = np.tile(sampling.support_point, (len(batch), 1))
         points[:, sampling.coordinates] = batch
         values.append(evaluate(points))
     return np.vstack(values)

@@ -14,7 +14,7 @@ from pymc_normality._importance.marginals.normal import MarginalErrors, Marginal
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._laplace.messages import UNFINISHED, irregular_reason
 from pymc_normality._optimize.mode_search import ModeSearch
-from pymc_normality._optimize.profile import OPTIONS
+from pymc_normality._optimize.profile_options import OPTIONS
 from pymc_normality._optimize.regularity import Irregularity
 from pymc_normality._verdict import messages
 from pymc_normality._verdict.rule import Advice, Verdict, judge, severity, worst

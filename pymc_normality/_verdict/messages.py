@@ -77,7 +77,7 @@ def near_limit_reason(labels: Sequence[str], error_name: str, limit: float) -> s
     )
 
 
-def less_certain(errors: MarginalErrors, row: int) -> str:
+def less_certain_error(errors: MarginalErrors, row: int) -> str:
     """Return, as "name value ± mcse", whichever error of a scalar has the larger standard error."""
     cdf_mcse = errors.cdf_error_mcse[row]
     coverage_mcse = errors.coverage_error_mcse[row]
@@ -98,7 +98,7 @@ def undecided_reason(
         )
     else:
         why = "the Monte Carlo error is too large for this tolerance"
-    return f"{listed(labels)}: undecided ({less_certain(errors, row)}), because {why}."
+    return f"{listed(labels)}: undecided ({less_certain_error(errors, row)}), because {why}."
 
 
 def out_of_time_reason(max_seconds: float, has_draws: bool) -> str:

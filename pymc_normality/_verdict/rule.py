@@ -207,7 +207,7 @@ def _blurs_largest_error(errors: MarginalErrors, tolerance: float, worst_only: b
 
 
 def need_for_draws(
-    errors: MarginalErrors, foremost: Array, tolerance: float, worst_only: bool, nested: bool
+    errors: MarginalErrors, is_quoted: Array, tolerance: float, worst_only: bool, nested: bool
 ) -> Array:
     """Return what more draws would achieve for each scalar, which says how much they are worth.
 
@@ -215,7 +215,7 @@ def need_for_draws(
     ----------
     errors : MarginalErrors
         The estimates so far.
-    foremost : boolean array of shape (scalars,)
+    is_quoted : boolean array of shape (scalars,)
         The scalars that people quote, which are decided first.
     tolerance : float
     worst_only : bool
@@ -241,14 +241,14 @@ def need_for_draws(
     undecided = ~_is_decided(errors, tolerance)
     if model_at_best < _INADEQUATE:
         # Any undecided scalar would leave the whole model inconclusive.
-        foremost = np.ones_like(undecided)
+        is_quoted = np.ones_like(undecided)
     elif worst_only:
         undecided = undecided & pivotal
     undecided_share = np.mean(undecided)
     too_many = undecided_share > (MANY_UNDECIDED_IF_NESTED if nested else MANY_UNDECIDED)
 
     settling = (risk > SETTLING_RISK) | (undecided & pivotal)
-    deciding = undecided & (foremost | too_many)
+    deciding = undecided & (is_quoted | too_many)
     grading = (risk > GRADING_RISK) | (undecided & (undecided_share > FEW_UNDECIDED))
     refining = (risk > REFINING_RISK) | _blurs_largest_error(errors, tolerance, worst_only)
     if not worst_only:

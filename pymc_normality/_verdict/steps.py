@@ -13,7 +13,7 @@ import numpy as np
 from pymc_normality._core import budget
 from pymc_normality._core.density import Array
 from pymc_normality._importance.error_estimates import PrecisionGoal
-from pymc_normality._importance.fallbacks import importance_sample, measuring_normal
+from pymc_normality._importance.fallbacks import binning_normal, importance_sample
 from pymc_normality._importance.marginals.normal import MarginalErrors
 from pymc_normality._importance.marginals.scalars import marginals_of
 from pymc_normality._importance.result import SamplingResult
@@ -23,7 +23,7 @@ from pymc_normality._laplace.approximation import (
     approximate,
     effects_named,
 )
-from pymc_normality._laplace.fit import Fit, unsearched
+from pymc_normality._laplace.fit import Fit, known_mode_search
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._verdict.centring import centring_reasons
@@ -54,7 +54,7 @@ def _unfinished_approximation(
     """Return an approximation with no normal, for a search for modes that ran out of time."""
     start = posterior.initial_point
     unconverged = Irregularity(Cause.UNCONVERGED, list(range(start.size)), start, np.nan)
-    mode_search = unsearched(posterior, irregularity=unconverged, complete=False)
+    mode_search = known_mode_search(posterior, irregularity=unconverged, complete=False)
     jacobian = requested.jacobian and requested.scale == "unconstrained"
     fit = Fit(posterior, mode_search, jacobian, requested.scale, None, unconverged)
     effects = tuple(effects_named(posterior, requested.marginalize))
@@ -113,7 +113,7 @@ def _precision_goal(
     rng: np.random.Generator,
 ) -> PrecisionGoal | None:
     """Return what the sampler is to estimate, and how precisely; None if no sampler applies."""
-    normal_and_scale = measuring_normal(approximation)
+    normal_and_scale = binning_normal(approximation)
     if normal_and_scale is None:
         return None
     posterior = approximation.fit.posterior
@@ -135,7 +135,7 @@ def _precision_goal(
     wants_integration_error = nested and not worst_only
     need = partial(
         need_for_draws,
-        foremost=normal_marginals.foremost,
+        is_quoted=normal_marginals.is_quoted,
         tolerance=tolerance,
         worst_only=worst_only,
         nested=nested,

@@ -17,8 +17,8 @@ from pymc_normality._core.compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.graphs.copying import copy_model
-from pymc_normality._model.graphs.model_graphs import is_labelled
 from pymc_normality._model.graphs.refusals import quoted
+from pymc_normality._model.graphs.tensors import is_labelled
 from pymc_normality._model.posterior import Posterior
 from pymc_normality.priors._conjugate.prior import NoDrawsError
 

@@ -15,8 +15,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
-from pymc_normality._model.graphs.model_graphs import lowered
 from pymc_normality._model.graphs.refusals import quoted
+from pymc_normality._model.graphs.tensors import lowered
 from pymc_normality._model.likelihoods.observations import Observations, information_root
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import slices
@@ -43,7 +43,7 @@ def choose_variables(
     in_dispersion = set()
     without_closed_form = set()
     for observed in observations.observed:
-        variables = observations.entering(observed.cells.log_dispersion)
+        variables = observations.free_variables_in(observed.cells.log_dispersion)
         in_dispersion.update(variables)
         if observed.cells.dispersion_weight is None:
             without_closed_form.update(variables)

@@ -112,7 +112,9 @@ class Trial:
             assert_allclose(gradients[0] @ move / STEP, (ahead - behind) / 2 / STEP, 1e-4, noise)
             example, original = posterior.example("unconstrained"), posterior.original().function
             assert_same(original.reference(points[0], example, posterior.data), logp[0])
-        assert posterior.confirm(points[0], 0.1), "the run-time check raised a false alarm"
+        assert posterior.run_pending_checks(points[0], 0.1), (
+            "the run-time check raised a false alarm"
+        )
         self.done.update({"densities": 1, "points outside the support": np.isinf(logp).sum()})
         return points, logp
 
@@ -122,10 +124,10 @@ class Trial:
         if not (names := [v.name for v in layout.variables if v.shape and v.size]):
             return
         graph = posterior.graphs.log_density(True, "unconstrained")
-        graph, axes = from_model.by_totals(posterior, graph, names, long=0)
+        graph, axes = from_model.with_running_totals(posterior, graph, names, long=0)
         if axes:
             walking = posterior.density_of(graph, "unconstrained")
-            assert_same(walking.logp(from_model.in_totals(layout, axes, points)), logp)
+            assert_same(walking.logp(from_model.to_running_totals(layout, axes, points)), logp)
             self.done["running totals"] += 1
         if not np.isfinite(logp[0]):
             return

@@ -70,7 +70,7 @@ def test_resampling_repairs_a_poor_proposal():
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"), spending(Budget(2e9)):
         sampler = JointSampler(funnel(4, 0.5), poor)
-        run = AdaptiveSampling(sampler, None, rng, UncoveredMass()).go().run
+        run = AdaptiveSampling(sampler, None, rng, UncoveredMass()).adapt().run
         resampled, _ = resample(run, rng, DrawRequest(4000))
     v = resampled.points[:, 0]
     rest = resampled.points[:, 1]

@@ -11,7 +11,7 @@ from pymc_normality._importance.stopping import StoppingRule, weights_error
 RULE = StoppingRule(error=0.01, first=100, most=100_000)
 
 
-def follow(rule, sd, budget=np.inf, doubted=False):
+def follow(rule, sd, budget=np.inf, must_double=False):
     """The number of draws after each step, and whether the rule escalated in the end."""
     counts = []
     count = 0
@@ -19,7 +19,7 @@ def follow(rule, sd, budget=np.inf, doubted=False):
     while decision.draws:
         count += int(decision.draws)
         counts.append(count)
-        decision = rule.decide(count, sd / np.sqrt(count), budget - count, doubted)
+        decision = rule.decide(count, sd / np.sqrt(count), budget - count, must_double)
     return counts, bool(decision.escalate)
 
 
@@ -47,7 +47,7 @@ def test_within_the_slack_all_the_work_is_spent_and_no_more(slack, sd):
 
 
 def test_an_open_question_doubles_the_draws_however_small_the_error():
-    assert follow(RULE, sd=0.0, budget=800, doubted=True) == ([100, 200, 400, 800], True)
+    assert follow(RULE, sd=0.0, budget=800, must_double=True) == ([100, 200, 400, 800], True)
 
 
 @pytest.mark.parametrize("slack", [1.5, np.inf])

@@ -9,9 +9,9 @@ from pymc_normality._laplace.nested import second_modes as second_modes_module
 from pymc_normality._laplace.nested.blocks import Blocks
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.marginal import EXACT, InnerSolver
-from pymc_normality._loo.deletion import switchable
+from pymc_normality._loo.deletion import weighted_hierarchy
 from pymc_normality._loo.integration import Integrator
-from pymc_normality._loo.local import Local
+from pymc_normality._loo.local import LocalEstimator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.ratios import POOLED_RULE
 from pymc_normality._loo.units import units_of
@@ -76,10 +76,10 @@ def test_units_whose_effect_cannot_be_scanned_are_told_apart(tied, distance):
     posterior = posterior_of(model)
     units = units_of(posterior, None, None)
     draws = rng.normal(0, 0.1, (16, 7))
-    switched = switchable(posterior, units.observations, draws[:4])
+    switched = weighted_hierarchy(posterior, units.observations, draws[:4])
     switched.hierarchy.dense[:6] = tied
     sets = Neighbourhoods(switched, units, draws)
-    estimator = Local(
+    estimator = LocalEstimator(
         Integrator(switched, units, draws[0]), sets, sets.strongest, POOLED_RULE, True
     )
-    assert_allclose(estimator.second_modes(draws), np.full(6, distance))
+    assert_allclose(estimator.second_mode_distances(draws), np.full(6, distance))

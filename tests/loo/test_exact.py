@@ -9,11 +9,11 @@ import pymc_normality as pmn
 from pymc_normality._importance.psis import pareto_smoothed
 from pymc_normality._importance.weighted_draws import GROUPS
 from pymc_normality._laplace.nested.quadrature import Rule
-from pymc_normality._loo.deletion import posteriors_without, switchable
+from pymc_normality._loo.deletion import posteriors_without, weighted_hierarchy
 from pymc_normality._loo.downdate import Downdate
 from pymc_normality._loo.estimates import Tally
 from pymc_normality._loo.integration import Integrator
-from pymc_normality._loo.local import Local
+from pymc_normality._loo.local import LocalEstimator
 from pymc_normality._loo.neighbourhoods import Neighbourhoods
 from pymc_normality._loo.ratios import NORMAL_RULE
 from pymc_normality._loo.units import units_of
@@ -59,7 +59,7 @@ def test_the_downdate_is_the_closed_form_at_any_point():
     posterior = posterior_of(model)
     units = units_of(posterior, groups, None)
     points = rng.normal(size=(3, 12))
-    weighted = switchable(posterior, units.observations, points)
+    weighted = weighted_hierarchy(posterior, units.observations, points)
     integrator = Integrator(weighted, units, points[0], quadratic=True)
     log_ratios = Downdate(integrator, NORMAL_RULE).log_ratios(points, np.arange(units.count), rng)
     for logs, (sd_a, sd_b) in zip(log_ratios, np.exp(points[:, [0, 6]]), strict=True):
@@ -89,10 +89,12 @@ def pooled_ratios(rule, count):
     sums = np.bincount(group, y)
     units = units_of(posterior, None, None)
     draws = rng.normal(sums / 5, 0.2**0.5, (count, 3))
-    weighted = switchable(posterior, units.observations, draws[:4])
+    weighted = weighted_hierarchy(posterior, units.observations, draws[:4])
     neighbourhoods = Neighbourhoods(weighted, units, draws)
     integrator = Integrator(weighted, units, draws[0])
-    estimator = Local(integrator, neighbourhoods, neighbourhoods.strongest, rule, pooled=True)
+    estimator = LocalEstimator(
+        integrator, neighbourhoods, neighbourhoods.strongest, rule, pooled=True
+    )
     truth = stats.norm.logpdf(y, (sums[group] - y) / 4, 1.25**0.5)
     return estimator.log_ratios(draws, np.arange(12), rng), -truth
 

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import pymc_normality as pmn
 from pymc_normality._loo import other_modes, refit
-from pymc_normality._loo.local import Local
+from pymc_normality._loo.local import LocalEstimator
 from reference_models.cross_validation import on_grid, pointwise, two_modes
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -134,8 +134,10 @@ def test_a_mode_that_cannot_be_counted_is_named(monkeypatch):
 
 
 def test_a_unit_whose_effect_could_not_be_scanned_is_refitted(monkeypatch):
-    scan = Local.second_modes
-    monkeypatch.setattr(Local, "second_modes", lambda *args: np.r_[np.nan, scan(*args)[1:]])
+    scan = LocalEstimator.second_mode_distances
+    monkeypatch.setattr(
+        LocalEstimator, "second_mode_distances", lambda *args: np.r_[np.nan, scan(*args)[1:]]
+    )
     model, _, truth = two_modes()
     result = pmn.loo(model, **QUIET)
     assert np.ravel(result.pareto_k)[0] == 0

@@ -42,7 +42,9 @@ def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, radius=0.3):
         ours = density.logp_and_gradient(points)
         assert_allclose(ours[0], logp, rtol=rtol)
         assert_allclose(ours[1], gradient, rtol=rtol, atol=rtol * np.abs(gradient).max())
-        assert posterior.confirm(start, radius), "the run-time check raised a false alarm"
+        assert posterior.run_pending_checks(start, radius), (
+            "the run-time check raised a false alarm"
+        )
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -12,7 +12,7 @@ import pymc_normality as pmn
 from pymc_normality._laplace.nested import from_model
 from pymc_normality._methods.reparameterize import recentring, warping
 from pymc_normality._model.graphs import cache, model_graphs, rewrites
-from pymc_normality._tape import trace
+from pymc_normality._tape.primitives import table
 from pymc_normality._verdict.diagnosis import posterior_of
 from tests.laplace.models import QUIET, schools
 from tests.model.test_density import PYTHON
@@ -89,7 +89,7 @@ def test_a_rule_that_fails_only_on_batches(monkeypatch):
     def rule(tape, node, x):
         return tape.call(lambda x: x.cumsum(-1).reshape(1, 2), x)
 
-    monkeypatch.setitem(trace._RULES, "CumOp", rule)
+    monkeypatch.setitem(table.OP_RULES, "CumOp", rule)
     assert pmn.diagnose(two_means(), **QUIET).laplace.mean == approx([20, 10], abs=1e-4)
 
 
@@ -150,7 +150,7 @@ def test_small_integers_overflow_only_where_they_do_in_pymc(sigma):
 
 def test_pytensors_python_code_overrules_two_tapes_that_agree(monkeypatch):
     """Both tapes share this wrong rule, whose gradient is consistent with it."""
-    monkeypatch.setitem(trace._RULES, "CumOp", lambda tape, node, x: x)
+    monkeypatch.setitem(table.OP_RULES, "CumOp", lambda tape, node, x: x)
     assert pmn.diagnose(two_means(), **QUIET).laplace.mean == approx([20, 10], abs=1e-4)
 
 

@@ -9,7 +9,8 @@ from scipy import special
 
 import pymc_normality as pmn
 from pymc_normality._core import compat
-from pymc_normality._tape import scalar, trace
+from pymc_normality._tape.primitives import table
+from pymc_normality._tape.primitives.special import hyp2f1
 from pymc_normality._verdict.diagnosis import posterior_of
 from tests.model.test_density import assert_equals_pymc
 
@@ -94,11 +95,11 @@ def python_linker():
 @pytest.mark.parametrize("fault", ["function", "rule", "error"])
 def test_a_wrong_tape_is_noticed(fault, monkeypatch):
     if fault == "function":
-        monkeypatch.setitem(scalar._FUNCTIONS, "Erf", np.tanh)
+        monkeypatch.setitem(table.SCALAR_OPS, "Erf", np.tanh)
     elif fault == "rule":
-        monkeypatch.setitem(trace._RULES, "CumOp", lambda tape, node, x: tape.call(np.square, x))
+        monkeypatch.setitem(table.OP_RULES, "CumOp", lambda tape, node, x: tape.call(np.square, x))
     else:
-        monkeypatch.setitem(trace._RULES, "CumOp", lambda *args: args.missing)
+        monkeypatch.setitem(table.OP_RULES, "CumOp", lambda *args: args.missing)
     report = pmn.diagnose(erf_model(), random_seed=0, progressbar=False)
     assert report.laplace.mean == pytest.approx(special.erfinv(0.5), abs=1e-5)
     with pytest.raises(pmn.NormalityError, match="backend='auto'"):
@@ -126,8 +127,6 @@ def test_a_density_that_pymc_cannot_build():
 def test_hyp2f1_holds_where_its_series_is_nearly_degenerate(excess):
     gaps = 10.0 ** -np.arange(1, 12)
     exact = np.expm1(-excess * np.log(gaps)) / (excess * (1 - gaps))
-    np.testing.assert_allclose(scalar.hyp2f1(1.0, 1 + excess, 2.0, 1 - gaps), exact, rtol=1e-4)
+    np.testing.assert_allclose(hyp2f1(1.0, 1 + excess, 2.0, 1 - gaps), exact, rtol=1e-4)
     # For small a it is about 1 - a log(1 - z), which SciPy misses by a factor of 1e10.
-    assert scalar.hyp2f1(0.0666, 1 + 2.2e-10, 1.0666, 1 - 2.6e-12) == pytest.approx(
-        2.7696, abs=1e-3
-    )
+    assert hyp2f1(0.0666, 1 + 2.2e-10, 1.0666, 1 - 2.6e-12) == pytest.approx(2.7696, abs=1e-3)

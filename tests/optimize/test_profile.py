@@ -44,7 +44,7 @@ def test_a_funnel_thins_as_its_prior_does_with_or_without_kinks(distribution, po
         pm.Potential("prior", power * v)
         distribution("x", 0, pt.exp(v), shape=4)
 
-    result = profile_of(build, -1.0, is_log=True, reach=12)
+    result = profile_of(build, -1.0, is_log=True, min_place=12)
     assert result.is_funnel and result.tail is tail
 
 
@@ -81,9 +81,10 @@ def test_a_funnel_is_blamed_on_the_scale_that_makes_it():
 
 def test_a_mode_of_crossed_scales_is_not_lost_to_a_rough_gradient(monkeypatch):
     """The truth is the closed form of a linear mixed model's marginal."""
-    monkeypatch.setattr("pymc_normality._laplace.nested.marginal.DEAR_GRADIENT", 0)
+    monkeypatch.setattr("pymc_normality._laplace.nested.marginal.EXPENSIVE_GRADIENT", 0)
     monkeypatch.setattr(
-        "pymc_normality._laplace.nested.marginal.InnerSolver._moving", np.arange(30) % 3
+        "pymc_normality._laplace.nested.marginal.InnerSolver._outer_in_determinant",
+        np.arange(30) % 3,
     )
     rng = np.random.default_rng(0)
     groups = [rng.integers(size, size=300) for size in (30, 12, 12)]

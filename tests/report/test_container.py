@@ -14,7 +14,7 @@ import xarray as xr
 
 import pymc_normality as pmn
 from pymc_normality._core.containers import container, groups_of
-from pymc_normality._model.graphs.model_graphs import is_labelled
+from pymc_normality._model.graphs.tensors import is_labelled
 
 # Ours are so few draws that they are said to be too few, and PyMC has remarks of its variable.
 pytestmark = pytest.mark.filterwarnings(

@@ -39,8 +39,8 @@ def test_one_undecided_effect_counts_while_it_would_leave_the_model_inconclusive
         mcse = np.r_[0.001, 0.012, np.zeros(98)]
         errors = MarginalErrors(0 * cdf, cdf, mcse, 0 * cdf, 0 * mcse)
         assert judge(errors, 0.05)[1] == "inconclusive"
-        foremost = np.arange(100) == 0
-        return need_for_draws(errors, foremost, 0.05, worst_only, nested=False).max()
+        is_quoted = np.arange(100) == 0
+        return need_for_draws(errors, is_quoted, 0.05, worst_only, nested=False).max()
 
     assert need(0.075) == Need.DECIDING
     assert need(0.3) <= Need.REFINING

@@ -56,7 +56,7 @@ class MarginalEstimator:
     ) -> None:
         self.normal_marginals = normal_marginals
         self._make_control = cache(make_control)
-        self._stored_scalars = _scalars_to_store(normal_marginals.foremost)
+        self._stored_scalars = _scalars_to_store(normal_marginals.is_quoted)
         self._pending: list[Array] = []  # each (points, size)
         self._bins: list[Array] = []  # each (scalars, points)
         self._values: list[Array] = []  # each (stored scalars, points), for the first points only
@@ -173,7 +173,9 @@ class MarginalEstimator:
             return errors.with_least_mcse(weights.tail_mass / 2)
 
         # A few heavy draws make any scalar look wrong, so only what many bear out is believed.
-        levelled = self._errors_under(draws, draws.levelled(min(LEVELLED_DRAWS, len(draws) // 4)))
+        levelled = self._errors_under(
+            draws, draws.truncated_weights(min(LEVELLED_DRAWS, len(draws) // 4))
+        )
         errors = errors.with_least_mcse(np.maximum(UNTRUSTED_MCSE, 2 * errors.cdf_error_mcse))
         if mass_is_far:
             return errors
@@ -243,11 +245,11 @@ class MarginalEstimator:
         return ends
 
 
-def _scalars_to_store(foremost: Array) -> Array:
+def _scalars_to_store(is_quoted: Array) -> Array:
     """The indices of all the scalars if they are few, and else of the first that are foremost."""
-    indices = np.sort(np.argsort(~foremost, kind="stable")[:MAX_STORED_SCALARS])
-    if foremost.size > MAX_STORED_SCALARS and foremost.any():
-        return indices[foremost[indices]]
+    indices = np.sort(np.argsort(~is_quoted, kind="stable")[:MAX_STORED_SCALARS])
+    if is_quoted.size > MAX_STORED_SCALARS and is_quoted.any():
+        return indices[is_quoted[indices]]
     return indices
 
 

@@ -142,7 +142,7 @@ class NormalMarginals:
         is sparse.
     in_ellipsoid : callable
         Says whether each unconstrained point lies in the normal's 95% ellipsoid.
-    foremost : boolean array of shape (scalars,)
+    is_quoted : boolean array of shape (scalars,)
         The scalars that people quote, which are decided first.
     """
 
@@ -153,7 +153,7 @@ class NormalMarginals:
     constant: Array
     base: Array
     in_ellipsoid: Callable[[Array], Array]
-    foremost: Array
+    is_quoted: Array
 
     @property
     def general(self) -> Array:
@@ -315,7 +315,7 @@ def marginals_of_normal(
 ) -> NormalMarginals:
     """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones.
 
-    ``coordinates`` and ``values`` are as in ``NormalMarginals``. All scalars are ``foremost``.
+    ``coordinates`` and ``values`` are as in ``NormalMarginals``. All scalars are ``is_quoted``.
     """
     size = normal.mean.size
     general = coordinates < 0
@@ -341,7 +341,7 @@ def marginals_of_normal(
         z = normal.whiten(chart.forward(points) if chart else points)
         return np.einsum("ij,ij->i", z, z) <= chdtri(size, 0.05)
 
-    foremost = np.ones(coordinates.size, bool)
+    is_quoted = np.ones(coordinates.size, bool)
     return NormalMarginals(
-        coordinates, values, knots, nominal, constant, base, in_ellipsoid, foremost
+        coordinates, values, knots, nominal, constant, base, in_ellipsoid, is_quoted
     )

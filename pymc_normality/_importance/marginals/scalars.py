@@ -23,7 +23,7 @@ def marginals_of(
 ) -> NormalMarginals:
     """The quantiles of the named variables' scalars, under a normal on the given ``scale``.
 
-    The scalars that people quote are marked as ``foremost``: those of every short variable that is
+    The scalars that people quote are marked as ``is_quoted``: those of every short variable that is
     not among the ``effects``.
     """
     layout, values = posterior.variables(names)
@@ -36,4 +36,4 @@ def marginals_of(
         )
     marginals = marginals_of_normal(normal, posterior.coordinates_of(layout), values, rng, chart)
     is_quoted = [v.name not in effects and v.size <= MAX_QUOTED for v in layout.variables]
-    return replace(marginals, foremost=np.repeat(is_quoted, [v.size for v in layout.variables]))
+    return replace(marginals, is_quoted=np.repeat(is_quoted, [v.size for v in layout.variables]))

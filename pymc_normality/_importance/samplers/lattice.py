@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import normal_logpdf
-from pymc_normality._laplace.nested.blocks import VAST, Blocks, effects_logp
+from pymc_normality._laplace.nested.blocks import MAX_FALL, Blocks, effects_logp
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
 from pymc_normality._laplace.nested.quadrature import Rule
 
@@ -99,7 +99,7 @@ class BlockLattice:
         rest = np.repeat((logp[:, 0] - block_logp[:, 0].sum(axis=1))[:, None], repeats, 1)
         # But not if a check on the whole model has failed for some candidate, as it may for the
         # chosen ones; nor if those terms have drowned in the rounding of a huge one.
-        is_sound = np.isfinite(logp).all(axis=1) & (logp[:, 0] > normal.logp - VAST)
+        is_sound = np.isfinite(logp).all(axis=1) & (logp[:, 0] > normal.logp - MAX_FALL)
         redo = np.flatnonzero(~is_sound)
         if redo.size:
             in_blocks = np.take_along_axis(block_logp[redo], chosen[redo], 1).sum(axis=2)

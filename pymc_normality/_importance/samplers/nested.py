@@ -76,7 +76,9 @@ class NestedSampler(Sampler):
         outer = refitted(old, draws, rng).mixed(old.components, OLD_SHARE)
         new = replace(self.nested_proposal, outer=outer)
         # The fault may be in the effects, at outer values that the first pilot did not visit.
-        rows = rng.choice(len(draws), PILOT_POINTS, replace=False, p=draws.levelled(PILOT_POINTS))
+        rows = rng.choice(
+            len(draws), PILOT_POINTS, replace=False, p=draws.truncated_weights(PILOT_POINTS)
+        )
         if not self._plain_effects_suffice(draws):
             new = recalibrate(new, self.fit, draws.points[rows], rng)
         return replace(self, nested_proposal=new)

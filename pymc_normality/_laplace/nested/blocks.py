@@ -16,7 +16,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
 from pymc_normality._laplace.nested.quadrature import LARGE_BLOCK, Partition
 
-VAST = 1e9  # a fall in log density that rounding keeps from cancelling, and no draw could show
+MAX_FALL = 1e9  # a fall in log density that rounding keeps from cancelling, and no draw could show
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ class NestedFit:
         return solver.hierarchy
 
     @property
-    def searched(self) -> tuple[ModeSearch, Array]:
+    def search_and_coordinates(self) -> tuple[ModeSearch, Array]:
         """The search of the marginal, and the indices of its coordinates in the model."""
         solver, mode_search, _ = self.regular
         return mode_search, solver.hierarchy.outer
@@ -266,7 +266,9 @@ class _NestedSearch:
         """The search with a normal fitted to each irregular peak, in the place of a mode."""
         modes = [_fit_to_bulk(mode_search.density, peak, self.rng) for peak in mode_search.peaks]
         bounds = Bounds.above(modes[0].normal, self.hints.transformed)
-        bounds = bounds.cutting(np.array([mode.point for mode in modes]), self.hints.periodic)
+        bounds = bounds.with_angles_cut(
+            np.array([mode.point for mode in modes]), self.hints.periodic
+        )
         return replace(
             mode_search,
             bounds=bounds,
@@ -333,7 +335,7 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
         (point,), _ = lbfgs(
             marginal, point[None], factor, iterations=REFIT_ITERATIONS, tolerance=least_gain
         )
-    mode = refine_mode(marginal, point, factor, near=is_same_density, precision=LOOSE)
+    mode = refine_mode(marginal, point, factor, near=is_same_density, tolerances=LOOSE)
     if isinstance(mode, FailedAscent):
         irregularity = explain(marginal, mode, transformed[hierarchy.outer])
         return replace(fit, irregularity=in_model_coordinates(irregularity, solver))

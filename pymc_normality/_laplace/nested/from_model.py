@@ -136,7 +136,7 @@ def _summands(recorded: BatchFunction, inner: Array, point: Array) -> Summands |
     return Summands(totals, sparse.vstack(links, format="csr")) if links else None
 
 
-def by_totals(
+def with_running_totals(
     posterior: Posterior, logp: Any, effects: Sequence[str], long: int = LONG
 ) -> tuple[Any, dict[str, int]]:
     """Rewrite the graph of a log density so that some effects are given by their running totals.
@@ -173,7 +173,7 @@ def by_totals(
     return graphs.keep(("totals", logp, tuple(effects), long_names), build)
 
 
-def in_totals(layout: Layout, axes: Mapping[str, int], points: Array) -> Array:
+def to_running_totals(layout: Layout, axes: Mapping[str, int], points: Array) -> Array:
     """Return the model's points (batch, size) with running totals along the variables' axes."""
     parts = layout.unravel(points)
     return joined([x.cumsum(1 + axes[name]) if name in axes else x for name, x in parts.items()])
@@ -196,15 +196,15 @@ def _density(
         return density, {}
     if posterior.recordings[density][0].compiled and not posterior.original(key).taped:
         return density, {}  # there might be nothing to check the totals against
-    logp, axes = by_totals(posterior, graphs.log_density(*key), effects)
+    logp, axes = with_running_totals(posterior, graphs.log_density(*key), effects)
     with suppress(Exception):
         if axes:
             rewritten = posterior.density_of(logp, "unconstrained")
             check = posterior.equivalence_check(
-                rewritten, key, coordinates=partial(in_totals, layout, axes)
+                rewritten, key, coordinates=partial(to_running_totals, layout, axes)
             )
             mismatch = check.mismatch(posterior.probes(cost=check.cost), thorough=False)
-            if not mismatch and posterior.expect(check):
+            if not mismatch and posterior.queue_check(check):
                 return rewritten, axes
     return posterior.density(*key), {}
 
@@ -236,19 +236,21 @@ def hierarchy_of(
     groups = [np.arange(layout.size)[layout.slices[v.name]] for v in variables]
     if sum(v.size for v in variables) == layout.size:
         groups = [x for x in (groups[0][1:], *groups[1:]) if x.size]
-    start = in_totals(layout, axes, posterior.initial_point[None])[0]
+    start = to_running_totals(layout, axes, posterior.initial_point[None])[0]
 
     def typical() -> Array:
-        return in_totals(layout, axes, posterior.probes()[:1])[0]
+        return to_running_totals(layout, axes, posterior.probes()[:1])[0]
 
-    hierarchy = split(density, posterior.recordings[density], groups, start, typical, work)
+    hierarchy = hierarchy_from_groups(
+        density, posterior.recordings[density], groups, start, typical, work
+    )
     if axes:
         blocks = [differencing(v.shape, axes.get(v.name)) for v in variables]
         hierarchy = replace(hierarchy, basis=sparse.block_diag(blocks, "csr"))
     return hierarchy, start
 
 
-def split(
+def hierarchy_from_groups(
     density: Density,
     recordings: tuple[BatchFunction, BatchFunction],
     groups: Sequence[Array],

@@ -55,7 +55,7 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
         if scale is not None:
             return in_model_coordinates(Irregularity(Cause.FUNNEL, [scale], end, logp), solver)
 
-    mode = refine_mode(heights, end, factor, precision=LOOSE)
+    mode = refine_mode(heights, end, factor, tolerances=LOOSE)
     if isinstance(mode, FailedAscent):
         why = explain(heights, replace(mode, start=start), is_scale)
         if why.cause.is_runaway:  # the heights lack the effects' volume, which would show a funnel
@@ -83,8 +83,8 @@ def _rising_scale(heights: Density, end: Normal, travel: Array) -> int | None:
             axis,
             sign,
             is_log=True,
-            reach=SUSPECT_TRAVEL,
-            limit=SUSPECT_TRAVEL,
+            min_place=SUSPECT_TRAVEL,
+            max_place=SUSPECT_TRAVEL,
             held=np.delete(np.arange(travel.size), axis).tolist(),
         )
         if line.stays_up:

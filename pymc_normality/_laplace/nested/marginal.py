@@ -47,7 +47,9 @@ MAX_REMEMBERED = 24  # earlier solutions that are kept to start from
 BATCH_ELEMENTS = 2**21  # effects and Hessian entries at a time, so that a few batches fit in cache
 MAX_COUNTED_CORE = 64  # of the core's probes, that count towards the memory of a batch
 USUAL_NEWTON_STEPS = 4  # of one solve, for estimates of work
-DEAR_GRADIENT = 1e7  # array elements; below it a rough gradient's failures cost more than it saves
+EXPENSIVE_GRADIENT = (
+    1e7  # array elements; below it a rough gradient's failures cost more than it saves
+)
 PASSES = 16  # over the model's tape, that take as many Python calls as one gradient of the marginal
 
 
@@ -182,7 +184,7 @@ class InnerSolver:
         solution = newton(self.hierarchy, outer, self._starts(outer), options)
         # Down a centred funnel the effects come closer to their mean than floating point tells.
         resolved = np.max(np.abs(solution.free) / solution.factors.scales, axis=1) < RESOLUTION
-        invalid = ~(resolved & self.bounds.holds(outer))
+        invalid = ~(resolved & self.bounds.contains(outer))
         solution.logp[invalid] = -np.inf
         solution.converged[invalid] = False
         if self._remembers:
@@ -225,7 +227,7 @@ class InnerSolver:
         slope = solution.factors.unwhiten(solution.factors.whiten(mixed[None]))[0].T
         return WarmStart(outer, mode, slope, WARM_START_RADIUS * sd), solution
 
-    def completed(self, outer: Array) -> Array:
+    def with_effects_at_mode(self, outer: Array) -> Array:
         """Points of the model, ``(batch, size)``, with the effects at their mode given each row."""
         return self.hierarchy.in_model(outer, self.solve(outer, EXACT).mode)
 
@@ -300,7 +302,7 @@ class InnerSolver:
     def _log_volume_differences(self, solution: InnerNormal) -> Array:
         """The gradient of -½ log det H, from solutions on either side in each outer parameter."""
         count = len(solution.fixed)
-        moving = self._moving
+        moving = self._outer_in_determinant
         steps = np.diag(self._step * self.units)[moving]
         outer = (solution.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
         source_rows = np.repeat(np.arange(count), 2 * moving.size)
@@ -318,7 +320,7 @@ class InnerSolver:
         return gradient
 
     @cached_property
-    def _moving(self) -> Array:
+    def _outer_in_determinant(self) -> Array:
         """The indices of the outer parameters that can change the log determinant."""
         size = self.units.size
         if not self.quadratic:
@@ -358,10 +360,10 @@ class InnerSolver:
 
     def _difference_work(self) -> float:
         """The work of the log determinant's gradient by differences of its values."""
-        return 2 * self._moving.size * self.solve_work
+        return 2 * self._outer_in_determinant.size * self.solve_work
 
     @property
     def is_rough(self) -> bool:
         """Whether ``marginal(exact=False)`` has an inexact gradient, to save much work."""
-        threshold = max(2 * self.gradient_work(exact=False), DEAR_GRADIENT)
+        threshold = max(2 * self.gradient_work(exact=False), EXPENSIVE_GRADIENT)
         return self.gradient_work(exact=True) > threshold and not self.always_exact

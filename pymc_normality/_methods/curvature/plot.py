@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.plotting import axes_or_new
-from pymc_normality._report.plots.style import NORMAL, SERIES, label
+from pymc_normality._report.plots.style import NORMAL_LINE, SERIES_COLOURS, label
 
 CURVES = 9  # for each of the two parameters
 POINTS = 33  # along each curve
@@ -42,10 +42,12 @@ def plot_tangent_plane(
             phi[:, axis] = along
             curve = project(phi)
             curve[~(np.abs(curve) < MAX_DRAWN * radius).all(axis=1)] = np.nan
-            ax.plot(*curve.T, color=SERIES[axis], linewidth=0.9, label=None if i else title)
+            ax.plot(*curve.T, color=SERIES_COLOURS[axis], linewidth=0.9, label=None if i else title)
 
     angle = np.linspace(0, 2 * np.pi, 121)
-    ax.plot(radius * np.cos(angle), radius * np.sin(angle), label="linear 95% region", **NORMAL)
+    ax.plot(
+        radius * np.cos(angle), radius * np.sin(angle), label="linear 95% region", **NORMAL_LINE
+    )
     limits = (-VIEW * radius, VIEW * radius)
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.set(xlabel=f"{first}, given {second} (sds)", ylabel=f"{second} (sds)")

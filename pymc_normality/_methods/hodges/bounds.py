@@ -35,7 +35,7 @@ from pymc_normality._methods.hodges.sphere import (
     survey,
     unit_vectors,
 )
-from pymc_normality._methods.hodges.subject import Subject, requested_subject
+from pymc_normality._methods.hodges.subject import WhitenedPosterior, requested_subject
 from pymc_normality._verdict.diagnosis import ModelOrReport
 
 # Bounds are vacuous if they allow anything from this share of the nominal probability up to one.
@@ -50,13 +50,13 @@ def _check_probability(name: str, value: Any) -> None:
         raise ValueError(f"{name} is a probability under the normal, from 0 to 1, not {value!r}.")
 
 
-def _starts(subject: Subject, quantity: RayQuantity) -> Array:
+def _starts(subject: WhitenedPosterior, quantity: RayQuantity) -> Array:
     """The directions to survey beside the random ones, ``(directions, size)``."""
     return np.vstack([likely_directions(quantity, subject.normal), subject.mode_directions])
 
 
 def _shared_fields(
-    subject: Subject, least: Extreme, greatest: Extreme, surveyed: Survey
+    subject: WhitenedPosterior, least: Extreme, greatest: Extreme, surveyed: Survey
 ) -> dict[str, Any]:
     """The fields that both kinds of result fill in alike."""
     names = list(subject.density.names)
@@ -86,14 +86,16 @@ def _random_quantiles(surveyed: Survey) -> Array:
 
 
 def _shell_bounds(
-    subject: Subject, nominal: float, least: Extreme, greatest: Extreme
+    subject: WhitenedPosterior, nominal: float, least: Extreme, greatest: Extreme
 ) -> list[float]:
     """The lower and upper bounds on a shell's probability, widened by the error of the evidence."""
     log_ratios = [least.value - subject.log_error, greatest.value + subject.log_error]
     return np.fmin(nominal * np.exp(log_ratios), 1.0).tolist()
 
 
-def bounds_like(subject: Subject, known: HodgesIntegrals, level: float) -> list[float]:
+def ellipsoid_bounds(
+    subject: WhitenedPosterior, known: HodgesIntegrals, level: float
+) -> list[float]:
     """The lower and upper bounds on the probability of the normal's ellipsoid of this level.
 
     There is no full search: short ascents start from the extreme directions that are ``known``
@@ -109,7 +111,7 @@ def bounds_like(subject: Subject, known: HodgesIntegrals, level: float) -> list[
 
 
 def integrals_of(
-    subject: Subject, inner: float, outer: float, rng: np.random.Generator
+    subject: WhitenedPosterior, inner: float, outer: float, rng: np.random.Generator
 ) -> HodgesIntegrals:
     """Hodges' integrals (Section 3.2) over the shell between two of the normal's probabilities."""
     shell = Shell(subject.density, inner, outer)
@@ -139,7 +141,9 @@ def _ball_probability(radii: Array, size: int) -> Array:
     return np.where(radii > 0, chdtr(size, radii**2), np.nan)
 
 
-def _contour_bound(subject: Subject, contour: Contour, extreme: Extreme, sign: int) -> float:
+def _contour_bound(
+    subject: WhitenedPosterior, contour: Contour, extreme: Extreme, sign: int
+) -> float:
     """p1 (for a ``sign`` of -1) or p2 (for 1), widened by the error of the evidence."""
     if subject.log_error == np.inf:
         return 1.0 if sign > 0 else 0.0
@@ -148,7 +152,9 @@ def _contour_bound(subject: Subject, contour: Contour, extreme: Extreme, sign: i
     return float(chdtr(subject.density.size, np.exp(2 * log_radius)))
 
 
-def _contours_of(subject: Subject, level: float, rng: np.random.Generator) -> HodgesContours:
+def _contours_of(
+    subject: WhitenedPosterior, level: float, rng: np.random.Generator
+) -> HodgesContours:
     """Hodges' contours (Section 3.3) at one of the normal's probabilities."""
     size = subject.density.size
     first_root = Contour(subject.density, radius_of(level, size), outermost=False)

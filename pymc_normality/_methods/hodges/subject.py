@@ -31,7 +31,7 @@ LINEARITY_TOLERANCE = 1e-6  # within which a client's intercept is linear in the
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class WhitenedPosterior:
     """A density that is ready to be compared with a normal.
 
     Attributes
@@ -107,12 +107,12 @@ def _log_height_at_mode(fit: Fit, density: Density, normal: Normal) -> float:
     return log_height
 
 
-def subject_of(
+def whitened_posterior(
     approximation: Approximation,
     normalization: str,
     constant: LogEvidence,
     subset: _Subset | None = None,
-) -> Subject:
+) -> WhitenedPosterior:
     """Whiten the posterior by the approximation's normal, and normalise it.
 
     It is divided by ``constant``, or by its height at the mode if ``normalization`` is "mode". With
@@ -136,7 +136,7 @@ def subject_of(
             modes = modes @ subset.shear.T
         density, normal = maximised_over_others(density, normal, subset.positions)
         modes = modes[:, subset.positions]
-    return Subject(
+    return WhitenedPosterior(
         density=whitened(density, normal, log_height),
         normal=normal,
         normalization=normalization,
@@ -239,19 +239,19 @@ def requested_subject(
     approximation: Any,
     normalization: Any,
     rng: np.random.Generator,
-) -> Subject:
+) -> WhitenedPosterior:
     """The subject that the arguments of ``hodges_integrals`` or ``hodges_contours`` describe."""
     normalization = _checked_normalization(normalization)
     approx = approximation_of(model, approximation, rng)
     approx.require_normal()
     subset = _subset(approx, var_names)
     if normalization == "mode":
-        return subject_of(approx, "mode", LogEvidence(np.nan), subset)
+        return whitened_posterior(approx, "mode", LogEvidence(np.nan), subset)
     if subset is not None:
         raise ValueError(
             "var_names profiles out the other parameters, and a profile is not a density. Pass "
             "normalization='mode' with it; for marginal posteriors, use pmn.diagnose."
         )
     if normalization == "evidence":
-        return subject_of(approx, "evidence", _estimate_evidence(model, approx, rng))
-    return subject_of(approx, "known", LogEvidence(normalization))
+        return whitened_posterior(approx, "evidence", _estimate_evidence(model, approx, rng))
+    return whitened_posterior(approx, "known", LogEvidence(normalization))

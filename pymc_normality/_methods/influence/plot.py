@@ -10,7 +10,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.plotting import axes_or_new
 from pymc_normality._core.text import listed
 from pymc_normality._methods.influence.results import by_unit, unit_label, worst_first
-from pymc_normality._report.plots.style import SERIES, label
+from pymc_normality._report.plots.style import SERIES_COLOURS, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def _draw_leverage(
     """
     x = by_unit(result, "leverage")
     y = by_unit(result, "squared_residual")
-    ax.plot(x, y, "o", color=SERIES[0], alpha=0.7, **style)
+    ax.plot(x, y, "o", color=SERIES_COLOURS[0], alpha=0.7, **style)
     ax.axvline(x.mean(), color="0.6", linestyle=":", label="average")
     ax.axhline(y.mean(), color="0.6", linestyle=":")
     ax.set(xlabel="leverage", ylabel="squared residual")
@@ -69,7 +69,7 @@ def _draw_change(
     x = np.arange(y.size)
 
     ax.vlines(x, 0, y, color="0.8", linewidth=0.8, rasterized=style["rasterized"])
-    for (name, title), marker, colour in zip(titles.items(), "ox+", SERIES, strict=False):
+    for (name, title), marker, colour in zip(titles.items(), "ox+", SERIES_COLOURS, strict=False):
         if name in result:
             ax.plot(x, by_unit(result, name), marker, color=colour, label=title, **style)
     ax.axhline(0, color="0.4", linewidth=0.8)

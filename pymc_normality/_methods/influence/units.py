@@ -144,7 +144,7 @@ def _check_unambiguous(groups: Any, variable: Variable) -> None:
         )
 
 
-def labels_of(groups: Any, variable: Variable, posterior: Posterior, more: str = "") -> Array:
+def group_labels(groups: Any, variable: Variable, posterior: Posterior, more: str = "") -> Array:
     """The group label of each of a variable's observations, raveled to ``(observations,)``.
 
     ``groups`` is the user's argument: a name, or labels for every observation or along one axis.
@@ -202,7 +202,7 @@ def _group_units(groups: Any, terms: list[Term], posterior: Posterior) -> Units:
             f"The keys of groups must be observed variables, {list(by_name)}, not {list(given)}."
         )
     more = "; with several observed variables, a dict of such labels by name"
-    labels = [labels_of(x, by_name[name].variable, posterior, more) for name, x in given.items()]
+    labels = [group_labels(x, by_name[name].variable, posterior, more) for name, x in given.items()]
     same_dtype = len({x.dtype for x in labels}) == 1
     all_labels = np.concatenate(labels, dtype=None if same_dtype else object)
     codes, distinct = factorize(all_labels, "groups")

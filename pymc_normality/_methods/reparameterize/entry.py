@@ -98,7 +98,7 @@ def _changeable(posterior: Posterior, names: Sequence[str]) -> list[str]:
 
     A Deterministic may depend on any, so with one among the names they all may be.
     """
-    behind = list(dict.fromkeys(map(posterior.graphs.client.behind, names)))
+    behind = list(dict.fromkeys(map(posterior.graphs.client.hidden_name, names)))
     return behind if set(behind) <= set(posterior.free_names) else posterior.free_names
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
-from pymc_normality._model.graphs.model_graphs import is_labelled
-from pymc_normality._model.graphs.refusals import gist
+from pymc_normality._model.graphs.refusals import error_summary
+from pymc_normality._model.graphs.tensors import is_labelled
 from pymc_normality._model.posterior import Posterior
 
 # Maps old points (points, size) to new ones of the same shape, and to the log of the determinant
@@ -40,9 +40,9 @@ def check_same_posterior(old: Posterior, new: Posterior, change: ChangeOfVariabl
     with np.errstate(all="ignore"):
         moved, log_det = change(points)
         while old.original().mismatch(points, np.c_[new.density().logp(moved) + log_det], False):
-            # The fault may lie in how the copy is evaluated. Then ``confirm`` falls back on a
-            # plainer way, and the comparison is repeated. If not, the copy itself differs.
-            if new.confirm(moved[0], np.abs(moved[1] - moved[0])):
+            # The fault may lie in how the copy is evaluated. Then ``run_pending_checks`` falls back
+            # on a plainer way, and the comparison is repeated. If not, the copy itself differs.
+            if new.run_pending_checks(moved[0], np.abs(moved[1] - moved[0])):
                 raise NoCopyError("Its log density was not that of the model.")
 
 
@@ -54,4 +54,4 @@ def copying() -> Iterator[None]:
     except NormalityError as error:
         raise NoCopyError(str(error)) from error
     except Exception as error:
-        raise NoCopyError(f"It could not be built ({gist(error)}).") from error
+        raise NoCopyError(f"It could not be built ({error_summary(error)}).") from error

@@ -27,12 +27,12 @@ from pymc_normality._methods.reparameterize.equivalence import (
     copying,
     initial_values,
 )
-from pymc_normality._model.graphs.model_graphs import as_tensor
+from pymc_normality._model.graphs.tensors import as_tensor
 from pymc_normality._model.normal_effects import NormalEffects, standardised
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import joined
 from pymc_normality._verdict.assessment import Assessment
-from pymc_normality._verdict.centring import Centring, forms
+from pymc_normality._verdict.centring import EffectMoments, centrings_of
 
 # The cost of a form (centred or non-centred) is NUTS's work, relative to that in a perfect form.
 GOOD_COST = 2.0  # a form that costs no more is left as it is
@@ -97,7 +97,7 @@ class Recentring:
         return new, pt.log(self.spread / pt.abs(self._scales)).sum()
 
 
-def _worth_changing(form: Centring) -> bool:
+def _worth_changing(form: EffectMoments) -> bool:
     """Whether a partial centring is likely to be clearly faster than the model's present form."""
     present, other = form.costs
     return present > POOR_COST or (present > GOOD_COST and present > CLEARLY_BETTER * other)
@@ -196,8 +196,8 @@ def recentred_posterior(
 
 
 def _along_principal_axes(
-    form: Centring, posterior: Posterior, fit: NestedFit
-) -> tuple[Centring, Array | None]:
+    form: EffectMoments, posterior: Posterior, fit: NestedFit
+) -> tuple[EffectMoments, Array | None]:
     """Restate a random walk's effects along the principal axes of their conditional covariance.
 
     The data inform sums of a walk's steps, and not each step, so it is those sums that are centred.
@@ -214,7 +214,7 @@ def _along_principal_axes(
     axes = np.linalg.svd(covariance_root(solver, z), full_matrices=False)[2]
     outer_draws = form.outer[: 3 * form.outer.shape[1] + 60]
     moments = conditional_moments(solver, outer_draws, lambda x: z(x) @ axes.T, mixed=True)
-    return Centring(form.effects, *moments), axes
+    return EffectMoments(form.effects, *moments), axes
 
 
 def _outer_draw_count(fit: NestedFit, draws: Array) -> int:
@@ -243,7 +243,7 @@ def recentred(
     draws = assessment.outer_draws
     if draws is None:
         return None
-    all_forms = forms(posterior, fit, draws, _outer_draw_count(fit, draws))
+    all_forms = centrings_of(posterior, fit, draws, _outer_draw_count(fit, draws))
     chosen = [form for form in all_forms if form.effects.rv.name in names]
     # Effects share the intercept, so once one set is changed the others gain from it too.
     if not any(map(_worth_changing, chosen)):

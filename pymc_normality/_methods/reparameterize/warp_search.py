@@ -84,7 +84,7 @@ def true_marginals(
     work = max(WORK / 4, MIN_EVALUATIONS * density.cost)
     with spending(Budget(work)):
         adaptation = AdaptiveSampling(JointSampler(density, proposal), goal, rng, UncoveredMass())
-        cdf = adaptation.go().estimates[0].cdf
+        cdf = adaptation.adapt().estimates[0].cdf
     return [TrueMarginal(*pair) for pair in zip(normal_marginals.knots, cdf, strict=True)]
 
 

@@ -15,12 +15,8 @@ from pymc_normality._methods.reparameterize.equivalence import (
     initial_values,
 )
 from pymc_normality._methods.reparameterize.warps import Warp, stacked
-from pymc_normality._model.graphs.model_graphs import (
-    ModelGraphs,
-    as_tensor,
-    is_labelled,
-    typed_like,
-)
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.tensors import as_tensor, is_labelled, typed_like
 from pymc_normality._model.posterior import Posterior
 
 # The names of PyMC's transforms whose result is the scalar itself, a log or a logit.

@@ -119,7 +119,7 @@ class FittedCells:
         """A mask of shape ``(size,)`` of the variables that the likelihood depends on."""
         graphs = [self._joined("predictor"), self._joined("log_dispersion")]
         return self.coordinates(
-            [rv for graph in graphs for rv in self.observations.entering(graph)]
+            [rv for graph in graphs for rv in self.observations.free_variables_in(graph)]
         )
 
     def _labelled(self, observed: Any, shape: tuple[int, ...]) -> Variable:

@@ -12,7 +12,7 @@ from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import Normal
 from pymc_normality._core.text import listed
-from pymc_normality._laplace.fit import carry
+from pymc_normality._laplace.fit import convert_normal
 from pymc_normality._laplace.messages import irregular_reason
 from pymc_normality._laplace.search import search_posterior
 from pymc_normality._methods.surface.cells import FittedCells, Term
@@ -164,7 +164,7 @@ def _check_regular(search: ModeSearch, posterior: Posterior, at: str) -> None:
     if search.irregularity is None:
         return
     reason = irregular_reason(search.irregularity, posterior.traits, jacobian=False)
-    reason = posterior.graphs.client.worded(reason)
+    reason = posterior.graphs.client.in_users_names(reason)
     if at == "mle":
         raise NormalityError(
             "The likelihood alone has no regular maximum; pass at='mode' to count the priors, or "
@@ -254,7 +254,7 @@ def surface_fit(
     posterior = cells.posterior
     search = _search(model, cells, at, rng)
     _check_regular(search, posterior, at)
-    normal = carry(posterior, search.modes[0].normal, "unconstrained", "natural")
+    normal = convert_normal(posterior, search.modes[0].normal, "unconstrained", "natural")
     terms, fields = cells.evaluate(normal.mean)
     surface = _surface(cells, terms, fields, normal.mean)
 

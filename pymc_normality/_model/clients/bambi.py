@@ -63,13 +63,13 @@ class Bambi(Client):
     def variables(self, model: Any) -> list[str]:
         return list(self.parameters)
 
-    def drawn(self, model: Any) -> list[str]:
+    def returned_names(self, model: Any) -> list[str]:
         return list(self.returned)
 
     def unshifted(self, name: str) -> str:
         return self.reported_as.get(name, name) if name.endswith(CENTRED_SUFFIX) else name
 
-    def worded(self, sentence: str, approximation: Container[str] = ()) -> str:
+    def in_users_names(self, sentence: str, approximation: Container[str] = ()) -> str:
         for hidden, reported in self.reported_as.items():
             if hidden in approximation:
                 continue

@@ -9,7 +9,7 @@ from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.containers import dataset
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable
-from pymc_normality._model.graphs.model_graphs import is_labelled
+from pymc_normality._model.graphs.tensors import is_labelled
 
 
 def dims_of(model: Any, variable: Any) -> tuple[str, ...]:

@@ -12,69 +12,27 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs, walk
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pymc_normality._core.compat import built_quickly, operation
+from pymc_normality._core.compat import built_quickly
 from pymc_normality._model.client import Client
 from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.cache import GraphCache
 from pymc_normality._model.graphs.rewrites import stabilised, unchecked
 from pymc_normality._model.graphs.snapshot import snapshot_of
+from pymc_normality._model.graphs.tensors import (
+    is_labelled,
+    lowered,
+    total,
+    typed_like,
+)
 from pymc_normality._tape.function import BACKENDS, GraphFunction
 from pymc_normality._tape.series import without_series
 
 SCALES = ("unconstrained", "natural")
 _LINEAR_TRANSFORMS = ("zerosum", "sumto1")
 _MONOTONE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1")
-
-
-def is_labelled(variable: Any) -> bool:
-    """Whether this is a ``pymc.dims`` variable rather than a plain tensor."""
-    return type(getattr(variable, "type", None)).__name__ == "XTensorType"
-
-
-def as_tensor(variable: Any) -> Any:
-    """Return a ``pymc.dims`` variable, a tensor or an array as a plain tensor."""
-    return variable.values if is_labelled(variable) else pt.as_tensor_variable(variable)
-
-
-def lowered(outputs: Sequence[Any]) -> list[Any]:
-    """Return a copy of the graphs in plain tensor operations, safe to rewrite in place."""
-    copies = clone_replace([as_tensor(x) for x in outputs])
-    if any(is_labelled(x) for x in ancestors(copies)):
-        return rewrite_graph(copies, include=("lower_xtensor",))
-    return copies
-
-
-def value_sources(graph: Any) -> set[Any]:
-    """Return the variables on whose values, and not merely shapes, a graph depends."""
-
-    def parents(x: Any) -> Any:
-        name = operation(x)
-        if x.owner is None or name in ("Shape", "Shape_i"):
-            return ()
-        return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
-
-    return set(walk([graph], parents))
-
-
-def total(terms: Sequence[Any]) -> Any:
-    """Return the sum of all elements of all the terms, as ``Model.logp`` takes it."""
-    sums = [x.sum() if x.ndim or x.dtype == "bool" else x for x in terms]
-    if not sums:
-        return pt.constant(0.0, dtype=float)
-    return pt.add(*sums) if len(sums) > 1 else sums[0]
-
-
-def typed_like(variable: Any, tensor: Any) -> Any:
-    """Return a plain tensor with the dims of ``variable``, if that is one of ``pymc.dims``."""
-    if is_labelled(variable):
-        from pytensor.xtensor import as_xtensor  # warns on import in PyTensor 2
-
-        return as_xtensor(tensor, dims=variable.type.dims)
-    return tensor
 
 
 class Scale:

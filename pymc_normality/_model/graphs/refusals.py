@@ -111,8 +111,8 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
                 culprits.append(rv)
         raise NormalityError(
             f"The log density has no gradient with respect to {quoted(culprits)}, which passes "
-            f"through an operation that PyTensor cannot differentiate ({gist(error)}). Write that "
-            "step with pytensor.tensor operations, or give the Op a gradient."
+            f"through an operation that PyTensor cannot differentiate ({error_summary(error)}). "
+            "Write that step with pytensor.tensor operations, or give the Op a gradient."
         ) from error
 
 
@@ -133,11 +133,12 @@ def naming_unbuildable(model: Any) -> Iterator[None]:
                 culprits.append(term)
         raise NormalityError(
             f"PyMC cannot build the log density of {quoted(culprits) or 'this model'}, so it could "
-            f"not sample it either ({gist(error)}). Change the model until model.logp() works."
+            f"not sample it either ({error_summary(error)}). Change the model until "
+            "model.logp() works."
         ) from error
 
 
-def gist(error: Exception) -> str:
+def error_summary(error: Exception) -> str:
     """Return an error's type and the start of its message, on one line."""
     message = " ".join(str(error).split())
     return f"{type(error).__name__}: {message[:MAX_QUOTED_CHARACTERS]}"

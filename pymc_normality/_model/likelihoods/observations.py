@@ -15,7 +15,8 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.graphs import refusals
-from pymc_normality._model.graphs.model_graphs import Scale, as_tensor, is_labelled, value_sources
+from pymc_normality._model.graphs.model_graphs import Scale
+from pymc_normality._model.graphs.tensors import as_tensor, is_labelled, value_sources
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 
 
@@ -80,7 +81,7 @@ class Observations:
             )
             self.observed.append(Observed(rv, family, cells_of(family, y, parameters)))
 
-    def entering(self, graph: Any) -> list[Any]:
+    def free_variables_in(self, graph: Any) -> list[Any]:
         """Return the free variables on whose values a graph of the scale's inputs depends."""
         sources = value_sources(pt.as_tensor(graph))
         pairs = zip(self.scale.model.free_RVs, self.scale.inputs, strict=True)
@@ -91,10 +92,10 @@ class Observations:
         in_some_mean: set[Any] = set()
         for observed in self.observed:
             cells = observed.cells
-            in_mean = set(self.entering(cells.predictor))
+            in_mean = set(self.free_variables_in(cells.predictor))
             if cells.rate is not None:
                 # The shape of Gamma(shape, rate) scales the mean, but leaves the natural parameter.
-                in_mean &= set(self.entering(cells.rate))
+                in_mean &= set(self.free_variables_in(cells.rate))
             in_some_mean |= in_mean
         return [rv for rv in self.scale.model.free_RVs if rv in in_some_mean]
 
@@ -138,7 +139,9 @@ def _weighted_quantities(
             "Give its coefficients a proper prior."
         )
     quantities = [(cells.predictor, pt.exp(pt.as_tensor(cells.log_weight) / 2))]
-    in_dispersion = [rv for rv in observations.entering(cells.log_dispersion) if rv in variables]
+    in_dispersion = [
+        rv for rv in observations.free_variables_in(cells.log_dispersion) if rv in variables
+    ]
     if in_dispersion:
         if cells.dispersion_weight is None:
             raise NormalityError(
@@ -176,7 +179,7 @@ def information_root(model: Any, variables: Sequence[Any]) -> Any:
     rows = []
     for observed in observations.observed:
         for quantity, root_weight in _weighted_quantities(observations, observed, variables):
-            if set(observations.entering(quantity)) & set(variables):
+            if set(observations.free_variables_in(quantity)) & set(variables):
                 weighted = observed.full(root_weight) * slopes(quantity, inputs, tangents)
                 rows.append(weighted.ravel())
     if not rows:

@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
-from pymc_normality._model.graphs.model_graphs import as_tensor
+from pymc_normality._model.graphs.tensors import as_tensor
 from pymc_normality._model.likelihoods.logs import log_abs
 
 

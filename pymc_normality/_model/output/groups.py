@@ -48,7 +48,7 @@ def _log_densities(posterior: Posterior, drawn: Draws, rvs: Sequence[Any]) -> di
 
         return graphs.quantity(("pointwise", *rvs), as_written, scale)
 
-    values = posterior.confirmed(build, scale)(drawn.flat)
+    values = posterior.bind_verified(build, scale)(drawn.flat)
     dtypes = [x.dtype for x in build(posterior.graphs.plain).outputs]
     return {
         rv.name: x.reshape(*drawn.points.shape[:2], *x.shape[1:]).astype(dtype, copy=False)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pymc_normality._core.containers import storable
-from pymc_normality._model.graphs.refusals import gist
+from pymc_normality._model.graphs.refusals import error_summary
 
 
 class Omissions:
@@ -20,9 +20,9 @@ class Omissions:
         try:
             yield
         except Exception as error:
-            self._sentences.append(f"It lacks {what} ({gist(error)}).")
+            self._sentences.append(f"It lacks {what} ({error_summary(error)}).")
 
-    def noted_in(self, idata: Any) -> Any:
+    def record_in(self, idata: Any) -> Any:
         """Store any omissions in the posterior's attribute ``incomplete``, and return ``idata``."""
         if self._sentences:
             idata["posterior"].attrs["incomplete"] = storable(" ".join(self._sentences))

@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.compat import private
-from pymc_normality._model.graphs.model_graphs import is_labelled
+from pymc_normality._model.graphs.tensors import is_labelled
 
 
 class Prior(IntEnum):

@@ -1,8 +1,9 @@
 """``Binding``: evaluates a model's graphs on one data set, and decides when to check them.
 
-A density is checked about its mode, which is unknown when the density is made. So ``expect`` queues
-the check, and ``confirm`` runs it after the search; ``checked`` repeats the search until it passes.
-Any other function is checked as it is made, by ``confirmed``.
+A density is checked about its mode, which is unknown when the density is made. So ``queue_check``
+queues the check, and ``run_pending_checks`` runs it after the search; ``repeat_until_verified``
+repeats the search until it passes. Any other function is checked as it is made, by
+``bind_verified``.
 """
 
 import sys
@@ -91,7 +92,7 @@ class Binding:
     ) -> BatchFunction:
         """Return a graph as a function of points on a scale, with these data and any further ones.
 
-        The result is not checked against the model; see ``confirmed``.
+        The result is not checked against the model; see ``bind_verified``.
         """
         all_data = {**self.data, **(data or {})}
         return function.bind(self.example(scale), all_data, compiled=self.compiled)
@@ -137,8 +138,8 @@ class Binding:
     def probes(self, scale: str = "unconstrained", cost: float = 0.0) -> Array:
         """Return the points at which to compare, of shape (probes, size).
 
-        They lie about the point last given to ``confirm``, or else about the initial point. There
-        are fewer if ``cost``, the work for one point, is high.
+        They lie about the point last given to ``run_pending_checks``, or else about the initial
+        point. There are fewer if ``cost``, the work for one point, is high.
         """
         centre = self._probe_centre
         sd = self._probe_sd
@@ -147,8 +148,10 @@ class Binding:
             sd = np.abs(moved - centre)
         return probes(centre, sd, self.example(scale), cost)
 
-    def expect(self, equivalence_check: EquivalenceCheck, scale: str = "unconstrained") -> bool:
-        """Queue the check of a new density for ``confirm``.
+    def queue_check(
+        self, equivalence_check: EquivalenceCheck, scale: str = "unconstrained"
+    ) -> bool:
+        """Queue the check of a new density for ``run_pending_checks``.
 
         The density may never be searched, so it is also checked at once if a mode is known. On the
         natural scale it is only checked at once. Returns False if it fails, in which case the
@@ -180,7 +183,7 @@ class Binding:
             self.graphs.passed[key] += 1
         return True
 
-    def confirm(self, point: Array, sd: Array | float) -> bool:
+    def run_pending_checks(self, point: Array, sd: Array | float) -> bool:
         """Return whether the densities made since the last call match the model about a point.
 
         If they do not, the evaluation mode has changed, and the caller must make its density again
@@ -200,23 +203,25 @@ class Binding:
         self._pending_checks = []
         return passed
 
-    def checked(self, work: Callable[[], T], site: Callable[[T], tuple[Array, Array | float]]) -> T:
+    def repeat_until_verified(
+        self, work: Callable[[], T], site: Callable[[T], tuple[Array, Array | float]]
+    ) -> T:
         """Return ``work()``, repeated until the densities that it makes match the model.
 
-        ``site`` gives the arguments of ``confirm`` from a result. An error in the work is raised
-        only if the densities match, since a wrong rewrite or tape may have caused it.
+        ``site`` gives the arguments of ``run_pending_checks`` from a result. An error in the work
+        is raised only if the densities match, since a wrong rewrite or tape may have caused it.
         """
         while True:
             try:
                 result = work()
             except Exception:
-                if self.confirm(self._probe_centre, self._probe_sd):
+                if self.run_pending_checks(self._probe_centre, self._probe_sd):
                     raise
             else:
-                if self.confirm(*site(result)):
+                if self.run_pending_checks(*site(result)):
                     return result
 
-    def confirmed(
+    def bind_verified(
         self, build: Callable[[ModelGraphs], GraphFunction], scale: str = "unconstrained"
     ) -> BatchFunction:
         """Bind a function in the first evaluation mode in which it matches the user's graph.

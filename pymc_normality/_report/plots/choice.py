@@ -9,10 +9,11 @@ from pymc_normality._core.arguments import Names
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.normal import MAX_DENSE
 from pymc_normality._core.plotting import pyplot
-from pymc_normality._methods.hodges.bounds import bounds_like, integrals_of
-from pymc_normality._methods.hodges.draws.check import LEVELS, QUOTED, check_draws
+from pymc_normality._methods.hodges.bounds import ellipsoid_bounds, integrals_of
+from pymc_normality._methods.hodges.draws.check import check_draws
+from pymc_normality._methods.hodges.draws.joint import ELLIPSOID_LEVELS, QUOTED_LEVEL
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._methods.hodges.subject import subject_of
+from pymc_normality._methods.hodges.subject import whitened_posterior
 from pymc_normality._report.plots.coverage import plot_coverage
 from pymc_normality._report.plots.density_plots import draw_contours, draw_rays
 from pymc_normality._report.plots.errors import plot_errors
@@ -162,8 +163,8 @@ def _hodges_bounds(report: Diagnosis, rng: np.random.Generator) -> pd.DataFrame 
     log_evidence = assessment.constant(rng) if assessment.can_correct else None
     if log_evidence is None or not log_evidence.trusted:
         return "the importance weights cannot be trusted"
-    subject = subject_of(assessment.approximation, "evidence", log_evidence)
+    subject = whitened_posterior(assessment.approximation, "evidence", log_evidence)
     # One ellipsoid is searched, and its extreme directions are followed to the others.
-    integrals = integrals_of(subject, 0.0, QUOTED, rng)
-    rows = [(level, *bounds_like(subject, integrals, level)) for level in LEVELS]
+    integrals = integrals_of(subject, 0.0, QUOTED_LEVEL, rng)
+    rows = [(level, *ellipsoid_bounds(subject, integrals, level)) for level in ELLIPSOID_LEVELS]
     return pd.DataFrame(rows, columns=["nominal", "lower", "upper"])

@@ -9,7 +9,13 @@ import pandas as pd
 from pymc_normality._core.density import Array
 from pymc_normality._core.plotting import axes_or_new
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._report.plots.style import NORMAL, POSTERIOR_COLOUR, SERIES, SQUARE_SIZE, label
+from pymc_normality._report.plots.style import (
+    NORMAL_LINE,
+    POSTERIOR_COLOUR,
+    SERIES_COLOURS,
+    SQUARE_SIZE,
+    label,
+)
 from pymc_normality._verdict.results import Results
 
 VACUOUS_WIDTH = 0.9  # bounds this far apart exclude almost nothing
@@ -34,7 +40,7 @@ def plot_coverage(
         It gives the share of MCMC draws in each ellipsoid.
     """
     ax = axes_or_new(ax, SQUARE_SIZE)
-    ax.plot([0, 1], [0, 1], label="actual = nominal", **NORMAL)
+    ax.plot([0, 1], [0, 1], label="actual = nominal", **NORMAL_LINE)
     _draw_bounds(ax, bounds)
     _draw_intervals(ax, results, rows)
     if np.isfinite(results.ellipsoid_probability):
@@ -79,7 +85,7 @@ def _draw_intervals(ax: Any, results: Results, rows: Sequence[int]) -> None:
     marginals = results._marginals
     if marginals is None:
         return
-    for row, colour in zip(rows, SERIES[1:], strict=False):
+    for row, colour in zip(rows, SERIES_COLOURS[1:], strict=False):
         nominal = _central_probabilities(marginals.approximate[row])
         actual = _central_probabilities(marginals.true[row])
         name = f"central intervals of {label(results._layout.labels[row], 26)}"

@@ -121,7 +121,7 @@ def _named_coordinates(report: Diagnosis, space: _Space, var_names: Names) -> li
     names = []
     for name in name_list(var_names or []):
         variable = name.removeprefix("~").partition("[")[0]
-        name_in_model = name.replace(variable, client.behind(variable), 1)
+        name_in_model = name.replace(variable, client.hidden_name(variable), 1)
         if name_in_model.partition("[")[0] in report.marginalized:
             raise ValueError(
                 f"{name!r} was integrated out, and this plot shows the outer parameters. See "
@@ -140,7 +140,7 @@ def _worst_pair(report: Diagnosis, size: int) -> list[int]:
     """
     fit = report._fit
     client = fit.posterior.graphs.client
-    variables = tuple(replace(x, name=client.behind(x.name)) for x in report._layout.variables)
+    variables = tuple(replace(x, name=client.hidden_name(x.name)) for x in report._layout.variables)
     ranked = fit.posterior.coordinates_of(Layout(variables))[worst_first(report)]
     shown = fit.outer.regular[0].hierarchy.outer if fit.outer else np.arange(size)
     worst_two = ranked[np.isin(ranked, shown)][:2]

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._core.plotting import pyplot
 from pymc_normality._core.text import percent
-from pymc_normality._report.plots.style import NORMAL, POSTERIOR_COLOUR, label, notice
+from pymc_normality._report.plots.style import NORMAL_LINE, POSTERIOR_COLOUR, label, notice
 from pymc_normality._verdict.results import Results
 
 KNOTS_PER_BAR = 4  # 0.28 standard deviations, over which Monte Carlo noise averages out
@@ -79,7 +79,7 @@ def _draw_cdfs(ax: Any, knots: Array, normal_cdf: Array, true_cdf: Array) -> Non
     ax.step(
         knots, true_cdf, "o", where="post", linestyle="-", color=POSTERIOR_COLOUR, label="posterior"
     )
-    ax.step(knots, normal_cdf, where="post", label="normal", **NORMAL)
+    ax.step(knots, normal_cdf, where="post", label="normal", **NORMAL_LINE)
     ax.set_ylabel("distribution function")
     ax.legend(loc="lower right", fontsize="small", frameon=False)
 
@@ -104,7 +104,7 @@ def _draw_densities(ax: Any, knots: Array, normal_cdf: Array, true_cdf: Array) -
     curve_widths = x[KNOTS_PER_BAR:] - x[:-KNOTS_PER_BAR]
     curve = (normal_cdf[KNOTS_PER_BAR:] - normal_cdf[:-KNOTS_PER_BAR]) / curve_widths
     ax.stairs(bars, knots[edges], fill=True, color=POSTERIOR_COLOUR, alpha=0.4, label="posterior")
-    ax.plot(knots[KNOTS_PER_BAR // 2 : -KNOTS_PER_BAR // 2], curve, label="normal", **NORMAL)
+    ax.plot(knots[KNOTS_PER_BAR // 2 : -KNOTS_PER_BAR // 2], curve, label="normal", **NORMAL_LINE)
     if logarithmic:
         ax.set_xscale("log")
     else:
@@ -119,7 +119,7 @@ def _draw_densities(ax: Any, knots: Array, normal_cdf: Array, true_cdf: Array) -
     ax.set_ylabel("density of the log" if logarithmic else "density")
     ax.legend(loc="upper center", ncols=2, fontsize="small", frameon=False)
     _note_mass_beyond_edges(ax, true_cdf, height=0.78, colour=POSTERIOR_COLOUR)
-    _note_mass_beyond_edges(ax, normal_cdf, height=0.69, colour=NORMAL["color"])
+    _note_mass_beyond_edges(ax, normal_cdf, height=0.69, colour=NORMAL_LINE["color"])
 
 
 def _note_mass_beyond_edges(ax: Any, cdf: Array, height: float, colour: Any) -> None:

@@ -13,7 +13,13 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.plotting import axes_or_new
 from pymc_normality._core.ranking import ranked
 from pymc_normality._report.plots.cross_sections import RAY_TO_MODE, Plane, Rays
-from pymc_normality._report.plots.style import NORMAL, POSTERIOR_COLOUR, SERIES, SQUARE_SIZE, label
+from pymc_normality._report.plots.style import (
+    NORMAL_LINE,
+    POSTERIOR_COLOUR,
+    SERIES_COLOURS,
+    SQUARE_SIZE,
+    label,
+)
 
 LOWEST_LOGP = -10.0  # on the axis; just below the parabola's -8 at four standard deviations
 # The posterior is shaded down to the heights of the normal's ellipses with these probabilities.
@@ -51,8 +57,8 @@ def plot_rays(rays: Rays, names: Sequence[str], ax: Any) -> Any:
         if np.isneginf(curve).any():
             name += " (leaves the support)"
         finite_curve = np.maximum(curve, 100 * LOWEST_LOGP)
-        ax.plot(distances, finite_curve, color=SERIES[i], linewidth=widths[i], label=name)
-    ax.plot(distances, -(distances**2) / 2, label="the normal", **NORMAL)
+        ax.plot(distances, finite_curve, color=SERIES_COLOURS[i], linewidth=widths[i], label=name)
+    ax.plot(distances, -(distances**2) / 2, label="the normal", **NORMAL_LINE)
     ax.set_xlim(distances[0], distances[-1])
     ax.set_ylim(LOWEST_LOGP, min(rays.log_density.max(), -LOWEST_LOGP) + 0.5)
     ax.set_xlabel("distance from the centre, in the normal's sds")
@@ -83,16 +89,16 @@ def plot_contours(plane: Plane, pair: Sequence[str], size: int, ax: Any) -> Any:
         *plane.values,
         normal,
         [level_50, level_95],
-        colors=NORMAL["color"],
+        colors=NORMAL_LINE["color"],
         linestyles="dashed",
-        linewidths=[0.8, NORMAL["linewidth"]],
+        linewidths=[0.8, NORMAL_LINE["linewidth"]],
     )
     # Contours get no entry in a legend, so empty lines stand in for them.
     ax.plot([], [], color=POSTERIOR_COLOUR, label="posterior, at the height of the 95% ellipse")
-    ax.plot([], [], label="normal: 50% and 95% ellipses", **NORMAL)
-    ax.plot(*plane.marks[0], "+", color=NORMAL["color"])
+    ax.plot([], [], label="normal: 50% and 95% ellipses", **NORMAL_LINE)
+    ax.plot(*plane.marks[0], "+", color=NORMAL_LINE["color"])
     for mark in plane.marks[1:]:
-        ax.plot(*mark, "x", color=SERIES[1], label="the next mode")
+        ax.plot(*mark, "x", color=SERIES_COLOURS[1], label="the next mode")
 
     within_either = np.minimum(true, normal) <= level_99
     x, y = np.hstack([plane.values[:, within_either], plane.marks.T])

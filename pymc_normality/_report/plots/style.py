@@ -13,9 +13,20 @@ VERDICT_COLOURS = {
     Verdict.INCONCLUSIVE: "#777777",
     Verdict.INADEQUATE: "#D55E00",
 }
-SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # for several curves
-POSTERIOR_COLOUR = SERIES[0]
-NORMAL = {"color": "#444444", "linestyle": "--", "linewidth": 1.4}  # the style of the normal's line
+SERIES_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)  # for several curves
+POSTERIOR_COLOUR = SERIES_COLOURS[0]
+NORMAL_LINE = {
+    "color": "#444444",
+    "linestyle": "--",
+    "linewidth": 1.4,
+}  # the style of the normal's line
 
 # Figures, in inches.
 SQUARE_SIZE = (5.6, 4.9)

@@ -28,7 +28,7 @@ class Labels:
         return positions
 
 
-def labels_of(x: Array) -> Labels:
+def group_labels(x: Array) -> Labels:
     """Number the distinct values in order of appearance. Floats are compared by their bits."""
     flat = np.ravel(x)
     numbers, distinct = pd.factorize(flat.view(f"i{x.itemsize}") if x.dtype.kind == "f" else flat)
@@ -41,7 +41,7 @@ def is_varied(x: Array) -> bool:
     if count > x.size // 4:
         return False
     places = np.unique(np.random.default_rng(0).integers(x.size, size=count))  # fixed, not drawn
-    return labels_of(x[np.unravel_index(places, x.shape)]).count > places.size - SAMPLE
+    return group_labels(x[np.unravel_index(places, x.shape)]).count > places.size - SAMPLE
 
 
 def joint_labels(parts: Sequence[Labels], where: Array | None = None) -> Labels:
@@ -56,12 +56,12 @@ def joint_labels(parts: Sequence[Labels], where: Array | None = None) -> Labels:
         if where is not None:
             numbers = np.broadcast_to(numbers, where.shape)[where]
         if count * part.count >= 2**62:  # the key would overflow, so renumber it first
-            so_far = labels_of(key)
+            so_far = group_labels(key)
             key = so_far.numbers
             count = so_far.count
         key = key * part.count + numbers
         count *= part.count
-    return labels_of(key)
+    return group_labels(key)
 
 
 def equal_rows(matrix: Array) -> Labels | None:
@@ -74,7 +74,7 @@ def equal_rows(matrix: Array) -> Labels | None:
     key = np.einsum("ij,j->i", matrix, np.sin(1.0 + np.arange(matrix.shape[1])))
     if is_varied(key):
         return None
-    rows = labels_of(key)
+    rows = group_labels(key)
     if rows.count > most:
         return None
     return rows if np.array_equal(matrix[rows.representatives()[rows.numbers]], matrix) else None

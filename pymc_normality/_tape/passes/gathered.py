@@ -9,7 +9,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._tape.derivatives import positions
 from pymc_normality._tape.passes.base import Pass, Program
-from pymc_normality._tape.passes.distinct import Labels, is_varied, labels_of
+from pymc_normality._tape.passes.distinct import Labels, group_labels, is_varied
 from pymc_normality._tape.primitives import indexing, shapes
 from pymc_normality._tape.primitives.shapes import compact
 from pymc_normality._tape.tape import Slot
@@ -108,7 +108,7 @@ class GatheringPass(Pass):
         if isinstance(x, Slot):
             return Gathered(self.flat(x), positions(x))
         values = compact(np.asarray(x))
-        labels = labels_of(values)
+        labels = group_labels(values)
         source = shapes.batched(self.tape, values.ravel()[labels.representatives()])
         return Gathered(source, np.broadcast_to(labels.numbers, np.shape(x)))
 
@@ -121,7 +121,7 @@ class GatheringPass(Pass):
         if id(x) not in self._labels or (even_if_varied and not self._labels[id(x)][1]):
             values = compact(x)
             wanted = even_if_varied or not is_varied(values)
-            self._labels[id(x)] = x, labels_of(values) if wanted else None
+            self._labels[id(x)] = x, group_labels(values) if wanted else None
         return self._labels[id(x)][1]
 
     def elements_at(self, x: Any, places: tuple[Array, ...] | None, shape: tuple[int, ...]) -> Any:

@@ -135,7 +135,7 @@ def test_against_bambis_own_treatment_of_draws(name):
     flat = np.array([np.concatenate([np.ravel(x) for x in point.values()]) for point in points])
     theirs = as_fit_returns(model, inner_draws(model, points))
 
-    layout, values = posterior.variables(client.drawn(posterior.model))
+    layout, values = posterior.variables(client.returned_names(posterior.model))
     drawn = dataset(layout, layout.unravel(values(flat)[None]), SAMPLE)
     idata = client.finished(container({"posterior": drawn}))
     xr.testing.assert_allclose(groups_of(idata)["posterior"], theirs)

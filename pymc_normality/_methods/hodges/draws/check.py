@@ -28,7 +28,7 @@ from pymc_normality._laplace.fit import Fit, fit_posterior
 from pymc_normality._laplace.given_normal import ApproximationLike
 from pymc_normality._methods.hodges.draws import reasons, stationarity
 from pymc_normality._methods.hodges.draws.errors import marginal_errors
-from pymc_normality._methods.hodges.draws.joint import LEVELS, QUOTED, joint_fields
+from pymc_normality._methods.hodges.draws.joint import joint_fields
 from pymc_normality._methods.hodges.draws.reading import McmcDraws, read_draws
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
 from pymc_normality._methods.hodges.subject import approximation_of
@@ -38,8 +38,6 @@ from pymc_normality._verdict.assessment import Assessment, assess
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of, posterior_of
 from pymc_normality._verdict.results import ERRORS
 from pymc_normality._verdict.rule import Verdict, check_tolerance, worst
-
-__all__ = ["LEVELS", "QUOTED", "check_chains", "check_draws"]
 
 # So small a share of divergent transitions cannot explain away an inadequate normal.
 NEGLIGIBLE_DIVERGENCES = 1e-3
@@ -111,7 +109,7 @@ def _objections(
     if imbalance:
         reason = reasons.foreign_reason(imbalance, names)
         if imbalance.size > stationarity.GROSS:
-            raise InputError(fit.posterior.graphs.client.worded(reason))
+            raise InputError(fit.posterior.graphs.client.in_users_names(reason))
         return [reason]
     missed = stationarity.missed_mass(mode_search.peaks, mode_search.shares, chains.points)
     return [reasons.missed_mode_reason(missed)] if missed > tolerance / 2 else []
@@ -235,7 +233,7 @@ def _check(
     )
     return DrawsCheck(
         verdict=worst(verdicts),
-        reasons=[client.worded(x, names) for x in sentences],
+        reasons=[client.in_users_names(x, names) for x in sentences],
         screening_verdict=results.verdict,
         converged=converged,
         convergence=diagnostics,

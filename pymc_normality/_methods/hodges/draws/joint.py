@@ -8,14 +8,16 @@ import pandas as pd
 
 from pymc_normality._core.chains import Chains
 from pymc_normality._importance.evidence import LogEvidence, by_bridge
-from pymc_normality._methods.hodges.bounds import bounds_like, integrals_of
+from pymc_normality._methods.hodges.bounds import ellipsoid_bounds, integrals_of
 from pymc_normality._methods.hodges.draws.errors import ellipsoid_shares, four_r
 from pymc_normality._methods.hodges.results import HodgesIntegrals
-from pymc_normality._methods.hodges.subject import subject_of
+from pymc_normality._methods.hodges.subject import whitened_posterior
 from pymc_normality._verdict.assessment import Assessment
 
-LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])  # of the ellipsoids in the table
-QUOTED = 0.95  # the level that is printed, and the only one with a full search for its bounds
+ELLIPSOID_LEVELS = np.array(
+    [0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99]
+)  # of the ellipsoids in the table
+QUOTED_LEVEL = 0.95  # the level that is printed, and the only one with a full search for its bounds
 # Beyond so many parameters, or so much work for one point, Hodges' search takes longer than NUTS.
 MAX_SEARCHED_SIZE = 30
 MAX_SEARCHED_COST = 3e4
@@ -46,16 +48,16 @@ def _fill_in_bounds(
     converged: bool,
     rng: np.random.Generator,
 ) -> HodgesIntegrals | None:
-    """Write Hodges' bounds in the table of ellipsoids, and return those at ``QUOTED`` in full."""
+    """Write Hodges' bounds in the table of ellipsoids, and return those at ``QUOTED_LEVEL``."""
     normalization, log_evidence = _log_evidence(screening, chains, converged, rng)
     if not np.isfinite(log_evidence.log):
         return None
-    subject = subject_of(screening.approximation, normalization, log_evidence)
-    integrals = integrals_of(subject, 0.0, QUOTED, rng)
-    table.loc[QUOTED, ["lower", "upper"]] = integrals.lower, integrals.upper
+    subject = whitened_posterior(screening.approximation, normalization, log_evidence)
+    integrals = integrals_of(subject, 0.0, QUOTED_LEVEL, rng)
+    table.loc[QUOTED_LEVEL, ["lower", "upper"]] = integrals.lower, integrals.upper
     if log_evidence.trusted:
-        for level in LEVELS[LEVELS != QUOTED]:
-            table.loc[level, ["lower", "upper"]] = bounds_like(subject, integrals, level)
+        for level in ELLIPSOID_LEVELS[ELLIPSOID_LEVELS != QUOTED_LEVEL]:
+            table.loc[level, ["lower", "upper"]] = ellipsoid_bounds(subject, integrals, level)
     return integrals
 
 
@@ -68,7 +70,7 @@ def joint_fields(
     """
     normal = screening.approximation.normal
     fit = screening.approximation.fit
-    table = pd.DataFrame(np.nan, LEVELS, ["actual", "mcse", "lower", "upper"])
+    table = pd.DataFrame(np.nan, ELLIPSOID_LEVELS, ["actual", "mcse", "lower", "upper"])
     integrals = None
     distance = distance_mcse = np.nan
     if normal is not None:
@@ -78,7 +80,7 @@ def joint_fields(
         if fit.outer:  # 4R is set beside 4R*, which is then that of the outer parameters
             solver, _, mode = fit.outer.regular
             z_for_distance = mode.normal.whiten(points[:, solver.hierarchy.outer])
-        table["actual"], table["mcse"] = ellipsoid_shares(chains, z, LEVELS)
+        table["actual"], table["mcse"] = ellipsoid_shares(chains, z, ELLIPSOID_LEVELS)
         distance, distance_mcse = four_r(chains, z_for_distance)
 
         table[["lower", "upper"]] = (0.0, 1.0)
@@ -93,8 +95,8 @@ def joint_fields(
         "four_r": distance,
         "four_r_mcse": distance_mcse,
         "four_r_star": third_order.four_r_star if third_order else np.nan,
-        "ellipsoid_probability": float(table.loc[QUOTED, "actual"]),
-        "ellipsoid_probability_mcse": float(table.loc[QUOTED, "mcse"]),
+        "ellipsoid_probability": float(table.loc[QUOTED_LEVEL, "actual"]),
+        "ellipsoid_probability_mcse": float(table.loc[QUOTED_LEVEL, "mcse"]),
         "ellipsoids": table.dropna().reset_index(names="nominal"),
         "integrals": integrals,
     }

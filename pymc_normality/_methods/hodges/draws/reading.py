@@ -20,8 +20,9 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.ranking import largest
-from pymc_normality._model.graphs.model_graphs import ModelGraphs, lowered, typed_like
-from pymc_normality._model.initial_values import recovered
+from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.graphs.tensors import lowered, typed_like
+from pymc_normality._model.initial_values import recover_hidden
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction, joined
 
@@ -199,7 +200,7 @@ def _points(posterior: Posterior, values: dict[str, Array], hidden: list[str]) -
 
     For the variables in ``hidden``, the values are those that a client reports in their place.
     """
-    values = recovered(posterior.graphs, posterior.data, values, hidden)
+    values = recover_hidden(posterior.graphs, posterior.data, values, hidden)
     return _unconstrained(posterior, joined(list(values.values())))
 
 

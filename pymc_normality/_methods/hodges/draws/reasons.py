@@ -13,7 +13,7 @@ from pymc_normality._core.text import listed, percent
 from pymc_normality._importance.marginals.normal import MarginalErrors, Marginals
 from pymc_normality._methods.hodges.draws.stationarity import Imbalance
 from pymc_normality._verdict.findings import VARIABLES_SHOWN
-from pymc_normality._verdict.messages import less_certain, scalar_reason
+from pymc_normality._verdict.messages import less_certain_error, scalar_reason
 from pymc_normality._verdict.rule import Verdict, judge, severity
 
 # Advice on how many draws to take aims at a Monte Carlo error this many times below the tolerance.
@@ -68,7 +68,7 @@ def _undecided_reason(rows: Array, errors: MarginalErrors, layout: Layout, toler
     times = max(np.ceil((TOLERANCE_OVER_MCSE * noise / tolerance) ** 2), 2)
     return (
         f"{listed([layout.labels[i] for i in rows])}: undecided "
-        f"({less_certain(errors, rows[0])}), because "
+        f"({less_certain_error(errors, rows[0])}), because "
         f"noise could put them on either side of a threshold. Take {times:,.0f} times as many "
         "draws, or more."
     )
