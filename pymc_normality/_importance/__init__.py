@@ -2,15 +2,17 @@
 
 A *proposal* is a distribution to draw from, a *sampler* is a way to make weighted draws, and a
 *run* is the draws that one sampler has made so far. ``fallbacks.importance_sample`` takes an
-``Approximation`` and returns a ``SamplingResult``. ``FittedSampler.corrected`` then resamples it.
+``Approximation`` and returns a ``SamplingResult``. ``resampling.py`` makes unweighted draws of it.
 
 Where does a second mode get its mass?
 --------------------------------------
 1. ``proposals.mixture.first_proposal`` gives each peak that the search found its components of the
-   proposal, with a share by its Laplace mass. That only decides where the draws go.
+   proposal, with a share by its Laplace mass: its density times the volume of its normal
+   (``Mode.log_mass``). That only decides where the draws go.
 2. The importance weights (``weighted_draws.weighted_draws``) then set each mode's true share, in
-   the estimated marginals and in the corrected draws. Only ``Report.mode_shares`` and the
-   estimates of ``marginals/rays.py``, which use no weights, keep the Laplace masses.
+   the estimated marginals and in the corrected draws. ``Report.mode_shares``, the report's
+   sentence on modes, and the estimates of ``marginals/rays.py``, which use no weights, keep the
+   Laplace masses.
 3. A mode that the search missed shows as a few heavy draws. ``fallbacks.with_new_modes`` hands them
    to ``_laplace/new_modes.py``, which adds any peak uphill of them, and sampling returns to step 1.
 4. Under NUTS there are no weights. There ``_nuts/modes.py`` samples each peak separately, and gives

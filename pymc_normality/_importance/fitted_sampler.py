@@ -56,7 +56,7 @@ class FittedSampler:
     @property
     def nested(self) -> NestedFit | None:
         """The nested fit, if draws were made from it."""
-        return self.approximation.fit.nested if self.sampling and self.sampling.outer else None
+        return self.approximation.fit.nested if self.sampling and self.sampling.nested_run else None
 
     @property
     def outer_draws(self) -> Array | None:

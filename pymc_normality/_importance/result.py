@@ -44,7 +44,7 @@ class SamplingResult:
         Sentences for the report that do not speak against the result.
     uncovered : UncoveredMass
         The heavy draws of the runs that led to the best one.
-    outer : ImportanceRun or None
+    nested_run : ImportanceRun or None
         The nested sampler's run if there was one, whether or not it is the best.
     """
 
@@ -54,7 +54,7 @@ class SamplingResult:
     checks: list[Check]
     remarks: list[str]
     uncovered: UncoveredMass
-    outer: ImportanceRun | None = None
+    nested_run: ImportanceRun | None = None
 
     @property
     def run(self) -> ImportanceRun:
@@ -63,9 +63,9 @@ class SamplingResult:
     @property
     def support_point(self) -> Array:
         """A point of shape ``(size,)`` in the support of the posterior."""
-        if self.outer is None:
+        if self.nested_run is None:
             return self.run.sampler.bulk.mean
-        return cast(NestedSampler, self.outer.sampler).fit.normal.mean
+        return cast(NestedSampler, self.nested_run.sampler).fit.normal.mean
 
     @cached_property
     def outer_draws(self) -> Array | None:
@@ -73,9 +73,9 @@ class SamplingResult:
 
         They are resampled with a fixed seed, so they are always the same.
         """
-        if self.outer is None:
+        if self.nested_run is None:
             return None
-        kept = self.outer.kept
+        kept = self.nested_run.kept
         if kept.weights.ess <= MIN_OUTER_ESS:
             return None
         return np.random.default_rng(0).choice(kept.points, OUTER_DRAWS, p=kept.weights.values)
@@ -110,7 +110,7 @@ def _check_modes_of_effects(posterior: Posterior, fit: NestedFit) -> tuple[Check
     if blocks := fit.blocks():
         is_alone[blocks.members] = blocks.sizes == 1
     covered = bool((is_alone & (fit.second_modes <= MAX_MODE_DISTANCE))[has_second_mode].all())
-    effects = fit.regular[0].hierarchy.inner
+    effects = fit.hierarchy.inner
     names = [posterior.names[i] for i in effects[has_second_mode]]
     sentence = messages.second_modes_reason(names, covered)
     if covered:
@@ -134,14 +134,14 @@ def checked_result(
     if isinstance(run.sampler, HamiltonianSampler) and earlier:
         return replace(earlier, error_estimates=adaptation.best, uncovered=adaptation.uncovered)
 
-    outer: ImportanceRun | None
+    nested_run: ImportanceRun | None
     if isinstance(run.sampler, NestedSampler):
         mode_search, coordinates = run.sampler.fit.search_and_coordinates
-        outer = run
+        nested_run = run
         effects_check, remarks = _check_modes_of_effects(fit.posterior, run.sampler.fit)
     else:
         mode_search, coordinates = fit.search_and_coordinates
-        outer = earlier.outer if earlier else None
+        nested_run = earlier.nested_run if earlier else None
         effects_check = PASSED
         remarks = []
 
@@ -151,11 +151,11 @@ def checked_result(
         check_plateaus(mode_search, traits),
         check_scanned(mode_search, traits),
     ]
-    if outer is not run:  # nested draws do go down a funnel
+    if nested_run is not run:  # nested draws do go down a funnel
         checks += check_funnels(mode_search, traits, tolerance / 5)
     if run.mass_is_far and not objections(checks):
         checks.append(failed(messages.far_mass_reason(traits, mode_search.density.concave)))
     checks.append(effects_check)
     return SamplingResult(
-        adaptation.best, mode_search, coordinates, checks, remarks, adaptation.uncovered, outer
+        adaptation.best, mode_search, coordinates, checks, remarks, adaptation.uncovered, nested_run
     )

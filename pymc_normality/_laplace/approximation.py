@@ -32,7 +32,7 @@ class Approximation:
     source : {"mode", "given", "fit_laplace"}
         Whether the normal is the fit's, the user's mean and covariance, or a pymc-extras result.
     nothing_to_integrate : bool
-        Whether the nested normal was asked for in a model that has no effects.
+        Whether the nested normal was asked for in a model that has no effects, or nothing else.
     """
 
     fit: Fit

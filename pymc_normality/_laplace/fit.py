@@ -65,7 +65,7 @@ class Fit:
         no modes, and ``mode`` is None.
     marginalized : tuple of str
         The names of the effects, if the nested normal was asked for.
-    outer : NestedFit or None
+    judged_nested : NestedFit or None
         The fit behind that normal. It is ``nested``, unless the Jacobian was left out or the mode
         had to be refined by the exact gradient.
     """
@@ -79,7 +79,7 @@ class Fit:
     nested: NestedFit | None = None
     structured_normal: AnyNormal | None = None
     marginalized: tuple[str, ...] = ()
-    outer: NestedFit | None = None
+    judged_nested: NestedFit | None = None
 
     @property
     def normal(self) -> AnyNormal | None:
@@ -174,21 +174,21 @@ def fit_marginalized(
     nested = search_nested(posterior, names, rng)
     if nested is None:
         raise _too_dense_error(posterior, names)
-    outer = nested
+    judged_nested = nested
     if not (nested.irregularity or nested.why_no_mode):
         if jacobian:
             hierarchy = nested.hierarchy
         else:
             hierarchy, _ = hierarchy_of(posterior, names, False)
         with np.errstate(all="ignore"), room_for_hierarchy(hierarchy):
-            outer = refit_nested(nested, hierarchy, posterior.transformed)
+            judged_nested = refit_nested(nested, hierarchy, posterior.transformed)
 
-    if irregularity := outer.irregularity or outer.why_no_mode:
+    if irregularity := judged_nested.irregularity or judged_nested.why_no_mode:
         fit = _structured_fit(posterior, nested, irregularity)
     else:
-        is_small = outer.normal.mean.size <= MAX_DENSE_NESTED
-        normal = outer.normal.dense() if is_small else outer.normal
-        fit = replace(_structured_fit(posterior, nested, normal), outer=outer)
+        is_small = judged_nested.normal.mean.size <= MAX_DENSE_NESTED
+        normal = judged_nested.normal.dense() if is_small else judged_nested.normal
+        fit = replace(_structured_fit(posterior, nested, normal), judged_nested=judged_nested)
     return replace(fit, jacobian=bool(jacobian), marginalized=tuple(names))
 
 

@@ -64,7 +64,7 @@ def _model_points(fit: Fit, points: Array) -> Array:
     if points.shape[1] == fit.mode_search.density.size:
         return points
     assert fit.nested is not None
-    solver, _, _ = fit.nested.regular
+    solver, _, _ = fit.nested.parts
     return solver.with_effects_at_mode(points)
 
 

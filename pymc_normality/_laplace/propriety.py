@@ -46,7 +46,10 @@ class Propriety:
 
 
 def check_propriety(posterior: Posterior, joint: ModeSearch, nested: NestedFit | None) -> Propriety:
-    """A proof of impropriety if there is one, or else the first finding, or else a pass."""
+    """A proof of impropriety if there is one, or else the first finding, or else a pass.
+
+    If time runs out before any finding, the check is not run.
+    """
     traits = posterior.traits
     if traits.bounded.all():
         return Propriety()
@@ -79,7 +82,7 @@ def _findings(
         reason = messages.endless_reason(traits.of(nested.irregularity.coordinates))
         yield _check_irregularity(nested.irregularity, traits, reason)
     elif nested:
-        solver, _, _ = nested.regular
+        solver, _, _ = nested.parts
         yield _check_effects(solver, traits)
         mode_search, outer = nested.search_and_coordinates
         traits = traits.of(outer)

@@ -158,7 +158,7 @@ def search_nested(
     def where_to_check(fit: NestedFit | None) -> tuple[Array, Array | float]:
         if fit is None or fit.irregularity:
             return posterior.initial_point, CHECK_SPREAD
-        solver, _, _ = fit.regular
+        solver, _, _ = fit.parts
         centre = solver.hierarchy.in_model(solver.warm_start.outer, solver.warm_start.effects)
         return centre, CHECK_SPREAD
 

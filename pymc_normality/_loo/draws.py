@@ -151,7 +151,7 @@ class DrawPool:
             return LogEvidence(np.nan, np.inf, trusted=False)
         evidence = fitted_sampler.constant(self._rng)
         run = sampling.run
-        if run is sampling.outer:
+        if run is sampling.nested_run:
             needed = float(StoppingRule(TARGET_ERROR / 2).needed(len(run.draws), evidence.mcse))
             affordable = diagnosis_budget(fitted_sampler.approximation.fit.posterior) / run.cost
             count = int(min(needed, affordable))

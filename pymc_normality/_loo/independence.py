@@ -246,8 +246,8 @@ def _check_container(
 ) -> list[str]:
     """A warning if the ``pm.Data`` that holds the observations also enters other terms.
 
-    A unit's term may use that unit's row, as a multinomial's does for its total. It also warns if
-    the model rejects altered data, so that this could not be tested.
+    A unit's term may use that unit's row, as a multinomial's does for its total. Failing that, it
+    warns if the model rejects altered data, so that this could not be tested.
     """
     users = [x for x in others if container in value_sources(x)]
     places = [quoted(users)] if users else []

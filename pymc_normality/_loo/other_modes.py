@@ -129,7 +129,7 @@ def _minor_modes_of_nested_fit(fit: Fit, units: Units) -> list[HiddenMode]:
     """The light modes of a hierarchy's outer parameters, with their masses by Laplace's method."""
     if fit.nested is None or fit.nested.irregularity:
         return []
-    solver, mode_search, _ = fit.nested.regular
+    solver, mode_search, _ = fit.nested.parts
     modes = mode_search.peaks + mode_search.negligible_modes
     if len(modes) < 2:
         return []

@@ -105,7 +105,7 @@ def second_mode_warnings(fit: Fit, run: NutsRun) -> list[str]:
     nested = fit.nested
     if nested is None or nested.irregularity or not nested.second_modes.any():
         return []
-    effects = nested.regular[0].hierarchy.inner
+    effects = nested.hierarchy.inner
     normal = nested.normal
     if nested.unscanned.size:
         return [unscanned_effects(fit.posterior.traits.of(nested.unscanned).names).reason]
@@ -132,7 +132,10 @@ def largest_error(run: NutsRun) -> float:
 
 
 def extra_work_allowed(run: NutsRun) -> float:
-    """The work that is worth spending on a run that has warnings; none if it was merely short."""
+    """The work that is worth spending on a run that has warnings.
+
+    It is zero if the run was merely short, or had only a very few divergences.
+    """
     share = run.divergent_share
     if share > INCURABLE_DIVERGENCES:
         return LITTLE_WORK

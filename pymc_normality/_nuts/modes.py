@@ -112,7 +112,7 @@ def partition_posterior(fit: Fit, complete: bool) -> PosteriorParts:
 def _normal_with_effects(fit: Fit, peak: Mode) -> AnyNormal:
     """The normal of all parameters, about a peak of a hierarchy's outer parameters."""
     assert fit.nested is not None
-    solver = fit.nested.regular[0]
+    solver = fit.nested.parts.solver
     warm_start = solver.warm_start_at(peak.point, peak.normal.sd)[0]
     return conditional_normal(solver.hierarchy, warm_start, peak.normal)
 

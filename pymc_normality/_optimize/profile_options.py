@@ -32,8 +32,8 @@ class ProfileOptions:
     longest_stride : float
         The greatest distance between slices, in e-folds.
     failures : int
-        The profile stops after this many strides in a row that find no normal, each half as long
-        as the last.
+        The profile stops after this many strides in a row that find no normal. Each is half as
+        long as the last, or twice as long if there is no slice yet.
     newton : NewtonOptions
         For each slice. It leaves an error in the height of about half the square of its tolerance.
     """

@@ -30,7 +30,7 @@ EARLIER_NAMES = {
     "_methods.hodges.draws.results": ["_report.draws_check", "_hodges.draws.results"],
     "_methods.hodges.results": ["_report.hodges", "_hodges.results"],
     "_methods.means.fully_exponential": ["_fully_exponential", "_means.fully_exponential"],
-    "_methods.reparameterize.entry": ["_reparameterize.entry"],
+    "_methods.reparameterize.entry": ["_reparameterize", "_reparameterize.entry"],
     "_methods.reparameterize.recentring": ["_reparameterize.recentring"],
     "_methods.reparameterize.transformations": [
         "_report.transformations",
@@ -39,9 +39,11 @@ EARLIER_NAMES = {
     "_methods.reparameterize.warping": ["_adapter.warping", "_reparameterize.warping"],
     "_methods.reparameterize.warps": ["_numerics.warps", "_reparameterize.warps"],
     "_methods.surface.surface": ["_numerics.surface", "_surface.surface"],
+    "_model.likelihoods.risk_sets": ["_adapter.risk_sets"],
     "_report.report": ["_diagnosis"],
     "_verdict.results": ["_report.results", "_judging.results"],
     "_verdict.rule": ["_report.verdict", "_judging.verdict"],
+    "priors._flattening": ["_adapter.flattening"],
 }
 
 

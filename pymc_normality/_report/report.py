@@ -78,7 +78,8 @@ class Report(Diagnosis):
         rate the evidence, not the normal: the draws come from a proposal that was adapted. In a
         hierarchy they count outer draws.
     mode_shares : list of float
-        The share of the mass in each mode found, the highest first.
+        The share of the mass in each mode found, the highest first. These are by Laplace's method,
+        so they are rough if a mode is far from normal. The draws have the true shares.
     draws_check : DrawsCheck or None
         In a report that ``from_arviz`` read from a result of ``pmn.sample`` which ran NUTS: what
         those draws say of the normal. Otherwise None.

@@ -68,7 +68,7 @@ def _tail_rows(scales: Array) -> Array:
 def centrings_of(
     posterior: Posterior, fit: NestedFit, draws: Array, count: int = 0
 ) -> list[EffectMoments]:
-    """Return a ``EffectMoments`` for each variable of normal effects that the fit integrates out.
+    """Return an ``EffectMoments`` for each variable of normal effects that the fit integrates out.
 
     The list is empty if the effects could be solved for at too few of the draws.
 
@@ -80,7 +80,7 @@ def centrings_of(
         Use the first so many draws, and some in the tails of the scales. By default it uses only as
         many as it takes to tell which form is better.
     """
-    solver = fit.regular[0]
+    solver = fit.parts.solver
     slices = posterior.named_layout.slices
     inner_names = [name for name, place in slices.items() if place.start in solver.hierarchy.inner]
     variables = normal_effects(posterior, inner_names)

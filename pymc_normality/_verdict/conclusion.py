@@ -192,8 +192,8 @@ class _Draft:
         if evidence.trusted and self.fit.posterior.has_evidence:
             self.figures["log_evidence"] = evidence.log
             self.figures["log_evidence_mcse"] = evidence.mcse
-        if self.fit.outer_names and sampling.outer and not sampling.outer.why_unreliable:
-            self._add_integration_errors(sampling, sampling.outer.kept)
+        if self.fit.outer_names and sampling.nested_run and not sampling.nested_run.why_unreliable:
+            self._add_integration_errors(sampling, sampling.nested_run.kept)
 
     def _add_integration_errors(self, sampling: SamplingResult, outer_draws: WeightedDraws) -> None:
         """Record how far Laplace's integral over the effects moves each outer marginal."""

@@ -76,10 +76,10 @@ def _third_order(fit: Fit, skip_b2: bool, rng: np.random.Generator) -> ThirdOrde
     layouts = (posterior.named_layout, posterior.layout(fit.scale))
     true_gradient = None
 
-    if fit.outer and fit.nested and fit.structured_normal:  # a nested normal
-        solver, mode_search, mode = fit.outer.regular
+    if fit.judged_nested and fit.nested and fit.structured_normal:  # a nested normal
+        solver, mode_search, mode = fit.judged_nested.parts
         if not fit.jacobian:
-            true_marginal = fit.nested.regular[1].density
+            true_marginal = fit.nested.parts.mode_search.density
             true_gradient = true_marginal.gradient(mode.point[None])[0]
         is_outer = [name in fit.outer_names for name in posterior.free_names]
         outer_layouts = tuple(Layout(tuple(compress(x.variables, is_outer))) for x in layouts)
@@ -87,7 +87,7 @@ def _third_order(fit: Fit, skip_b2: bool, rng: np.random.Generator) -> ThirdOrde
         return third_order(mode_search.density, mode, outer_layouts, rng, true_gradient, probes)
 
     if fit.nested and isinstance(fit.structured_normal, SparseNormal):  # a large joint normal
-        hierarchy = fit.nested.regular[0].hierarchy
+        hierarchy = fit.nested.hierarchy
         return sparse_third_order(fit.density, hierarchy, fit.structured_normal, layouts, rng)
 
     if fit.mode is None:
@@ -109,8 +109,8 @@ def _moments(
     normal = approximation.require_normal()
     layout, evaluate = fit.posterior.variables(names, fit.scale)
     posterior_mean = np.full(normal.mean.size, np.nan)
-    if skewness and fit.outer:  # a nested normal has no second-order mean of the effects
-        posterior_mean[fit.outer.regular[0].hierarchy.outer] = skewness.posterior_mean
+    if skewness and fit.judged_nested:  # a nested normal has no second-order mean of the effects
+        posterior_mean[fit.judged_nested.hierarchy.outer] = skewness.posterior_mean
     elif skewness:
         posterior_mean[:] = skewness.posterior_mean
     step = fit.mode.step if fit.mode else STEP

@@ -1,5 +1,8 @@
 """The rule that turns a scalar's estimated errors into a verdict.
 
+A scalar's ``cdf_error`` is the largest gap between its true CDF and the normal's, and its
+``coverage_error`` the gap between 95% and what the normal's 95% interval really holds.
+
 A scalar's *severity* is the larger of its ``cdf_error`` and twice its ``coverage_error``. With
 tolerance t, its *grade* is adequate up to t, inadequate from 2t, and borderline in between. The
 grade is the verdict unless the scalar is inconclusive.
@@ -11,7 +14,10 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
 
 1. The Monte Carlo error is too large. In ``judge``, two standard errors either way give different
    grades, and the standard error is over t/5. ``need_for_draws`` asks for more draws then, but the
-   budget may be spent, and a few undecided effects are left so once the model's verdict is known.
+   budget may be spent. Once the model is surely inadequate, undecided effects get only a part of
+   it, unless they are over a quarter of the scalars (a tenth, for a nested normal). An estimate
+   along a ray (``_importance/marginals/rays.py``) has an allowance for its bias in its standard
+   error, which no draws reduce.
    Reason: ``messages.undecided_reason``.
 
 2. The weights are not trusted, so the standard errors were inflated before ``judge`` saw them, and
@@ -44,7 +50,8 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
    that did not converge, or an unknown one. ``findings.judge_without_mode`` then makes every scalar
    inconclusive. Any other cause shows that there is no such mode, which is inadequate: see
    ``_optimize.regularity.Cause.rules_out_mode``. This also applies if there is a normal, such as
-   the user's, but the true posterior has no mode from which to sample.
+   the user's, but the true posterior has no mode from which to sample. A kink, a jump or an
+   untransformed boundary is no such obstacle to a normal that the user gives.
    Reason: ``_laplace.messages.irregular_reason``.
 
 5. ``max_seconds`` ran out. If there were no draws yet, ``conclusion.conclude`` makes every scalar

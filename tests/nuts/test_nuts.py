@@ -119,7 +119,7 @@ def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind,
     scaling = transformed_density.ConditionalScaling.identity(transform.outer_size, density.size)
     scaling = scaling.from_flat(scaling.flat + 0.2 * rng.standard_normal(scaling.flat.size))
     peaks = [
-        replace(fit.nested.regular[2], normal=Normal(np.array([x]), np.eye(1))) for x in (0, 1)
+        replace(fit.nested.parts.mode, normal=Normal(np.array([x]), np.eye(1))) for x in (0, 1)
     ]
     part = Part(PeakMixture.of(peaks, np.zeros(1, int), posterior.periodic), 1)
     density = part.density(density)

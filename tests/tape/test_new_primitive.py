@@ -23,8 +23,15 @@ POINTS = np.random.default_rng(0).normal(size=(2, 3))
 
 @pytest.fixture(autouse=True)
 def restored_table():
-    """The graph cache holds the rules that it found, so it must not outlive them either."""
+    """The table without the two operations that these tests add, should it ever have them.
+
+    The graph cache holds the rules that it found, so it must not outlive them either.
+    """
     saved = [(x, dict(x)) for x in (table.PRIMITIVES, table.SCALAR_OPS, table.OP_RULES)]
+    for function in (np.cosh, np.sort):
+        table.PRIMITIVES.pop(function, None)
+    table.SCALAR_OPS.pop("Cosh", None)
+    table.OP_RULES.pop("SortOp", None)
     cache.forget()
     yield
     cache.forget()

@@ -25,7 +25,13 @@ from pymc_normality._tape.primitives import (
     shapes,
     special,
 )
-from pymc_normality._tape.primitives.table import PRIMITIVES, primitive_of, record, step_cost
+from pymc_normality._tape.primitives.table import (
+    PRIMITIVES,
+    SCALAR_OPS,
+    primitive_of,
+    record,
+    step_cost,
+)
 from pymc_normality._tape.replay import Replay
 from pymc_normality._tape.tape import Slot, Tape, slots_in
 
@@ -244,6 +250,14 @@ def test_the_value_is_that_of_pytensors_scalar_op(entry):
         args = [np.ravel(x) for x in examples(step)[: ops[name].nin if ops[name].nin > 0 else 2]]
         expected = [float(ops[name].impl(*column)) for column in zip(*args, strict=True)]
         np.testing.assert_allclose(step.result.example[0], expected, rtol=1e-7)
+
+
+def test_every_scalar_op_that_an_entry_names_exists():
+    def descendants(base):
+        return {x for child in base.__subclasses__() for x in {child, *descendants(child)}}
+
+    only_in_pytensor_2 = {"XlogX", "XlogY0"}
+    assert set(SCALAR_OPS) - {x.__name__ for x in descendants(ps.ScalarOp)} <= only_in_pytensor_2
 
 
 @entries_with("is_elementwise")

@@ -246,7 +246,7 @@ class MarginalEstimator:
 
 
 def _scalars_to_store(is_quoted: Array) -> Array:
-    """The indices of all the scalars if they are few, and else of the first that are foremost."""
+    """The indices of up to ``MAX_STORED_SCALARS``; if there are more, of quoted ones if any are."""
     indices = np.sort(np.argsort(~is_quoted, kind="stable")[:MAX_STORED_SCALARS])
     if is_quoted.size > MAX_STORED_SCALARS and is_quoted.any():
         return indices[is_quoted[indices]]

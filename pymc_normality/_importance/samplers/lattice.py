@@ -1,6 +1,7 @@
 """Draw independent blocks of effects from a lattice, with weights that make the draws exact.
 
-The effects outside the *core* fall into blocks that are independent, given the core and the outer
+The *core* is the effects that are left after sparse elimination (``Hierarchy.plan``), often none.
+The others fall into blocks that are independent, given the core and the outer
 parameters. The core is drawn from the inner normal. Each block is then integrated on a randomly
 shifted lattice (``_laplace/nested/quadrature.py``), and one of the lattice's points is picked by
 its share of that integral. A lattice that is wide enough thereby gives an effect's second mode its

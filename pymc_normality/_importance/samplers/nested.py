@@ -41,7 +41,7 @@ class NestedSampler(Sampler):
     @classmethod
     def of(cls, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
         """The first sampler for a fit. It covers every peak of the outer parameters' marginal."""
-        solver, mode_search, _ = fit.regular
+        solver, mode_search, _ = fit.parts
         proposal = first_proposal(mode_search, rng, triangular=True)
         return cls(fit, calibrate(NestedProposal(solver, proposal, JointEffects()), fit, rng))
 

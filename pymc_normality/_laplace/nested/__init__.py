@@ -11,7 +11,10 @@ and u given θ to be normal with the precision H(θ̂) about û, linearised in �
 
 Where each step is
 ------------------
-1. The split, and the sparse H(θ): ``from_model.hierarchy_of`` makes a ``hierarchy.Hierarchy``.
+The entry point is ``fit_marginalized`` in ``_laplace/fit.py``.
+
+1. The split: ``find_effects`` in ``_model/structure/effects.py`` chooses the effects, unless the
+   user names them. ``from_model.hierarchy_of`` makes a ``hierarchy.Hierarchy`` with their sparse H.
 2. û(θ) and a factor of H(θ), for a batch of θ: ``marginal.InnerSolver.solve``, which calls
    ``newton`` in ``_optimize/newton.py``. The factor is that of ``_core/factors/elimination.py``.
 3. The formula above: the property ``log_marginal`` of that solution, which is a ``Conditional`` of
@@ -19,7 +22,8 @@ Where each step is
 4. p̃ as a density of θ, with its gradient: ``marginal.InnerSolver.marginal``. The gradient of the
    log determinant is ``log_determinant.log_volume_gradient``, or differences where those are
    cheaper.
-5. θ̂ and the normal of θ: ``fit.fit_nested``, which searches p̃ like any other density.
+5. θ̂ and the normal of θ: ``fit.fit_nested``, which searches p̃ like any other density. If the
+   Jacobian is to be left out, or the search's gradient was inexact, ``fit.refit_nested`` follows.
 6. The nested normal of all coordinates: ``fit.conditional_normal``.
 
 p̃ is exact only if the effects are normal given θ, and nothing in this folder corrects it.
@@ -47,12 +51,12 @@ sparse_normal
 from_model
     The hierarchy of a PyMC model. No other module here knows PyMC.
 
-The rest serve other parts of the package, and play no part in the formula:
+The rest play no part in the formula:
 
 joint_mode
     The joint mode of θ and u, found by maximising the effects out.
 blocks
-    Sets of effects that are conditionally independent.
+    Sets of effects that are conditionally independent, for ``second_modes`` and for sampling.
 quadrature
     Lattice rules over such blocks, for importance sampling and cross-validation.
 centring

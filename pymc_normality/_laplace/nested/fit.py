@@ -6,6 +6,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -59,6 +60,14 @@ _OF_SWITCH = (
 )
 
 
+class NestedParts(NamedTuple):
+    """What a ``NestedFit`` has if nothing failed. The ``mode`` is that of Laplace's marginal."""
+
+    solver: InnerSolver
+    mode_search: ModeSearch
+    mode: Mode
+
+
 @dataclass(frozen=True, eq=False)
 class NestedFit:
     """The outcome of a search for the modes of Laplace's marginal.
@@ -90,21 +99,20 @@ class NestedFit:
     why_no_mode: Irregularity | None = None
 
     @property
-    def regular(self) -> tuple[InnerSolver, ModeSearch, Mode]:
+    def parts(self) -> NestedParts:
         """The solver, the search and the marginal's mode, of a fit that has no irregularity."""
         assert self.solver and self.mode_search and self.mode_search.mode
-        return self.solver, self.mode_search, self.mode_search.mode
+        return NestedParts(self.solver, self.mode_search, self.mode_search.mode)
 
     @property
     def hierarchy(self) -> Hierarchy:
         """The hierarchy of a fit that has no irregularity."""
-        solver, _, _ = self.regular
-        return solver.hierarchy
+        return self.parts.solver.hierarchy
 
     @property
     def search_and_coordinates(self) -> tuple[ModeSearch, Array]:
         """The search of the marginal, and the indices of its coordinates in the model."""
-        solver, mode_search, _ = self.regular
+        solver, mode_search, _ = self.parts
         return mode_search, solver.hierarchy.outer
 
     @property
@@ -115,13 +123,13 @@ class NestedFit:
     @property
     def has_one_mode(self) -> bool:
         """Whether a complete search found one peak of the marginal, and one mode of the effects."""
-        _, mode_search, _ = self.regular
+        _, mode_search, _ = self.parts
         return mode_search.complete and len(mode_search.peaks) == 1 and not self.second_modes.any()
 
     @cached_property
     def normal(self) -> SparseNormal:
         """The nested normal of all the model's coordinates."""
-        solver, _, mode = self.regular
+        solver, _, mode = self.parts
         return conditional_normal(solver.hierarchy, solver.warm_start, mode.normal)
 
 
@@ -213,7 +221,7 @@ class _NestedSearch:
         # 2. If the highest point is no regular mode, try harder, or make do with the peaks.
         why_no_mode = None
         if irregularity := mode_search.irregularity:
-            if solver.is_rough and not irregularity.cause.is_runaway:
+            if solver.has_inexact_gradient and not irregularity.cause.is_runaway:
                 # A gradient that is not quite that of the density makes any mode look irregular.
                 return self.fit_from(first, may_restart=may_restart, always_exact=True)
             why_no_mode = in_model_coordinates(irregularity, solver)
@@ -322,9 +330,9 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     transformed : boolean array of shape (size,)
         The model's coordinates that are logs or logits.
     """
-    old_solver, mode_search, old_mode = fit.regular
+    old_solver, mode_search, old_mode = fit.parts
     is_same_density = hierarchy is old_solver.hierarchy
-    if is_same_density and not old_solver.is_rough:
+    if is_same_density and not old_solver.has_inexact_gradient:
         return fit
     solver = old_solver.with_warm_starts(old_solver.warm_start, hierarchy=hierarchy)
     marginal = solver.marginal()

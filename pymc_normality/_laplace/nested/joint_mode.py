@@ -28,7 +28,7 @@ def joint_mode(fit: NestedFit, transformed: Array) -> SparseNormal | Irregularit
     The marginal has little mass far from its mode, so a joint density that stays high there has a
     funnel. ``transformed``, of shape ``(size,)``, marks the coordinates that are logs or logits.
     """
-    fitted, _, marginal_mode = fit.regular
+    fitted, _, marginal_mode = fit.parts
     hierarchy = fitted.hierarchy
     is_scale = transformed[hierarchy.outer]
     solver = InnerSolver(

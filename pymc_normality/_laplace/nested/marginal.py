@@ -245,7 +245,7 @@ class InnerSolver:
 
         Unless it must be ``exact``, the gradient probes a large core in a few directions only.
         """
-        exact = exact or not self.is_rough
+        exact = exact or not self.has_inexact_gradient
         return self._density(lambda x: x.log_marginal, partial(self._log_volume_gradient, exact))
 
     def profile(self) -> Density:
@@ -363,7 +363,7 @@ class InnerSolver:
         return 2 * self._outer_in_determinant.size * self.solve_work
 
     @property
-    def is_rough(self) -> bool:
+    def has_inexact_gradient(self) -> bool:
         """Whether ``marginal(exact=False)`` has an inexact gradient, to save much work."""
         threshold = max(2 * self.gradient_work(exact=False), EXPENSIVE_GRADIENT)
         return self.gradient_work(exact=True) > threshold and not self.always_exact

@@ -203,7 +203,7 @@ def _along_principal_axes(
     The data inform sums of a walk's steps, and not each step, so it is those sums that are centred.
     Returns the moments along the axes, and the axes as rows; for other effects, ``form`` and None.
     """
-    solver = fit.regular[0]
+    solver = fit.parts.solver
     hierarchy = solver.hierarchy
     z = standardised(posterior, [form.effects])
     span = posterior.named_layout.slices[form.effects.rv.name]
@@ -219,7 +219,7 @@ def _along_principal_axes(
 
 def _outer_draw_count(fit: NestedFit, draws: Array) -> int:
     """At how many of the outer draws ``(draws, outer)`` to solve the inner problem."""
-    affordable = int(min(WORK / fit.regular[0].solve_work, MAX_OUTER_DRAWS))
+    affordable = int(min(WORK / fit.parts.solver.solve_work, MAX_OUTER_DRAWS))
     needed = 3 * draws.shape[1] + 20  # for a regression on the outer parameters
     return min(max(affordable, needed), len(draws))
 
@@ -249,7 +249,7 @@ def recentred(
     if not any(map(_worth_changing, chosen)):
         return None
 
-    solver = fit.regular[0]
+    solver = fit.parts.solver
     outer = solver.hierarchy.outer
     columns, theta = _usable_outer(posterior, outer)
     is_scale = posterior.transformed[outer[columns]]

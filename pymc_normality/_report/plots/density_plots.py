@@ -87,8 +87,8 @@ def draw_contours(report: Diagnosis, var_names: Names, ax: Any) -> Any:
 def _space_of(report: Diagnosis) -> _Space:
     """Return the outer marginal if a nested normal was judged, and else the posterior."""
     fit = report._fit
-    if fit.outer and report.third_order:
-        _, mode_search, mode = fit.outer.regular
+    if fit.judged_nested and report.third_order:
+        _, mode_search, mode = fit.judged_nested.parts
         layouts = report.third_order._layouts
         other_mode = mode_search.modes[1].point if len(mode_search.modes) > 1 else None
         return _Space(mode_search.density, mode.normal, layouts[0], layouts[1], other_mode)
@@ -142,7 +142,7 @@ def _worst_pair(report: Diagnosis, size: int) -> list[int]:
     client = fit.posterior.graphs.client
     variables = tuple(replace(x, name=client.hidden_name(x.name)) for x in report._layout.variables)
     ranked = fit.posterior.coordinates_of(Layout(variables))[worst_first(report)]
-    shown = fit.outer.regular[0].hierarchy.outer if fit.outer else np.arange(size)
+    shown = fit.judged_nested.hierarchy.outer if fit.judged_nested else np.arange(size)
     worst_two = ranked[np.isin(ranked, shown)][:2]
     return sorted(shown.searchsorted(worst_two).tolist())
 

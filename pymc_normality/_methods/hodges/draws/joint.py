@@ -77,8 +77,8 @@ def joint_fields(
         points = fit.posterior.convert(chains.points, "unconstrained", fit.scale)
         z = normal.whiten(points)
         z_for_distance = z
-        if fit.outer:  # 4R is set beside 4R*, which is then that of the outer parameters
-            solver, _, mode = fit.outer.regular
+        if fit.judged_nested:  # 4R is set beside 4R*, which is then that of the outer parameters
+            solver, _, mode = fit.judged_nested.parts
             z_for_distance = mode.normal.whiten(points[:, solver.hierarchy.outer])
         table["actual"], table["mcse"] = ellipsoid_shares(chains, z, ELLIPSOID_LEVELS)
         distance, distance_mcse = four_r(chains, z_for_distance)
