@@ -129,7 +129,7 @@ def test_a_fault_of_the_screen_ends_in_pm_sample(monkeypatch):
         (True, None, "what the model's own library adds"),
         (False, "_model.output.groups._log_densities", "the group log_likelihood"),
         (False, "_model.output.groups._data_groups", "the model's data"),
-        (False, "_report.container._checked", "the check of the screen"),
+        (False, "_report.container._check_against_nuts", "the check of the screen"),
         (False, "_report.container.report_groups", "the report"),
         (False, None, "what the model's own library adds"),
     ],

@@ -28,11 +28,11 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
     libraries = {base.__module__.partition(".")[0] for base in type(model).__mro__}
     if "bambi" in libraries and hasattr(model, "build"):
         return bambi.resolve(model)
-    if "pymc_marketing" in libraries and _has_built_model(model):
-        return marketing.resolve(model)
-
-    if _has_built_model(model):
-        return model.model, Client()
+    built = getattr(model, "model", None)  # read once, since it may be a property that builds it
+    if isinstance(built, pm.Model) and built.free_RVs:
+        if "pymc_marketing" in libraries:
+            return marketing.resolve(model)
+        return built, Client()
     if hasattr(model, "build_model"):
         raise TypeError(
             f"This {type(model).__name__} has no PyMC model yet. Call its build_model() with your "
@@ -40,9 +40,3 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
         )
     kind = f"{type(model).__module__}.{type(model).__name__}".removeprefix("builtins.")
     raise TypeError(f"Expected a PyMC model, not {kind}.")
-
-
-def _has_built_model(wrapper: Any) -> bool:
-    """Return whether an object's attribute ``model`` is a PyMC model with free variables."""
-    model = getattr(wrapper, "model", None)
-    return isinstance(model, pm.Model) and bool(model.free_RVs)

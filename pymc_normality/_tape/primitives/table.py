@@ -25,7 +25,10 @@ _SCIPY_SPECIAL = {id(x) for x in vars(special).values() if callable(x)}
 
 @dataclass(frozen=True, eq=False)
 class Primitive:
-    """One kind of step on a tape. Every field but the function has a safe default.
+    """One kind of step on a tape. Every field but the function has a default.
+
+    With the defaults, nothing is proved or simplified. But the function is taken to return a new
+    array and to be safe on any thread: see ``may_alias`` and ``suits_threads``.
 
     In the rules below, ``args`` are a step's arguments, ``out`` is its result, and ``moving`` lists
     the positions of the arguments whose Jacobian is not zero.
