@@ -184,6 +184,7 @@ def black_box(**start):
     return model
 
 
+@pytest.mark.slow
 def test_log_likelihood_of_a_black_box_with_a_starting_value():
     idata = pmn.sample(
         black_box(initval=0.5), draws=50, tune=50, chains=1, log_likelihood=True, **QUIET
@@ -192,6 +193,7 @@ def test_log_likelihood_of_a_black_box_with_a_starting_value():
     assert idata["log_likelihood"]["y"].values == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"target_accept": 0.9}, {"nuts_sampler": "nutpie"}], ids=str)
 def test_options_of_nuts_apply_only_if_nuts_runs(option):
     assert (
@@ -202,6 +204,7 @@ def test_options_of_nuts_apply_only_if_nuts_runs(option):
     )
 
 
+@pytest.mark.slow
 def test_a_model_of_forty_terms_with_a_discrete_variable_is_sampled():
     """PyTensor's Python mode adds no more than 32 operands."""
     with pm.Model() as model:
@@ -214,6 +217,7 @@ def test_a_model_of_forty_terms_with_a_discrete_variable_is_sampled():
 # The process
 
 
+@pytest.mark.slow
 def test_blas_has_its_threads_back_after_calls_that_overlap():
     """threadpoolctl 3.8 ignores a limit that is lifted by another thread than set it."""
     code = """

@@ -80,6 +80,7 @@ BAD_MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", BAD_MODELS)
 def test_bad_models(name):

@@ -94,6 +94,7 @@ def interval_censored(form="cdf", seed=20):
     return model
 
 
+@pytest.mark.slow
 def test_latent_matern12_field_has_no_kink():
     """The density is smooth in ls. Truth: nutpie, no divergences, r_hat 1.004."""
     report = pmn.diagnose(latent_gp("Matern12"), marginalize="auto", random_seed=1)
@@ -117,6 +118,7 @@ def test_gp_regression_in_map_coordinates_is_identified():
     )
 
 
+@pytest.mark.slow
 def test_nested_search_survives_a_start_where_the_likelihood_underflows():
     """Truth: nutpie, no divergences, r_hat 1.006."""
     report = pmn.diagnose(interval_censored(), marginalize="auto", random_seed=1)
@@ -127,6 +129,7 @@ def test_nested_search_survives_a_start_where_the_likelihood_underflows():
     )
 
 
+@pytest.mark.slow
 def test_arithmetic_arrhenius():
     """Both exponentials overflow at the mode, so the density as written cannot be examined."""
     kelvin = np.linspace(300, 310, 200)
@@ -161,6 +164,7 @@ def bym2(island=False, shape=0.5, side=6, data=15, area=0):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marginalize", [None, "auto"])
 def test_bym2_with_an_island_is_called_improper(marginalize):
     """The island leaves one direction of phi flat. Its integral gives rho ** -0.5, and the prior
@@ -171,6 +175,7 @@ def test_bym2_with_an_island_is_called_improper(marginalize):
     assert any("improper" in reason for reason in report.reasons), report.reasons
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("side", "data", "area", "seed"), [(5, 1, 0, 1), (6, 4, 7, 1), (7, 8, 0, 1)]
 )
@@ -208,6 +213,7 @@ def test_flat_degrees_of_freedom_are_called_improper():
     )
 
 
+@pytest.mark.slow
 def test_weak_random_slopes_under_proper_priors_have_corrected_draws():
     """The LKJ prior has a funnel of its own, so there is no nested normal."""
     rng, group = np.random.default_rng(3), np.repeat(np.arange(15), 6)

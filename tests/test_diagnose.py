@@ -15,6 +15,7 @@ from pymc_normality._core import progress
 from tests.zoo import MODELS
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_models_as_people_write_them(name):
@@ -30,6 +31,7 @@ def test_models_as_people_write_them(name):
     assert np.allclose(summary["sd"], draws["sd"], rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dirichlet", "zero_sum", "ordered", "dependent_bounds", "dims"])
 def test_the_natural_scale(name):
     report = pmn.diagnose(MODELS[name](), jacobian=False, tolerance=0.1, random_seed=0)
@@ -50,6 +52,7 @@ def test_conjugate_normal_is_exact():
     assert report.cdf_error < 1e-3
 
 
+@pytest.mark.slow
 def test_data_changed_between_calls():
     model = MODELS["data"]()
     before = pmn.diagnose(model, random_seed=0)
@@ -68,6 +71,7 @@ def test_the_same_seed_gives_the_same_report():
     assert str(first) == str(second)
 
 
+@pytest.mark.slow
 def test_nothing_of_the_users_is_changed():
     model, rng = MODELS["initval"](), np.random.default_rng(1)
 
@@ -95,6 +99,7 @@ def test_var_names():
     assert report.laplace.labels == ["a", "b", "sigma_log__"]
 
 
+@pytest.mark.slow
 def test_a_pickled_report_keeps_its_results():
     report = pmn.diagnose(MODELS["coords"](), random_seed=0)
     copy = pickle.loads(pickle.dumps(report))
@@ -135,6 +140,7 @@ def test_printout_shows_that_the_coefficients_are_fine():
     assert lines[-1].startswith("Advice: use the corrected draws")
 
 
+@pytest.mark.slow
 def test_printout_stays_short_with_a_thousand_parameters():
     with pm.Model():
         pm.Normal("fine", shape=980)
@@ -158,6 +164,7 @@ def test_only_long_work_shows_a_bar(delay, wanted, shown, monkeypatch):
     assert [bar.tasks[0].finished for bar in bars] == [True] * shown
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_fit_laplace_started_at_the_mode_is_ten_times_too_wide():
     from pymc_extras import fit_laplace

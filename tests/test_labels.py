@@ -47,6 +47,7 @@ GROUPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", GROUPS.values(), ids=GROUPS)
 def test_groups(square, groups):
     assert_array_equal(units_of(posterior_of(square), groups, None).members, SPELT.ravel() == 9)
@@ -208,6 +209,7 @@ def test_the_rows_of_a_regression():
     assert np.ptp([pm.logp(x, [0.1, 0.3]).eval(mode="FAST_COMPILE") for x in priors]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:These draws may be wrong. (?!.*alone)")
 @pytest.mark.parametrize("dims", [("trait", "row"), ("row", "trait")])
 def test_a_core_dim_in_any_place(dims):

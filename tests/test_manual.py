@@ -99,6 +99,7 @@ def third_order(x, outputs):
 CLAIMS = [readme, regression, mixed_model, funnel, separation, reading_a_report, third_order]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
 @pytest.mark.parametrize("page", pages.RUNNABLE, ids=lambda page: page.stem)
 def test_a_page_prints_and_draws_what_it_shows(page, folder):
@@ -128,6 +129,7 @@ def test_refreshing_rewrites_only_output_and_pictures(folder):
     assert page.read_text() == broken
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*:UserWarning:pymc\\.")
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
 def test_example(name, folder, capsys):
@@ -148,6 +150,7 @@ def test_the_public_names_are_the_documented_ones(module):
     assert [name for name in module.__all__ if not re.search(rf"[ .]{name}[\n`]", text)] == []
 
 
+@pytest.mark.slow
 def test_the_import_loads_nothing_heavy_that_pymc_does_not():
     code = (
         "import sys, pymc; before = set(sys.modules); import pymc_normality as pmn;"

@@ -50,11 +50,13 @@ def test_threads(model, table):
         assert pmn.diagnose_many(model, DATASETS, executor=pool, random_seed=0).equals(table)
 
 
+@pytest.mark.slow
 def test_processes(model, table):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert pmn.diagnose_many(model, DATASETS, executor=pool, random_seed=0).equals(table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_local_dask_cluster(model, table):
     from distributed import Client, LocalCluster
@@ -144,6 +146,7 @@ def test_faults_of_the_call_are_raised_at_once(model):
         pmn.diagnose_many(model, DATASETS, executor=4)
 
 
+@pytest.mark.slow
 def test_compiling_on_threads_leaves_the_configuration_alone(model):
     def settings():
         names = (

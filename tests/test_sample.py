@@ -47,6 +47,7 @@ def idata(request, results):
     return results[request.param]
 
 
+@pytest.mark.slow
 def test_the_draws_and_their_log_densities_are_exact(idata):
     rate = idata["posterior"]["rate"].values
     assert rate.shape == (4, 500, 2)
@@ -120,6 +121,7 @@ def test_arviz_sees_the_true_error_of_corrected_draws():
     assert 0.3 < np.std(means, ddof=1) / np.mean(errors) < 1.6
 
 
+@pytest.mark.slow
 def test_corrected_draws_that_fail_their_checks_end_in_nuts(report, monkeypatch, capsys):
     monkeypatch.setattr(Assessment, "corrected", lambda self, *args: (None, self.approximation))
     monkeypatch.setattr(progress, "DELAY", 0.0)

@@ -122,6 +122,7 @@ def distance(idata, cdf):
     return max(stats.kstest(x, cdf).statistic for x in columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trap", "disguise", "method"),
     [
@@ -146,6 +147,7 @@ def test_a_proper_trap_gets_right_draws_and_no_warning(trap, disguise, method):
     assert distance(idata, cdf) < LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trap", "disguise"),
     [
@@ -162,6 +164,7 @@ def test_an_improper_trap_is_refused(trap, disguise):
         pmn.sample(disguised(trap, disguise)[0], **QUIET)
 
 
+@pytest.mark.slow
 def test_the_chains_of_a_wide_minor_mode_need_not_stay_in_it():
     with pm.Model() as model:
         pm.NormalMixture("x", w=[0.65, 0.35], mu=[0, 7], sigma=[1, 2.5])
@@ -282,6 +285,7 @@ def centred_on_a_flat_mean():
     pm.Normal("y", effects, 12, observed=[28, 8, -3, 7, -1, 1, 18, 12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [wide_ridge, probit_cone, centred_on_a_flat_mean])
 def test_a_flat_stretch_of_several_dimensions_is_refused(build):
     with pytest.raises(pmn.NormalityError, match=r"appears to be improper.*\bx\b"):
@@ -299,6 +303,7 @@ def robust(log_nu):
     pm.StudentT("y", nu=pt.exp(log_nu), mu=pm.Flat("m"), sigma=pm.HalfFlat("s"), observed=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 @pytest.mark.parametrize(
     "build",
@@ -313,6 +318,7 @@ def test_rounding_and_very_wide_priors_prove_nothing(build, seed):
     assert report.verdict != "adequate" and not report._fit.propriety.is_improper
 
 
+@pytest.mark.slow
 def test_heavy_tailed_data_in_large_units_have_the_nested_normal_of_small_ones():
     rng, group = np.random.default_rng(1), np.repeat(np.arange(5), 6)
     y = 5 + rng.normal(size=5)[group] + rng.normal(size=30)

@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import pytest
+
 from tests.generated.holding import hold
 
 # An empty array in the reference, a tied maximum, and a NaN in a branch that is not taken.
@@ -9,6 +11,7 @@ ONCE_FAILED = (28, 787, 5005)
 CHECKS = ("running totals", "Hessians", "summands", "evidences", "points outside the support")
 
 
+@pytest.mark.slow
 def test_generated_models_are_pymcs_own():
     done = sum(map(hold, [*range(13), *ONCE_FAILED]), Counter())
     assert done["models"] == 16

@@ -48,6 +48,7 @@ def test_a_mild_funnel_gets_corrected_draws_within_the_budget(budgets):
     assert stats.kstest(draws, stats.norm.cdf).statistic < 0.05
 
 
+@pytest.mark.slow
 def test_a_deep_funnel_stays_within_the_budget_and_is_left_to_mcmc(budgets):
     report = pmn.diagnose(funnel(3), **QUIET)
     assert (report.verdict, report.advice) == ("inadequate", "mcmc")
@@ -59,6 +60,7 @@ def test_a_plain_verdict_leaves_most_of_the_budget(budgets):
     assert budgets[0].spent < budgets[0].limit / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "options"), [(skewed, {}), (lambda: schools(False), {"marginalize": "auto"})]
 )
@@ -90,6 +92,7 @@ def test_max_seconds_must_be_a_positive_number(value, error):
         pmn.diagnose(skewed(), max_seconds=value)
 
 
+@pytest.mark.slow
 def test_corrected_draws_are_right_for_gamma_effects_of_small_shape():
     rng = np.random.default_rng(1)
     exposure = rng.uniform(0.3, 3, 100)
@@ -109,6 +112,7 @@ def test_corrected_draws_are_right_for_gamma_effects_of_small_shape():
     assert gap(draws, np.exp(log_a + 0.025), cdf) < 0.05
 
 
+@pytest.mark.slow
 def test_binary_data_in_three_levels_are_decided_as_quadrature_has_them():
     rng = np.random.default_rng(0)
     y = rng.binomial(3, expit(rng.normal(0, 1, (50, 1)) + rng.normal(0, 1.2, (50, 3))))

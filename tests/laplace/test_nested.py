@@ -53,6 +53,7 @@ GLMMTMB = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("case", GLMMTMB)
 def test_against_glmmtmb(case, centred):
@@ -78,6 +79,7 @@ def test_integrating_the_coefficients_too_is_reml():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_wrong_integral_against_quadrature(centred):
     report = pmn.diagnose(triples(centred), marginalize="auto", **QUIET)
@@ -89,6 +91,7 @@ def test_a_wrong_integral_against_quadrature(centred):
     assert gap(report.sample(2000, **QUIET)["posterior"]["sd"], *triples_truth()) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("marginalize", [None, "auto"])
 @pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools_against_the_closed_form(centred, marginalize):
@@ -114,6 +117,7 @@ def test_the_outer_normal_does_not_depend_on_the_centring():
     assert a.third_order.posterior_mean.shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_crossed_mode_against_the_closed_form():
     rng = np.random.default_rng(0)
     a, b = rng.integers(0, 150, (2, 2000))
@@ -146,6 +150,7 @@ def test_a_crossed_mode_against_the_closed_form():
     assert normal.sd[:3] == pytest.approx(np.sqrt(np.diag(covariance)), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_model_against_closed_forms(tmp_path):
     counts = np.random.default_rng(0).poisson(300, 5200)
     counts[7] = 0
@@ -201,6 +206,7 @@ class TestNamedReasons:
         assert "adequate" not in set(report.summary()["verdict"]) and report.advice == "mcmc"
         assert "several modes in u[0]" in " ".join(report.reasons)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("marginalize", [None, "auto"])
     @pytest.mark.parametrize("error", [4, 12])
     def test_a_flat_prior_on_a_log_scale_is_improper(self, error, marginalize):
@@ -231,6 +237,7 @@ class TestTheRestOfThePackage:
     def report(self):
         return pmn.diagnose(schools(False), marginalize="z", var_names=["tau", "theta"], **QUIET)
 
+    @pytest.mark.slow
     def test_a_page_with_every_plot(self, report, tmp_path):
         page = report.to_html(tmp_path / "page.html").read_text(encoding="utf-8")
         assert page.count("<img") == 5 and "true interval" in page and "z integrated out" in page

@@ -33,6 +33,7 @@ def leukaemia():
     return reports
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "four_r_star", "b2", "scalars"),
     [
@@ -85,6 +86,7 @@ def gamma(a):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [1.5, 5.0, 200.0])
 def test_gamma_closed_forms(a):
     logged = pmn.diagnose(gamma(a), random_seed=0)
@@ -120,6 +122,7 @@ def mixed_log_gammas(shapes, matrix, offset):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5, 30])
 def test_affine_invariance(size):
     rng = np.random.default_rng(size)

@@ -170,6 +170,7 @@ def labelled():
     return stats.norm.logpdf(Y, P_GRID, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [zero_inflated, censored, all_alike, totals_from_the_same_data, labelled]
 )
@@ -205,6 +206,7 @@ def scaling_a_prior():
     pm.Normal("y", pm.Normal("mu", data.mean(), data.std()), 3, observed=data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "where"),
     [

@@ -21,6 +21,7 @@ from pymc_normality._verdict.diagnosis import posterior_of
 from reference_models import cross_validation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

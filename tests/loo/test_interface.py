@@ -25,6 +25,7 @@ def held_out(y, left_out):
     return whole - rest
 
 
+@pytest.mark.slow
 def test_arviz_compares_and_plots_the_result():
     model, _, truth = cross_validation.counts()
     with pm.Model(coords=model.coords) as pooled:

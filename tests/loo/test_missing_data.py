@@ -52,6 +52,7 @@ def test_rows_of_a_multivariate_normal(rows, size, share):
     assert list(pointwise(result)["person"].values) == list(range(100, 100 + rows))
 
 
+@pytest.mark.slow
 def test_rows_with_an_effect_each_and_in_groups():
     cov = correlated(3) / 4
     y = with_gaps(12, cov, 0.3)

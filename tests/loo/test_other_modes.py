@@ -107,6 +107,7 @@ def sign_beside_effects():
     return on_grid(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -133,6 +134,7 @@ def test_a_mode_that_cannot_be_counted_is_named(monkeypatch):
         assert pmn.loo(**QUIET).warning
 
 
+@pytest.mark.slow
 def test_a_unit_whose_effect_could_not_be_scanned_is_refitted(monkeypatch):
     scan = LocalEstimator.second_mode_distances
     monkeypatch.setattr(
@@ -144,6 +146,7 @@ def test_a_unit_whose_effect_could_not_be_scanned_is_refitted(monkeypatch):
     np.testing.assert_allclose(np.ravel(pointwise(result)), truth, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(other_modes, "MAX_PEAKS", 2)
     with pm.Model(), pytest.warns(pmn.NormalityWarning, match="before it had tried everything"):
@@ -162,6 +165,7 @@ def test_a_refit_that_has_no_draw_in_common_with_the_posterior():
     np.testing.assert_allclose(pointwise(result), on_grid(normal(a[:, 0], 0, 5), each), atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_far_mode_of_an_effect_is_named():
     """It is hundreds of standard deviations away, and a hierarchy's refit keeps to one mode."""
     power = np.array([1, 2, 2, 2])
@@ -172,6 +176,7 @@ def test_a_far_mode_of_an_effect_is_named():
         pmn.loo(**QUIET)
 
 
+@pytest.mark.slow
 def test_a_refit_that_keeps_to_the_new_mode_of_an_effect_is_not_believed():
     y = rng(0).normal(0, 0.02, (12, 5)) + rng(1).normal(0, 2, (12, 1))
     y[7] = [0, 0.01, -0.01, 3, 3.01]

@@ -47,6 +47,7 @@ def assert_equals_pymc(model, backends, jacobian=True, rtol=1e-8, radius=0.3):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_corpus_on_both_backends(name, monkeypatch):
     """Machine code for all takes five minutes, so most link to Python unless NATIVE is set."""
@@ -56,6 +57,7 @@ def test_corpus_on_both_backends(name, monkeypatch):
         assert_equals_pymc(corpus_model(name, monkeypatch), ["numpy", "compiled"], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_models_as_people_write_them(name):
@@ -85,6 +87,7 @@ def test_a_branch_that_is_not_taken_leaves_the_gradient_finite(fixed):
     assert_allclose(Posterior(ModelGraphs(model)).density().gradient(np.array([[-1.0]])), 3)
 
 
+@pytest.mark.slow
 def test_without_the_jacobian():
     assert_equals_pymc(MODELS["dependent_bounds"](), ["numpy"], jacobian=False)
 
@@ -112,6 +115,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_operations(name):
     with pm.Model() as model:

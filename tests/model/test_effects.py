@@ -92,6 +92,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_effects_and_their_hessian(name):
     predictor, effects, is_sparse = CASES[name]
@@ -129,6 +130,7 @@ def test_as_many_rows_as_effects_in_each_group_keep_the_hessian_sparse(link, siz
     assert hierarchy.rows.size == 10 * size * (size + 1) // 2 and not hierarchy.dense.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["zero sum", "icar"])
 def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_form(kind):
     size = 160
@@ -164,6 +166,7 @@ def test_a_long_vector_that_is_tied_by_its_sum_is_sparse_and_keeps_its_closed_fo
     assert normal.mean[:-1] == pytest.approx(free, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pm.Gamma, pm.LogNormal, pm.Weibull, pm.InverseGamma])
 def test_the_sum_in_a_jacobian_leaves_effects_independent(prior):
     with pm.Model() as model:
@@ -179,6 +182,7 @@ def test_too_many_dense_effects_are_refused_with_the_way_out():
         pmn.diagnose(marginalize="auto")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_bambi_model_is_taken_as_it_is():
     model = bambi.Model(
@@ -209,6 +213,7 @@ def designs():
     return {"dense": x, "with dummies": np.c_[x[:, :8], x[:, 8:] > 0.5], "wide": x[:15]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("from_the_left", [True, False])
 @pytest.mark.parametrize("design", designs())

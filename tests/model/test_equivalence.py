@@ -57,6 +57,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "backend"), [*((x, "auto") for x in FAULTS), ("everywhere", "compiled")]
 )

@@ -118,6 +118,7 @@ def test_a_second_call_gives_the_same_report(builds, in_pm_data):
     assert len(builds) == 1
 
 
+@pytest.mark.slow
 def test_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(cache, "MAX_MODELS", 2)
     for sd in (1.0, 2.0, 3.0):

@@ -73,6 +73,7 @@ def information(model, point, variables=None):
     return layout.unravel(function(np.array([point], dtype=float)))["i"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GLMS)
 def test_against_glm_weights(name):
     model = glm(name)
@@ -81,6 +82,7 @@ def test_against_glm_weights(name):
     assert not any("Scan" in str(x.owner.op) for x in ancestors([model["i"]]) if x.owner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "intercept", "slope"), [("logit", 200, -1), ("logit", -200, 1), ("probit", 20, None)]
 )

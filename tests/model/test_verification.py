@@ -41,6 +41,7 @@ DISTRIBUTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_distributions(name):
     letters, observed = DISTRIBUTIONS[name]
@@ -91,6 +92,7 @@ def python_linker():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("python_linker")
 @pytest.mark.parametrize("fault", ["function", "rule", "error"])
 def test_a_wrong_tape_is_noticed(fault, monkeypatch):

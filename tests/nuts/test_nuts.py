@@ -39,6 +39,7 @@ def quadrature(logp, low, high):
     return lambda x: np.interp(x, grid, mass / mass[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("installed", [True, False])
 def test_a_bare_funnel_is_drawn_far_into_its_neck(installed, monkeypatch):
     if installed:
@@ -56,6 +57,7 @@ def test_a_bare_funnel_is_drawn_far_into_its_neck(installed, monkeypatch):
     assert idata["sample_stats"]["n_steps"].mean() < 8
 
 
+@pytest.mark.slow
 def test_two_kinks_keep_their_shares():
     with pm.Model() as model:
         pm.Laplace("y", pm.Normal("x", 1, 3) ** 2, 0.5, observed=9.0)
@@ -66,6 +68,7 @@ def test_two_kinks_keep_their_shares():
     assert distance(posterior["x"], cdf) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_mode_of_an_angle_may_lie_across_the_cut():
     with pm.Model() as model:
         pm.Potential("axis", 8 * pt.cos(2 * pm.VonMises("angle", 0.5, 0.5)))
@@ -96,6 +99,7 @@ def walk():
     return pmn.diagnose(model, **QUIET), quadrature(logp, 0, 3)
 
 
+@pytest.mark.slow
 def test_a_random_walk_through_its_sparse_factor(walk, monkeypatch):
     monkeypatch.setattr(affine, "MAX_DENSE_SIZE", 0)
     report, cdf = walk
@@ -137,6 +141,7 @@ def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind,
     assert graph.eval({vector: z}, mode="FAST_COMPILE") == pytest.approx(logp)
 
 
+@pytest.mark.slow
 def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatch):
     pytest.importorskip("nutpie")
     with pm.Model():

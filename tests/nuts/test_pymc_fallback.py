@@ -47,6 +47,7 @@ def test_log_densities_of_a_sub_model_with_starting_values_and_transforms():
     np.testing.assert_allclose(idata["log_prior"]["part::k"], stats.poisson.logpmf(k, 3), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize("other", [lambda: twice(pm.Normal("x")), lambda: pm.Bernoulli("x", 0.5)])
 def test_options_of_nuts_reach_the_variables_that_it_samples(other):
@@ -119,6 +120,7 @@ def test_a_fault_of_the_screen_ends_in_pm_sample(monkeypatch):
             pmn.sample(method="corrected", **SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("discrete", "step", "lacking"),

@@ -23,6 +23,7 @@ def regression(x, y):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x_unit", "x_origin", "y_unit", "y_origin"),
     [(1, 0, 1, 0), (1e-9, 0, 1e9, 0), (1e9, 0, 1e-9, 0), (1e3, 1.7e9, 1, 0), (1, 0, 1, 1e9)],
@@ -67,6 +68,7 @@ def test_initvals_lead_to_a_mode_that_no_start_finds():
         assert pmn.diagnose(initvals={"x": 1e5}, random_seed=0).verdict == "inadequate"
 
 
+@pytest.mark.slow
 def test_too_many_modes_to_count_are_not_corrected():
     with pm.Model():
         pm.NormalMixture("x", w=[0.5, 0.5], mu=[-5, 5], sigma=1, shape=8)
@@ -113,6 +115,7 @@ IRREGULAR = {  # each model, and a pattern for the reason that it has no regular
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", IRREGULAR)
 def test_no_regular_mode(name):
     build, reason = IRREGULAR[name]
@@ -168,18 +171,21 @@ def waves(count):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_the_highest_of_hundreds_of_narrow_peaks_is_found(seed):
     report = pmn.diagnose(waves(1), random_seed=seed, progressbar=False)
     assert report.summary().loc["frequency[0]", "mode"] == pytest.approx(4.4, abs=0.003)
 
 
+@pytest.mark.slow
 def test_two_multimodal_parameters_cannot_be_searched():
     report = pmn.diagnose(waves(2), random_seed=0, progressbar=False)
     assert report.advice == "mcmc"
     assert "too many peaks along frequency" in report.reasons[0]
 
 
+@pytest.mark.slow
 def test_an_ascent_that_stalls_among_kinks_is_not_taken_for_separation():
     rng = np.random.default_rng(1)
     t = np.linspace(0, 1, 1000)

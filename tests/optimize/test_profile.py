@@ -48,6 +48,7 @@ def test_a_funnel_thins_as_its_prior_does_with_or_without_kinks(distribution, po
     assert result.is_funnel and result.tail is tail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("power", "tail"), [(2, Tail.ENDS), (1.2, Tail.HEAVY), (1, Tail.ENDLESS)])
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_a_power_tail_along_a_curve_in_any_units(power, tail, unit):
@@ -79,6 +80,7 @@ def test_a_funnel_is_blamed_on_the_scale_that_makes_it():
     assert "the scale noise_sd shrinks to zero" in pmn.diagnose(model, **QUIET).reasons[0]
 
 
+@pytest.mark.slow
 def test_a_mode_of_crossed_scales_is_not_lost_to_a_rough_gradient(monkeypatch):
     """The truth is the closed form of a linear mixed model's marginal."""
     monkeypatch.setattr("pymc_normality._laplace.nested.marginal.EXPENSIVE_GRADIENT", 0)

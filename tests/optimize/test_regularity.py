@@ -121,6 +121,7 @@ CASES = {  # the model, the cause, and whether the posterior is improper
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_cause_and_the_integral(name):
     build, cause, improper = CASES[name]
@@ -143,6 +144,7 @@ def test_proper_priors_are_never_called_improper():
     assert "tighter priors" in reason and "improper" not in reason
 
 
+@pytest.mark.slow
 def test_the_funnel_of_an_lkj_prior_is_proper_under_a_potential():
     def slopes():
         draws = rng(4)

@@ -110,6 +110,7 @@ def test_the_prior_keeps_its_own_copy_of_the_data():
 
 
 class TestDraws:
+    @pytest.mark.slow
     @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "no root"])
     def test_saturated_design_has_the_elicited_tails(self, name):
         family = FAMILIES[name]

@@ -86,6 +86,7 @@ class TestAgainstRecomputedTargets:
             model = with_jeffreys()
         assert_allclose(laplace(model).mean, [-8.61784, -11.5861, 2.07877, 2.96158], rtol=1e-5)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(("version", "expected"), [(1, 1.67752), (2, 0.820601), (3, 1.64853)])
     def test_grasshoppers(self, version, expected):
         report = pmn.diagnose(with_jeffreys(grasshoppers(version)), random_seed=0)
@@ -96,6 +97,7 @@ class TestAgainstRecomputedTargets:
 
 
 class TestFromNoModeToEstimates:
+    @pytest.mark.slow
     def test_separation(self):
         before = pmn.diagnose(logistic(SEPARATED_X, SEPARATED_Y), random_seed=0)
         assert (before.verdict, before.laplace) == ("inadequate", None)
@@ -113,6 +115,7 @@ class TestFromNoModeToEstimates:
         assert_allclose(np.exp(laplace(with_jeffreys(model)).mean), [4.5, 0.5, 7.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_beta_posteriors_of_saturated_models():
     design = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1]])
     y = np.array([0, 3, 6])
@@ -135,6 +138,7 @@ def test_nuts_recovers_the_beta_posteriors_of_saturated_models():
 
 
 class TestAgainstTheory:
+    @pytest.mark.slow
     def test_probit(self):
         with pm.Model() as model:
             p = pm.math.invprobit(X @ pm.Normal("beta", shape=2))
@@ -146,6 +150,7 @@ class TestAgainstTheory:
 
         assert_prior(with_jeffreys(model), [[0, 0], [1, -1], [-2, 3]], expected)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(("joint", "power"), [(False, 1), (True, 3)])
     def test_normal_regression(self, joint, power):
         with pm.Model() as model:
@@ -153,6 +158,7 @@ class TestAgainstTheory:
         points = [[0, 0, 1], [5, -3, 0.2], [1, 1, 40]]
         assert_prior(with_jeffreys(model, joint=joint), points, lambda a, b, s: -power * np.log(s))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("by_rate", [False, True])
     def test_gamma_shape_is_a_dispersion(self, by_rate):
         with pm.Model() as model:
@@ -185,6 +191,7 @@ class TestAgainstTheory:
         points = [[0.2, 0.3], [0.9, 0.05], [0.01, 0.5]]
         assert_prior(with_jeffreys(model), points, lambda p, q: -np.log(p * q * (1 - p - q)) / 2)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("prior", "outside"),
         [
@@ -214,6 +221,7 @@ class TestAgainstTheory:
         posterior = posterior_of(with_jeffreys(model))
         assert np.isfinite(posterior.density().logp(posterior.initial_point[None]))
 
+    @pytest.mark.slow
     def test_an_uncentred_predictor_changes_neither_slope_nor_skewness(self):
         designs = [INGOT_X, INGOT_X + np.array([0, 1e6])]
         models = [with_jeffreys(logistic(x, INGOTS.failed, INGOTS.total)) for x in designs]
@@ -222,6 +230,7 @@ class TestAgainstTheory:
             *([r.laplace.mean[1], r.third_order.four_r_star] for r in reports), rtol=1e-2
         )
 
+    @pytest.mark.slow
     def test_ordinal_cutpoints_get_the_dirichlet_of_halves(self):
         with pm.Model() as model:
             ordered = pm.distributions.transforms.ordered
@@ -235,6 +244,7 @@ class TestAgainstTheory:
         assert_prior(with_jeffreys(model), [[-1, 1], [0.5, 3], [-2, -1.9]], expected)
 
 
+@pytest.mark.slow
 def test_the_copy_follows_its_own_data_and_leaves_the_original_alone():
     with pm.Model(coords={"term": ["a", "b"]}) as model:
         beta = pm.Normal("beta", dims="term")

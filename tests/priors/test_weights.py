@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from pymc_normality.priors import design_weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "columns", "expected"),
     [

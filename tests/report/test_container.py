@@ -185,6 +185,7 @@ def sample_with_pymc(model):
 FROM_ONE = ["no_observations", "deterministics_of_other_types", "missing_values", "discrete"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "origin"), [*((x, 0) for x in MODELS), *((x, 1) for x in FROM_ONE)]
 )
@@ -206,6 +207,7 @@ def test_it_is_that_of_pm_sample(name, origin):
     assert_alike(ours, container(groups_of(at_ours) | groups_of(theirs)))
 
 
+@pytest.mark.slow
 def test_the_statistics_of_nuts_are_named_and_typed_as_pymcs():
     with pm.Model():
         scalars()
@@ -240,6 +242,7 @@ BAMBI = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BAMBI)
 def test_it_is_that_of_bambis_fit(name):
     built = BAMBI[name]()

@@ -71,6 +71,7 @@ def whole(tmp_path_factory):
 
 
 class TestPage:
+    @pytest.mark.slow
     def test_has_the_verdict_the_table_and_five_plots(self, whole):
         report = cases.gammas()
         assert "Laplace approximation: inadequate" in whole.text

@@ -75,6 +75,7 @@ def test_no_mode_no_draws(name, method):
         pmn.diagnose(CASES[name](), random_seed=0).sample(method=method)
 
 
+@pytest.mark.slow
 def test_nuts_stands_in_for_weights_that_collapse(monkeypatch):
     monkeypatch.setattr(fallbacks, "FALLBACKS", fallbacks.FALLBACKS[:2])
     monkeypatch.setattr(fallbacks.JointSampler, "improved", lambda *_: None)
@@ -104,6 +105,7 @@ def test_bad_arguments(report, options, error):
         report.sample(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_an_improper_tail_is_not_cut_off_and_resampled(seed):
     """The marginal of a ratio of two means falls as 1 / |ratio| under flat priors."""

@@ -81,6 +81,7 @@ def users_idata():
 
 
 class TestRoundTrip:
+    @pytest.mark.slow
     @pytest.mark.parametrize("case", CASES)
     def test_through_a_file(self, case, tmp_path):
         case().to_arviz(draws=5).to_netcdf(path := tmp_path / "report.nc")
@@ -159,6 +160,7 @@ class TestEarlierFiles:
         )
         assert np.log([row.lower / 9, row.upper / 9]) == pytest.approx([-0.6533, 0.6533], abs=1e-3)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
     @pytest.mark.parametrize("arviz", [0, 1])
     @pytest.mark.parametrize("case", ["gammas", "given", "no_mode"])

@@ -45,6 +45,7 @@ def expression(rng, leaves, depth):
     return BINARY[rng.integers(len(BINARY))](*(parts[:: rng.choice([1, -1])]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_what_is_proved_concave_lies_above_its_chords(seed):
     rng = np.random.default_rng(seed)
@@ -84,6 +85,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_regressions(name):
     expected, likelihood = LIKELIHOODS[name]

@@ -95,6 +95,7 @@ def test_blas_is_held_to_one_thread_until_the_last_of_overlapping_calls_ends():
         assert threads() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_out", [0, 1])
 def test_blas_has_its_threads_back_whichever_of_two_threads_ends_first(first_out):
     """In a process of its own, where no limit of the tests' has made the main thread the owner."""

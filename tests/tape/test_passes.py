@@ -60,6 +60,7 @@ def counts(x):
     return logp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [ordinal, softmax, counts])
 @pytest.mark.parametrize(("x", "share"), [(FACTORS, 0.05), (MEASURES, 0.65)], ids=["few", "many"])
 def test_long_tables_against_scipy(build, x, share):
@@ -147,6 +148,7 @@ def random_table(rng, theta, depth):
     ][rng.integers(12)]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_random_graphs_against_the_recorded_tape(seed):
     rng = np.random.default_rng(seed)

@@ -226,6 +226,7 @@ def assert_facts_are_true(tape, result):
             assert curvature & facts.CONVEX or not (above_chord < -1e-9).any()
 
 
+@pytest.mark.slow
 @entries_with(lambda entry: entry.concavity or entry.concavity_of_step)
 def test_signs_and_curvatures_against_numbers(entry):
     with np.errstate(all="ignore"):

@@ -19,6 +19,7 @@ def largest_gap_of_draws(report, truth):
     return max(largest_gap(draws[x].values[0], truth[x]).max() for x in truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_posteriors(name):
     model, truth = EXACT[name]()
@@ -43,6 +44,7 @@ def test_exact_posteriors(name):
         assert largest_gap_of_draws(report, truth) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", corpus.available(None))
 def test_traps_of_the_corpus(name):
     report, truth = pmn.diagnose(corpus.CASES[name](), random_seed=0), corpus.TRUTH[name]
@@ -112,6 +114,7 @@ def test_deterministics_against_closed_forms():
     assert errors["fixed"] == 0
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_are_honest():
     first = pmn.diagnose(beta_binomial(), scale="natural", random_seed=0)
     reports = [pmn.diagnose(first, scale="natural", random_seed=seed) for seed in range(40)]

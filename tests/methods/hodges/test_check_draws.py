@@ -138,6 +138,7 @@ def test_monte_carlo_errors_match_the_scatter_of_autocorrelated_chains(rates):
     assert 0.7 < errors.std() / mcses.mean() < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "verdict"), [(1e4, "adequate"), (12.0, "inconclusive")])
 def test_noise_does_not_fault_many_adequate_scalars(shape, verdict):
     """At shape 12 every true error is 0.038, and among 60 some are measured above 0.05."""

@@ -117,6 +117,7 @@ def test_bad_arguments(report, draws, tmp_path):
         pmn.check_draws(path, report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["zero_sum", "lkj", "ordered", "dependent_bounds", "nested", "imputed", "dims"]
 )

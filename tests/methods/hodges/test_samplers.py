@@ -25,6 +25,7 @@ def sampled(sampler):
         return pm.sample_smc(2000, model=leukaemia(prior_sd=100), **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "smc"])
 def test_the_leukaemia_ellipse(report, sampler):
     check = pmn.check_draws(sampled(sampler), report, **QUIET)

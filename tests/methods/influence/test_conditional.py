@@ -24,6 +24,7 @@ def assert_matches(result, targets, columns):
         np.testing.assert_allclose(result[name], expected, rtol=1e-3, atol=1e-7, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", FITS)
 def test_every_endometrial_set(risk):
     model, (estimate, sd, logp) = models.endometrial(risk), FITS[risk]
@@ -39,6 +40,7 @@ def test_every_endometrial_set(risk):
         assert "The worst fitted is matched set 29," in result.summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", FITS)
 def test_every_endometrial_control(risk):
     options = {"controls": True, "exact": True, "newton": True, "random_seed": 0}

@@ -258,6 +258,7 @@ def test_models_that_it_cannot_read():
             pmn.influence(random_seed=0)
 
 
+@pytest.mark.slow
 def test_no_matrix_of_observations_by_observations():
     rng, n = np.random.default_rng(0), 8_000
     x = rng.normal(size=n)

@@ -10,6 +10,7 @@ from pymc_normality._verdict.diagnosis import assessment_of, posterior_of
 from tests.laplace.models import ERRORS, QUIET, SCHOOLS, gap, schools, schools_truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("precise", [True, False])
 def test_only_the_wrong_form_is_named_and_changed(centred, precise):
@@ -25,6 +26,7 @@ def test_only_the_wrong_form_is_named_and_changed(centred, precise):
         assert "Recentred" in repr(result) and len(model.free_RVs) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centred", "errors"), [(True, ERRORS), (False, ERRORS / 15)])
 def test_the_posterior_is_the_same_by_quadrature(centred, errors):
     """Given mu and tau, the new effects are normal, so Laplace's integral is exact."""
@@ -45,6 +47,7 @@ def test_the_posterior_is_the_same_by_quadrature(centred, errors):
     assert list(draws["theta"].coords["school"].values) == list("ABCDEFGH")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_it_runs_in_nutpie_and_predicts():
     model = pmn.reparameterize(schools(True), **QUIET).model
@@ -57,6 +60,7 @@ def test_it_runs_in_nutpie_and_predicts():
     assert residuals.std() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_correlated_effects_and_walks_keep_their_evidence():
     rng = np.random.default_rng(0)
     with pm.Model() as model:

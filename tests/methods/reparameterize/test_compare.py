@@ -37,6 +37,7 @@ def reports():
     }
 
 
+@pytest.mark.slow
 def test_lambda_theta_and_beta():
     models = {name: leukaemia(name) for name in ("beta", "lambda", "theta")}
     ranking = pmn.compare(models, scale="natural", **QUIET)

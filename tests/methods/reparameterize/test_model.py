@@ -32,6 +32,7 @@ def labelled():
 CASES = [MODELS[name] for name in ("shape_one", "dependent_bounds", "nested", "float32")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [*CASES, multivariate, labelled])
 def test_same_variables_and_the_density_times_a_numerical_jacobian(build):
     old = posterior_of(build())

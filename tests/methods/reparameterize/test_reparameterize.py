@@ -81,6 +81,7 @@ class TestGamma:
         assert (posterior["rate"] > 0).all()
         assert_allclose(posterior["wait"] * posterior["rate"], 1)
 
+    @pytest.mark.slow
     def test_nuts_samples_the_new_model(self, gamma):
         with gamma[1].model:
             step = pm.NUTS(compile_kwargs={"mode": "FAST_COMPILE"})
@@ -116,6 +117,7 @@ class TestGamma:
         assert result.model["exposure"].get_value() == [1.0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3])
 def test_grasshoppers_do_better_than_the_papers_square_of_theta(seed):
     model = pmn.priors.with_jeffreys(grasshoppers(2))
@@ -144,6 +146,7 @@ def test_a_regression_scale_against_its_exact_posterior():
     assert np.less(true_errors(result, cdf), (0.05, 0.025)).all()
 
 
+@pytest.mark.slow
 def test_only_the_offending_elements_of_a_long_vector_are_transformed():
     successes = np.tile([1.0, 2.0, 100.0], 40)
     with pm.Model(coords={"arm": [f"a{i}" for i in range(120)]}) as model:

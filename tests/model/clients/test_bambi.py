@@ -120,6 +120,7 @@ def as_fit_returns(model, draws):
     return groups_of(idata)["posterior"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Using .c", "ignore:The intercept is omitted")
 @pytest.mark.parametrize("name", MODELS)
 def test_against_bambis_own_treatment_of_draws(name):
@@ -176,6 +177,7 @@ class TestAgainstLeastSquares:
         assert row["mode"] == approx(LEAST_SQUARES[0], abs=1e-4)
         assert row.true_lower < LEAST_SQUARES[0] < row.true_upper
 
+    @pytest.mark.slow
     def test_influence(self, model):
         result = pmn.influence(model, random_seed=1)
         without = np.linalg.lstsq(DESIGN[1:], ROWS.y[1:])[0]
@@ -211,6 +213,7 @@ class TestAgainstLeastSquares:
         assert report.verdict == "adequate"
         assert report.summary().loc["Intercept", "mode"] == approx(LEAST_SQUARES[0])
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("form", ["fit", "unmarked", "inner"])
     def test_exact_draws_are_checked_in_any_form(self, form):
         model = bmb.Model("y ~ x", ROWS, priors=FLAT | {"sigma": 1})
@@ -226,6 +229,7 @@ class TestAgainstLeastSquares:
         assert check.summary().loc["Intercept", "mean"] == approx(exact[..., 0].mean())
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_profile_are_of_the_users_intercept():
     """The intercept rests on two events, but at the predictor's mean there are hundreds."""
     rows = pd.DataFrame({"x": np.r_[0, np.ones(99)], "y": np.r_[2, np.full(99, 5)]})
@@ -249,6 +253,7 @@ def test_the_verdict_and_the_profile_are_of_the_users_intercept():
     assert (ours.min_ratio, ours.max_ratio) == approx((theirs.min_ratio, theirs.max_ratio), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + (1|g)"])
 def test_bambis_own_fit_can_be_checked(formula):
@@ -264,6 +269,7 @@ class TestTheUsersNames:
     def model(self):
         return bmb.Model("y ~ x + (1|g)", ROWS.assign(y=ROWS.y + ROWS.g.map(ord) % 8))
 
+    @pytest.mark.slow
     def test_in_arguments_and_reasons(self, model):
         report = pmn.diagnose(model, marginalize="1|g", var_names=["Intercept", "1|g"], **QUIET)
         assert report.marginalized == ["1|g_offset"]
@@ -283,6 +289,7 @@ class TestTheUsersNames:
         with pytest.raises(ValueError, match=r"'1\|g' must be numbers of shape \(8,\)"):
             pmn.diagnose(model, initvals={"1|g": [1, 2]})
 
+    @pytest.mark.slow
     def test_after_reparameterizing(self, model):
         draws = pmn.reparameterize(model, **QUIET).report.sample(500, **QUIET)
         assert set(draws["posterior"].data_vars) == {"sigma", "Intercept", "x", "1|g_sigma", "1|g"}
@@ -336,6 +343,7 @@ def test_a_bambi_that_uncentres_inside_its_model():
     assert pmn.curvature(report).labels == ["Intercept", "x"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
 @pytest.mark.parametrize("method", ["corrected", "nuts"])
 def test_sample_stands_in_for_fit(method):
@@ -350,6 +358,7 @@ def test_sample_stands_in_for_fit(method):
     assert float(idata["posterior"]["mu"].mean()) == approx(22, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:These draws may be wrong. (?!.*alone)", "ignore::Warning:(?!pymc_normality)"
 )
@@ -375,6 +384,7 @@ def test_a_column_as_groups_of_a_report():
     assert pmn.loo(report, groups="h", **QUIET).n_data_points == 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality)")
 def test_sparse_products_give_the_same_posterior(monkeypatch):
     def modes():
