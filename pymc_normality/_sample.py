@@ -27,7 +27,7 @@ from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
 from pymc_normality._nuts.pymc_fallback import sample_by_pymc, why_unscreened
-from pymc_normality._report.container import announce, draw_container, finish_container
+from pymc_normality._report.container import announce, finish_container, sample_to_container
 from pymc_normality._report.routes import RouteResult, draw_as_advised, draw_by_nuts, draw_corrected
 from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
@@ -118,7 +118,7 @@ def sample(
 
     with progress("Screening", None, progressbar):
         if assessment := assessment_of(model):  # a report, so the screen is done
-            outcome = draw_container(assessment, options, choose_route, rng)
+            outcome = sample_to_container(assessment, options, choose_route, rng)
         else:
             pymc_model, client = resolve_model(model)
             names = options.names(pymc_model, client.returned_names(pymc_model))
@@ -145,7 +145,7 @@ def _screen_and_draw(
         # This refuses a Deterministic that is random, which only PyMC can draw.
         assessment.approximation.fit.posterior.variables(names)
         is_screened = True
-        return draw_container(assessment, options, choose_route, rng)
+        return sample_to_container(assessment, options, choose_route, rng)
     except (InputError, Warning):
         raise
     except Exception as error:

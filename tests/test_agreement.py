@@ -32,6 +32,7 @@ def elpds(result):
 # Cross-validation
 
 
+@pytest.mark.slow
 def test_loo_with_the_normaliser_in_a_potential():
     y = rng(17).exponential(3, 200)
     y = y[(y > 1) & (y < 8)][:60]

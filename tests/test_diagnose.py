@@ -126,6 +126,7 @@ def test_printout_when_all_is_well():
     ]
 
 
+@pytest.mark.slow
 def test_printout_shows_that_the_coefficients_are_fine():
     lines = str(pmn.diagnose(small_regression(6), random_seed=0)).splitlines()
     assert lines[:6] == [
@@ -151,6 +152,7 @@ def test_printout_stays_short_with_a_thousand_parameters():
     assert "fine (all 980)" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delay", "wanted", "shown"), [(0, True, 1), (0, False, 0), (1e9, True, 0)]
 )

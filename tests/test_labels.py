@@ -103,6 +103,7 @@ def test_the_row_numbers_of_a_shuffled_frame_are_no_names():
         assert list(units_of(posterior_of(model), rows.g, None).members) == [0, 1, 2] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality|tests)")
 def test_groups_of_a_bambi_model_that_drops_rows():
     rows = pd.DataFrame({"y": np.arange(8.0) % 3, "x": np.arange(8.0), "g": list("aabbccdd")})

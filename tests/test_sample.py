@@ -81,6 +81,7 @@ def test_arviz_and_pymc_take_the_result(model, idata):
     assert np.allclose(sales, EXACT.mean(), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_the_report_and_the_check(report, idata, tmp_path):
     idata.to_netcdf(path := tmp_path / "draws.nc")
     assert az.from_netcdf(path)["posterior"]["rate"].equals(idata["posterior"]["rate"])

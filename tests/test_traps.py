@@ -332,6 +332,7 @@ def test_heavy_tailed_data_in_large_units_have_the_nested_normal_of_small_ones()
     np.testing.assert_allclose(mode(1e5) / 1e5, mode(1), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_potential_that_undoes_a_proper_prior_is_doubted_and_not_refused():
     with pm.Model() as model:
         x = pm.StudentT("x", 3)

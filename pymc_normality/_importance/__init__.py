@@ -19,7 +19,8 @@ Where does a second mode get its mass?
    it its share by bridge sampling.
 
 In a hierarchy these are the modes of the outer parameters. A second mode of one effect is covered
-by ``samplers/lattice.py``.
+by ``samplers/lattice.py`` if that effect is a block by itself and the mode is near enough. If not,
+a check in ``result.py`` fails.
 
 Modules, in reading order
 -------------------------

@@ -47,7 +47,7 @@ class NormalEffects:
             return pt.linalg.solve_triangular(self.scale, self.rv - self.mean, lower=True, b_ndim=1)
         return (self.rv - self.mean) / self.scale
 
-    def of(self, z: Any) -> Any:
+    def from_standardised(self, z: Any) -> Any:
         """Return the graph of the effects whose standardised values are the graph ``z``."""
         if self.joint:
             return self.mean + (self.scale * z[..., None, :]).sum(-1)

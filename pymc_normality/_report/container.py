@@ -34,7 +34,7 @@ MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for ea
 RouteChooser = Callable[[Assessment, SampleOptions, np.random.Generator], RouteResult]
 
 
-def draw_container(
+def sample_to_container(
     assessment: Assessment,
     options: SampleOptions,
     choose_route: RouteChooser,
@@ -45,7 +45,7 @@ def draw_container(
     Once there are draws, a step that fails is only noted in the container.
     """
     omissions = Omissions()
-    draws, assessment, groups = draw_groups(assessment, options, choose_route, rng, omissions)
+    draws, assessment, groups = sample_to_groups(assessment, options, choose_route, rng, omissions)
     check = None
     with omissions.adding("the check of the screen against the draws"):
         check = _check_against_nuts(assessment, draws, rng)
@@ -55,7 +55,7 @@ def draw_container(
     return finish_container(container(groups), client, omissions)
 
 
-def draw_groups(
+def sample_to_groups(
     assessment: Assessment,
     options: SampleOptions,
     choose_route: RouteChooser,

@@ -18,7 +18,7 @@ from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
 from pymc_normality._model.output.omissions import Omissions
-from pymc_normality._report.container import draw_groups, finish_container, warn_if_incomplete
+from pymc_normality._report.container import finish_container, sample_to_groups, warn_if_incomplete
 from pymc_normality._report.routes import draw_as_advised
 from pymc_normality._report.storage import check_replaceable
 from pymc_normality._report.stored_check import report_groups
@@ -78,13 +78,13 @@ def _draw_without_nuts(
     without_nuts = partial(draw_as_advised, allow_nuts=False)
     with suppress(NormalityError):
         options = SampleOptions(draws)
-        _, revised, groups = draw_groups(assessment, options, without_nuts, rng, omissions)
+        _, revised, groups = sample_to_groups(assessment, options, without_nuts, rng, omissions)
         return revised, groups
     if assessment.approximation.normal is None:
         return assessment, {}
 
     options = SampleOptions(draws, method="laplace")
-    _, _, groups = draw_groups(assessment, options, without_nuts, rng, omissions)
+    _, _, groups = sample_to_groups(assessment, options, without_nuts, rng, omissions)
     verdict = assessment.results.verdict
     if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
         fault = "is adequate only for the variables in the 'normality' group"

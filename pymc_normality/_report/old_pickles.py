@@ -31,7 +31,6 @@ EARLIER_NAMES = {
     "_methods.hodges.results": ["_report.hodges", "_hodges.results"],
     "_methods.means.fully_exponential": ["_fully_exponential", "_means.fully_exponential"],
     "_methods.reparameterize.entry": ["_reparameterize", "_reparameterize.entry"],
-    "_methods.reparameterize.recentring": ["_reparameterize.recentring"],
     "_methods.reparameterize.transformations": [
         "_report.transformations",
         "_reparameterize.transformations",

@@ -13,7 +13,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.progress import progress
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
-from pymc_normality._report.container import announce, draw_container
+from pymc_normality._report.container import announce, sample_to_container
 from pymc_normality._report.export import to_arviz
 from pymc_normality._report.html import notebook_view
 from pymc_normality._report.page import to_html
@@ -162,7 +162,7 @@ class Report(Diagnosis):
             draws, chains, method, var_names, log_likelihood, nuts_sampler, tune, target_accept
         )
         with progress("Drawing", None, progressbar):
-            idata = draw_container(
+            idata = sample_to_container(
                 self._live, options, draw_as_advised, random_generator(random_seed)
             )
         ran_nuts = idata["posterior"].attrs["method"] == "nuts"

@@ -53,7 +53,8 @@ def scalar_moments(
     Returns
     -------
     dict of arrays of shape (scalars,)
-        "mode", "mean", "sd", "four_r_star", "lower" and "upper". The 4R* is that of a scalar's
+        "mode", "mean", "sd", "four_r_star", "lower" and "upper". Kass and Slate's 4R*
+        (``_laplace/third_order.py``) is that of a scalar's
         linear part, so it is the same for any monotone function of it. The ends of the central 95%
         interval are NaN for a scalar that has no coordinate.
     """

@@ -25,7 +25,7 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
 
    - ``marginals.estimator.MarginalEstimator.errors``, if the weights have a heavy tail or a small
      effective size;
-   - ``error_estimates.ErrorEstimates.estimates``, if other proposals found mass that this one
+   - ``error_estimates.ErrorEstimates._estimate``, if other proposals found mass that this one
      lacks;
    - ``error_estimates.ErrorEstimates.add_rays``, for estimates along rays that start from
      unreliable weights.

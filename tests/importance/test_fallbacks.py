@@ -40,6 +40,7 @@ def funnel(sd):
     return model
 
 
+@pytest.mark.slow
 def test_a_mild_funnel_gets_corrected_draws_within_the_budget(budgets):
     report = pmn.diagnose(funnel(1), **QUIET)
     assert (report.verdict, report.advice) == ("inadequate", "corrected")

@@ -79,6 +79,7 @@ def test_resampling_repairs_a_poor_proposal():
     assert stats.kstest(rest * np.exp(-v), stats.norm.cdf).statistic < 0.03
 
 
+@pytest.mark.slow
 def test_resampling_does_not_trust_collapsed_weights():
     poor = Proposal.around(Normal(np.full(40, 3.0), np.eye(40)))
     rng = np.random.default_rng(0)

@@ -44,6 +44,7 @@ def test_uniform_shifts_make_the_integral_unbiased(rule):
     assert_allclose(integrals.mean(axis=0), 1, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [Rule(3, 0.3), Rule(7, 1.0), Rule.covering(13)])
 def test_lattices_through_draws_make_the_reciprocal_unbiased(rule):
     draws = np.log(np.random.default_rng(0).gamma(SHAPE, size=(40_000, 6)) / SHAPE) * SHAPE**0.5

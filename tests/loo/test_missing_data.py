@@ -81,6 +81,7 @@ def test_series_with_gaps_of_which_one_is_missing_whole():
     np.testing.assert_allclose(result, truth, atol=0.1)
 
 
+@pytest.mark.slow
 def test_rows_of_a_student_t_with_an_outlier_and_their_effective_parameters():
     cov = correlated(3)
     y = with_gaps(10, cov, 0.3)
@@ -117,6 +118,7 @@ def test_whole_rows_that_are_missing_are_passed_over_by_groups():
     np.testing.assert_allclose(pointwise(result), truth, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixture", [False, True])
 def test_single_values_that_are_missing_from_a_table(mixture):
     """PyMC splits a normal in two, and keeps one density for both parts of a mixture."""

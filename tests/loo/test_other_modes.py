@@ -186,6 +186,7 @@ def test_a_refit_that_keeps_to_the_new_mode_of_an_effect_is_not_believed():
         pmn.loo(**QUIET)
 
 
+@pytest.mark.slow
 def test_a_mode_in_the_residual_scale_of_a_mixed_model():
     """Given its scales the density is concave, which says nothing of modes in the scales."""
     y = np.r_[8 + rng(0).normal(0, 0.01, 7), 0.0]

@@ -128,6 +128,7 @@ COOK_GOLDBERG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COOK_GOLDBERG)
 def test_cook_goldberg_table_1(name):
     (starts, maxima, subsets), data = COOK_GOLDBERG[name], models.table(name)

@@ -14,6 +14,7 @@ from tests.zoo import MODELS
 AWKWARD = ["coords", "data", "dependent_bounds", "imputed", "nested", "initval", "frozen", "dims"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", AWKWARD)
 def test_copy_has_the_same_density_and_none_of_the_same_variables(name):

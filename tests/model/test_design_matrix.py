@@ -43,6 +43,7 @@ def hessian(point, prior):
     return (DESIGN.T * p * (1 - p)) @ DESIGN + prior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.0, 0.5])
 def test_a_large_mode_is_right_whether_or_not_the_priors_are_independent(correlation, monkeypatch):
     monkeypatch.setattr(densities, "LARGE", 0)

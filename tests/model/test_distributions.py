@@ -75,6 +75,7 @@ def test_no_evidence_with_a_car_prior_whose_constant_pymc_leaves_out():
     assert np.isnan(evidence(lambda: pm.CAR("x", mu=np.zeros(4), W=RING, alpha=0.5, tau=2.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -118,6 +118,7 @@ def test_effects_and_their_hessian(name):
         assert not hierarchy.dense.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4])
 @pytest.mark.parametrize("link", [pt.special.softmax, pt.special.log_softmax, pt.logsumexp])
 def test_as_many_rows_as_effects_in_each_group_keep_the_hessian_sparse(link, size):

@@ -109,6 +109,7 @@ def test_wrong_running_totals_and_summands_are_given_up(monkeypatch):
     assert wrong.basis is None and not wrong.summands()
 
 
+@pytest.mark.slow
 def test_a_recentring_that_loses_a_check_is_given_up(monkeypatch):
     positive = property(lambda self: pt.abs(self.effects.scale))
     monkeypatch.setattr(recentring.Recentring, "_scales", positive)

@@ -62,6 +62,7 @@ def builds(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

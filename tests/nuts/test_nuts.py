@@ -160,6 +160,7 @@ def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatc
     assert compiled.run_compiled(chains.compiled, other, 4, settings, 0) is None
 
 
+@pytest.mark.slow
 def test_divergences_warn_with_the_variable_and_the_cause():
     with pm.Model() as model:
         pm.Normal("calm")

@@ -29,6 +29,7 @@ def uncompiled():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("uncompiled")
 def test_log_densities_of_a_sub_model_with_starting_values_and_transforms():
     with pm.Model() as model, pm.Model("part"):

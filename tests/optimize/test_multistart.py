@@ -131,6 +131,7 @@ def test_no_regular_mode(name):
         report.sample(method="laplace")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "reason"),
     [

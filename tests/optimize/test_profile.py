@@ -36,6 +36,7 @@ def test_the_mass_is_the_marginal_where_the_rest_is_normal():
     assert result.tail is Tail.ENDS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", [pm.Normal, pm.Laplace])
 @pytest.mark.parametrize(("power", "tail"), [(1, Tail.ENDS), (0.2, Tail.HEAVY), (0, Tail.ENDLESS)])
 def test_a_funnel_thins_as_its_prior_does_with_or_without_kinks(distribution, power, tail):

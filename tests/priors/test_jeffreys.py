@@ -106,6 +106,7 @@ class TestFromNoModeToEstimates:
         assert_allclose(after.laplace.mean, [-6.26989, 0.969144], rtol=1e-5)
         assert after.verdict == "inadequate"  # finite, but far from normal
 
+    @pytest.mark.slow
     def test_empty_cell(self):
         with pm.Model() as model:
             pm.Poisson("y", pm.math.exp(pm.Flat("log_rate", shape=3)), observed=[4, 0, 7])
@@ -271,6 +272,7 @@ def test_a_report_lends_the_data_that_it_judged():
     assert model["count"].get_value() == [50]
 
 
+@pytest.mark.slow
 def test_a_hierarchy_needs_var_names_and_is_kept():
     with pm.Model() as model:
         mean = pm.Normal("mean")

@@ -103,6 +103,7 @@ class TestRoundTrip:
         assert public - set(known) - set(known["since version 2"]) == {"third_order"}
         assert len(fields(Results)) - len(public) == 4
 
+    @pytest.mark.slow
     def test_any_coords(self, tmp_path):
         variables = [Variable(f"x {k}", (2,), (k,), (labels,)) for k, labels in COORDS.items()]
         variables += [

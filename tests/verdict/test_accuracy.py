@@ -67,6 +67,7 @@ def expit(x):
     return 1 / (1 + np.exp(-x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "mean", "variance", "to_p"),
     [

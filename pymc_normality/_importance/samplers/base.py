@@ -18,7 +18,7 @@ FIRST_WORK = 1.2e8  # for a first run, which has fewer draws where those are exp
 
 
 class Sampler(ABC):
-    """A way to draw from the posterior with weights. It never changes, but makes a better one.
+    """A way to draw from the posterior with weights. It is immutable: ``improved`` gives a copy.
 
     Only ``cost``, ``bulk`` and ``draws`` are required. The other methods offer what a sampler may
     have besides, and by default say that it has none.

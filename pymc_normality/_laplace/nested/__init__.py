@@ -11,7 +11,8 @@ and u given θ to be normal with the precision H(θ̂) about û, linearised in �
 
 Where each step is
 ------------------
-The entry point is ``fit_marginalized`` in ``_laplace/fit.py``.
+The entry point is ``fit_marginalized`` in ``_laplace/fit.py``. It calls ``search_nested`` in
+``_laplace/search.py``, which takes steps 1 to 5.
 
 1. The split: ``find_effects`` in ``_model/structure/effects.py`` chooses the effects, unless the
    user names them. ``from_model.hierarchy_of`` makes a ``hierarchy.Hierarchy`` with their sparse H.
@@ -28,7 +29,7 @@ The entry point is ``fit_marginalized`` in ``_laplace/fit.py``.
 
 p̃ is exact only if the effects are normal given θ, and nothing in this folder corrects it.
 ``_importance/samplers/nested.py`` does: it draws θ and then u given θ, and weights each pair by the
-true joint density.
+true joint density, in ``nested_proposal.py`` beside it.
 
 Modules, in reading order
 -------------------------

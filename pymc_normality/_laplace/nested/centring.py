@@ -22,7 +22,7 @@ MIN_ADDED_PRECISION = 1e-4
 MAX_ADDED_PRECISION = 1e8
 BAD_EFFECT_QUANTILE = 0.9  # the step of NUTS is taken to be set by the worst effect in ten
 MIN_SLOPE = 0.01  # a slope that moves every effect by fewer standard deviations is dropped
-POINTS_PER_TERM = 4  # of a regression, below which it does without products
+POINTS_PER_TERM = 4  # below which ``PartialCentring`` leaves out its products of two parameters
 
 
 def conditional_moments(
@@ -36,7 +36,7 @@ def conditional_moments(
     standardised : callable
         Maps points of the model, ``(batch, size)``, to their z, ``(batch, z)``.
     mixed : bool
-        Whether each z is a mixture of many effects, so that those cannot be probed together.
+        Whether each z is a mixture of many effects, so that each needs a direction to itself.
 
     Returns
     -------
@@ -86,7 +86,11 @@ def _narrowing(means: Array, variances: Array) -> float:
 
 
 def _cost(scale_narrowing: float, effect_narrowing: float) -> float:
-    """The cost of NUTS, from marginal over conditional variance in the log scale and an effect."""
+    """The cost of NUTS, from marginal over conditional variance in the log scale and an effect.
+
+    It is the iterations that the scale takes to mix, times the steps in each, which the narrowest
+    direction sets. Each is taken as the root of such a ratio.
+    """
     return float(np.sqrt(max(scale_narrowing, 1.0) * max(scale_narrowing, effect_narrowing)))
 
 

@@ -43,20 +43,20 @@ WORK = 1e9  # array elements for the inner problems to which the centring is fit
 MAX_OUTER_DRAWS = 400  # at which those are solved, unless the fit has too many coefficients
 MAX_ROTATED = 600  # effects; a rotation costs their square in each gradient
 MAX_EXTRAPOLATION = 12.0  # standard deviations, beyond which a merely fitted slope is not followed
-# P goes with a scale squared, so a slope of log P in a log scale beyond twice that is not a law.
+# P goes with a scale squared, so a slope of log P in a log scale beyond twice that is only noise.
 MAX_POWER = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Recentring:
-    """A change of one variable's effects, to a new variable with z = (new + mean) / spread.
+    """A change of one variable's effects, such that z = (new + scaled_mean) / root_precision.
 
     Attributes
     ----------
     effects : NormalEffects
-    mean, spread : PyTensor variable of shape ``shape``
-        Graphs of the outer parameters. ``spread`` is the root of the conditional precision of z,
-        and ``mean`` its conditional mean times ``spread``.
+    scaled_mean, root_precision : PyTensor variable of shape ``shape``
+        Graphs of the outer parameters. ``root_precision`` is the root of the conditional precision
+        of z, and ``scaled_mean`` its conditional mean times ``root_precision``.
     shape : tuple of int
         That of the effects.
     axes : array of shape (effects, effects), or None
@@ -64,8 +64,8 @@ class Recentring:
     """
 
     effects: NormalEffects
-    mean: Any
-    spread: Any
+    scaled_mean: Any
+    root_precision: Any
     shape: tuple[int, ...]
     axes: Array | None = None
 
@@ -85,16 +85,21 @@ class Recentring:
         """The new variable, whose prior makes z standard normal, and the effects in terms of it."""
         rv = self.effects.rv
         # A negative sigma gives the new prior no density just where the old one had none.
-        sigma = pt.switch(self._scales > 0, self.spread, -self.spread)
-        new = pm.Normal.dist(-self.mean, sigma, shape=self.shape)
+        sigma = pt.switch(self._scales > 0, self.root_precision, -self.root_precision)
+        new = pm.Normal.dist(-self.scaled_mean, sigma, shape=self.shape)
         new.name = name
-        effects = self.effects.of(self._rotated((new + self.mean) / self.spread, back=True))
+        effects = self.effects.from_standardised(
+            self._rotated((new + self.scaled_mean) / self.root_precision, back=True)
+        )
         return new, rv.type.filter_variable(effects.astype(rv.dtype), allow_convert=True).copy()
 
     def inverse(self) -> tuple[Any, Any]:
         """The new variable in terms of the old ones, and the log determinant of that map."""
-        new = self._rotated(self.effects.standardised, back=False) * self.spread - self.mean
-        return new, pt.log(self.spread / pt.abs(self._scales)).sum()
+        new = (
+            self._rotated(self.effects.standardised, back=False) * self.root_precision
+            - self.scaled_mean
+        )
+        return new, pt.log(self.root_precision / pt.abs(self._scales)).sum()
 
 
 def _worth_changing(form: EffectMoments) -> bool:
@@ -134,10 +139,10 @@ def _linear(terms: Any, coefficients: Array, shape: tuple[int, ...]) -> Any:
     return pt.as_tensor(coefficients[0] + slopes).reshape(shape)
 
 
-def _mean_and_spread(
+def _scaled_mean_and_root_precision(
     centring: PartialCentring, theta: Any, is_scale: Array, shape: tuple[int, ...]
 ) -> tuple[Any, Any]:
-    """The graphs ``mean`` and ``spread`` of a ``Recentring``, from the fitted regressions.
+    """The two graphs of a ``Recentring``, from the fitted regressions.
 
     They stay moderate however far out a sampler starts or wanders. ``theta`` is the graph of the
     usable outer parameters, and ``is_scale`` marks the logs and logits among them.
@@ -148,13 +153,13 @@ def _mean_and_spread(
     is_power_law = is_scale & (steepest < MAX_POWER * centring.sd)
     log_p = _linear(pt.where(is_power_law, offsets, bounded), centring.log_added, shape)
     root_p = pt.exp(log_p / 2)
-    spread = pt.sqrt(1 + root_p**2)
+    root_precision = pt.sqrt(1 + root_p**2)
 
     terms = offsets
     pairs = centring.pairs
     if len(pairs):
         terms = pt.concatenate([offsets, bounded[pairs[:, 0]] * bounded[pairs[:, 1]]])
-    return _linear(terms, centring.residual, shape) * root_p / spread, spread
+    return _linear(terms, centring.residual, shape) * root_p / root_precision, root_precision
 
 
 def _new_name(posterior: Posterior, rv: Any) -> str:
@@ -260,8 +265,12 @@ def recentred(
         form, axes = _along_principal_axes(form, posterior, fit)
         name = form.effects.rv.name
         centring = PartialCentring.fit(form.outer[:, columns], is_scale, form.means, form.added)
-        mean, spread = _mean_and_spread(centring, theta, is_scale, shapes[name])
-        recentrings.append(Recentring(form.effects, mean, spread, shapes[name], axes))
+        scaled_mean, root_precision = _scaled_mean_and_root_precision(
+            centring, theta, is_scale, shapes[name]
+        )
+        recentrings.append(
+            Recentring(form.effects, scaled_mean, root_precision, shapes[name], axes)
+        )
         by_effect = centring.weights if axes is None else centring.weights @ axes**2
         weights[name] = by_effect.reshape(shapes[name])
     start = solver.hierarchy.in_model(solver.warm_start.outer, solver.warm_start.effects)

@@ -41,8 +41,9 @@ class Cells:
         The log of the normal's σ, or of the shape of a gamma or negative binomial.
     dispersion_weight
         The Fisher information for ``log_dispersion``, if it has a closed form.
-    rate
-        The parameter that, with the dispersion, defines a gamma or negative binomial in PyMC.
+    other_parameter
+        What defines the distribution in PyMC besides the dispersion: a gamma's scale, or a negative
+        binomial's p.
     share, bend_fall, skew_fall
         How ``bend`` and ``skew`` change with ξ. ``share`` is a probability whose logit is ξ plus a
         constant. ``bend + bend_fall * share`` and ``skew + skew_fall * share`` are free of ξ.
@@ -57,7 +58,7 @@ class Cells:
     skew: Any = 1.0
     log_dispersion: Any = 0.0
     dispersion_weight: Any = None
-    rate: Any = None
+    other_parameter: Any = None
     share: Any = 0.0
     bend_fall: Any = 0.0
     skew_fall: Any = 0.0
@@ -112,7 +113,7 @@ def _gamma(y: Any, shape: Any, scale: Any) -> Cells:
         skew=2.0,
         log_dispersion=log_shape,
         dispersion_weight=shape**2 * pt.polygamma(1, shape) - shape,
-        rate=scale,
+        other_parameter=scale,
     )
 
 
@@ -133,7 +134,7 @@ def _negative_binomial(y: Any, n: Any, p: Any) -> Cells:
         bend=p - 1,
         skew=2 - p,
         log_dispersion=log_n,
-        rate=p,
+        other_parameter=p,
         share=1 - p,
         bend_fall=1.0,
         skew_fall=-1.0,

@@ -93,9 +93,9 @@ class Observations:
         for observed in self.observed:
             cells = observed.cells
             in_mean = set(self.free_variables_in(cells.predictor))
-            if cells.rate is not None:
+            if cells.other_parameter is not None:
                 # The shape of Gamma(shape, rate) scales the mean, but leaves the natural parameter.
-                in_mean &= set(self.free_variables_in(cells.rate))
+                in_mean &= set(self.free_variables_in(cells.other_parameter))
             in_some_mean |= in_mean
         return [rv for rv in self.scale.model.free_RVs if rv in in_some_mean]
 
