@@ -44,7 +44,7 @@ def flat_direction(density: Density, end: FailedAscent, units: Array) -> FlatDir
     is_long = lengths > MAX_COLLINEARITY
     moves = axes * np.where(is_long, np.exp(OPTIONS.far) / lengths, PROBE_DISTANCE)[:, None]
     falls = end.logp - density.logp(end.point + np.vstack([moves, -moves])).reshape(2, -1)
-    is_flat = (falls < np.where(is_long, NEARLY_FLAT, FLAT)).any(axis=0)
+    is_flat = np.asarray((falls < np.where(is_long, NEARLY_FLAT, FLAT)).any(axis=0))
 
     rising = _rising_direction(density, end, is_flat)
     if rising is not None:

@@ -11,8 +11,9 @@ and u given θ to be normal with the precision H(θ̂) about û, linearised in �
 
 Where each step is
 ------------------
-The entry point is ``fit_marginalized`` in ``_laplace/fit.py``. It calls ``search_nested`` in
-``_laplace/search.py``, which takes steps 1 to 5.
+The entry point is ``fit_marginalized`` in ``_laplace/fit.py``. It is given the effects' names, and
+calls ``search_nested`` in ``_laplace/search.py``, which builds the hierarchy and searches its
+marginal.
 
 1. The split: ``find_effects`` in ``_model/structure/effects.py`` chooses the effects, unless the
    user names them. ``from_model.hierarchy_of`` makes a ``hierarchy.Hierarchy`` with their sparse H.

@@ -27,8 +27,9 @@ _SCIPY_SPECIAL = {id(x) for x in vars(special).values() if callable(x)}
 class Primitive:
     """One kind of step on a tape. Every field but the function has a default.
 
-    With the defaults, nothing is proved or simplified. But the function is taken to return a new
-    array and to be safe on any thread: see ``may_alias`` and ``suits_threads``.
+    With the defaults, nothing is proved or simplified. But the function is taken to be safe on any
+    thread, and to return a view of an argument either always or never: see ``suits_threads`` and
+    ``may_alias``.
 
     In the rules below, ``args`` are a step's arguments, ``out`` is its result, and ``moving`` lists
     the positions of the arguments whose Jacobian is not zero.
