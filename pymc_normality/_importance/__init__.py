@@ -18,7 +18,8 @@ Where does a second mode get its mass?
 4. Under NUTS there are no weights. There ``_nuts/modes.py`` samples each peak separately, and gives
    it its share by bridge sampling.
 
-In a hierarchy these are the modes of the outer parameters. A second mode of one effect is covered
+In a hierarchy these are the modes of the outer parameters, and the weights of step 2 are made in
+``samplers/nested_proposal.py``. A second mode of one effect is covered
 by ``samplers/lattice.py`` if that effect is a block by itself and the mode is near enough. If not,
 a check in ``result.py`` fails.
 
