@@ -34,10 +34,10 @@ MODULES = {
     "laplace": "pymc_extras",
 }
 SUITES = {
-    "corpus": "corpus",
-    "hierarchies": "hierarchies.models",
-    "expensive": "expensive_models",
-    "long": "long_tables",
+    "corpus": "reference_models.corpus",
+    "hierarchies": "benchmarks.hierarchies.models",
+    "expensive": "benchmarks.expensive_models",
+    "long": "benchmarks.long_tables",
 }
 DRAWS = {"long": 4000}
 
@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--laplace", action="store_true")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    cases = importlib.import_module(f"benchmarks.{SUITES[args.suite]}").CASES
+    cases = importlib.import_module(SUITES[args.suite]).CASES
     names = corpus.available(args.folder) if args.suite == "corpus" else cases
     if args.child:
         return run(args, cases)
