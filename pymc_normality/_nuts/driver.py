@@ -5,6 +5,7 @@ from itertools import zip_longest
 
 import numpy as np
 
+from pymc_normality._core.chains import ESS_PER_CHAIN
 from pymc_normality._core.checks import objections
 from pymc_normality._core.density import Array
 from pymc_normality._core.draws import Draws
@@ -24,7 +25,7 @@ from pymc_normality._nuts.runner import Runner
 from pymc_normality._nuts.transformed_density import fit_coordinates
 from pymc_normality._optimize.mode_search import ModeSearch
 
-MIXING_RULE = StoppingRule(400**-0.5)  # the effective size that Vehtari et al. (2021) ask for
+MIXING_RULE = StoppingRule((4 * ESS_PER_CHAIN) ** -0.5)  # the effective size asked of four chains
 MIN_DRAWS_PER_MODE = 200  # in each chain, since the mode's mass is estimated from them
 SHARE_MARGIN = 1.2  # times the draws that a mode's share calls for, as that share may be out
 # Weighted draws look for further modes first, since a chain passes a narrow mode by where a weight
