@@ -22,7 +22,7 @@ from pymc_normality._loo.units import Units
 from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.graphs.tensors import is_labelled, typed_like, value_sources
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._optimize.starts import NoStartError, first_start, jittered
+from pymc_normality._optimize.starts import jittered
 
 TEST_POINTS = 4  # the terms are compared at so many points
 # The spreads of those points about a start. The widest that leave a positive density are used.
@@ -38,12 +38,7 @@ def _generic_points(posterior: Posterior, rng: np.random.Generator) -> Array:
     A special value, such as a coefficient of zero, could switch a dependence off.
     """
     density = posterior.density()
-    try:
-        start = first_start(
-            density, posterior.initial_point, lambda count: posterior.prior_draws(rng, count), rng
-        )
-    except NoStartError:
-        raise posterior.zero_density_error() from None
+    start = posterior.valid_start(rng)
     points = np.vstack(
         [start + scale * jittered(0 * start, rng, TEST_POINTS // 2) for scale in JITTER_SCALES]
     )

@@ -27,6 +27,7 @@ from pymc_normality._model.structure.normalisation import integrates_to_one
 from pymc_normality._model.verification.binding import Binding
 from pymc_normality._model.verification.equivalence import EquivalenceCheck
 from pymc_normality._model.verification.original import Mismatch
+from pymc_normality._optimize.starts import NoStartError, first_start
 from pymc_normality._tape import verification
 from pymc_normality._tape.function import BatchFunction, GraphFunction, flatten, joined, slices
 
@@ -177,6 +178,19 @@ class Posterior(Binding):
         """Name the observed variables and potentials whose densities nearly overflow at a point."""
         terms = self.model.observed_RVs + self.model.potentials
         return [x.name for x in terms if self.nearly_overflows(self.density(terms=[x]), point)]
+
+    def valid_start(self, rng: np.random.Generator) -> Array:
+        """Return an unconstrained point (size,) at which the log density and gradient are finite.
+
+        It is the initial point if that will do. If none is found, around it or among draws from
+        the prior, this raises ``zero_density_error``.
+        """
+        try:
+            return first_start(
+                self.density(), self.initial_point, lambda count: self.prior_draws(rng, count), rng
+            )
+        except NoStartError:
+            raise self.zero_density_error() from None
 
     def zero_density_error(self) -> NormalityError:
         """Return the error to raise when no starting point has positive density."""

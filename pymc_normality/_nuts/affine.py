@@ -7,7 +7,6 @@ spread of all the others depend on them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -19,7 +18,6 @@ from pymc_normality._laplace.fit import Fit
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.differences import widths
-from pymc_normality._optimize.starts import first_start
 from pymc_normality._optimize.variational import fit_normal
 
 MAX_DENSE_SIZE = 400  # up to this size a product with a full matrix is quicker than a sparse solve
@@ -104,7 +102,7 @@ def diagonal_affine(fit: Fit, rng: np.random.Generator) -> AffineTransform:
     """The transform for a posterior with no peak: its widths along the axes, at a valid start."""
     posterior = fit.posterior
     density = posterior.density()
-    start = first_start(density, posterior.initial_point, partial(posterior.prior_draws, rng), rng)
+    start = posterior.valid_start(rng)
     sd, _ = widths(density, start, None, 0.01)
     outer_size, order = _outer_first(posterior)
     inverse_order = np.argsort(order)

@@ -12,7 +12,6 @@ from pymc_normality._core.errors import InputError
 from pymc_normality._core.text import listed
 from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._optimize.starts import NoStartError, first_start
 from pymc_normality._verdict.diagnosis import ModelOrReport, posterior_of
 from pymc_normality.priors import _information
 from pymc_normality.priors._conjugate.design import dependent_columns
@@ -35,13 +34,8 @@ def _nonsingular_start(posterior: Posterior, blocks: Sequence[Sequence[Any]]) ->
     """
     rng = np.random.default_rng(0)
     density = posterior.density()
-    try:
-        with np.errstate(all="ignore"):
-            start = first_start(
-                density, posterior.initial_point, lambda n: posterior.prior_draws(rng, n), rng
-            )
-    except NoStartError:
-        raise posterior.zero_density_error() from None
+    with np.errstate(all="ignore"):
+        start = posterior.valid_start(rng)
     for block in blocks:
         coordinates = _information.block_coordinates(posterior, block)
         jitters = rng.uniform(-1, 1, (len(JITTER_SCALES), coordinates.size))
