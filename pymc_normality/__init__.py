@@ -25,7 +25,7 @@ from pymc_normality._report.report import (
     _restore,  # noqa: F401
     from_arviz,
 )
-from pymc_normality._sample import sample
+from pymc_normality._sample.entry import sample
 from pymc_normality._verdict.results import Laplace
 from pymc_normality._verdict.rule import Advice, Verdict
 

@@ -1,0 +1,1 @@
+"""``pmn.sample``: ``entry`` takes the call, and ``routing`` tries the ways to draw in turn."""
