@@ -3,16 +3,20 @@
 The last three steps are in ``_verdict/steps.py``, and the rule that judges in ``_verdict/rule.py``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from pymc_normality._core.arguments import TOLERANCE, InitVals, Names, Seed
-from pymc_normality._core.budget import Budget, check_seconds, spending
+from pymc_normality._core.budget import Budget, check_seconds, current, spending
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.progress import progress
 from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._laplace.approximation import ApproximationOptions
+from pymc_normality._laplace.fit import Fit
 from pymc_normality._laplace.given_normal import ApproximationLike
 from pymc_normality._model.output.selection import variable_names
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._report.report import Report
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.assessment import Assessment
@@ -102,22 +106,39 @@ def diagnose(
     budget = Budget(max_seconds=max_seconds)  # the clock starts here
 
     with progress("Diagnosing", 3, progressbar) as bar:
-        # 1. Read the model as a log density. What that costs to evaluate sets the limit on work.
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
-        budget.limit = diagnosis_budget(posterior)
         bar.advance()
-
-        with spending(budget), blas_for(posterior.density()):
-            # 2. Search for the modes, and fit the normal at the highest.
-            fitted = fit_approximation(posterior, requested, rng, earlier_fit(posterior, model))
-            bar.advance()
-
-            # 3. Importance-sample the posterior, and compare each marginal with the normal's. A
-            # draw may lead to a new mode, so the fit may change.
-            fitted, description, sampling = estimate_errors(fitted, names, tolerance, rng)
-
-            # 4. Judge each scalar's errors against the tolerance.
-            results = judge_normal(fitted, description, sampling, tolerance)
+        with spending(budget):
+            earlier = earlier_fit(posterior, model)
+            assessment = screen(posterior, names, requested, tolerance, rng, earlier, bar.advance)
         bar.advance()
-    return Report._of(results, Assessment(fitted, sampling, results))
+    return Report._of(assessment.results, assessment)
+
+
+def screen(
+    posterior: Posterior,
+    names: Sequence[str],
+    requested: ApproximationOptions,
+    tolerance: float,
+    rng: np.random.Generator,
+    earlier: Fit | None = None,
+    on_fitted: Callable[[], None] = lambda: None,
+) -> Assessment:
+    """Diagnose the variables of these names, and charge the current budget, whose limit this sets.
+
+    An ``earlier`` fit saves the search for modes. ``on_fitted`` is called once that is over.
+    """
+    current().limit = diagnosis_budget(posterior)
+    with blas_for(posterior.density()):
+        # 1. Search for the modes, and fit the normal at the highest.
+        fitted = fit_approximation(posterior, requested, rng, earlier)
+        on_fitted()
+
+        # 2. Importance-sample the posterior, and compare each marginal with the normal's. A draw
+        # may lead to a new mode, so the fit may change.
+        fitted, description, sampling = estimate_errors(fitted, names, tolerance, rng)
+
+        # 3. Judge each scalar's errors against the tolerance.
+        results = judge_normal(fitted, description, sampling, tolerance)
+    return Assessment(fitted, sampling, results)

@@ -3,6 +3,9 @@
 Work is counted in array elements, at about a nanosecond each. Whatever evaluates a model calls
 ``spend``, and whatever could go on for long asks how much is ``left``. Unlike a time limit, that
 count is the same on every machine, so a seed still fixes the result.
+
+The *limit* is soft: a step that has begun goes on, and a large model may raise it. The *ceiling*
+and the clock interrupt whatever is under way, by raising ``OutOfTime``.
 """
 
 import time
@@ -14,13 +17,21 @@ from math import inf
 from numbers import Real
 
 SECONDS_PER_WORK = 1e-9
+SLOW_MACHINE = 2.0  # the factor on that which is allowed for when work is planned by the clock
 
 
 class OutOfTime(BaseException):
-    """The time limit has passed.
+    """The time limit has passed, or the work has reached its ceiling.
 
     It is no ``Exception``, so that ``except Exception`` cannot take it for a fault of the model.
     """
+
+
+@dataclass(frozen=True)
+class Interruption:
+    """What ended some work: the user's ``max_seconds``, or if that is None, the ceiling."""
+
+    max_seconds: float | None
 
 
 @dataclass(eq=False)
@@ -33,29 +44,46 @@ class Budget:
         In array elements.
     max_seconds : float or None
         The time limit, counted from when the budget is made.
+    ceiling : float
+        The work at which it is interrupted as if by the clock.
     timed_out : bool
-        Whether that limit has interrupted the work.
+        Whether the clock or the ceiling has interrupted the work.
     deadline : float
-        The value of ``time.monotonic`` at which it will; infinite if it no longer can.
+        The value of ``time.monotonic`` at which the clock will; infinite if it no longer can.
     """
 
     limit: float = inf
     max_seconds: float | None = None
     spent: float = 0.0
+    ceiling: float = inf
     timed_out: bool = False
 
     def __post_init__(self) -> None:
         self.deadline = inf if self.max_seconds is None else time.monotonic() + self.max_seconds
+        self._interruption: Interruption | None = None
 
     @property
     def left(self) -> float:
         """The work that may still be done. It is -inf once the time has run out."""
         return -inf if self.timed_out else self.limit - self.spent
 
-    def stop_clock(self) -> float | None:
-        """Lift the time limit. Return ``max_seconds`` if it had ended the work, or else None."""
-        self.deadline = inf
-        return self.max_seconds if self.timed_out else None
+    @property
+    def work_in_time(self) -> float:
+        """The work that can safely be planned before the deadline; infinite if there is none."""
+        seconds = 0.0 if self.timed_out else max(self.deadline - time.monotonic(), 0.0)
+        return seconds / SECONDS_PER_WORK / SLOW_MACHINE
+
+    def interrupt(self) -> None:
+        """Raise ``OutOfTime``, which this budget will then not do again."""
+        self._interruption = Interruption(None if self.spent > self.ceiling else self.max_seconds)
+        self.deadline = self.ceiling = inf
+        self.timed_out = True
+        raise OutOfTime
+
+    def stop_clock(self) -> Interruption | None:
+        """Lift the time limit and the ceiling. Return what had ended the work, if either had."""
+        self.deadline = self.ceiling = inf
+        return self._interruption
 
 
 def check_seconds(max_seconds: float | None) -> None:
@@ -86,10 +114,35 @@ def spending(budget: Budget) -> Iterator[Budget]:
         _current.reset(token)
 
 
+@contextmanager
+def portion(limit: float = inf, ceiling: float = inf, time_share: float = 1.0) -> Iterator[Budget]:
+    """Charge a new budget within the block, and the current one for all of it afterwards.
+
+    The new one is interrupted no later than the current one would be, and after ``time_share`` of
+    the time that is left.
+    """
+    whole = current()
+    part = Budget(limit, whole.max_seconds, ceiling=min(ceiling, whole.ceiling - whole.spent))
+    now = time.monotonic()
+    part.deadline = now if whole.timed_out else now + time_share * (whole.deadline - now)
+    try:
+        with spending(part):
+            yield part
+    finally:
+        whole.spent += part.spent
+
+
+def lift_ceiling() -> None:
+    """Let the current work run to its end, since it has shown that it is worth that."""
+    current().ceiling = inf
+
+
 def spend(work: float) -> None:
     """Count work that is about to be done. Raises ``OutOfTime`` once, when the deadline passes."""
     if budget := _current.get():
         budget.spent += work
+        if budget.spent > budget.ceiling:
+            budget.interrupt()
         check_clock()
 
 
@@ -104,9 +157,7 @@ def check_clock(work: float = 0.0) -> None:
         and budget.deadline < inf
         and time.monotonic() + work * SECONDS_PER_WORK > budget.deadline
     ):
-        budget.deadline = inf
-        budget.timed_out = True
-        raise OutOfTime
+        budget.interrupt()
 
 
 def allow(work: float) -> None:

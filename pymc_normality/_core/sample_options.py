@@ -55,6 +55,11 @@ class SampleOptions:
     nuts_sampler: str | None = None
     tune: int | None = None
     target_accept: float | None = None
+    cores: int | None = None
+    max_treedepth: int | None = None
+    max_seconds: float | None = None
+    initvals: Any = None
+    marginalize: Names = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

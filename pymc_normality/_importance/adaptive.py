@@ -119,6 +119,8 @@ class AdaptiveSampling:
         """
         while True:
             best = self.best
+            if best.run.can_resample:  # there will be no need for NUTS
+                budget.lift_ceiling()
             allowance = ALLOWANCES[best.need]
             work_left = self._work_left(allowance)
             # What the refits have cost does not count against the draws of the run that they found.

@@ -199,11 +199,11 @@ def _is_worth_more_work(best: SamplingResult, budget: _budget.Budget) -> bool:
 @contextmanager
 def _current_or_new_budget(work: float) -> Iterator[_budget.Budget]:
     """Spend from the current budget, or from a new one of ``work`` if that has no limit."""
-    budget = _budget.current()
-    if budget.limit == np.inf:
-        budget = _budget.Budget(work)
-    with _budget.spending(budget):
-        yield budget
+    if _budget.current().limit < np.inf:
+        yield _budget.current()
+    else:
+        with _budget.portion(work) as budget:
+            yield budget
 
 
 def _try_samplers(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_normality._core.arguments import TOLERANCE
-from pymc_normality._core.budget import Budget, spending
+from pymc_normality._core.budget import Budget, portion, spending
 from pymc_normality._core.density import Array
 from pymc_normality._importance.adaptive import REFIT_WORK, AdaptiveSampling
 from pymc_normality._importance.evidence import LogEvidence, by_importance
@@ -132,7 +132,7 @@ def _try_resampling(
     mode, it returns the fit with that mode instead.
     """
     work = DRAWING_BUDGETS * diagnosis_budget(approximation.fit.posterior)
-    with spending(Budget(work)), np.errstate(all="ignore"):
+    with portion(work), np.errstate(all="ignore"):
         run = sampling.run
         uncovered = copy(sampling.uncovered)
         improved = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._importance.run import ImportanceRun
+from pymc_normality._importance.samplers.base import Sampler
 from pymc_normality._importance.stopping import MIN_EFFICIENCY, StoppingRule, weights_error
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
@@ -114,6 +115,24 @@ def _target_ess(count: int, cost: float) -> float:
     return max(min(stretched, most), least)
 
 
+def _plan(pilot: ImportanceRun, request: DrawRequest) -> tuple[Sampler, int, float]:
+    """The sampler for a request, the draws that it should need, and their effective size."""
+    count = request.draws * request.chains
+    efficiency = max(pilot.weights.efficiency, MIN_EFFICIENCY)
+    target_ess = _target_ess(count, pilot.cost / efficiency)
+    planned_ess = min(target_ess, request.enough_ess)
+    distinct_points = min(count, 2 * target_ess)
+    sampler = pilot.sampler.with_repeats(int(np.ceil(1.5 * count / planned_ess)))
+    planned_draws = int(max(planned_ess, distinct_points / sampler.repeats) / efficiency)
+    return sampler, planned_draws, planned_ess
+
+
+def planned_work(pilot: ImportanceRun, request: DrawRequest) -> float:
+    """The work that ``resample`` should take, if the pilot's weights are typical."""
+    sampler, draws, _ = _plan(pilot, request)
+    return draws * pilot.cost * sampler.cost / pilot.sampler.cost
+
+
 def resample(
     pilot: ImportanceRun, rng: np.random.Generator, request: DrawRequest
 ) -> tuple[Resampled | None, ImportanceRun]:
@@ -130,12 +149,7 @@ def resample(
         The fresh run.
     """
     count = request.draws * request.chains
-    efficiency = max(pilot.weights.efficiency, MIN_EFFICIENCY)
-    target_ess = _target_ess(count, pilot.cost / efficiency)
-    planned_ess = min(target_ess, request.enough_ess)
-    distinct_points = min(count, 2 * target_ess)
-    sampler = pilot.sampler.with_repeats(int(np.ceil(1.5 * count / planned_ess)))
-    planned_draws = int(max(planned_ess, distinct_points / sampler.repeats) / efficiency)
+    sampler, planned_draws, planned_ess = _plan(pilot, request)
 
     log_unit = pilot.draws.log_mass + np.log(planned_draws / SURPLUS / count)
     resampler = _SystematicResampler(log_unit, count, rng)

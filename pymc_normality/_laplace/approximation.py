@@ -33,12 +33,15 @@ class Approximation:
         Whether the normal is the fit's, the user's mean and covariance, or a pymc-extras result.
     nothing_to_integrate : bool
         Whether the nested normal was asked for in a model that has no effects, or nothing else.
+    is_unfinished : bool
+        Whether the search for modes was interrupted, so that the fit knows of none.
     """
 
     fit: Fit
     normal: AnyNormal | None
     source: str
     nothing_to_integrate: bool = False
+    is_unfinished: bool = False
 
     def require_normal(self) -> AnyNormal:
         """The normal, or an error that says why there is none."""

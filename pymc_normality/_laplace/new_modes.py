@@ -26,14 +26,27 @@ def with_modes_from(
     points : array of shape (points, size) or (points, outer)
         Points of the whole model, or of a hierarchy's outer parameters alone.
     """
+    new_peaks = new_peaks_from(approximation.fit, points)
+    return with_peaks(approximation, new_peaks, rng) if len(new_peaks) else None
+
+
+def new_peaks_from(fit: Fit, points: Array) -> Array:
+    """A point on each new peak that is uphill of these points, in the same coordinates."""
+    mode_search = _search_of_size(fit, points.shape[1])
+    assert mode_search is not None
+    with room_for_density(mode_search.density):
+        return np.reshape(mode_search.new_peak_points(points), (-1, points.shape[1]))
+
+
+def with_peaks(
+    approximation: Approximation, new_peaks: Array, rng: np.random.Generator
+) -> Approximation | None:
+    """The approximation searched again from ``new_peaks_from``; None if that adds nothing."""
     fit = approximation.fit
-    size = points.shape[1]
+    size = new_peaks.shape[1]
     mode_search = _search_of_size(fit, size)
     assert mode_search is not None
     with room_for_density(mode_search.density):
-        new_peaks = mode_search.new_peak_points(points)
-        if not new_peaks:
-            return None
         peaks = np.array([*new_peaks, *(peak.point for peak in mode_search.peaks)])
         posterior = fit.posterior.with_expected_modes(list(_model_points(fit, peaks)))
 

@@ -1,23 +1,22 @@
 """The affine transform from whitened coordinates w to the model's, with the outer parameters first.
 
-It comes from the normal approximation, or from the widths along the axes if there is none. Because
+It comes from the normal approximation, or from the draws of a trial if there is none. Because
 the outer parameters depend on the first coordinates of w alone, ``transformed_density`` can let the
 spread of all the others depend on them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_normality._core.density import Array, Density
-from pymc_normality._core.normal import LOG_2PI, AnyNormal, gram_factor
-from pymc_normality._laplace.fit import Fit
+from pymc_normality._core.normal import LOG_2PI, AnyNormal, Normal, gram_factor
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._optimize.differences import widths
+from pymc_normality._nuts.metric import Metric
 from pymc_normality._optimize.variational import fit_normal
 
 MAX_DENSE_SIZE = 400  # up to this size a product with a full matrix is quicker than a sparse solve
@@ -50,6 +49,8 @@ class AffineTransform:
         The log determinant of the linear part.
     symbolic : bool
         Whether ``offsets`` also takes a PyTensor vector.
+    whiten : callable or None
+        The inverse of ``offsets``, for a transform that is fitted to draws.
     """
 
     mean: Array
@@ -59,6 +60,12 @@ class AffineTransform:
     work: float
     log_det: float
     symbolic: bool = True
+    whiten: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def identity(cls, size: int) -> "AffineTransform":
+        """The transform that leaves the model as it is written."""
+        return cls(np.zeros(size), 0, lambda w: w, lambda gradients: gradients, 0.0, 0.0)
 
 
 def affine_from_normal(
@@ -98,21 +105,30 @@ def affine_from_normal(
     )
 
 
-def diagonal_affine(fit: Fit, rng: np.random.Generator) -> AffineTransform:
-    """The transform for a posterior with no peak: its widths along the axes, at a valid start."""
-    posterior = fit.posterior
-    density = posterior.density()
-    start = posterior.valid_start(rng)
-    sd, _ = widths(density, start, None, 0.01)
+def affine_from_metric(posterior: Posterior, metric: Metric) -> AffineTransform:
+    """The transform for a mass matrix that chains have learnt on the model as it is written.
+
+    In a large model it has only the scales of the axes.
+    """
     outer_size, order = _outer_first(posterior)
     inverse_order = np.argsort(order)
-    return AffineTransform(
-        start,
-        outer_size,
-        offsets=lambda w: w[..., inverse_order] * sd,
-        pull_back=lambda gradients: (gradients * sd)[:, order],
-        work=start.size,
-        log_det=float(np.log(sd).sum()),
+    scales = metric.scales
+    if scales.size > MAX_DENSE_SIZE:
+        return AffineTransform(
+            metric.centre,
+            outer_size,
+            offsets=lambda w: w[..., inverse_order] * scales,
+            pull_back=lambda gradients: (gradients * scales)[:, order],
+            work=scales.size,
+            log_det=float(np.log(scales).sum()),
+            whiten=lambda offsets: (offsets / scales)[:, order],
+        )
+    root = metric.pull_back(np.eye(scales.size))
+    factor = gram_factor(root[order].T)
+    ordered = Normal(np.zeros(scales.size), factor)
+    transform = _from_matrix(ordered, outer_size, factor[inverse_order].T)
+    return replace(
+        transform, mean=metric.centre, whiten=lambda offsets: ordered.whiten(offsets[:, order])
     )
 
 

@@ -1,7 +1,8 @@
-"""One chain of NUTS by nutpie or by PyMC on a density that Python computes, and its record."""
+"""Run the NUTS of nutpie or of PyMC. Either can take a density that Python computes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,14 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_normality._core import budget
 from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.density import Array
-from pymc_normality._nuts.lockstep import PointGradient
+from pymc_normality._core.progress import tick
+from pymc_normality._nuts.run import NutsRun, Settings
+
+# The log density and its gradient at one point ``(size,)``.
+PointGradient = Callable[[Array], tuple[float, Array]]
 
 # ArviZ's name for each statistic, with nutpie's and PyMC's.
 _STATS = {
@@ -24,94 +30,74 @@ _STATS = {
     "tree_depth": ("depth", "depth"),
     "acceptance_rate": ("mean_tree_accept", "mean_tree_accept"),
     "reached_max_treedepth": ("maxdepth_reached", "reached_max_treedepth"),
+    "logp": ("logp", "model_logp"),
 }
+POLL_SECONDS = 0.1  # between looks at the progress bar, the clock and Ctrl-C
 START_JITTER = 1e-9  # nutpie asks for another start if a slope at the first is exactly zero
 INITIAL_MASS_WEIGHT = 50  # PyMC's adaptation counts the identity mass matrix as so many draws
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The settings of one run.
-
-    Attributes
-    ----------
-    tune, draws : int
-        The transitions of each chain that are discarded, and those that are kept.
-    target_accept : float
-    max_depth : int
-        The greatest depth of a trajectory's tree.
-    advance : callable
-        It is called after each transition, to move the progress bar.
-    """
-
-    tune: int
-    draws: int
-    target_accept: float
-    max_depth: int = 10
-    advance: Callable[[], None] = lambda: None
-
-
-@dataclass(frozen=True, eq=False)
-class NutsRun:
-    """The draws of some chains, with the sampler's statistics.
-
-    Attributes
-    ----------
-    points : array of shape (chains, draws, size)
-    stats : dict of arrays of shape (chains, draws)
-        The statistics, under ArviZ's names.
-    """
-
-    points: Array
-    stats: dict[str, Array]
-
-    @classmethod
-    def joined(cls, runs: Sequence["NutsRun"], axis: int = 0) -> "NutsRun":
-        """Several runs as further chains (``axis=0``), or as further draws (``axis=1``)."""
-        stats = {
-            name: np.concatenate([run.stats[name] for run in runs], axis) for name in runs[0].stats
-        }
-        return cls(np.concatenate([run.points for run in runs], axis), stats)
-
-    def thinned(self, draws: int) -> "NutsRun":
-        """So many evenly spaced draws. Each is marked as diverging if any that it stands for is."""
-        kept = np.arange(draws) * self.points.shape[1] // draws
-        stats = {name: values[:, kept] for name, values in self.stats.items()}
-        stats["diverging"] = np.logical_or.reduceat(self.stats["diverging"], kept, axis=1)
-        return NutsRun(self.points[:, kept], stats)
-
-    @property
-    def divergent_share(self) -> float:
-        """The share of the transitions that diverged."""
-        return float(self.stats["diverging"].mean())
-
-
-def nutpie_options(settings: Settings, seed: int) -> dict[str, Any]:
-    """The keyword arguments of ``nutpie.sample`` for these settings."""
-    return {
-        "tune": settings.tune,
-        "draws": settings.draws,
-        "target_accept": settings.target_accept,
-        "maxdepth": settings.max_depth,
-        "seed": seed,
-        "save_warmup": False,
-        "progress_bar": False,
-        "blocking": False,  # or Ctrl-C would return the draws so far as if they were all
-    }
-
-
-def from_nutpie(trace: Any) -> NutsRun:
-    """The run in nutpie's trace of a vector z, with its unsigned statistics made signed."""
+def _from_nutpie(trace: Any) -> NutsRun:
+    """The run in nutpie's trace of a vector z, as far as all its chains have come."""
+    points = trace["posterior"]["z"].values
+    length = np.isfinite(points).all(axis=(0, 2)).sum()
     stats = {}
     for name, (nutpie_name, _) in _STATS.items():
-        values = trace["sample_stats"][nutpie_name].values
+        values = trace["sample_stats"][nutpie_name].values[:, :length]
         stats[name] = values.astype(int) if values.dtype.kind == "u" else values
-    return NutsRun(trace["posterior"]["z"].values, stats)
+    return NutsRun(points[:, :length], stats)
+
+
+def run_nutpie(
+    model: Any, chains: int, cores: int | None, settings: Settings, seed: int
+) -> NutsRun:
+    """Run nutpie on its model of one vector z. If the time runs out, the run is shorter.
+
+    Raises
+    ------
+    OutOfTime
+        If some chain has no draws by then.
+    """
+    from nutpie import sample
+
+    options: dict[str, Any] = {}
+    if settings.low_rank and "adaptation" in signature(sample).parameters:
+        options["adaptation"] = "low_rank"
+    elif settings.low_rank:
+        options["low_rank_modified_mass_matrix"] = True
+    sampler = sample(
+        model,
+        chains=chains,
+        cores=cores,
+        tune=settings.tune,
+        draws=settings.draws,
+        target_accept=settings.target_accept,
+        maxdepth=settings.max_depth,
+        seed=seed,
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,  # or Ctrl-C would return the draws so far as if they were all
+        **options,
+    )
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return _from_nutpie(sampler.wait(timeout=POLL_SECONDS))
+            tick()
+            budget.check_clock()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    except budget.OutOfTime:
+        with suppress(Exception):  # nutpie cannot make a trace of no draws
+            run = _from_nutpie(sampler.abort())
+            if len(run.points) == chains and run.points.shape[1]:
+                return run
+        raise
 
 
 def nutpie_chain(gradient: PointGradient, start: Array, settings: Settings, seed: int) -> NutsRun:
     """One chain of nutpie's NUTS, from a start of shape ``(size,)``."""
-    from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def expand(z: Array) -> Mapping[str, Array]:
@@ -130,7 +116,7 @@ def nutpie_chain(gradient: PointGradient, start: Array, settings: Settings, seed
         ["z"],
         make_initial_point_fn=initial,
     )
-    return from_nutpie(sample(model, chains=1, cores=1, **nutpie_options(settings, seed)).wait())
+    return run_nutpie(model, 1, 1, settings, seed)
 
 
 class _PythonDensity(Op):

@@ -1,17 +1,21 @@
 """The transformed density as one function that nutpie compiles, for runs that repay compiling."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
+from pymc_normality._core.budget import Budget, spending
 from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.progress import tick
+from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._nuts.backends import NutsRun, Settings, flat_model, from_nutpie, nutpie_options
-from pymc_normality._nuts.lockstep import POLL_SECONDS
+from pymc_normality._nuts.backends import flat_model, run_nutpie
+from pymc_normality._nuts.metric import Metric
+from pymc_normality._nuts.run import NutsRun, Settings
 from pymc_normality._nuts.transformed_density import TransformedDensity
 from pymc_normality._tape.function import slices
 
@@ -20,14 +24,10 @@ CHECKED_DRAWS = 8  # the compiled density is checked at about so many draws of e
 
 
 def can_compile(posterior: Posterior, transformed: TransformedDensity) -> bool:
-    """Whether compiling the transformed density is possible, and could help.
-
-    A model that is not on the tape is compiled already, and one in float32 would stay in float32.
-    """
+    """Whether the transformed density can be compiled. One in float32 would stay in float32."""
     inputs = posterior.graphs.scale("unconstrained").inputs
     return (
         posterior.graphs.backend == "auto"
-        and not posterior.recordings[posterior.density()][1].compiled
         and all(x.dtype == "float64" for x in inputs)
         and (transformed.affine.symbolic or transformed.density.size <= MAX_MATRIX_SIZE)
     )
@@ -56,50 +56,45 @@ def log_density(posterior: Posterior, transformed: TransformedDensity, z: Any) -
     return logp
 
 
-def compile_density(posterior: Posterior, transformed: TransformedDensity) -> Any:
-    """nutpie's compiled model, whose chains start within one of z = 0; None if compiling fails."""
+def compile_density(posterior: Posterior, transformed: TransformedDensity, metric: Metric) -> Any:
+    """nutpie's model of the metric's white coordinates, or None if compiling fails.
+
+    nutpie starts its chains within one of zero, and so in the bulk of the draws behind the metric.
+    """
     from nutpie import compile_pymc_model
 
     tick(slow=True)
     with BUILDING, suppress(Exception):  # whatever Numba lacks, the tape can still run
         size = transformed.density.size
-        model = flat_model(size, lambda z: log_density(posterior, transformed, z))
+        model = flat_model(size, lambda y: log_density(posterior, transformed, metric.unwhiten(y)))
         with model:  # or the user's open model would say whether bounds are checked
             return compile_pymc_model(model, freeze_model=False)
     return None
 
 
-def _wait_for_trace(sampler: Any) -> Any:
-    """The trace of nutpie's background sampler. The progress bar moves, and Ctrl-C cancels it."""
-    try:
-        while True:
-            with suppress(TimeoutError):
-                return sampler.wait(timeout=POLL_SECONDS)
-            tick()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-
-
 def run_compiled(
-    compiled: Any, transformed: TransformedDensity, chains: int, settings: Settings, seed: int
+    compiled: Any,
+    transformed: TransformedDensity,
+    metric: Metric,
+    options: SampleOptions,
+    settings: Settings,
+    seed: int,
 ) -> NutsRun | None:
-    """A run in z on the compiled model.
+    """A run in z on the model that was compiled for this density and this metric.
 
     The result is None if nutpie fails, as when the chains find no start. It is also None if the
     compiled density differs from that of the tape, which has been checked against the model.
     """
-    from nutpie import sample
-
     try:
-        trace = _wait_for_trace(sample(compiled, chains=chains, **nutpie_options(settings, seed)))
+        run = run_nutpie(compiled, options.chains, options.cores, settings, seed)
     except BaseException as error:  # a panic in Rust is no Exception
         if isinstance(error, RuntimeError) or type(error).__name__ == "PanicException":
             return None
         raise
-    run = from_nutpie(trace)
-    stride = max(settings.draws // CHECKED_DRAWS, 1)
-    compiled_logp = trace["sample_stats"]["logp"].values[:, ::stride].ravel()
+    run = replace(run, points=metric.unwhiten(run.points))
+    stride = max(run.points.shape[1] // CHECKED_DRAWS, 1)
+    compiled_logp = run.stats["logp"][:, ::stride].ravel()
     z = run.points[:, ::stride].reshape(compiled_logp.size, -1)
-    tape_logp = transformed.logp_and_gradient(z)[0]
+    with spending(Budget()):  # the draws are not to be lost to the clock now
+        tape_logp = transformed.logp_and_gradient(z)[0]
     return run if np.allclose(compiled_logp, tape_logp, rtol=1e-8, atol=1e-4) else None

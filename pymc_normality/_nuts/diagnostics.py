@@ -12,7 +12,7 @@ from pymc_normality._core.text import listed
 from pymc_normality._laplace.fit import Fit
 from pymc_normality._laplace.messages import unscanned_effects
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._nuts.backends import NutsRun
+from pymc_normality._nuts.run import NutsRun
 from pymc_normality._optimize.regularity import Cause
 
 # R-hat and effective sizes are computed only for the worst so many scalars by each of three cheap
@@ -26,11 +26,10 @@ MAX_BLAMED = 3
 BLAMED_EXTREMITY = 0.9
 # Shares of the transitions that diverge.
 NEGLIGIBLE_DIVERGENCES = 1e-3  # too few for a second run
-SERIOUS_DIVERGENCES = 0.05  # enough to move a probability
-INCURABLE_DIVERGENCES = 0.25  # more than shorter steps will cure
+SERIOUS_DIVERGENCES = 0.005  # enough to move a tail's probability
 # The work that may go into improving a run, at about a nanosecond for each unit.
 LITTLE_WORK = 1.5e9
-MUCH_WORK = 1e10
+MUCH_WORK = 2e10
 SHORT_RUN = 2000  # with fewer draws in all, poor diagnostics may merely show that the run is short
 
 NEAR_SECOND_MODE = 0.8  # a chain has come near a mode if it went this share of the distance
@@ -131,21 +130,23 @@ def largest_error(run: NutsRun) -> float:
     return float(np.min([table["ess_bulk"], table["ess_tail"]]) ** -0.5)
 
 
-def extra_work_allowed(run: NutsRun) -> float:
-    """The work that is worth spending on a run that has warnings.
-
-    It is zero if the run was merely short, or had only a very few divergences.
-    """
+def work_to_cure_divergences(run: NutsRun) -> float:
+    """The work that a second run with shorter steps is worth."""
     share = run.divergent_share
-    if share > INCURABLE_DIVERGENCES:
-        return LITTLE_WORK
     if share > SERIOUS_DIVERGENCES:
         return MUCH_WORK
-    if share > NEGLIGIBLE_DIVERGENCES:
-        return LITTLE_WORK
-    if not share and run.stats["diverging"].size >= SHORT_RUN:
-        return MUCH_WORK
-    return 0.0
+    return LITTLE_WORK if share > NEGLIGIBLE_DIVERGENCES else 0.0
+
+
+def work_to_cure_mixing(run: NutsRun) -> float:
+    """The work that more draws are worth: none if the user asked for few, or divergences remain."""
+    is_short = run.stats["diverging"].size < SHORT_RUN
+    return 0.0 if is_short or run.divergent_share > SERIOUS_DIVERGENCES else MUCH_WORK
+
+
+def mixes_badly(warnings: Sequence[str], run: NutsRun) -> bool:
+    """Whether a run's ``run_warnings`` tell of more than its divergences."""
+    return len(warnings) > int(run.divergent_share > 0)
 
 
 def _has_stuck_chain(values: Array) -> bool:

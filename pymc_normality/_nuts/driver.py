@@ -1,10 +1,15 @@
 """Draw from a posterior by NUTS, about each of its peaks and in coordinates fitted to that peak."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
+from typing import TypeVar
 
 import numpy as np
 
+from pymc_normality._core import budget
 from pymc_normality._core.chains import ESS_PER_CHAIN
 from pymc_normality._core.checks import objections
 from pymc_normality._core.density import Array
@@ -16,13 +21,19 @@ from pymc_normality._importance.stopping import StoppingRule
 from pymc_normality._importance.weighted_draws import HEAVIEST, weighted_draws
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit
-from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from
+from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, new_peaks_from, with_peaks
 from pymc_normality._nuts import diagnostics
-from pymc_normality._nuts.affine import affine_from_normal, diagonal_affine
-from pymc_normality._nuts.backends import NutsRun
-from pymc_normality._nuts.modes import PosteriorParts, bridge_shares, partition_posterior, pool_runs
+from pymc_normality._nuts.modes import (
+    UNDIVIDED,
+    PosteriorParts,
+    bridge_shares,
+    partition_posterior,
+    pool_runs,
+)
+from pymc_normality._nuts.run import NutsRun
 from pymc_normality._nuts.runner import Runner
-from pymc_normality._nuts.transformed_density import fit_coordinates
+from pymc_normality._nuts.trials import Trials
+from pymc_normality._nuts.work import first_run_work
 from pymc_normality._optimize.mode_search import ModeSearch
 
 MIXING_RULE = StoppingRule((4 * ESS_PER_CHAIN) ** -0.5)  # the effective size asked of four chains
@@ -35,6 +46,17 @@ MAX_SEARCH_DRAWS = 8192
 SEARCH_WORK = 5e8  # half a second
 # Outlying draws are looked for among so many, of which some are in a mode with 1% of the mass.
 INSPECTED_DRAWS = 400
+# Shares of the work of a first run of nutpie: for ascents from such draws, and for a new peak once
+# one is known to be there.
+ASCENT_SHARE = 0.06
+NEW_PEAK_SHARE = 0.25
+SEARCH_TIME = 0.2  # for either, as a share of the time that is left
+UNEXAMINED_PEAK = (
+    "There is a further peak, whose mass the draws may lack, since it took too long to examine. "
+    "Run pmn.diagnose to learn of it, and pass that report to pmn.sample."
+)
+
+T = TypeVar("T")
 
 
 def sample_by_nuts(
@@ -48,118 +70,185 @@ def sample_by_nuts(
     Returns
     -------
     draws : Draws
-        With the sampler's statistics, and the reasons not to trust the draws.
+        With the sampler's statistics, and the reasons not to trust the draws. There are fewer than
+        were asked for if the time ran out.
     approximation : Approximation
         The one that was given, or a new one if it has gained a mode.
+
+    Raises
+    ------
+    OutOfTime
+        If the time runs out before there are any draws.
     """
     stage("Choosing coordinates for NUTS", None)
+    search = _FurtherModes(approximation, rng)
     for _ in range(MAX_MODE_ROUNDS):
-        starts = _starts_from_weighted_draws(approximation.fit, rng)
-        extended = with_modes_from(approximation, starts, rng)
-        if extended is None:
+        if not search.gains_from(lambda fit: _starts_from_weighted_draws(fit, rng)):
             break
-        approximation = extended
 
+    drawn = None
     for rounds_left in reversed(range(MAX_MODE_ROUNDS)):
-        drawn = _sample(approximation.fit, options, rounds_left > 0, rng)
-        mode_search, _ = approximation.fit.search_with_mass
-        if not (rounds_left and mode_search.may_gain_peaks):
+        fit = search.approximation.fit
+        try:
+            partition = search.partition(complete=rounds_left > 0)
+            drawn = _sample(fit, partition, options, rng)
+        except budget.OutOfTime:
+            if drawn is None:
+                raise
+            search.has_unexamined_peak = True
             break
-        starts = _starts_from_chains(approximation.fit, drawn.points)
-        extended = with_modes_from(approximation, starts, rng)
-        if extended is None:
+        if not (rounds_left and partition.normals):
             break
-        approximation = extended
-    return drawn, approximation
+        if not search.gains_from(partial(_starts_from_chains, chains=drawn.points)):
+            break
+    assert drawn is not None
+    warnings = [*drawn.warnings, *[UNEXAMINED_PEAK][: search.has_unexamined_peak]]
+    attrs = drawn.attrs | {"modes_searched": int(search.is_finished)}
+    return replace(drawn, attrs=attrs, warnings=warnings), search.approximation
 
 
-def _sample(fit: Fit, options: SampleOptions, complete: bool, rng: np.random.Generator) -> Draws:
-    """Sample the modes that a fit knows. ``complete`` is as in ``partition_posterior``."""
-    partition = partition_posterior(fit, complete)
-    runners = _runners(fit, partition, options, rng)
+class _FurtherModes:
+    """The search for modes that the screen missed, within a share of the work of NUTS itself.
+
+    Attributes
+    ----------
+    approximation : Approximation
+        With the modes that have been found so far.
+    is_finished : bool
+        False if the screen's search or a step of this one was interrupted.
+    has_unexamined_peak : bool
+        Whether a new peak was met, but could not be given its share of the draws.
+    """
+
+    def __init__(self, approximation: Approximation, rng: np.random.Generator) -> None:
+        self.approximation = approximation
+        self.is_finished = not approximation.is_unfinished
+        self.has_unexamined_peak = False
+        self._rng = rng
+        self._nutpie_work = first_run_work(approximation.fit.posterior)
+
+    def _within(self, share: float, step: Callable[[], T]) -> T | None:
+        """The result of a step, or None if it would take more than this share of nutpie's work."""
+        with suppress(budget.OutOfTime):
+            with budget.portion(ceiling=share * self._nutpie_work, time_share=SEARCH_TIME):
+                return step()
+        self.is_finished = False
+        return None
+
+    def partition(self, complete: bool) -> PosteriorParts:
+        """``partition_posterior`` for the modes so far, or no partition if that takes too long."""
+        fit = self.approximation.fit
+        if self.approximation.is_unfinished:
+            return UNDIVIDED
+        return self._within(NEW_PEAK_SHARE, lambda: partition_posterior(fit, complete)) or UNDIVIDED
+
+    def gains_from(self, starts: Callable[[Fit], Array]) -> bool:
+        """Ascend from a fit's starts, add any new mode, and return whether there was one."""
+        fit = self.approximation.fit
+
+        def ascend() -> Array:
+            if not fit.search_with_mass[0].may_gain_peaks:
+                return np.empty(0)
+            return new_peaks_from(fit, starts(fit))
+
+        peaks = self._within(ASCENT_SHARE, ascend) if self.is_finished else None
+        if peaks is None or not peaks.size:
+            return False
+        extended = self._within(
+            NEW_PEAK_SHARE, lambda: with_peaks(self.approximation, peaks, self._rng)
+        )
+        self.has_unexamined_peak = not self.is_finished
+        self.approximation = extended or self.approximation
+        return extended is not None
+
+
+def _sample(
+    fit: Fit, partition: PosteriorParts, options: SampleOptions, rng: np.random.Generator
+) -> Draws:
+    """Sample each part of the posterior, in the coordinates that suit it."""
+    posterior = fit.posterior
+    runners = [
+        Runner(posterior, Trials(posterior, part, options, rng).best(normal), options, rng)
+        for part, normal in zip_longest(partition.parts, partition.normals)
+    ]
     if len(runners) > 1:
         run, run_warnings = _sample_several_modes(partition, runners, options.draws, rng)
     else:
         run, run_warnings = _sample_one_mode(runners[0], options.draws)
     attrs = {
         "method": "nuts",
-        "nuts_sampler": options.sampler,
+        "nuts_sampler": runners[0].sampler,
+        "coordinates": "model" if runners[0].transformed.is_as_written else "fitted",
         "compiled": int(any(runner.compiled for runner in runners)),
         "modes": len(runners),
     }
-    warnings = objections([fit.propriety.check, partition.check])
-    warnings += diagnostics.second_mode_warnings(fit, run)
+    with budget.spending(budget.Budget()):  # the draws are not to be lost to the clock now
+        warnings = objections([fit.propriety.check, partition.check])
+        warnings += diagnostics.second_mode_warnings(fit, run)
     warnings += run_warnings
     warnings += diagnostics.discontinuity_warnings(fit, run)
-    worded = list(map(fit.posterior.graphs.client.in_users_names, warnings))
+    worded = list(map(posterior.graphs.client.in_users_names, warnings))
     return Draws(run.points, attrs, stats=run.stats, warnings=worded)
-
-
-def _runners(
-    fit: Fit, partition: PosteriorParts, options: SampleOptions, rng: np.random.Generator
-) -> list[Runner]:
-    """A runner for each part of the posterior, with coordinates that are fitted to that part."""
-    posterior = fit.posterior
-    runners = []
-    for part, normal in zip_longest(partition.parts, partition.normals):
-        density = part.density(posterior.density()) if part else posterior.density()
-        if normal:
-            affine = affine_from_normal(posterior, density, normal, rng)
-        else:
-            affine = diagonal_affine(fit, rng)
-        transformed = replace(fit_coordinates(density, affine, rng), part=part)
-        runners.append(Runner(posterior, transformed, options, rng))
-    return runners
 
 
 def _sample_one_mode(runner: Runner, draws: int) -> tuple[NutsRun, list[str]]:
     """A run with so many draws in each chain, and the warnings about it.
 
-    Chains that mix slowly go on, and are thinned. If that does not help, or if they diverge, they
-    are run again with shorter steps, provided that this is worth the work.
+    Chains that diverge are run again with shorter steps, and those that mix slowly go on and are
+    thinned, provided that this is worth the work.
     """
-    run = runner.first_run(draws)
-    unthinned = run
-    extra_work = diagnostics.extra_work_allowed(run)
-    rule = replace(MIXING_RULE, most=draws + runner.affordable_draws(extra_work))
-    warnings = diagnostics.run_warnings(runner.posterior, run)
-    while warnings and extra_work and not run.divergent_share:
-        error = diagnostics.largest_error(unthinned)
-        decision = rule.decide(unthinned.points.shape[1], error, must_double=True)
-        if decision.escalate:
-            break
-        unthinned = NutsRun.joined([unthinned, runner.more_draws(int(decision.draws))], axis=1)
-        run = unthinned.thinned(draws)
-        warnings = diagnostics.run_warnings(runner.posterior, run)
-    if warnings:
-        retried = runner.retry(draws, diagnostics.extra_work_allowed(run))
-        if retried:
-            return retried, diagnostics.run_warnings(runner.posterior, retried)
+
+    def reviewed() -> tuple[NutsRun, list[str]]:
+        run = runner.draws(draws)
+        with budget.spending(budget.Budget()):
+            return run, diagnostics.run_warnings(runner.posterior, run)
+
+    runner.start(draws)
+    run, warnings = reviewed()
+    with suppress(budget.OutOfTime):
+        if runner.retry(draws, diagnostics.work_to_cure_divergences(run)):
+            run, warnings = reviewed()
+        most = draws + runner.affordable_draws(diagnostics.work_to_cure_mixing(run))
+        rule = replace(MIXING_RULE, most=most)
+        while diagnostics.mixes_badly(warnings, run) and not budget.current().timed_out:
+            error = diagnostics.largest_error(runner.draws())
+            decision = rule.decide(runner.length, error, must_double=True)
+            if decision.escalate:
+                break
+            runner.extend(int(decision.draws))
+            run, warnings = reviewed()
     return run, warnings
 
 
 def _sample_several_modes(
     partition: PosteriorParts, runners: list[Runner], draws: int, rng: np.random.Generator
 ) -> tuple[NutsRun, list[str]]:
-    """Sample each part, estimate the parts' shares, and pool the draws, as ``modes`` describes."""
-    runs = []
-    for runner, share in zip(runners, partition.laplace_shares, strict=True):
+    """Sample each part, estimate the parts' shares, and pool the draws, as ``modes`` describes.
+
+    If the time runs out, the draws are fewer, so that each part still has its share.
+    """
+    for done, (runner, share) in enumerate(zip(runners, partition.laplace_shares, strict=True)):
         count = max(int(draws * min(SHARE_MARGIN * share, 1)), MIN_DRAWS_PER_MODE)
-        run = runner.first_run(count)
-        if run.divergent_share:
-            run = runner.retry(count, diagnostics.extra_work_allowed(run)) or run
-        runs.append(run)
+        with budget.portion(time_share=1 / (len(runners) - done)):
+            runner.start(count)
+            with suppress(budget.OutOfTime):
+                runner.retry(count, diagnostics.work_to_cure_divergences(runner.run))
 
-    shares, check = bridge_shares(partition, runners, rng)
+    with budget.spending(budget.Budget()):
+        shares, check = bridge_shares(partition, runners, rng)
     # Laplace's share may have been too small, and no draw is to be used twice.
-    for i, (runner, run) in enumerate(zip(runners, runs, strict=True)):
-        shortfall = int(np.ceil(shares[i] * draws)) - run.points.shape[1]
-        if shortfall > 0:
-            runs[i] = NutsRun.joined([run, runner.more_draws(shortfall)], axis=1)
+    for runner, share in zip(runners, shares, strict=True):
+        shortfall = int(np.ceil(share * draws)) - runner.length
+        if shortfall > 0 and not budget.current().timed_out:
+            with suppress(budget.OutOfTime):
+                runner.extend(shortfall)
+    lengths = np.array([runner.length for runner in runners])
+    draws = int(min(draws, *(lengths / shares)))
 
-    run, part_of_draw = pool_runs(runs, shares, draws, rng)
+    run, part_of_draw = pool_runs([runner.draws() for runner in runners], shares, draws, rng)
     warnings = objections([check])
-    warnings += diagnostics.run_warnings(runners[0].posterior, run, part_of_draw)
+    with budget.spending(budget.Budget()):
+        warnings += diagnostics.run_warnings(runners[0].posterior, run, part_of_draw)
     return run, warnings
 
 
@@ -179,8 +268,6 @@ def _starts_from_weighted_draws(fit: Fit, rng: np.random.Generator) -> Array:
     """
     mode_search, _ = fit.search_with_mass
     density = mode_search.density
-    if not mode_search.may_gain_peaks:
-        return np.empty((0, density.size))
     affordable = SEARCH_WORK / (density.cost + density.size**2 / 8)
     count = int(np.clip(affordable, MIN_SEARCH_DRAWS, MAX_SEARCH_DRAWS))
     draws = weighted_draws(density, first_proposal(mode_search, rng), rng, count)

@@ -71,6 +71,10 @@ class PosteriorParts:
     check: Check
 
 
+# For a posterior whose peaks are not known. Chains from scattered starts are then the only search.
+UNDIVIDED = PosteriorParts([], [None], np.zeros(0), "", PASSED)
+
+
 def partition_posterior(fit: Fit, complete: bool) -> PosteriorParts:
     """Split the posterior into a part for each peak that has enough mass (step 1).
 
@@ -120,7 +124,7 @@ def _normal_with_effects(fit: Fit, peak: Mode) -> AnyNormal:
 def bridge_shares(
     partition: PosteriorParts, runners: Sequence[Runner], rng: np.random.Generator
 ) -> tuple[Array, Check]:
-    """Estimate each part's share of the mass, by bridge sampling from its latest run (step 2).
+    """Estimate each part's share of the mass, by bridge sampling from its draws (step 2).
 
     Returns
     -------
@@ -157,7 +161,8 @@ def _log_mass(runner: Runner, rng: np.random.Generator) -> LogEvidence:
         values = transformed.logp_and_gradient(z)[0] + transformed.constant
         return np.where(on_one_turn(z) & np.isfinite(values), values, -np.inf)
 
-    draws = runner.latest_z[on_one_turn(runner.latest_z)]
+    draws = np.vstack(runner.run.points)
+    draws = draws[on_one_turn(draws)]
     if len(draws) < 2 * MIN_DRAWS:
         return LogEvidence(np.nan, np.inf, trusted=False)
     size = transformed.density.size

@@ -1,195 +1,226 @@
-"""Run NUTS in one system of coordinates: a short trial, the run, and a retry if that is cheap."""
+"""Run NUTS in the coordinates that won their trial, by whichever sampler is the least work.
+
+That is usually our batch of chains on the tape. Long trajectories on a cheap density repay
+compiling, and nutpie then takes over. A library that the user names runs in any case.
+"""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymc_normality._core import budget
 from pymc_normality._core.density import Array
 from pymc_normality._core.progress import stage
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._nuts.backends import CHAIN_FUNCTIONS, NutsRun, Settings
+from pymc_normality._nuts import work
+from pymc_normality._nuts.backends import CHAIN_FUNCTIONS
 from pymc_normality._nuts.compiled import can_compile, compile_density, run_compiled
-from pymc_normality._nuts.lockstep import in_lockstep
-from pymc_normality._nuts.transformed_density import SCALING_OVERHEAD, TransformedDensity
+from pymc_normality._nuts.ensemble import Ensemble
+from pymc_normality._nuts.metric import Metric
+from pymc_normality._nuts.run import NutsRun, Settings
+from pymc_normality._nuts.transformed_density import TransformedDensity
+from pymc_normality._nuts.trials import FEW_DIVERGENCES
 
-TRIAL = Settings(tune=30, draws=30, target_accept=0.8, max_depth=7)
-CAREFUL = Settings(tune=300, draws=0, target_accept=0.95)  # for a retry, which sets the draws
-TUNE = 100  # the coordinates leave little to learn but the step size
-LONG_TRAJECTORY = 32  # with so many steps the coordinates fit badly, so there is more to learn
-ACCEPT_AFTER_DIVERGENCES = 0.9  # the target acceptance rate if the trial diverged
-# A start with no finite density is shuffled and multiplied by this factor, up to so many times.
-START_SHRINKAGE = -0.7
-START_ATTEMPTS = 40
-
-# Work in array elements, at about a nanosecond each, as measured on the benchmark models.
-CHAIN_STEP_WORK = 60_000  # the sampler's part of one chain's step, with the switch between threads
-COMPILE_WORK = 7e9  # to compile any model
-COMPILE_SCALING_WORK = 4e9  # to compile a conditional scaling with it
-COMPILE_WORK_PER_OVERHEAD = 35_000  # for each unit of the tape's overhead
-COMPILED_SPEEDUP = 3  # in arithmetic, from fused loops and a second core
+BATCHED = "pymc_normality"  # the name of our own sampler, in the attribute ``nuts_sampler``
+STRICTER_ACCEPTS = (0.9, 0.95, 0.98)  # the target acceptance rates to try against divergences
+INCURABLE_DIVERGENCES = 0.25  # a greater share is from a wall, which shorter steps will not cure
+COMPILED_TUNE = 400  # nutpie's default
+TAPE_TUNE = 100  # a library is given our mass matrix, and so has little to learn
+# nutpie learns correlations too if they make one direction so many times as wide as another.
+LOW_RANK_ANISOTROPY = 6.0
+WARM_UP_TIME = 0.5  # the most that it may take, as a share of the time that is left
 
 
 @dataclass(eq=False)
 class Runner:
-    """Successive runs of the same chains, each of which uses what the last has learnt.
+    """Successive runs of the same chains.
 
     Attributes
     ----------
     posterior : Posterior
-    transformed : TransformedDensity
-        The density that the chains sample, in the coordinates z.
+    ensemble : Ensemble
+        The batched chains, after their trial.
     options : SampleOptions
         What the user asked for.
     rng : Generator
-    steps : float
-        The leapfrog steps that one transition of the slowest chain is expected to take.
-    settings : Settings
-        Those of the latest run.
-    latest_z : array of shape (chains * draws, size)
-        The draws of the latest run, one chain after another.
+    run : NutsRun
+        All the draws since the step size last changed, in z.
+    sampler : str or None
+        Whose NUTS made them; None before the first run.
     may_compile : bool
         It is false once a compiled run has failed.
-    compiled : nutpie's compiled model, or None
+    compiled : (nutpie's model, Metric), or None
+        The compiled density, and the map from its coordinates to z.
     """
 
     posterior: Posterior
-    transformed: TransformedDensity
+    ensemble: Ensemble
     options: SampleOptions
     rng: np.random.Generator
-    steps: float = 7.0
-    settings: Settings = TRIAL
-    latest_z: Array = field(init=False, repr=False)
+    run: NutsRun = field(init=False, repr=False)
+    sampler: str | None = None
     may_compile: bool = True
-    compiled: Any = field(default=None, repr=False)
-
-    def first_run(self, draws: int) -> NutsRun:
-        """The main run, after a trial that shows how long and how fine its trajectories must be."""
-        trial = self.run(TRIAL, "Warming up NUTS")
-        default_accept = ACCEPT_AFTER_DIVERGENCES if trial.divergent_share else TRIAL.target_accept
-        accept = self.options.target_accept or default_accept
-        # Rejections go as the square of the step size.
-        self.steps *= ((1 - TRIAL.target_accept) / (1 - accept)) ** 0.5
-        default_tune = TUNE if self.steps < LONG_TRAJECTORY else CAREFUL.tune
-        return self.run(Settings(self.options.tune or default_tune, draws, float(accept)))
-
-    def more_draws(self, draws: int) -> NutsRun:
-        """Another run with the settings of the latest, and so many draws in each chain."""
-        return self.run(replace(self.settings, draws=draws))
-
-    def affordable_draws(self, work: float) -> float:
-        """The further draws of each chain that this much work would buy."""
-        return self.settings.draws * work / min(self._work(self.settings, self.steps))
-
-    def retry(self, draws: int, max_work: float) -> NutsRun | None:
-        """A run with shorter steps; None beyond ``max_work``, or if ``target_accept`` was set."""
-        settings = replace(CAREFUL, draws=draws, tune=self.options.tune or CAREFUL.tune)
-        if self.options.target_accept or min(self._work(settings, 2 * self.steps)) > max_work:
-            return None
-        self.steps *= 2
-        return self.run(settings, "Running NUTS again, with shorter steps")
-
-    def run(self, settings: Settings, title: str = "Running NUTS") -> NutsRun:
-        """Run the chains on the tape or compiled, whichever is less work.
-
-        The points of the result are in the model's coordinates. ``title`` is for the progress bar.
-        """
-        tape_work, compiled_work = self._work(settings, self.steps)
-        run = None
-        if compiled_work < tape_work and settings is not TRIAL:
-            run = self._run_compiled(settings, title)
-        if run is None:
-            run = self._run_on_tape(settings, title)
-        self.starts = run.points[:, -1]
-        # Chains that share their batches take as long as the slowest.
-        self.steps = run.stats["n_steps"].mean(axis=1).max()
-        self.settings = settings
-        self.latest_z = run.points.reshape(-1, run.points.shape[-1])
-        points = self.transformed.points(self.latest_z)
-        return replace(run, points=points.reshape(run.points.shape))
-
-    @cached_property
-    def starts(self) -> Array:
-        """Where the next run on the tape starts, in z, of shape ``(chains, size)``.
-
-        At first these are standard normal draws, each shrunk until the density there is finite.
-        Every run replaces them by its last draws.
-        """
-        z = self.rng.standard_normal((self.options.chains, self.transformed.density.size))
-        for _ in range(START_ATTEMPTS):
-            logp, gradient = self.transformed.logp_and_gradient(z)
-            finite = np.isfinite(logp + gradient.sum(axis=1))
-            if finite.all():
-                return z
-            z[~finite] = self.rng.permuted(z[~finite], axis=1) * START_SHRINKAGE
-        if not finite.any():
-            raise self.posterior.zero_density_error()
-        return np.where(finite[:, None], z, z[finite][0])
-
-    @cached_property
-    def _gradient_work(self) -> tuple[float, float]:
-        """The overhead of one batch of gradients on the tape, and the work of each point in it."""
-        tape = self.posterior.recordings[self.posterior.density()][1]
-        scaling_overhead = SCALING_OVERHEAD if self.transformed.scaling else 0
-        return tape.overhead + scaling_overhead, tape.cost + self.transformed.work
+    compiled: tuple[Any, Metric] | None = field(default=None, repr=False)
 
     @property
-    def _batches(self) -> int:
-        """The number of batches that the chains are divided into: one, or one for each chain.
+    def transformed(self) -> TransformedDensity:
+        """The density that the chains sample, in the coordinates z."""
+        return self.ensemble.transformed
 
-        Long arrays gain nothing from a batch, and NumPy lets threads work on them at once.
-        """
-        overhead, cost = self._gradient_work
-        return self.options.chains if cost > 4 * overhead > 0 else 1
+    @property
+    def length(self) -> int:
+        """The draws so far for each of the user's chains."""
+        return self.run.points[..., 0].size // self.options.chains
 
-    def _work(self, settings: Settings, steps: float) -> tuple[float, float]:
-        """The work of a run on the tape, and of a compiled one, at so many steps a transition.
+    def draws(self, count: int | None = None) -> NutsRun:
+        """The user's chains in the model's coordinates, thinned to ``count`` draws each."""
+        run = self.run.regrouped(self.options.chains, count or self.length)
+        points = np.array([self.transformed.points(z) for z in run.points])
+        return NutsRun(points, {name: x for name, x in run.stats.items() if name != "logp"})
+
+    def start(self, draws: int) -> None:
+        """Finish the warm-up, with shorter steps if the chains diverge, and make so many draws."""
+        ensemble = self.ensemble
+        ledger = budget.current()
+        end = ledger.spent + WARM_UP_TIME * ledger.work_in_time
+        least = (self.options.tune or 0) * self.options.chains / len(ensemble.z)
+        if self.options.nuts_sampler:  # the library does the tuning that was asked for
+            least = 0
+        while ledger.spent < end and not self._should_compile(draws):
+            if not ensemble.is_warm:
+                ensemble.warm()
+            elif ensemble.warmed < least:
+                ensemble.warm(max(int(least) - ensemble.warmed, ensemble.next_length))
+            elif accept := self._stricter_accept(ensemble.windows[-1].divergent_share):
+                ensemble.shorten_steps(accept)
+            else:
+                break
+        self.run = self._sample(draws)
+
+    def extend(self, draws: int) -> None:
+        """Add so many draws to each of the user's chains, unless the time runs out first."""
+        more = self._sample(draws)
+        is_same_sampler = len(more.points) == len(self.run.points)
+        self.run = NutsRun.joined([self.run, more], axis=1) if is_same_sampler else more
+
+    def affordable_draws(self, max_work: float) -> float:
+        """The further draws of each of the user's chains that this much work would buy."""
+        draws = self.options.draws
+        return draws * min(max_work, budget.current().work_in_time) / min(self._work(draws))
+
+    def retry(self, draws: int, max_work: float) -> bool:
+        """Replace the run by one with shorter steps, if that may help and costs no more."""
+        accept = self._stricter_accept(self.run.divergent_share, tolerated=0.0)
+        if not accept or self.affordable_draws(max_work) < 1.5 * draws:
+            return False
+        self.ensemble.shorten_steps(accept)
+        self.run = self._sample(draws)
+        return True
+
+    def _stricter_accept(
+        self, divergent: float, tolerated: float = FEW_DIVERGENCES
+    ) -> float | None:
+        """The next target acceptance rate, if this share of divergences calls for one."""
+        if self.options.target_accept or not tolerated < divergent <= INCURABLE_DIVERGENCES:
+            return None
+        return next((x for x in STRICTER_ACCEPTS if x > self.ensemble.target_accept), None)
+
+    def _work(self, draws: int) -> tuple[float, float]:
+        """The work of so many draws in each of the user's chains: on the tape, and compiled.
 
         The latter includes any compiling, and is infinite if the density cannot be compiled.
         """
-        overhead, cost = self._gradient_work
+        ensemble = self.ensemble
+        posterior = self.posterior
         chains = self.options.chains
-        transformed = self.transformed
-        total_steps = (settings.tune + settings.draws) * min(steps, 2**settings.max_depth)
-        on_tape = total_steps * (self._batches * overhead + chains * (cost + CHAIN_STEP_WORK))
+        window = ensemble.windows[-1]
+        steps = window.steps * (1 + window.cut_share)
+        if self.options.nuts_sampler:
+            step_work = sum(work.gradient_work(posterior, self.transformed)) + work.PYTHON_STEP_WORK
+            on_tape = chains * (TAPE_TUNE + draws) * steps * step_work
+        else:
+            warm_up = 0 if ensemble.is_warm else work.WARM_UP_TRANSITIONS / 2
+            on_tape = (warm_up + draws * chains / len(ensemble.z)) * steps * ensemble.step_work
         allowed = self.may_compile and self.options.sampler == "nutpie"
-        if not (allowed and can_compile(self.posterior, transformed)):
+        if not (allowed and can_compile(posterior, self.transformed)):
             return on_tape, np.inf
+        compiling = 0.0 if self.compiled else work.compile_work(posterior, self.transformed)
+        step_work = work.compiled_step_work(posterior, self.transformed)
+        return on_tape, compiling + chains * (COMPILED_TUNE + draws) * steps * step_work
 
-        compiling = 0.0
+    def _should_compile(self, draws: int) -> bool:
+        """Whether a compiled run is the less work, and would end in time."""
+        on_tape, compiled = self._work(draws)
+        return compiled < min(on_tape, budget.current().work_in_time)
+
+    def _sample(self, draws: int) -> NutsRun:
+        """A further run in z. The batched chains go on once they have begun, as they are warm."""
+        if self.compiled or (self.sampler != BATCHED and self._should_compile(draws)):
+            if run := self._sample_compiled(draws):
+                self.sampler = "nutpie"
+                return run
+        if self.options.nuts_sampler:
+            self.sampler = self.options.nuts_sampler
+            return self._sample_by_library(draws)
+        self.sampler = BATCHED
+        chains = len(self.ensemble.z)
+        length = -(-draws * self.options.chains // chains)
+        return self.ensemble.sample(length, stage("Running NUTS", chains * length))
+
+    def _settings(self, draws: int, default_tune: int) -> Settings:
+        ensemble = self.ensemble
+        tune = self.options.tune or default_tune
+        return Settings(tune, draws, ensemble.target_accept, ensemble.max_depth)
+
+    def _sample_compiled(self, draws: int) -> NutsRun | None:
+        """A run by nutpie on the compiled density; None if that fails, and it is not tried again."""
+        stage("Running NUTS, compiled", None)
+        learnt = self.ensemble.refitted_metric()
         if not self.compiled:
-            for_scaling = COMPILE_SCALING_WORK if transformed.scaling else 0.0
-            compiling = COMPILE_WORK + for_scaling + COMPILE_WORK_PER_OVERHEAD * overhead
-        # A sparse affine transform is compiled as a product with a full matrix.
-        product = 0.0 if transformed.affine.symbolic else transformed.density.size**2 / 4
-        return on_tape, compiling + total_steps * chains * (cost + product) / COMPILED_SPEEDUP
-
-    def _run_on_tape(self, settings: Settings, title: str) -> NutsRun:
-        """A run in z, by chains that share their evaluations of the tape."""
-        run_chain = CHAIN_FUNCTIONS[self.options.sampler]
-        starts = self.starts
-        seeds = self.rng.integers(2**62, size=len(starts)).tolist()
-        transitions = len(starts) * (settings.tune + settings.draws)
-        settings = replace(settings, advance=stage(title, transitions))
-        return NutsRun.joined(
-            in_lockstep(
-                self.transformed.logp_and_gradient,
-                starts,
-                lambda i, gradient: run_chain(gradient, starts[i], settings, seeds[i]),
-                self._batches,
-            )
-        )
-
-    def _run_compiled(self, settings: Settings, title: str) -> NutsRun | None:
-        """A run in z on the compiled density; None if that fails, and it is not tried again."""
-        stage(f"{title}, compiled", None)
+            metric = Metric.diagonal(learnt.centre, learnt.scales)
+            self.compiled = compile_density(self.posterior, self.transformed, metric), metric
+        model, metric = self.compiled
+        low_rank = learnt.anisotropy > LOW_RANK_ANISOTROPY
+        settings = replace(self._settings(draws, COMPILED_TUNE), low_rank=low_rank)
         seed = int(self.rng.integers(2**62))
-        compiled = self.compiled or compile_density(self.posterior, self.transformed)
-        run = None
-        if compiled:
-            run = run_compiled(compiled, self.transformed, self.options.chains, settings, seed)
-        self.may_compile = run is not None
-        self.compiled = compiled if self.may_compile else None
+        run = model and run_compiled(model, self.transformed, metric, self.options, settings, seed)
+        if not run:
+            self.may_compile = False
+            self.compiled = None
         return run
+
+    def _sample_by_library(self, draws: int) -> NutsRun:
+        """A run by the library that the user named, on the tape, one chain after another."""
+        metric = self.ensemble.metric
+        chains = self.options.chains
+        settings = self._settings(draws, TAPE_TUNE)
+        advance = stage("Running NUTS", chains * (settings.tune + draws))
+        settings = replace(settings, advance=advance)
+
+        def gradient(white: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                logp, slope = self.transformed.logp_and_gradient(metric.unwhiten(white[None]))
+                slope = metric.pull_back(slope)[0]
+            if np.isfinite(logp[0] + slope.sum()):
+                return float(logp[0]), np.ascontiguousarray(slope)
+            return -np.inf, np.zeros(white.size)
+
+        run_chain = CHAIN_FUNCTIONS[self.options.sampler]
+        starts = metric.whiten(self.ensemble.z[:chains])
+        seeds = self.rng.integers(2**62, size=chains).tolist()
+        runs = []
+        try:
+            for start, seed in zip(starts, seeds, strict=True):
+                budget.check_clock()
+                runs.append(run_chain(gradient, start, settings, seed))
+                if budget.current().timed_out:
+                    break
+        except budget.OutOfTime:
+            if not runs:
+                raise
+        # If the time has run out, the draws so far are shared among the chains.
+        run = NutsRun.joined(runs, axis=1).divided(chains)
+        self.ensemble.z[:chains] = metric.unwhiten(run.points[:, -1])
+        return replace(run, points=metric.unwhiten(run.points))

@@ -117,6 +117,15 @@ class ConditionalScaling:
         w = xp.concatenate([w_outer, a + s * shifted], -1)
         return w, xp.log(s).sum(axis=-1), (u_squared, u, s, ue, shifted)
 
+    def inverse(self, w: Array) -> Array:
+        """The z that ``forward`` maps to w. Both have the shape ``(points, size)``."""
+        outer_size = self.outer.shape[1]
+        z = np.zeros(w.shape)
+        z[:, :outer_size] = (w[:, :outer_size] - self.outer[0]) @ np.linalg.inv(self.outer[1:])
+        at_zero, _, (_, _, s, _, _) = self.forward(z)
+        z[:, outer_size:] = (w - at_zero)[:, outer_size:] / s
+        return z
+
     def backward(self, gradient: Array, intermediates: tuple[Array, ...]) -> tuple[Array, Array]:
         """Differentiate the log density plus the log Jacobian, by the chain rule.
 
@@ -160,6 +169,11 @@ class TransformedDensity:
     part: Part | None = None
 
     @property
+    def is_as_written(self) -> bool:
+        """Whether z is the model's own point."""
+        return not self.affine.work
+
+    @property
     def work(self) -> float:
         """The work that the change of coordinates adds to the gradient at one point."""
         if not self.scaling:
@@ -170,6 +184,12 @@ class TransformedDensity:
         """The model's points ``(points, size)`` at z of the same shape."""
         w = self.scaling.forward(z)[0] if self.scaling else z
         return self.affine.mean + self.affine.offsets(w)
+
+    def coordinates(self, points: Array) -> Array:
+        """The inverse of ``points``, for an affine transform that has ``whiten``."""
+        assert self.affine.whiten is not None
+        w = self.affine.whiten(points - self.affine.mean)
+        return self.scaling.inverse(w) if self.scaling else w
 
     @property
     def constant(self) -> float:

@@ -165,6 +165,8 @@ class _Search:
                 self.bounds = Bounds.above(result.normal, scales & ~self.hints.periodic)
                 self.density = self.bounds.around(self.unbounded)
             self.modes = sorted([*self.modes, result], key=lambda mode: -round(mode.logp, 6))
+            if len(with_mass(self.modes)) > 1:  # NUTS alone would get their shares wrong
+                budget.lift_ceiling()
 
     def _is_same_mode(self, new: Mode, known: Mode) -> bool:
         distance = np.linalg.norm(known.normal.whiten(self.unwound(new.point, known.point)))

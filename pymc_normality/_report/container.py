@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_normality._core import budget
 from pymc_normality._core.chains import MIN_DRAWS, Chains
 from pymc_normality._core.containers import container
 from pymc_normality._core.draws import Draws
@@ -73,6 +74,7 @@ def sample_to_groups(
     check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
     with blas_for(posterior.density()):
         draws, assessment = choose_route(assessment, options, rng)
+    budget.current().stop_clock()
     stage("Gathering the results", None)
     groups = groups_for(posterior, draws, names, options.log_likelihood, omissions)
     return draws, assessment, groups
@@ -84,10 +86,12 @@ def _check_against_nuts(
     """Return the check of the screen against draws of NUTS, as ``check_draws`` would make it.
 
     It is None for other draws, which would only repeat the screen, and if the chains are too short
-    or the model too large.
+    or the model too large, or the screen found nothing to check.
     """
     _, draws_per_chain, size = draws.points.shape
     scalars = max(size, assessment.results._layout.size)
+    if assessment.approximation.is_unfinished:
+        return None
     if draws.attrs["method"] != "nuts" or draws_per_chain < MIN_DRAWS or scalars > MAX_CHECKED:
         return None
     stage("Checking the screen against the draws", None)

@@ -1,6 +1,6 @@
 """The three routes from a screened posterior to draws: the normal, corrected draws, and NUTS.
 
-``draw_as_advised`` chooses among them for ``Report.sample``, and ``_sample.choose_route`` for
+``draw_as_advised`` chooses among them for ``Report.sample``, and ``_sample/routing.py`` for
 ``pmn.sample``. Each route also returns the assessment as it stands afterwards, since its draws may
 lead to a new mode or contradict a verdict.
 """
@@ -10,14 +10,17 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pymc_normality._core import budget
 from pymc_normality._core.density import LARGE, Array, Density
 from pymc_normality._core.draws import Draws
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.progress import stage
 from pymc_normality._core.sample_options import SampleOptions
+from pymc_normality._importance.resampling import DrawRequest, planned_work
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._nuts.driver import sample_by_nuts
+from pymc_normality._nuts.runner import BATCHED
 from pymc_normality._verdict.assessment import Assessment, assess
 from pymc_normality._verdict.final_draws import revised_by_draws
 from pymc_normality._verdict.rule import Advice, Verdict
@@ -31,6 +34,7 @@ _NUTS_EFFICIENCY = 0.1
 # that one draw in 300,000 would cross is missed by so many probes once in 30,000 times.
 _PROBE_STRETCH = 3.0
 _PROBES = 150
+_FEWEST_DRAWS = 1000  # in all chains; fewer corrected draws than these would take no less work
 
 RouteResult: TypeAlias = tuple[Draws, Assessment]
 RouteAttempt: TypeAlias = tuple[Draws | None, Assessment]  # of a route that can fail
@@ -108,13 +112,15 @@ def draw_corrected(
 ) -> RouteAttempt:
     """Draw by importance resampling. If that fails its checks, it gives None for the draws."""
     stage("Correcting the normal's draws", None)
-    resampled, approximation = assessment.corrected(rng, options.draws, options.chains)
+    count = _draws_in_time(assessment, options)
+    resampled, approximation = assessment.corrected(rng, count, options.chains)
     assessment = _reassessed(assessment, approximation, rng)
     if resampled is None:
         return None, assessment
+    budget.current().stop_clock()
     attrs = {name: getattr(resampled, name) for name in ("correction", "khat", "ess", "proposals")}
-    points = resampled.points.reshape(options.chains, options.draws, -1)
-    draws = Draws(points, {"method": "corrected", **attrs})
+    points = resampled.points.reshape(options.chains, count, -1)
+    draws = _with_shortfall(Draws(points, {"method": "corrected", **attrs}), options)
     assessment = revised_by_draws(assessment, draws.flat, attrs["ess"], Advice.CORRECTED)
     route = (
         f"Took corrected draws ({resampled.correction}), which passed their checks: no NUTS needed."
@@ -123,33 +129,71 @@ def draw_corrected(
 
 
 def draw_by_nuts(
-    assessment: Assessment, options: SampleOptions, rng: np.random.Generator
+    assessment: Assessment, options: SampleOptions, rng: np.random.Generator, why: str | None = None
 ) -> RouteResult:
-    """Draw with NUTS, in coordinates that are fitted to the posterior.
+    """Draw with NUTS. ``why`` is a clause that gives the reason, if the screen does not show it.
 
     Raises
     ------
     NormalityError
         If the posterior is shown to be improper, by the screen or at a mode that the chains found.
     """
-    refuse_improper(assessment.approximation.fit)
-    if options.method == "nuts":
-        why = "as asked"
-    elif assessment.can_correct:
-        why = "because the corrected draws failed their checks"
-    elif assessment.approximation.normal is None:
-        why = "because the screen found no regular mode to correct draws from"
-    else:
-        why = "because corrected draws could not be trusted"
-    route = f"Ran NUTS ({options.sampler}) in coordinates fitted to the posterior, {why}."
-
+    if not assessment.approximation.is_unfinished:
+        refuse_improper(assessment.approximation.fit)
+    why = why or _why_nuts(assessment, options)
     draws, approximation = sample_by_nuts(assessment.approximation, options, rng)
-    refuse_improper(approximation.fit)
     assessment = _reassessed(assessment, approximation, rng)
+    budget.current().stop_clock()
+    if not approximation.is_unfinished:
+        refuse_improper(approximation.fit)
     if not draws.warnings:
         ess = len(draws.flat) * _NUTS_EFFICIENCY
         assessment = revised_by_draws(assessment, draws.flat, ess, Advice.MCMC)
-    return _labelled(draws, assessment, route), assessment
+
+    attrs = draws.attrs
+    whose = "" if attrs["nuts_sampler"] == BATCHED else f" ({attrs['nuts_sampler']})"
+    is_fitted = attrs["coordinates"] == "fitted"
+    where = "in coordinates fitted to the posterior" if is_fitted else "on the model as written"
+    route = f"Ran NUTS{whose} {where}, {why}."
+    if not attrs["modes_searched"]:
+        route += " The search for other modes was cut short: pmn.diagnose makes all of it."
+    return _labelled(_with_shortfall(draws, options), assessment, route), assessment
+
+
+def _why_nuts(assessment: Assessment, options: SampleOptions) -> str:
+    """The clause that says why NUTS runs."""
+    if options.method == "nuts":
+        return "as asked"
+    if assessment.can_correct:
+        return "because the corrected draws failed their checks"
+    if assessment.approximation.is_unfinished:
+        return "because the screen was taking too long"
+    if assessment.approximation.normal is None:
+        return "because the screen found no regular mode to correct draws from"
+    return "because corrected draws could not be trusted"
+
+
+def _with_shortfall(draws: Draws, options: SampleOptions) -> Draws:
+    """Return the draws, with a warning if ``max_seconds`` made them fewer than were asked for."""
+    count = draws.points.shape[1]
+    if count == options.draws:
+        return draws
+    warning = (
+        f"max_seconds={options.max_seconds:g} allowed only {count:,} of the {options.draws:,} "
+        "draws in each chain."
+    )
+    return replace(draws, warnings=[warning, *draws.warnings])
+
+
+def _draws_in_time(assessment: Assessment, options: SampleOptions) -> int:
+    """The corrected draws in each chain, of those that are asked for, that there is time for."""
+    draws = options.draws
+    while assessment.sampling and draws * options.chains > _FEWEST_DRAWS:
+        work = planned_work(assessment.sampling.run, DrawRequest(draws, options.chains))
+        if work <= budget.current().work_in_time:
+            break
+        draws = (draws + 1) // 2 if draws > 1 else 0
+    return max(draws, 1)
 
 
 def _labelled(draws: Draws, assessment: Assessment, route: str) -> Draws:
@@ -178,7 +222,8 @@ def _reassessed(
     if approximation is assessment.approximation:
         return assessment
     results = assessment.results
-    return assess(approximation, list(results._layout.slices), results.tolerance, rng)
+    with budget.portion():  # if that is interrupted, the rest of the call goes on
+        return assess(approximation, list(results._layout.slices), results.tolerance, rng)
 
 
 def _with_all_variables(assessment: Assessment, rng: np.random.Generator) -> Assessment:
@@ -192,7 +237,8 @@ def _with_all_variables(assessment: Assessment, rng: np.random.Generator) -> Ass
     if set(free_names) <= set(results._layout.slices):
         return assessment
     names = list(dict.fromkeys([*free_names, *results._layout.slices]))
-    return assess(assessment.approximation, names, results.tolerance, rng)
+    with budget.portion():
+        return assess(assessment.approximation, names, results.tolerance, rng)
 
 
 def _cannot_correct_error(assessment: Assessment) -> NormalityError:

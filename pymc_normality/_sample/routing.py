@@ -1,55 +1,116 @@
-"""``sample``: one call from a model to draws that can be trusted.
+"""The way from a model to draws that can be trusted. Each step runs only if those before it fail.
 
-1. Screen the model with ``diagnose``, unless a report was passed (``_screen_and_draw``).
-2. Refuse a posterior that the screen has shown to be improper (``choose_route``).
-3. Resample the weighted draws, if they can be trusted (``choose_route``).
-4. Otherwise run NUTS in coordinates that are fitted to the posterior (``choose_route``).
-5. If a model cannot be screened, or those steps break, call ``pm.sample`` (``_draw_with_pymc``).
-   A report that was passed in does not fall back to this.
+1. Screen the model as ``diagnose`` does, unless a report was passed (``_screen``). Refuse a
+   posterior that the screen has shown to be improper.
+2. Resample the weighted draws (``_try_to_correct``).
+3. Run NUTS, in coordinates that are fitted to the posterior or on the model as it is written,
+   whichever wins a short trial (``_report/routes.py``).
+4. Call ``pm.sample``, with nutpie if it is installed (``_draw_with_pymc``).
+
+The user could have begun with the last. So what steps 1 and 2 may spend in vain is a small share
+of that step's work, and they are interrupted when they reach it.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from pymc_normality._core.arguments import Container, Seed
+from pymc_normality._core.arguments import TOLERANCE, Container, Seed
+from pymc_normality._core.budget import Budget, OutOfTime, portion, spending
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import storable
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.progress import progress
 from pymc_normality._core.sample_options import SampleOptions
-from pymc_normality._diagnose import diagnose
+from pymc_normality._diagnose import screen
+from pymc_normality._importance.resampling import DrawRequest, planned_work
+from pymc_normality._laplace.approximation import ApproximationOptions
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
+from pymc_normality._model.output.selection import variable_names
 from pymc_normality._nuts.pymc_fallback import sample_by_pymc, why_unscreened
+from pymc_normality._nuts.work import first_run_work
 from pymc_normality._report.container import finish_container, sample_to_container
-from pymc_normality._report.routes import RouteResult, draw_as_advised, draw_by_nuts, draw_corrected
+from pymc_normality._report.routes import (
+    RouteAttempt,
+    RouteResult,
+    draw_as_advised,
+    draw_by_nuts,
+    draw_corrected,
+)
 from pymc_normality._verdict.assessment import Assessment
-from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._verdict.diagnosis import (
+    ModelOrReport,
+    assessment_of,
+    earlier_fit,
+    posterior_of,
+)
+
+# Shares of the work of a first run of nutpie: for a screen that has not yet shown its worth, and for
+# further tries at corrected draws, beyond the work that good weights were planned to take.
+SCREEN_SHARE = 0.18
+CORRECTING_SHARE = 0.06
+PLAN_OVERRUN = 2.0  # times that planned work
+SCREEN_TIME = 0.5  # the screen's share of ``max_seconds``
 
 
 def draw(
-    model: ModelOrReport | None, options: SampleOptions, random_seed: Seed, progressbar: bool
+    model: ModelOrReport | None, options: SampleOptions, seed: Seed, progressbar: bool
 ) -> Container:
-    """Return the draws of the first route that works."""
+    """Return the draws of the first route that works, within ``options.max_seconds``."""
     # The screen has the seed itself, so that its report is the one that diagnose gives.
-    rng = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
-
-    with progress("Screening", None, progressbar):
-        if assessment := assessment_of(model):  # a report, so the screen is done
-            outcome = sample_to_container(assessment, options, choose_route, rng)
+    rng = np.random.default_rng(random_generator(seed).integers(2**63, size=4))
+    with spending(Budget(max_seconds=options.max_seconds)), suppress(OutOfTime):
+        if assessment := assessment_of(model):
+            posterior = assessment.approximation.fit.posterior
+            pymc_model, client = posterior.model, posterior.graphs.client
         else:
             pymc_model, client = resolve_model(model)
-            names = options.names(pymc_model, client.returned_names(pymc_model))
+        names = options.names(pymc_model, client.returned_names(pymc_model))
+        if not assessment:
             check_memory(pymc_model, names, options)
-            outcome = _screen_and_draw(model, names, options, random_seed, rng)
-    if isinstance(outcome, Exception):  # outside the progress bar, since PyMC shows one too
-        outcome = _draw_with_pymc(pymc_model, client, names, outcome, options, rng, progressbar)
-    return outcome
+        with progress("Screening", None, progressbar):
+            outcome = _screen_and_draw(model, names, options, seed, rng)
+        if not isinstance(outcome, Exception):
+            return outcome
+        if assessment:  # the model may have been given other data since
+            pymc_model = copy_model(pymc_model, data=posterior.data)
+        # This is outside our progress bar, since PyMC shows one too.
+        return _draw_with_pymc(pymc_model, client, names, outcome, options, rng, progressbar)
+    raise NormalityError(
+        f"There are no draws, as max_seconds={options.max_seconds:g} ran out before the first. "
+        "Allow more."
+    )
+
+
+def _screen(model: ModelOrReport | None, options: SampleOptions, seed: Seed) -> Assessment:
+    """Diagnose a model. A report is used as it is, unless the options ask for another screen.
+
+    If NUTS may run instead, the screen has a ceiling on its work. That is lifted once it has found
+    several modes, or weights that are good enough for draws.
+    """
+    given = assessment_of(model)
+    if given and options.marginalize is None and not options.initvals:
+        return given
+    posterior = posterior_of(model, initvals=options.initvals)
+    ceiling = np.inf
+    if options.method in ("auto", "nuts"):
+        ceiling = SCREEN_SHARE * first_run_work(posterior)
+    with portion(ceiling=ceiling, time_share=SCREEN_TIME):
+        return screen(
+            posterior,
+            variable_names(posterior, None),
+            ApproximationOptions(options.marginalize),
+            given.results.tolerance if given else TOLERANCE,
+            random_generator(seed),
+            earlier_fit(posterior, model),
+        )
 
 
 def _screen_and_draw(
@@ -61,9 +122,9 @@ def _screen_and_draw(
     after the screen, such as of an improper posterior, and if the user forced a method other than
     NUTS. So is a warning that the user has turned into an error.
     """
-    is_screened = False
+    is_screened = assessment_of(model) is not None
     try:
-        assessment = diagnose(model, random_seed=seed, progressbar=False)._live
+        assessment = _screen(model, options, seed)
         # This refuses a Deterministic that is random, which only PyMC can draw.
         assessment.approximation.fit.posterior.variables(names)
         is_screened = True
@@ -85,15 +146,38 @@ def choose_route(
     Unlike ``Report.sample``, it corrects even an adequate normal, and it runs NUTS also where the
     screen may have missed some mass.
     """
-    refuse_improper(assessment.approximation.fit)
+    if not assessment.approximation.is_unfinished:
+        refuse_improper(assessment.approximation.fit)
+    elif options.method not in ("auto", "nuts"):
+        raise OutOfTime
     if options.method != "auto":  # a forced route is as in Report.sample
         return draw_as_advised(assessment, options, rng)
+    why = None
     with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
         if assessment.may_correct:
-            draws, assessment = draw_corrected(assessment, options, rng)
-            if draws is not None:
-                return draws, assessment
-        return draw_by_nuts(assessment, options, rng)
+            try:
+                draws, assessment = _try_to_correct(assessment, options, rng)
+                if draws is not None:
+                    return draws, assessment
+            except (NormalityError, Warning):
+                raise
+            except Exception as error:
+                why = f"because the correction of the draws broke ({error_summary(error)})"
+        return draw_by_nuts(assessment, options, rng, why)
+
+
+def _try_to_correct(
+    assessment: Assessment, options: SampleOptions, rng: np.random.Generator
+) -> RouteAttempt:
+    """``draw_corrected``, which here also fails if it takes far more work than was planned."""
+    assert assessment.sampling is not None
+    ceiling = CORRECTING_SHARE * first_run_work(assessment.approximation.fit.posterior)
+    request = DrawRequest(options.draws, options.chains)
+    if assessment.can_correct:
+        ceiling += PLAN_OVERRUN * planned_work(assessment.sampling.run, request)
+    with suppress(OutOfTime), portion(ceiling=ceiling):
+        return draw_corrected(assessment, options, rng)
+    return None, assessment
 
 
 def _draw_with_pymc(

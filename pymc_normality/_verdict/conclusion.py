@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from pymc_normality._core.budget import Interruption
 from pymc_normality._core.checks import objections
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
@@ -29,7 +30,7 @@ def conclude(
     description: Description,
     sampling: SamplingResult | None,
     tolerance: float,
-    expired_seconds: float | None,
+    interruption: Interruption | None,
     last_reasons: Sequence[str],
 ) -> Results:
     """Return the results of a diagnosis, however far it got.
@@ -38,8 +39,8 @@ def conclude(
     ----------
     sampling : SamplingResult or None
         None if no sampler applied, or time ran out before there were draws.
-    expired_seconds : float or None
-        The value of ``max_seconds``, if that ended the work.
+    interruption : Interruption or None
+        What ended the work early, if anything did.
     last_reasons : sequence of str
         Further reasons, which go after all others.
     """
@@ -58,14 +59,14 @@ def conclude(
         draft.add_sampling_figures(sampling)
         if sampling.covers_all_mass and not sampling.run.why_unreliable:
             draft.add_posterior_figures(sampling, marginals)
-    elif expired_seconds is None:
+    elif interruption is None:
         draft.explain_missing_mode(None)
     else:  # time ran out before there were draws
         draft.verdicts = [Verdict.INCONCLUSIVE] * layout.size
 
-    if expired_seconds is not None:
+    if interruption is not None:
         has_draws = sampling is not None
-        draft.reasons.insert(0, messages.out_of_time_reason(expired_seconds, has_draws))
+        draft.reasons.insert(0, messages.out_of_time_reason(interruption.max_seconds, has_draws))
     verdict = worst(draft.verdicts)
     reasons = [*_with_remarks_on_normal(approximation, verdict, draft.reasons), *last_reasons]
     client = fit.posterior.graphs.client

@@ -101,12 +101,17 @@ def undecided_reason(
     return f"{listed(labels)}: undecided ({less_certain_error(errors, row)}), because {why}."
 
 
-def out_of_time_reason(max_seconds: float, has_draws: bool) -> str:
-    """Say that ``max_seconds`` ended the work, and whether there were draws to judge by."""
+def out_of_time_reason(max_seconds: float | None, has_draws: bool) -> str:
+    """Say that ``max_seconds`` or ``pmn.sample`` ended the work, and whether there were draws."""
     if has_draws:
         state = "so this is what the draws until then support"
     else:
         state = "before there were draws"
+    if max_seconds is None:
+        return (
+            f"pmn.sample stopped the screen, {state}, as NUTS had become the quicker way. "
+            "pmn.diagnose goes on for longer."
+        )
     return f"The work was stopped by max_seconds={max_seconds:g}, {state}. Allow more to go on."
 
 

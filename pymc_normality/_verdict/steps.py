@@ -58,7 +58,7 @@ def _unfinished_approximation(
     jacobian = requested.jacobian and requested.scale == "unconstrained"
     fit = Fit(posterior, mode_search, jacobian, requested.scale, None, unconverged)
     effects = tuple(effects_named(posterior, requested.marginalize))
-    return Approximation(replace(fit, marginalized=effects), None, "mode")
+    return Approximation(replace(fit, marginalized=effects), None, "mode", is_unfinished=True)
 
 
 def estimate_errors(
@@ -157,9 +157,9 @@ def judge_normal(
     This step stops the clock, so that ``max_seconds`` cannot interrupt it.
     """
     fit = approximation.fit
-    expired_seconds = budget.current().stop_clock()
+    interruption = budget.current().stop_clock()
     centring = []
     with np.errstate(all="ignore"):
-        if sampling and fit.nested and not (worst_only or expired_seconds or sampling.warnings):
+        if sampling and fit.nested and not (worst_only or interruption or sampling.warnings):
             centring = centring_reasons(fit.posterior, fit.nested, sampling.outer_draws)
-        return conclude(approximation, description, sampling, tolerance, expired_seconds, centring)
+        return conclude(approximation, description, sampling, tolerance, interruption, centring)
