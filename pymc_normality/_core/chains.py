@@ -1,49 +1,25 @@
-"""ArviZ's diagnostics of Markov chains, on plain arrays of shape (chains, draws, scalars)."""
+"""Markov chains as plain arrays, and the signs that they have not mixed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import chdtri
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.mixing import ess_of_mean
 from pymc_normality._core.ranking import ranked
 from pymc_normality._core.text import listed
 
-MIN_DRAWS = 16  # in a chain: ArviZ needs four in each part, and we halve a chain up to twice
+MIN_DRAWS = 16  # in a chain: R-hat needs four in each part, and we halve a chain up to twice
 # The thresholds of Vehtari et al. (2021), for four chains.
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
 R_HAT_CEILING = 1.02  # the most to which the limit is raised for a model with many scalars
 FALSE_ALARM = 0.05  # the chance that noise alone takes the largest of many figures over its limit
 MIN_DISTINCT_SHARE = 0.9  # below this, repeated draws limit the effective sample size
-
-
-def _arviz_diagnostic(name: str, values: Array, **options: Any) -> Array:
-    """Return what ArviZ's function of this name gives for each scalar, of shape ``(scalars,)``."""
-    import arviz as az  # it loads matplotlib, so only when it is needed
-
-    with np.errstate(all="ignore"):
-        data = xr.Dataset({"x": (("chain", "draw", "scalar"), values.astype(float))})
-        return np.asarray(getattr(az, name)(data, **options)["x"])
-
-
-def convergence(values: Array) -> dict[str, Array]:
-    """Return ``ess_bulk``, ``ess_tail`` and ``r_hat`` (Vehtari et al. 2021), each ``(scalars,)``.
-
-    ``values`` has the shape ``(chains, draws, scalars)``. A lone chain's R-hat compares its halves.
-    """
-    chains, draws, scalars = values.shape
-    several = values if chains > 1 else values[0, : draws // 2 * 2].reshape(2, -1, scalars)
-    return {
-        "ess_bulk": _arviz_diagnostic("ess", values, method="bulk"),
-        "ess_tail": _arviz_diagnostic("ess", values, method="tail", prob=(0.05, 0.95)),
-        "r_hat": _arviz_diagnostic("rhat", several),
-    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +64,7 @@ class Chains:
         ``values`` has the shape ``(chains * draws, columns)``, with a row for each of ``points``.
         """
         sd = values.std(axis=0)
-        # ArviZ takes a column that varies by under 1e-15 for a constant.
-        scaled = values / np.where(sd > 0, sd, 1.0)
-        ess = _arviz_diagnostic("ess", scaled.reshape(*self.by_chain.shape[:2], -1), method="mean")
+        ess = ess_of_mean(values.reshape(*self.by_chain.shape[:2], -1))
         if self.distinct_share < MIN_DISTINCT_SHARE:
             ess = np.minimum(ess, len(values) * self.distinct_share)
         return sd / np.sqrt(ess)
@@ -109,7 +83,7 @@ def mixing_reasons(table: pd.DataFrame, chains: int, stuck: Sequence[str]) -> li
     Parameters
     ----------
     table : DataFrame
-        It has a row for each scalar, and the columns that ``convergence`` returns.
+        It has a row for each scalar, and the columns that ``mixing.convergence`` returns.
     chains : int
     stuck : sequence of str
         The scalars in which some chain never moved.

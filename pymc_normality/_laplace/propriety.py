@@ -223,11 +223,15 @@ def _check_effects(solver: InnerSolver, traits: Traits) -> Propriety | None:
         return None
     centre = hierarchy.join(warm_start.outer, warm_start.effects)
     sd = hierarchy.hessian_diagonal(centre[None])[0] ** -0.5
-    move = PEAK_OPTIONS.wide * sd * open_ended * probe_signs(sd.size)[0]
-    moves = np.array([move, -move])
-    far_points = hierarchy.join(warm_start.outer, warm_start.effects + moves)
-    powers = -hierarchy.effects(hierarchy.density.gradient(far_points)) * moves
-    is_heavy = (powers < 1 + OPTIONS.heavy).any(axis=0) & open_ended
-    if not is_heavy.any():
-        return None
+    # An effect that moves with its neighbours feels no pull from them, so those that seem heavy are
+    # moved again, in other directions and without the rest.
+    is_heavy = open_ended
+    for signs in probe_signs(sd.size):
+        move = PEAK_OPTIONS.wide * sd * is_heavy * signs
+        moves = np.array([move, -move])
+        far_points = hierarchy.join(warm_start.outer, warm_start.effects + moves)
+        powers = -hierarchy.effects(hierarchy.density.gradient(far_points)) * moves
+        is_heavy = is_heavy & (powers < 1 + OPTIONS.heavy).any(axis=0)
+        if not is_heavy.any():
+            return None
     return Propriety(messages.unfollowed_tail(traits.of(hierarchy.inner[is_heavy])))

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_normality._core.chains import ESS_PER_CHAIN, MIN_DRAWS, convergence, mixing_reasons
+from pymc_normality._core.chains import ESS_PER_CHAIN, MIN_DRAWS, mixing_reasons
 from pymc_normality._core.density import Array
+from pymc_normality._core.mixing import convergence
 from pymc_normality._core.ranking import ranked
 from pymc_normality._core.text import listed
 from pymc_normality._laplace.fit import Fit

@@ -29,7 +29,7 @@ from pymc_normality._report.stored_check import report_groups
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.assessment import Assessment
 
-MAX_CHECKED = 2000  # scalars; ArviZ's diagnostics take some milliseconds for each
+MAX_CHECKED = 2000  # scalars; their diagnostics take about a millisecond each
 
 # A function that chooses among the routes of ``routes``, and draws by the one that it chose.
 RouteChooser = Callable[[Assessment, SampleOptions, np.random.Generator], RouteResult]

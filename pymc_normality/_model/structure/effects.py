@@ -118,9 +118,10 @@ def find_effects(model: Any, sizes: Mapping[str, int]) -> dict[str, list[str]]:
         if sizes[rv.name] < 2 or "laplace" in prior or "lkj" in prior:
             continue
         multipliers = set(dependencies.multipliers(rv))
-        if multipliers & set(effects):
-            continue
         hyperparameters = set(dependencies.prior_parents(rv))
+        is_positive_and_centred = hyperparameters and not _spans_real_line(rv, model)
+        if multipliers & set(effects) and not is_positive_and_centred:
+            continue
         if _spans_real_line(rv, model) and any(name in prior for name in _NON_CENTRED_FAMILIES):
             hyperparameters |= multipliers
         if hyperparameters or prior.endswith(_FIELD_FAMILIES):

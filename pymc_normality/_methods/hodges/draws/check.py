@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_normality._core.arguments import TOLERANCE, ContainerOrPath, Seed
-from pymc_normality._core.chains import Chains, convergence, mixing_reasons
+from pymc_normality._core.chains import Chains, mixing_reasons
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import sampled_groups
 from pymc_normality._core.errors import InputError
+from pymc_normality._core.mixing import convergence
 from pymc_normality._core.progress import progress
 from pymc_normality._importance.marginals.scalars import marginals_of
 from pymc_normality._laplace.approximation import (
