@@ -8,7 +8,8 @@ The mathematics:
 - ``sparse``: sums by group, as sparse matrices applied to batches.
 - ``halton``: quasi-random points.
 - ``draws``: the unweighted draws that a sampler returns.
-- ``chains``: R-hat, effective sample sizes and Monte Carlo errors of Markov chains.
+- ``mixing``: R-hat and effective sample sizes.
+- ``chains``: Markov chains, their Monte Carlo errors, and the signs that they have not mixed.
 
 The course of a call:
 

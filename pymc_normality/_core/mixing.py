@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_normality._core.density import Array
 
@@ -27,6 +26,8 @@ def _split(x: Array) -> Array:
 
 def _normal_scores(x: Array) -> Array:
     """The normal quantiles of the draws' ranks among all chains, by Blom's formula."""
+    from scipy.stats import rankdata  # it takes a second to import, so only when it is needed
+
     count = x[0].size
     scores = ndtri((np.arange(2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))  # ties have half ranks
     ranks = np.nan_to_num(rankdata(x.reshape(len(x), count), axis=1))

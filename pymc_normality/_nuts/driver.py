@@ -129,9 +129,9 @@ class _FurtherModes:
 
     def _within(self, share: float, step: Callable[[], T]) -> T | None:
         """The result of a step, or None if it would take more than this share of nutpie's work."""
-        with suppress(budget.OutOfTime):
-            with budget.portion(ceiling=share * self._nutpie_work, time_share=SEARCH_TIME):
-                return step()
+        ceiling = share * self._nutpie_work
+        with suppress(budget.OutOfTime), budget.portion(ceiling=ceiling, time_share=SEARCH_TIME):
+            return step()
         self.is_finished = False
         return None
 

@@ -157,10 +157,10 @@ class Runner:
 
     def _sample(self, draws: int) -> NutsRun:
         """A further run in z. The batched chains go on once they have begun, as they are warm."""
-        if self.compiled or (self.sampler != BATCHED and self._should_compile(draws)):
-            if run := self._sample_compiled(draws):
-                self.sampler = "nutpie"
-                return run
+        is_compiling = self.compiled or (self.sampler != BATCHED and self._should_compile(draws))
+        if is_compiling and (run := self._sample_compiled(draws)):
+            self.sampler = "nutpie"
+            return run
         if self.options.nuts_sampler:
             self.sampler = self.options.nuts_sampler
             return self._sample_by_library(draws)
@@ -175,7 +175,7 @@ class Runner:
         return Settings(tune, draws, ensemble.target_accept, ensemble.max_depth)
 
     def _sample_compiled(self, draws: int) -> NutsRun | None:
-        """A run by nutpie on the compiled density; None if that fails, and it is not tried again."""
+        """A compiled run by nutpie; None if that fails, and it is then not tried again."""
         stage("Running NUTS, compiled", None)
         learnt = self.ensemble.refitted_metric()
         if not self.compiled:

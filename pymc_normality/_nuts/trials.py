@@ -32,7 +32,7 @@ TRIAL_SHARE = 0.08  # of the work of a first run of nutpie, after which a trial 
 # In a trial with no more steps for an effective draw, and no more divergences, little is to be won.
 GOOD_STEPS = 60
 FEW_DIVERGENCES = 0.004
-# So large a share of divergences counts as much as twice the work, since shorter steps must cure it.
+# This share of divergences counts as twice the work, since shorter steps must cure it.
 COSTLY_DIVERGENCES = 0.01
 
 

@@ -52,8 +52,8 @@ from pymc_normality._verdict.diagnosis import (
     posterior_of,
 )
 
-# Shares of the work of a first run of nutpie: for a screen that has not yet shown its worth, and for
-# further tries at corrected draws, beyond the work that good weights were planned to take.
+# Shares of the work of a first run of nutpie: for a screen that has not yet shown its worth, and
+# for further tries at corrected draws, beyond the work that good weights were planned to take.
 SCREEN_SHARE = 0.18
 CORRECTING_SHARE = 0.06
 PLAN_OVERRUN = 2.0  # times that planned work

@@ -54,9 +54,9 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
    untransformed boundary is no such obstacle to a normal that the user gives.
    Reason: ``_laplace.messages.irregular_reason``.
 
-5. ``max_seconds`` ran out, or the work that ``pmn.sample`` allows its screen. If there were no draws
-   yet, ``conclusion.conclude`` makes every scalar inconclusive. Later it acts through 1, with too
-   few draws, or 3, with checks left undone.
+5. ``max_seconds`` ran out, or the work that ``pmn.sample`` allows its screen. If there were no
+   draws yet, ``conclusion.conclude`` makes every scalar inconclusive. Later it acts through 1, with
+   too few draws, or 3, with checks left undone.
    Reason: ``messages.out_of_time_reason``.
 
 6. In ``diagnose_many``, a data set could not be read, raised an error, or was dropped by the
