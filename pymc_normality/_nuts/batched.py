@@ -7,6 +7,9 @@ The algorithm is that of Hoffman and Gelman (2014), with Betancourt's (2017) mul
 the draw, and with each tree built leaf by leaf (Phan, Pradhan and Jankowiak 2019). No chain waits
 for another: one that ends its trajectory begins the next in the following batch (Dance et al.
 2025). The mass matrix is the identity, so the density should be given in whitened coordinates.
+
+Keeping the trees costs more than a cheap gradient does. So where trajectories are long, a leaf is
+reached by several leapfrog steps. That map is as reversible as one step, and preserves volume too.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -25,9 +28,25 @@ MAX_ENERGY_ERROR = 1000.0  # a step with a greater one has diverged, as in PyMC,
 # of a nearly normal density can come full circle, and so miss their U-turn.
 STEP_JITTER = (0.85, 1.15)
 
-# The work of a step besides the gradient: for the batch, and for each coordinate of a chain.
-BATCH_WORK = 200_000
-COORDINATE_WORK = 25
+# The work besides the gradient, for the batch and for each coordinate of a chain: of a leaf, and of
+# each leapfrog step.
+LEAF_WORK = (200_000, 20)
+STEP_WORK = (25_000, 6)
+FEWEST_LEAVES = (
+    7  # in a typical trajectory; with fewer, its length and its draw are chosen coarsely
+MAX_LEAF_DEPTH = 3  # longer leaves save little more, and pass over U-turns
+)
+
+
+def leaf_depth_for(steps: float) -> int:
+    """The log, to base two, of the leapfrog steps to a leaf, for trajectories of so many steps."""
+    return int(np.clip(np.log2(steps / FEWEST_LEAVES), 0, MAX_LEAF_DEPTH))
+
+
+def step_work(chains: int, size: int, leaf_depth: int) -> float:
+    """The sampler's own work for one leapfrog step of so many chains."""
+    of_leaf, of_step = (batch + each * chains * size for batch, each in (LEAF_WORK, STEP_WORK))
+    return of_step + of_leaf / 2**leaf_depth
 
 
 @cache
@@ -95,7 +114,7 @@ class Transitions:
 
 
 class BatchedNuts:
-    """Chains of NUTS, which ``leapfrog`` advances by one step each.
+    """Chains of NUTS, which ``grow`` advances by one leaf each.
 
     A *state* is a row that holds a position, a momentum, the gradient, the log density and the
     energy. The momentum at either end of a trajectory points outwards, so that a trajectory grows
@@ -110,8 +129,10 @@ class BatchedNuts:
     step_sizes : array of shape (chains,)
         They may be changed at any time, and then hold from each chain's next trajectory.
     max_depth : int
-        The greatest number of doublings of a trajectory.
+        A trajectory has fewer than ``2**max_depth`` leapfrog steps.
     rng : Generator
+    leaf_depth : int
+        Each leaf takes ``2**leaf_depth`` of them. It must be less than ``max_depth``.
     """
 
     def __init__(
@@ -121,11 +142,13 @@ class BatchedNuts:
         step_sizes: Array,
         max_depth: int,
         rng: np.random.Generator,
+        leaf_depth: int = 0,
     ) -> None:
         count, size = starts.shape
         self.step_sizes = step_sizes.copy()
         self._evaluate = evaluate
-        self._max_depth = max_depth
+        self._leaf_depth = leaf_depth
+        self._max_depth = max_depth - leaf_depth
         self._rng = rng
         self._position, self._momentum, self._gradient = (
             slice(i * size, (i + 1) * size) for i in range(3)
@@ -135,8 +158,8 @@ class BatchedNuts:
         self._chains = np.arange(count)
         # States: the growing end, the other end, and the draws of the tree and of its new subtree.
         self._tip, self._tail, self._draw, self._candidate = np.zeros((4, count, 3 * size + 2))
-        self._checkpoints = np.empty((count, max_depth + 1, 2 * size))  # positions and momenta
-        self._depth, self._leaf, self._steps = np.zeros((3, count), int)
+        self._checkpoints = np.empty((count, self._max_depth + 1, 2 * size))  # position, momentum
+        self._depth, self._leaf, self._leaves = np.zeros((3, count), int)
         self._log_weight, self._subtree_log_weight = np.zeros((2, count))
         self._step, self._start_energy, self._acceptance = np.zeros((3, count))
 
@@ -156,7 +179,7 @@ class BatchedNuts:
             if isinstance(rows, np.ndarray) and name != "step_sizes":
                 setattr(self, name, rows[kept])
 
-    def leapfrog(self) -> Transitions | None:
+    def grow(self) -> Transitions | None:
         """Add a leaf to every chain's tree, and return the transitions that this completes."""
         energy_error = self._move_tips()
         diverged = ~(energy_error < MAX_ENERGY_ERROR)
@@ -181,9 +204,9 @@ class BatchedNuts:
             "diverging": diverged[rows],
             "energy": draws[:, -1],
             "step_size": self._step[rows],
-            "n_steps": self._steps[rows],
-            "tree_depth": self._depth[rows],
-            "acceptance_rate": self._acceptance[rows] / self._steps[rows],
+            "n_steps": self._leaves[rows] << self._leaf_depth,
+            "tree_depth": self._depth[rows] + self._leaf_depth,
+            "acceptance_rate": self._acceptance[rows] / self._leaves[rows],
             "reached_max_treedepth": at_max_depth[rows],
             "logp": draws[:, -2],
         }
@@ -193,15 +216,20 @@ class BatchedNuts:
         )
 
     def _move_tips(self) -> Array:
-        """Take one leapfrog step from each growing end, and return the errors in the energy."""
+        """Move each growing end to its next leaf, and return the errors in the energy."""
         tip = self._tip
-        position = tip[:, self._position]
-        momentum = tip[:, self._momentum]
         step = self._step[:, None]
-        momentum += step / 2 * tip[:, self._gradient]
-        position += step * momentum
+        momentum = tip[:, self._momentum] + step / 2 * tip[:, self._gradient]
+        position = tip[:, self._position] + step * momentum
         logp, gradient = self._evaluate(position)
+        for _ in range(2**self._leaf_depth - 1):
+            momentum += step * gradient
+            position += step * momentum
+            momentum[logp == -np.inf] = np.nan  # a step outside the support is a divergence
+            logp, gradient = self._evaluate(position)
         momentum += step / 2 * gradient
+        tip[:, self._position] = position
+        tip[:, self._momentum] = momentum
         tip[:, self._gradient] = gradient
         tip[:, -2] = logp
         # An infinite density is a fault of the arithmetic, which must not become a draw.
@@ -210,7 +238,7 @@ class BatchedNuts:
 
     def _offer_leaves(self, log_weights: Array) -> None:
         """Make each new leaf its subtree's candidate, with its share of that subtree's weight."""
-        self._steps += 1
+        self._leaves += 1
         self._acceptance += np.exp(np.minimum(log_weights, 0))
         self._subtree_log_weight = np.logaddexp(self._subtree_log_weight, log_weights)
         taken = self._rng.random(self.running) < np.exp(log_weights - self._subtree_log_weight)
@@ -272,6 +300,6 @@ class BatchedNuts:
         jitter = self._rng.uniform(*STEP_JITTER, rows.size)
         self._step[rows] = self.step_sizes[self._chains[rows]] * jitter
         self._start_energy[rows] = state[:, -1]
-        self._depth[rows] = self._leaf[rows] = self._steps[rows] = 0
+        self._depth[rows] = self._leaf[rows] = self._leaves[rows] = 0
         self._log_weight[rows] = self._acceptance[rows] = 0.0
         self._subtree_log_weight[rows] = -np.inf

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_normality._core import budget
 from pymc_normality._core.density import Array
-from pymc_normality._nuts.batched import BATCH_WORK, COORDINATE_WORK, BatchedNuts, Transitions
+from pymc_normality._nuts.batched import BatchedNuts, Transitions, leaf_depth_for, step_work
 from pymc_normality._nuts.metric import Metric, fit_metric
 from pymc_normality._nuts.run import NutsRun
 from pymc_normality._nuts.transformed_density import TransformedDensity
@@ -133,7 +133,12 @@ class Ensemble:
     @property
     def _own_work(self) -> float:
         """The part of ``step_work`` that is the sampler's, and not the density's."""
-        return BATCH_WORK + COORDINATE_WORK * self.z.size + len(self.z) * self.metric.work
+        return step_work(*self.z.shape, self._leaf_depth) + len(self.z) * self.metric.work
+
+    @property
+    def _leaf_depth(self) -> int:
+        """That of ``BatchedNuts``, for trajectories as long as those of the latest window."""
+        return leaf_depth_for(self.windows[-1].steps) if self.windows else 0
 
     @property
     def latest_z(self) -> Array:
@@ -281,12 +286,14 @@ class Ensemble:
             return logp, metric.pull_back(gradient)
 
         step_sizes = np.full(len(self.z), self._step_size)
-        return BatchedNuts(evaluate, metric.whiten(self.z), step_sizes, max_depth, self._rng)
+        white = metric.whiten(self.z)
+        return BatchedNuts(evaluate, white, step_sizes, max_depth, self._rng, self._leaf_depth)
 
     def _transitions(self, nuts: BatchedNuts) -> Iterator[Transitions]:
         """Yield the chains' transitions as they end, while any chain is running."""
         own_work = self._own_work + len(self.z) * self.transformed.work
+        leaf_work = own_work * 2**self._leaf_depth
         while nuts.running:
-            budget.spend(own_work)
-            if done := nuts.leapfrog():
+            budget.spend(leaf_work)
+            if done := nuts.grow():
                 yield done

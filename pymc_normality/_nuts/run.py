@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pymc_normality._core.density import Array
 
 MAX_DEPTH = 10  # of a trajectory's tree, as in PyMC and nutpie
+FALSE_DRIFT = 0.005  # the chance that chains which are warm seem to drift
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,26 @@ class NutsRun:
         used = slice(chains * length)
         stats = {name: x[0, used].reshape(chains, length) for name, x in self.stats.items()}
         return NutsRun(self.points[0, used].reshape(chains, length, self.points.shape[2]), stats)
+
+    @property
+    def has_drifted(self) -> bool:
+        """Whether the chains moved the same way from their first halves to their second.
+
+        Short chains that have not forgotten their starts would agree with each other, so R-hat
+        would not show it. This is a paired t-test of each coordinate and of the log density.
+        """
+        chains, draws, size = self.points.shape
+        if draws < 2:
+            return False
+        shifts = np.column_stack(
+            [
+                x[:, draws // 2 :].mean(axis=1) - x[:, : draws // 2].mean(axis=1)
+                for x in (self.points, self.stats["logp"])
+            ]
+        )
+        critical = -stdtrit(chains - 1, FALSE_DRIFT / 2 / (size + 1))
+        errors = shifts.std(axis=0, ddof=1) / np.sqrt(chains)
+        return bool((np.abs(shifts.mean(axis=0)) > critical * errors).any())
 
     @property
     def divergent_share(self) -> float:

@@ -4,6 +4,7 @@ That is usually our batch of chains on the tape. Long trajectories on a cheap de
 compiling, and nutpie then takes over. A library that the user names runs in any case.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,6 +99,11 @@ class Runner:
             else:
                 break
         self.run = self._sample(draws)
+        if self.sampler == BATCHED and self.run.has_drifted:  # so that run was more warm-up
+            with suppress(budget.OutOfTime):
+                if self.affordable_draws(np.inf) >= draws:
+                    self.ensemble.warm(refit=False)
+                    self.run = self._sample(draws)
 
     def extend(self, draws: int) -> None:
         """Add so many draws to each of the user's chains, unless the time runs out first."""

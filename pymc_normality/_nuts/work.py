@@ -6,7 +6,7 @@ The constants were measured on the models of ``benchmarks/race.py``.
 import numpy as np
 
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._nuts.batched import BATCH_WORK, COORDINATE_WORK
+from pymc_normality._nuts.batched import LEAF_WORK
 from pymc_normality._nuts.transformed_density import SCALING_OVERHEAD, TransformedDensity
 
 COMPILE_WORK = 7e9  # to compile any model
@@ -15,6 +15,7 @@ COMPILE_WORK_PER_OVERHEAD = 35_000  # for each unit of the overhead of the tape 
 MAX_GRAPH_WORK = 3e10  # the most that this adds, since PyTensor fuses the nodes of a long graph
 COMPILED_SPEEDUP = 2  # of a gradient's arithmetic, from fused loops
 COMPILED_STEP_WORK = 3000  # nutpie's part of a leapfrog step
+COMPILED_COORDINATE_WORK = 10  # the same for each coordinate
 PYTHON_STEP_WORK = 40_000  # the same where a library's sampler calls a Python function
 
 # A default run of nutpie has four chains of 1,400 transitions. On models as people write them, each
@@ -58,7 +59,7 @@ def compiled_step_work(posterior: Posterior, transformed: TransformedDensity) ->
     # A sparse affine transform is compiled as a product with a full matrix.
     product = 0.0 if transformed.affine.symbolic else size**2 / 4
     arithmetic = gradient_work(posterior, transformed)[1] + product
-    return COMPILED_STEP_WORK + arithmetic / COMPILED_SPEEDUP + COORDINATE_WORK * size / 2
+    return COMPILED_STEP_WORK + arithmetic / COMPILED_SPEEDUP + COMPILED_COORDINATE_WORK * size
 
 
 def batch_size(posterior: Posterior, draws: int, chains: int) -> int:
@@ -68,8 +69,9 @@ def batch_size(posterior: Posterior, draws: int, chains: int) -> int:
     warmed up, and the least sum of the two is taken.
     """
     tape = posterior.recordings[posterior.density()][1]
-    per_chain = tape.cost + COORDINATE_WORK * posterior.initial_point.size
+    per_batch, per_coordinate = LEAF_WORK
+    per_chain = tape.cost + per_coordinate * posterior.initial_point.size
     rounds = draws * chains / WARM_UP_TRANSITIONS
-    best = np.sqrt(rounds * (tape.overhead + BATCH_WORK) / per_chain)
+    best = np.sqrt(rounds * (tape.overhead + per_batch) / per_chain)
     count = max(min(best, rounds, MAX_BATCH), MIN_BATCH)
     return chains * max(int(count / chains), -(-MIN_BATCH // chains))
