@@ -23,6 +23,7 @@ CONTENTS = {
         "reading_a_report",
         "questions",
         "corrected_draws",
+        "sample_arguments",
         "hierarchies",
         "loo",
         "reparameterize",

@@ -26,6 +26,7 @@ NAMES = [
     "priors",
     "reading_a_report",
     "reports",
+    "sample_arguments",
     "third_order",
 ]
 RUNNABLE = [

@@ -193,12 +193,12 @@ def test_bad_data_do_not_go_to_pymc():
     [
         ({"draws": 0}, ValueError),
         ({"chains": 2.0}, TypeError),
-        ({"tune": 0}, ValueError),
+        ({"tune": -1}, ValueError),
         ({"method": "gibbs"}, ValueError),
         ({"var_names": "sales"}, ValueError),
         ({"var_names": []}, ValueError),
         ({"log_likelihood": "sales"}, TypeError),
-        ({"nuts_sampler": "numpyro"}, ValueError),
+        ({"nuts_sampler": "stan"}, ValueError),
         ({"nuts_sampler": "nutpie"}, ImportError),
         ({"target_accept": 1}, ValueError),
         ({"random_seed": "a"}, TypeError),
@@ -206,11 +206,6 @@ def test_bad_data_do_not_go_to_pymc():
 )
 def test_bad_arguments_are_named_before_any_work(model, arguments, error, monkeypatch):
     monkeypatch.setattr(sample_options, "find_spec", lambda name: None)
-    monkeypatch.setattr("pymc_normality._sample.diagnose", lambda *_, **__: pytest.fail())
+    monkeypatch.setattr("pymc_normality._sample.routing.diagnose", lambda *_, **__: pytest.fail())
     with pytest.raises(error, match=next(iter(arguments))):
         pmn.sample(model, **arguments)
-
-
-def test_draws_in_the_place_of_the_model(model):
-    with model, pytest.raises(TypeError, match="draws=500"):
-        pmn.sample(500)

@@ -8,10 +8,12 @@ import gc
 from collections.abc import Callable, Mapping
 from functools import cache
 from importlib import import_module
+from inspect import Parameter, signature
 from threading import RLock
 from typing import Any, TypeVar
 
 import numpy as np
+from pymc import NUTS
 from pymc.util import get_random_generator
 from pytensor import config
 
@@ -127,6 +129,31 @@ def without_labels(model: Any) -> Any:
     view = object.__new__(type(model))
     vars(view).update(vars(model), named_vars_to_dims={}, _coords=dict.fromkeys(model.coords))
     return view
+
+
+def with_labels(model: Any, coords: Mapping[str, Any], dims: Mapping[str, Any]) -> Any:
+    """Return a view of a model in which these coords and dims take precedence over its own."""
+    view = object.__new__(type(model))
+    vars(view).update(
+        vars(model),
+        named_vars_to_dims={**model.named_vars_to_dims, **dims},
+        _coords={**model.coords, **coords},
+    )
+    return view
+
+
+def defaults_of(function: Any) -> dict[str, Any]:
+    """Return the default of each named argument of a function."""
+    unnamed = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    parameters = signature(function).parameters.values()
+    return {x.name: x.default for x in parameters if x.kind not in unnamed}
+
+
+def pymc_nuts_options() -> set[str]:
+    """Return the options of ``pm.NUTS``, without the arguments that ``pm.sample`` supplies."""
+    classes = [base for base in NUTS.__mro__ if base.__module__.startswith("pymc.step_methods.hmc")]
+    names = {name for base in classes for name in defaults_of(base.__init__)}
+    return names - {"self", "vars", "model", "initial_point", "rng"}
 
 
 class _Starts(dict[Any, Any]):

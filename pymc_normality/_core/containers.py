@@ -44,6 +44,11 @@ def _is_inference_data(idata: Any) -> bool:
     return not USES_DATATREE and isinstance(idata, _inference_data_class())
 
 
+def is_container(result: Any) -> bool:
+    """Return whether this is an InferenceData or a DataTree, and not one of PyMC's bare traces."""
+    return isinstance(result, xr.DataTree) or _is_inference_data(result)
+
+
 def _engine() -> str | None:
     """Return the first netCDF engine all of whose packages import, or None."""
     for engine, packages in _ENGINES.items():
@@ -84,7 +89,7 @@ def opened(idata: Any, advice: str = "") -> Iterator[Any]:
     if isinstance(idata, str | os.PathLike):
         with _open_netcdf(Path(idata).expanduser()) as tree:
             yield tree
-    elif isinstance(idata, xr.DataTree) or _is_inference_data(idata):
+    elif is_container(idata):
         yield idata
     else:
         raise TypeError(

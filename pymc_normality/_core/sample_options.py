@@ -1,6 +1,7 @@
 """What the user asked of the draws, checked before any work is spent."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -12,7 +13,9 @@ import pymc as pm
 from packaging.specifiers import SpecifierSet
 from packaging.version import Version
 
-from pymc_normality._core.arguments import Names
+from pymc_normality._core.arguments import InitVals, Names
+from pymc_normality._core.budget import check_seconds
+from pymc_normality._core.output_options import OutputOptions
 from pymc_normality._core.text import name_list
 
 METHODS = ("auto", "laplace", "corrected", "nuts")
@@ -35,17 +38,29 @@ def _has_nutpie() -> bool:
         return False
 
 
-def _check_count(name: str, value: object) -> None:
-    """Raise an error unless the argument of this name is a positive whole number."""
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raise an error unless the argument of this name is a whole number, at least ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
 
 
 @dataclass(frozen=True)
 class SampleOptions:
-    """The arguments of ``pmn.sample`` that concern the draws, which are described there."""
+    """The arguments of ``pmn.sample`` that concern the draws, which are described there.
+
+    Attributes
+    ----------
+    tune, cores, target_accept, max_treedepth
+        None leaves each to the route. ``tune`` may be 0.
+    initvals : mapping or None
+        By name. If the user gave one for each chain, it is the first chain's.
+    output : OutputOptions
+        The part of ``idata_kwargs`` that applies on every route.
+    pymc_arguments : mapping
+        The further arguments that ``pm.sample`` is to get, if it runs.
+    """
 
     draws: int = 1000
     chains: int = 1
@@ -57,23 +72,26 @@ class SampleOptions:
     target_accept: float | None = None
     cores: int | None = None
     max_treedepth: int | None = None
-    max_seconds: float | None = None
-    initvals: Any = None
+    initvals: InitVals = None
     marginalize: Names = None
+    max_seconds: float | None = None
+    output: OutputOptions = field(default_factory=OutputOptions)
+    pymc_arguments: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
-        counts = ["draws", "chains"]
-        if self.tune is not None:
-            counts.append("tune")
-        for name in counts:
-            _check_count(name, getattr(self, name))
+        optional = [x for x in ("tune", "cores", "max_treedepth") if getattr(self, x) is not None]
+        for name in ("draws", "chains", *optional):
+            check_count(name, getattr(self, name), least=0 if name == "tune" else 1)
             object.__setattr__(self, name, int(getattr(self, name)))  # nutpie refuses NumPy's
         if not isinstance(self.log_likelihood, bool | np.bool_):
             raise TypeError(f"log_likelihood must be True or False, not {self.log_likelihood!r}.")
         if self.var_names is not None:
             object.__setattr__(self, "var_names", name_list(self.var_names))
+        if not isinstance(self.marginalize, str | None):
+            object.__setattr__(self, "marginalize", name_list(self.marginalize, "marginalize"))
+        check_seconds(self.max_seconds)
         if self.nuts_sampler not in (None, *SAMPLERS):
             raise ValueError(f"nuts_sampler must be one of {SAMPLERS}, not {self.nuts_sampler!r}.")
         if self.nuts_sampler == "nutpie" and not _has_nutpie():
@@ -92,12 +110,17 @@ class SampleOptions:
             return self.nuts_sampler
         return "nutpie" if _has_nutpie() else "pymc"
 
+    def log_density_variables(self, model: Any) -> dict[str, list[Any]]:
+        """Return the random variables for the groups ``log_likelihood`` and ``log_prior``."""
+        return self.output.log_density_variables(model, by_default=self.log_likelihood)
+
     def names(self, model: Any, default: list[str]) -> list[str]:
         """Return the names of the variables that the draws are to hold.
 
         They are those in ``var_names``, or ``default`` if it asks for none. As in ArviZ,
-        ``"~name"`` leaves one out.
+        ``"~name"`` leaves one out. Labels that do not fit the model are refused here too.
         """
+        self.output.check_labels(model)
         if self.var_names is None:
             return default
         known = [x.name for x in (*model.free_RVs, *model.deterministics)]

@@ -15,6 +15,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_normality._core.alignment import aligned
 from pymc_normality._core.density import Array
+from pymc_normality._core.errors import InputError
 from pymc_normality._model.graphs.labels import dims_of
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.prior_points import unconstrained_start
@@ -74,14 +75,29 @@ def _align_with_model(model: Any, key: Any, value: Any) -> Any:
     return aligned(value, dims_of(model, variables[name]), model.coords, f"initvals for '{name}'")
 
 
+def initvals_for_pymc(model: Any, initvals: Mapping[str, Any]) -> dict[str, Any]:
+    """Return initial values as ``pm.sample`` takes them, with labelled axes in the model's order.
+
+    Those of Deterministics, which a client may report in place of free variables, are left out.
+    """
+    names = [rv.name for rv in model.free_RVs]
+    usable = names + [model.rvs_to_values[rv].name for rv in model.free_RVs]
+    for name in initvals:
+        if name not in usable + [x.name for x in model.deterministics]:
+            raise InputError(f"initvals names {name!r}, but the free variables are {names}.")
+    return {
+        name: _align_with_model(model, name, x) for name, x in initvals.items() if name in usable
+    }
+
+
 def _checked_value(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return an initial value broadcast to (1, *shape), or raise if it is not finite numbers."""
     try:
         array = np.broadcast_to(np.asarray(value, float), shape)[None]
     except (TypeError, ValueError) as error:
-        raise ValueError(f"initvals for '{name}' must be numbers of shape {shape}.") from error
+        raise InputError(f"initvals for '{name}' must be numbers of shape {shape}.") from error
     if not np.isfinite(array).all():
-        raise ValueError(f"initvals for '{name}' must be finite and inside its support.")
+        raise InputError(f"initvals for '{name}' must be finite and inside its support.")
     return array
 
 

@@ -18,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_normality._core.compat import BUILDING, operation
 from pymc_normality._core.density import Array
-from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.tensors import as_tensor, is_labelled, lowered
@@ -86,7 +86,7 @@ def _user_strategies(graphs: ModelGraphs, initvals: Mapping[Any, Any]) -> dict[A
     value_names = [graphs.model.rvs_to_values[rv].name for rv in graphs.free]
     for key in initvals:
         if getattr(key, "name", key) not in names + value_names:
-            raise ValueError(f"initvals names {key!r}, but the free variables are {names}.")
+            raise InputError(f"initvals names {key!r}, but the free variables are {names}.")
     # pm.find_MAP gives a variable on both scales; the natural one is enough.
     given = {getattr(key, "name", key): value for key, value in initvals.items()}
     for name, value_name in zip(names, value_names, strict=True):
@@ -104,7 +104,7 @@ def _broadcast_strategy(rv: Any, strategy: Any, shape: tuple[int, ...]) -> Any:
     try:
         return np.broadcast_to(np.asarray(strategy, rv.dtype), shape).copy()
     except ValueError as error:
-        raise ValueError(f"initvals for '{rv.name}' must be numbers of shape {shape}.") from error
+        raise InputError(f"initvals for '{rv.name}' must be numbers of shape {shape}.") from error
 
 
 def unconstrained_start(
@@ -140,7 +140,7 @@ def unconstrained_start(
     values = _evaluate(function, data, rng)
     for rv, value in zip(graphs.free, values, strict=True):
         if rv in overrides and not np.isfinite(value).all():
-            raise ValueError(f"initvals for '{rv.name}' must be finite and inside its support.")
+            raise InputError(f"initvals for '{rv.name}' must be finite and inside its support.")
     return values
 
 

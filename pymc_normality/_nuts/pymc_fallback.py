@@ -1,4 +1,4 @@
-"""Hand a model that cannot be diagnosed to ``pm.sample``.
+"""Draw by ``pm.sample``, for a model that cannot be diagnosed or a call that asks for it.
 
 The labels, the log densities and the convergence checks are added afterwards and one by one, so
 that a failure in any of them does not cost the draws.
@@ -6,18 +6,20 @@ that a failure in any of them does not cost the draws.
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.logprob.basic import transformed_conditional_logp
+from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods
 
+from pymc_normality._core.arguments import Seed
 from pymc_normality._core.compat import BUILDING, without_labels
-from pymc_normality._core.containers import container, groups_of
+from pymc_normality._core.containers import container, groups_of, is_container
 from pymc_normality._core.conventions import default_coords
-from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.sample_options import SampleOptions
@@ -28,12 +30,18 @@ from pymc_normality._model.graphs.refusals import (
     error_summary,
     naming_unbuildable,
 )
-from pymc_normality._model.graphs.tensors import as_tensor, typed_like
-from pymc_normality._model.output.groups import SAMPLE, log_density_groups
+from pymc_normality._model.initial_values import initvals_for_pymc
+from pymc_normality._model.output import compiled
+from pymc_normality._model.output.groups import (
+    SAMPLE,
+    labelled_model,
+    log_density_groups,
+    transformed_variables,
+    with_unlabelled,
+)
 from pymc_normality._model.output.omissions import Omissions
 from pymc_normality._nuts.diagnostics import draws_warnings
-
-DEFAULT_TUNE = 1000  # as in ``pm.sample``
+from pymc_normality._nuts.pymc_call import deadline_for, nuts_arguments, run_pymc
 
 
 def why_unscreened(model: Any, error: Exception) -> str:
@@ -64,17 +72,18 @@ def _model_warnings(model: Any) -> list[str]:
     ]
 
 
-def _check_start(model: Any) -> None:
+def _check_start(model: Any, initvals: Mapping[str, Any] | None) -> None:
     """Raise ``InputError`` if the density is zero or NaN where ``pm.sample`` would start.
 
     A step method other than NUTS never leaves such a start, and PyMC 6 does not complain of it.
     """
 
     def impossible(**mode: str) -> list[str]:
-        logps = model.point_logps(model.initial_point(random_seed=0), **mode)
+        logps = model.point_logps(start, **mode)
         return [f"'{name}'" for name, logp in logps.items() if not np.isfinite(logp)]
 
     with BUILDING, np.errstate(all="ignore"):
+        start = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)(0)
         # Python's mode answers at once, but it cannot run every graph and may underflow.
         with suppress(Exception):
             if not impossible(mode="FAST_COMPILE"):
@@ -87,82 +96,81 @@ def _check_start(model: Any) -> None:
             )
 
 
-def _nuts_arguments(options: SampleOptions, is_nuts: list[bool]) -> dict[str, Any]:
-    """The arguments of ``pm.sample`` for NUTS that apply, given which step methods are NUTS."""
-    arguments: dict[str, Any] = {}
-    if options.nuts_sampler and all(is_nuts):
-        arguments["nuts_sampler"] = options.nuts_sampler
-    if options.target_accept and any(is_nuts):
-        arguments["target_accept"] = options.target_accept
+def _which_steps_are_nuts(model: Any, step: Any) -> list[bool]:
+    """For each step method, whether the user's or chosen by PyMC, whether it is NUTS."""
+    with BUILDING:
+        provided, selected = assign_step_methods(model, step)
+    return [issubclass(kind, pm.NUTS) for kind in (*map(type, provided), *selected)]
+
+
+def _arguments(
+    model: Any, names: list[str], options: SampleOptions, progressbar: bool
+) -> dict[str, Any]:
+    """The arguments of ``pm.sample``, other than the counts, the seed and those for NUTS."""
+    arguments: dict[str, Any] = {
+        "var_names": list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *names])),
+        "progressbar": progressbar,
+        "quiet": not progressbar,
+        "compute_convergence_checks": False,
+        "tune": options.tune,
+        "cores": options.cores,
+    }
+    if not options.pymc_arguments.get("return_inferencedata", True):
+        # Nothing is added to a bare trace afterwards, so it is to be as PyMC would make it.
+        arguments["var_names"] = None if options.var_names is None else names
+        del arguments["compute_convergence_checks"]
+    arguments = {name: value for name, value in arguments.items() if value is not None}
+    for name, value in options.pymc_arguments.items():
+        if name not in ("nuts", "nuts_sampler", "nuts_sampler_kwargs"):
+            arguments[name] = value
+    initvals = arguments.get("initvals")
+    if isinstance(initvals, list):
+        arguments["initvals"] = [x and initvals_for_pymc(model, x) for x in initvals]
+    elif initvals is not None:
+        arguments["initvals"] = initvals_for_pymc(model, initvals)
     return arguments
 
 
-def _run_to_completion(
-    model: Any, draws: int, chains: int, **arguments: Any
-) -> dict[str, xr.Dataset]:
-    """The groups from ``pm.sample``, as yet without the model's dims and coords.
+def _sample_stats(
+    model: Any, groups: Mapping[str, xr.Dataset], is_nuts_alone: bool, omissions: Omissions
+) -> xr.Dataset:
+    """PyMC's statistics, with ``diverging``, and with the log density at each draw as ``lp``.
 
-    PyMC attaches those after the sampling, and fails if they do not fit. It also catches Ctrl-C,
-    and then returns the draws so far or complains of too few. Either is raised as the interrupt.
+    Where NUTS shares the variables with other step methods, its own ``lp`` is that of a point
+    partway through the sweep, and so is replaced.
     """
-    try:
-        idata = pm.sample(draws, chains=chains, model=without_labels(model), **arguments)
-    except ValueError as error:
-        if str(error).startswith("Not enough samples"):
-            raise KeyboardInterrupt from None
-        raise
-    if (idata["posterior"].sizes["chain"], idata["posterior"].sizes["draw"]) != (chains, draws):
-        raise KeyboardInterrupt
-    groups = groups_of(idata)
+    draws = groups["posterior"]
     stats = groups.get("sample_stats", xr.Dataset())
     if "diverging" not in stats:  # no variable was left to NUTS
-        stats = stats.assign(diverging=(SAMPLE, np.zeros((chains, draws), bool)))
-    return groups | {"sample_stats": stats}
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
+    for name in ("lp", "logp"):  # the second is nutpie's
+        if is_nuts_alone and name in stats:
+            return stats.assign(lp=stats[name])
+    with omissions.adding("the statistic lp"):
+        stats = stats.assign(lp=(SAMPLE, compiled.joint_log_density(model, draws)))
+    return stats
 
 
 def _labelled(
     model: Any, groups: Mapping[str, xr.Dataset], names: Sequence[str]
 ) -> dict[str, xr.Dataset]:
-    """PyMC's groups with the model's dims and coords. The posterior keeps only ``names``."""
+    """PyMC's groups with the model's dims and coords. The draws keep only ``names``."""
     labelled = {}
-    for group in ("posterior", "observed_data", "constant_data"):
-        dataset = groups.get(group, xr.Dataset())
-        is_posterior = group == "posterior"
-        kept = names if is_posterior else dataset.data_vars
-        arrays = {name: dataset[name].values for name in kept}
-        if arrays:
-            leading = SAMPLE if is_posterior else ()
-            labelled[group] = labelled_arrays(model, arrays, leading).assign_attrs(dataset.attrs)
-    stats = groups["sample_stats"]
-    coords = default_coords(SAMPLE, stats["diverging"].shape)
-    return labelled | {"sample_stats": stats.assign_coords(coords)}
-
-
-def _log_densities(model: Any, draws: xr.Dataset, rvs: Sequence[Any]) -> dict[str, Array]:
-    """Each variable's log density at the draws, of shape ``(chains, draws, *its shape)``.
-
-    ``pm.compute_log_likelihood`` would copy the model, and so refuse one with initial values.
-    """
-    with BUILDING:
-        inputs = [as_tensor(rv).type(rv.name) for rv in model.free_RVs]
-        values = {rv: typed_like(rv, x) for rv, x in zip(model.free_RVs, inputs, strict=True)}
-        terms = transformed_conditional_logp(
-            rvs,
-            rvs_to_values={**model.rvs_to_values, **values},
-            rvs_to_transforms=dict.fromkeys(model.basic_RVs),
-        )
-        function = model.compile_fn(
-            list(map(as_tensor, terms)), inputs=inputs, point_fn=False, on_unused_input="ignore"
-        )
-    arrays = [draws[x.name].values.astype(x.dtype, copy=False) for x in inputs]
-    shape = arrays[0].shape[:2]
-    densities: dict[str, Array] = {}
-    for draw in np.ndindex(shape):
-        for rv, term in zip(rvs, function(*(x[draw] for x in arrays)), strict=True):
-            if rv.name not in densities:
-                densities[rv.name] = np.empty(shape + term.shape, term.dtype)
-            densities[rv.name][draw] = term
-    return densities
+    for group, dataset in groups.items():
+        if not dataset.data_vars:
+            continue
+        if group in ("posterior", "warmup_posterior"):
+            arrays = {name: dataset[name].values for name in names}
+            dataset = labelled_arrays(model, arrays, SAMPLE).assign_attrs(dataset.attrs)
+        elif group in ("observed_data", "constant_data"):
+            arrays = {name: x.values for name, x in dataset.data_vars.items()}
+            dataset = labelled_arrays(model, arrays).assign_attrs(dataset.attrs)
+        elif group in ("sample_stats", "warmup_sample_stats"):
+            shape = dataset.sizes["chain"], dataset.sizes["draw"]
+            dataset = dataset.assign_coords(default_coords(SAMPLE, shape))
+        labelled[group] = dataset
+    return labelled
 
 
 def _convergence_warnings(model: Any, groups: Mapping[str, xr.Dataset]) -> list[str]:
@@ -182,39 +190,46 @@ def sample_by_pymc(
     model: Any,
     names: list[str],
     options: SampleOptions,
-    rng: np.random.Generator,
+    random_seed: Seed,
     progressbar: bool,
     omissions: Omissions,
 ) -> tuple[Any, list[str]]:
     """Draw by ``pm.sample``, and return the result with the warnings about it.
 
     ``names`` are the variables that the posterior is to have. What cannot be added to the result
-    after the sampling is recorded in ``omissions``.
+    after the sampling is recorded in ``omissions``. With ``return_inferencedata=False`` the result
+    is PyMC's bare trace.
     """
+    deadline = deadline_for(options)
+    arguments = _arguments(model, names, options, progressbar)
     warnings = _model_warnings(model)
-    with BUILDING:
-        is_nuts = [issubclass(step, pm.NUTS) for step in assign_step_methods(model)[1]]
+    is_nuts = _which_steps_are_nuts(model, arguments.get("step"))
     if not all(is_nuts):
-        _check_start(model)
-    raw = _run_to_completion(
-        model,
-        options.draws,
-        options.chains,
-        tune=options.tune or DEFAULT_TUNE,
-        var_names=list(dict.fromkeys([*(rv.name for rv in model.free_RVs), *names])),
-        random_seed=rng,
-        progressbar=progressbar,
-        quiet=not progressbar,
-        compute_convergence_checks=False,
-        **_nuts_arguments(options, is_nuts),
-    )
-    groups = raw
+        starts = arguments.get("initvals")
+        for initvals in starts if isinstance(starts, list) else [starts]:
+            _check_start(model, initvals)
+    arguments |= nuts_arguments(options, is_nuts, is_timed=deadline < inf)
+    arguments["random_seed"] = random_seed
+
+    # PyMC attaches dims and coords after the sampling, and fails if they do not fit. A backend of
+    # the user's stores them as it goes, and so must have them.
+    sampled = model if "trace" in arguments else without_labels(model)
+    result, cut_short = run_pymc(sampled, options, deadline, arguments)
+    warnings += cut_short
+    if not is_container(result):
+        return result, warnings
+
+    raw = groups_of(result)
+    raw["sample_stats"] = _sample_stats(model, raw, is_nuts == [True], omissions)
+    groups = dict(raw)
     with omissions.adding("the model's dims and coords"):
-        groups = _labelled(model, raw, names)
-    if options.log_likelihood:
-        groups = groups | log_density_groups(
-            model, lambda rvs: _log_densities(model, raw["posterior"], rvs), omissions
-        )
+        groups = _labelled(labelled_model(model, options), raw, names)
+    if rvs := transformed_variables(model, names, options):
+        with omissions.adding("the unconstrained values"):
+            values = compiled.unconstrained_values(model, raw["posterior"], rvs)
+            groups["posterior"] = with_unlabelled(groups["posterior"], values)
+    evaluate = partial(compiled.log_densities, model, raw["posterior"])
+    groups |= log_density_groups(model, options, evaluate, omissions)
     with omissions.adding("a check that the chains have mixed"):
         warnings += _convergence_warnings(model, raw)
     return container(groups), warnings

@@ -76,7 +76,7 @@ def sample_to_groups(
         draws, assessment = choose_route(assessment, options, rng)
     budget.current().stop_clock()
     stage("Gathering the results", None)
-    groups = groups_for(posterior, draws, names, options.log_likelihood, omissions)
+    groups = groups_for(posterior, draws, names, options, omissions)
     return draws, assessment, groups
 
 

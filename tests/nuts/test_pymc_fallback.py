@@ -126,11 +126,13 @@ def test_a_fault_of_the_screen_ends_in_pm_sample(monkeypatch):
 @pytest.mark.parametrize(
     ("discrete", "step", "lacking"),
     [
-        (True, "_nuts.pymc_fallback._log_densities", "the group log_likelihood"),
+        (True, "_model.output.compiled.log_densities", "the group log_likelihood"),
+        (True, "_model.output.compiled.joint_log_density", "the statistic lp"),
         (True, "_nuts.pymc_fallback.draws_warnings", "a check that the chains have mixed"),
         (True, "_nuts.pymc_fallback.labelled_arrays", "the model's dims and coords"),
         (True, None, "what the model's own library adds"),
         (False, "_model.output.groups._log_densities", "the group log_likelihood"),
+        (False, "_model.output.groups._joint_log_density", "the statistic lp"),
         (False, "_model.output.groups._data_groups", "the model's data"),
         (False, "_report.container._check_against_nuts", "the check of the screen"),
         (False, "_report.container.report_groups", "the report"),
@@ -168,7 +170,9 @@ class TestMemory:
     @pytest.mark.parametrize("family", [pm.Normal, pm.Poisson])
     @pytest.mark.parametrize("count", [{"draws": 10**12}, {"chains": 10**10}, {"draws": 10**30}])
     def test_too_many_draws_are_refused_before_any_work(self, family, count, monkeypatch):
-        monkeypatch.setattr("pymc_normality._sample.routing.diagnose", lambda *_, **__: pytest.fail())
+        monkeypatch.setattr(
+            "pymc_normality._sample.routing.diagnose", lambda *_, **__: pytest.fail()
+        )
         with pm.Model(), pytest.raises(ValueError, match=r"at least [\d,.]+ GiB.*fewer draws"):
             family("x", 1)
             pmn.sample(**count)

@@ -73,10 +73,9 @@ def check_memory(
 
     parts = {f"'{name}'": size(model.named_vars[name]) for name in names}
     parts["the sampler's own points"] = sum(map(size, model.free_RVs))
-    if options.log_likelihood:
-        for rv in model.observed_RVs:
-            is_univariate = getattr(rv.owner.op, "ndim_supp", None) == 0
-            parts[f"the log likelihood of '{rv.name}'"] = size(rv) if is_univariate else 1
+    for rv in options.log_density_variables(model)["log_likelihood"]:
+        is_univariate = getattr(rv.owner.op, "ndim_supp", None) == 0
+        parts[f"the log likelihood of '{rv.name}'"] = size(rv) if is_univariate else 1
     numbers_per_draw = sum(parts.values()) + BOOKKEEPING_NUMBERS
     needed = options.chains * options.draws * numbers_per_draw * BYTES_PER_NUMBER
     if _fits(needed):
