@@ -203,6 +203,11 @@ class TestWhatIsStored:
         idata = pmn.sample(report, 30, chains=2, method=method, **self.TRANSFORMED, **QUIET)
         assert_lp_is_the_models(model, idata)
 
+    def test_only_a_reports_own_methods_leave_out_an_expensive_lp(self, report, monkeypatch):
+        monkeypatch.setattr("pymc_normality._model.output.groups.LARGE", 0)
+        assert "lp" in pmn.sample(report, 10, method="laplace", **QUIET)["sample_stats"]
+        assert "lp" not in report.sample(10, method="laplace", **QUIET)["sample_stats"]
+
     def test_lp_of_a_normal_on_the_natural_scale(self, model):
         report = pmn.diagnose(model, scale="natural", **QUIET)
         idata = pmn.sample(report, 10, method="laplace", **self.TRANSFORMED, **QUIET)
@@ -277,6 +282,22 @@ class TestHandOver:
         assert_array_equal(trace["mu"], idata["posterior"]["mu"][0])
         assert idata["warmup_posterior"]["mu"].sizes == {"chain": 1, "draw": 8, "side": 2}
         assert "discard_tuned_samples=False" in idata["posterior"].attrs["route"]
+
+    @pytest.mark.slow
+    def test_a_zarr_trace_keeps_its_divergences(self):
+        pytest.importorskip("zarr")
+        from pymc.backends.zarr import ZarrTrace
+
+        try:
+            trace = ZarrTrace()
+        except RuntimeError as error:  # PyMC 5 needs zarr 2
+            pytest.skip(str(error))
+        with pm.Model():
+            pm.Normal("x")
+            step = pm.NUTS(step_scale=1000, adapt_step_size=False)
+            idata = pmn.sample(step=step, trace=trace, **SHORT)
+        assert idata["sample_stats"]["diverging"].any()
+        assert "diverged" in idata["posterior"].attrs["warning"]
 
     def test_a_callback_may_end_the_run(self):
         def callback(trace, draw):

@@ -56,6 +56,9 @@ class SampleOptions:
         None leaves each to the route. ``tune`` may be 0.
     initvals : mapping or None
         By name. If the user gave one for each chain, it is the first chain's.
+    requires_lp : bool
+        Whether ``sample_stats`` must have ``lp`` even where it is expensive. A report's own methods
+        do not require it, so that draws from the normal stay cheap for a large model.
     output : OutputOptions
         The part of ``idata_kwargs`` that applies on every route.
     pymc_arguments : mapping
@@ -75,6 +78,7 @@ class SampleOptions:
     initvals: InitVals = None
     marginalize: Names = None
     max_seconds: float | None = None
+    requires_lp: bool = False
     output: OutputOptions = field(default_factory=OutputOptions)
     pymc_arguments: Mapping[str, Any] = field(default_factory=dict)
 

@@ -141,9 +141,12 @@ def _sample_stats(
     """
     draws = groups["posterior"]
     stats = groups.get("sample_stats", xr.Dataset())
-    if "diverging" not in stats:  # no variable was left to NUTS
-        shape = draws.sizes["chain"], draws.sizes["draw"]
-        stats = stats.assign(diverging=(SAMPLE, np.zeros(shape, bool)))
+    if "diverging" not in stats:  # no variable was left to NUTS, or a ZarrTrace has renamed it
+        diverging = np.zeros((draws.sizes["chain"], draws.sizes["draw"]), bool)
+        for name in stats.data_vars:
+            if name.endswith("__diverging"):
+                diverging |= stats[name].values
+        stats = stats.assign(diverging=(SAMPLE, diverging))
     for name in ("lp", "logp"):  # the second is nutpie's
         if is_nuts_alone and name in stats:
             return stats.assign(lp=stats[name])

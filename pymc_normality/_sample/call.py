@@ -93,6 +93,7 @@ def read_call(first: Any, arguments: Mapping[str, Any]) -> Call:
         nuts_sampler=nuts_sampler,
         target_accept=target_accept,
         max_treedepth=max_treedepth,
+        requires_lp=True,
         output=output,
         pymc_arguments=for_pymc,
         **as_given,

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_normality._core.compat import with_labels
 from pymc_normality._core.containers import dataset
 from pymc_normality._core.conventions import USES_DATATREE, default_coords
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import LARGE, Array
 from pymc_normality._core.draws import Draws
 from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._core.sample_options import SampleOptions
@@ -124,11 +124,17 @@ def log_density_groups(
     return groups
 
 
-def _sample_stats(posterior: Posterior, drawn: Draws, omissions: Omissions) -> xr.Dataset:
-    """Return the sampler's statistics, with ``diverging`` and ``lp`` added if they are missing."""
+def _sample_stats(
+    posterior: Posterior, drawn: Draws, requires_lp: bool, omissions: Omissions
+) -> xr.Dataset:
+    """Return the sampler's statistics, with ``diverging`` and ``lp`` added if they are missing.
+
+    An ``lp`` that is expensive to compute is added only with ``requires_lp``.
+    """
     shape = drawn.points.shape[:2]
     stats: dict[str, Array] = {"diverging": np.zeros(shape, bool), **drawn.stats}
-    if "lp" not in stats:
+    is_cheap = len(drawn.flat) * posterior.density().cost <= LARGE
+    if "lp" not in stats and (requires_lp or is_cheap):
         with omissions.adding("the statistic lp"):
             stats["lp"] = _joint_log_density(posterior, drawn)
     coords = default_coords(SAMPLE, shape)
@@ -173,7 +179,7 @@ def groups_for(
         with omissions.adding("the unconstrained values"):
             values = _unconstrained_values(posterior, drawn, rvs)
             groups["posterior"] = with_unlabelled(groups["posterior"], values)
-    groups["sample_stats"] = _sample_stats(posterior, drawn, omissions)
+    groups["sample_stats"] = _sample_stats(posterior, drawn, options.requires_lp, omissions)
     evaluate = partial(_log_densities, posterior, drawn)
     groups |= log_density_groups(posterior.model, options, evaluate, omissions)
     for group in groups.values():
