@@ -30,6 +30,8 @@ class Resampled:
     ----------
     points : array of shape (chains * draws, size)
         Unweighted points, chain after chain.
+    logp : array of shape (chains * draws,)
+        The log density at each; NaN if the sampler does not give it.
     ess : float
         Their effective number, which allows for those that came from the same weighted draw.
     correction : str
@@ -41,6 +43,7 @@ class Resampled:
     """
 
     points: Array
+    logp: Array
     ess: float
     correction: str
     proposals: int
@@ -69,7 +72,7 @@ class _SystematicResampler:
         self._max_copies = max_copies
         self._draws_seen = 0
         self.total = rng.random()
-        # For each batch: the points taken, their copies, and the draw and group that each is from.
+        # For each batch: the points taken, with the density, copies, draw and group of each.
         self._parts: list[tuple[Array, ...]] = []
 
     def add(self, draws: WeightedDraws) -> None:
@@ -79,12 +82,13 @@ class _SystematicResampler:
         self.total = totals[-1]
         draw, repeat = np.divmod(np.flatnonzero(copies), draws.shares.shape[1])
         sources = self._draws_seen + draw
+        logp = np.full(draw.size, np.nan) if draws.logp is None else draws.logp[draw, repeat]
         self._parts.append(
-            (draws.whole[draw, repeat], copies[copies > 0], sources, draws.groups[draw])
+            (draws.whole[draw, repeat], logp, copies[copies > 0], sources, draws.groups[draw])
         )
         self._draws_seen += len(draws)
 
-    def chains(self, draws: int, chains: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def chains(self, draws: int, chains: int, rng: np.random.Generator) -> tuple[Array, ...]:
         """Arrange a random subset of the copies as chains.
 
         Each chain has groups of its own, and what came from one draw stands together. So R-hat
@@ -93,15 +97,16 @@ class _SystematicResampler:
         Returns
         -------
         points : array of shape (chains * draws, size)
+        logp : array of shape (chains * draws,)
         sources : integer array of shape (chains * draws,)
             The index of the weighted draw that each came from.
         """
-        points, copies, sources, groups = map(np.concatenate, zip(*self._parts, strict=True))
+        points, logp, copies, sources, groups = map(np.concatenate, zip(*self._parts, strict=True))
         chosen = rng.permutation(np.repeat(np.arange(copies.size), copies))[: draws * chains]
         places = rng.permutation(self._draws_seen)[sources]
         rows = chosen[np.lexsort((places[chosen], groups[chosen]))].reshape(chains, draws)
         chosen = np.take_along_axis(rows, np.argsort(places[rows], kind="stable"), 1).ravel()
-        return points[chosen], sources[chosen]
+        return points[chosen], logp[chosen], sources[chosen]
 
 
 def _target_ess(count: int, cost: float) -> float:
@@ -168,6 +173,6 @@ def resample(
     if decision.escalate or pilot.has_more_mass(run):
         return None, run
 
-    points, sources = resampler.chains(request.draws, request.chains, rng)
+    points, logp, sources = resampler.chains(request.draws, request.chains, rng)
     ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
-    return Resampled(points, ess, sampler.name, run.draws.shares.size, run.khat), run
+    return Resampled(points, logp, ess, sampler.name, run.draws.shares.size, run.khat), run

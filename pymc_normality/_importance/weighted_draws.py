@@ -43,6 +43,8 @@ class WeightedDraws:
         How each draw's weight is divided among its whole points.
     whole : array of shape (draws, repeats, size)
         Those points. They are used batch by batch, and dropped when draws are ``joined``.
+    logp : array of shape (draws, repeats), or None
+        The log density at those points, if the sampler gives it. It is dropped with them.
     """
 
     points: Array
@@ -52,9 +54,10 @@ class WeightedDraws:
     log_laplace: Array
     shares: Array
     whole: Array
+    logp: Array | None = None
 
     @classmethod
-    def of(cls, points: Array, log_weights: Array) -> "WeightedDraws":
+    def of(cls, points: Array, log_weights: Array, logp: Array | None = None) -> "WeightedDraws":
         """Independent draws of whole points ``(draws, size)``, with no control variate."""
         count = len(points)
         return cls(
@@ -65,6 +68,7 @@ class WeightedDraws:
             log_laplace=log_weights,
             shares=np.ones((count, 1)),
             whole=points[:, None],
+            logp=None if logp is None else logp[:, None],
         )
 
     @classmethod
@@ -143,5 +147,6 @@ def weighted_draws(
     """
     points = proposal.draw(rng, count)
     log_proposal = proposal.logpdf(points)
-    draws = WeightedDraws.of(points, density.logp(points) - log_proposal)
+    logp = density.logp(points)
+    draws = WeightedDraws.of(points, logp - log_proposal, logp)
     return replace(draws, log_controls=proposal.reference.logpdf(points) - log_proposal)

@@ -32,10 +32,9 @@ STEP_JITTER = (0.85, 1.15)
 # each leapfrog step.
 LEAF_WORK = (200_000, 20)
 STEP_WORK = (25_000, 6)
-FEWEST_LEAVES = (
-    7  # in a typical trajectory; with fewer, its length and its draw are chosen coarsely
+# The leaves of a typical trajectory. With fewer, its length and its draw are chosen coarsely.
+FEWEST_LEAVES = 7
 MAX_LEAF_DEPTH = 3  # longer leaves save little more, and pass over U-turns
-)
 
 
 def leaf_depth_for(steps: float) -> int:

@@ -79,7 +79,9 @@ class Runner:
         """The user's chains in the model's coordinates, thinned to ``count`` draws each."""
         run = self.run.regrouped(self.options.chains, count or self.length)
         points = np.array([self.transformed.points(z) for z in run.points])
-        return NutsRun(points, {name: x for name, x in run.stats.items() if name != "logp"})
+        stats = dict(run.stats)
+        lp = map(self.transformed.log_posterior, run.points, stats.pop("logp"))
+        return NutsRun(points, stats | {"lp": np.array(list(lp))})
 
     def start(self, draws: int) -> None:
         """Finish the warm-up, with shorter steps if the chains diverge, and make so many draws."""

@@ -185,6 +185,12 @@ class TransformedDensity:
         w = self.scaling.forward(z)[0] if self.scaling else z
         return self.affine.mean + self.affine.offsets(w)
 
+    def log_posterior(self, z: Array, logp: Array) -> Array:
+        """The whole posterior's log density ``(points,)``, from this one's ``logp`` at z."""
+        if self.scaling:
+            logp = logp - self.scaling.forward(z)[1]
+        return logp - self.part.log_responsibility(self.points(z)) if self.part else logp
+
     def coordinates(self, points: Array) -> Array:
         """The inverse of ``points``, for an affine transform that has ``whiten``."""
         assert self.affine.whiten is not None

@@ -120,7 +120,9 @@ def draw_corrected(
     budget.current().stop_clock()
     attrs = {name: getattr(resampled, name) for name in ("correction", "khat", "ess", "proposals")}
     points = resampled.points.reshape(options.chains, count, -1)
-    draws = _with_shortfall(Draws(points, {"method": "corrected", **attrs}), options)
+    lp = resampled.logp.reshape(options.chains, count)
+    stats = {"lp": lp} if np.isfinite(lp).all() else {}
+    draws = _with_shortfall(Draws(points, {"method": "corrected", **attrs}, stats=stats), options)
     assessment = revised_by_draws(assessment, draws.flat, attrs["ess"], Advice.CORRECTED)
     route = (
         f"Took corrected draws ({resampled.correction}), which passed their checks: no NUTS needed."

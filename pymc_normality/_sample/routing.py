@@ -12,6 +12,7 @@ of that step's work, and they are interrupted when they reach it.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -195,8 +196,19 @@ def _draw_with_pymc(
     """
     omissions = Omissions()
     why = why_unscreened(model, obstacle)
+
+    def run(options: SampleOptions) -> tuple[Container, list[str]]:
+        return sample_by_pymc(model, names, options, rng, progressbar, omissions)
+
     try:
-        idata, warnings = sample_by_pymc(model, names, options, rng, progressbar, omissions)
+        try:
+            idata, warnings = run(replace(options, nuts_sampler=options.sampler))
+        except (NormalityError, Warning):
+            raise
+        except Exception:
+            if options.nuts_sampler or options.sampler == "pymc":
+                raise
+            idata, warnings = run(replace(options, nuts_sampler="pymc"))  # it runs more graphs
     except (NormalityError, Warning):
         raise
     except Exception as error:
@@ -205,7 +217,10 @@ def _draw_with_pymc(
         ) from error
     if not isinstance(obstacle, NormalityError):
         warnings.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
-    route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
+    if isinstance(obstacle, NormalityError) or model.discrete_value_vars:
+        route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
+    else:
+        route = storable(f"Ran pm.sample on the model as written, because {why}.")
     idata["posterior"].attrs.update(method="nuts", screened=0, route=route)
     if warnings:
         idata["posterior"].attrs["warning"] = storable(

@@ -31,7 +31,7 @@ def test_the_shift_is_half_the_whitened_third_derivative():
 
 def test_normal_effects_fill_every_stratum_and_have_the_exact_weight():
     hierarchy, normal = solved(lambda u: pm.Normal("y", u, 1, observed=Y))
-    effects, logs = JointEffects(exact=True).draws(
+    effects, logs, _ = JointEffects(exact=True).draws(
         hierarchy, normal, normal.mode, 16, np.random.default_rng(0)
     )
     strata = (16 * stats.norm(Y / 2, 0.5**0.5).cdf(effects[0])).astype(int)

@@ -53,8 +53,8 @@ class HamiltonianSampler(Sampler):
             noise = cast(Callable[[], Array], partial(rng.standard_normal, shape))
             z, log_correction = hamiltonian_flow(self._whitened_gradient, noise, self.steps)
             points = self.normal.points(z)
-            log_weights = log_correction + self.normal.log_det + self.density.logp(points)
-            yield WeightedDraws.of(points, log_weights)
+            logp = self.density.logp(points)
+            yield WeightedDraws.of(points, log_correction + self.normal.log_det + logp, logp)
 
     def improved(self, draws: WeightedDraws, rng: np.random.Generator) -> Sampler | None:
         """The sampler with twice the steps, unless it has the most or its weights are hopeless."""

@@ -66,7 +66,7 @@ class JointEffects:
         centre: Array,
         repeats: int,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Draw ``repeats`` sets of effects for each outer draw.
 
         Parameters
@@ -84,6 +84,8 @@ class JointEffects:
         effects : array of shape (draws, repeats, effects)
         log_weights : array of shape (draws, repeats)
             Each weight is an unbiased estimate of the density's integral over the effects.
+        logp : array of shape (draws, repeats)
+            The joint log density at the draws.
         """
         count, size = centre.shape
 
@@ -100,9 +102,10 @@ class JointEffects:
             gradient = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
             return normal.factors.whiten(hierarchy.effects(gradient).reshape(z.shape))
 
-        z, log_weights = hamiltonian_flow(whitened_gradient, noise, self.steps)
+        z, log_correction = hamiltonian_flow(whitened_gradient, noise, self.steps)
         effects = unwhiten(z)
-        log_weights = log_weights - normal.factors.log_det[:, None] / 2
+        log_correction = log_correction - normal.factors.log_det[:, None] / 2
         evaluated = slice(1) if self.exact else slice(None)
         logp = effects_logp(hierarchy, normal.fixed, effects[:, evaluated])
-        return effects, np.broadcast_to(log_weights[:, evaluated] + logp, effects.shape[:2])
+        log_weights = np.broadcast_to(log_correction[:, evaluated] + logp, effects.shape[:2])
+        return effects, log_weights, log_weights - log_correction

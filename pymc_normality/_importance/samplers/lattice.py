@@ -66,7 +66,7 @@ class BlockLattice:
         repeats: int,
         rng: np.random.Generator,
         shifts: Array | None = None,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Draw ``repeats`` sets of effects for each outer draw.
 
         The arguments and results are those of ``JointEffects.draws``. ``shifts``, of shape
@@ -102,10 +102,11 @@ class BlockLattice:
         # chosen ones; nor if those terms have drowned in the rounding of a huge one.
         is_sound = np.isfinite(logp).all(axis=1) & (logp[:, 0] > normal.logp - MAX_FALL)
         redo = np.flatnonzero(~is_sound)
+        in_blocks = np.take_along_axis(block_logp, chosen, 1).sum(axis=2)
         if redo.size:
-            in_blocks = np.take_along_axis(block_logp[redo], chosen[redo], 1).sum(axis=2)
-            rest[redo] = effects_logp(hierarchy, normal.fixed[redo], effects[redo]) - in_blocks
-        return effects, log_integral[:, None] + rest
+            exact = effects_logp(hierarchy, normal.fixed[redo], effects[redo])
+            rest[redo] = exact - in_blocks[redo]
+        return effects, log_integral[:, None] + rest, rest + in_blocks
 
     def _gather(self, candidates: Array, chosen: Array) -> Array:
         """Effects ``(draws, repeats, effects)``, each block from the lattice point chosen for it.

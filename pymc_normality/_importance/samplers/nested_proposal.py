@@ -148,8 +148,8 @@ class NestedProposal:
         repeats: int,
         rng: np.random.Generator,
         shifts: Array | None = None,
-    ) -> tuple[Array, Array]:
-        """Effects ``(draws, repeats, effects)`` and their log weights ``(draws, repeats)``.
+    ) -> tuple[Array, Array, Array]:
+        """Effects, their log weights and their log densities, as from ``JointEffects.draws``.
 
         A log weight that is NaN or infinite, or whose outer draw has no density, becomes -inf.
         ``shifts`` are for a lattice.
@@ -157,11 +157,11 @@ class NestedProposal:
         hierarchy = self.solver.hierarchy
         normal, centre, _ = conditionals
         if isinstance(self.inner, BlockLattice):
-            effects, logs = self.inner.draws(hierarchy, normal, centre, repeats, rng, shifts)
+            effects, logs, logp = self.inner.draws(hierarchy, normal, centre, repeats, rng, shifts)
         else:
-            effects, logs = self.inner.draws(hierarchy, normal, centre, repeats, rng)
+            effects, logs, logp = self.inner.draws(hierarchy, normal, centre, repeats, rng)
         usable = (logs < np.inf) & (normal.logp[:, None] > -np.inf)
-        return effects, np.where(usable, logs, -np.inf)
+        return effects, np.where(usable, logs, -np.inf), logp
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[WeightedDraws]:
         """``count`` outer draws, or the next multiple of ``SEQUENCES``, by quasi-Monte Carlo.
@@ -177,7 +177,7 @@ class NestedProposal:
         origins = rng.random((SEQUENCES, lattice.blocks.members.size if lattice else 0))
         for rows, conditionals in self.conditionals(outer):
             shifts = lattice.shifts(origins[groups[rows]], turns[rows]) if lattice else None
-            effects, logs = self.draw_effects(conditionals, self.repeats, rng, shifts)
+            effects, logs, logp = self.draw_effects(conditionals, self.repeats, rng, shifts)
             # Effects with no weight must still be numbers.
             effects[np.isneginf(logs)] = self.solver.warm_start.effects
             log_total = logsumexp(logs, axis=1)
@@ -189,4 +189,5 @@ class NestedProposal:
                 log_laplace=conditionals.log_laplace - log_proposal[rows],
                 shares=np.nan_to_num(np.exp(logs - log_total[:, None]), nan=1 / self.repeats),
                 whole=hierarchy.in_model(outer[rows, None], effects),
+                logp=logp,
             )
