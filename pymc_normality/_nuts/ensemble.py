@@ -133,7 +133,8 @@ class Ensemble:
     @property
     def _own_work(self) -> float:
         """The part of ``step_work`` that is the sampler's, and not the density's."""
-        return step_work(*self.z.shape, self._leaf_depth) + len(self.z) * self.metric.work
+        chains, size = self.z.shape
+        return step_work(chains, size, self._leaf_depth) + chains * self.metric.work
 
     @property
     def _leaf_depth(self) -> int:

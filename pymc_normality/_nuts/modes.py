@@ -161,7 +161,7 @@ def _log_mass(runner: Runner, rng: np.random.Generator) -> LogEvidence:
         values = transformed.logp_and_gradient(z)[0] + transformed.constant
         return np.where(on_one_turn(z) & np.isfinite(values), values, -np.inf)
 
-    draws = np.vstack(runner.run.points)
+    draws = np.concatenate(runner.run.points)
     draws = draws[on_one_turn(draws)]
     if len(draws) < 2 * MIN_DRAWS:
         return LogEvidence(np.nan, np.inf, trusted=False)
