@@ -88,10 +88,9 @@ def sample_by_nuts(
 
     drawn = None
     for rounds_left in reversed(range(MAX_MODE_ROUNDS)):
-        fit = search.approximation.fit
         try:
             partition = search.partition(complete=rounds_left > 0)
-            drawn = _sample(fit, partition, options, rng)
+            drawn = _sample(search.approximation, partition, options, rng)
         except budget.OutOfTime:
             if drawn is None:
                 raise
@@ -163,10 +162,16 @@ class _FurtherModes:
 
 
 def _sample(
-    fit: Fit, partition: PosteriorParts, options: SampleOptions, rng: np.random.Generator
+    approximation: Approximation,
+    partition: PosteriorParts,
+    options: SampleOptions,
+    rng: np.random.Generator,
 ) -> Draws:
     """Sample each part of the posterior, in the coordinates that suit it."""
+    fit = approximation.fit
     posterior = fit.posterior
+    # With no peak to start from, tails cannot be followed. Chains that go down one do not mix.
+    checks = [] if approximation.is_unfinished else [fit.propriety.check, partition.check]
     runners = [
         Runner(posterior, Trials(posterior, part, options, rng).best(normal), options, rng)
         for part, normal in zip_longest(partition.parts, partition.normals)
@@ -182,9 +187,8 @@ def _sample(
         "compiled": int(any(runner.compiled for runner in runners)),
         "modes": len(runners),
     }
-    with budget.spending(budget.Budget()):  # the draws are not to be lost to the clock now
-        warnings = objections([fit.propriety.check, partition.check])
-        warnings += diagnostics.second_mode_warnings(fit, run)
+    warnings = objections(checks)
+    warnings += diagnostics.second_mode_warnings(fit, run)
     warnings += run_warnings
     warnings += diagnostics.discontinuity_warnings(fit, run)
     worded = list(map(posterior.graphs.client.in_users_names, warnings))
