@@ -42,6 +42,14 @@ _LOGISTIC_REWRITES = (
     "log1msigm_to_softplus",
     "log1p_neg_sigmoid",
 )
+# PyTensor 3's names for PyTensor 2's classes.
+_RENAMED_SPARSE_OPS = {
+    "AddSS": "AddSparseSparse",
+    "AddSD": "AddSparseDense",
+    "SparseSparseMultiply": "MultiplySparseSparse",
+    "SparseDenseMultiply": "MultiplySparseDense",
+    "SparseDenseVectorMultiply": "MultiplySparseDenseVector",
+}
 
 
 def with_flags(build: Callable[[], T], **flags: Any) -> T:
@@ -188,11 +196,15 @@ def lineage(op_class: type) -> tuple[str, ...]:
     """Return the names of PyTensor's tensor classes whose behaviour an op has, the nearest first.
 
     They are names because PyTensor 2 and 3 keep the classes in different modules. Anyone else's
-    class has none, whatever it is called, unless it inherits its arithmetic unchanged.
+    class has none, whatever it is called, unless it inherits its arithmetic unchanged. The classes
+    of ``pytensor.sparse`` have PyTensor 3's names after a prefix, as in "sparse.Dot".
     """
     names = []
     for base in op_class.__mro__:
-        if base.__module__.startswith(("pytensor.sparse", "pytensor.xtensor")):
+        if base.__module__.startswith("pytensor.xtensor"):
+            break
+        if base.__module__.startswith("pytensor.sparse"):
+            names.append(f"sparse.{_RENAMED_SPARSE_OPS.get(base.__name__, base.__name__)}")
             break
         if base.__module__.startswith("pytensor."):
             names.append(base.__name__)

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytest
 from scipy import special as scipy_special
+from scipy.sparse import csr_array
 
 from pymc_normality._core.compat import op_name
 from pymc_normality._core.sparse import summing
@@ -23,6 +24,7 @@ from pymc_normality._tape.primitives import (
     products,
     reductions,
     shapes,
+    sparse,
     special,
 )
 from pymc_normality._tape.primitives.table import (
@@ -113,6 +115,11 @@ ARGUMENTS = {
         lambda new: (MATRIX, new(3, 2)),
         lambda new: (new(1, 3), np.abs(MATRIX)),
         lambda new: (MATRIX, new.tape.call(products.matmul, MATRIX.T, new(3, 1))),  # a filled block
+    ],
+    sparse.sparse_matmul: [
+        lambda new: (csr_array(MATRIX[1:]), new(2, 3)),
+        lambda new: (csr_array(np.abs(MATRIX)), new(3)),
+        lambda new: (csr_array(np.abs(MATRIX) * MASK[:, None]), new(3)),  # an empty row
     ],
     linalg.solve: [lambda new: (MATRIX, new(3, 2)), lambda new: (MATRIX, new(3, 1), True, False)],
     linalg.cho_solve: [lambda new: (MATRIX, new(3, 2), True)],

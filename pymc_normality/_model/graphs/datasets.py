@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from scipy import sparse
 
 from pymc_normality._core.alignment import aligned, axes_of, in_order_of, same_labels
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._model.graphs.labels import dims_of
+from pymc_normality._model.graphs.sparse_entries import is_sparse
 
 
 def containers(model: Any) -> dict[str, Any]:
@@ -26,8 +28,41 @@ def containers(model: Any) -> dict[str, Any]:
     return {model.name_of(name): x for name, x in by_full_name.items()} | by_full_name
 
 
+def _nan_error(name: str, where: list[int]) -> InputError:
+    return InputError(f"'{name}' has NaN at index {where}. Drop or fill in those rows.")
+
+
+def _in_dtype_of(name: str, container: Any, numbers: Array) -> Array:
+    """Return floats in the container's dtype, or raise if that would change them."""
+    with np.errstate(all="ignore"):
+        array = numbers.astype(container.dtype)
+    if array.dtype.kind != "f" and not np.array_equal(array, numbers):
+        raise InputError(
+            f"The model's '{name}' holds {container.dtype}, which cannot take these values. "
+            "Build the model with float data there."
+        )
+    return array
+
+
+def _checked_sparse(name: str, container: Any, values: Any) -> Any:
+    """Do as ``_checked_array`` does, for a container of a sparse matrix."""
+    if not sparse.issparse(values) or values.ndim != 2:
+        raise InputError(
+            f"The model's '{name}' is a sparse matrix, so its values must be one too. Pass "
+            "scipy.sparse.csr_matrix(values)."
+        )
+    entries = sparse.coo_matrix(values, dtype=float, copy=True)
+    if np.isnan(entries.data).any():
+        k = np.isnan(entries.data).argmax()
+        raise _nan_error(name, [int(entries.row[k]), int(entries.col[k])])
+    entries.data = _in_dtype_of(name, container, entries.data)
+    return entries.asformat(container.format)
+
+
 def _checked_array(name: str, container: Any, values: Any) -> Array:
     """Return a copy of the values in the container's dtype, or raise if it cannot hold them."""
+    if is_sparse(container):
+        return _checked_sparse(name, container, values)
     try:
         numbers: Array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
@@ -40,16 +75,8 @@ def _checked_array(name: str, container: Any, values: Any) -> Array:
             f"{container.get_value(borrow=True).shape}."
         )
     if np.isnan(numbers).any():
-        where = np.argwhere(np.isnan(numbers))[0].tolist()
-        raise InputError(f"'{name}' has NaN at index {where}. Drop or fill in those rows.")
-    with np.errstate(all="ignore"):
-        array = numbers.astype(container.dtype)
-    if array.dtype.kind != "f" and not np.array_equal(array, numbers):
-        raise InputError(
-            f"The model's '{name}' holds {container.dtype}, which cannot take these values. "
-            "Build the model with float data there."
-        )
-    return array
+        raise _nan_error(name, np.argwhere(np.isnan(numbers))[0].tolist())
+    return _in_dtype_of(name, container, numbers)
 
 
 def _infer_dims(
@@ -79,7 +106,7 @@ def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict
         ordered[name] = reduce(in_order_of, ordered.values(), dataset[name])
     declared_dims = [dim for name in ordered for dim in dims_of(model, known[name])]
     unlabelled_lengths = {
-        len(x)
+        x.shape[0] if sparse.issparse(x) else len(x)
         for x in ordered.values()
         if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
     }

@@ -22,6 +22,7 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.graph.type import Type
 from pytensor.tensor.random.type import RandomType
+from scipy import sparse
 
 from pymc_normality._core.compat import private
 from pymc_normality._model.graphs.snapshot import Snapshot, roots
@@ -88,6 +89,8 @@ class _Serializer:
             self.write(sorted(x))
         elif isinstance(x, np.ndarray):
             self._write_array(x)
+        elif sparse.issparse(x):
+            self.write([x.format, x.shape, x.data, x.indices, x.indptr])
         elif isinstance(x, Type):
             self._write_code(type(x))
             self.write([getattr(x, name, None) for name in ("dtype", "shape", "dims", "format")])

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, graph_inputs, walk
 from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
 
 from pymc_normality._core.errors import InputError, NormalityError
 
@@ -149,6 +150,11 @@ def _describe_bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
     for is_bad, word in ((np.isnan, "NaN"), (np.isinf, "infinity")):
         for x in graph_inputs([logp]):
             value = x.data if isinstance(x, Constant) else data.get(x)
+            if sparse.issparse(value) and is_bad(value.data).any():
+                entries = value.tocoo()
+                k = is_bad(entries.data).argmax()
+                name = f"'{x.name}'" if x.name else f"a sparse matrix of shape {value.shape}"
+                return f"{name} has {word} at index [{entries.row[k]}, {entries.col[k]}]"
             if np.ma.isMaskedArray(value):
                 value = np.asarray(value)
             if not (isinstance(value, np.ndarray) and value.dtype.kind == "f"):

@@ -11,13 +11,14 @@ from copy import copy
 from typing import Any
 
 import numpy as np
-from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.compile.sharedvalue import SharedVariable, shared
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
 from pymc_normality._core.compat import suggested_starts
+from pymc_normality._model.graphs.sparse_entries import is_sparse
 
 _SNAPSHOT_ATTRIBUTE = "_pymc_normality_snapshot"  # leads from a snapshot's model back to it
 
@@ -101,8 +102,13 @@ class Snapshot:
             if isinstance(x, Constant) and getattr(x.data, "ndim", 0) > 0
         }
         self.suggested = suggested_starts(source)
+        # PyMC folds constants as it builds a log density, and so would make a sparse matrix dense
+        # for ``vector @ matrix``, which PyTensor writes so. It does not fold shared variables.
+        self._stand_ins = {
+            x: shared(new.data, borrow=True) for x, new in self.constants.items() if is_sparse(x)
+        }
         # The same variables and model, but built on the copies of the constants.
-        self._frozen_variables = propagate_replacements(graphs, self.constants)
+        self._frozen_variables = propagate_replacements(graphs, self.constants | self._stand_ins)
         self._frozen_model = _copy_registries(source, self._frozen_variables)
         vars(self.model).update({_SNAPSHOT_ATTRIBUTE: self, "logp": self._logp})
 
@@ -117,10 +123,24 @@ class Snapshot:
             if terms:
                 terms = [self._frozen_variables.get(x, x) for x in terms]
             logp = self._frozen_model.logp(terms, jacobian=jacobian, sum=sum)
-            if set(self.model.basic_RVs).isdisjoint(ancestors([logp] if sum else logp)):
-                return logp
+            logps = self._without_stand_ins([logp] if sum else logp)
+            if set(self.model.basic_RVs).isdisjoint(ancestors(logps)):
+                return logps[0] if sum else logps
         # Either a transform refers to one of the user's variables, or PyMC will raise its error.
         return type(self.model).logp(self.model, vars, jacobian=jacobian, sum=sum)
+
+    def _without_stand_ins(self, graphs: list[Any]) -> list[Any]:
+        """Put the sparse constants back. PyMC's clone of a shared variable has its container."""
+        if not self._stand_ins:
+            return graphs
+        constants = {id(new.container): self.constants[x] for x, new in self._stand_ins.items()}
+        leaves = {
+            x: constants[id(x.container)]
+            for x in graph_inputs(graphs)
+            if isinstance(x, SharedVariable) and id(x.container) in constants
+        }
+        new = propagate_replacements(graphs, leaves)
+        return [new.get(x, x) for x in graphs]
 
     def log_terms_with(self, terms: Sequence[Any], rv: Any, value: Any) -> list[Any]:
         """Return each term's elementwise log density, if the observed ``rv`` had this value."""

@@ -9,6 +9,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_normality._core.compat import operation
+from pymc_normality._model.graphs.sparse_entries import is_sparse
+from pymc_normality._model.graphs.sparse_products import with_fixed_matrices
 
 
 def is_labelled(variable: Any) -> bool:
@@ -22,10 +24,15 @@ def as_tensor(variable: Any) -> Any:
 
 
 def lowered(outputs: Sequence[Any]) -> list[Any]:
-    """Return a copy of the graphs in plain tensor operations, safe to rewrite in place."""
+    """Return a copy of the graphs in plain tensor operations, safe to rewrite in place.
+
+    Sparse matrices stay sparse, in products that the tape can record.
+    """
     copies = clone_replace([as_tensor(x) for x in outputs])
     if any(is_labelled(x) for x in ancestors(copies)):
-        return rewrite_graph(copies, include=("lower_xtensor",))
+        copies = rewrite_graph(copies, include=("lower_xtensor",))
+    if any(is_sparse(x) for x in ancestors(copies)):
+        copies = with_fixed_matrices(copies)
     return copies
 
 

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._core.compat import op_name
+from pymc_normality._model.graphs.sparse_entries import is_sparse
 from pymc_normality._model.structure.priors import family, random_node
 
 # Priors that tie the elements of a vector together, which makes it a field whatever its scale.
@@ -16,12 +17,19 @@ _FIELD_FAMILIES = ("randomwalk", "autoregressive", "icar", "car", "eulermaruyama
 _NON_CENTRED_FAMILIES = ("normal", "student", "logistic", "icar", "randomwalk", "autoregressive")
 
 # The operations through which a variable is followed as a linear term.
-_PRODUCTS = ("Mul", "TrueDiv", "Dot", "Einsum", "Solve", "SolveTriangular")
-_SUMS = ("Add", "Sub")
+_PRODUCTS = (
+    *("Mul", "TrueDiv", "Dot", "Einsum", "Solve", "SolveTriangular"),
+    *("sparse.Dot", "sparse.StructuredDot", "sparse.TrueDot"),
+    *("sparse.RowScaleCSC", "sparse.ColScaleCSC", "sparse.MultiplySparseSparse"),
+    *("sparse.MultiplySparseDense", "sparse.MultiplySparseDenseVector"),
+)
+_SUMS = ("Add", "Sub", "sparse.AddSparseSparse", "sparse.AddSparseDense")
 _OTHER_LINEAR = (
     *("DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Join"),
     *("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "Alloc", "Repeat", "Split"),
     *("CumOp", "Sum", "Neg", "Identity", "Cast", "ViewOp", "SpecifyShape", "Second", "DeepCopyOp"),
+    *("sparse.DenseFromSparse", "sparse.SparseFromDense", "sparse.Transpose", "sparse.SpSum"),
+    *("sparse.Cast", "sparse.HStack", "sparse.VStack"),
 )
 
 
@@ -30,7 +38,9 @@ def _is_standard_normal(rv: Any) -> bool:
     if family(rv) != "normal":
         return False
     scale_leaves = [x for x in ancestors([random_node(rv).inputs[-1]]) if x.owner is None]
-    return all(isinstance(x, Constant) and np.all(x.data == 1) for x in scale_leaves)
+    return all(
+        isinstance(x, Constant) and not is_sparse(x) and np.all(x.data == 1) for x in scale_leaves
+    )
 
 
 def _operation_name(node: Any) -> str:

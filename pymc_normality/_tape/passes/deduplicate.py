@@ -7,6 +7,7 @@ or the log gamma function of a count. A sum then weighs each element by how ofte
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,20 @@ from pymc_normality._tape.passes.base import (
     moved_operands,
     uniform_value,
 )
-from pymc_normality._tape.passes.distinct import MAX_SHARE, Labels, equal_rows, joint_labels
+from pymc_normality._tape.passes.distinct import (
+    MAX_SHARE,
+    Labels,
+    equal_rows,
+    equal_sparse_rows,
+    joint_labels,
+)
 from pymc_normality._tape.passes.gathered import ZERO, Gathered, GatheringPass, are_aligned
+from pymc_normality._tape.passes.reorder import MAX_COLUMNS
 from pymc_normality._tape.primitives import indexing, shapes
 from pymc_normality._tape.primitives.products import matmul
 from pymc_normality._tape.primitives.reductions import reduce_axes, sum_last
 from pymc_normality._tape.primitives.shapes import compact
+from pymc_normality._tape.primitives.sparse import sparse_matmul
 from pymc_normality._tape.primitives.table import primitive_of
 from pymc_normality._tape.tape import Slot, Step, slots_in
 
@@ -45,6 +54,15 @@ def _nonzero_mask(function: Any, args: Sequence[Any]) -> Array | None:
         return None if masks[0] is None or masks[1] is None else masks[0] | masks[1]
     factors = [mask for mask in masks[: primitive_of(function).zero_factors] if mask is not None]
     return reduce(np.logical_and, factors) if factors else None
+
+
+def _for_source(matrix: Any, x: Gathered) -> sparse.csr_array:
+    """Return the sparse matrix that does to the source of x what this one does to the raveled x."""
+    pairs = matrix.tocoo()
+    columns = x.index.ravel()[pairs.col]
+    kept = columns != ZERO
+    shape = matrix.shape[0], x.source.size
+    return sparse.csr_array((pairs.data[kept], (pairs.row[kept], columns[kept])), shape)
 
 
 class _Deduplicate(GatheringPass):
@@ -72,6 +90,8 @@ class _Deduplicate(GatheringPass):
             result = self._scatter_add(*args)
         elif function is summed and has_gathered:
             result = self._sparse_product(*args) if len(args[1].shape) == 1 else None
+        elif function is sparse_matmul:
+            result = self._sparse_matmul(*args)
         elif function is matmul:
             result = self._matmul(*args)
         elif isinstance(args[0], Gathered):
@@ -157,12 +177,23 @@ class _Deduplicate(GatheringPass):
 
     def _sparse_product(self, matrix: Any, x: Gathered) -> Any:
         """Record a fixed sparse matrix times the raveled x, as a product with the source of x."""
-        pairs = matrix.tocoo()
-        columns = x.index.ravel()[pairs.col]
-        kept = columns != ZERO
-        shape = matrix.shape[0], x.source.size
-        merged = sparse.csr_array((pairs.data[kept], (pairs.row[kept], columns[kept])), shape)
-        return self.tape.call(summed, merged, x.source)
+        return self.tape.call(summed, _for_source(matrix, x), x.source)
+
+    def _sparse_matmul(self, matrix: Any, x: Any) -> Any:
+        """Rewrite a model's sparse product, on the distinct rows and the distinct elements of x."""
+        if isinstance(x, np.ndarray):
+            return None
+        shape = (*x.shape[:-1], matrix.shape[0])
+        vectors = prod(x.shape[:-1])
+        if isinstance(x, Gathered) and vectors <= MAX_COLUMNS:  # each takes a copy of the matrix
+            matrix = _for_source(sparse.kron(sparse.eye_array(vectors), matrix, format="coo"), x)
+            x = x.source
+        x = self.materialize(x)
+        rows = equal_sparse_rows(matrix) if matrix.shape[0] >= LONG else None
+        if rows is None:
+            return shapes.reshape(self.tape, self.tape.call(sparse_matmul, matrix, x), shape)
+        results = self.tape.call(sparse_matmul, matrix[rows.representatives()], x)
+        return Gathered(self.flat(results), positions(results)[..., rows.numbers].reshape(shape))
 
     def _scatter_add(self, x: Any, y: Any, matrix: Any) -> Any:
         """Rewrite ``x + matrix @ y``, which is a move if x is zero and no two targets are equal."""

@@ -6,6 +6,7 @@ from math import isqrt
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pymc_normality._core.density import Array
 
@@ -78,3 +79,11 @@ def equal_rows(matrix: Array) -> Labels | None:
     if rows.count > most:
         return None
     return rows if np.array_equal(matrix[rows.representatives()[rows.numbers]], matrix) else None
+
+
+def equal_sparse_rows(matrix: sparse.csr_array) -> Labels | None:
+    """Do as ``equal_rows`` does, for a sparse matrix."""
+    rows = group_labels(matrix @ np.sin(1.0 + np.arange(matrix.shape[1])))
+    if rows.count > MAX_SHARE * matrix.shape[0]:
+        return None
+    return None if (matrix[rows.representatives()[rows.numbers]] != matrix).nnz else rows

@@ -146,6 +146,4 @@ class GatheringPass(Pass):
         """Return the transpose of a matrix that is a slot or ``Gathered``."""
         if isinstance(x, Gathered):
             return Gathered(x.source, x.index.T)
-        if 1 in x.shape:
-            return shapes.reshape(self.tape, x, x.shape[::-1])
-        return self.tape.call(np.swapaxes, x, -1, -2)
+        return shapes.transposed(self.tape, x)

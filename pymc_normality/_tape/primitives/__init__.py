@@ -15,7 +15,8 @@ this package registers them all.
 - ``special``: the sigmoid, the softplus and the other special functions.
 - ``logic``: comparisons, branches and PyMC's parameter checks.
 - ``reductions``: sums, extremes, running totals and the softmax.
-- ``products``: matrix products, dense and sparse.
+- ``products``: products of dense matrices.
+- ``sparse``: products with a fixed sparse matrix.
 - ``linalg``: factorisations, solves and determinants.
 - ``draws``: the random variables that are drawn without SciPy.
 """
@@ -29,5 +30,6 @@ from pymc_normality._tape.primitives import (  # noqa: F401
     products,
     reductions,
     shapes,
+    sparse,
     special,
 )

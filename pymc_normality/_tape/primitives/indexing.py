@@ -9,7 +9,8 @@ from pymc_normality._core.compat import private
 from pymc_normality._core.density import Array
 from pymc_normality._core.sparse import summed, summing
 from pymc_normality._tape.derivatives import LinearPart, positions
-from pymc_normality._tape.primitives import shapes
+from pymc_normality._tape.primitives import facts, shapes
+from pymc_normality._tape.primitives.facts import Facts
 from pymc_normality._tape.primitives.shapes import facts_of_first, movement, require_fixed
 from pymc_normality._tape.primitives.table import Primitive, op_rule, register
 from pymc_normality._tape.tape import Slot, Step, Tape
@@ -123,7 +124,12 @@ def _scatter_add_parts(
     return [LinearPart(x, every, every), LinearPart(y, pairs.row, pairs.col, pairs.data)]
 
 
-register(Primitive(scatter_add, linear_parts=_scatter_add_parts))
+def _facts_of_scatter_add(x: Facts, y: Facts, matrix: Facts) -> Facts:
+    """The matrix holds zeros and ones, so each element gains some of those of y, or none."""
+    return facts.of_either([x, facts.of_sum(x, facts.of_total(y))])
+
+
+register(Primitive(scatter_add, linear_parts=_scatter_add_parts, concavity=_facts_of_scatter_add))
 
 
 @op_rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")

@@ -1,4 +1,4 @@
-"""Matrix products, dense and sparse."""
+"""Products of dense matrices."""
 
 from collections.abc import Sequence
 from math import prod
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.sparse import summed
 from pymc_normality._tape.derivatives import (
     ONE,
     Differentiator,
@@ -176,7 +175,3 @@ def _record_dot(tape: Tape, node: Any, a: Any, b: Any) -> Any:
         raise NotImplementedError
     dtype = node.outputs[0].dtype
     return tape.call(matmul, cast(tape, a, dtype), cast(tape, b, dtype))
-
-
-# A fixed sparse matrix times a vector. Only Jacobians and passes record it, so it needs no rules.
-register(Primitive(summed))

@@ -261,7 +261,14 @@ def _record_alloc_empty(tape: Tape, node: Any, *lengths: Any) -> Any:
 # Transposing
 
 register(movement(np.transpose, cost=0.0, concavity_of_step=facts_of_first))
-register(movement(np.swapaxes, cost=0.0))
+register(movement(np.swapaxes, cost=0.0, concavity_of_step=facts_of_first))
+
+
+def transposed(tape: Tape, x: Any) -> Any:
+    """Record the transpose of a matrix. That of a vector is the vector."""
+    if x.ndim < 2 or 1 in x.shape:
+        return reshape(tape, x, x.shape[::-1])
+    return tape.call(np.swapaxes, x, -1, -2)
 
 
 @op_rule("DimShuffle", allows_complex=True)
