@@ -68,7 +68,8 @@ class Reference(Graph):
             rank = node.op.batch_ndim(node)
             if 0 < np.prod(np.broadcast_shapes(*(x.shape[:rank] for x in args))) <= MAX_BLOCKS:
                 return self._record_each_block(tape, node, args)
-        if kind in _STRUCTURAL_OPS or hasattr(node.op, "inner_outputs"):
+        reduces_scalar = kind == "CAReduce" and not args[0].ndim  # which only the rewrites can do
+        if kind in _STRUCTURAL_OPS or reduces_scalar or hasattr(node.op, "inner_outputs"):
             return super()._record_node(tape, node, args)
         if kind == "Elemwise" and rule is not None:
             if len(node.outputs) > 1:

@@ -16,6 +16,7 @@ from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._model.graphs.fingerprint import fingerprint
 from pymc_normality._model.graphs.snapshot import Snapshot
 from pymc_normality._model.structure.effects import find_effects
+from pymc_normality._tape import function
 from pymc_normality._tape.primitives import sparse as primitives
 from pymc_normality._tape.primitives.table import Primitive
 from pymc_normality._verdict.diagnosis import posterior_of
@@ -24,7 +25,7 @@ from reference_models.sparse import TWINS, bambi_crossed, indicators
 
 pytestmark = pytest.mark.filterwarnings("ignore:Method .* is not implemented for sparse variables")
 
-PYTHON = Mode(linker="py", optimizer=None)
+PYTHON = Mode(linker="py", optimizer="fast_compile")
 QUIET = {"random_seed": 0, "progressbar": False}
 RNG = np.random.default_rng(0)
 DESIGN = sparse.csr_matrix(RNG.normal(size=(30, 3)) * (RNG.random((30, 3)) < 0.5))
@@ -51,9 +52,9 @@ def as_dict(model, point):
 
 
 def assert_runs_in_batches(posterior):
-    for function in posterior.recordings[posterior.density()]:
-        assert not function.compiled
-        steps = function.tape.leading_to(function.outputs)
+    for recorded in posterior.recordings[posterior.density()]:
+        assert not recorded.compiled
+        steps = recorded.tape.leading_to(recorded.outputs)
         assert not any(isinstance(step.function, Primitive) for step in steps)
 
 
@@ -68,7 +69,9 @@ def test_density_against_pymc_and_hessian_against_the_twin(name, monkeypatch):
     assert_runs_in_batches(ours)
     values = as_dict(model, points[0])
     assert_allclose(logp[0], model.compile_logp(mode=PYTHON)(values))
-    if name != "moving_average":  # PyTensor 2 has no gradient of a scalar times a sparse matrix
+    assert_allclose(logp[0], ours.original()._by_pytensor(points[0]))
+    assert_allclose(logp, ours.original().taped(points)[0])
+    if name in ("car", "one_grouping"):  # of the others, PyTensor 2 has no gradient or a slow one
         assert_allclose(gradient[0], model.compile_dlogp(mode=PYTHON)(values), atol=1e-9)
     assert_allclose(gradient, twin.density().gradient(points), atol=1e-9)
 
@@ -92,6 +95,19 @@ def test_bambis_sparse_products_run_in_batches():
     assert_allclose(ours.density().gradient(points), twin.density().gradient(points), atol=1e-8)
     assert_runs_in_batches(ours)
     assert ours.effects == twin.effects and len(ours.effects) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_nothing_of_a_car_is_compiled(is_sparse, monkeypatch):
+    monkeypatch.setattr(function, "compile_graph", lambda *_: pytest.fail("compiled"))
+    with pm.Model():
+        ring = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
+        u = pm.CAR("u", np.zeros(5), sparse.csr_matrix(ring) if is_sparse else ring, 0.5, 2.0)
+        pm.Normal("y", u, observed=Y[:5])
+        report = pmn.diagnose(backend="numpy", marginalize=[], **QUIET)
+    precision = 2 * (2 * np.eye(5) - 0.5 * ring) + np.eye(5)
+    assert_allclose(report.laplace.mean, np.linalg.solve(precision, Y[:5]), atol=1e-6)
 
 
 @pytest.mark.slow

@@ -126,7 +126,8 @@ register(Primitive(_tie_shares, expansion=_expand_to_constant))
 
 @op_rule("CAReduce")
 def _record_reduction(tape: Tape, node: Any, x: Any) -> Any:
-    axes = from_end(node.op.axis, x.ndim)
+    # PyMC's CAR sums a scalar along its last axis, which PyTensor's rewrites take to do nothing.
+    axes = from_end(node.op.axis, x.ndim) if x.ndim else ()
     dtype = node.outputs[0].dtype
     x = cast(tape, x, dtype)
     if all(x.shape[axis] == 1 for axis in axes):
