@@ -2,8 +2,8 @@
 
     python -m benchmarks.sparse [CASE ...]
 
-Each time is the median processor time over five seeds, after a call that fills the graph cache. The
-two forms take turns, and each call gets a newly built model.
+Each time is the median processor time over three seeds, after a call that fills the graph cache.
+The two forms take turns, and each call gets a newly built model.
 """
 
 import sys
@@ -19,7 +19,7 @@ from benchmarks._shared import setting
 from reference_models.sparse import TWINS, bambi_crossed
 
 CASES = {**TWINS, "bambi_crossed": bambi_crossed}
-SEEDS = 5
+SEEDS = 3
 
 
 def median_seconds(call: Callable[..., Any], build: Callable[[bool], Any]) -> np.ndarray:

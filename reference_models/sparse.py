@@ -85,15 +85,15 @@ def multiple_membership(is_sparse: bool) -> pm.Model:
 
 @twin
 def moving_average(is_sparse: bool) -> pm.Model:
-    """A spatial moving average on 100 areas, whose matrix ``sd * (I + rho * W)`` is unknown."""
+    """A spatial moving average on 49 areas, whose matrix ``sd * (I + rho * W)`` is unknown."""
     rng = np.random.default_rng(2)
-    weights = lattice(10) / 4
-    identity = sparse.identity(100, format="csr")
-    y = rng.poisson(np.exp(2 + 0.5 * (identity + 0.6 * weights) @ rng.normal(size=100)))
+    weights = lattice(7) / 4
+    identity = sparse.identity(49, format="csr")
+    y = rng.poisson(np.exp(2 + 0.5 * (identity + 0.6 * weights) @ rng.normal(size=49)))
     with pm.Model() as model:
         sd = pm.HalfNormal("sd")
         rho = pm.Beta("rho", 4, 4)
-        z = pm.Normal("z", shape=(100, 1))
+        z = pm.Normal("z", shape=(49, 1))
         if is_sparse:
             matrix = sd * (ps.as_sparse(identity) + rho * ps.as_sparse(weights))
             u = ps.structured_dot(matrix, z)

@@ -106,7 +106,7 @@ def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict
         ordered[name] = reduce(in_order_of, ordered.values(), dataset[name])
     declared_dims = [dim for name in ordered for dim in dims_of(model, known[name])]
     unlabelled_lengths = {
-        x.shape[0] if sparse.issparse(x) else len(x)
+        np.shape(x)[0] if sparse.issparse(x) else len(x)
         for x in ordered.values()
         if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
     }

@@ -149,7 +149,7 @@ def _describe_bad_data(logp: Any, data: Mapping[Any, Any]) -> str | None:
     """Describe an input of the graph that holds NaN or infinity; None if there is none."""
     for is_bad, word in ((np.isnan, "NaN"), (np.isinf, "infinity")):
         for x in graph_inputs([logp]):
-            value = x.data if isinstance(x, Constant) else data.get(x)
+            value: Any = x.data if isinstance(x, Constant) else data.get(x)
             if sparse.issparse(value) and is_bad(value.data).any():
                 entries = value.tocoo()
                 k = is_bad(entries.data).argmax()

@@ -33,7 +33,8 @@ MAX_DENSE_COPY = 2**22  # elements, or 32 MiB of doubles: no larger matrix is ev
 
 def sparse_matmul(matrix: sparse.csr_array, x: Array) -> Array:
     """Apply a model's matrix ``(m, n)`` to the last axis of ``x``: ``(..., n)`` to ``(..., m)``."""
-    return summed(matrix, x)
+    vectors = x.reshape(prod(x.shape[:-1]), x.shape[-1])  # all in one pass over the matrix
+    return np.ascontiguousarray((matrix @ vectors.T).T).reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def _cost(step: Step) -> float:
