@@ -94,6 +94,11 @@ def _infer_dims(
     return tuple(dims)
 
 
+def _length(values: Any) -> int:
+    """Return the number of rows, which ``len`` refuses to give of a sparse matrix."""
+    return values.shape[0] if sparse.issparse(values) else len(values)
+
+
 def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict[str, Any]:
     """Return the data set's values, with labelled axes in the order of the model or of each other.
 
@@ -106,7 +111,7 @@ def _in_models_order(model: Any, known: Mapping[str, Any], dataset: Any) -> dict
         ordered[name] = reduce(in_order_of, ordered.values(), dataset[name])
     declared_dims = [dim for name in ordered for dim in dims_of(model, known[name])]
     unlabelled_lengths = {
-        np.shape(x)[0] if sparse.issparse(x) else len(x)
+        _length(x)
         for x in ordered.values()
         if np.iterable(x) and isinstance(x, Sized) and not axes_of(x)
     }
