@@ -46,6 +46,8 @@ class Budget:
         The time limit, counted from when the budget is made.
     ceiling : float
         The work at which it is interrupted as if by the clock.
+    later_ceiling : float
+        What ``raise_ceiling`` raises that to.
     timed_out : bool
         Whether the clock or the ceiling has interrupted the work.
     deadline : float
@@ -56,6 +58,7 @@ class Budget:
     max_seconds: float | None = None
     spent: float = 0.0
     ceiling: float = inf
+    later_ceiling: float = 0.0
     timed_out: bool = False
 
     def __post_init__(self) -> None:
@@ -130,6 +133,12 @@ def portion(limit: float = inf, ceiling: float = inf, time_share: float = 1.0) -
             yield part
     finally:
         whole.spent += part.spent
+
+
+def raise_ceiling() -> None:
+    """Let the current work go on to its later ceiling, since it has made progress."""
+    budget = current()
+    budget.ceiling = max(budget.ceiling, budget.later_ceiling)
 
 
 def lift_ceiling() -> None:

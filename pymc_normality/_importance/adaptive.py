@@ -119,7 +119,7 @@ class AdaptiveSampling:
         """
         while True:
             best = self.best
-            if best.run.can_resample:  # there will be no need for NUTS
+            if self._goal and best.run.can_resample:  # a screen that will spare a run of NUTS
                 budget.lift_ceiling()
             allowance = ALLOWANCES[best.need]
             work_left = self._work_left(allowance)

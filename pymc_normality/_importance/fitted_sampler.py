@@ -1,8 +1,10 @@
 """Corrected draws of the posterior, from a fit and the best run of importance sampling on it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,7 +23,8 @@ from pymc_normality._importance.proposals.mixture import Proposal
 from pymc_normality._importance.psis import KHAT_LIMIT
 from pymc_normality._importance.resampling import DrawRequest, Resampled, resample
 from pymc_normality._importance.result import SamplingResult
-from pymc_normality._importance.run import MAX_UNCOVERED
+from pymc_normality._importance.run import MAX_UNCOVERED, ImportanceRun
+from pymc_normality._importance.uncovered_mass import UncoveredMass
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import fit_for_draws
 from pymc_normality._laplace.nested.fit import NestedFit
@@ -32,6 +35,8 @@ DRAWING_BUDGETS = 12  # budgets of a diagnosis that may go into draws, once they
 RESAMPLING_ATTEMPTS = 3
 MIN_UNREFITTED_EFFICIENCY = 0.15  # below this relative ESS, a refit is tried before resampling
 CHEAP_RUN_WORK = 5 * REFIT_WORK  # a run that cost less is repeated if only its k-hat is amiss
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,31 +138,52 @@ def _try_resampling(
     """
     work = DRAWING_BUDGETS * diagnosis_budget(approximation.fit.posterior)
     with portion(work), np.errstate(all="ignore"):
-        run = sampling.run
-        uncovered = copy(sampling.uncovered)
-        improved = None
-        accepted = None
-        for attempt in range(RESAMPLING_ATTEMPTS):
-            is_retry = attempt > 0
-            if is_retry or not run.can_resample or run.relative_ess < MIN_UNREFITTED_EFFICIENCY:
-                adaptation = AdaptiveSampling(improved or run.sampler, None, rng, uncovered)
-                adapted = adaptation.adapt(TRIAL_SHARE).run
-                if is_retry or adapted.can_resample:
-                    run = adapted
-            if not run.can_resample or sampling.run.has_more_mass(run):
+        return resample_checked(
+            sampling.run,
+            sampling.uncovered,
+            request,
+            rng,
+            lambda run: with_new_modes(approximation, [run], rng),
+        )
+
+
+def resample_checked(
+    first: ImportanceRun,
+    uncovered: UncoveredMass,
+    request: DrawRequest,
+    rng: np.random.Generator,
+    new_fit_from: Callable[[ImportanceRun], T | None],
+) -> Resampled | T | None:
+    """Resample a run's sampler, and adapt it again whenever its fresh draws fail their checks.
+
+    Returns the draws, or None if every attempt failed. ``uncovered`` has the heavy draws of earlier
+    runs. If ``new_fit_from`` returns anything for a fresh run, that is returned instead.
+    """
+    run = first
+    uncovered = copy(uncovered)
+    improved = None
+    accepted = None
+    for attempt in range(RESAMPLING_ATTEMPTS):
+        is_retry = attempt > 0
+        if is_retry or not run.can_resample or run.relative_ess < MIN_UNREFITTED_EFFICIENCY:
+            adaptation = AdaptiveSampling(improved or run.sampler, None, rng, uncovered)
+            adapted = adaptation.adapt(TRIAL_SHARE).run
+            if is_retry or adapted.can_resample:
+                run = adapted
+        if not run.can_resample or first.has_more_mass(run):
+            break
+        resampled, run = resample(run, rng, request)
+        if new_fit := new_fit_from(run):
+            return new_fit
+        if resampled and uncovered.share_missed_by(run) <= MAX_UNCOVERED:
+            accepted = resampled
+            # A high k-hat is harmless here, but worth a cheap refit, since it alarms readers.
+            if not (run.khat > KHAT_LIMIT and len(run.draws) * run.cost < CHEAP_RUN_WORK):
                 break
-            resampled, run = resample(run, rng, request)
-            if new_fit := with_new_modes(approximation, [run], rng):
-                return new_fit
-            if resampled and uncovered.share_missed_by(run) <= MAX_UNCOVERED:
-                accepted = resampled
-                # A high k-hat is harmless here, but worth a cheap refit, since it alarms readers.
-                if not (run.khat > KHAT_LIMIT and len(run.draws) * run.cost < CHEAP_RUN_WORK):
-                    break
-            uncovered.record(run)
-            with suppress(np.linalg.LinAlgError):
-                improved = run.sampler.improved(run.kept, rng)
-        return accepted
+        uncovered.record(run)
+        with suppress(np.linalg.LinAlgError):
+            improved = run.sampler.improved(run.kept, rng)
+    return accepted
 
 
 def fit_sampler(approximation: Approximation, rng: np.random.Generator) -> FittedSampler:

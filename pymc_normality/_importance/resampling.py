@@ -20,6 +20,7 @@ MAX_WEIGHT = 0.025  # one draw moves every probability by its weight, whatever k
 SURPLUS = 1.1  # the points that resampling aims at, for each that is wanted
 MIN_ESS_SHARE = 0.7  # of the planned effective size; less will do, as the plan is an estimate
 MAX_OVERRUN = 3  # times the planned draws, beyond which the sampler is not what it was shown to be
+PLAN_OVERRUN = 2.5  # times the planned work, after which a caller that has NUTS to turn to does so
 
 
 @dataclass(frozen=True, eq=False)

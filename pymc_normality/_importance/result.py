@@ -96,7 +96,7 @@ class SamplingResult:
         return self.covers_all_mass and self.run.can_resample
 
 
-def _check_modes_of_effects(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
+def check_modes_of_effects(posterior: Posterior, fit: NestedFit) -> tuple[Check, list[str]]:
     """Whether nested draws cover every effect's second mode, and a remark if there are such.
 
     Only the lattice covers one, and only for an effect that is a block by itself.
@@ -138,7 +138,7 @@ def checked_result(
     if isinstance(run.sampler, NestedSampler):
         mode_search, coordinates = run.sampler.fit.search_and_coordinates
         nested_run = run
-        effects_check, remarks = _check_modes_of_effects(fit.posterior, run.sampler.fit)
+        effects_check, remarks = check_modes_of_effects(fit.posterior, run.sampler.fit)
     else:
         mode_search, coordinates = fit.search_and_coordinates
         nested_run = earlier.nested_run if earlier else None

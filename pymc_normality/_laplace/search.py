@@ -15,6 +15,7 @@ from pymc_normality._core import budget as _budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.normal import MAX_DENSE
+from pymc_normality._laplace.nested.about_draws import fit_about_draws
 from pymc_normality._laplace.nested.fit import NestedFit, fit_nested
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
@@ -123,6 +124,19 @@ def check_dense(posterior: Posterior) -> None:
         )
 
 
+def _hierarchy_within(
+    posterior: Posterior, effects: Sequence[str], max_step_work: float
+) -> tuple[Hierarchy, Array] | None:
+    """What ``hierarchy_of`` returns, or None where ``search_nested`` says that it does."""
+    general_limit = MAX_STEP_WORK + STEP_WORK_IN_VALUES * posterior.density().cost
+    max_step_work = min(max_step_work, general_limit)
+    try:
+        hierarchy, start = hierarchy_of(posterior, effects, work=max_step_work)
+        return (hierarchy, start) if hierarchy.step_work <= max_step_work else None
+    except TooDenseError:
+        return None
+
+
 def search_nested(
     posterior: Posterior,
     effects: Sequence[str],
@@ -134,17 +148,14 @@ def search_nested(
     Returns None if their Hessian is too dense to store, or if a Newton step in them would take more
     than ``max_step_work`` or the general limit.
     """
-    general_limit = MAX_STEP_WORK + STEP_WORK_IN_VALUES * posterior.density().cost
-    max_step_work = min(max_step_work, general_limit)
 
     def attempt() -> NestedFit | None:
-        try:
-            hierarchy, start = hierarchy_of(posterior, effects, work=max_step_work)
-            if hierarchy.step_work > max_step_work:
-                return None
-            start = first_start(hierarchy.density, start, None, rng)
-        except TooDenseError:
+        found = _hierarchy_within(posterior, effects, max_step_work)
+        if found is None:
             return None
+        hierarchy, start = found
+        try:
+            start = first_start(hierarchy.density, start, None, rng)
         except NoStartError:
             raise posterior.zero_density_error() from None
         with room_for_hierarchy(hierarchy):
@@ -181,8 +192,8 @@ def default_effects(posterior: Posterior) -> list[str]:
     ]
 
 
-def search_nested_if_affordable(posterior: Posterior, rng: np.random.Generator) -> NestedFit | None:
-    """``search_nested`` on the default effects; None if there are none, or it is too much work."""
+def _affordable_step_work(posterior: Posterior) -> float | None:
+    """The most that a Newton step in the default effects may take; None if none is worth taking."""
     effects = default_effects(posterior)
     if not effects:
         return None
@@ -192,10 +203,33 @@ def search_nested_if_affordable(posterior: Posterior, rng: np.random.Generator) 
     if outer_size > (MAX_OUTER if can_be_dense else MAX_OUTER_IF_TOO_LARGE):
         return None
     dense_hessian_work = size * (posterior.density().cost + size**2 / 16)
-    max_step_work = np.inf
     if can_be_dense:
-        max_step_work = max(CHEAP_STEP_WORK, dense_hessian_work / STEPS_PER_DENSE_HESSIAN)
-    return search_nested(posterior, effects, rng, max_step_work)
+        return max(CHEAP_STEP_WORK, dense_hessian_work / STEPS_PER_DENSE_HESSIAN)
+    return np.inf
+
+
+def search_nested_if_affordable(posterior: Posterior, rng: np.random.Generator) -> NestedFit | None:
+    """``search_nested`` on the default effects; None if there are none, or it is too much work."""
+    max_step_work = _affordable_step_work(posterior)
+    if max_step_work is None:
+        return None
+    return search_nested(posterior, default_effects(posterior), rng, max_step_work)
+
+
+def nested_about_draws(
+    posterior: Posterior, draws: Array, rng: np.random.Generator
+) -> NestedFit | None:
+    """As ``search_nested_if_affordable``, but placed by draws ``(draws, size)`` with no search."""
+    max_step_work = _affordable_step_work(posterior)
+    if max_step_work is None:
+        return None
+
+    def attempt() -> NestedFit | None:
+        found = _hierarchy_within(posterior, default_effects(posterior), max_step_work)
+        return found and fit_about_draws(found[0], draws, posterior.transformed, rng)
+
+    site = draws.mean(axis=0), draws.std(axis=0)
+    return posterior.repeat_until_verified(attempt, lambda _: site)
 
 
 def _hints(

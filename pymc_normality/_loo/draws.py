@@ -16,7 +16,7 @@ from pymc_normality._importance.weighted_draws import GROUPS
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._loo.estimates import TARGET_ERROR
-from pymc_normality._nuts.driver import sample_by_nuts
+from pymc_normality._nuts.driver import NutsSampler
 
 FIRST_DRAWS = 1000  # a pool starts with so many
 MAX_DRAWS = 8000
@@ -115,10 +115,9 @@ class DrawPool:
             count = min(MAX_DRAWS // 2, self.capacity)
         per_chain = -(-count // NUTS_CHAINS)  # rounded up
         options = SampleOptions(per_chain, NUTS_CHAINS)
-        drawn, approximation = sample_by_nuts(
-            self._fitted_sampler.approximation, options, self._rng
-        )
-        self._adopt(approximation)
+        nuts = NutsSampler(self._fitted_sampler.approximation, options, self._rng)
+        drawn = nuts.draws()
+        self._adopt(nuts.approximation)
         self.screens = NUTS_SCREENS
         self.warnings = list(drawn.warnings)
         return drawn.flat

@@ -28,9 +28,9 @@ BLAMED_EXTREMITY = 0.9
 # Shares of the transitions that diverge.
 NEGLIGIBLE_DIVERGENCES = 1e-3  # too few for a second run
 SERIOUS_DIVERGENCES = 0.005  # enough to move a tail's probability
-# The work that may go into improving a run, at about a nanosecond for each unit.
-LITTLE_WORK = 1.5e9
-MUCH_WORK = 2e10
+# The work that may go into improving a run, as a share of that of a first run of nutpie.
+LITTLE_WORK = 0.15
+MUCH_WORK = 1.0
 SHORT_RUN = 2000  # with fewer draws in all, poor diagnostics may merely show that the run is short
 
 NEAR_SECOND_MODE = 0.8  # a chain has come near a mode if it went this share of the distance
@@ -131,16 +131,19 @@ def largest_error(run: NutsRun) -> float:
     return float(np.min([table["ess_bulk"], table["ess_tail"]]) ** -0.5)
 
 
-def work_to_cure_divergences(run: NutsRun) -> float:
-    """The work that a second run with shorter steps is worth."""
+def worth_of_shorter_steps(run: NutsRun, warnings: Sequence[str]) -> float:
+    """What a second run with them is worth, as a share of the work of a first run of nutpie.
+
+    ``warnings`` are the run's ``run_warnings``. If it must go on anyway, a few divergences count.
+    """
     share = run.divergent_share
-    if share > SERIOUS_DIVERGENCES:
-        return MUCH_WORK
-    return LITTLE_WORK if share > NEGLIGIBLE_DIVERGENCES else 0.0
+    if share <= NEGLIGIBLE_DIVERGENCES:
+        return 0.0
+    return MUCH_WORK if share > SERIOUS_DIVERGENCES or mixes_badly(warnings, run) else LITTLE_WORK
 
 
-def work_to_cure_mixing(run: NutsRun) -> float:
-    """The work that more draws are worth: none if the user asked for few, or divergences remain."""
+def worth_of_more_draws(run: NutsRun) -> float:
+    """The same for more draws: nothing if the user asked for few, or if divergences remain."""
     is_short = run.stats["diverging"].size < SHORT_RUN
     return 0.0 if is_short or run.divergent_share > SERIOUS_DIVERGENCES else MUCH_WORK
 

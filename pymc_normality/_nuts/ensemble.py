@@ -142,10 +142,10 @@ class Ensemble:
         return leaf_depth_for(self.windows[-1].steps) if self.windows else 0
 
     @property
-    def latest_z(self) -> Array:
-        """The draws ``(draws, size)`` of the latest window, chain after chain."""
+    def latest_points(self) -> Array:
+        """The model's points ``(draws, size)`` in the latest window, chain after chain."""
         assert self._latest is not None
-        return self._latest[0]
+        return self.transformed.points(self._latest[0])
 
     @property
     def is_warm(self) -> bool:

@@ -28,7 +28,7 @@ from pymc_normality._optimize.partition import Part
 from pymc_normality._optimize.starts import usable
 
 TARGET_ACCEPT = 0.8  # as in PyMC and nutpie
-TRIAL_SHARE = 0.08  # of the work of a first run of nutpie, after which a trial begins no window
+TRIAL_SHARE = 0.12  # of the work of a first run of nutpie, after which a trial begins no window
 # In a trial with no more steps for an effective draw, and no more divergences, little is to be won.
 GOOD_STEPS = 60
 FEW_DIVERGENCES = 0.004
@@ -58,15 +58,27 @@ class Trials:
     options: SampleOptions
     rng: np.random.Generator
 
-    def best(self, normal: AnyNormal | None) -> Ensemble:
-        """The chains in the better coordinates, given the normal at the peak if there is one."""
-        if normal:
-            first = self._tried(self._about_normal(normal))
-        else:
-            first = self._tried(self._from_scattered_starts())
+    def first(self, normal: AnyNormal | None) -> Ensemble:
+        """The chains after the first trial, given the normal at the peak if there is one.
+
+        The density is checked against the user's model where they have gone.
+        """
+
+        def attempt() -> Ensemble:
+            return self._tried(self._about(normal) if normal else self._from_scattered_starts())
+
+        def site(ensemble: Ensemble) -> tuple[Array, Array]:
+            points = ensemble.latest_points
+            return points.mean(axis=0), points.std(axis=0)
+
+        return self.posterior.repeat_until_verified(attempt, site)
+
+    def best(self, first: Ensemble) -> Ensemble:
+        """The chains of the first trial, or those of a second if it does better."""
         if _is_good(first):
             return first
-        second = self._as_written(first) if normal else self._fitted_to_draws(first)
+        is_as_written = first.transformed.is_as_written
+        second = self._fitted_to_draws(first) if is_as_written else self._as_written(first)
         if second is None:
             return first
         return min(first, self._tried(second), key=work_per_effective_draw)
@@ -120,7 +132,7 @@ class Trials:
             ensemble.warm()
         return ensemble
 
-    def _about_normal(self, normal: AnyNormal) -> Ensemble:
+    def _about(self, normal: AnyNormal) -> Ensemble:
         affine = affine_from_normal(self.posterior, self._density, normal, self.rng)
         return self._ensemble(self._fitted(affine), self.rng.standard_normal(self._shape))
 
@@ -135,7 +147,7 @@ class Trials:
 
     def _as_written(self, fitted: Ensemble) -> Ensemble:
         """Chains on the model as written, with the mass matrix that another trial's draws give."""
-        points = fitted.transformed.points(fitted.latest_z)
+        points = fitted.latest_points
         unit = Metric.diagonal(points[0], np.ones(points.shape[1]))
         metric = fit_metric(points, self._density.gradient(points), unit)
         return self._ensemble(self._unchanged, fitted.transformed.points(fitted.z), metric)

@@ -9,10 +9,10 @@ from pymc_normality._model.posterior import Posterior
 from pymc_normality._nuts.batched import LEAF_WORK
 from pymc_normality._nuts.transformed_density import SCALING_OVERHEAD, TransformedDensity
 
-COMPILE_WORK = 7e9  # to compile any model
-COMPILE_SCALING_WORK = 4e9  # to compile a conditional scaling with it
-COMPILE_WORK_PER_OVERHEAD = 35_000  # for each unit of the overhead of the tape of its density
-MAX_GRAPH_WORK = 3e10  # the most that this adds, since PyTensor fuses the nodes of a long graph
+COMPILE_WORK = 5e9  # to compile any model
+COMPILE_SCALING_WORK = 3e9  # to compile a conditional scaling with it
+COMPILE_WORK_PER_OVERHEAD = 22_000  # for each unit of the overhead of the tape of its density
+MAX_GRAPH_WORK = 2e10  # the most that this adds, since PyTensor fuses the nodes of a long graph
 COMPILED_SPEEDUP = 2  # of a gradient's arithmetic, from fused loops
 COMPILED_STEP_WORK = 3000  # nutpie's part of a leapfrog step
 COMPILED_COORDINATE_WORK = 10  # the same for each coordinate
@@ -21,7 +21,7 @@ PYTHON_STEP_WORK = 40_000  # the same where a library's sampler calls a Python f
 # A default run of nutpie has four chains of 1,400 transitions. On models as people write them, each
 # takes about so many steps times the fourth root of the number of parameters.
 NUTPIE_TRANSITIONS = 5600
-NUTPIE_STEPS = 16
+NUTPIE_STEPS = 10
 
 # Batched chains each take about so many transitions to warm up, and then make at least as many.
 WARM_UP_TRANSITIONS = 60

@@ -162,6 +162,7 @@ class _Search:
             self.irregularities.append(plateau)
         elif not any(self._is_same_mode(result, mode) for mode in self.modes):
             if not self.modes:
+                budget.raise_ceiling()
                 self.bounds = Bounds.above(result.normal, scales & ~self.hints.periodic)
                 self.density = self.bounds.around(self.unbounded)
             self.modes = sorted([*self.modes, result], key=lambda mode: -round(mode.logp, 6))

@@ -16,10 +16,10 @@ from pymc_normality._core.draws import Draws
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.progress import stage
 from pymc_normality._core.sample_options import SampleOptions
-from pymc_normality._importance.resampling import DrawRequest, planned_work
+from pymc_normality._importance.resampling import DrawRequest, Resampled, planned_work
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
-from pymc_normality._nuts.driver import sample_by_nuts
+from pymc_normality._nuts.driver import NutsSampler
 from pymc_normality._nuts.runner import BATCHED
 from pymc_normality._verdict.assessment import Assessment, assess
 from pymc_normality._verdict.final_draws import revised_by_draws
@@ -35,6 +35,7 @@ _NUTS_EFFICIENCY = 0.1
 _PROBE_STRETCH = 3.0
 _PROBES = 150
 _FEWEST_DRAWS = 1000  # in all chains; fewer corrected draws than these would take no less work
+UNSEARCHED = " The search for other modes was cut short; pmn.diagnose makes all of it."
 
 RouteResult: TypeAlias = tuple[Draws, Assessment]
 RouteAttempt: TypeAlias = tuple[Draws | None, Assessment]  # of a route that can fail
@@ -117,37 +118,47 @@ def draw_corrected(
     assessment = _reassessed(assessment, approximation, rng)
     if resampled is None:
         return None, assessment
+    return corrected_result(resampled, assessment, options, "no NUTS needed.")
+
+
+def corrected_result(
+    resampled: Resampled, assessment: Assessment, options: SampleOptions, remark: str
+) -> RouteResult:
+    """Return resampled points as draws. ``remark`` ends the sentence on their route."""
     budget.current().stop_clock()
     attrs = {name: getattr(resampled, name) for name in ("correction", "khat", "ess", "proposals")}
-    points = resampled.points.reshape(options.chains, count, -1)
-    lp = resampled.logp.reshape(options.chains, count)
+    lp = resampled.logp.reshape(options.chains, -1)
     stats = {"lp": lp} if np.isfinite(lp).all() else {}
+    points = resampled.points.reshape(*lp.shape, -1)
     draws = _with_shortfall(Draws(points, {"method": "corrected", **attrs}, stats=stats), options)
     assessment = revised_by_draws(assessment, draws.flat, attrs["ess"], Advice.CORRECTED)
-    route = (
-        f"Took corrected draws ({resampled.correction}), which passed their checks: no NUTS needed."
-    )
+    route = f"Took corrected draws ({resampled.correction}), which passed their checks: {remark}"
     return _labelled(draws, assessment, route), assessment
 
 
 def draw_by_nuts(
-    assessment: Assessment, options: SampleOptions, rng: np.random.Generator, why: str | None = None
+    assessment: Assessment,
+    options: SampleOptions,
+    rng: np.random.Generator,
+    nuts: NutsSampler | None = None,
+    why: str | None = None,
 ) -> RouteResult:
-    """Draw with NUTS. ``why`` is a clause that gives the reason, if the screen does not show it.
+    """Draw with NUTS, or go on with the sampler ``nuts`` if it has begun.
+
+    ``why`` is a clause that gives the reason, if the screen does not show it.
 
     Raises
     ------
     NormalityError
         If the posterior is shown to be improper, by the screen or at a mode that the chains found.
     """
-    if not assessment.approximation.is_unfinished:
-        refuse_improper(assessment.approximation.fit)
+    refuse_if_improper(assessment.approximation)
     why = why or _why_nuts(assessment, options)
-    draws, approximation = sample_by_nuts(assessment.approximation, options, rng)
-    assessment = _reassessed(assessment, approximation, rng)
+    nuts = nuts or NutsSampler(assessment.approximation, options, rng)
+    draws = nuts.draws()
+    assessment = _reassessed(assessment, nuts.approximation, rng)
     budget.current().stop_clock()
-    if not approximation.is_unfinished:
-        refuse_improper(approximation.fit)
+    refuse_if_improper(nuts.approximation)
     if not draws.warnings:
         ess = len(draws.flat) * _NUTS_EFFICIENCY
         assessment = revised_by_draws(assessment, draws.flat, ess, Advice.MCMC)
@@ -156,10 +167,14 @@ def draw_by_nuts(
     whose = "" if attrs["nuts_sampler"] == BATCHED else f" ({attrs['nuts_sampler']})"
     is_fitted = attrs["coordinates"] == "fitted"
     where = "in coordinates fitted to the posterior" if is_fitted else "on the model as written"
-    route = f"Ran NUTS{whose} {where}, {why}."
-    if not attrs["modes_searched"]:
-        route += " The search for other modes was cut short: pmn.diagnose makes all of it."
+    route = f"Ran NUTS{whose} {where}, {why}.{'' if nuts.has_searched else UNSEARCHED}"
     return _labelled(_with_shortfall(draws, options), assessment, route), assessment
+
+
+def refuse_if_improper(approximation: Approximation) -> None:
+    """Raise an error if the posterior is shown to be improper, as an unfinished search cannot."""
+    if not approximation.is_unfinished:
+        refuse_improper(approximation.fit)
 
 
 def _why_nuts(assessment: Assessment, options: SampleOptions) -> str:

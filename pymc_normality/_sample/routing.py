@@ -2,32 +2,34 @@
 
 1. Screen the model as ``diagnose`` does, unless a report was passed (``_screen``). Refuse a
    posterior that the screen has shown to be improper.
-2. Resample the weighted draws (``_try_to_correct``).
-3. Run NUTS, in coordinates that are fitted to the posterior or on the model as it is written,
-   whichever wins a short trial (``_report/routes.py``).
-4. Call ``pm.sample``, with nutpie if it is installed (``_draw_with_pymc``).
+2. Resample the screen's weighted draws.
+3. Begin NUTS with a short trial. In a hierarchy, resample weighted draws about those of the trial.
+4. Run NUTS, in coordinates that are fitted to the posterior or on the model as it is written,
+   whichever wins its trial. Steps 2 to 4 are in ``choose_route``.
+5. Call ``pm.sample``, with nutpie if it is installed (``_draw_with_pymc``).
 
-The user could have begun with the last. So what steps 1 and 2 may spend in vain is a small share
+The user could have begun with the last. So what steps 1 to 3 may spend in vain is a small share
 of that step's work, and they are interrupted when they reach it.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_normality._core.arguments import TOLERANCE, Container, Seed
-from pymc_normality._core.budget import Budget, OutOfTime, portion, spending
+from pymc_normality._core.budget import Budget, OutOfTime, current, portion, spending
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import storable
 from pymc_normality._core.errors import InputError, NormalityError
-from pymc_normality._core.progress import progress
+from pymc_normality._core.progress import progress, stage
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._diagnose import screen
-from pymc_normality._importance.resampling import DrawRequest, planned_work
+from pymc_normality._importance.from_pilot import corrected_from_pilot
+from pymc_normality._importance.resampling import PLAN_OVERRUN, DrawRequest, planned_work
 from pymc_normality._laplace.approximation import ApproximationOptions
-from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.graphs.copying import copy_model
@@ -35,15 +37,18 @@ from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
 from pymc_normality._model.output.selection import variable_names
+from pymc_normality._nuts.driver import NutsSampler, Pilot
 from pymc_normality._nuts.pymc_fallback import sample_by_pymc, why_unscreened
 from pymc_normality._nuts.work import first_run_work
 from pymc_normality._report.container import finish_container, sample_to_container
 from pymc_normality._report.routes import (
-    RouteAttempt,
+    UNSEARCHED,
     RouteResult,
+    corrected_result,
     draw_as_advised,
     draw_by_nuts,
     draw_corrected,
+    refuse_if_improper,
 )
 from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.diagnosis import (
@@ -53,11 +58,12 @@ from pymc_normality._verdict.diagnosis import (
     posterior_of,
 )
 
-# Shares of the work of a first run of nutpie: for a screen that has not yet shown its worth, and
-# for further tries at corrected draws, beyond the work that good weights were planned to take.
-SCREEN_SHARE = 0.18
-CORRECTING_SHARE = 0.06
-PLAN_OVERRUN = 2.0  # times that planned work
+# Shares of the work of a first run of nutpie: for a screen that has not yet shown its worth, for an
+# attempt at corrected draws that has not, and for such draws once NUTS is ready to run instead.
+SCREEN_SHARE = 0.25
+CORRECTING_SHARE = 0.1
+PILOT_DRAWS_SHARE = 0.6
+FIRST_MODE_SHARE = 0.12  # for a hierarchy's first regular mode, since a pilot can stand in for it
 SCREEN_TIME = 0.5  # the screen's share of ``max_seconds``
 
 
@@ -100,10 +106,10 @@ def _screen(model: ModelOrReport | None, options: SampleOptions, seed: Seed) -> 
     if given and options.marginalize is None and not options.initvals:
         return given
     posterior = posterior_of(model, initvals=options.initvals)
-    ceiling = np.inf
-    if options.method in ("auto", "nuts"):
-        ceiling = SCREEN_SHARE * first_run_work(posterior)
-    with portion(ceiling=ceiling, time_share=SCREEN_TIME):
+    nutpie_work = first_run_work(posterior) if options.method in ("auto", "nuts") else np.inf
+    first_share = FIRST_MODE_SHARE if posterior.effects else SCREEN_SHARE
+    with portion(ceiling=first_share * nutpie_work, time_share=SCREEN_TIME) as budget:
+        budget.later_ceiling = SCREEN_SHARE * nutpie_work
         return screen(
             posterior,
             variable_names(posterior, None),
@@ -147,38 +153,68 @@ def choose_route(
     Unlike ``Report.sample``, it corrects even an adequate normal, and it runs NUTS also where the
     screen may have missed some mass.
     """
-    if not assessment.approximation.is_unfinished:
-        refuse_improper(assessment.approximation.fit)
-    elif options.method not in ("auto", "nuts"):
+    refuse_if_improper(assessment.approximation)
+    if assessment.approximation.is_unfinished and options.method not in ("auto", "nuts"):
         raise OutOfTime
     if options.method != "auto":  # a forced route is as in Report.sample
         return draw_as_advised(assessment, options, rng)
-    why = None
+    faults: list[Exception] = []
     with np.errstate(all="ignore"):  # far draws overflow, and then count as outside the support
         if assessment.may_correct:
-            try:
-                draws, assessment = _try_to_correct(assessment, options, rng)
+            with _correcting(assessment, faults) as budget:
+                if assessment.sampling and assessment.can_correct:
+                    request = DrawRequest(options.draws, options.chains)
+                    budget.ceiling += PLAN_OVERRUN * planned_work(assessment.sampling.run, request)
+                draws, assessment = draw_corrected(assessment, options, rng)
                 if draws is not None:
                     return draws, assessment
-            except (NormalityError, Warning):
-                raise
-            except Exception as error:
-                why = f"because the correction of the draws broke ({error_summary(error)})"
-        return draw_by_nuts(assessment, options, rng, why)
+
+        nuts = NutsSampler(assessment.approximation, options, rng)
+        # Weights that looked good and then failed would do so again.
+        if not (assessment.may_correct or faults) and (pilot := nuts.pilot()):
+            with _correcting(assessment, faults):
+                if result := _correct_from_pilot(assessment, nuts, pilot, options, rng):
+                    return result
+
+        why = None
+        if faults:
+            why = f"because the correction of the draws broke ({error_summary(faults[0])})"
+        return draw_by_nuts(assessment, options, rng, nuts, why)
 
 
-def _try_to_correct(
-    assessment: Assessment, options: SampleOptions, rng: np.random.Generator
-) -> RouteAttempt:
-    """``draw_corrected``, which here also fails if it takes far more work than was planned."""
-    assert assessment.sampling is not None
+@contextmanager
+def _correcting(assessment: Assessment, faults: list[Exception]) -> Iterator[Budget]:
+    """Run an attempt at corrected draws, and go on if it reaches its ceiling or breaks.
+
+    An error that was not foreseen is added to ``faults``.
+    """
     ceiling = CORRECTING_SHARE * first_run_work(assessment.approximation.fit.posterior)
+    try:
+        with suppress(OutOfTime), portion(ceiling=ceiling) as budget:
+            yield budget
+    except (NormalityError, Warning):
+        raise
+    except Exception as error:
+        faults.append(error)
+
+
+def _correct_from_pilot(
+    assessment: Assessment,
+    nuts: NutsSampler,
+    pilot: Pilot,
+    options: SampleOptions,
+    rng: np.random.Generator,
+) -> RouteResult | None:
+    """Corrected draws of a hierarchy, proposed about the draws of the first trial of NUTS."""
+    posterior = assessment.approximation.fit.posterior
     request = DrawRequest(options.draws, options.chains)
-    if assessment.can_correct:
-        ceiling += PLAN_OVERRUN * planned_work(assessment.sampling.run, request)
-    with suppress(OutOfTime), portion(ceiling=ceiling):
-        return draw_corrected(assessment, options, rng)
-    return None, assessment
+    max_work = min(PILOT_DRAWS_SHARE * first_run_work(posterior), current().work_in_time)
+    stage("Correcting draws about those of short chains", None)
+    resampled = corrected_from_pilot(posterior, pilot.points, pilot.ess, request, max_work, rng)
+    if resampled is None:
+        return None
+    remark = f"short chains showed where to propose them.{'' if nuts.has_searched else UNSEARCHED}"
+    return corrected_result(resampled, assessment, options, remark)
 
 
 def _draw_with_pymc(

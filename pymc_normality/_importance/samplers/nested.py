@@ -9,7 +9,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
 from pymc_normality._importance.marginals.control_variates import ControlVariate, by_regression
 from pymc_normality._importance.marginals.normal import NormalMarginals
-from pymc_normality._importance.proposals.mixture import first_proposal
+from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
 from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, FIRST_WORK, Sampler
 from pymc_normality._importance.samplers.joint_effects import JointEffects
@@ -41,9 +41,15 @@ class NestedSampler(Sampler):
     @classmethod
     def of(cls, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
         """The first sampler for a fit. It covers every peak of the outer parameters' marginal."""
-        solver, mode_search, _ = fit.parts
-        proposal = first_proposal(mode_search, rng, triangular=True)
-        return cls(fit, calibrate(NestedProposal(solver, proposal, JointEffects()), fit, rng))
+        return cls.proposing(first_proposal(fit.parts.mode_search, rng, triangular=True), fit, rng)
+
+    @classmethod
+    def proposing(
+        cls, outer: Proposal, fit: NestedFit, rng: np.random.Generator
+    ) -> "NestedSampler":
+        """The sampler with this proposal for the outer parameters."""
+        assert fit.solver
+        return cls(fit, calibrate(NestedProposal(fit.solver, outer, JointEffects()), fit, rng))
 
     @property
     def repeats(self) -> int:  # type: ignore[override]

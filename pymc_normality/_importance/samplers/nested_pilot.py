@@ -179,7 +179,8 @@ def calibrate(plain: NestedProposal, fit: NestedFit, rng: np.random.Generator) -
     """The proposal for a first run, from one that draws the effects from their inner normal.
 
     Those plain draws stay if their weights are even and no effect has a second mode. Otherwise the
-    cheapest method takes their place, and the outer proposal is moved by Laplace's error.
+    cheapest method takes their place, and an outer proposal that comes from a search of Laplace's
+    marginal is moved by Laplace's error.
     """
     reference = plain.outer.reference
     half = PILOT_SPREAD * rng.standard_normal((PILOT_POINTS // 2, 1, reference.mean.size))
@@ -192,7 +193,8 @@ def calibrate(plain: NestedProposal, fit: NestedFit, rng: np.random.Generator) -
             return plain.with_inner(JointEffects(exact=is_exact))
     best, variance = _cheapest_trial(plain, fit, pilot, rng)
     slope_noise = np.sqrt(np.expm1(min(variance, MAX_VARIANCE)) / best.averaged_repeats / 2)
-    return _shifted_to_true_marginal(best, slope_noise, rng) if slope_noise < 1 else best
+    is_shifted = fit.mode_search is not None and slope_noise < 1
+    return _shifted_to_true_marginal(best, slope_noise, rng) if is_shifted else best
 
 
 def recalibrate(

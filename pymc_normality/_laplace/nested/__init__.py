@@ -57,6 +57,8 @@ The rest play no part in the formula:
 
 joint_mode
     The joint mode of θ and u, found by maximising the effects out.
+about_draws
+    A solver for importance sampling where the marginal's mode was not found, placed by rough draws.
 blocks
     Sets of effects that are conditionally independent, for ``second_modes`` and for sampling.
 quadrature

@@ -77,7 +77,8 @@ class NestedFit:
     solver : InnerSolver or None
         The solver of the inner problem; None if the effects have no regular mode.
     mode_search : ModeSearch or None
-        The modes of the marginal, in the outer parameters alone; None in that case too.
+        The modes of the marginal, in the outer parameters alone. It is None in that case too, and
+        in a fit about given draws.
     irregularity : Irregularity or None
         Why the fit is of no use, even for proposals, in the coordinates of the whole model.
     second_modes : array of shape (effects,)
@@ -106,8 +107,9 @@ class NestedFit:
 
     @property
     def hierarchy(self) -> Hierarchy:
-        """The hierarchy of a fit that has no irregularity."""
-        return self.parts.solver.hierarchy
+        """The hierarchy of a fit that has a solver."""
+        assert self.solver
+        return self.solver.hierarchy
 
     @property
     def search_and_coordinates(self) -> tuple[ModeSearch, Array]:
