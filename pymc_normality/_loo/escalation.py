@@ -51,7 +51,7 @@ class _Track:
     ----------
     estimator : RatioEstimator
     units : integer array of shape (track's units,)
-        The units that it still follows, in ascending order.
+        The units that it still follows, in the order in which the estimator is to get them.
     tally : Tally
         Their ratios at the first ``tally.draws`` draws of the pool.
     error : array of shape (track's units,)
@@ -64,8 +64,12 @@ class _Track:
     error: Array
 
     def keep(self, units: Array) -> None:
-        """Stop following all units but these."""
-        chosen = np.isin(self.units, units)
+        """Stop following all units but these, and put them in this order.
+
+        An estimator fills its batches in turn, so in another order the same units may need more.
+        """
+        order = np.argsort(self.units)
+        chosen = order[self.units.searchsorted(units, sorter=order)]
         self.units = self.units[chosen]
         self.error = self.error[chosen]
         self.tally.keep(chosen)

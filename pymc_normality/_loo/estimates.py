@@ -145,7 +145,7 @@ class Tally:
         self._log_tail = tail[:, -kept:].copy()
 
     def keep(self, chosen: Array) -> None:
-        """Forget all units but those that the mask ``chosen``, of shape ``(units,)``, marks."""
+        """Forget all units but those that ``chosen`` selects, which is a mask or holds indices."""
         self._sums = self._sums[chosen]
         self._log_max = self._log_max[chosen]
         self._log_tail = self._log_tail[chosen]

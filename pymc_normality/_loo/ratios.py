@@ -39,6 +39,7 @@ class RatioEstimator(Protocol):
         """The indices of the units, and of those ``extras`` that are cheap to evaluate with them.
 
         These are the extras that add no work, or the first that add up to ``spare_work`` a draw.
+        That holds for the order in which they are returned.
         """
 
     def log_ratios(
