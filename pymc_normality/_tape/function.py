@@ -96,6 +96,9 @@ class GraphFunction:
         "auto" compiles only what cannot be recorded, or would make too long a tape.
     optimize : bool
         Whether the passes may rewrite a tape. Otherwise it is replayed as it was recorded.
+    for_tape : callable
+        Maps the outputs to equal graphs that suit a tape better. ``reference`` and the compiler
+        get the outputs themselves, so that they are a second opinion on it.
 
     Attributes
     ----------
@@ -104,18 +107,24 @@ class GraphFunction:
     """
 
     def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], backend: str, optimize: bool = False
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        backend: str,
+        optimize: bool = False,
+        for_tape: Callable[[Sequence[Any]], list[Any]] = list,
     ) -> None:
         self.inputs = list(inputs)
         self.outputs = list(outputs)
         self.backend = backend
         self.shared = [x for x in graph_inputs(self.outputs) if isinstance(x, SharedVariable)]
         self._optimize = optimize
+        self._for_tape = for_tape
         self._make_replay: Callable[..., Any] = cheapest_replay if optimize else Replay
 
     def with_outputs(self, outputs: Sequence[Any]) -> "GraphFunction":
         """Return a function of the same inputs that is evaluated in the same way."""
-        return GraphFunction(self.inputs, outputs, self.backend, self._optimize)
+        return GraphFunction(self.inputs, outputs, self.backend, self._optimize, self._for_tape)
 
     def bind(
         self,
@@ -198,7 +207,9 @@ class GraphFunction:
 
     @cached_property
     def _graph(self) -> Graph:
-        return Graph(self.outputs, STEP_LIMIT if self.backend == "auto" else inf)
+        with BUILDING:
+            outputs = self._for_tape(self.outputs)
+        return Graph(outputs, STEP_LIMIT if self.backend == "auto" else inf)
 
     @cached_property
     def _reference_graph(self) -> Reference:

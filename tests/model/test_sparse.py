@@ -4,20 +4,24 @@ import tracemalloc
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.sparse as ps
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
-from scipy import sparse
+from scipy import sparse, stats
 
 import pymc_normality as pmn
 from pymc_normality._laplace.nested.from_model import hierarchy_of
+from pymc_normality._model.graphs import cache
 from pymc_normality._model.graphs.fingerprint import fingerprint
 from pymc_normality._model.graphs.snapshot import Snapshot
+from pymc_normality._model.graphs.sparse_entries import Triplets
 from pymc_normality._model.structure.effects import find_effects
 from pymc_normality._tape import function
 from pymc_normality._tape.primitives import sparse as primitives
+from pymc_normality._tape.primitives import table
 from pymc_normality._tape.primitives.table import Primitive
 from pymc_normality._verdict.diagnosis import posterior_of
 from reference_models.cross_validation import pointwise
@@ -161,10 +165,10 @@ def test_many_sparse_data_sets():
     missing[4, 1] = np.nan
     designs = [DESIGN[::-1].tocoo(), sparse.csc_array(DESIGN), missing, DESIGN.toarray()]
     model = regression(lambda: pm.Data("X", DESIGN))
-    table = pmn.diagnose_many(model, [{"X": x} for x in designs], **QUIET)
-    assert table.cdf_error.notna().tolist() == [True, True, False, False]
-    assert "'X' has NaN at index [4, 1]" in table.error.iloc[2]
-    assert "'X' is a sparse matrix" in table.error.iloc[3]
+    rows = pmn.diagnose_many(model, [{"X": x} for x in designs], **QUIET)
+    assert rows.cdf_error.notna().tolist() == [True, True, False, False]
+    assert "'X' has NaN at index [4, 1]" in rows.error.iloc[2]
+    assert "'X' is a sparse matrix" in rows.error.iloc[3]
 
 
 def test_a_nan_in_a_sparse_matrix_is_named():
@@ -203,3 +207,81 @@ def test_a_large_matrix_is_never_made_dense(product):
     assert peak < 400e6 and not hierarchy.dense.any()
     assert_runs_in_batches(posterior)
     assert_allclose(gradient[1:], design.T @ (y - design @ point[1:]) - point[1:], atol=1e-8)
+
+
+def scaled_regression(product):
+    """``regression``, with a matrix that depends on a parameter, which cancels in the product."""
+    with pm.Model() as model:
+        beta = pm.Normal("beta", shape=3)
+        factors = pt.exp(beta / 10)
+        matrix = ps.col_scale(ps.as_sparse(DESIGN.tocsc()), factors)
+        mean = pm.Deterministic("mean", product(matrix, beta / factors))
+        pm.Normal("y", mean, observed=Y)
+    return model
+
+
+@pytest.fixture
+def wrong_rule(monkeypatch):
+    """Make the rule that scales a matrix wrong, and keep its graphs from other tests."""
+    scaled = Triplets.scaled
+    monkeypatch.setattr(Triplets, "scaled", lambda self, factors: scaled(self, 1.1 * factors))
+    monkeypatch.setattr(cache, "_entries", {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("product", [ps.dot, lambda matrix, x: matrix @ x])
+def test_a_wrong_rule_ends_in_the_users_graph(product, wrong_rule, monkeypatch):
+    def on_python(inputs, outputs):
+        return pytensor.function(inputs, outputs, mode=PYTHON, on_unused_input="ignore")
+
+    monkeypatch.setattr(function, "compile_graph", on_python)
+    posterior = posterior_of(scaled_regression(product))
+    mode = exact_mean(DESIGN)
+    assert abs(posterior.density().gradient(mode[None])).max() > 0.1
+    density = posterior.repeat_until_verified(posterior.density, lambda _: (mode, 0.3))
+    assert posterior.graphs.is_plain and posterior.compiled
+    logp, gradient = density.logp_and_gradient(mode[None])
+    assert_allclose(logp, stats.norm.logpdf(np.r_[mode, Y - DESIGN @ mode]).sum())
+    assert_allclose(gradient, 0, atol=1e-9)
+
+    fresh = posterior_of(scaled_regression(product))
+    means = fresh.bind_verified(lambda graphs: graphs.variables(["mean"], "unconstrained"))
+    assert_allclose(means(mode[None])[0][0], DESIGN @ mode)
+
+
+def test_a_wrong_rule_is_an_error_on_numpy(wrong_rule):
+    with pytest.raises(pmn.NormalityError, match="not those of PyTensor"):
+        pmn.diagnose(scaled_regression(ps.dot), backend="numpy", **QUIET)
+
+
+def test_the_reference_sums_a_scalar_without_the_tapes_rule(monkeypatch):
+    monkeypatch.setitem(table.OP_RULES, "CAReduce", lambda tape, node, x: 2 * x)
+    x = pt.dscalar()
+    summed = function.GraphFunction([x], [pt.math.Sum(axis=(-1,))(x)], "numpy")
+    assert summed.reference(np.array([3.0]), [np.zeros(())], {}) == 3
+
+
+@pytest.mark.slow
+def test_the_check_and_the_test_of_independence_make_no_dense_copy():
+    """One would take 200 MB."""
+    design = indicators(np.arange(5000), 5000)
+    with pm.Model() as model:
+        z = pm.Normal("z", shape=5000)
+        mean = z @ ps.as_sparse(design) + ps.sp_sum(ps.as_sparse(design) * z, axis=1)
+        y = pm.Normal("y", mean, observed=np.ones(5000))
+    tracemalloc.start()
+    try:
+        posterior = posterior_of(model)
+        point = np.full(5000, 0.5)
+        logp = posterior.original()._by_pytensor(point)
+        value = pytensor.shared(np.zeros(5000))
+        graphs = posterior.graphs.plain
+        terms = graphs.snapshot.log_terms_with([y], y, value)
+        terms = graphs.scale("unconstrained").from_values(terms)
+        [altered] = posterior.bind(graphs.function(terms, "unconstrained"))(point[None])
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 50e6
+    assert_allclose(logp, 5000 * stats.norm.logpdf([0.5, 0]).sum())
+    assert_allclose(altered, stats.norm.logpdf(1))

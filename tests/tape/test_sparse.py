@@ -10,7 +10,7 @@ from pytensor.compile.mode import Mode
 from scipy import sparse
 
 from pymc_normality._core.errors import NormalityError
-from pymc_normality._model.graphs.tensors import lowered
+from pymc_normality._model.graphs.tensors import lowered, runnable
 from pymc_normality._tape.function import GraphFunction, joined
 from pymc_normality._tape.passes.pipeline import OptimizedReplay
 from pymc_normality._tape.primitives import sparse as primitives
@@ -120,6 +120,15 @@ def test_value_against_pytensors_own_code(name):
     ours = GraphFunction(INPUTS, lowered([written]), "numpy").bind(EXAMPLE, {})
     expected = written.eval(values, mode=PYTHON, on_unused_input="ignore")
     assert_allclose(ours(POINTS)[0][1], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", FIXED | VARYING)
+def test_the_reference_runs_what_was_written(name):
+    written, twin = (
+        GraphFunction(INPUTS, runnable([x]), "numpy").reference(POINTS[1], EXAMPLE, {})
+        for x in (FIXED | VARYING)[name]()
+    )
+    assert_allclose(written, twin, atol=1e-12)
 
 
 def test_a_product_inside_a_loop():

@@ -21,9 +21,10 @@ from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.cache import GraphCache
 from pymc_normality._model.graphs.rewrites import stabilised, unchecked
 from pymc_normality._model.graphs.snapshot import snapshot_of
+from pymc_normality._model.graphs.sparse_products import with_fixed_matrices, with_structured_dots
 from pymc_normality._model.graphs.tensors import (
     is_labelled,
-    lowered,
+    runnable,
     total,
     typed_like,
 )
@@ -125,7 +126,7 @@ class Scale:
 
     def from_values(self, graphs: Sequence[Any]) -> list[Any]:
         """Do as ``express`` does, for graphs with no random variables left in them."""
-        return lowered(snapshot_of(self.model).frozen(clone_replace(list(graphs), self._values)))
+        return runnable(snapshot_of(self.model).frozen(clone_replace(list(graphs), self._values)))
 
     def in_support(self) -> Any:
         """Return a graph of whether the inputs meet their constraints, such as an ordering."""
@@ -195,13 +196,16 @@ class ModelGraphs:
     ) -> GraphFunction:
         """Return graphs of the scale's inputs, and of any further inputs, as a function."""
         inputs = [*self.scale(scale).inputs, *further]
-        return GraphFunction(inputs, outputs, self.backend, not self.is_plain)
+        return GraphFunction(inputs, outputs, self.backend, not self.is_plain, with_fixed_matrices)
 
     def original(self, outputs: Sequence[Any], scale: str) -> GraphFunction:
         """Return graphs of ``plain`` as a function to compare with, whatever the backend."""
-        return self.plain.keep(
-            ("original", *outputs), lambda: GraphFunction(self.scale(scale).inputs, outputs, "auto")
-        )
+
+        def build() -> GraphFunction:
+            inputs = self.scale(scale).inputs
+            return GraphFunction(inputs, outputs, "auto", for_tape=with_fixed_matrices)
+
+        return self.plain.keep(("original", *outputs), build)
 
     def log_terms(
         self,
@@ -257,6 +261,8 @@ class ModelGraphs:
     def gradient(self, logp: Any, scale: str, further: Sequence[Any] = ()) -> list[Any]:
         """Return the gradient of a scalar with respect to each input of a ``function``."""
         inputs = [*self.scale(scale).inputs, *further]
+        if self.is_plain:
+            [logp] = with_structured_dots([logp])
         with refusals.naming_missing_gradient(self.model, logp, inputs):
             return pytensor.grad(without_series(logp, inputs), inputs, disconnected_inputs="ignore")
 

@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Max, Min
 
 from pymc_normality._core.compat import logistic_rewrites, operation, with_flags
+from pymc_normality._model.graphs.sparse_products import with_fixed_matrices
 
 MAX_USE_RATIO = 10  # PyTensor's guard against a cycle: the uses of one rewrite, for each node
 
@@ -103,8 +104,13 @@ def stabilised(graph: Any) -> Any:
     """Return a numerically stable copy of a graph, or of a list of them.
 
     This applies the rewrites that PyMC makes before a gradient, PyTensor's for logistic functions,
-    and the two above. If that fails, the graph itself is returned.
+    and the two above. If that fails, the graph is returned without them. Either way its sparse
+    matrices are first put in products that the tape can record.
     """
+    if isinstance(graph, list | tuple):
+        graph = with_fixed_matrices(graph)
+    else:
+        [graph] = with_fixed_matrices([graph])
 
     def rewritten() -> Any:
         new = rewrite_pregrad(_average_tied_extremes(clone_replace(graph)))

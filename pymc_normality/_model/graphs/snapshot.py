@@ -144,6 +144,14 @@ class Snapshot:
 
     def log_terms_with(self, terms: Sequence[Any], rv: Any, value: Any) -> list[Any]:
         """Return each term's elementwise log density, if the observed ``rv`` had this value."""
+        with suppress(Exception):
+            other = _copy_registries(self._frozen_model, {})
+            other.rvs_to_values[self._frozen_variables.get(rv, rv)] = value
+            frozen_terms = [self._frozen_variables.get(x, x) for x in terms]
+            logps = self._without_stand_ins(other.logp(frozen_terms, jacobian=False, sum=False))
+            if set(self.model.basic_RVs).isdisjoint(ancestors(logps)):
+                return logps
+        # As in ``_logp``, the copies of the constants do not serve every model.
         other = _copy_registries(self.model, {})
         other.rvs_to_values[rv] = value
         return list(type(other).logp(other, list(terms), jacobian=False, sum=False))

@@ -4,15 +4,18 @@ That op is ``structured_dot``, a primitive of the tape. A matrix whose entries d
 parameters becomes plain tensors, by ``sparse_entries``. This comes before the gradient, which is
 then made of the same operations, and before PyTensor folds constants, which would make a dense copy
 of a matrix just to read its shape.
+
+The graphs that stand for the user's model in the run-time checks get only ``with_sparse_dots``, and
+for their gradient ``with_structured_dots``. Those exchange one of PyTensor's products for another.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import pytensor.sparse as ps
 import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._core.compat import op_name, operation
 from pymc_normality._model.graphs.sparse_entries import is_fixed, is_sparse, triplets
@@ -101,8 +104,46 @@ def _typed_as(old: Any, new: Any) -> Any:
     return pt.specify_shape(new.astype(old.dtype), old.type.shape)
 
 
+def _as_sparse_dot(node: Any, sparse_forms: Mapping[Any, Any]) -> list[Any]:
+    """Return the output of a dense product that was given a sparse matrix, as a sparse product."""
+    is_product = op_name(getattr(node.op, "core_op", node.op)) == "Dot"
+    if is_product and any(map(is_sparse, node.inputs)):
+        return [ps.dot(*node.inputs)]
+    raise NotImplementedError
+
+
+def with_sparse_dots(outputs: Sequence[Any]) -> list[Any]:
+    """Return graphs with PyTensor's ``sparse.dot`` for ``@``, which it builds but cannot run."""
+    return _apply(_as_sparse_dot, outputs)
+
+
+def _as_structured_dot(node: Any, sparse_forms: Mapping[Any, Any]) -> list[Any]:
+    """Return a ``sparse.dot`` of an unknown sparse matrix and a tensor as a ``structured_dot``."""
+    matrices = [x for x in node.inputs if is_sparse(x)]
+    if op_name(node.op) != "sparse.Dot" or len(matrices) != 1 or is_fixed(matrices[0]):
+        raise NotImplementedError
+    a, b = node.inputs
+    matrix, x = (a, b) if is_sparse(a) else (b.T, a.T)
+    if x.ndim == 1:
+        return [ps.structured_dot(matrix, x[:, None])[:, 0]]
+    product = ps.structured_dot(matrix, x)
+    return [product if is_sparse(a) else product.T]
+
+
+def with_structured_dots(outputs: Sequence[Any]) -> list[Any]:
+    """Return graphs whose products PyTensor can differentiate in the entries of a sparse matrix."""
+    return _apply(_as_structured_dot, outputs)
+
+
 def with_fixed_matrices(outputs: Sequence[Any]) -> list[Any]:
     """Return graphs of the same values, rewritten as far as there are rules."""
+    return _apply(_rewritten, outputs)
+
+
+def _apply(rule: Callable[..., list[Any]], outputs: Sequence[Any]) -> list[Any]:
+    """Return the graphs with each node replaced by a rule, which is called as ``_rewritten`` is."""
+    if not any(map(is_sparse, ancestors(outputs))):
+        return list(outputs)
     new: dict[Any, Any] = {}
     sparse_forms: dict[Any, Any] = {}
     for old in toposort(outputs):
@@ -111,7 +152,7 @@ def with_fixed_matrices(outputs: Sequence[Any]) -> list[Any]:
             node = old.clone_with_new_inputs([new.get(x, x) for x in old.inputs], strict=False)
         results = node.outputs
         with suppress(NotImplementedError):
-            results = list(map(_typed_as, node.outputs, _rewritten(node, sparse_forms)))
+            results = list(map(_typed_as, node.outputs, rule(node, sparse_forms)))
         if results is not old.outputs:
             new.update(zip(old.outputs, results, strict=True))
 

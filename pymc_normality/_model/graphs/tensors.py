@@ -9,8 +9,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 
 from pymc_normality._core.compat import operation
-from pymc_normality._model.graphs.sparse_entries import is_sparse
-from pymc_normality._model.graphs.sparse_products import with_fixed_matrices
+from pymc_normality._model.graphs.sparse_products import with_fixed_matrices, with_sparse_dots
 
 
 def is_labelled(variable: Any) -> bool:
@@ -23,17 +22,20 @@ def as_tensor(variable: Any) -> Any:
     return variable.values if is_labelled(variable) else pt.as_tensor_variable(variable)
 
 
-def lowered(outputs: Sequence[Any]) -> list[Any]:
-    """Return a copy of the graphs in plain tensor operations, safe to rewrite in place.
+def runnable(outputs: Sequence[Any]) -> list[Any]:
+    """Return a copy of the graphs that PyTensor's own code can run, safe to rewrite in place.
 
-    Sparse matrices stay sparse, in products that the tape can record.
+    It has no labelled tensors. Its sparse operations are those that the user wrote.
     """
     copies = clone_replace([as_tensor(x) for x in outputs])
     if any(is_labelled(x) for x in ancestors(copies)):
         copies = rewrite_graph(copies, include=("lower_xtensor",))
-    if any(is_sparse(x) for x in ancestors(copies)):
-        copies = with_fixed_matrices(copies)
-    return copies
+    return with_sparse_dots(copies)
+
+
+def lowered(outputs: Sequence[Any]) -> list[Any]:
+    """Do as ``runnable`` does, and put sparse matrices in products that the tape can record."""
+    return with_fixed_matrices(runnable(outputs))
 
 
 def value_sources(graph: Any) -> set[Any]:

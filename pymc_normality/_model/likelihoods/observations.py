@@ -16,6 +16,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.model_graphs import Scale
+from pymc_normality._model.graphs.sparse_products import with_fixed_matrices
 from pymc_normality._model.graphs.tensors import as_tensor, is_labelled, value_sources
 from pymc_normality._model.likelihoods.families import SUPPORTED, Cells, cells_of, family_of
 
@@ -76,8 +77,8 @@ class Observations:
         self.observed: list[Observed] = []
         for rv in model.observed_RVs:
             family = family_of(rv)
-            y, *parameters = scale.express(
-                [_aligned(model.rvs_to_values[rv], rv), *_parameters(rv)]
+            y, *parameters = with_fixed_matrices(
+                scale.express([_aligned(model.rvs_to_values[rv], rv), *_parameters(rv)])
             )
             self.observed.append(Observed(rv, family, cells_of(family, y, parameters)))
 
