@@ -3,7 +3,8 @@
 Every unit starts with plain PSIS. While some are not settled, either the estimators in use get more
 draws or the next and better estimator is started, whichever is expected to cost less. A new
 estimator first makes a short *pilot* run, and takes over the units whose ratios it makes more even.
-A unit that would cost more than a refit is left for ``refit``.
+The pilot also shows what the estimator will cost, so the choice is then made again. A unit that
+would cost more than a refit is left for ``refit``.
 """
 
 from collections.abc import Callable, Sequence
@@ -202,7 +203,8 @@ class Escalation:
         wide_units = np.setdiff1d(estimators.bimodal, self._bounding)
         if estimators.wide:
             self._best_track[estimators.bimodal] = len(self._tracks)
-            self._start_track(estimators.wide, wide_units)
+            self._run_pilot(estimators.wide, wide_units)
+            self._follow_pilot()
         self._try_in_turn(estimators.coarse)
         self._try_in_turn(estimators.fine)
         self._unreliable[wide_units] = False
@@ -221,18 +223,48 @@ class Escalation:
             choice = np.flatnonzero(is_cheap & serves_as_many)[-1]
             alternative = partial(self._work_to_settle, estimators[choice])
             if not self._advance_worthwhile_tracks(alternative):
-                self._start_track(estimators[choice], np.flatnonzero(~self._unreliable))
+                assigned = self._best_track.copy()
+                self._run_pilot(estimators[choice], np.flatnonzero(~self._unreliable))
                 estimators = estimators[choice + 1 :]
+                self._reconsider(assigned, estimators)
+                self._follow_pilot()
+
+    def _reconsider(self, assigned: Array, later: Sequence[RatioEstimator]) -> None:
+        """Go on with the older tracks for as long as that is cheaper than the last pilot promises.
+
+        ``assigned``, of shape ``(units,)``, is each unit's track before that pilot. ``later`` are
+        the estimators that could be started next.
+        """
+        track = self._tracks[-1]
+        if not track.tally.draws:
+            return
+        draws = np.full(self.units.count, float(DRAWS_TO_SETTLE))
+        needed = track.tally.draws * (track.error / ACCEPTED_ERROR) ** 2
+        draws[track.units] = np.fmax(needed, DRAWS_TO_SETTLE)
+
+        def alternative(units: Array) -> Array:
+            measured = np.minimum(draws[units] * track.estimator.work(units), self.refit_work)
+            return min([measured, *(self._work_to_settle(x, units) for x in later)], key=np.sum)
+
+        # A unit whose estimate the pilot has refuted does not go back.
+        moved = (self._best_track != assigned) & np.isfinite(self.best.error)
+        self._best_track[moved] = assigned[moved]
+        while self._pending.size and self._advance_worthwhile_tracks(alternative):
+            pass
+        self._best_track[moved] = len(self._tracks) - 1
 
     def _work_to_settle(self, estimator: RatioEstimator, units: Array) -> Array:
         """The work to settle each unit by a new estimator, or by a refit if that is less."""
         return np.minimum(DRAWS_TO_SETTLE * estimator.work(units), self.refit_work)
 
-    def _start_track(self, estimator: RatioEstimator, units: Array) -> None:
-        """Give a new estimator its pilot, and then the first draws that can settle a unit."""
+    def _run_pilot(self, estimator: RatioEstimator, units: Array) -> None:
+        """Start a track for a new estimator, with its pilot."""
         self._tracks.append(_Track(estimator, units, Tally(units.size), np.zeros(units.size)))
-        for _ in range(2):
-            self._advance(len(self._tracks) - 1)
+        self._advance(len(self._tracks) - 1)
+
+    def _follow_pilot(self) -> None:
+        """Give the newest track the first draws that can settle a unit."""
+        self._advance(len(self._tracks) - 1)
         self.settled |= self.best.within(wanted_error(self.best.draws))
 
     def _advance_worthwhile_tracks(self, alternative: AlternativeWork) -> bool:
