@@ -21,6 +21,9 @@ from pymc_normality._core.factors.level import Level, independent_set
 from pymc_normality._core.sparse import LONG, summed
 
 LEAST_SHARE = 0.05  # a level must take this much of what is left, which bounds their number
+# LAPACK factors so few effects in about the time of calling it, so a level must take more of them.
+SMALL_CORE = 64
+LEAST_SHARE_OF_SMALL = 0.25
 SMALL_CLIQUE = 6  # so few effects are cheaper one by one in the batch than by LAPACK
 CANCELLED = 1e-11  # a pivot that is this share of its diagonal entry is mostly rounding
 MAX_PAIRS = 2**24  # products in one level, each of which keeps three indices
@@ -46,7 +49,8 @@ def _next_level(keys: Array, slots: Array, remaining: Array, held: Array) -> Lev
     edge_slots = np.tile(slots[is_edge], 2)
     chosen = independent_set(sources, targets, size, remaining & ~held)
     count = remaining.sum()
-    if chosen.sum() < max(LEAST_SHARE * count, 2) and count > SMALL_CLIQUE:
+    share = LEAST_SHARE_OF_SMALL if count <= SMALL_CORE and not held.any() else LEAST_SHARE
+    if chosen.sum() < max(share * count, 2) and count > SMALL_CLIQUE:
         return None
     outgoing = chosen[sources]
     pivots = np.flatnonzero(chosen)
