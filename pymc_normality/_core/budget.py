@@ -76,6 +76,11 @@ class Budget:
         seconds = 0.0 if self.timed_out else max(self.deadline - time.monotonic(), 0.0)
         return seconds / SECONDS_PER_WORK / SLOW_MACHINE
 
+    @property
+    def until_interruption(self) -> float:
+        """The work that can be done before the ceiling or the clock interrupts it."""
+        return min(self.ceiling - self.spent, self.work_in_time)
+
     def interrupt(self) -> None:
         """Raise ``OutOfTime``, which this budget will then not do again."""
         self._interruption = Interruption(None if self.spent > self.ceiling else self.max_seconds)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_normality._core.arguments import TOLERANCE
-from pymc_normality._core.budget import Budget, portion, spending
+from pymc_normality._core.budget import Budget, current, portion, spending
 from pymc_normality._core.density import Array
 from pymc_normality._importance.adaptive import REFIT_WORK, AdaptiveSampling
 from pymc_normality._importance.evidence import LogEvidence, by_importance
@@ -103,15 +103,15 @@ class FittedSampler:
             The fit, with any mode that the draws met.
         """
         request = DrawRequest(draws, chains, ess)
-        current = self
+        latest = self
         for _ in range(MAX_MODE_ROUNDS):
-            if not (current.sampling and current.sampling.covers_all_mass):
+            if not (latest.sampling and latest.sampling.covers_all_mass):
                 break
-            outcome = _try_resampling(current.approximation, current.sampling, rng, request)
+            outcome = _try_resampling(latest.approximation, latest.sampling, rng, request)
             if not isinstance(outcome, Approximation):
-                return outcome, current.approximation
-            current = fit_sampler(outcome, rng)
-        return None, current.approximation
+                return outcome, latest.approximation
+            latest = fit_sampler(outcome, rng)
+        return None, latest.approximation
 
     def constant(self, rng: np.random.Generator) -> LogEvidence:
         """The log of the posterior's normalising constant.
@@ -178,7 +178,8 @@ def resample_checked(
         if resampled and uncovered.share_missed_by(run) <= MAX_UNCOVERED:
             accepted = resampled
             # A high k-hat is harmless here, but worth a cheap refit, since it alarms readers.
-            if not (run.khat > KHAT_LIMIT and len(run.draws) * run.cost < CHEAP_RUN_WORK):
+            is_cheap = len(run.draws) * run.cost < CHEAP_RUN_WORK < current().until_interruption / 8
+            if not (run.khat > KHAT_LIMIT and is_cheap):
                 break
         uncovered.record(run)
         with suppress(np.linalg.LinAlgError):

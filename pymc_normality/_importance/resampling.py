@@ -1,13 +1,19 @@
 """Importance resampling: turn weighted draws into unweighted ones, a batch at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_normality._core import budget
 from pymc_normality._core.density import Array
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.base import Sampler
-from pymc_normality._importance.stopping import MIN_EFFICIENCY, StoppingRule, weights_error
+from pymc_normality._importance.stopping import (
+    MIN_EFFICIENCY,
+    Decision,
+    StoppingRule,
+    weights_error,
+)
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
 # The effective size of the weights behind a thousand draws: that which puts any probability within
@@ -20,7 +26,7 @@ MAX_WEIGHT = 0.025  # one draw moves every probability by its weight, whatever k
 SURPLUS = 1.1  # the points that resampling aims at, for each that is wanted
 MIN_ESS_SHARE = 0.7  # of the planned effective size; less will do, as the plan is an estimate
 MAX_OVERRUN = 3  # times the planned draws, beyond which the sampler is not what it was shown to be
-PLAN_OVERRUN = 2.5  # times the planned work, after which a caller that has NUTS to turn to does so
+PLAN_OVERRUN = 3.5  # times the planned work, after which a caller that has NUTS to turn to does so
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,13 +167,21 @@ def resample(
     resampler = _SystematicResampler(log_unit, count, rng)
     run = ImportanceRun(sampler, rng, resampler.add, planned_draws)
     rule = StoppingRule((MIN_ESS_SHARE * planned_ess) ** -0.5, most=MAX_OVERRUN * planned_draws)
-    while True:
+    least_ess = min(planned_ess, _target_ess(count, np.inf))
+    lenient_rule = replace(rule, error=(MIN_ESS_SHARE * least_ess) ** -0.5)
+
+    def decide(rule: StoppingRule) -> Decision:
         weights = run.weights
         # Resampling that has given too few points calls for more draws in proportion.
         error = max(weights_error(weights), rule.error * np.sqrt((count + 1) / resampler.total))
         # A tail that looks heavy often turns out to be bounded when more of it is seen.
         are_even = weights.usable and weights.values.max() <= MAX_WEIGHT
-        decision = rule.decide(len(run.draws), error, must_double=not are_even)
+        return rule.decide(len(run.draws), error, must_double=not are_even)
+
+    while True:
+        decision = decide(rule)
+        if decision.draws * run.cost > budget.current().until_interruption / 2:
+            decision = decide(lenient_rule)  # rather than lose draws that would do
         if not decision.draws:
             break
         run.extend(rng, int(decision.draws))
@@ -175,5 +189,5 @@ def resample(
         return None, run
 
     points, logp, sources = resampler.chains(request.draws, request.chains, rng)
-    ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), weights.ess)
+    ess = min(count**2 / float(np.sum(np.bincount(sources) ** 2)), run.weights.ess)
     return Resampled(points, logp, ess, sampler.name, run.draws.shares.size, run.khat), run
