@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_normality._core.arguments import TOLERANCE, InitVals, Names, Seed
-from pymc_normality._core.budget import Budget, check_seconds, current, spending
+from pymc_normality._core.budget import Budget, check_seconds, spending
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.progress import progress
 from pymc_normality._importance.fallbacks import diagnosis_budget
@@ -108,6 +108,7 @@ def diagnose(
     with progress("Diagnosing", 3, progressbar) as bar:
         posterior = posterior_of(model, initvals=initvals, backend=backend)
         names = variable_names(posterior, var_names)
+        budget.limit = diagnosis_budget(posterior)
         bar.advance()
         with spending(budget):
             earlier = earlier_fit(posterior, model)
@@ -125,11 +126,10 @@ def screen(
     earlier: Fit | None = None,
     on_fitted: Callable[[], None] = lambda: None,
 ) -> Assessment:
-    """Diagnose the variables of these names, and charge the current budget, whose limit this sets.
+    """Diagnose the variables of these names, within the current budget.
 
     An ``earlier`` fit saves the search for modes. ``on_fitted`` is called once that is over.
     """
-    current().limit = diagnosis_budget(posterior)
     with blas_for(posterior.density()):
         # 1. Search for the modes, and fit the normal at the highest.
         fitted = fit_approximation(posterior, requested, rng, earlier)

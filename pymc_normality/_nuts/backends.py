@@ -149,7 +149,7 @@ def flat_model(size: int, logp: Callable[[Any], Any]) -> pm.Model:
 
 
 def pymc_chain(gradient: PointGradient, start: Array, settings: Settings, seed: int) -> NutsRun:
-    """One chain of PyMC's NUTS, from a start of shape ``(size,)``."""
+    """One chain of PyMC's NUTS from a start ``(size,)``; shorter if the time runs out."""
     size = start.size
     point = {"z": start}
     rng = np.random.default_rng(seed)
@@ -172,22 +172,26 @@ def pymc_chain(gradient: PointGradient, start: Array, settings: Settings, seed: 
             rng=rng,
             compile_kwargs={"mode": "FAST_COMPILE"},
         )
-    points = np.empty((settings.draws, size))
+    points = []
     records = []
-    for i in range(-settings.tune, settings.draws):
-        if i == 0:
-            step.stop_tuning()
-        with np.errstate(all="ignore"):
-            point, [record] = step.step(point)
-        settings.advance()
-        if i >= 0:
-            points[i] = point["z"]
-            records.append(record)
+    try:
+        for i in range(-settings.tune, settings.draws):
+            if i == 0:
+                step.stop_tuning()
+            with np.errstate(all="ignore"):
+                point, [record] = step.step(point)
+            settings.advance()
+            if i >= 0:
+                points.append(point["z"].copy())
+                records.append(record)
+    except budget.OutOfTime:
+        if not points:
+            raise
     stats = {
         name: np.array([[record[pymc_name] for record in records]])
         for name, (_, pymc_name) in _STATS.items()
     }
-    return NutsRun(points[None], stats)
+    return NutsRun(np.array([points]), stats)
 
 
 CHAIN_FUNCTIONS = {"nutpie": nutpie_chain, "pymc": pymc_chain}

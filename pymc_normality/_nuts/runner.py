@@ -230,5 +230,7 @@ class Runner:
                 raise
         # If the time has run out, the draws so far are shared among the chains.
         run = NutsRun.joined(runs, axis=1).divided(chains)
+        if not run.points.size:
+            raise budget.OutOfTime
         self.ensemble.z[:chains] = metric.unwhiten(run.points[:, -1])
         return replace(run, points=metric.unwhiten(run.points))

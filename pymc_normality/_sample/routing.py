@@ -27,6 +27,7 @@ from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.progress import progress, stage
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._diagnose import screen
+from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._importance.from_pilot import corrected_from_pilot
 from pymc_normality._importance.resampling import PLAN_OVERRUN, DrawRequest, planned_work
 from pymc_normality._laplace.approximation import ApproximationOptions
@@ -108,11 +109,13 @@ def _screen(model: ModelOrReport | None, options: SampleOptions, seed: Seed) -> 
     posterior = posterior_of(model, initvals=options.initvals)
     nutpie_work = first_run_work(posterior) if options.method in ("auto", "nuts") else np.inf
     first_share = FIRST_MODE_SHARE if posterior.effects else SCREEN_SHARE
-    with portion(ceiling=first_share * nutpie_work, time_share=SCREEN_TIME) as budget:
+    names = variable_names(posterior, None)
+    limit = diagnosis_budget(posterior)
+    with portion(limit, first_share * nutpie_work, SCREEN_TIME) as budget:
         budget.later_ceiling = SCREEN_SHARE * nutpie_work
         return screen(
             posterior,
-            variable_names(posterior, None),
+            names,
             ApproximationOptions(options.marginalize),
             given.results.tolerance if given else TOLERANCE,
             random_generator(seed),

@@ -15,11 +15,15 @@ from scipy.optimize import approx_fprime
 from scipy.signal import lfilter
 
 import pymc_normality as pmn
-from pymc_normality._core import sample_options
+from pymc_normality._core import budget, sample_options
+from pymc_normality._core.budget import Budget
 from pymc_normality._core.normal import Normal
-from pymc_normality._nuts import affine, backends, compiled, runner, transformed_density
+from pymc_normality._nuts import affine, backends, compiled, runner, transformed_density, work
 from pymc_normality._nuts.diagnostics import draws_warnings
-from pymc_normality._nuts.lockstep import in_lockstep
+from pymc_normality._nuts.ensemble import Ensemble
+from pymc_normality._nuts.metric import Metric
+from pymc_normality._nuts.run import NutsRun, Settings
+from pymc_normality._nuts.trials import Trials
 from pymc_normality._optimize.partition import Part, PeakMixture
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -40,20 +44,20 @@ def quadrature(logp, low, high):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("installed", [True, False])
-def test_a_bare_funnel_is_drawn_far_into_its_neck(installed, monkeypatch):
-    if installed:
+@pytest.mark.parametrize("sampler", [None, *sample_options.SAMPLERS])
+def test_a_bare_funnel_is_drawn_far_into_its_neck(sampler, monkeypatch):
+    if sampler == "nutpie":
         pytest.importorskip("nutpie")
     else:
         monkeypatch.setattr(sample_options, "find_spec", lambda name: None)
     with pm.Model():
         pm.Normal("x", 0, pt.exp(pm.Normal("v", 0, 3)))
-        idata = pmn.sample(draws=400, method="nuts", **QUIET)
+        idata = pmn.sample(draws=400, method="nuts", nuts_sampler=sampler, **QUIET)
     v, x = (idata["posterior"][name].values for name in "vx")
     assert distance(v / 3, stats.norm.cdf) < LIMIT
     assert distance(x / np.exp(v), stats.norm.cdf) < LIMIT
     assert v.min() < -7.5
-    assert idata["posterior"].attrs["nuts_sampler"] == ("nutpie" if installed else "pymc")
+    assert idata["posterior"].attrs["nuts_sampler"] == (sampler or "pymc_normality")
     assert idata["sample_stats"]["n_steps"].mean() < 8
 
 
@@ -107,16 +111,20 @@ def test_a_random_walk_through_its_sparse_factor(walk, monkeypatch):
     assert distance(posterior["sd"], cdf) < LIMIT
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse", "diagonal"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "dense metric", "diagonal metric"])
 def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind, monkeypatch):
     """By differences, for a random scaling. The graph to compile must be the same density."""
-    monkeypatch.setattr(affine, "MAX_DENSE_SIZE", 0)
+    if kind != "dense metric":
+        monkeypatch.setattr(affine, "MAX_DENSE_SIZE", 0)
     rng = np.random.default_rng(1)
     fit = walk[0]._fit
     posterior = fit.posterior
     density = posterior.density()
-    if kind == "diagonal":
-        transform = affine.diagonal_affine(fit, rng)
+    if "metric" in kind:
+        directions = np.linalg.qr(rng.standard_normal((density.size, 2)))[0]
+        bulk = fit.nested.normal
+        metric = Metric(bulk.mean, bulk.sd, directions, np.array([0.5, 3.0]))
+        transform = affine.affine_from_metric(posterior, metric)
     else:
         normal = fit.nested.normal.dense() if kind == "dense" else fit.nested.normal
         transform = affine.affine_from_normal(posterior, density, normal, rng)
@@ -136,28 +144,49 @@ def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind,
     assert logp + transformed.constant == pytest.approx(expected, abs=1e-4)
     slopes = approx_fprime(z, lambda z: transformed.logp_and_gradient(z[None])[0][0], 1e-7)
     assert gradient == pytest.approx(slopes, abs=1e-3, rel=1e-3)
+    point = transformed.points(z[None])
+    whole = posterior.density().logp(point)
+    assert transformed.log_posterior(z[None], logp) == pytest.approx(whole)
+    if "metric" in kind:
+        assert transformed.coordinates(point)[0] == pytest.approx(z)
     vector = pt.vector(shape=z.shape)
     graph = compiled.log_density(posterior, transformed, vector)
     assert graph.eval({vector: z}, mode="FAST_COMPILE") == pytest.approx(logp)
 
 
 @pytest.mark.slow
+@np.errstate(all="ignore")
 def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatch):
     pytest.importorskip("nutpie")
     with pm.Model():
         pm.Gamma("rate", 2, 1)
-        fit = pmn.diagnose(**QUIET)._fit
+        posterior = pmn.diagnose(**QUIET)._fit.posterior
     rng = np.random.default_rng(0)
-    transform = affine.affine_from_normal(fit.posterior, fit.density, fit.normal, rng)
-    transformed = transformed_density.TransformedDensity(fit.posterior.density(), transform)
-    monkeypatch.setattr(runner, "COMPILE_WORK", -np.inf)
-    chains = runner.Runner(fit.posterior, transformed, sample_options.SampleOptions(chains=4), rng)
-    settings = backends.Settings(tune=100, draws=1000, target_accept=0.8)
-    run = chains.run(settings)
-    assert chains.compiled
+    options = sample_options.SampleOptions(chains=4)
+    monkeypatch.setattr(work, "compile_work", lambda *_: -1e12)
+    monkeypatch.setattr(runner, "LOW_RANK_ANISOTROPY", 0.0)
+    chains = runner.Runner(
+        posterior, Trials(posterior, None, options, rng).first(None), options, rng
+    )
+    chains.start(1000)
+    assert (chains.sampler, chains.transformed.is_as_written) == ("nutpie", True)
+    run = chains.draws(1000)
     assert distance(np.exp(run.points), stats.gamma(2).cdf) < LIMIT
-    other = replace(transformed, affine=replace(transform, mean=transform.mean + 0.01))
-    assert compiled.run_compiled(chains.compiled, other, 4, settings, 0) is None
+    assert run.stats["lp"] == pytest.approx(2 * run.points[..., 0] - np.exp(run.points[..., 0]))
+
+    model, metric = chains.compiled
+    other = replace(metric, centre=metric.centre + 0.01)
+    settings = Settings(tune=100, draws=100, target_accept=0.8)
+    assert compiled.run_compiled(model, chains.transformed, other, options, settings, 0) is None
+
+    # The time runs out at the fifth look at the clock, with every chain under way.
+    looks = iter(range(5, -1, -1))
+    monkeypatch.setattr(budget, "check_clock", lambda: next(looks, 1) or Budget().interrupt())
+    endless = replace(settings, draws=10**7)
+    options = replace(options, cores=4)
+    cut = compiled.run_compiled(model, chains.transformed, metric, options, endless, 0)
+    assert 0 < cut.points.shape[1] < 10**7
+    assert distance(np.exp(cut.points), stats.gamma(2).cdf) < 0.03 + 3 / np.sqrt(cut.points.size)
 
 
 @pytest.mark.slow
@@ -189,13 +218,13 @@ def test_one_badly_mixed_scalar_is_found_among_many(fault):
 def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
     """The sampler is an autoregression, whose 2,000 draws have an effective size of 105."""
 
-    def slow(self, settings, title):
-        noise = self.rng.standard_normal((4, settings.draws, 1))
-        z = lfilter([0.19**0.5], [1, -0.9], noise, axis=1, zi=0.9 * self.starts[:, None])[0]
-        stats = {"diverging": np.zeros(z.shape[:2], bool), "n_steps": np.ones(z.shape[:2])}
-        return backends.NutsRun(z, stats)
+    def slow(self, draws, advance):
+        noise = self._rng.standard_normal((len(self.z), draws, 1))
+        z = lfilter([0.19**0.5], [1, -0.9], noise, axis=1, zi=0.9 * self.z[:, None])[0]
+        self.z = z[:, -1]
+        return NutsRun(z, {"diverging": np.zeros(z.shape[:2], bool), "logp": -(z[..., 0] ** 2) / 2})
 
-    monkeypatch.setattr(runner.Runner, "_run_on_tape", slow)
+    monkeypatch.setattr(Ensemble, "sample", slow)
     with pm.Model():
         pm.Normal("x", 3, 2)
         x = pmn.sample(draws=500, method="nuts", **QUIET)["posterior"]["x"].values
@@ -206,12 +235,12 @@ def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
 
 def test_thinning_hides_no_divergence():
     diverging = np.arange(12)[None] == 7
-    run = backends.NutsRun(np.arange(12.0).reshape(1, 12, 1), {"diverging": diverging}).thinned(4)
+    run = NutsRun(np.arange(12.0).reshape(1, 12, 1), {"diverging": diverging}).thinned(4)
     assert run.points.ravel().tolist() == [0, 3, 6, 9]
     assert run.stats["diverging"].tolist() == [[False, False, True, False]]
 
 
-def test_a_seed_fixes_the_draws_whatever_the_threads_do():
+def test_a_seed_fixes_the_draws():
     with pm.Model():
         pm.Gamma("rate", 2, 1, shape=2)
         report = pmn.diagnose(**QUIET)
@@ -248,6 +277,7 @@ def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl
 
         return chain(counted, *args)
 
+    monkeypatch.setattr(runner, "can_compile", lambda *_: False)
     monkeypatch.setitem(backends.CHAIN_FUNCTIONS, sampler, interrupted)
     before = threading.active_count(), dict(model.named_vars), dict(model.rvs_to_transforms)
     with pytest.raises(KeyboardInterrupt):
@@ -256,9 +286,11 @@ def test_ctrl_c_ends_every_chain_and_leaves_the_model(sampler, monkeypatch, ctrl
     assert pm.Model.get_context(error_if_none=False) is None
 
 
-def test_an_error_in_the_density_reaches_the_caller_as_it_is():
-    def evaluate(points):
-        raise ZeroDivisionError
+def test_ctrl_c_ends_a_batch_of_chains(monkeypatch):
+    def interrupted(self):
+        raise KeyboardInterrupt
 
-    with pytest.raises(ZeroDivisionError):
-        in_lockstep(evaluate, np.zeros((3, 2)), lambda i, gradient: gradient(np.ones(2)))
+    monkeypatch.setattr("pymc_normality._nuts.batched.BatchedNuts.grow", interrupted)
+    with pm.Model(), pytest.raises(KeyboardInterrupt):
+        pm.Normal("x")
+        pmn.sample(method="nuts", **QUIET)
