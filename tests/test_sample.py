@@ -206,6 +206,6 @@ def test_bad_data_do_not_go_to_pymc():
 )
 def test_bad_arguments_are_named_before_any_work(model, arguments, error, monkeypatch):
     monkeypatch.setattr(sample_options, "find_spec", lambda name: None)
-    monkeypatch.setattr("pymc_normality._sample.routing.diagnose", lambda *_, **__: pytest.fail())
+    monkeypatch.setattr("pymc_normality._sample.routing.screen", lambda *_, **__: pytest.fail())
     with pytest.raises(error, match=next(iter(arguments))):
         pmn.sample(model, **arguments)

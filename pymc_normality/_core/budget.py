@@ -155,22 +155,30 @@ def spend(work: float) -> None:
     """Count work that is about to be done. Raises ``OutOfTime`` once, when the deadline passes."""
     if budget := _current.get():
         budget.spent += work
-        if budget.spent > budget.ceiling:
-            budget.interrupt()
         check_clock()
 
 
 def check_clock(work: float = 0.0) -> None:
-    """Raise ``OutOfTime`` if the deadline has passed, or would during this much work.
+    """Raise ``OutOfTime`` if the deadline or the ceiling has passed, or would during this work.
 
-    It is for steps that cannot be interrupted, such as a factorisation, and it counts nothing.
+    It is for steps that cannot be interrupted, such as a factorisation. Their work brings the
+    ceiling nearer, but does not count against the limit.
     """
     budget = _current.get()
-    if (
-        budget
-        and budget.deadline < inf
-        and time.monotonic() + work * SECONDS_PER_WORK > budget.deadline
-    ):
+    if not budget:
+        return
+    budget.ceiling -= work
+    budget.later_ceiling -= work
+    is_late = budget.deadline < inf and time.monotonic() + work * SECONDS_PER_WORK > budget.deadline
+    if is_late or budget.spent > budget.ceiling:
+        budget.interrupt()
+
+
+def check_ceiling(work: float) -> None:
+    """Raise ``OutOfTime`` at once if the ceiling would interrupt so much work. Count none."""
+    budget = current()
+    if budget.spent + work > budget.ceiling:
+        budget.ceiling = -inf
         budget.interrupt()
 
 

@@ -29,6 +29,7 @@ from pymc_normality._tape.derivatives import TooDenseError
 
 EXPENSIVE_POINT = 5e5  # array elements for one point, above which a search has FEW_STARTS
 FEW_STARTS = 10
+DENSE_SEARCH_WORK = 0.5  # times the cube of the size: the least that its factorisations take
 CHECK_SPREAD = 0.1  # of the points at which a density is checked, where no normal gives a spread
 
 # What a search may spend whatever its steps cost: at least ten times what a regular model takes.
@@ -67,6 +68,7 @@ def search_posterior(
         The posterior's initial point by default.
     """
     check_dense(posterior)
+    _budget.check_ceiling(DENSE_SEARCH_WORK * posterior.initial_point.size**3)
     first = posterior.initial_point if start is None else start
 
     def attempt() -> ModeSearch | None:

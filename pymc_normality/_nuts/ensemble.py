@@ -30,6 +30,7 @@ FIRST_DEPTH = 4  # of the trees in the first window; each later one may double t
 STEP_GAIN = 1.35
 MAX_CUT_SHARE = 0.25
 MAX_DRIFT = 3.5
+INCONCLUSIVE_CUT_SHARE = 0.85
 AUTOCORRELATION_TIMES = 4  # that it must last, which leave 0.03% of the distance from the start
 
 # In one round of transitions the log step size rises by up to this much in the first window, where
@@ -160,6 +161,22 @@ class Ensemble:
         is_improving = before.steps > STEP_GAIN * last.steps
         is_young = self.warmed < AUTOCORRELATION_TIMES * last.autocorrelation_time
         return not (is_drifting or is_cut or is_improving or is_young)
+
+    @property
+    def is_inconclusive(self) -> bool:
+        """Whether nearly all the latest trees were cut short, so that their length is not known."""
+        return self.windows[-1].cut_share > INCONCLUSIVE_CUT_SHARE
+
+    @property
+    def expected_steps(self) -> float:
+        """The leapfrog steps of a transition whose tree may grow in full.
+
+        One that was cut short would have been twice as long, and at least half a period.
+        """
+        window = self.windows[-1]
+        uncut = max(2 * window.steps, np.pi / self._step_size)
+        steps = window.steps + window.cut_share * (uncut - window.steps)
+        return min(steps, 2**self.max_depth)
 
     def _depth(self, later: int = 0) -> int:
         """The greatest depth of the trees in the next window, or in one so much later."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_normality._core import budget
+from pymc_normality._core.chains import ESS_PER_CHAIN
 from pymc_normality._core.density import Array
 from pymc_normality._core.progress import stage
 from pymc_normality._core.sample_options import SampleOptions
@@ -26,11 +27,14 @@ from pymc_normality._nuts.trials import FEW_DIVERGENCES
 
 BATCHED = "pymc_normality"  # the name of our own sampler, in the attribute ``nuts_sampler``
 STRICTER_ACCEPTS = (0.9, 0.95, 0.98)  # the target acceptance rates to try against divergences
+STRICTER_WORK = 1.5  # the factor on the work of a run from each of those to the next
 INCURABLE_DIVERGENCES = 0.25  # a greater share is from a wall, which shorter steps will not cure
 COMPILED_TUNE = 400  # nutpie's default
 TAPE_TUNE = 100  # a library is given our mass matrix, and so has little to learn
-# nutpie learns correlations too if they make one direction so many times as wide as another.
+# nutpie learns correlations too if our chains have warmed up with them, and they make one direction
+# so many times as wide as another. Where they change from place to place, they only slow it down.
 LOW_RANK_ANISOTROPY = 6.0
+WAITING = 1.2  # the factor on a batch's work from chains that end after the others
 WARM_UP_TIME = 0.5  # the most that it may take, as a share of the time that is left
 
 
@@ -96,7 +100,7 @@ class Runner:
                 ensemble.warm()
             elif ensemble.warmed < least:
                 ensemble.warm(max(int(least) - ensemble.warmed, ensemble.next_length))
-            elif accept := self._stricter_accept(ensemble.windows[-1].divergent_share):
+            elif accept := self._accept_for_warm_up(draws):
                 ensemble.shorten_steps(accept)
             else:
                 break
@@ -121,19 +125,26 @@ class Runner:
     def retry(self, draws: int, max_work: float) -> bool:
         """Replace the run by one with shorter steps, if that may help and costs no more."""
         accept = self._stricter_accept(self.run.divergent_share, tolerated=0.0)
-        if not accept or self.affordable_draws(max_work) < 1.5 * draws:
+        if not accept or self.affordable_draws(max_work) < STRICTER_WORK * draws:
             return False
-        self.ensemble.shorten_steps(accept)
+        if self.sampler == BATCHED:
+            self.ensemble.shorten_steps(accept)
+        else:  # a library finds its own step size
+            self.ensemble.target_accept = accept
         self.run = self._sample(draws)
         return True
 
-    def _stricter_accept(
-        self, divergent: float, tolerated: float = FEW_DIVERGENCES
-    ) -> float | None:
+    def _stricter_accept(self, divergent: float, tolerated: float) -> float | None:
         """The next target acceptance rate, if this share of divergences calls for one."""
         if self.options.target_accept or not tolerated < divergent <= INCURABLE_DIVERGENCES:
             return None
         return next((x for x in STRICTER_ACCEPTS if x > self.ensemble.target_accept), None)
+
+    def _accept_for_warm_up(self, draws: int) -> float | None:
+        """The next such rate in the warm-up. Beyond the first, the run must stay cheap with it."""
+        accept = self._stricter_accept(self.ensemble.windows[-1].divergent_share, FEW_DIVERGENCES)
+        is_cheap = STRICTER_WORK * min(self._work(draws)) <= work.first_run_work(self.posterior)
+        return accept if is_cheap or accept == STRICTER_ACCEPTS[0] else None
 
     def _work(self, draws: int) -> tuple[float, float]:
         """The work of so many draws in each of the user's chains: on the tape, and compiled.
@@ -143,14 +154,14 @@ class Runner:
         ensemble = self.ensemble
         posterior = self.posterior
         chains = self.options.chains
-        window = ensemble.windows[-1]
-        steps = window.steps * (1 + window.cut_share)
+        steps = self.run.stats["n_steps"].mean() if self.sampler else ensemble.expected_steps
         if self.options.nuts_sampler:
             step_work = sum(work.gradient_work(posterior, self.transformed)) + work.PYTHON_STEP_WORK
             on_tape = chains * (TAPE_TUNE + draws) * steps * step_work
         else:
             warm_up = 0 if ensemble.is_warm else work.WARM_UP_TRANSITIONS / 2
-            on_tape = (warm_up + draws * chains / len(ensemble.z)) * steps * ensemble.step_work
+            transitions = warm_up + WAITING * draws * chains / len(ensemble.z)
+            on_tape = transitions * steps * ensemble.step_work
         allowed = self.may_compile and self.options.sampler == "nutpie"
         if not (allowed and can_compile(posterior, self.transformed)):
             return on_tape, np.inf
@@ -159,23 +170,30 @@ class Runner:
         return on_tape, compiling + chains * (COMPILED_TUNE + draws) * steps * step_work
 
     def _should_compile(self, draws: int) -> bool:
-        """Whether a compiled run is the less work, and would end in time."""
-        on_tape, compiled = self._work(draws)
+        """Whether a compiled run is the less work, and would end in time.
+
+        Chains that mix slowly are expected to go on beyond the draws that were asked for.
+        """
+        needed = ESS_PER_CHAIN * self.ensemble.windows[-1].autocorrelation_time
+        on_tape, compiled = self._work(int(np.clip(needed, draws, 2 * draws)))
         return compiled < min(on_tape, budget.current().work_in_time)
 
     def _sample(self, draws: int) -> NutsRun:
-        """A further run in z. The batched chains go on once they have begun, as they are warm."""
-        is_compiling = self.compiled or (self.sampler != BATCHED and self._should_compile(draws))
+        """A further run in z, by the sampler that made the first."""
+        is_compiling = self.compiled or (not self.sampler and self._should_compile(draws))
         if is_compiling and (run := self._sample_compiled(draws)):
             self.sampler = "nutpie"
             return run
         if self.options.nuts_sampler:
-            self.sampler = self.options.nuts_sampler
-            return self._sample_by_library(draws)
-        self.sampler = BATCHED
-        chains = len(self.ensemble.z)
-        length = -(-draws * self.options.chains // chains)
-        return self.ensemble.sample(length, stage("Running NUTS", chains * length))
+            run = self._sample_by_library(draws)
+        else:
+            while not (self.may_compile or self.ensemble.is_warm):
+                self.ensemble.warm()  # compiling, which was to spare this, has failed
+            chains = len(self.ensemble.z)
+            length = -(-draws * self.options.chains // chains)
+            run = self.ensemble.sample(length, stage("Running NUTS", chains * length))
+        self.sampler = self.options.nuts_sampler or BATCHED
+        return run
 
     def _settings(self, draws: int, default_tune: int) -> Settings:
         ensemble = self.ensemble
@@ -190,7 +208,7 @@ class Runner:
             metric = Metric.diagonal(learnt.centre, learnt.scales)
             self.compiled = compile_density(self.posterior, self.transformed, metric), metric
         model, metric = self.compiled
-        low_rank = learnt.anisotropy > LOW_RANK_ANISOTROPY
+        low_rank = learnt.anisotropy > LOW_RANK_ANISOTROPY and self.ensemble.is_warm
         settings = replace(self._settings(draws, COMPILED_TUNE), low_rank=low_rank)
         seed = int(self.rng.integers(2**62))
         run = model and run_compiled(model, self.transformed, metric, self.options, settings, seed)

@@ -7,6 +7,9 @@ the first leaves something to gain, and its chains start where the first one's e
   the model as it is written.
 * With no normal, the first is on the model as it is written, from scattered starts. The second is
   in coordinates fitted to its draws. Chains that have found different modes thus stay in them.
+
+Fitted coordinates must prove themselves. If their trajectories are too long for a trial to measure,
+the model is sampled as it is written, which is the least that the user would have had.
 """
 
 from dataclasses import dataclass, replace
@@ -77,11 +80,19 @@ class Trials:
         """The chains of the first trial, or those of a second if it does better."""
         if _is_good(first):
             return first
-        is_as_written = first.transformed.is_as_written
-        second = self._fitted_to_draws(first) if is_as_written else self._as_written(first)
-        if second is None:
-            return first
-        return min(first, self._tried(second), key=work_per_effective_draw)
+        if first.transformed.is_as_written:
+            written = first
+            fitted = None if first.is_inconclusive else self._fitted_to_draws(first)
+            if fitted is None or self._tried(fitted).is_inconclusive:
+                return written
+        else:
+            fitted = first
+            written = self._as_written(first)
+            if first.is_inconclusive:
+                written.warm()
+                return written
+            self._tried(written)
+        return min(fitted, written, key=work_per_effective_draw)
 
     @property
     def _density(self) -> Density:

@@ -174,7 +174,8 @@ def choose_route(
 
         nuts = NutsSampler(assessment.approximation, options, rng)
         # Weights that looked good and then failed would do so again.
-        if not (assessment.may_correct or faults) and (pilot := nuts.pilot()):
+        is_hierarchy = bool(assessment.approximation.fit.posterior.effects)
+        if is_hierarchy and not (assessment.may_correct or faults) and (pilot := nuts.pilot()):
             with _correcting(assessment, faults):
                 if result := _correct_from_pilot(assessment, nuts, pilot, options, rng):
                     return result

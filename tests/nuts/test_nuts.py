@@ -222,7 +222,10 @@ def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
         noise = self._rng.standard_normal((len(self.z), draws, 1))
         z = lfilter([0.19**0.5], [1, -0.9], noise, axis=1, zi=0.9 * self.z[:, None])[0]
         self.z = z[:, -1]
-        return NutsRun(z, {"diverging": np.zeros(z.shape[:2], bool), "logp": -(z[..., 0] ** 2) / 2})
+        steps = np.ones(z.shape[:2])
+        return NutsRun(
+            z, {"diverging": steps == 0, "n_steps": steps, "logp": -(z[..., 0] ** 2) / 2}
+        )
 
     monkeypatch.setattr(Ensemble, "sample", slow)
     with pm.Model():

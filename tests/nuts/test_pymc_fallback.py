@@ -170,9 +170,7 @@ class TestMemory:
     @pytest.mark.parametrize("family", [pm.Normal, pm.Poisson])
     @pytest.mark.parametrize("count", [{"draws": 10**12}, {"chains": 10**10}, {"draws": 10**30}])
     def test_too_many_draws_are_refused_before_any_work(self, family, count, monkeypatch):
-        monkeypatch.setattr(
-            "pymc_normality._sample.routing.diagnose", lambda *_, **__: pytest.fail()
-        )
+        monkeypatch.setattr("pymc_normality._sample.routing.screen", lambda *_, **__: pytest.fail())
         with pm.Model(), pytest.raises(ValueError, match=r"at least [\d,.]+ GiB.*fewer draws"):
             family("x", 1)
             pmn.sample(**count)
