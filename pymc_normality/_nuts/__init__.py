@@ -1,30 +1,40 @@
 """Draws by NUTS, for posteriors whose weighted draws cannot be resampled.
 
-The sampler itself is nutpie's or PyMC's. This folder gives it coordinates in which the posterior is
-close to standard normal, so that it needs little tuning and can enter the neck of a funnel. NUTS
-moves z. A conditional scaling takes z to w, and an affine transform takes w to the model's point.
+NUTS moves z. In *fitted coordinates* a conditional scaling takes z to w, and an affine transform
+takes w to the model's point, so that the posterior is close to standard normal and a chain can
+enter the neck of a funnel. On the model *as written*, z is that point. Short trials choose between
+the two. Dozens of chains then run as one batch on the tape, unless it is less work to compile the
+density for nutpie.
 
 The modules, in reading order:
 
 driver
-    ``sample_by_nuts``, which looks for further modes, runs the chains and gathers the warnings.
+    ``NutsSampler``, which runs the trials and the chains, and gathers the warnings.
+further_modes
+    The search for modes that the screen missed.
 modes
     How each of several modes gets its mass: a partition, bridge sampling and pooling.
-affine
-    The affine transform, which comes from the normal approximation.
-transformed_density
-    The conditional scaling, its fit, and the density of z.
+affine, transformed_density
+    The affine transform; the conditional scaling, its fit, and the density of z.
+batched
+    The algorithm of NUTS, for many chains at once.
+metric
+    The mass matrix, diagonal with a correction of low rank.
+ensemble
+    A batch of chains with its warm-up.
+trials
+    The choice of coordinates.
+work
+    What a run costs, on the tape and compiled, and what nutpie alone would cost.
 runner
-    The runs in one system of coordinates: a trial, the main run, more draws and a retry.
-backends
-    One chain of nutpie or of PyMC, and the record of a run.
-lockstep
-    Chains in threads that share batched evaluations of the tape.
-compiled
-    The same density compiled by nutpie, for runs that are long enough to repay that.
+    The choice of a sampler, and its runs: the first, more draws and a retry.
+run
+    The record of a run.
+backends, compiled
+    The NUTS of nutpie and of PyMC; the density compiled for nutpie.
 diagnostics
     Warnings about divergences, slow mixing and missed modes.
-pymc_fallback
-    The call of ``pm.sample`` for a model that cannot be diagnosed. Of the modules above it uses
-    only ``diagnostics``.
+pymc_fallback, pymc_call
+    The call of ``pm.sample``, for a model that cannot be screened or after a step has failed. Of
+    the modules above they use only ``diagnostics``.
 """

@@ -69,19 +69,23 @@ class AffineTransform:
 
 
 def affine_from_normal(
-    posterior: Posterior, density: Density, normal: AnyNormal, rng: np.random.Generator
+    posterior: Posterior,
+    density: Density,
+    normal: AnyNormal,
+    rng: np.random.Generator,
+    max_work: float = np.inf,
 ) -> AffineTransform:
     """The transform that unwhitens a normal approximation to ``density``.
 
     A mode may lie far from the mass. So a normal that is not sparse is first moved there by
-    variational inference, if that is affordable.
+    variational inference, if that takes no more than ``max_work``.
     """
     if isinstance(normal, SparseNormal):
         return _from_sparse_normal(normal)
     dense = normal.dense()
     size = density.size
     step_work = 4 * max(size, 48) * (3 * density.cost + 1) + size**3
-    steps = int(min(VARIATIONAL_WORK / step_work, MAX_VARIATIONAL_STEPS))
+    steps = int(min(min(max_work, VARIATIONAL_WORK) / step_work, MAX_VARIATIONAL_STEPS))
     if steps >= MIN_VARIATIONAL_STEPS:
         dense = fit_normal(density, dense, rng, steps)
 

@@ -23,7 +23,7 @@ from pymc_normality._nuts.ensemble import Ensemble
 from pymc_normality._nuts.metric import Metric
 from pymc_normality._nuts.run import NutsRun, Settings
 from pymc_normality._nuts.transformed_density import TransformedDensity
-from pymc_normality._nuts.trials import FEW_DIVERGENCES
+from pymc_normality._nuts.trials import COSTLY_DIVERGENCES, FEW_DIVERGENCES
 
 BATCHED = "pymc_normality"  # the name of our own sampler, in the attribute ``nuts_sampler``
 STRICTER_ACCEPTS = (0.9, 0.95, 0.98)  # the target acceptance rates to try against divergences
@@ -35,6 +35,10 @@ TAPE_TUNE = 100  # a library is given our mass matrix, and so has little to lear
 # so many times as wide as another. Where they change from place to place, they only slow it down.
 LOW_RANK_ANISOTROPY = 6.0
 WAITING = 1.2  # the factor on a batch's work from chains that end after the others
+# For the usual draws a warm-up may take the work of a first run of nutpie. For fewer it may take
+# their share of that, down to LEAST_WARM_UP.
+USUAL_DRAWS = 4000
+LEAST_WARM_UP = 0.2
 WARM_UP_TIME = 0.5  # the most that it may take, as a share of the time that is left
 
 
@@ -88,10 +92,15 @@ class Runner:
         return NutsRun(points, stats | {"lp": np.array(list(lp))})
 
     def start(self, draws: int) -> None:
-        """Finish the warm-up, with shorter steps if the chains diverge, and make so many draws."""
+        """Finish the warm-up, with shorter steps if the chains diverge, and make so many draws.
+
+        The warm-up may take as much work as the draws will, if that is more than its allowance.
+        """
         ensemble = self.ensemble
         ledger = budget.current()
-        end = ledger.spent + WARM_UP_TIME * ledger.work_in_time
+        share = np.clip(draws * self.options.chains / USUAL_DRAWS, LEAST_WARM_UP, 1)
+        allowed = max(share * work.first_run_work(self.posterior), self._work(draws)[0])
+        end = ledger.spent + min(allowed, WARM_UP_TIME * ledger.work_in_time)
         least = (self.options.tune or 0) * self.options.chains / len(ensemble.z)
         if self.options.nuts_sampler:  # the library does the tuning that was asked for
             least = 0
@@ -100,10 +109,15 @@ class Runner:
                 ensemble.warm()
             elif ensemble.warmed < least:
                 ensemble.warm(max(int(least) - ensemble.warmed, ensemble.next_length))
-            elif accept := self._accept_for_warm_up(draws):
+            elif accept := self._stricter_accept(ensemble.windows[-1].divergent_share):
                 ensemble.shorten_steps(accept)
             else:
                 break
+        if self._should_compile(draws):  # no windows will show how short its steps must be
+            divergent = ensemble.windows[-1].divergent_share
+            for tolerated in (FEW_DIVERGENCES, COSTLY_DIVERGENCES):
+                accept = self._stricter_accept(divergent, tolerated)
+                ensemble.target_accept = accept or ensemble.target_accept
         self.run = self._sample(draws)
         if self.sampler == BATCHED and self.run.has_drifted:  # so that run was more warm-up
             with suppress(budget.OutOfTime):
@@ -134,17 +148,13 @@ class Runner:
         self.run = self._sample(draws)
         return True
 
-    def _stricter_accept(self, divergent: float, tolerated: float) -> float | None:
+    def _stricter_accept(
+        self, divergent: float, tolerated: float = FEW_DIVERGENCES
+    ) -> float | None:
         """The next target acceptance rate, if this share of divergences calls for one."""
         if self.options.target_accept or not tolerated < divergent <= INCURABLE_DIVERGENCES:
             return None
         return next((x for x in STRICTER_ACCEPTS if x > self.ensemble.target_accept), None)
-
-    def _accept_for_warm_up(self, draws: int) -> float | None:
-        """The next such rate in the warm-up. Beyond the first, the run must stay cheap with it."""
-        accept = self._stricter_accept(self.ensemble.windows[-1].divergent_share, FEW_DIVERGENCES)
-        is_cheap = STRICTER_WORK * min(self._work(draws)) <= work.first_run_work(self.posterior)
-        return accept if is_cheap or accept == STRICTER_ACCEPTS[0] else None
 
     def _work(self, draws: int) -> tuple[float, float]:
         """The work of so many draws in each of the user's chains: on the tape, and compiled.

@@ -222,19 +222,19 @@ class TransformedDensity:
 
 
 def fit_coordinates(
-    density: Density, affine: AffineTransform, rng: np.random.Generator
+    density: Density, affine: AffineTransform, rng: np.random.Generator, max_work: float
 ) -> TransformedDensity:
     """The density under an affine transform, and a conditional scaling if that is clearly better.
 
     The scaling is fitted in the bulk, compared with the affine transform alone on fresh draws, and
-    then fitted again in the tails for as long as the work lasts.
+    then fitted again in the tails for as long as ``max_work`` lasts.
     """
     outer_size = affine.outer_size
     unscaled = TransformedDensity(density, affine)
     scaled = replace(unscaled, scaling=ConditionalScaling.identity(outer_size, density.size))
     pairs = BASE_PAIRS + PAIRS_PER_OUTER * outer_size
     step_work = 2 * pairs * (3 * density.cost + scaled.work) + 2 * density.overhead
-    steps = int(FIT_WORK / step_work)
+    steps = int(min(max_work, FIT_WORK) / step_work)
     if steps < MIN_STEPS or outer_size == density.size:
         return unscaled
 

@@ -31,7 +31,11 @@ from pymc_normality._optimize.partition import Part
 from pymc_normality._optimize.starts import usable
 
 TARGET_ACCEPT = 0.8  # as in PyMC and nutpie
-TRIAL_SHARE = 0.12  # of the work of a first run of nutpie, after which a trial begins no window
+# Shares of the work of a first run of nutpie: to fit the affine transform and the scaling, and for
+# a trial, which then begins no further window.
+AFFINE_SHARE = 0.05
+SCALING_SHARE = 0.1
+TRIAL_SHARE = 0.12
 # In a trial with no more steps for an effective draw, and no more divergences, little is to be won.
 GOOD_STEPS = 60
 FEW_DIVERGENCES = 0.004
@@ -112,7 +116,8 @@ class Trials:
         return chains, self.posterior.initial_point.size
 
     def _fitted(self, affine: AffineTransform) -> TransformedDensity:
-        return replace(fit_coordinates(self._density, affine, self.rng), part=self.part)
+        max_work = SCALING_SHARE * work.first_run_work(self.posterior)
+        return replace(fit_coordinates(self._density, affine, self.rng, max_work), part=self.part)
 
     def _ensemble(
         self, transformed: TransformedDensity, z: Array, metric: Metric | None = None
@@ -144,7 +149,8 @@ class Trials:
         return ensemble
 
     def _about(self, normal: AnyNormal) -> Ensemble:
-        affine = affine_from_normal(self.posterior, self._density, normal, self.rng)
+        max_work = AFFINE_SHARE * work.first_run_work(self.posterior)
+        affine = affine_from_normal(self.posterior, self._density, normal, self.rng, max_work)
         return self._ensemble(self._fitted(affine), self.rng.standard_normal(self._shape))
 
     def _from_scattered_starts(self) -> Ensemble:

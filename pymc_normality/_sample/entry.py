@@ -41,8 +41,9 @@ def sample(
     """Draw from the posterior by the cheapest route that can be trusted, in place of ``pm.sample``.
 
     It screens the model as ``diagnose`` does, and corrects the normal's draws if that can be done.
-    If not, it runs NUTS in coordinates that are fitted to the posterior. A model that cannot be
-    screened, such as one with discrete variables, goes to ``pm.sample``.
+    If not, it runs NUTS, in coordinates that are fitted to the posterior or on the model as it is
+    written. A model that cannot be screened, such as one with discrete variables, goes to
+    ``pm.sample``. So does one on which a step of ours fails.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def sample(
     chains : int or None
         None means one for each of ``cores`` and at least two, or four if ``cores`` is None too.
     cores : int, optional
-        The most chains of NUTS to run at once.
+        The most chains to run at once, if nutpie or ``pm.sample`` runs them.
     method : {"auto", "corrected", "nuts", "laplace"}
         Any but "auto" forces that route. "laplace" draws from the normal, whatever the verdict.
     marginalize : "auto", str or sequence of str, optional
@@ -70,9 +71,11 @@ def sample(
     initvals : dict or list of dict, optional
         Where the search for modes starts. Of a list, with one for each chain, it takes the first.
     nuts_sampler : {"nutpie", "pymc", "numpyro", "blackjax"}, optional
-        By default nutpie, if it is installed. The last two send the call to ``pm.sample``.
+        By default our own chains run in a batch, or nutpie's if compiling is the less work. The
+        last two send the call to ``pm.sample``.
     tune : int, optional
-        The warm-up of NUTS; by default 100 transitions, or 300 where NUTS has a hard time.
+        The warm-up of NUTS, in transitions for each of ``chains``. Our own chains share it among
+        them, and warm up for longer if they need to.
     target_accept : float, optional
         As in ``pm.sample``. By default it starts at 0.8, and may rise if transitions diverge.
     idata_kwargs : dict, optional

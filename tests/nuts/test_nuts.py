@@ -163,7 +163,7 @@ def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatc
         posterior = pmn.diagnose(**QUIET)._fit.posterior
     rng = np.random.default_rng(0)
     options = sample_options.SampleOptions(chains=4)
-    monkeypatch.setattr(work, "compile_work", lambda *_: -1e12)
+    monkeypatch.setattr(work, "compile_work", lambda _, z=None: -1e12 if z else 1e10)
     monkeypatch.setattr(runner, "LOW_RANK_ANISOTROPY", 0.0)
     chains = runner.Runner(
         posterior, Trials(posterior, None, options, rng).first(None), options, rng

@@ -132,7 +132,6 @@ def test_a_fault_of_the_screen_ends_in_pm_sample(monkeypatch):
         (True, "_nuts.pymc_fallback.labelled_arrays", "the model's dims and coords"),
         (True, None, "what the model's own library adds"),
         (False, "_model.output.groups._log_densities", "the group log_likelihood"),
-        (False, "_model.output.groups._joint_log_density", "the statistic lp"),
         (False, "_model.output.groups._data_groups", "the model's data"),
         (False, "_report.container._check_against_nuts", "the check of the screen"),
         (False, "_report.container.report_groups", "the report"),
@@ -161,7 +160,12 @@ def test_an_old_or_broken_nutpie_is_passed_over_unless_it_is_asked_for(fault, mo
         )
     with pm.Model():
         pm.Normal("x")
-        assert pmn.sample(method="nuts", **SHORT)["posterior"].attrs["nuts_sampler"] == "pymc"
+        # Compiling would be free, so a working nutpie would run.
+        monkeypatch.setattr(
+            "pymc_normality._nuts.work.compile_work", lambda _, z=None: 0 if z else 1e10
+        )
+        monkeypatch.setattr("pymc_normality._nuts.work.compiled_step_work", lambda *_: 0)
+        assert not pmn.sample(method="nuts", **SHORT)["posterior"].attrs["compiled"]
         with pytest.raises(ImportError, match=r"working nutpie.*>=0\.1"):
             pmn.sample(nuts_sampler="nutpie", **SHORT)
 
