@@ -2,6 +2,9 @@
 
 import os
 import platform
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from importlib.metadata import version
@@ -21,6 +24,14 @@ def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def in_new_process(module: str, arguments: list[str]) -> list[str]:
+    """The lines that a module prints when it is run with empty compile caches."""
+    command = [sys.executable, "-m", module, *arguments]
+    with tempfile.TemporaryDirectory() as cache:
+        fresh = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        return subprocess.check_output(command, env=os.environ | fresh, text=True).splitlines()
 
 
 def nuts(model: pm.Model, seed: int = 0) -> Any:

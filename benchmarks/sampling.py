@@ -11,9 +11,6 @@ child processes; --clock takes the clock's. nutpie 0.16.11 or later is needed.
 import argparse
 import json
 import os
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,7 +22,7 @@ import nutpie
 import pymc as pm
 
 import pymc_normality as pmn
-from benchmarks._shared import setting
+from benchmarks._shared import in_new_process, setting
 from benchmarks.hierarchies import models
 from reference_models import corpus
 
@@ -92,12 +89,16 @@ def main() -> None:
     )
     for case in args.cases:
         for child in ("ours", "theirs"):
-            command = [sys.executable, "-m", __spec__.name, case, "--child", child]
-            command += ["--seed", str(args.seed), *["--clock"] * args.clock]
-            with tempfile.TemporaryDirectory() as cache:
-                fresh = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-                lines = subprocess.check_output(command, env=os.environ | fresh, text=True)
-            for name, size, divergent, before, drawing in map(json.loads, lines.splitlines()):
+            arguments = [
+                case,
+                "--child",
+                child,
+                "--seed",
+                str(args.seed),
+                *["--clock"] * args.clock,
+            ]
+            lines = in_new_process(__spec__.name, arguments)
+            for name, size, divergent, before, drawing in map(json.loads, lines):
                 print(
                     f"| {case} | {name} | {size:,.0f} | {divergent} | {before:.1f} | {drawing:.1f} "
                     f"| {size / (before + drawing):,.0f} | {size / drawing:,.0f} |",

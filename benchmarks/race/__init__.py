@@ -1,0 +1,1 @@
+"""The race of ``pmn.sample`` against nutpie, and its models."""
