@@ -213,3 +213,13 @@ class TestMaxSeconds:
     def test_time_enough_changes_nothing(self):
         timed, free = (pmn.sample(gamma(), max_seconds=x, **QUIET) for x in (100, None))
         assert timed["posterior"]["rate"].equals(free["posterior"]["rate"])
+
+    @pytest.mark.parametrize("method", ["auto", "corrected"])
+    def test_a_report_whose_search_ran_out_of_time_is_screened_again(self, clock, method):
+        with pm.Model():
+            pm.NormalMixture("x", w=[0.3, 0.7], mu=[0, 30], sigma=1, initval=0)
+            clock.tick = 1.0
+            report = pmn.diagnose(max_seconds=2, **QUIET)
+        assert "before there were draws" in report.reasons[0]
+        x = pmn.sample(report, method=method, **QUIET)["posterior"]["x"].values
+        assert np.mean(x > 15) == pytest.approx(0.7, abs=0.03)

@@ -86,7 +86,8 @@ def affine_from_normal(
     size = density.size
     step_work = 4 * max(size, 48) * (3 * density.cost + 1) + size**3
     steps = int(min(min(max_work, VARIATIONAL_WORK) / step_work, MAX_VARIATIONAL_STEPS))
-    if steps >= MIN_VARIATIONAL_STEPS:
+    # An angle's density repeats for ever, so a variational normal would widen without end.
+    if steps >= MIN_VARIATIONAL_STEPS and not posterior.periodic.any():
         dense = fit_normal(density, dense, rng, steps)
 
     outer_size, order = _outer_first(posterior)

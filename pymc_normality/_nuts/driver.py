@@ -7,7 +7,7 @@ from itertools import zip_longest
 import numpy as np
 
 from pymc_normality._core import budget
-from pymc_normality._core.chains import ESS_PER_CHAIN
+from pymc_normality._core.chains import ESS_PER_CHAIN, MIN_DRAWS
 from pymc_normality._core.checks import objections
 from pymc_normality._core.density import Array
 from pymc_normality._core.draws import Draws
@@ -169,7 +169,9 @@ def _sample_one_mode(runner: Runner, draws: int) -> tuple[NutsRun, list[str]]:
             run, warnings = reviewed()
         most = draws + runner.affordable_draws(nutpie_work * diagnostics.worth_of_more_draws(run))
         rule = replace(MIXING_RULE, most=most)
-        while diagnostics.mixes_badly(warnings, run) and not budget.current().timed_out:
+        while diagnostics.mixes_badly(warnings, run) and most > runner.length >= MIN_DRAWS:
+            if budget.current().timed_out:
+                break
             error = diagnostics.largest_error(runner.draws())
             decision = rule.decide(runner.length, error, must_double=True)
             if decision.escalate:
@@ -203,7 +205,7 @@ def _sample_modes(
             with suppress(budget.OutOfTime):
                 runner.extend(shortfall)
     lengths = np.array([runner.length for runner in runners])
-    draws = int(min(draws, *(lengths / shares)))
+    draws = int(min(draws, *(lengths / np.maximum(shares, 1e-300))))
 
     run, part_of_draw = pool_runs([runner.draws() for runner in runners], shares, draws, rng)
     warnings = objections([check])

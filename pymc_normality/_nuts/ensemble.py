@@ -16,6 +16,7 @@ from pymc_normality._nuts.batched import BatchedNuts, Transitions, leaf_depth_fo
 from pymc_normality._nuts.metric import Metric, fit_metric
 from pymc_normality._nuts.run import NutsRun
 from pymc_normality._nuts.transformed_density import TransformedDensity
+from pymc_normality._optimize.bounds import within_half_a_turn
 
 # A window has so many transitions in all, and at least so many in each chain. Each is longer than
 # the last by the factor WINDOW_GROWTH.
@@ -91,6 +92,8 @@ class Ensemble:
         The map from the coordinates in which they move to z.
     gradient_work : (float, float)
         The overhead of a batch of gradients of ``transformed``, and the work of each point.
+    angles : boolean array of shape (size,)
+        The model's coordinates that are angles.
     target_accept : float
     max_depth : int
     rng : Generator
@@ -109,6 +112,7 @@ class Ensemble:
         z: Array,
         metric: Metric,
         gradient_work: tuple[float, float],
+        angles: Array,
         target_accept: float,
         max_depth: int,
         rng: np.random.Generator,
@@ -121,6 +125,7 @@ class Ensemble:
         self.windows: list[Window] = []
         self.warmed = 0
         self._gradient_work = gradient_work
+        self._angles = angles
         self._rng = rng
         self._step_size = z.shape[1] ** -0.25  # about right for a standard normal
         self._latest: tuple[Array, Array] | None = None  # a window's z and gradients
@@ -146,7 +151,7 @@ class Ensemble:
     def latest_points(self) -> Array:
         """The model's points ``(draws, size)`` in the latest window, chain after chain."""
         assert self._latest is not None
-        return self.transformed.points(self._latest[0])
+        return self._points(self._latest[0])
 
     @property
     def is_warm(self) -> bool:
@@ -191,6 +196,8 @@ class Ensemble:
     def refitted_metric(self) -> Metric:
         """The mass matrix that suits the draws of the latest window."""
         assert self._latest is not None
+        if self._angles.any() and not self.transformed.is_as_written:  # z cannot be unwound
+            return self.metric
         return fit_metric(*self._latest, self.metric)
 
     def warm(self, length: int | None = None, refit: bool = True) -> None:
@@ -242,19 +249,30 @@ class Ensemble:
 
         rows = ~is_straggler[done.chains]
         z = self.metric.unwhiten(done.points[rows])
+        points = self._points(z)
+        if self.transformed.is_as_written:
+            z = points
         self._latest = z, self.metric.push_forward(done.gradients[rows])
         stats = done.stats
         counts = np.bincount(done.chains, minlength=logp.size)
         window = Window(
             steps=float(stats["n_steps"].mean()),
-            autocorrelation_time=_autocorrelation_time(
-                self.transformed.points(z), done.chains[rows]
-            ),
+            autocorrelation_time=_autocorrelation_time(points, done.chains[rows]),
             divergent_share=float(stats["diverging"].mean()),
             cut_share=float(stats["reached_max_treedepth"].mean()),
             logp=np.bincount(done.chains, stats["logp"], logp.size) / counts,
         )
         self.windows.append(window)
+
+    def _points(self, z: Array) -> Array:
+        """The model's points at z ``(draws, size)``, with each angle on one turn about its mean.
+
+        Chains wind round an angle, and how far they have done so says nothing of its spread.
+        """
+        points = self.transformed.points(z)
+        if not self._angles.any():
+            return points
+        return within_half_a_turn(points, np.angle(np.exp(1j * points).sum(axis=0)), self._angles)
 
     def shorten_steps(self, target_accept: float) -> None:
         """Aim at a higher acceptance rate, and run a window to find the step size for it."""

@@ -75,7 +75,10 @@ class FurtherModes:
         fit = self.approximation.fit
         if self.approximation.is_unfinished:
             return UNDIVIDED
-        return self._within(NEW_PEAK_SHARE, lambda: partition_posterior(fit, complete)) or UNDIVIDED
+        partition = self._within(NEW_PEAK_SHARE, lambda: partition_posterior(fit, complete))
+        if partition is None and len(fit.search_with_mass[0].modes) > 1:
+            self.has_unexamined_peak = True
+        return partition or UNDIVIDED
 
     def gains_from_weights(self) -> bool:
         """Add any mode that weighted draws lead to, and return whether there was one."""
@@ -100,7 +103,7 @@ class FurtherModes:
         extended = self._within(
             NEW_PEAK_SHARE, lambda: with_peaks(self.approximation, peaks, self._rng)
         )
-        self.has_unexamined_peak = not self.is_finished
+        self.has_unexamined_peak |= not self.is_finished
         self.approximation = extended or self.approximation
         return extended is not None
 

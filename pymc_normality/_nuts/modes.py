@@ -36,6 +36,7 @@ from pymc_normality._laplace.nested.fit import conditional_normal
 from pymc_normality._nuts.backends import NutsRun
 from pymc_normality._nuts.runner import Runner
 from pymc_normality._optimize.mode import Mode
+from pymc_normality._optimize.mode_search import log_mass_error
 from pymc_normality._optimize.partition import Part, PeakMixture
 
 MAX_MODES = 8  # each takes a separate run
@@ -84,7 +85,8 @@ def partition_posterior(fit: Fit, complete: bool) -> PosteriorParts:
     mode_search, coordinates = fit.search_with_mass
     peaks = mode_search.peaks + mode_search.plateaus
     shares = softmax(np.nan_to_num([peak.log_mass for peak in peaks])) if peaks else np.zeros(0)
-    kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > MIN_SHARE]
+    least = MIN_SHARE * np.exp(-log_mass_error(peaks))
+    kept = [i for i in np.argsort(-shares, kind="stable")[:MAX_MODES] if shares[i] > least]
     peaks = [peaks[i] for i in kept]
     left_out = shares.sum() - shares[kept].sum()
 

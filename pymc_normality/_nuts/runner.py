@@ -123,13 +123,16 @@ class Runner:
             with suppress(budget.OutOfTime):
                 if self.affordable_draws(np.inf) >= draws:
                     self.ensemble.warm(refit=False)
-                    self.run = self._sample(draws)
+                    self._rerun(draws)
 
     def extend(self, draws: int) -> None:
         """Add so many draws to each of the user's chains, unless the time runs out first."""
         more = self._sample(draws)
-        is_same_sampler = len(more.points) == len(self.run.points)
-        self.run = NutsRun.joined([self.run, more], axis=1) if is_same_sampler else more
+        # If nutpie has failed meanwhile, the chains are others, and more of them.
+        runs = [self.run, more]
+        if len(more.points) != len(self.run.points):
+            runs = [run.regrouped(self.options.chains, run.points[..., 0].size) for run in runs]
+        self.run = NutsRun.joined(runs, axis=1)
 
     def affordable_draws(self, max_work: float) -> float:
         """The further draws of each of the user's chains that this much work would buy."""
@@ -145,8 +148,14 @@ class Runner:
             self.ensemble.shorten_steps(accept)
         else:  # a library finds its own step size
             self.ensemble.target_accept = accept
-        self.run = self._sample(draws)
+        self._rerun(draws)
         return True
+
+    def _rerun(self, draws: int) -> None:
+        """Replace the run by a new one, unless the clock leaves that one shorter."""
+        run = self._sample(draws)
+        if run.points[..., 0].size >= self.options.chains * min(draws, self.length):
+            self.run = run
 
     def _stricter_accept(
         self, divergent: float, tolerated: float = FEW_DIVERGENCES

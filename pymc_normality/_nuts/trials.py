@@ -134,6 +134,7 @@ class Trials:
             np.resize(starts, z.shape),
             metric,
             work.gradient_work(self.posterior, transformed),
+            self.posterior.periodic,
             float(self.options.target_accept or TARGET_ACCEPT),
             self.options.max_treedepth or MAX_DEPTH,
             self.rng,

@@ -21,13 +21,22 @@ from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._optimize.starts import SearchHints
 
 NEGLIGIBLE = 1e-4  # a peak with a smaller share of the mass changes no probability we report
+# The error in the log of each width of a normal that is fitted to a kink. It tends to be the same
+# in all coordinates, so among hundreds of them it can make a heavy peak seem to have no mass.
+ROUGH_WIDTH = 0.1
 # A point is in a known funnel if its scale is this share of the way from the mode to that funnel.
 FUNNEL_SHARE = 0.25
+
+
+def log_mass_error(peaks: list[Mode]) -> float:
+    """Return how far the differences between these peaks' Laplace log masses may be out."""
+    return max((ROUGH_WIDTH * x.point.size for x in peaks if not x.is_regular), default=0.0)
 
 
 def with_mass(peaks: list[Mode]) -> list[Mode]:
     """Return the first of these peaks, and those of the others whose mass is not negligible."""
     floor = max((peak.log_mass for peak in peaks), default=0) + np.log(NEGLIGIBLE)
+    floor -= log_mass_error(peaks)
     return peaks[:1] + [peak for peak in peaks[1:] if peak.log_mass > floor]
 
 

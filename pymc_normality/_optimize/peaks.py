@@ -263,6 +263,16 @@ class PeakFinder:
             factor[np.ix_(free, free)] = normal.factor
         return Mode.irregular(Normal(point, factor), self.density.logp(point[None])[0])
 
+    def _finished(self, point: Array, peak: Mode) -> Array:
+        """Return an end point with a known peak's values wherever it is near them, if that gains.
+
+        Among many kinks an ascent stalls a little short in each. The shortfalls add up, and would
+        make a peak that differs from the known one in a few coordinates seem to have no mass.
+        """
+        is_near = np.abs(point - peak.point) < OPTIONS.basin * peak.normal.sd
+        candidates = np.array([point, np.where(is_near, peak.point, point)])
+        return candidates[np.argmax(self.density.logp(candidates))]
+
     def peaks_from(self, points: Array, modes: Sequence[Mode]) -> tuple[list[Mode], bool]:
         """Fit a normal to each peak, besides the modes, on which points ``(points, size)`` lie.
 
@@ -285,5 +295,5 @@ class PeakFinder:
         for point in self.distinct(self.new_end_points(points, known), known):
             if len(known) - len(modes) >= OPTIONS.max_peaks:
                 return known[len(modes) :], False
-            known.append(self._peak_at(point))
+            known.append(self._peak_at(self._finished(point, known[0])))
         return sorted(known[len(modes) :], key=lambda peak: -peak.log_mass), True

@@ -182,7 +182,7 @@ def _why_nuts(assessment: Assessment, options: SampleOptions) -> str:
     if options.method == "nuts":
         return "as asked"
     if assessment.can_correct:
-        return "because the corrected draws failed their checks"
+        return "because the corrected draws failed their checks or took too long"
     if assessment.approximation.is_unfinished:
         return "because the screen was taking too long"
     if assessment.approximation.normal is None:

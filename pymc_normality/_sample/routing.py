@@ -98,13 +98,14 @@ def draw(
 
 
 def _screen(model: ModelOrReport | None, options: SampleOptions, seed: Seed) -> Assessment:
-    """Diagnose a model. A report is used as it is, unless the options ask for another screen.
+    """Diagnose a model. A report is used as it is, unless its search or the options want another.
 
     If NUTS may run instead, the screen has a ceiling on its work. That is lifted once it has found
     several modes, or weights that are good enough for draws.
     """
     given = assessment_of(model)
-    if given and options.marginalize is None and not options.initvals:
+    is_finished = given and not given.approximation.is_unfinished
+    if given and is_finished and options.marginalize is None and not options.initvals:
         return given
     posterior = posterior_of(model, initvals=options.initvals)
     nutpie_work = first_run_work(posterior) if options.method in ("auto", "nuts") else np.inf

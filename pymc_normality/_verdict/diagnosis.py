@@ -80,12 +80,15 @@ def posterior_of(
 def earlier_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:
     """Return the fit of ``model`` if it can be reused for this posterior, or else None.
 
-    It can if ``model`` is a report on this posterior, whose normal is neither nested nor sparse.
+    It can if ``model`` is a report on this posterior, whose search was not interrupted and whose
+    normal is neither nested nor sparse.
     """
     assessment = assessment_of(model)
     if assessment is None:
         return None
     fit = assessment.approximation.fit
+    if assessment.approximation.is_unfinished:
+        return None
     if fit.structured_normal or fit.marginalized or fit.posterior is not posterior:
         return None
     return fit

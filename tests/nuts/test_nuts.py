@@ -22,6 +22,7 @@ from pymc_normality._nuts import affine, backends, compiled, runner, transformed
 from pymc_normality._nuts.diagnostics import draws_warnings
 from pymc_normality._nuts.ensemble import Ensemble
 from pymc_normality._nuts.metric import Metric
+from pymc_normality._nuts.modes import partition_posterior
 from pymc_normality._nuts.run import NutsRun, Settings
 from pymc_normality._nuts.trials import Trials
 from pymc_normality._optimize.partition import Part, PeakMixture
@@ -297,3 +298,35 @@ def test_ctrl_c_ends_a_batch_of_chains(monkeypatch):
     with pm.Model(), pytest.raises(KeyboardInterrupt):
         pm.Normal("x")
         pmn.sample(method="nuts", **QUIET)
+
+
+def test_chains_that_wind_round_an_angle_keep_long_steps():
+    with pm.Model():
+        pm.VonMises("x", 3.0, 0.7)
+        pm.Normal("y")
+        idata = pmn.sample(method="nuts", target_accept=0.9, **QUIET)
+    cdf = quadrature(lambda x: 0.7 * np.cos(x - 3), -np.pi, np.pi)
+    assert distance(idata["posterior"]["x"], cdf) < LIMIT
+    assert idata["sample_stats"]["step_size"].mean() > 0.3
+
+
+def test_one_draw_in_each_chain():
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match="too short"):
+        pm.Normal("x")
+        idata = pmn.sample(1, chains=2000, method="nuts", **QUIET)
+    assert idata["posterior"].attrs["nuts_sampler"] == "pymc_normality"
+    assert distance(idata["posterior"]["x"], stats.norm.cdf) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinked", ["laplace", "two scales", "asymmetric"])
+def test_a_second_mode_is_sampled_among_hundreds_of_kinks(kinked):
+    with pm.Model():
+        pm.NormalMixture("x", w=[0.3, 0.7], mu=[0, 30], sigma=1, initval=0)
+        if kinked == "asymmetric":
+            pm.AsymmetricLaplace("b", mu=1.0, b=2.0, kappa=1.5, shape=250)
+        else:
+            pm.Laplace("b", 0, np.resize([1, 1 if kinked == "laplace" else 30], 300))
+        fit = pmn.diagnose(**QUIET)._fit
+    sampled = partition_posterior(fit, complete=True).normals
+    assert sorted(round(normal.mean[0]) for normal in sampled) == [0, 30]
