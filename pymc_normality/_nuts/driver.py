@@ -159,7 +159,10 @@ def _sample_one_mode(runner: Runner, draws: int) -> tuple[NutsRun, list[str]]:
     def reviewed() -> tuple[NutsRun, list[str]]:
         run = runner.draws(draws)
         with budget.spending(budget.Budget()):
-            return run, diagnostics.run_warnings(runner.posterior, run)
+            warnings = diagnostics.run_warnings(runner.posterior, run)
+        if runner.began_cold and runner.run.has_drifted:
+            warnings.append("The chains were still drifting from their starts. Raise tune.")
+        return run, warnings
 
     nutpie_work = first_run_work(runner.posterior)
     runner.start(draws)

@@ -58,6 +58,8 @@ class Runner:
         All the draws since the step size last changed, in z.
     sampler : str or None
         Whose NUTS made them; None before the first run.
+    began_cold : bool
+        Whether the batched chains drifted in their first run.
     may_compile : bool
         It is false once a compiled run has failed.
     compiled : (nutpie's model, Metric), or None
@@ -70,6 +72,7 @@ class Runner:
     rng: np.random.Generator
     run: NutsRun = field(init=False, repr=False)
     sampler: str | None = None
+    began_cold: bool = False
     may_compile: bool = True
     compiled: tuple[Any, Metric] | None = field(default=None, repr=False)
 
@@ -92,9 +95,19 @@ class Runner:
         return NutsRun(points, stats | {"lp": np.array(list(lp))})
 
     def start(self, draws: int) -> None:
-        """Finish the warm-up, with shorter steps if the chains diverge, and make so many draws.
+        """Finish the warm-up, and make so many draws. A run that drifts counts as more warm-up."""
+        self._finish_warm_up(draws)
+        self.run = self._sample(draws)
+        self.began_cold = self.sampler == BATCHED and self.run.has_drifted
+        if self.began_cold and self.affordable_draws(np.inf) >= draws:
+            with suppress(budget.OutOfTime):
+                self.ensemble.warm(refit=False)
+                self._rerun(draws)
 
-        The warm-up may take as much work as the draws will, if that is more than its allowance.
+    def _finish_warm_up(self, draws: int) -> None:
+        """Warm up for so many draws, with shorter steps if the chains diverge, or until compiling.
+
+        That may take as much work as the draws will, if that is more than its allowance.
         """
         ensemble = self.ensemble
         ledger = budget.current()
@@ -118,12 +131,6 @@ class Runner:
             for tolerated in (FEW_DIVERGENCES, COSTLY_DIVERGENCES):
                 accept = self._stricter_accept(divergent, tolerated)
                 ensemble.target_accept = accept or ensemble.target_accept
-        self.run = self._sample(draws)
-        if self.sampler == BATCHED and self.run.has_drifted:  # so that run was more warm-up
-            with suppress(budget.OutOfTime):
-                if self.affordable_draws(np.inf) >= draws:
-                    self.ensemble.warm(refit=False)
-                    self._rerun(draws)
 
     def extend(self, draws: int) -> None:
         """Add so many draws to each of the user's chains, unless the time runs out first."""

@@ -237,6 +237,20 @@ def test_chains_that_mix_slowly_go_on_and_are_thinned(monkeypatch):
     assert distance(x, stats.norm(3, 2).cdf) < LIMIT
 
 
+def test_chains_that_go_on_drifting_are_warned_of(monkeypatch):
+    """Every chain drifts alike, so R-hat and the effective size see nothing."""
+
+    def drifting(self, draws, advance):
+        z = self._rng.standard_normal((len(self.z), draws, 1)) + np.linspace(0, 0.5, draws)[:, None]
+        steps = np.ones(z.shape[:2])
+        return NutsRun(z, {"diverging": steps == 0, "n_steps": steps, "logp": steps})
+
+    monkeypatch.setattr(Ensemble, "sample", drifting)
+    with pm.Model(), pytest.warns(pmn.NormalityWarning, match="still drifting"):
+        pm.Normal("x")
+        pmn.sample(draws=490, method="nuts", **QUIET)
+
+
 def test_thinning_hides_no_divergence():
     diverging = np.arange(12)[None] == 7
     run = NutsRun(np.arange(12.0).reshape(1, 12, 1), {"diverging": diverging}).thinned(4)

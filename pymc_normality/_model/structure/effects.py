@@ -118,7 +118,9 @@ def find_effects(model: Any, sizes: Mapping[str, int]) -> dict[str, list[str]]:
 
     An effect is an array whose prior has unknown parameters (centred), or is a field, or that is
     standardised and then multiplied by something unknown (non-centred). Of two arrays that multiply
-    each other only the larger is one, and a bounded hyperparameter, such as a scale, is never one.
+    each other only the larger is one, unless the other is positive and centred. A bounded
+    hyperparameter, such as a scale, is never one.
+
     ``sizes`` gives the number of coordinates of each free variable, by name.
     """
     dependencies = _Dependencies(model)
