@@ -234,3 +234,23 @@ def test_the_hessian_behind_a_design_matrix_is_exactly_xwx(design, from_the_left
         ours = np.zeros((24, 24))
         ours[hierarchy.rows, hierarchy.columns] = entries
         np.testing.assert_allclose(ours, np.tril(exact), rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("slope", "is_effect"),
+    [
+        (lambda: pm.LogNormal("slope", 0, pm.HalfNormal("spread"), shape=(4, 1)), True),
+        (lambda: pm.Gamma("slope", pm.HalfNormal("spread"), 1, shape=(4, 1)), True),
+        (lambda: pm.LogNormal("slope", shape=(4, 1)), False),
+        (lambda: pm.Normal("slope", 0, pm.HalfNormal("spread"), shape=(4, 1)), False),
+    ],
+)
+def test_a_multiplier_of_effects_is_one_too_if_it_is_positive_and_centred(slope, is_effect):
+    with pm.Model() as model:
+        gap = pm.Normal("ability", 0, pm.HalfNormal("sd"), shape=9) - pm.Normal(
+            "b", 0, 2, shape=(4, 1)
+        )
+        pm.Bernoulli("y", logit_p=slope() * gap, observed=np.ones((4, 9)))
+    effects = posterior_of(model).effects
+    assert "ability" in effects
+    assert ("slope" in effects) == is_effect
