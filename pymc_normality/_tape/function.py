@@ -194,7 +194,8 @@ class GraphFunction:
 
     @property
     def has_loop(self) -> bool:
-        return bool(self._loop_nodes)
+        with BUILDING:
+            return bool(self._loop_nodes)
 
     @cached_property
     def is_single(self) -> bool:
@@ -207,8 +208,11 @@ class GraphFunction:
 
     @cached_property
     def _graph(self) -> Graph:
-        with BUILDING:
-            outputs = self._for_tape(self.outputs)
+        """The graph to record. Callers must hold ``BUILDING``, as this builds.
+
+        Taking that here could deadlock, since before Python 3.12 a cached property has a lock too.
+        """
+        outputs = self._for_tape(self.outputs)
         return Graph(outputs, STEP_LIMIT if self.backend == "auto" else inf)
 
     @cached_property
