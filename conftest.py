@@ -6,3 +6,20 @@ import os
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Graphs are many small objects, which by default the collector walks over and over.
 gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-in",
+        nargs="+",
+        default=[],
+        metavar="PATH",
+        help="leave out the slow tests in these files and folders",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    paths = tuple(config.getoption("quick_in"))
+    left_out = {x for x in items if x.nodeid.startswith(paths) and x.get_closest_marker("slow")}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [x for x in items if x not in left_out]

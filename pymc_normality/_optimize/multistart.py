@@ -35,6 +35,7 @@ from pymc_normality._optimize.starts import (
 
 MAX_REFINED = 6  # end points that are refined in each sweep
 MAX_SWEEPS = 4
+STALL_PER_COORDINATE = 0.1  # how far below the top an ascent among kinks may end, in log density
 MIN_ENDS_FOR_SCAN = 4  # ascents that end away from the highest mode, before coordinates are scanned
 SEED_MODES = 3  # the highest modes, about which a sweep's starts are placed
 EXTRA_ITERATIONS = 200  # of L-BFGS for an end point that is about to be refined
@@ -299,7 +300,11 @@ class _Search:
         decisive.sort(key=lambda place: place.tail is Tail.UNKNOWN)
         if first.cause == Cause.ROUNDING:  # which can also distort a Hessian
             decisive = [x for x in decisive if x.cause not in (Cause.DEGENERATE, Cause.KINK)]
-        return next((x for x in decisive if x.logp > first.logp - LOOSE_SEARCH.same_level), first)
+        best = next((x for x in decisive if x.logp > first.logp - LOOSE_SEARCH.same_level), first)
+        # Kinks that one ascent stalled beside make its Hessian unstable. Another may have hit them.
+        floor = best.logp - STALL_PER_COORDINATE * self.start.size
+        kinks = [x for x in decisive if x.cause == Cause.KINK and x.logp > floor]
+        return kinks[0] if kinks and best.cause == Cause.DEGENERATE else best
 
     def result(self, complete: bool) -> ModeSearch:
         """Return what has been found, with all angles brought within their final bounds."""
