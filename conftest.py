@@ -3,12 +3,14 @@
 import gc
 import os
 
+import pytest
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Graphs are many small objects, which by default the collector walks over and over.
 gc.set_threshold(50_000, 20, 20)
 
 
-def pytest_addoption(parser):
+def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
         "--quick-in",
         nargs="+",
@@ -18,7 +20,7 @@ def pytest_addoption(parser):
     )
 
 
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
     paths = tuple(config.getoption("quick_in"))
     left_out = {x for x in items if x.nodeid.startswith(paths) and x.get_closest_marker("slow")}
     config.hook.pytest_deselected(items=list(left_out))
