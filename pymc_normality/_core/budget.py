@@ -10,7 +10,7 @@ and the clock interrupt whatever is under way, by raising ``OutOfTime``.
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from math import inf
@@ -138,6 +138,11 @@ def portion(limit: float = inf, ceiling: float = inf, time_share: float = 1.0) -
             yield part
     finally:
         whole.spent += part.spent
+
+
+def uninterrupted() -> AbstractContextManager[Budget]:
+    """Run a block that neither the clock nor the ceiling may stop, and charge no one for it."""
+    return spending(Budget())
 
 
 def raise_ceiling() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
-from pymc_normality._core.budget import Budget, spending
+from pymc_normality._core.budget import uninterrupted
 from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.progress import tick
 from pymc_normality._core.sample_options import SampleOptions
@@ -95,6 +95,6 @@ def run_compiled(
     stride = max(run.points.shape[1] // CHECKED_DRAWS, 1)
     compiled_logp = run.stats["logp"][:, ::stride].ravel()
     z = run.points[:, ::stride].reshape(compiled_logp.size, -1)
-    with spending(Budget()):  # the draws are not to be lost to the clock now
+    with uninterrupted():  # the draws are not to be lost to the clock now
         tape_logp = transformed.logp_and_gradient(z)[0]
     return run if np.allclose(compiled_logp, tape_logp, rtol=1e-8, atol=1e-4) else None

@@ -120,7 +120,7 @@ class NutsSampler:
             except budget.OutOfTime:
                 self._search.has_unexamined_peak = True
                 break
-        with budget.spending(budget.Budget()):  # the draws are not to be lost to the clock now
+        with budget.uninterrupted():  # the draws are not to be lost to the clock now
             warnings = [*self._doubts(), *drawn.warnings]
         client = self.approximation.fit.posterior.graphs.client
         return replace(drawn, warnings=list(map(client.in_users_names, warnings)))
@@ -158,7 +158,7 @@ def _sample_one_mode(runner: Runner, draws: int) -> tuple[NutsRun, list[str]]:
 
     def reviewed() -> tuple[NutsRun, list[str]]:
         run = runner.draws(draws)
-        with budget.spending(budget.Budget()):
+        with budget.uninterrupted():
             warnings = diagnostics.run_warnings(runner.posterior, run)
         if runner.began_cold and runner.run.has_drifted:
             warnings.append("The chains were still drifting from their starts. Raise tune.")
@@ -199,7 +199,7 @@ def _sample_modes(
                 worth = diagnostics.worth_of_shorter_steps(runner.run, [])
                 runner.retry(count, worth * first_run_work(runner.posterior))
 
-    with budget.spending(budget.Budget()):
+    with budget.uninterrupted():
         shares, check = bridge_shares(partition, runners, rng)
     # Laplace's share may have been too small, and no draw is to be used twice.
     for runner, share in zip(runners, shares, strict=True):
@@ -212,6 +212,6 @@ def _sample_modes(
 
     run, part_of_draw = pool_runs([runner.draws() for runner in runners], shares, draws, rng)
     warnings = objections([check])
-    with budget.spending(budget.Budget()):
+    with budget.uninterrupted():
         warnings += diagnostics.run_warnings(runners[0].posterior, run, part_of_draw)
     return run, warnings

@@ -1,6 +1,6 @@
 """What NUTS costs, on the tape and compiled, in array elements at about a nanosecond each.
 
-The constants were measured on the models of ``benchmarks/race.py``.
+The constants were measured on the models of ``benchmarks/race/``.
 """
 
 import numpy as np

@@ -86,7 +86,7 @@ def estimate_errors(
     sampling : SamplingResult or None
         The weighted draws and their estimates. None if no sampler applies, or time ran out first.
     """
-    with budget.spending(budget.Budget()):  # a report needs this, however little time is left
+    with budget.uninterrupted():  # a report needs this, however little time is left
         layout = approximation.fit.posterior.variables(names)[0]
     description = Description(layout, laplace=None, third_order=None, columns={})
     described = approximation
