@@ -26,10 +26,10 @@ from pymc_normality._core.progress import Progress, progress
 from pymc_normality._core.text import name_list
 from pymc_normality._laplace.approximation import ApproximationOptions, approximate, effects_named
 from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._model.discrete.posterior import posterior_for
 from pymc_normality._model.graphs.datasets import containers, read_dataset, shared_values
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.output.selection import selected_names
-from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.assessment import assess
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
@@ -110,7 +110,7 @@ def diagnose_many(
     names = selected_names(graphs, var_names)
     entropy = int(random_generator(random_seed).integers(2**63))
     if marginalize is not None:
-        effects_named(Posterior(graphs, data), marginalize)  # refuses a name that it cannot use
+        effects_named(posterior_for(graphs, data), marginalize)  # refuses a name that it cannot use
     job = _Job(graphs, data, names, requested, tolerance, entropy)
 
     stopped_by: BaseException | None = None
@@ -174,7 +174,9 @@ class _Job:
         """Diagnose one data set, and return its row. An error becomes a row too."""
         rng = np.random.default_rng([self.entropy, position])
         try:
-            posterior = Posterior(self.graphs, self.data | shared_values(self.graphs.model, arrays))
+            posterior = posterior_for(
+                self.graphs, self.data | shared_values(self.graphs.model, arrays)
+            )
             with blas_for(posterior.density()):
                 approximation = approximate(posterior, self.requested, rng)
                 assessment = assess(approximation, self.names, self.tolerance, rng, worst_only=True)

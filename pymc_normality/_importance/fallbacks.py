@@ -32,7 +32,7 @@ from pymc_normality._importance.uncovered_mass import UncoveredMass
 from pymc_normality._laplace import messages
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import convert_normal
-from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from
+from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from, with_more_states
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.effects import is_centred
 from pymc_normality._optimize.refine import FEW_PARAMETERS
@@ -54,6 +54,7 @@ ONE_MODE_SHARE = 0.99
 # the smaller effective size.
 CONTRADICTION_GAP = 0.03
 CONTRADICTION_NOISE = 2.5
+CUT_DRAWS = 250  # that are resampled to see whether counts are summed far enough
 
 
 def diagnosis_budget(posterior: Posterior) -> float:
@@ -169,8 +170,16 @@ def with_new_modes(
     A draw that lands near a mode which the proposal lacks gets a large weight. The ascents from
     such draws, and the new fit, are made in ``_laplace/new_modes.py``. The caller then samples that
     fit from the start, so that ``first_proposal`` gives the new mode components too.
+
+    Draws at which a count that is summed out reaches its cut lead to a new fit in the same way.
     """
-    starts = np.vstack([run.heavy_points for run in dict.fromkeys(runs)])
+    runs = list(dict.fromkeys(runs))
+    if approximation.fit.posterior.is_cut:
+        kept = runs[-1].kept
+        rows = rng.choice(len(kept), CUT_DRAWS, p=kept.truncated_weights(CUT_DRAWS // 10))
+        if wider := with_more_states(approximation, kept.points[rows], rng):
+            return wider
+    starts = np.vstack([run.heavy_points for run in runs])
     return with_modes_from(approximation, starts, rng)
 
 

@@ -97,7 +97,7 @@ def approximate(
     approximation = select_normal(
         fit, requested.approximation, requested.jacobian, requested.scale, rng
     )
-    if requested.marginalize is not None:
+    if requested.marginalize is not None and not posterior.graphs.discrete:
         return replace(approximation, nothing_to_integrate=True)
     return approximation
 
@@ -129,10 +129,11 @@ def effects_named(posterior: Posterior, marginalize: Names) -> list[str]:
     if isinstance(marginalize, str) and marginalize == "auto":
         return list(posterior.effects) if len(posterior.effects) < len(free) else []
     names = [posterior.graphs.client.hidden_name(x) for x in name_list(marginalize, "marginalize")]
+    discrete = [rv.name for rv in posterior.graphs.discrete]  # which are summed out in any case
     for name in names:
-        if name not in free:
+        if name not in free + discrete:
             raise _not_free_error(posterior, name)
-    if set(names) == set(free):
+    if set(names) >= set(free):
         raise InputError(
             f"marginalize names every free variable ({listed(free)}), which leaves no outer "
             "parameter. Name only the effects, or leave it out to judge the joint normal."

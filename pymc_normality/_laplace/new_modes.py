@@ -1,4 +1,4 @@
-"""Add to the list of modes what draws have met, and fit again if that changes anything."""
+"""Fit again if draws have met mass that the fit lacks: a new mode, or counts beyond their cut."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit, fit_marginalized, fit_posterior, refit
 from pymc_normality._laplace.search import room_for_density
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.mode_search import ModeSearch
 
 MAX_MODE_ROUNDS = 3  # of drawing and finding a new mode, after which the list counts as unfinished
@@ -50,16 +51,37 @@ def with_peaks(
         peaks = np.array([*new_peaks, *(peak.point for peak in mode_search.peaks)])
         posterior = fit.posterior.with_expected_modes(list(_model_points(fit, peaks)))
 
+    refitted = _refitted(approximation, posterior, rng)
+    new_search = _search_of_size(refitted.fit, size)
+    return None if new_search and not _has_found_more(new_search, mode_search) else refitted
+
+
+def with_more_states(
+    approximation: Approximation, draws: Array, rng: np.random.Generator
+) -> Approximation | None:
+    """The approximation refitted with counts summed further out, if unweighted draws need that.
+
+    ``draws`` are points of either kind that ``with_modes_from`` takes.
+    """
+    fit = approximation.fit
+    if not fit.posterior.is_cut:
+        return None
+    wider = fit.posterior.with_more_states(_model_points(fit, draws))
+    return _refitted(approximation, wider, rng) if wider else None
+
+
+def _refitted(
+    approximation: Approximation, posterior: Posterior, rng: np.random.Generator
+) -> Approximation:
+    """The same kind of approximation, to a posterior that has the same coordinates."""
+    fit = approximation.fit
     if fit.marginalized:
         new_fit = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)
     else:
         new_fit = fit_posterior(posterior, rng, sparse=fit.mode is None)
         new_fit = refit(new_fit, fit.jacobian, fit.scale, rng)
-    new_search = _search_of_size(new_fit, size)
-    if new_search and not _has_found_more(new_search, mode_search):
-        return None
     normal = new_fit.normal if approximation.source == "mode" else approximation.normal
-    return replace(approximation, fit=new_fit, normal=normal)
+    return replace(approximation, fit=new_fit, normal=normal, is_unfinished=False)
 
 
 def _search_of_size(fit: Fit, size: int) -> ModeSearch | None:

@@ -12,6 +12,8 @@ entry
     ``loo`` itself, whose body is the algorithm.
 units
     What is left out, and each unit's log likelihood.
+summed
+    That log likelihood, if the observations depend on discrete variables that are summed out.
 independence
     The test that dropping a unit's terms from the density does leave the unit out.
 draws

@@ -24,6 +24,7 @@ from pymc_normality._laplace.nested.from_model import (
     with_running_totals,
 )
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
+from pymc_normality._model.discrete.posterior import posterior_for
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.tensors import as_tensor, total
@@ -109,7 +110,7 @@ def posteriors_without(
     model.logp = weighted_logp
 
     def without(left_out: Array, modes: Sequence[Array] = ()) -> Posterior:
-        reduced = Posterior(graphs, {weights: 1.0 - left_out.reshape(observations.shape)})
+        reduced = posterior_for(graphs, {weights: 1.0 - left_out.reshape(observations.shape)})
         starts = [*modes, start]
         reduced.initial_point = starts[0]
         reduced.expected_modes = starts[1:]
@@ -175,10 +176,10 @@ def _weighted_graph(
         terms = list(graphs.log_terms())
         log_pseudo_prior = None
         if pseudo_prior:
-            missing = model.free_RVs.index(model.named_vars[pseudo_prior.gaps.missing])
-            missing_values = graphs.scale("unconstrained").inputs[missing]
+            missing = model.named_vars[pseudo_prior.gaps.missing]
+            missing_values = graphs.scale("unconstrained").inputs[graphs.free.index(missing)]
             log_pseudo_prior = pseudo_prior.log_density(missing_values)
-            terms[missing] = log_pseudo_prior
+            terms[model.free_RVs.index(missing)] = log_pseudo_prior
         terms[index] = _weighted_term(terms[index], weights, log_pseudo_prior)
         return weights, total(terms)
 

@@ -16,6 +16,7 @@ from pymc_normality._importance.weighted_draws import GROUPS
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
 from pymc_normality._loo.estimates import TARGET_ERROR
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._nuts.driver import NutsSampler
 
 FIRST_DRAWS = 1000  # a pool starts with so many
@@ -67,6 +68,11 @@ class DrawPool:
         self.extend(count)
 
     @property
+    def posterior(self) -> Posterior:
+        """The posterior that the latest draws are of."""
+        return self._fitted_sampler.approximation.fit.posterior
+
+    @property
     def _uses_nuts(self) -> bool:
         return self.screens > 1
 
@@ -75,8 +81,7 @@ class DrawPool:
         """Roughly the work of one more draw."""
         sampling = self._fitted_sampler.sampling
         if self._uses_nuts or sampling is None:
-            posterior = self._fitted_sampler.approximation.fit.posterior
-            return self.screens * diagnosis_budget(posterior) / self.capacity
+            return self.screens * diagnosis_budget(self.posterior) / self.capacity
         return ESS_SHARE * sampling.run.cost / sampling.run.weights.efficiency
 
     def extend(self, count: int) -> int:
@@ -119,7 +124,7 @@ class DrawPool:
         drawn = nuts.draws()
         self._adopt(nuts.approximation)
         self.screens = NUTS_SCREENS
-        self.warnings = list(drawn.warnings)
+        self.warnings = [*drawn.warnings, *self.posterior.truncation_warnings(drawn.flat)]
         return drawn.flat
 
     def _wanted_ess(self, count: int) -> float:

@@ -18,12 +18,10 @@ from pymc_normality._loo.other_modes import HiddenMode, find_hidden_modes
 from pymc_normality._loo.refit import refit_unsettled
 from pymc_normality._loo.result import elpd_data, unsettled_warnings
 from pymc_normality._loo.units import Units, units_of
-from pymc_normality._model.clients.resolving import resolve_model
-from pymc_normality._model.graphs.model_graphs import ModelGraphs
-from pymc_normality._model.missing_data import PseudoPrior, with_continuous_gaps
+from pymc_normality._model.missing_data import PseudoPrior
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.threads import blas_for
-from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
+from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of, posterior_of
 
 
 def loo(
@@ -87,13 +85,15 @@ def loo(
     # The checks have a separate stream, so they leave the draws of a seed as they are.
     check_rng = np.random.default_rng(random_generator(random_seed).integers(2**63, size=4))
     with progress("Screening", None, progressbar), np.errstate(all="ignore"):
-        posterior = _posterior_of(model)
+        posterior = posterior_of(model)
         units = units_of(posterior, groups, var_name)
         with blas_for(posterior.density()):
             model_warnings = check_independence(posterior, units, check_rng)
 
             fitted_sampler = assessment_of(model) or fit_and_sample(posterior, rng)
             draws = DrawPool(fitted_sampler, rng, FIRST_DRAWS)
+            if posterior.is_cut:  # the fit may have summed the counts further out
+                units = units_of(draws.posterior, groups, var_name)
             units = _with_pseudo_prior(units, posterior, fitted_sampler, rng)
 
             escalation = _estimate_by_importance_sampling(fitted_sampler, units, draws, rng)
@@ -105,14 +105,6 @@ def loo(
     if reasons:
         warnings.warn(" ".join(reasons), NormalityWarning, stacklevel=2)
     return elpd_data(units, escalation.best, escalation.lppd, len(draws.points), bool(reasons))
-
-
-def _posterior_of(model: ModelOrReport | None) -> Posterior:
-    """The posterior that a report was fitted to, or a new one for a model."""
-    if assessment := assessment_of(model):
-        return assessment.approximation.fit.posterior
-    pymc_model, client = resolve_model(model)
-    return Posterior(ModelGraphs(with_continuous_gaps(pymc_model), client=client))
 
 
 def _with_pseudo_prior(

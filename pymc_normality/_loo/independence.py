@@ -33,7 +33,7 @@ SINGLE_CHANGES = 24
 
 
 def _generic_points(posterior: Posterior, rng: np.random.Generator) -> Array:
-    """A few points ``(points, size)`` with a positive density and no special values.
+    """A few points ``(points, size)`` of the joint, with a positive density and no special values.
 
     A special value, such as a coefficient of zero, could switch a dependence off.
     """
@@ -42,7 +42,8 @@ def _generic_points(posterior: Posterior, rng: np.random.Generator) -> Array:
     points = np.vstack(
         [start + scale * jittered(0 * start, rng, TEST_POINTS // 2) for scale in JITTER_SCALES]
     )
-    return np.vstack([points[np.isfinite(density.logp(points))], start])[:TEST_POINTS]
+    points = np.vstack([points[np.isfinite(density.logp(points))], start])[:TEST_POINTS]
+    return posterior.joint_points(points, rng)
 
 
 def _other_rows(table: Array, rng: np.random.Generator) -> Array:
@@ -179,7 +180,7 @@ def _check_value(
     Raises ``NormalityError`` if one of the ``others`` changes, or a unit whose values did not.
     Returns a warning if the model rejected the other values, so that the test could not be made.
     """
-    graphs = posterior.graphs.plain
+    graphs = posterior.joint.graphs.plain
     value = posterior.model.rvs_to_values[rv]
     values = posterior.data_groups()["observed_data"][rv.name]
     container = pytensor.shared(values, shape=values.shape)
@@ -194,7 +195,7 @@ def _check_value(
         for other, term in zip(others, other_terms, strict=True)
         if _uses(term, container)
     }
-    terms = _Terms(posterior, [rv_term, *linked.values()], _generic_points(posterior, rng))
+    terms = _Terms(posterior.joint, [rv_term, *linked.values()], _generic_points(posterior, rng))
     name = units.observations.name
     untested = False
     for altered, chosen in _trials(value, values, units, rng):
@@ -249,7 +250,7 @@ def _check_container(
     untested = False
     if container in value_sources(rv):
         points = _generic_points(posterior, rng)
-        terms = _Terms(posterior, [posterior.graphs.plain.pointwise(rv)], points)
+        terms = _Terms(posterior.joint, [posterior.joint.graphs.plain.pointwise(rv)], points)
         for altered in _single_changes(np.asarray(posterior.data[container]), rng):
             changed = terms.changed({container: altered})
             if changed is None:

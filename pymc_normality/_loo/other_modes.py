@@ -6,6 +6,7 @@ one search of it, by scans along the axes and by L-BFGS, serves all units.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -166,7 +167,7 @@ def _mixture(posterior: Posterior, units: Units, elpd: Array) -> Density:
     ``elpd``, of shape ``(units,)``, is what brings each term to that scale.
     """
     whole = posterior.density()
-    weighted = weighted_density(posterior, units.observations, units.pseudo_prior)
+    weighted = cache(lambda: weighted_density(posterior, units.observations, units.pseudo_prior))
 
     def logp(points: Array) -> Array:
         chunks = np.array_split(points, 1 + len(points) * units.members.size // BATCH_ELEMENTS)
@@ -174,13 +175,17 @@ def _mixture(posterior: Posterior, units: Units, elpd: Array) -> Density:
         return finite_or_zero_density(whole.logp(points) + np.concatenate(sums))
 
     def logp_and_gradient(points: Array) -> tuple[Array, Array]:
-        shares = softmax(elpd - units.log_likelihood(points), axis=1)
+        logs = units.log_likelihood(points)
+        shares = softmax(elpd - logs, axis=1)
+        if units.summed:
+            value = finite_or_zero_density(whole.logp(points) + logsumexp(elpd - logs, axis=1))
+            return value, units.summed.mixture_gradient(points, np.nan_to_num(shares), logs)
         weights = 1 - np.nan_to_num(shares)[:, units.members]
-        value, gradient = weighted.logp_and_gradient(np.hstack([points, weights]))
+        value, gradient = weighted().logp_and_gradient(np.hstack([points, weights]))
         value = finite_or_zero_density(value + shares @ elpd + entr(shares).sum(axis=1))
         return value, gradient[:, : whole.size]
 
-    cost = whole.cost + units.pointwise.cost
+    cost = whole.cost + units.cost
     return Density(logp, logp_and_gradient, whole.names, cost, whole.overhead)
 
 

@@ -58,7 +58,7 @@ class Plain:
     units: Units
 
     def work(self, units: Array) -> Array:
-        return np.full(units.size, self.units.pointwise.cost / units.size)
+        return np.full(units.size, self.units.cost / units.size)
 
     def with_extras(self, units: Array, extras: Array, spare_work: float) -> Array:
         return np.r_[units, extras]
@@ -117,8 +117,11 @@ def _covering_rule(distance: float) -> Rule:
 def choose_estimators(fitted_sampler: FittedSampler, units: Units, draws: Array) -> RatioEstimators:
     """The estimators that suit a model's effects, given posterior draws ``(draws, size)``.
 
-    There are none if the model has no effects that can be integrated out.
+    There are none if the model has no effects that can be integrated out, or if the units' terms
+    are in a sum over discrete variables, which is not linear in their weights.
     """
+    if units.summed:
+        return RatioEstimators()
     posterior = fitted_sampler.approximation.fit.posterior
     weighted = weighted_hierarchy(
         posterior, units.observations, draws[:CHECKED_DRAWS], units.pseudo_prior

@@ -13,7 +13,9 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.sparse import summed, summing
+from pymc_normality._loo.summed import SummedLikelihood
 from pymc_normality._methods.influence.units import factorize, group_labels
+from pymc_normality._model.discrete.posterior import SummedPosterior
 from pymc_normality._model.graphs.labels import term_dims
 from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.missing_data import OBSERVED, Gaps, PseudoPrior, gaps_of
@@ -41,6 +43,9 @@ class Units:
     pseudo_prior : PseudoPrior or None
         A prior for missing values that share a term with observed ones. It is fitted once there are
         draws.
+    summed : SummedLikelihood or None
+        It is used instead if the observations depend on discrete variables, in which case
+        ``pointwise`` takes points that include those.
     """
 
     observations: Variable
@@ -49,10 +54,16 @@ class Units:
     pointwise: BatchFunction
     gaps: Gaps | None = None
     pseudo_prior: PseudoPrior | None = None
+    summed: SummedLikelihood | None = None
 
     @property
     def count(self) -> int:
         return self.axes.size
+
+    @property
+    def cost(self) -> float:
+        """The work of ``log_likelihood`` at one point."""
+        return (self.summed or self.pointwise).cost
 
     @property
     def noun(self) -> str:
@@ -66,6 +77,8 @@ class Units:
 
     def log_likelihood(self, points: Array) -> Array:
         """The log likelihood ``(points, units)`` of each unit, at points ``(points, size)``."""
+        if self.summed:
+            return self.summed(points)
         values = self.pointwise(points)[0].reshape(len(points), -1)
         if self.pseudo_prior:
             values = values - self.pseudo_prior.at(points)
@@ -118,6 +131,11 @@ def _observation_axes(
     model = posterior.model
     if not (gaps and gaps.splits_rows):
         return Variable.from_model(rv.name, shape, term_dims(model, rv, len(shape)), model.coords)
+    if posterior.graphs.is_in_sum(rv):
+        raise NormalityError(
+            f"Some rows of '{gaps.rows.name}' are partly missing, and their density depends on "
+            "discrete unknowns. Drop those rows."
+        )
     if model.rvs_to_transforms[model.named_vars[gaps.missing]] is not None:
         raise NormalityError(
             f"The missing values of '{gaps.rows.name}' have a transform, and share their density "
@@ -146,10 +164,12 @@ def _group_labels(
 def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
     """The units that the arguments ``groups`` and ``var_name`` of ``loo`` ask for."""
     rv = _observed_variable(posterior.model, var_name)
-    pointwise = posterior.bind_verified(
+    is_in_sum = posterior.graphs.is_in_sum(rv)
+    separate = posterior.joint if is_in_sum else posterior  # in which rv has a term of its own
+    pointwise = separate.bind_verified(
         lambda x: x.keep(("units", rv), lambda: x.function([x.pointwise(rv)], "unconstrained"))
     )
-    shape = pointwise(posterior.initial_point[None])[0].shape[1:]
+    shape = pointwise(separate.initial_point[None])[0].shape[1:]
     gaps = gaps_of(posterior, rv)
     observations = _observation_axes(posterior, rv, gaps, shape)
     axes = observations
@@ -170,4 +190,8 @@ def units_of(posterior: Posterior, groups: Any, var_name: str | None) -> Units:
                 "it from. Give at least two labels."
             )
         axes = Variable(rv.name, (len(distinct),), (dim,), (distinct,))
-    return Units(observations, axes, members, pointwise, gaps)
+    if not is_in_sum:
+        return Units(observations, axes, members, pointwise, gaps)
+    assert isinstance(posterior, SummedPosterior)
+    likelihood = SummedLikelihood(posterior, rv, members)
+    return Units(observations, axes, members, pointwise, gaps, summed=likelihood)

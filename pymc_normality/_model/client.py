@@ -95,8 +95,9 @@ class Client:
     # The hooks, which a subclass may override.
 
     def variables(self, model: Any) -> list[str]:
-        """Return the names of the user's parameters, which are diagnosed by default."""
-        return [self.reported_as.get(rv.name, rv.name) for rv in model.free_RVs]
+        """Return the names of the user's continuous parameters, which are diagnosed by default."""
+        continuous = [rv for rv in model.free_RVs if np.dtype(rv.dtype).kind == "f"]
+        return [self.reported_as.get(rv.name, rv.name) for rv in continuous]
 
     def returned_names(self, model: Any) -> list[str]:
         """Return the names of the variables that the ``posterior`` group contains by default."""

@@ -6,21 +6,16 @@ the observed and the missing values together, and the missing ones have no prior
 """
 
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Variable
 from pymc_normality._core.normal import LOG_2PI
-from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.labels import dims_of
-from pymc_normality._model.graphs.tensors import value_sources
 from pymc_normality._model.posterior import Posterior
 
 # The suffixes that PyMC gives to the two parts.
@@ -55,35 +50,9 @@ class Gaps:
         return bool((self.mask.any(axis=1) & ~self.mask.all(axis=1)).any())
 
 
-def with_continuous_gaps(model: Any) -> Any:
-    """Return the model, or a copy with standard normals in place of unused missing counts.
-
-    A discrete free variable would have the model refused. But if no other term depends on its
-    value, its prior does not change the posterior of the rest.
-    """
-    terms = model.basic_RVs + model.potentials
-
-    def is_used(rv: Any) -> bool:
-        return any(x.owner is rv.owner or rv in value_sources(x) for x in terms if x is not rv)
-
-    unused = [
-        rv
-        for rv in model.free_RVs
-        if rv.name.endswith(MISSING) and np.dtype(rv.dtype).kind != "f" and not is_used(rv)
-    ]
-    if not unused:
-        return model
-
-    def normal(name: str, copy: Any) -> Any:
-        return pm.Normal.dist(shape=tuple(map(int, shapes[name])))
-
-    with BUILDING:
-        shapes = model.eval_rv_shapes()
-        return copy_model(model, priors={rv: partial(normal, rv.name) for rv in unused})
-
-
 def gaps_of(posterior: Posterior, rv: Any) -> Gaps | None:
     """Return the gaps in the data of which ``rv`` is the observed part; None if it is not one."""
+    posterior = posterior.joint
     model = posterior.model
     name = rv.name.removesuffix(OBSERVED)
     deterministics = [x.name for x in model.deterministics]

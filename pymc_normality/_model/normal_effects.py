@@ -57,7 +57,7 @@ class NormalEffects:
 def normal_effects(posterior: Posterior, names: Sequence[str]) -> list[NormalEffects]:
     """Return those of the named effects that are Normal or MvNormal and have an unknown scale.
 
-    Variables of ``pymc.dims`` and those with a transform are left out.
+    Variables of ``pymc.dims``, and those with a transform or a discrete parent, are left out.
     """
     model = posterior.model
 
@@ -73,6 +73,8 @@ def normal_effects(posterior: Posterior, names: Sequence[str]) -> list[NormalEff
         if is_labelled(rv) or model.rvs_to_transforms[rv] or not (joint or family(rv) == "normal"):
             continue
         mean, spread = rv.owner.op.dist_params(rv.owner)
+        if not set(posterior.graphs.discrete).isdisjoint(ancestors([mean, spread])):
+            continue
         centred = bool(free_ancestors(spread))
         # A hyperparameter that is in neither of the prior's parameters multiplies the variable.
         beyond_mean = set(posterior.effects[rv.name]) - free_ancestors(mean)

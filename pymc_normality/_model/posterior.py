@@ -12,6 +12,7 @@ from pymc.backends.arviz import find_constants
 from pytensor.graph.traversal import ancestors
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.draws import Draws
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.layout import Layout, Traits, Variable
 from pymc_normality._model import initial_values, prior_points
@@ -70,7 +71,11 @@ class Posterior(Binding):
     ) -> None:
         data = graphs.snapshot.data | dict(data or {})
         rng = rng or np.random.default_rng(0)
-        super().__init__(graphs, data, initial_values.initial_values(graphs, data, initvals, rng))
+        self._start(graphs, data, initial_values.initial_values(graphs, data, initvals, rng))
+
+    def _start(self, graphs: ModelGraphs, data: dict[Any, Any], start: list[Array]) -> None:
+        """Set the state up, with the arguments of ``Binding``."""
+        super().__init__(graphs, data, start)
         self.coords = dict(self.model.coords)
         self.expected_modes: list[Array] = []
         self.recordings: dict[Density, tuple[BatchFunction, BatchFunction]] = {}
@@ -87,6 +92,34 @@ class Posterior(Binding):
         other = shallow_copy(self)
         other.expected_modes = list(modes)
         return other
+
+    # What differs if discrete variables are summed out, as in ``discrete/posterior.py``.
+
+    @property
+    def joint(self) -> "Posterior":
+        """The posterior in which every free variable has coordinates, the discrete ones too."""
+        return self
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether some discrete variable is summed over only a part of its support."""
+        return False
+
+    def joint_points(self, points: Array, rng: np.random.Generator) -> Array:
+        """Return points of ``joint``: these (points, size), and a draw of what is summed out."""
+        return points
+
+    def completed(self, drawn: Draws, rng: np.random.Generator) -> Draws:
+        """Return draws of ``joint``, from those of this posterior."""
+        return drawn
+
+    def with_more_states(self, draws: Array) -> "Posterior | None":
+        """Return a copy that sums counts further out, if draws (draws, size) need that."""
+        return None
+
+    def truncation_warnings(self, draws: Array) -> list[str]:
+        """Return a warning if counts are not summed far enough for draws (draws, size)."""
+        return []
 
     # Densities.
 
@@ -177,6 +210,7 @@ class Posterior(Binding):
     def overflowing_terms(self, point: Array) -> list[str]:
         """Name the observed variables and potentials whose densities nearly overflow at a point."""
         terms = self.model.observed_RVs + self.model.potentials
+        terms = [x for x in terms if not self.graphs.is_in_sum(x)]
         return [x.name for x in terms if self.nearly_overflows(self.density(terms=[x]), point)]
 
     def valid_start(self, rng: np.random.Generator) -> Array:

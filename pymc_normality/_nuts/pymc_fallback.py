@@ -44,11 +44,8 @@ from pymc_normality._nuts.diagnostics import draws_warnings
 from pymc_normality._nuts.pymc_call import deadline_for, nuts_arguments, run_pymc
 
 
-def why_unscreened(model: Any, error: Exception) -> str:
+def why_unscreened(error: Exception) -> str:
     """Why a model could not be diagnosed, as a clause for the line that names the route."""
-    discrete = [rv.name for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]
-    if discrete:
-        return f"{listed(discrete)} {'is' if len(discrete) == 1 else 'are'} discrete"
     if not isinstance(error, NormalityError):
         return f"the attempt failed ({error_summary(error)})"
     sentence = str(error).split(". ")[0].rstrip(".")

@@ -70,13 +70,15 @@ def sample_to_groups(
     posterior = assessment.approximation.fit.posterior
     names = options.names(posterior.model, posterior.graphs.client.returned_names(posterior.model))
     # A Deterministic that cannot be computed is refused here, before any work.
-    variables = posterior.named_layout.variables + posterior.variables(names)[0].variables
+    joint = posterior.joint
+    variables = joint.named_layout.variables + joint.variables(names)[0].variables
     check_memory(posterior.model, names, options, {x.name: x.size for x in variables})
     with blas_for(posterior.density()):
         draws, assessment = choose_route(assessment, options, rng)
     budget.current().stop_clock()
     stage("Gathering the results", None)
-    groups = groups_for(posterior, draws, names, options, omissions)
+    whole = assessment.approximation.fit.posterior.completed(draws, rng)
+    groups = groups_for(joint, whole, names, options, omissions)
     return draws, assessment, groups
 
 

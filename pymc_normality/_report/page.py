@@ -58,7 +58,7 @@ def _images(
     note = ""
     if report._assessment is None:
         note = "This report was read back without its model, so it has no rays or contours."
-    elif not isinstance(report._live.approximation.normal, Normal) and not report.marginalized:
+    elif not isinstance(report._live.approximation.normal, Normal) and not report._marginalized:
         note = "Rays and contours need a dense matrix, which is too large for the page."
     if note:
         kinds = [kind for kind in kinds if kind not in DENSITY_KINDS]

@@ -68,7 +68,8 @@ def to_record(results: Results) -> Record:
         "importance_draws": int(results.importance_draws),
         "mode_shares": [float(share) for share in results.mode_shares],
         "scalars": _encode_layout(results._layout),
-        "marginalized": results.marginalized,
+        "marginalized": list(results._marginalized),
+        "summed_out": list(results._summed_out),
         "knots": 0,
         "laplace": None,
         "third_order": None,
@@ -91,10 +92,10 @@ def to_record(results: Results) -> Record:
             "parameters": _encode_layout(laplace._layout),
         }
     if skewness := results.third_order:
-        dim = _OUTER_DIM if results.marginalized else _PARAMETER_DIM
+        dim = _OUTER_DIM if results._marginalized else _PARAMETER_DIM
         record["posterior_mean"] = dim, skewness.posterior_mean
         # Otherwise the normal at the mode is the one that was judged, and is stored already.
-        if results.source != "mode" or results.marginalized:
+        if results.source != "mode" or results._marginalized:
             record |= _encode_normal("at_mode", skewness._normal, dim)
         figures = {name: float(getattr(skewness, name)) for name in _THIRD_ORDER_FIGURES}
         namings = [_encode_layout(layout) for layout in skewness._layouts]
@@ -152,6 +153,7 @@ def from_record(record: Record) -> Results:
         _columns=columns,
         _marginals=marginals,
         _marginalized=marginalized,
+        _summed_out=tuple(manifest.get("summed_out", ())),
         **{name: manifest[name] for name in (*figure_names, *_OTHER_FIELDS)},
     )
 

@@ -64,10 +64,11 @@ class Report(Diagnosis):
     third_order : ThirdOrder or None
         Kass and Slate's measures at the mode; for a nested normal, those of the outer parameters.
     marginalized : list of str
-        The effects that were integrated out; empty for the joint normal.
+        The discrete variables, which were summed out exactly, and then the effects that were
+        integrated out for a nested normal.
     integration_error : float
-        The most by which Laplace's integral over them moves a probability of an outer scalar. NaN
-        for the joint normal.
+        The most by which Laplace's integral over the effects moves a probability of an outer
+        scalar. NaN for the joint normal.
     log_evidence, log_evidence_mcse : float
         The true log marginal likelihood; ``laplace.log_evidence`` is the normal's. NaN if the
         weights cannot be trusted, or a prior is improper or known only up to a constant.

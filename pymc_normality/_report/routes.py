@@ -5,6 +5,7 @@
 lead to a new mode or contradict a verdict.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -19,6 +20,7 @@ from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._importance.resampling import DrawRequest, Resampled, planned_work
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import refuse_improper
+from pymc_normality._laplace.new_modes import with_more_states
 from pymc_normality._nuts.driver import NutsSampler
 from pymc_normality._nuts.runner import BATCHED
 from pymc_normality._verdict.assessment import Assessment, assess
@@ -156,6 +158,9 @@ def draw_by_nuts(
     why = why or _why_nuts(assessment, options)
     nuts = nuts or NutsSampler(assessment.approximation, options, rng)
     draws = nuts.draws()
+    with suppress(budget.OutOfTime):  # the draws then stand, with a warning
+        if wider := with_more_states(nuts.approximation, draws.flat, rng):
+            return draw_by_nuts(_reassessed(assessment, wider, rng), options, rng, why=why)
     assessment = _reassessed(assessment, nuts.approximation, rng)
     budget.current().stop_clock()
     refuse_if_improper(nuts.approximation)

@@ -89,7 +89,8 @@ def check_to_record(check: DrawsCheck | None) -> Record:
         return {}
     encoded = {name: getattr(check, name) for name in _CHECK_VERDICTS + _CHECK_VALUES}
     encoded |= {name: getattr(check, name).to_dict("split") for name in _CHECK_TABLES}
-    encoded["marginalized"] = check.marginalized
+    encoded["marginalized"] = list(check._marginalized)
+    encoded["summed_out"] = list(check._summed_out)
     encoded["integrals"] = _encode_integrals(check.integrals) if check.integrals else None
     text = json.dumps(encoded, default=np.generic.item)
     return {CHECK_KEY: ((), np.array(text, dtype=object))}
@@ -106,7 +107,10 @@ def check_from_record(record: Record) -> DrawsCheck | None:
         fields |= {name: pd.DataFrame(**encoded[name]) for name in _CHECK_TABLES}
         integrals = _decode_integrals(encoded["integrals"]) if encoded["integrals"] else None
         marginalized = tuple(encoded["marginalized"])
-        return DrawsCheck(**fields, integrals=integrals, _marginalized=marginalized)
+        summed_out = tuple(encoded.get("summed_out", ()))
+        return DrawsCheck(
+            **fields, integrals=integrals, _marginalized=marginalized, _summed_out=summed_out
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{CHECK_KEY!r} in the group {RECORD_GROUP!r} was changed after it was written. Delete "

@@ -33,6 +33,7 @@ from pymc_normality._importance.resampling import PLAN_OVERRUN, DrawRequest, pla
 from pymc_normality._laplace.approximation import ApproximationOptions
 from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._model.discrete.limits import CannotSumError
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
@@ -137,13 +138,14 @@ def _screen_and_draw(
     try:
         assessment = _screen(model, options, seed)
         # This refuses a Deterministic that is random, which only PyMC can draw.
-        assessment.approximation.fit.posterior.variables(names)
+        assessment.approximation.fit.posterior.joint.variables(names)
         is_screened = True
         return sample_to_container(assessment, options, choose_route, rng)
     except (InputError, Warning):
         raise
     except Exception as error:
         is_refusal = is_screened and isinstance(error, NormalityError)
+        is_refusal = is_refusal and not isinstance(error, CannotSumError)
         if is_refusal or options.method not in ("auto", "nuts"):
             raise
         return error
@@ -236,7 +238,7 @@ def _draw_with_pymc(
     An ``obstacle`` that is no ``NormalityError`` was not foreseen, so it also gives a warning.
     """
     omissions = Omissions()
-    why = why_unscreened(model, obstacle)
+    why = why_unscreened(obstacle)
 
     def run(options: SampleOptions) -> tuple[Container, list[str]]:
         return sample_by_pymc(model, names, options, rng, progressbar, omissions)
@@ -258,7 +260,7 @@ def _draw_with_pymc(
         ) from error
     if not isinstance(obstacle, NormalityError):
         warnings.append(f"They are pm.sample's alone, with no search for modes, because {why}.")
-    if isinstance(obstacle, NormalityError) or model.discrete_value_vars:
+    if isinstance(obstacle, NormalityError):
         route = storable(f"Ran pm.sample, because the model cannot be screened: {why}.")
     else:
         route = storable(f"Ran pm.sample on the model as written, because {why}.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -192,3 +193,8 @@ class Graph:
             padding = [np.zeros(history[0].shape, history[0].dtype)] * (length - iterations)
             history[:] = history[-length:] + padding
         return [shapes.stack(tape, history) for history in buffers + collected] + carried
+
+
+def record_node(tape: Tape, node: Any, args: Sequence[Any]) -> list[Any]:
+    """Return the values of one node's outputs, given those of its inputs."""
+    return Graph([], inf)._record_node(tape, node, args)

@@ -84,6 +84,7 @@ def conclude(
         _layout=layout,
         _columns=draft.columns | {"verdict": np.array(draft.verdicts, dtype=str)},
         _marginalized=fit.marginalized,
+        _summed_out=tuple(rv.name for rv in fit.posterior.graphs.discrete),
         **draft.figures,
     )
 

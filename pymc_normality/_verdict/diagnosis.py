@@ -13,6 +13,7 @@ from pymc_normality._core.arguments import InitVals
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._laplace.fit import Fit, fit_posterior
 from pymc_normality._model.clients.resolving import resolve_model
+from pymc_normality._model.discrete.posterior import posterior_for
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._verdict.assessment import Assessment
@@ -69,12 +70,12 @@ def posterior_of(
     assessment = assessment_of(model)
     if assessment is None:
         pymc_model, client = resolve_model(model)
-        return Posterior(ModelGraphs(pymc_model, backend, client), initvals=initvals)
+        return posterior_for(ModelGraphs(pymc_model, backend, client), initvals=initvals)
     earlier = assessment.approximation.fit.posterior
     if initvals is None and backend in ("auto", earlier.graphs.backend):
         return earlier
     graphs = ModelGraphs(earlier.model, backend, earlier.graphs.client)
-    return Posterior(graphs, earlier.data, initvals=initvals)
+    return posterior_for(graphs, earlier.data, initvals=initvals)
 
 
 def earlier_fit(posterior: Posterior, model: ModelOrReport | None) -> Fit | None:

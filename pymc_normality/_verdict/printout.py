@@ -53,7 +53,13 @@ def _lines_if_adequate(results: Results) -> list[str]:
 
 def which_normal(results: Results) -> str:
     """Return the words for the normal that was judged, to follow "Judged"."""
-    if effects := results.marginalized:
+    if discrete := results._summed_out:
+        return f"{_continuous_normal(results)}, with the discrete {listed(discrete)} summed out"
+    return _continuous_normal(results)
+
+
+def _continuous_normal(results: Results) -> str:
+    if effects := results._marginalized:
         nested = f"the nested normal, with {listed(effects)} integrated out"
         return nested if results.jacobian else f"{nested}, no Jacobian"
     if results.source == "fit_laplace":
@@ -76,7 +82,7 @@ def _scalars_with(results: Results, verdict: Verdict) -> list[str]:
     """
     layout = results._layout
     names = []
-    for variable in sorted(layout.variables, key=lambda x: x.name in results.marginalized):
+    for variable in sorted(layout.variables, key=lambda x: x.name in results._marginalized):
         name = variable.name
         place = layout.slices[name]
         chosen = results._columns["verdict"][place] == verdict
@@ -94,7 +100,7 @@ def checks_line(results: Results) -> str:
     """Return the figures on the joint posterior and on the weights; empty if none is known."""
     parts = []
     if skewness := results.third_order:
-        name = "outer 4R*" if results.marginalized else "4R*"
+        name = "outer 4R*" if results._marginalized else "4R*"
         value = round(skewness.four_r_star, 3)
         parts.append(f"{name} = {value:.3g} (cut-off {skewness.cutoff:.3g})")
     if np.isfinite(results.ellipsoid_probability):

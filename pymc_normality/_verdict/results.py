@@ -74,6 +74,8 @@ class Results:
         no errors were estimated.
     _marginalized : tuple of str
         The effects that were integrated out.
+    _summed_out : tuple of str
+        The discrete variables.
     """
 
     verdict: Verdict
@@ -98,10 +100,11 @@ class Results:
     log_evidence_mcse: float = np.nan
     integration_error: float = np.nan
     _marginalized: tuple[str, ...] = ()
+    _summed_out: tuple[str, ...] = ()
 
     @property
     def marginalized(self) -> list[str]:
-        return list(self._marginalized)
+        return [*self._summed_out, *self._marginalized]
 
     def _column(self, name: str) -> Array:
         """Return a column of the summary, of shape (scalars,), also if the report predates it.
@@ -164,7 +167,7 @@ def worst_first(results: Results) -> list[int]:
     """
     columns = results._columns
     is_effect = np.zeros(results._layout.size)
-    for name in set(results.marginalized) & set(results._layout.slices):
+    for name in set(results._marginalized) & set(results._layout.slices):
         is_effect[results._layout.slices[name]] = 1
     has_verdict = [columns["verdict"] == verdict for verdict in Verdict]
     verdict_ranks = np.select(has_verdict, range(len(Verdict)))

@@ -87,7 +87,7 @@ def _is_reusable(given: Report, posterior: Posterior, names: list[str], toleranc
     """Whether this is the very report that ``_report_of`` would make."""
     return (
         given._fit.posterior is posterior
-        and not given.marginalized
+        and not given._marginalized
         and (given.source, given.jacobian) == ("mode", True)
         and (_reported_names(given), given.tolerance) == (names, tolerance)
     )

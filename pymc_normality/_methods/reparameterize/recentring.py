@@ -119,7 +119,7 @@ def _usable_outer(posterior: Posterior, outer: Array) -> tuple[Array, Any]:
     effects = {model[name] for name, span in layout.slices.items() if span.stop - 1 not in outer}
     positions = []
     graphs = []
-    for rv in model.free_RVs:
+    for rv in posterior.graphs.free:
         if effects.intersection(ancestors([rv])):
             continue
         transform = model.rvs_to_transforms[rv]

@@ -90,6 +90,12 @@ class FittedCells:
     """
 
     def __init__(self, posterior: Posterior) -> None:
+        if discrete := posterior.graphs.discrete:
+            raise NormalityError(
+                f"The model has the discrete {refusals.quoted(discrete)}, but this needs "
+                "observations that are independent given continuous parameters. Drop any rows "
+                "that have gaps, or use pmn.diagnose and pmn.loo, which sum such variables out."
+            )
         self.posterior = posterior
         self._graphs = posterior.graphs
         self._scale = self._graphs.scale("natural")

@@ -23,6 +23,7 @@ from pymc_normality._model.graphs.rewrites import stabilised, unchecked
 from pymc_normality._model.graphs.snapshot import snapshot_of
 from pymc_normality._model.graphs.sparse_products import with_fixed_matrices, with_structured_dots
 from pymc_normality._model.graphs.tensors import (
+    is_discrete,
     is_labelled,
     runnable,
     total,
@@ -79,7 +80,8 @@ class Scale:
 
     def _new_input(self, variable: Any) -> Any:
         """Return the next input, with the type and name of a variable; from the pool if there."""
-        new = TensorType(variable.type.dtype, variable.type.shape)(variable.name)
+        dtype = "float64" if is_discrete(variable) else variable.type.dtype  # points are floats
+        new = TensorType(dtype, variable.type.shape)(variable.name)
         return self._pool.setdefault((self.name, len(self.inputs)), new)
 
     def _add_unconstrained(self, rv: Any) -> Any:
@@ -87,7 +89,7 @@ class Scale:
         value = self.model.rvs_to_values[rv]
         self.inputs.append(self._new_input(value))
         self.definitions.append(value)
-        self._values[value] = typed_like(value, self.inputs[-1])
+        self._values[value] = typed_like(value, self.inputs[-1].astype(value.dtype))
         return self._values[value]
 
     def _add_natural(self, rv: Any) -> None:
@@ -130,7 +132,7 @@ class Scale:
 
     def in_support(self) -> Any:
         """Return a graph of whether the inputs meet their constraints, such as an ordering."""
-        values = self.from_values(list(self._values))
+        values = self.from_values([x for x in self._values if not is_discrete(x)])
         return pt.all([pt.all(pt.abs(value) < float("inf")) for value in values])
 
 
@@ -143,7 +145,9 @@ class ModelGraphs:
     model : Model
         That of the snapshot, which later changes to the user's model do not affect.
     free : list
-        The model's free variables.
+        The free variables that have coordinates in a point, which here are all of the model's.
+    discrete : list
+        Those that have none, since they are summed out. See ``discrete/graphs.py``.
     plain : ModelGraphs
         The same graphs as the user wrote them, with no rewrite, on the same inputs.
     passed : Counter
@@ -159,6 +163,7 @@ class ModelGraphs:
         self.backend = backend
         self.client = client or Client()
         self.free = list(self.model.free_RVs)
+        self.discrete: list[Any] = []
         self.passed: Counter[Hashable] = Counter()
         self._kept: dict[Hashable, Any] = {}
         self._cache = GraphCache(self.snapshot, backend)
@@ -238,6 +243,10 @@ class ModelGraphs:
 
         key = ("terms", jacobian, scale, None if terms is None else tuple(terms))
         return self.keep(key, as_written if self.is_plain else rewritten)
+
+    def is_in_sum(self, owner: Any) -> bool:
+        """Return whether a variable's or a potential's term depends on any of ``discrete``."""
+        return False
 
     def pointwise(self, rv: Any) -> Any:
         """Return the elementwise log density of one variable, from the default ``log_terms``."""

@@ -14,6 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_normality._core.errors import InputError, NormalityError
+from pymc_normality._model.graphs.tensors import is_discrete
 
 MAX_PARAMETERS = 1_100_000  # each scalar keeps a byte for every draw and some tables of 113 numbers
 MAX_QUOTED_CHARACTERS = 200  # of another library's error message
@@ -25,26 +26,17 @@ def quoted(variables: Sequence[Any]) -> str:
 
 
 def check_variables(model: Any) -> None:
-    """Refuse a model that has no free variables, or a discrete one."""
+    """Refuse a model that has no free variables, or no continuous one."""
     if not model.free_RVs:
         raise InputError(
             "The model has no free variables, so there is no posterior to approximate. "
             "Give at least one parameter a prior, such as pm.Normal('mu')."
         )
-    discrete = [rv for rv in model.free_RVs if np.dtype(rv.dtype).kind != "f"]
-    if not discrete:
-        return
-    remedy = "Sum them out, with pymc_extras.marginalize or a pm.Mixture, and try again."
-    if any(rv.name.endswith("_unobserved") for rv in discrete):
-        remedy = (
-            "Missing values in discrete data become such variables: drop the rows that have "
-            "them. If they are a predictor, pymc_extras.marginalize may also sum them out."
+    if all(map(is_discrete, model.free_RVs)):
+        raise NormalityError(
+            f"A normal approximation needs a continuous parameter, but the model has only the "
+            f"discrete {quoted(model.free_RVs)}. Use pmn.sample or pm.sample."
         )
-    noun = "variables" if len(discrete) > 1 else "variable"
-    raise NormalityError(
-        f"A normal approximation needs continuous parameters, but the model has the discrete "
-        f"free {noun} {quoted(discrete)}. {remedy}"
-    )
 
 
 def check_size(sizes: Mapping[str, int], slack: int = 1) -> None:
@@ -105,7 +97,8 @@ def naming_missing_gradient(model: Any, logp: Any, inputs: Sequence[Any]) -> Ite
         yield
     except Exception as error:
         culprits = []
-        for rv, x in zip(model.free_RVs, inputs, strict=False):  # other inputs may follow
+        continuous = [rv for rv in model.free_RVs if not is_discrete(rv)]
+        for rv, x in zip(continuous, inputs, strict=False):  # other inputs may follow
             try:
                 pytensor.grad(logp, x, disconnected_inputs="ignore")
             except Exception:
@@ -205,4 +198,13 @@ def zero_density_error(
     return NormalityError(
         "The gradient of the log density is not finite at any starting point tried. "
         "Pass initvals at which the model is smooth."
+    )
+
+
+def no_state_error(variables: Sequence[Any]) -> InputError:
+    """Return the error for discrete variables of which no joint state is possible."""
+    return InputError(
+        f"The model gives zero probability to every value of {quoted(variables)}, though each of "
+        "its terms allows some. Check that the data do not contradict each other, or pass "
+        "initvals at which the model holds."
     )

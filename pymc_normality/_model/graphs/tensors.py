@@ -1,14 +1,15 @@
 """Helpers that treat the labelled tensors of ``pymc.dims`` and plain tensors alike."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors, toposort, walk
 
-from pymc_normality._core.compat import operation
+from pymc_normality._core.compat import lineage, operation
 from pymc_normality._model.graphs.sparse_products import with_fixed_matrices, with_sparse_dots
 
 
@@ -38,12 +39,15 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
     return with_fixed_matrices(runnable(outputs))
 
 
-def value_sources(graph: Any) -> set[Any]:
-    """Return the variables on whose values, and not merely shapes, a graph depends."""
+def value_sources(graph: Any, stop_at: Collection[Any] = ()) -> set[Any]:
+    """Return the variables on whose values, and not merely shapes, a graph depends.
+
+    The search does not go behind the variables ``stop_at``.
+    """
 
     def parents(x: Any) -> Any:
         name = operation(x)
-        if x.owner is None or name in ("Shape", "Shape_i"):
+        if x.owner is None or x in stop_at or name in ("Shape", "Shape_i"):
             return ()
         return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
 
@@ -65,3 +69,36 @@ def typed_like(variable: Any, tensor: Any) -> Any:
 
         return as_xtensor(tensor, dims=variable.type.dims)
     return tensor
+
+
+def inlined(graph: Any, sources: Collection[Any]) -> Any:
+    """Return a graph with the inner graph of each ``OpFromGraph`` that the sources lead to."""
+    reached = set(sources)
+    new: dict[Any, Any] = {}
+    for old in toposort([graph]):
+        if reached.isdisjoint(old.inputs):
+            continue
+        reached.update(old.outputs)
+        inputs = [new.get(x, x) for x in old.inputs]
+        if "OpFromGraph" in lineage(old.op.__class__):
+            inner = dict(zip(old.op.inner_inputs, inputs, strict=True))
+            outputs = _rebuilt(old.op.inner_outputs, inner)
+            new.update(zip(old.outputs, (inlined(x, sources) for x in outputs), strict=True))
+        elif any(x in new for x in old.inputs):
+            outputs = old.clone_with_new_inputs(inputs, strict=False).outputs
+            new.update(zip(old.outputs, outputs, strict=True))
+    return new.get(graph, graph)
+
+
+def _rebuilt(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
+    """Return the outputs of an inner graph, which may be frozen, built anew on other inputs."""
+    new = dict(inputs)
+    for node in toposort(outputs):
+        rebuilt = node.op.make_node(*(new.get(x, x) for x in node.inputs))
+        new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return [new.get(x, x) for x in outputs]
+
+
+def is_discrete(rv: Any) -> bool:
+    """Whether a random variable takes whole numbers."""
+    return np.dtype(rv.dtype).kind != "f"

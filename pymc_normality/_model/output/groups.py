@@ -133,8 +133,7 @@ def _sample_stats(
     """
     shape = drawn.points.shape[:2]
     stats: dict[str, Array] = {"diverging": np.zeros(shape, bool), **drawn.stats}
-    is_cheap = len(drawn.flat) * posterior.density().cost <= LARGE
-    if "lp" not in stats and (requires_lp or is_cheap):
+    if "lp" not in stats and (requires_lp or len(drawn.flat) * posterior.density().cost <= LARGE):
         with omissions.adding("the statistic lp"):
             stats["lp"] = _joint_log_density(posterior, drawn)
     coords = default_coords(SAMPLE, shape)

@@ -1,10 +1,13 @@
 """Which variables ``var_names`` selects."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from pymc_normality._core.errors import InputError
 from pymc_normality._core.text import name_list
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
-from pymc_normality._model.graphs.refusals import MAX_PARAMETERS
+from pymc_normality._model.graphs.refusals import MAX_PARAMETERS, quoted
+from pymc_normality._model.graphs.tensors import is_discrete, value_sources
 from pymc_normality._model.posterior import Posterior
 
 MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
@@ -30,9 +33,26 @@ def selected_names(graphs: ModelGraphs, var_names: str | Sequence[str] | None) -
                 f"model. Choose from {known}."
             )
     names = [name for name in dict.fromkeys(chosen or default) if name not in dropped]
+    for name in names:
+        _check_continuous(model, name)
     if not (given and names):
         raise ValueError(f"var_names selects nothing. Choose from {known}.")
     return names
+
+
+def _check_continuous(model: Any, name: str) -> None:
+    """Refuse a discrete free variable, or a Deterministic of one, since no normal describes it."""
+    sources = value_sources(model[name], stop_at=model.basic_RVs)
+    if discrete := [rv for rv in model.free_RVs if is_discrete(rv) and rv in sources]:
+        what = (
+            "is discrete"
+            if model[name] in discrete
+            else f"depends on the discrete {quoted(discrete)}"
+        )
+        raise InputError(
+            f"var_names has {name!r}, which {what}, so it has no normal approximation to judge. "
+            "Leave it out. The draws of pmn.sample and report.sample hold it."
+        )
 
 
 def variable_names(posterior: Posterior, var_names: str | Sequence[str] | None) -> list[str]:

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_normality._core.compat import op_name
 from pymc_normality._model.graphs.sparse_entries import is_sparse
+from pymc_normality._model.graphs.tensors import is_discrete
 from pymc_normality._model.structure.priors import family, random_node
 
 # Priors that tie the elements of a vector together, which makes it a field whatever its scale.
@@ -70,9 +71,10 @@ class _Dependencies:
 
     def __init__(self, model: Any) -> None:
         free = set(model.free_RVs)
-        self._sources: dict[Any, frozenset[Any]] = {rv: frozenset([rv]) for rv in free}
+        continuous = [rv for rv in free if not is_discrete(rv)]  # the others are summed out
+        self._sources: dict[Any, frozenset[Any]] = {rv: frozenset([rv]) for rv in continuous}
         # For each value, the free variables that enter it linearly, and whether each is alone.
-        self._linear: dict[Any, dict[Any, bool]] = {rv: {rv: True} for rv in free}
+        self._linear: dict[Any, dict[Any, bool]] = {rv: {rv: True} for rv in continuous}
         self._products: list[_Product] = []
         roots = [*model.potentials, *(x for rv in model.basic_RVs for x in rv.owner.inputs)]
         for node in toposort(roots):
@@ -121,11 +123,11 @@ def find_effects(model: Any, sizes: Mapping[str, int]) -> dict[str, list[str]]:
     each other only the larger is one, unless the other is positive and centred. A bounded
     hyperparameter, such as a scale, is never one.
 
-    ``sizes`` gives the number of coordinates of each free variable, by name.
+    ``sizes`` gives the number of coordinates of each continuous free variable, by name.
     """
     dependencies = _Dependencies(model)
     effects: dict[Any, set[Any]] = {}
-    for rv in sorted(model.free_RVs, key=lambda rv: -sizes[rv.name]):
+    for rv in sorted((x for x in model.free_RVs if x.name in sizes), key=lambda x: -sizes[x.name]):
         prior = family(rv)
         if sizes[rv.name] < 2 or "laplace" in prior or "lkj" in prior:
             continue

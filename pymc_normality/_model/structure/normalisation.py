@@ -57,7 +57,7 @@ def integrates_to_one(posterior: Any, rv: Any) -> bool:
     """
     graphs = posterior.graphs
     start = posterior.initial_point
-    if start.size > MAX_PARAMETERS or not graphs.is_elementwise(rv):
+    if start.size > MAX_PARAMETERS or rv not in graphs.free or not graphs.is_elementwise(rv):
         return False
     place = posterior.named_layout.slices[rv.name]
 

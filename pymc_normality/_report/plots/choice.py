@@ -108,12 +108,12 @@ def why_no_plot(report: Diagnosis, kind: str, check: DrawsCheck | None = None) -
     if not np.isfinite(report.laplace.log_evidence):
         return "The posterior density is zero at the centre of the normal."
     size = report.laplace.mean.size
-    if report.marginalized and report.third_order:  # only the outer parameters are shown
+    if report._marginalized and report.third_order:  # only the outer parameters are shown
         size = report.third_order.posterior_mean.size
     if size > MAX_DENSE:
         return f"Rays and contours need a dense matrix, so at most {MAX_DENSE:,} parameters."
     if kind == "contours" and size == 1:
-        parameters = "outer parameters" if report.marginalized else "parameters"
+        parameters = "outer parameters" if report._marginalized else "parameters"
         return f"Contours need two {parameters}, and the model has one. See plot('rays')."
     return None
 
@@ -158,7 +158,7 @@ def _hodges_bounds(report: Diagnosis, rng: np.random.Generator) -> pd.DataFrame 
         return "a stored report has no density"
     if report._fit.target.size > MAX_SIZE_FOR_BOUNDS:
         return f"with over {MAX_SIZE_FOR_BOUNDS} parameters, see hodges_integrals"
-    if report.marginalized:
+    if report._marginalized:
         return "they do not apply to a nested normal"
     log_evidence = assessment.constant(rng) if assessment.can_correct else None
     if log_evidence is None or not log_evidence.trusted:

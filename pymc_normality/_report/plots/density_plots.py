@@ -122,7 +122,7 @@ def _named_coordinates(report: Diagnosis, space: _Space, var_names: Names) -> li
     for name in name_list(var_names or []):
         variable = name.removeprefix("~").partition("[")[0]
         name_in_model = name.replace(variable, client.hidden_name(variable), 1)
-        if name_in_model.partition("[")[0] in report.marginalized:
+        if name_in_model.partition("[")[0] in report._marginalized:
             raise ValueError(
                 f"{name!r} was integrated out, and this plot shows the outer parameters. See "
                 "plot('marginals') for it."
@@ -148,5 +148,5 @@ def _worst_pair(report: Diagnosis, size: int) -> list[int]:
 
 
 def _note_if_nested(ax: Any, report: Diagnosis) -> None:
-    if report.marginalized:
+    if report._marginalized:
         ax.set_title(f"{ax.get_title()}\n(the effects integrated out by Laplace's method)")

@@ -246,6 +246,7 @@ def _check(
         scale=results.scale,
         source=results.source,
         _marginalized=results._marginalized,
+        _summed_out=results._summed_out,
         _summary=summary,
         **_largest_errors(findings.columns),
         **joint_fields(screening, chains, converged, internal, rng),

@@ -174,10 +174,12 @@ def _check_support(posterior: Posterior, points: Array) -> None:
     model = posterior.model
     terms = model.free_RVs + model.potentials + model.observed_RVs
     first = points[impossible][:1]
-    culprits = (x.name for x in terms if posterior.density(terms=[x]).logp(first)[0] == -np.inf)
+    own = [x for x in terms if not posterior.graphs.is_in_sum(x)]
+    in_sum = [x for x in terms[::-1] if x not in own]
+    culprits = (x.name for x in own if posterior.density(terms=[x]).logp(first)[0] == -np.inf)
     raise InputError(
         f"The model gives {impossible.sum():,} of the draws zero density, through "
-        f"'{next(culprits, terms[0].name)}'. {_REMEDY}"
+        f"'{next(culprits, (in_sum or own)[0].name)}'. {_REMEDY}"
     )
 
 

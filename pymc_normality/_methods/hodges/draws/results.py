@@ -82,10 +82,11 @@ class DrawsCheck:
     source: str
     _summary: pd.DataFrame
     _marginalized: tuple[str, ...] = ()
+    _summed_out: tuple[str, ...] = ()
 
     @property
     def marginalized(self) -> list[str]:
-        return list(self._marginalized)
+        return [*self._summed_out, *self._marginalized]
 
     @property
     def agrees(self) -> bool | None:
