@@ -49,7 +49,7 @@ def _spot_checked(node: Any, args: Sequence[Array]) -> Array:
     function = scalar_function(op)
     shape = output_shape(node, args)
     args = [np.broadcast_to(x.astype(np.result_type(x, dtype), copy=False), shape) for x in args]
-    folds = primitive_of_op(op).associative and len(args) > 1
+    folds = primitive_of_op(op).associative
     result = np.asarray(reduce(function, args) if folds else function(*args), dtype)
 
     single = node.outputs[0].dtype in ("float32", "float16")

@@ -38,8 +38,8 @@ class PyMCFailsError(Exception):
     """PyMC itself cannot build or evaluate the model, so there is nothing to hold to."""
 
 
-def pymc_logp(model, mode=AS_WRITTEN):
-    """PyMC's log density, from a layout and flat points, on the data that the model has by then."""
+def pymc_function(model, mode):
+    """PyMC's log density, from its value variables, on the data that the model has by then."""
     rewrite = (
         local_check_parameter_to_ninf_switch if model.check_bounds else local_remove_check_parameter
     )
@@ -57,11 +57,7 @@ def pymc_logp(model, mode=AS_WRITTEN):
         except Exception as error:
             raise PyMCFailsError from error
 
-    def logp(layout, points):
-        found = np.array([at(layout.unravel(x).values()) for x in points])
-        return np.where(np.isfinite(found), found, -np.inf)
-
-    return logp
+    return at
 
 
 def assert_same(ours, theirs):
@@ -72,13 +68,26 @@ def assert_same(ours, theirs):
 class Trial:
     """One generated model. ``done`` counts what has been held to PyMC."""
 
+    recipe_class = InPyMC
+
     def __init__(self, seed):
         self.seed, self.rng, self.done = seed, np.random.default_rng(seed), Counter()
         try:
-            self.recipe = InPyMC(seed).follow()
+            self.recipe = self.recipe_class(seed).follow()
         except Exception as error:
             raise PyMCFailsError from error
-        self.model, self.truth = self.recipe.model, pymc_logp(self.recipe.model)
+        self.model, self.functions = self.recipe.model, {}
+        self.function(AS_WRITTEN)
+
+    def function(self, mode):
+        if mode not in self.functions:
+            self.functions[mode] = pymc_function(self.model, mode)
+        return self.functions[mode]
+
+    def truth(self, layout, points, mode=AS_WRITTEN):
+        """PyMC's log density at flat points."""
+        found = np.array([self.function(mode)(layout.unravel(x).values()) for x in points])
+        return np.where(np.isfinite(found), found, -np.inf)
 
     def run(self):
         normal = self.recipe.all_normal
@@ -101,7 +110,7 @@ class Trial:
         ours = density.logp(points)
         # As it is written a sigmoid near one loses its digits, which PyMC's own rewrites keep.
         if (rounded := ~np.isclose(ours, logp, rtol=1e-6, atol=1e-5)).any():
-            logp[rounded] = pymc_logp(self.model, AS_SAMPLED)(layout, points[rounded])
+            logp[rounded] = self.truth(layout, points[rounded], AS_SAMPLED)
         assert_same(ours, logp)
         values, gradients = density.logp_and_gradient(points)
         assert_same(values, logp)
@@ -207,7 +216,7 @@ class Trial:
         self.done["warped copies"] += 1
 
 
-def hold(seed):
+def hold(seed, trial_class=Trial):
     """What was held to PyMC for this seed. Raises if anything differs."""
     with (
         np.errstate(all="ignore"),
@@ -216,6 +225,6 @@ def hold(seed):
     ):
         warnings.simplefilter("ignore")
         try:
-            return Trial(seed).run() + Counter(models=1)
+            return trial_class(seed).run() + Counter(models=1)
         except PyMCFailsError:
             return Counter({"models that PyMC fails on": 1})

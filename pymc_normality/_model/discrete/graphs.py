@@ -34,7 +34,7 @@ class SummedGraphs(ModelGraphs):
     joint : Posterior
         The model as it was written, with the data.
     ranges : mapping
-        The ``Range`` of each variable that is summed. The other discrete ones are barren.
+        The ``Range`` of each variable that is summed. The other discrete ones are barren or empty.
     """
 
     def __init__(self, joint: Posterior, ranges: Mapping[Any, Range]) -> None:
@@ -86,8 +86,9 @@ class SummedGraphs(ModelGraphs):
     def discrete_behind(self, graphs: Sequence[Any], scale: str = "unconstrained") -> list[Any]:
         """Return the discrete variables on whose values graphs of a scale's inputs depend."""
         inputs = self._inputs(scale)
+        traced = self._traced(scale)
         sources = set().union(*map(value_sources, graphs))
-        return [rv for rv in self.discrete if inputs[rv] in sources]
+        return [rv for rv in self.discrete if inputs[rv] in sources and traced.varies(inputs[rv])]
 
     def _without_discrete(self, graphs: Sequence[Any], scale: str) -> list[Any]:
         """Return graphs that use only the shapes of discrete inputs, with constants for those."""

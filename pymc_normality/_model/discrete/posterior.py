@@ -61,9 +61,11 @@ class SummedPosterior(Posterior):
         self._joint = joint
         self._barren = barren_variables(joint.graphs)
         discrete = [rv for rv in joint.graphs.free if is_discrete(rv)]
-        graphs = SummedGraphs(joint, first_ranges(joint, _without(discrete, self._barren)))
+        sizes = {v.name: v.size for v in joint.named_layout.variables}
+        summed = [rv for rv in _without(discrete, self._barren) if sizes[rv.name]]
+        graphs = SummedGraphs(joint, first_ranges(joint, summed))
         self._is_continuous = ~joint.mask_of([rv.name for rv in discrete])
-        refusals.check_size({rv.name: joint.mask_of([rv.name]).sum() for rv in graphs.free})
+        refusals.check_size({rv.name: sizes[rv.name] for rv in graphs.free})
         pairs = zip(joint.graphs.free, joint.example("unconstrained"), strict=True)
         self._start(graphs, joint.data, [x for rv, x in pairs if not is_discrete(rv)])
         self._tables: dict[Any, BatchFunction] = {}

@@ -70,7 +70,7 @@ class Traced:
         self.discrete = dict(discrete)
         self._values: dict[Any, Any] = {**continuous, **discrete}
         self._depends = dict.fromkeys(continuous, Depends.CONTINUOUS)
-        self._depends |= dict.fromkeys(discrete, Depends.DISCRETE)
+        self._depends |= {x: Depends.DISCRETE for x, value in discrete.items() if value.size}
         # PyMC clones shared variables as it builds, and a clone is known only by its container.
         self._data = {id(x.container): value for x, value in data.items()}
 
@@ -96,7 +96,7 @@ class Traced:
     def discrete_inputs(self, output: Any) -> list[Any]:
         """Return the discrete inputs on which an output's value depends, in the model's order."""
         used = {output, *(x for node in self.varying_nodes(output) for x in node.inputs)}
-        return [x for x in self.discrete if x in used]
+        return [x for x in self.discrete if x in used and self.varies(x)]
 
     def _trace(self, x: Any) -> None:
         if isinstance(x, Constant):
