@@ -6,10 +6,7 @@ whole term -inf if any element is invalid. The *pieces* of a term have neither, 
 all their elements is the term's total.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import reduce
-from operator import and_
 from typing import Any
 
 import numpy as np
@@ -18,36 +15,57 @@ from pymc.logprob.utils import CheckParameterValue
 
 from pymc_normality._core.compat import op_name
 from pymc_normality._model.discrete.moves import is_a, is_view, operands
-from pymc_normality._model.discrete.traced import Depends, Traced, nodes_behind
+from pymc_normality._model.discrete.traced import Traced, nodes_behind
 from pymc_normality._model.graphs.tensors import inlined
 
 
-def without_checks(term: Any, traced: Traced) -> tuple[Any, list[Any]]:
-    """Return a term without the checks that depend on discrete variables, and pieces for those.
+def with_local_checks(term: Any, traced: Traced) -> tuple[Any, list[Any]]:
+    """Return a term whose checks of discrete variables act on single elements, and further pieces.
 
-    Each piece is zero where a condition holds, and -inf elsewhere.
+    A test that does not line up with the elements of what it checks becomes a piece of its own,
+    which is zero where it holds and -inf elsewhere.
     """
     term = inlined(term, traced.discrete)
-    conditions = []
+    pieces = []
     new: dict[Any, Any] = {}
     for old in nodes_behind([term], lambda x: not traced.varies(x)):
         inputs = [new.get(x, x) for x in old.inputs]
-        if isinstance(old.op, CheckParameterValue) and any(map(traced.varies, old.inputs[1:])):
-            conditions += inputs[1:]
-            new[old.outputs[0]] = inputs[0]
+        if isinstance(old.op, CheckParameterValue):
+            value, *conditions = inputs
+            tests = [x for whole in conditions for x in _conjuncts(whole, traced)]
+            aligned = [_aligned(test, value, traced) for test in tests]
+            apart = [test for test, x in zip(tests, aligned, strict=True) if x is None]
+            pieces += [pt.switch(_as_piece(test, traced), 0.0, -np.inf) for test in apart]
+            for test in aligned:
+                if test is not None:
+                    value = pt.switch(test, value, np.array(-np.inf, value.dtype))
+            new[old.outputs[0]] = old.outputs[0].type.filter_variable(value, allow_convert=True)
         elif any(x in new for x in old.inputs):
             new.update(zip(old.outputs, old.clone_with_new_inputs(inputs).outputs, strict=True))
+    return new.get(term, term), pieces
 
-    # Conditions of one shape are joined, since each piece has a price.
-    by_shape = defaultdict(list)
-    for test in dict.fromkeys(x for whole in conditions for x in _conjuncts(whole, traced)):
-        is_opaque = Depends.OPAQUE in traced.depends(test)
-        test = pt.as_tensor_variable(test).astype(bool)
-        if is_opaque or not traced.varies(test):
-            test = test.all()
-        by_shape[traced.value(test).shape, traced.varies(test)].append(test)
-    checks = [pt.switch(reduce(and_, tests), 0.0, -np.inf) for tests in by_shape.values()]
-    return new.get(term, term), checks
+
+def _as_piece(test: Any, traced: Traced) -> Any:
+    """Return a test as an array of fixed shape, which is a scalar unless its elements matter."""
+    test = pt.as_tensor_variable(test)
+    return test if traced.varies(test) and not traced.is_opaque(test) else test.all()
+
+
+def _aligned(test: Any, value: Any, traced: Traced) -> Any:
+    """Return a test that broadcasts to the shape of the value that it checks; or else None.
+
+    Further axes of a test are those of one draw's parameters, such as its probabilities.
+    """
+    if traced.is_opaque(test) or traced.is_opaque(value) or _summands(value, traced):
+        return None
+    test = _as_piece(test, traced)
+    lengths = traced.value(test).shape[: value.ndim]
+    pairs = zip(lengths[::-1], traced.value(value).shape[::-1], strict=False)
+    if any(length not in (1, full) for length, full in pairs):
+        return None
+    if test.ndim > value.ndim:
+        test = test.all(axis=tuple(range(value.ndim, test.ndim)))
+    return pt.specify_broadcastable(test, *(axis for axis, n in enumerate(lengths) if n == 1))
 
 
 def _conjuncts(condition: Any, traced: Traced) -> Iterator[Any]:
@@ -69,7 +87,7 @@ def _conjuncts(condition: Any, traced: Traced) -> Iterator[Any]:
 
 def without_sums(term: Any, traced: Traced) -> list[Any]:
     """Return the arrays that a term adds up, with their factors; or else the term itself."""
-    if Depends.OPAQUE in traced.depends(term):
+    if traced.is_opaque(term):
         return [term.sum()]  # its shape may vary
     return _summands(term, traced) or [term]
 
@@ -92,7 +110,7 @@ def _summands(x: Any, traced: Traced) -> list[Any] | None:
         return None
     summands = []
     for (part, weight), arrays in zip(weighted, inner, strict=True):
-        if is_a(node, "Elemwise"):  # which repeats an operand that it broadcasts
+        if is_a(node, "Elemwise", "Alloc"):  # which repeat an operand that they broadcast
             weight = weight * (size / max(traced.value(part).size, 1))
         summands += [weight * array for array in arrays or [part]]
     return summands
@@ -101,7 +119,7 @@ def _summands(x: Any, traced: Traced) -> list[Any] | None:
 def _linear_parts(node: Any, traced: Traced) -> list[tuple[Any, Any]]:
     """Return the inputs that a node adds up, each with a scalar weight; empty if it does not."""
     name = op_name(node.op)
-    if is_view(node) or is_a(node, "DimShuffle", "Join", "MakeVector"):
+    if is_view(node) or is_a(node, "DimShuffle", "Join", "MakeVector", "Alloc"):
         return [(node.inputs[i], 1.0) for i in operands(node)]
     if name in ("Add", "Identity") or (name == "Cast" and node.outputs[0].dtype == "float64"):
         return [(x, 1.0) for x in node.inputs]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pymc_normality._core.density import Array
 from pymc_normality._model.discrete.limits import MAX_ENTRIES, too_many_states
@@ -63,8 +63,8 @@ class Range:
 
 def _last_category(probabilities: Any, op: Any) -> Any:
     if is_labelled(probabilities):
-        return probabilities.sizes[op.core_dims[0][0]] - 1
-    return probabilities.shape[-1] - 1
+        return probabilities.sizes[op.core_dims[0][0][0]] - 1
+    return (probabilities.type.shape[-1] or probabilities.shape[-1]) - 1
 
 
 def _bounds(node: Any) -> tuple[list[Any], list[Any]]:
@@ -104,8 +104,9 @@ class _Parents:
 
     def extremes(self, bound: Any) -> tuple[float, float, bool]:
         """Return the least and the greatest value of a bound, and whether it can have no other."""
+        bound = bound.data if isinstance(bound, Constant) else bound
         if not isinstance(bound, Variable):
-            return bound, bound, True
+            return np.min(bound), np.max(bound), True
         joint = self._joint
         scale = joint.graphs.scale("unconstrained")
         graphs = scale.express([bound])

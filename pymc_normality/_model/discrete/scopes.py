@@ -17,7 +17,7 @@ from pymc_normality._core.factor_graph.factors import pattern_of
 from pymc_normality._core.factor_graph.order import TooManyStatesError
 from pymc_normality._model.discrete import moves
 from pymc_normality._model.discrete.limits import MAX_JOINT_STATES
-from pymc_normality._model.discrete.traced import Depends, Traced
+from pymc_normality._model.discrete.traced import Traced
 from pymc_normality._tape.derivatives import positions
 
 Scopes: TypeAlias = sparse.csr_array
@@ -48,7 +48,7 @@ def scopes_of(output: Any, sources: Mapping[Any, Array], scalars: int, traced: T
     every = np.concatenate([np.zeros(0, int), *(x.ravel() for x in sources.values())])
     # One number that is made of single scalars, as in a Python loop, is not worth the walk.
     is_plain = every.size <= 1 or (size == 1 and every.size == len(sources))
-    if is_plain or Depends.OPAQUE in traced.depends(output):
+    if is_plain or traced.is_opaque(output):
         return _checked(pattern_of(every[None], scalars))[np.zeros(size, int)]
 
     for x, numbers in sources.items():

@@ -1,6 +1,7 @@
 """``Summation``: the log of the sum of some terms' exponential, over all the discrete states."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from pymc_normality._model.discrete.limits import (
     cannot_sum,
     too_many_states,
 )
-from pymc_normality._model.discrete.pieces import without_checks, without_sums
+from pymc_normality._model.discrete.pieces import with_local_checks, without_sums
 from pymc_normality._model.discrete.ranges import Range
 from pymc_normality._model.discrete.tables import Scalars, Table, tabulate
 from pymc_normality._model.discrete.traced import Traced
@@ -36,6 +37,10 @@ BATCH_ENTRIES = 2**21  # of the tables of all the points that are worked on at a
 
 
 def _times(matrix: sparse.csr_array, vector: Any) -> Any:
+    """Return the graph of ``matrix @ vector``."""
+    read = np.unique(matrix.indices)
+    if 2 * read.size < matrix.shape[1]:  # as at the end of a chain; a product would copy them all
+        matrix, vector = matrix[:, read], vector[read]
     constant = ps.as_sparse_variable(sparse.csr_matrix(matrix))
     return ps.structured_dot(constant, vector[:, None])[:, 0]
 
@@ -112,7 +117,7 @@ class Summation:
     def _add_term(
         self, owner: Any, term: Any, is_observed: bool, traced: Traced, max_joint: float
     ) -> None:
-        term, checks = without_checks(term, traced)
+        term, checks = with_local_checks(term, traced)
         stays_whole = is_observed and traced.value(term).size > 1
         for piece in [*([term] if stays_whole else without_sums(term, traced)), *checks]:
             if not (traced.varies(piece) and traced.value(piece).size):
@@ -156,10 +161,13 @@ class Summation:
         """Return the log of the sum, from the graphs of the tables or stabilised ones."""
         parts = []
         for table, graph in zip(self.tables, tables, strict=True):
-            vector = pt.switch(graph > LOG_ZERO, graph, LOG_ZERO).ravel()
-            for matrix in table.sums:
-                vector = _times(matrix, vector)
-            parts.append(vector)
+            finite = pt.switch(graph > LOG_ZERO, graph, LOG_ZERO)
+            if table.is_total:  # which is several times as quick
+                parts.append(finite.sum(axis=1))
+            else:
+                parts.append(
+                    reduce(lambda x, matrix: _times(matrix, x), table.sums, finite.ravel())
+                )
         vectors = [pt.concatenate(parts)]
         for step in self.plan.steps:
             added = [_times(matrix, vectors[i]) for i, matrix in step.matrices.items()]

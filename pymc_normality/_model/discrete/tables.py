@@ -35,7 +35,7 @@ from pymc_normality._model.discrete.states_axis import (
     frontier_values,
     with_states_axis,
 )
-from pymc_normality._model.discrete.traced import Depends, Traced
+from pymc_normality._model.discrete.traced import Traced
 
 MIN_SAVING = 4  # times fewer assignments, for which it pays to enumerate the frontier instead
 MAX_PLAIN_SUM = 2**14  # terms in a table's sums, beyond which sums that are shared are made once
@@ -99,6 +99,16 @@ class Table:
     scopes: Scopes
 
     @property
+    def is_total(self) -> bool:
+        """Whether the ``sums`` merely add up each row."""
+        if len(self.sums) != 1:
+            return False
+        rows, elements = self.shape
+        [matrix] = self.sums
+        is_in_order = np.array_equal(matrix.indices, np.arange(rows * elements))
+        return is_in_order and np.array_equal(matrix.indptr, elements * np.arange(rows + 1))
+
+    @property
     def length(self) -> int:
         """The number of entries of the factors."""
         return int(self.sums[-1].shape[0]) if self.sums else prod(self.shape)
@@ -147,7 +157,7 @@ def tabulate(piece: Any, scalars: Scalars, traced: Traced, max_joint: float) -> 
 
     colouring = _Colouring(scopes, scalars.counts)
     count = colouring.assignments
-    is_opaque = Depends.OPAQUE in traced.depends(piece)
+    is_opaque = traced.is_opaque(piece)
     widest = max(elements, *(scalars.numbers[x].size for x in inputs))
     if count * widest > MAX_ENTRIES or (is_opaque and count > MAX_COPIES):
         raise TooManyStatesError(np.unique(scopes.indices))

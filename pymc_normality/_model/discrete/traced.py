@@ -89,6 +89,9 @@ class Traced:
         """Return whether a variable's value depends on a discrete one."""
         return Depends.DISCRETE in self.depends(x)
 
+    def is_opaque(self, x: Any) -> bool:
+        return Depends.OPAQUE in self.depends(x)
+
     def varying_nodes(self, output: Any, sources: Any = ()) -> list[Any]:
         """Return the nodes behind an output that vary, in order, back to any of the ``sources``."""
         return list(nodes_behind([output], lambda x: x in sources or not self.varies(x)))
@@ -115,13 +118,13 @@ class Traced:
         flags = Depends.NOTHING
         for position, x in enumerate(node.inputs):
             only_shape = name in ("Shape", "Shape_i") or (name == "Second" and position == 0)
-            if not only_shape or Depends.OPAQUE in self.depends(x):
+            if not only_shape or self.is_opaque(x):
                 flags |= self.depends(x)
-        if Depends.DISCRETE in flags and self._is_opaque(node, name):
+        if Depends.DISCRETE in flags and self._makes_opaque(node, name):
             flags |= Depends.OPAQUE
         return flags
 
-    def _is_opaque(self, node: Any, name: str) -> bool:
+    def _makes_opaque(self, node: Any, name: str) -> bool:
         """Whether a node is a loop, or the shape of its output follows a discrete variable."""
         if isinstance(node.op, HasInnerGraph):
             return True
