@@ -22,6 +22,7 @@ NAMES = [
     "clients",
     "corrected_draws",
     "curvature",
+    "discrete",
     "hodges",
     "priors",
     "reading_a_report",

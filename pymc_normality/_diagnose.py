@@ -42,13 +42,15 @@ def diagnose(
 ) -> Report:
     """Say whether the Laplace approximation of a model is good enough, without MCMC.
 
+    Discrete variables are summed out exactly, and the normal of the continuous ones is judged.
+
     Parameters
     ----------
     model : Model or Report, optional
         By default that of the enclosing ``with`` block. A Bambi model or a built pymc-marketing
         one will do too. A report's data and modes are reused.
     var_names : str or sequence of str, optional
-        The free variables or Deterministics to judge; by default all free variables.
+        The free variables or Deterministics to judge; by default all continuous free variables.
         ``"~name"`` leaves one out.
     marginalize : "auto", str or sequence of str, optional
         Judge the nested approximation of lme4, TMB and INLA, in which these free variables are
@@ -87,8 +89,9 @@ def diagnose(
     Raises
     ------
     NormalityError
-        If the model has discrete or no free variables, minibatches, no gradient, data that are NaN
-        or impossible, or too many parameters: 5,000 if their Hessian is dense, and else 1,100,000.
+        If the model has no continuous free variable, minibatches, no gradient, or data that are NaN
+        or impossible. Or if it is too large: over 5,000 parameters if their Hessian is dense, and
+        else 1,100,000; or over 16,384 joint states of discrete scalars that depend on each other.
 
     Examples
     --------

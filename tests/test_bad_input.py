@@ -39,11 +39,7 @@ def many_by_coords():
 
 
 BAD_MODELS = {
-    "discrete": (lambda: pm.Normal("y", pm.Poisson("k", 3)), "'k'.*marginalize"),
-    "missing count": (
-        lambda: pm.Poisson("y", pm.HalfNormal("r"), observed=np.array([1, np.nan, 2])),
-        "'y_unobserved'.*drop the rows",
-    ),
+    "only discrete": (lambda: pm.Normal("y", pm.Poisson("k", 3), observed=1), "'k'.*pm.sample"),
     "minibatch": (minibatch, "'y' uses pm.Minibatch.*full data"),
     "random": (
         lambda: pm.Potential("noise", pm.Normal("mu") * pm.Normal.dist()),

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
+from scipy.special import gammaln, logsumexp, softmax
 
 import pymc_normality as pmn
 from docs import pages
@@ -86,6 +87,25 @@ def separation(x, outputs):
     assert x.log_odds_ratio.quantile(0.025) > 1
 
 
+def change_point(x, outputs):
+    """Given the year, each rate has a gamma posterior, so the year's own has a closed form."""
+    counts, is_early = np.nan_to_num(x.disasters), x.years < x.years[:, None]
+    logs = 0
+    for period in (is_early, ~is_early):
+        total, length = period @ counts, period @ np.isfinite(x.disasters).astype(int)
+        logs = logs + gammaln(1 + total) - (1 + total) * np.log(0.5 + length) + np.log(0.5)
+    drawn = (x.draws["change"].values.reshape(-1, 1) <= x.years).mean(axis=0)
+    assert drawn == approx(softmax(logs).cumsum(), abs=0.03)
+    evidence = logsumexp(logs) - np.log(x.years.size) - gammaln(counts + 1).sum()
+    assert x.report.log_evidence == approx(evidence, abs=0.05)
+    assert x.comparison.index[0] == "change"
+
+
+def discrete(x, outputs):
+    assert x.report.marginalized == ["occupied"]
+    assert x.idata["posterior"].attrs["method"] == "corrected"
+
+
 def reading_a_report(x, outputs):
     assert list(x.report.summary()["verdict"]) == ["adequate", "inadequate"]
 
@@ -96,7 +116,8 @@ def third_order(x, outputs):
 
 
 # What the prose of a page says of its results.
-CLAIMS = [readme, regression, mixed_model, funnel, separation, reading_a_report, third_order]
+CLAIMS = [readme, regression, mixed_model, funnel, separation, change_point, discrete]
+CLAIMS += [reading_a_report, third_order]
 
 
 @pytest.mark.slow

@@ -150,14 +150,15 @@ def test_an_improper_posterior_is_refused_with_its_cause(method):
         pmn.sample(model, method=method, **QUIET)
 
 
-def test_discrete_variables_go_to_pymc():
+def test_a_model_with_only_discrete_variables_goes_to_pymc():
     with pm.Model() as model:
         pm.Normal("y", pm.Bernoulli("z", 0.3), observed=1.0)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         idata = pmn.sample(model, 1000, chains=1, tune=10, log_likelihood=True, **QUIET)
     z, route = idata["posterior"]["z"], idata["posterior"].attrs["route"]
     assert float(z.mean()) == pytest.approx(0.3 / (0.3 + 0.7 * np.exp(-0.5)), abs=0.04)
-    assert route == "Ran pm.sample, because the model cannot be screened: z is discrete."
+    assert route.startswith("Ran pm.sample, because the model cannot be screened: ")
+    assert route.endswith("the model has only the discrete 'z'.")
     assert np.allclose(idata["log_likelihood"]["y"], stats.norm.logpdf(1, z))
     assert not idata["sample_stats"]["diverging"].any()
     with pytest.raises(pmn.NormalityError, match="discrete"):

@@ -5,6 +5,7 @@ The mathematics:
 - ``density``: a log density on batches of points, which is all that the numerics know of a model.
 - ``normal``: a multivariate normal, and the dense linear algebra that goes with it.
 - ``factors``: Cholesky factors of batches of dense or sparse Hessians.
+- ``factor_graph``: sums over discrete scalars, by variable elimination.
 - ``sparse``: sums by group, as sparse matrices applied to batches.
 - ``halton``: quasi-random points.
 - ``draws``: the unweighted draws that a sampler returns.

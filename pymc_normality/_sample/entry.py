@@ -42,8 +42,9 @@ def sample(
 
     It screens the model as ``diagnose`` does, and corrects the normal's draws if that can be done.
     If not, it runs NUTS, in coordinates that are fitted to the posterior or on the model as it is
-    written. A model that cannot be screened, such as one with discrete variables, goes to
-    ``pm.sample``. So does one on which a step of ours fails.
+    written. Discrete variables are summed out first, and then drawn exactly given the others. A
+    model that cannot be screened, such as one whose discrete variables are too entangled to sum,
+    goes to ``pm.sample``. So does one on which a step of ours fails.
 
     Parameters
     ----------

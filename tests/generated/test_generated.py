@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from tests.generated.discrete import DiscreteTrial
 from tests.generated.holding import hold
 
 # An empty array in the reference, a tied maximum, and a NaN in a branch that is not taken.
@@ -18,3 +19,9 @@ def test_generated_models_are_pymcs_own():
     for check in CHECKS:
         assert done[check], check
     assert done["recentred copies"] + done["warped copies"]
+
+
+@pytest.mark.slow
+def test_generated_discrete_models_are_sums_by_brute_force():
+    done = sum((hold(seed, DiscreteTrial) for seed in range(8)), Counter())
+    assert done["models"] == 8 and done["conditional distributions"] and done["Hessians"]

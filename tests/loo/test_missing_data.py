@@ -145,10 +145,3 @@ def test_missing_counts(groups):
     each = np.nan_to_num(stats.poisson.logpmf(y, rate))
     each = each.reshape(-1, 4, 2).sum(axis=2) if groups else each[:, ~np.isnan(y)]
     np.testing.assert_allclose(pointwise(result), on_grid(-0.2 * rate[:, 0], each), atol=0.1)
-
-
-def test_missing_counts_that_are_a_predictor_are_refused():
-    with pm.Model(), pytest.raises(pmn.NormalityError, match="discrete free variable 'x_unobs"):
-        x = pm.Poisson("x", pm.Exponential("rate", 0.2), observed=[1, np.nan, 2])
-        pm.Normal("y", x, observed=[0.0, 1, 2])
-        pmn.loo(var_name="y", **QUIET)

@@ -195,15 +195,14 @@ def test_it_is_that_of_pm_sample(name, origin):
     # PyMC computes no log densities for a model with an axis that has no dim.
     densities = not any(None in dims for dims in built.named_vars_to_dims.values())
     with az.rc_context({"data.index_origin": origin}):
-        tune = 5 if name == "discrete" else None
-        ours = pmn.sample(built, tune=tune, log_likelihood=densities, **SMALL)
+        ours = pmn.sample(built, log_likelihood=densities, **SMALL)
         theirs = sample_with_pymc(built)
         at_ours = container({"posterior": groups_of(ours)["posterior"]})
         if densities and built.observed_RVs:
             pm.compute_log_likelihood(at_ours, model=built, progressbar=False)
         if densities:
             pm.stats.compute_log_prior(at_ours, model=built, progressbar=False)
-    assert ("screened" in ours["posterior"].attrs) == (name == "discrete")
+    assert "screened" not in ours["posterior"].attrs
     assert_alike(ours, container(groups_of(at_ours) | groups_of(theirs)))
 
 

@@ -115,6 +115,10 @@ class SummedGraphs(ModelGraphs):
             owners = [*jacobian, *(x for x in owners if x not in jacobian)]
         return dict(zip(owners, self._joint.graphs.plain.log_terms(jacobian, scale), strict=True))
 
+    def joint_term(self, owner: Any) -> Any:
+        """Return a term as it was written, which is a graph of the discrete inputs too."""
+        return self._joint_terms(True, "unconstrained")[owner]
+
     def is_in_sum(self, owner: Any) -> bool:
         def build() -> set[Any]:
             terms = self._joint_terms(True, "unconstrained")

@@ -8,6 +8,10 @@ from pymc_normality._core.text import listed
 
 MAX_JOINT_STATES = 2**14  # of scalars that are summed together: 14 flags, or two counts to 127
 MAX_ENTRIES = 2**25  # of a table at one point, which then takes 256 MiB
+# A count with no bound is summed over more than so many values only while all the tables have at
+# most so many entries. A posterior that needs more has a very long tail, and would take hours.
+MIN_WIDENED_STATES = 256
+MAX_WIDENED_ENTRIES = 2**22
 MAX_COPIES = 512  # of a term that must be written out once for each assignment
 
 

@@ -1,6 +1,7 @@
 """``SummedPosterior``: the posterior of the continuous variables, with the discrete summed out."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,12 @@ from pymc_normality._core.errors import NormalityError
 from pymc_normality._model.discrete import brute_force
 from pymc_normality._model.discrete.barren import barren_variables, draw_barren
 from pymc_normality._model.discrete.graphs import SummedGraphs
-from pymc_normality._model.discrete.limits import cannot_sum
+from pymc_normality._model.discrete.limits import (
+    MAX_WIDENED_ENTRIES,
+    MIN_WIDENED_STATES,
+    CannotSumError,
+    cannot_sum,
+)
 from pymc_normality._model.discrete.ranges import Range, first_ranges
 from pymc_normality._model.discrete.truncation import (
     AIMED_LOST,
@@ -69,6 +75,7 @@ class SummedPosterior(Posterior):
         pairs = zip(joint.graphs.free, joint.example("unconstrained"), strict=True)
         self._start(graphs, joint.data, [x for rv, x in pairs if not is_discrete(rv)])
         self._tables: dict[Any, BatchFunction] = {}
+        self._is_checked = not graphs.ranges  # against the model, by brute force
 
         naturals = graphs.scale("unconstrained").express(graphs.free)
         for rv, natural in zip(graphs.free, naturals, strict=True):
@@ -119,12 +126,26 @@ class SummedPosterior(Posterior):
         starts = self.initial_point + jittered(0 * self.initial_point, rng, START_POINTS) / 4
         starts = np.vstack([starts, self.initial_point])
         while not (possible := self._is_possible(starts)).any():
-            # The smallest counts that the data allow will do, since a start may be absurd.
-            if not (self.is_cut and self._is_possible(starts, with_tails=True).any()):
+            if not (ranges := self._ranges_for_a_start(starts)):
                 return  # the search will look further, or else blame a term
-            spans = self._ranges.items()
-            self._adopt({x: _doubled(span) for x, span in spans if span.is_cut})
+            self._adopt(ranges)
         self._check_against_model(starts[possible][0], rng)
+
+    def _ranges_for_a_start(self, starts: Array) -> dict[Any, Range]:
+        """Return wider ranges in which the sum may be positive at starts (starts, size), if any.
+
+        The smallest counts that the data allow will do, since a start may be absurd.
+        """
+        cut = {x: span for x, span in self._ranges.items() if span.is_cut}
+        if cut and self._is_possible(starts, with_tails=True).any():
+            return {x: _doubled(span) for x, span in cut.items()}
+        # The data may allow only a few values, which the tails miss. The user may have given one.
+        initial = self._joint.named_layout.unravel(self._joint.initial_point)
+        wider = {
+            x: span.widened(int(initial[x.name].min()), int(initial[x.name].max()))
+            for x, span in cut.items()
+        }
+        return {x: span for x, span in wider.items() if span != cut[x]}
 
     def _is_possible(self, points: Array, with_tails: bool = False) -> Array:
         """Return a mask (points,) of where the sum is positive."""
@@ -146,14 +167,23 @@ class SummedPosterior(Posterior):
         terms = _without(model.basic_RVs + model.potentials, self._barren)
         key = (True, "unconstrained", *([tuple(terms)] if self._barren else []))
         points = self._with_states(np.tile(point, (len(states), 1)), states)
-        if np.isfinite(log_density) and self._joint.original(key).mismatch(points, ours[:, None]):
+        self._is_checked = bool(np.isfinite(log_density))
+        if self._is_checked and self._joint.original(key).mismatch(points, ours[:, None]):
             raise cannot_sum(list(graphs.ranges), "the sum does not match model.logp()")
 
     def run_pending_checks(self, point: Array, sd: Array | float) -> bool:
-        """Do as ``Binding`` does, and widen any range that is too short about this point."""
+        """Do as ``Binding`` does, and widen any range that is too short about this point.
+
+        The sum is held to the model here if it was zero at the starts.
+        """
         if not super().run_pending_checks(point, sd):
             return False
-        if not (self.is_cut and np.isfinite(point).all()):
+        if not np.isfinite(point).all():
+            return True
+        if not self._is_checked:
+            with budget.uninterrupted(), np.errstate(all="ignore"):
+                self._check_against_model(point, np.random.default_rng(0))
+        if not self.is_cut:
             return True
         offsets = np.random.default_rng(0).standard_normal((MODE_POINTS, point.size))
         offsets[0] = 0.0
@@ -163,8 +193,10 @@ class SummedPosterior(Posterior):
             # A point counts in full if it is as high as a typical draw.
             weights = np.nan_to_num(np.exp(np.minimum(logp - logp[0] + point.size / 2, 0.0)))
         if ranges := self._lacking_states(points, weights / MODE_POINTS, AIMED_LOST):
-            self._adopt(ranges)
-        return not ranges
+            with suppress(CannotSumError):  # these points are a guess, and the draws will tell
+                self._adopt(ranges)
+                return False
+        return True
 
     # The cuts of counts that have no bound.
 
@@ -176,7 +208,9 @@ class SummedPosterior(Posterior):
         """Sum over these ranges of some discrete inputs from now on."""
         new = (self._ranges | dict(ranges)).values()
         graphs = SummedGraphs(self._joint, dict(zip(self.graphs.ranges, new, strict=True)))
-        graphs.summation()  # which refuses one that is too large
+        is_long = max(span.count for span in ranges.values()) > MIN_WIDENED_STATES
+        if graphs.summation().size > (MAX_WIDENED_ENTRIES if is_long else np.inf):
+            raise cannot_sum(list(ranges), "the posterior reaches counts that are too large")
         self.graphs = graphs.plain if self.graphs.is_plain else graphs
         self._densities = {}
         self._pending_checks = []
@@ -220,7 +254,7 @@ class SummedPosterior(Posterior):
             summation = graphs.summation(with_tails=self.is_cut)
             tables = self.bind(graphs.tables(self.is_cut))(point)
             owners += summation.owners
-            logps += [table.graph for table in summation.tables]
+            logps += [graphs.joint_term(owner) for owner in summation.owners]
             values += [np.fmax.reduce(x[0], axis=0) for x in tables]
             all_finite = all(np.isfinite(x).all() for x in values)
             if all_finite and not self._is_possible(point)[0]:

@@ -17,8 +17,8 @@ from pymc_normality._model.discrete.summation import Summation
 # The share of the posterior that may be lost. No probability is then off by more than this, which
 # is far below the Monte Carlo error of any of them.
 MAX_LOST = 1e-4
-# The share for which a range is chosen. It is lower, so that later draws seldom call for more.
-AIMED_LOST = 1e-7
+# The same about a mode. It is lower, so that the draws seldom call for a second fit.
+AIMED_LOST = 1e-6
 WARNED_LOST = 1e-3  # the share at the final draws, from which they get a warning
 
 
@@ -59,7 +59,6 @@ def wider_ranges(
     for x, span in cut.items():
         is_outside = (values[x] < span.lower) | (values[x] > span.upper)
         if odds[x][is_outside].sum() > max_lost / len(cut):
-            # The mean odds that matter are those of values out to which most of the loss lies.
             lost = np.where(is_outside, odds[x], 0.0)
             needed = values[x][lost >= min(max_lost, lost.max())]
             wider[x] = span.widened(int(needed.min()), int(needed.max()))

@@ -89,7 +89,10 @@ class Scale:
         value = self.model.rvs_to_values[rv]
         self.inputs.append(self._new_input(value))
         self.definitions.append(value)
-        self._values[value] = typed_like(value, self.inputs[-1].astype(value.dtype))
+        x = self.inputs[-1]
+        if is_discrete(value):  # a plain cast would turn the least rounding error into a whole step
+            x = (x + pt.sign(x) / 2).astype("int64").astype(value.dtype)
+        self._values[value] = typed_like(value, x)
         return self._values[value]
 
     def _add_natural(self, rv: Any) -> None:
