@@ -18,13 +18,20 @@ from docs.pages import script  # noqa: E402
 
 # Kept here, so that the pages stay plain Markdown. A page that is not listed fails the build.
 CONTENTS = {
-    "Worked cases": ["cases/regression", "cases/mixed_model", "cases/funnel", "cases/separation"],
+    "Worked cases": [
+        "cases/regression",
+        "cases/mixed_model",
+        "cases/funnel",
+        "cases/separation",
+        "cases/change_point",
+    ],
     "Using it": [
         "reading_a_report",
         "questions",
         "corrected_draws",
         "sample_arguments",
         "hierarchies",
+        "discrete",
         "loo",
         "reparameterize",
         "priors",

@@ -49,7 +49,7 @@ def test_the_report_has_the_evidence_and_says_what_was_summed_out(report):
     assert list(report.summary().index) == ["psi", "p"]
     stored = pmn.from_arviz(report.to_arviz(draws=0))
     for copy in (report, stored, pickle.loads(pickle.dumps(report))):
-        assert copy.marginalized == ["z"] and "the discrete z summed out" in str(copy)
+        assert copy.marginalized == ["z"] and "with z summed out" in str(copy)
         assert "nested" not in str(copy) and str(copy) == str(report)
 
 

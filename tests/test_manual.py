@@ -89,10 +89,10 @@ def separation(x, outputs):
 
 def change_point(x, outputs):
     """Given the year, each rate has a gamma posterior, so the year's own has a closed form."""
-    counts, is_early = np.nan_to_num(x.disasters), x.years < x.years[:, None]
+    counts, is_early = x.disasters.filled(0), x.years < x.years[:, None]
     logs = 0
     for period in (is_early, ~is_early):
-        total, length = period @ counts, period @ np.isfinite(x.disasters).astype(int)
+        total, length = period @ counts, period @ (1 - x.disasters.mask)
         logs = logs + gammaln(1 + total) - (1 + total) * np.log(0.5 + length) + np.log(0.5)
     drawn = (x.draws["change"].values.reshape(-1, 1) <= x.years).mean(axis=0)
     assert drawn == approx(softmax(logs).cumsum(), abs=0.03)

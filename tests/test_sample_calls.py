@@ -39,6 +39,8 @@ def build(discrete=False):
         mu = pm.Normal("mu", dims="side")
         sd = pm.Gamma("sd", 20, 20)
         shift = pm.Bernoulli("z", 0.4) if discrete else 0
+        if discrete == "unsummed":
+            pm.Uniform("bounded", 0, 1 + shift)
         pm.Normal("y", mu[0] + shift, sd, observed=Y)
         pm.Normal("other", mu[1], observed=0.5)
     return model
@@ -52,6 +54,11 @@ def model():
 @pytest.fixture(scope="module")
 def discrete():
     return build(discrete=True)
+
+
+@pytest.fixture(scope="module")
+def unsummed():
+    return build(discrete="unsummed")
 
 
 @pytest.fixture(scope="module")
@@ -233,7 +240,7 @@ class TestWhatIsStored:
         assert idata["sample_stats"]["n_steps"].max() == 1
         assert_lp_is_the_models(model, idata)
 
-    @pytest.mark.parametrize("name", ["model", "discrete"])
+    @pytest.mark.parametrize("name", ["model", "discrete", "unsummed"])
     def test_idata_kwargs_give_pymcs_groups_and_labels(self, name, request):
         model = request.getfixturevalue(name)
         wanted = {
@@ -308,7 +315,9 @@ class TestHandOver:
             pm.Bernoulli("z", 0.3)
             assert pmn.sample(callback=callback, **SHORT)["posterior"]["z"].shape == (1, 5)
 
-    def test_a_discrete_model_takes_the_arguments_along(self, discrete, passed_on):
+    def test_a_model_that_cannot_be_summed_takes_the_arguments_along(
+        self, discrete, unsummed, passed_on
+    ):
         given = {
             "draws": 7,
             "chains": 2,
@@ -321,8 +330,9 @@ class TestHandOver:
             "binary_gibbs_metropolis": {"transit_p": 0.7},
             "nuts": {"target_accept": 0.9, "max_treedepth": 3, "step_scale": 0.1},
         }
-        passed = passed_on(discrete, **given)
+        passed = passed_on(unsummed, **given)
         assert {name: passed[name] for name in given} == given
+        assert pmn.sample(discrete, **given)["posterior"]["z"].shape == (2, 7)
 
     def test_another_library(self, model, passed_on, monkeypatch):
         monkeypatch.setattr(call, "find_spec", lambda name: True)

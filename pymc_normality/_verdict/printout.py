@@ -43,18 +43,20 @@ def printout(results: Results) -> str:
 def _lines_if_adequate(results: Results) -> list[str]:
     count = results._layout.size
     scalars = results._layout.labels[0] if count == 1 else f"all {count:,} scalars"
+    # The names of discrete variables make the last line too long for the advice.
+    before_advice = "\n" if results._summed_out else " "
     return [
         f"Laplace approximation: adequate for {scalars} (probabilities off by at most "
         f"{results.cdf_error:.3f}; tolerance {results.tolerance:g}).",
         *(wrapped(reason, "- ") for reason in results.reasons),
-        f"Judged {which_normal(results)}. {advice_line(results)}",
+        f"Judged {which_normal(results)}.{before_advice}{advice_line(results)}",
     ]
 
 
 def which_normal(results: Results) -> str:
     """Return the words for the normal that was judged, to follow "Judged"."""
     if discrete := results._summed_out:
-        return f"{_continuous_normal(results)}, with the discrete {listed(discrete)} summed out"
+        return f"{_continuous_normal(results)}, with {listed(discrete)} summed out"
     return _continuous_normal(results)
 
 

@@ -22,6 +22,11 @@ SHORT = {"draws": 30, "tune": 10, "chains": 1, "random_seed": 1, "progressbar": 
 twice = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(2 * x))
 
 
+def unsummed(name):
+    """A variable whose bound is discrete, which keeps that from being summed out."""
+    return pm.Uniform(name, 0, 1 + pm.Bernoulli(f"{name}_flag", 0.5))
+
+
 @pytest.fixture
 def uncompiled():
     """Run PyTensor's graphs in Python, which spares these short runs the compiling."""
@@ -35,6 +40,7 @@ def test_log_densities_of_a_sub_model_with_starting_values_and_transforms():
     with pm.Model() as model, pm.Model("part"):
         sd = pm.HalfNormal("sd", initval=2.0)
         k = pm.Poisson("k", 3, initval=1)
+        unsummed("x")
         pm.Potential("tilt", model.rvs_to_values[sd] / 2)
         pm.Normal("y", k, sd, observed=[2.0, 4.0])
     idata = pmn.sample(model, var_names="part::k", log_likelihood=True, **SHORT)
@@ -50,7 +56,7 @@ def test_log_densities_of_a_sub_model_with_starting_values_and_transforms():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("uncompiled")
-@pytest.mark.parametrize("other", [lambda: twice(pm.Normal("x")), lambda: pm.Bernoulli("x", 0.5)])
+@pytest.mark.parametrize("other", [lambda: twice(pm.Normal("x")), lambda: unsummed("x")])
 def test_options_of_nuts_reach_the_variables_that_it_samples(other):
     def step_size(accept):
         given = SHORT | {"tune": 100, "target_accept": accept, "nuts_sampler": "nutpie"}

@@ -151,6 +151,12 @@ def discrete():
     pm.Normal("one", pm.Data("shift", 2.0), observed=0.5)
 
 
+@model
+def unsummed():
+    discrete()
+    pm.Uniform("bounded", 0, 1 + pm.Bernoulli("flag", 0.5))
+
+
 def assert_alike(ours, theirs):
     """Compare groups, variables, dims, coords and dtypes, and all values except the draws."""
     ours, theirs = groups_of(ours), {k: x for k, x in groups_of(theirs).items() if x}
@@ -182,7 +188,7 @@ def sample_with_pymc(model):
     )
 
 
-FROM_ONE = ["no_observations", "deterministics_of_other_types", "missing_values", "discrete"]
+FROM_ONE = ["no_observations", "deterministics_of_other_types", "missing_values", "unsummed"]
 
 
 @pytest.mark.slow
@@ -195,14 +201,15 @@ def test_it_is_that_of_pm_sample(name, origin):
     # PyMC computes no log densities for a model with an axis that has no dim.
     densities = not any(None in dims for dims in built.named_vars_to_dims.values())
     with az.rc_context({"data.index_origin": origin}):
-        ours = pmn.sample(built, log_likelihood=densities, **SMALL)
+        tune = 5 if name == "unsummed" else None
+        ours = pmn.sample(built, tune=tune, log_likelihood=densities, **SMALL)
         theirs = sample_with_pymc(built)
         at_ours = container({"posterior": groups_of(ours)["posterior"]})
         if densities and built.observed_RVs:
             pm.compute_log_likelihood(at_ours, model=built, progressbar=False)
         if densities:
             pm.stats.compute_log_prior(at_ours, model=built, progressbar=False)
-    assert "screened" not in ours["posterior"].attrs
+    assert ("screened" in ours["posterior"].attrs) == (name == "unsummed")
     assert_alike(ours, container(groups_of(at_ours) | groups_of(theirs)))
 
 
