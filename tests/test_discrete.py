@@ -13,6 +13,7 @@ from scipy.special import betaln, gammaln, logsumexp
 
 import pymc_normality as pmn
 from pymc_normality._model.discrete import posterior as summed_posterior
+from pymc_normality._verdict.diagnosis import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::Warning:(?!pymc_normality|tests)")
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -166,6 +167,10 @@ def test_a_count_is_summed_as_far_as_the_posterior_reaches(y):
     report = pmn.diagnose(model, **QUIET)
     assert report.log_evidence == pytest.approx(logsumexp(logs), abs=0.04)
     assert_draws_of_n(pmn.sample(report, **QUIET), n, logs)
+    posterior = report._fit.posterior
+    assert list(posterior.of_copy().graphs.ranges.values()) == list(
+        posterior.graphs.ranges.values()
+    )
 
 
 @pytest.mark.slow
@@ -187,6 +192,28 @@ def test_a_far_second_bump_of_a_count_is_summed():
         pm.Normal("y", pm.Normal("mu") + (n > 100), observed=1.0)
         n = pmn.sample(**QUIET)["posterior"]["n"]
     assert float((n > 100).mean()) == pytest.approx(1 / (1 + np.exp(-1 / 4)), abs=0.04)
+
+
+@pytest.mark.slow
+def test_a_mode_that_lies_wholly_beyond_the_first_cut():
+    """Five is observed, and is either the count itself or a twentieth of it."""
+    with pm.Model():
+        n = pm.Poisson("n", pm.math.exp(2 + 1.5 * pm.Normal("s")))
+        pm.Normal("y", pm.math.switch(pm.Bernoulli("big", 0.5), n / 20, n), observed=5.0)
+        drawn = pmn.sample(**QUIET)["posterior"]["n"]
+    s, n = np.linspace(-6, 6, 2401)[:, None], np.arange(400)
+    prior = (stats.norm.pdf(s) * stats.poisson.pmf(n, np.exp(2 + 1.5 * s))).sum(axis=0)
+    exact = prior * (stats.norm.pdf(5, n) + stats.norm.pdf(5, n / 20))
+    assert float((drawn > 31).mean()) == pytest.approx(exact[32:].sum() / exact.sum(), abs=0.03)
+
+
+def test_a_gap_still_rules_out_invalid_parameters():
+    with pm.Model():
+        rate = pm.math.stack([2.0, pm.Normal("rate")])
+        pm.Poisson("y", rate, observed=np.ma.masked_less([1, -1], 0))
+        posterior = posterior_of(None)
+    logp = posterior.density().logp(np.array([[0.5], [-0.5]]))
+    assert_allclose(logp, [stats.norm.logpdf(0.5) + stats.poisson.logpmf(1, 2), -np.inf], 1e-6)
 
 
 def test_what_cannot_be_summed_goes_to_pm_sample():

@@ -33,6 +33,7 @@ from pymc_normality._laplace import messages
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import convert_normal
 from pymc_normality._laplace.new_modes import MAX_MODE_ROUNDS, with_modes_from, with_more_states
+from pymc_normality._model.discrete.truncation import MEASURED_DRAWS
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.effects import is_centred
 from pymc_normality._optimize.refine import FEW_PARAMETERS
@@ -54,7 +55,6 @@ ONE_MODE_SHARE = 0.99
 # the smaller effective size.
 CONTRADICTION_GAP = 0.03
 CONTRADICTION_NOISE = 2.5
-CUT_DRAWS = 250  # that are resampled to see whether counts are summed far enough
 
 
 def diagnosis_budget(posterior: Posterior) -> float:
@@ -176,7 +176,7 @@ def with_new_modes(
     runs = list(dict.fromkeys(runs))
     if approximation.fit.posterior.is_cut:
         kept = runs[-1].kept
-        rows = rng.choice(len(kept), CUT_DRAWS, p=kept.truncated_weights(CUT_DRAWS // 10))
+        rows = rng.choice(len(kept), MEASURED_DRAWS, p=kept.truncated_weights(MEASURED_DRAWS // 10))
         if wider := with_more_states(approximation, kept.points[rows], rng):
             return wider
     starts = np.vstack([run.heavy_points for run in runs])

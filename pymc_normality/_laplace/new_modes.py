@@ -73,7 +73,7 @@ def with_more_states(
 def _refitted(
     approximation: Approximation, posterior: Posterior, rng: np.random.Generator
 ) -> Approximation:
-    """The same kind of approximation, to a posterior that has the same coordinates."""
+    """The same kind of approximation, by a whole new search of a posterior like its own."""
     fit = approximation.fit
     if fit.marginalized:
         new_fit = fit_marginalized(posterior, fit.marginalized, fit.jacobian, rng)

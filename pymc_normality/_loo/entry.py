@@ -92,8 +92,10 @@ def loo(
 
             fitted_sampler = assessment_of(model) or fit_and_sample(posterior, rng)
             draws = DrawPool(fitted_sampler, rng, FIRST_DRAWS)
-            if posterior.is_cut:  # the fit may have summed the counts further out
-                units = units_of(draws.posterior, groups, var_name)
+            if units.summed:
+                summed, cut_warnings = units.summed.summed_far_enough(draws.points)
+                units = replace(units, summed=summed)
+                model_warnings += cut_warnings
             units = _with_pseudo_prior(units, posterior, fitted_sampler, rng)
 
             escalation = _estimate_by_importance_sampling(fitted_sampler, units, draws, rng)

@@ -18,12 +18,16 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factor_graph.factors import LOG_ZERO, greedy_colours, pattern_of
 from pymc_normality._core.factor_graph.messages import floored
 from pymc_normality._core.sparse import summed, summing
+from pymc_normality._model.discrete.limits import CannotSumError
 from pymc_normality._model.discrete.posterior import SummedPosterior
+from pymc_normality._model.graphs.refusals import quoted
 
 # Stands for the log of zero in the observations' own table. It is so mild that it can be taken out
 # of a sum again, to nine decimals, and a state that only one observation rules out is not lost.
 MILD_LOG_ZERO = -1e7
 ENTRY_WORK = 30  # additions for each entry of the tables, in one pass over them
+MAX_CUT_ERROR = 0.005  # in any unit's log likelihood, from the cut of a count
+CUT_DRAWS = 20  # at which that is measured
 
 
 class SummedLikelihood:
@@ -36,6 +40,8 @@ class SummedLikelihood:
         An observed variable that is in its sum.
     members : integer array of shape (observations,)
         The unit of each observation.
+    with_tails : bool
+        Whether to add the values that stand for the tails of counts that are cut.
 
     Attributes
     ----------
@@ -43,14 +49,15 @@ class SummedLikelihood:
         The work for one point.
     """
 
-    def __init__(self, posterior: SummedPosterior, rv: Any, members: Array) -> None:
+    def __init__(
+        self, posterior: SummedPosterior, rv: Any, members: Array, with_tails: bool = False
+    ) -> None:
         self._posterior = posterior
         self._rv = rv
         self._members = members
         self._units = int(members.max()) + 1
-        # Without an observation a count may lie beyond its cut, so the tails are summed too.
-        self._summation = posterior.graphs.summation(with_tails=posterior.is_cut)
-        self._tables = posterior.tables(with_tails=posterior.is_cut)
+        self._summation = posterior.graphs.summation(with_tails=with_tails)
+        self._tables = posterior.tables(with_tails=with_tails)
         self._index = self._summation.owners.index(rv)
         self._scopes = self._summation.tables[self._index].scopes
         self._is_grouped = self._units < members.size
@@ -65,6 +72,31 @@ class SummedLikelihood:
             spend((self.cost - self._tables.cost) * len(tables[0]))
             logs[batch] = leave_out(tables)
         return logs
+
+    def summed_far_enough(self, draws: Array) -> tuple["SummedLikelihood", list[str]]:
+        """Return this likelihood with counts summed as far as they reach without any one unit.
+
+        That may be far beyond where they reach at ``draws`` (draws, size) of the whole posterior.
+        If it is beyond the limits, there is also a warning.
+        """
+        draws = draws[:CUT_DRAWS]
+        likelihood = self
+        while likelihood._posterior.is_cut:
+            posterior = likelihood._posterior
+            with_tails = SummedLikelihood(posterior, self._rv, self._members, with_tails=True)
+            if np.abs(with_tails(draws) - likelihood(draws)).mean(axis=0).max() <= MAX_CUT_ERROR:
+                break
+            cut = {
+                rv: span.doubled() for rv, span in posterior.graphs.ranges.items() if span.is_cut
+            }
+            try:
+                likelihood = SummedLikelihood(posterior.with_ranges(cut), self._rv, self._members)
+            except CannotSumError:
+                return with_tails, [
+                    f"Without some units, {quoted(list(cut))} reaches counts that are too large to "
+                    "sum exactly, so their scores are rough. Give it a tighter prior."
+                ]
+        return likelihood, []
 
     def _with_own(self, tables: list[Any], own: Any) -> list[Any]:
         """Return the tables with another in place of that of the observations."""

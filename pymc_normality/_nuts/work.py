@@ -23,12 +23,6 @@ PYTHON_STEP_WORK = 40_000  # the same where a library's sampler calls a Python f
 NUTPIE_TRANSITIONS = 5600
 NUTPIE_STEPS = 10
 
-# A default run of pm.sample on discrete variables sweeps over them so often, with a call of the
-# density for each scalar. The continuous ones then take a transition of NUTS in Python.
-GIBBS_SWEEPS = 8000
-GIBBS_CALL_WORK = 30_000
-PYTHON_TRANSITION_WORK = 2e6
-
 # Batched chains each take about so many transitions to warm up, and then make at least as many.
 WARM_UP_TRANSITIONS = 60
 MAX_BATCH = 64
@@ -50,13 +44,6 @@ def first_run_work(posterior: Posterior) -> float:
     density = posterior.density()
     steps = NUTPIE_TRANSITIONS * NUTPIE_STEPS * density.size**0.25
     return compile_work(posterior) + steps * density.cost
-
-
-def gibbs_work(posterior: Posterior) -> float:
-    """The work of a first run of ``pm.sample`` on a model whose discrete variables we sum out."""
-    scalars = posterior.joint.initial_point.size - posterior.initial_point.size
-    call = GIBBS_CALL_WORK + posterior.joint.original().cost / COMPILED_SPEEDUP
-    return 2 * COMPILE_WORK + GIBBS_SWEEPS * (scalars * call + PYTHON_TRANSITION_WORK)
 
 
 def gradient_work(posterior: Posterior, transformed: TransformedDensity) -> tuple[float, float]:

@@ -35,13 +35,13 @@ from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.discrete.limits import CannotSumError
 from pymc_normality._model.graphs.copying import copy_model
-from pymc_normality._model.graphs.refusals import error_summary, quoted
+from pymc_normality._model.graphs.refusals import error_summary
 from pymc_normality._model.output.memory import check_memory
 from pymc_normality._model.output.omissions import Omissions
 from pymc_normality._model.output.selection import variable_names
 from pymc_normality._nuts.driver import NutsSampler, Pilot
 from pymc_normality._nuts.pymc_fallback import sample_by_pymc, why_unscreened
-from pymc_normality._nuts.work import first_run_work, gibbs_work
+from pymc_normality._nuts.work import first_run_work
 from pymc_normality._report.container import finish_container, sample_to_container
 from pymc_normality._report.routes import (
     UNSEARCHED,
@@ -66,9 +66,6 @@ SCREEN_SHARE = 0.25
 CORRECTING_SHARE = 0.1
 PILOT_DRAWS_SHARE = 0.6
 FIRST_MODE_SHARE = 0.12  # for a hierarchy's first regular mode, since a pilot can stand in for it
-# Discrete variables go to pm.sample if NUTS on their sum would be so many times its work. Corrected
-# draws take a fifth of that, and have some twenty times the effective size of Gibbs steps.
-SUM_OVER_GIBBS = 100
 SCREEN_TIME = 0.5  # the screen's share of ``max_seconds``
 
 
@@ -113,11 +110,6 @@ def _screen(model: ModelOrReport | None, options: SampleOptions, seed: Seed) -> 
         return given
     posterior = posterior_of(model, initvals=options.initvals)
     nutpie_work = first_run_work(posterior) if options.method in ("auto", "nuts") else np.inf
-    discrete = posterior.graphs.discrete
-    if discrete and np.inf > nutpie_work > SUM_OVER_GIBBS * gibbs_work(posterior):
-        raise CannotSumError(
-            f"Summing out {quoted(discrete)} would take far longer than Gibbs steps."
-        )
     first_share = FIRST_MODE_SHARE if posterior.effects else SCREEN_SHARE
     names = variable_names(posterior, None)
     limit = diagnosis_budget(posterior)

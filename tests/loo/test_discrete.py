@@ -89,3 +89,15 @@ def test_the_search_for_hidden_modes_has_the_gradient_of_its_density():
     point, steps = np.array([[0.3, 1.4]]), 1e-5 * np.eye(2)
     differences = (mixture.logp(point + steps) - mixture.logp(point - steps)) / 2e-5
     assert_allclose(mixture.logp_and_gradient(point)[1][0], differences, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_without_its_group_a_count_reaches_far_beyond_its_cut():
+    y, n = np.array([[3, 5], [4, 2]]), np.arange(600)
+    with pm.Model():
+        sites = pm.Poisson("n", 200.0, shape=(2, 1))
+        pm.Normal("y", sites + 0 * pm.Normal("unused"), observed=y)
+        result = pmn.loo(groups=[[0, 0], [1, 1]], random_seed=1, progressbar=False)
+    terms = stats.poisson.logpmf(n, 200) + stats.norm.logpdf(y[..., None], n).sum(axis=1)
+    found = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+    assert_allclose(found, logsumexp(terms, axis=1), atol=0.02)

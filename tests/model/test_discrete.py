@@ -156,9 +156,9 @@ def thinned_count(mu):
 
 
 def truncated_index(mu):
-    z = pm.Truncated("z", pm.Poisson.dist(2.0), lower=1, upper=3)
-    pm.Normal("y", (mu * np.array([1.0, -1, 2]))[z - 1], observed=Y)
-    logs = stats.poisson.logpmf([1, 2, 3], 2)
+    z = pm.Truncated("z", pm.Poisson.dist(2.0), upper=2)
+    pm.Normal("y", (mu * np.array([1.0, -1, 2]))[z], observed=Y)
+    logs = stats.poisson.logpmf([0, 1, 2], 2)
     return [
         range(3)
     ], lambda mu, z: logs[z[0]] - logsumexp(logs) + normal(Y, mu * np.array([1, -1, 2])[z])
@@ -171,7 +171,35 @@ def unobserved_descendants(mu):
     return [range(2)], lambda mu, z: flags(z, 0.4) + normal(Y, mu * z)
 
 
+def continuous_index(mu):
+    z = pm.Bernoulli("z", 0.4, shape=2)
+    pm.Normal("y", (z * pt.stack([mu, 0.5]))[pt.argsort(pt.stack([mu, 0.5]))], observed=Y[:2])
+    return 2 * [
+        range(2)
+    ], lambda mu, z: flags(z, 0.4) + normal(Y[:2], (z * [mu, 0.5])[np.argsort([mu, 0.5])])
+
+
+def only_a_shape(mu):
+    z = pm.Bernoulli("z", 0.4, shape=3)
+    pm.Normal("y", mu + pt.nonzero(z)[0].size, observed=Y)
+    return 3 * [range(2)], lambda mu, z: flags(z, 0.4) + normal(Y, mu + z.sum())
+
+
+def bound_from_a_table(mu):
+    """Its greatest value is at no corner of its parents' states."""
+    trials = np.array([[2, 2, 2], [2, 2, 9], [2, 2, 2]])
+    a, b = (pm.DiscreteUniform(name, 0, 2) for name in "ab")
+    pm.Normal("y", mu * pm.Binomial("k", pt.as_tensor(trials)[a, b], 0.5), observed=Y)
+    return (
+        [range(3), range(3), range(10)],
+        lambda mu, z: (
+            stats.binom.logpmf(z[2], trials[z[0], z[1]], 0.5) - np.log(9) + normal(Y, mu * z[2])
+        ),
+    )
+
+
 FORMS = [
+    *(continuous_index, only_a_shape, bound_from_a_table),
     *(chain_of_variables, survival, summed_potential, ordered_changes, sliced_change),
     *(flag_in_a_loop, one_hot, sparse_design, covariance_by_label, multinomial, thinned_count),
     *(truncated_index, unobserved_descendants),
@@ -255,12 +283,20 @@ def lattice():
 
 
 REFUSED = {
-    "lattice": (lattice, "'z'.* cannot be summed out.*16,384 joint states"),
+    "lattice": (lattice, "'z'.* cannot be summed out.*limit is 16,384"),
     "fifteen flags in one row": (
         lambda: pm.Normal(
             "y", pm.Bernoulli("z", 0.5, shape=15) @ pm.Normal("b", shape=15), observed=1
         ),
         "'z' cannot be summed out.*16,384",
+    ),
+    "twelve flags and many rows": (
+        lambda: pm.Normal(
+            "y",
+            np.ones((999, 12)) @ (pm.Bernoulli("z", 0.5, shape=12) * pm.Normal("b")),
+            observed=np.ones(999),
+        ),
+        "'z' cannot be summed out.*many rows",
     ),
     "a billion values": (
         lambda: pm.Normal("y", pm.DiscreteUniform("z", 0, 10**9), pm.HalfNormal("sd"), observed=1),

@@ -158,6 +158,7 @@ def plan_elimination(
         lengths.append(step.shape[1])
         put_in_buckets(index + 1, step.messages)
 
-    constants = np.concatenate([x.offsets[: 0 if x.scopes.shape[1] else None] for x in factors])
+    without_scope = [x.offsets for x in factors if not x.scopes.shape[1]]
+    constants = np.concatenate([np.zeros(0, int), *without_scope])
     _, components = connected_components(scopes.T @ scopes, directed=False)
     return Plan(counts, steps, constants, components)

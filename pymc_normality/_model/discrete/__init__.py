@@ -13,8 +13,8 @@ The sum is a PyTensor graph like any other, made for one data set in five steps:
    all of its own joint states. ``states_axis`` gives a graph an axis for those assignments.
 5. ``summation``: variable elimination on those tables, by ``_core/factor_graph``.
 
-They share ``traced``, which knows each variable's shape and what it depends on, and ``moves``,
-which knows where indexing puts elements. Then:
+They share ``traced``, which knows each variable's shape and what it depends on; ``sources``, which
+tells the latter without data; and ``moves``, which knows where indexing puts elements. Then:
 
 - ``graphs``: ``SummedGraphs``, the ``ModelGraphs`` with the sum in place of the terms.
 - ``posterior``: ``SummedPosterior``, which also draws the discrete variables.

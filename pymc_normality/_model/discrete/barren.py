@@ -8,11 +8,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_normality._core.density import Array
+from pymc_normality._model.discrete.limits import cannot_sum
+from pymc_normality._model.discrete.sources import sources_of
+from pymc_normality._model.discrete.traced import Traced
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
-from pymc_normality._model.graphs.tensors import is_discrete, value_sources
+from pymc_normality._model.graphs.tensors import is_discrete
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.priors import family
 
@@ -25,7 +31,7 @@ def barren_variables(graphs: ModelGraphs) -> list[Any]:
     model = graphs.model
     inputs = dict(zip(graphs.free, graphs.scale("unconstrained").inputs, strict=True))
     terms = zip(model.basic_RVs + model.potentials, graphs.plain.log_terms(), strict=True)
-    sources = {owner: value_sources(term) for owner, term in terms}
+    sources = {owner: sources_of([term]) for owner, term in terms}
     barren = []
     for rv in reversed(graphs.free):
         can_draw = is_discrete(rv) and isinstance(rv.owner.op, RandomVariable) and family(rv)
@@ -33,6 +39,17 @@ def barren_variables(graphs: ModelGraphs) -> list[Any]:
             barren.append(rv)
             del sources[rv]
     return barren[::-1]
+
+
+def summed_prior(term: Any, barren_inputs: Sequence[Any], traced: Traced) -> Any:
+    """Return the log of the sum of a barren variable's term: zero if its parameters are valid."""
+    zeros = pt.constant(np.zeros(traced.value(term).shape))
+    for node in toposort([term]):
+        if isinstance(node.op, CheckParameterValue):
+            conditions = node.inputs[1:]
+            if sources_of(conditions).isdisjoint(barren_inputs):
+                zeros = node.op(zeros, *conditions)
+    return zeros
 
 
 def draw_barren(
@@ -56,6 +73,8 @@ def draw_barren(
         for x, value, core in zip(op.dist_params(rv.owner), values, op.ndims_params, strict=True):
             new_axes = tuple(range(1, 2 + len(batch_shape) + core - value.ndim))
             args.append(np.expand_dims(value, new_axes).astype(x.dtype))
-        points[:, place] = op.rng_fn(rng, *args, (len(points), *batch_shape)).reshape(
-            len(points), -1
-        )
+        try:
+            drawn = op.rng_fn(rng, *args, (len(points), *batch_shape))
+        except ValueError as error:
+            raise cannot_sum([rv], f"its parameters are invalid at some draws ({error})") from error
+        points[:, place] = drawn.reshape(len(points), -1)

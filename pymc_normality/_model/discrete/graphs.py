@@ -5,20 +5,21 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 
 from pymc_normality._core.compat import built_quickly
 from pymc_normality._core.errors import NormalityError
+from pymc_normality._model.discrete.barren import summed_prior
 from pymc_normality._model.discrete.ranges import Range
+from pymc_normality._model.discrete.sources import sources_of
 from pymc_normality._model.discrete.summation import Summation
-from pymc_normality._model.discrete.traced import Traced
+from pymc_normality._model.discrete.traced import Traced, traced_on
 from pymc_normality._model.graphs.model_graphs import ModelGraphs, Scale
 from pymc_normality._model.graphs.refusals import quoted
 from pymc_normality._model.graphs.rewrites import stabilised
 from pymc_normality._model.graphs.snapshot import propagate_replacements
 from pymc_normality._model.graphs.sparse_products import with_fixed_matrices
-from pymc_normality._model.graphs.tensors import is_discrete, total, value_sources
+from pymc_normality._model.graphs.tensors import is_discrete, total
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import GraphFunction
 
@@ -33,12 +34,18 @@ class SummedGraphs(ModelGraphs):
     ----------
     joint : Posterior
         The model as it was written, with the data.
+    barren : list
+        The discrete variables that are dropped.
     ranges : mapping
-        The ``Range`` of each variable that is summed. The other discrete ones are barren or empty.
+        The ``Range`` of each other one, unless it is empty.
     """
 
-    def __init__(self, joint: Posterior, ranges: Mapping[Any, Range]) -> None:
-        vars(self).update(vars(joint.graphs))
+    def __init__(self, joint: Posterior, barren: list[Any], ranges: Mapping[Any, Range]) -> None:
+        self.snapshot = joint.graphs.snapshot
+        self.model = joint.graphs.model
+        self.backend = joint.graphs.backend
+        self.client = joint.graphs.client
+        self.barren = barren
         self.ranges = dict(ranges)
         self.discrete = [rv for rv in joint.graphs.free if is_discrete(rv)]
         self.free = [rv for rv in joint.graphs.free if not is_discrete(rv)]
@@ -66,28 +73,19 @@ class SummedGraphs(ModelGraphs):
 
         return self.plain.keep(("scale", name), build)
 
-    def _inputs(self, scale: str) -> dict[Any, Any]:
+    def inputs_of(self, scale: str) -> dict[Any, Any]:
         """Return the input of each free variable of the joint model."""
         graphs = self._joint.graphs
         return dict(zip(graphs.free, graphs.scale(scale).inputs, strict=True))
 
     def _traced(self, scale: str) -> Traced:
-        def build() -> Traced:
-            inputs = self._inputs(scale)
-            examples = dict(zip(inputs, self._joint.example(scale), strict=True))
-            for rv, span in self.ranges.items():
-                examples[rv] = np.clip(examples[rv], span.lower, span.upper)
-            continuous = {inputs[rv]: examples[rv] for rv in self.free}
-            discrete = {inputs[rv]: examples[rv] for rv in self.discrete}
-            return Traced(continuous, discrete, self._joint.data)
-
-        return self.plain.keep(("traced", scale), build)
+        return self.plain.keep(("traced", scale), lambda: traced_on(self._joint, scale))
 
     def discrete_behind(self, graphs: Sequence[Any], scale: str = "unconstrained") -> list[Any]:
         """Return the discrete variables on whose values graphs of a scale's inputs depend."""
-        inputs = self._inputs(scale)
+        inputs = self.inputs_of(scale)
         traced = self._traced(scale)
-        sources = set().union(*map(value_sources, graphs))
+        sources = sources_of(graphs)
         return [rv for rv in self.discrete if inputs[rv] in sources and traced.varies(inputs[rv])]
 
     def _without_discrete(self, graphs: Sequence[Any], scale: str) -> list[Any]:
@@ -109,11 +107,19 @@ class SummedGraphs(ModelGraphs):
         return super().function(self._without_discrete(outputs, scale), scale, further)
 
     def _joint_terms(self, jacobian: Any, scale: str) -> dict[Any, Any]:
-        """Return the term of each variable and potential, as it was written."""
-        owners = self.model.basic_RVs + self.model.potentials
-        if isinstance(jacobian, tuple):
-            owners = [*jacobian, *(x for x in owners if x not in jacobian)]
-        return dict(zip(owners, self._joint.graphs.plain.log_terms(jacobian, scale), strict=True))
+        """Return the term of each variable and potential as it was written; a barren one summed."""
+
+        def build() -> dict[Any, Any]:
+            owners = self.model.basic_RVs + self.model.potentials
+            if isinstance(jacobian, tuple):
+                owners = [*jacobian, *(x for x in owners if x not in jacobian)]
+            as_written = self._joint.graphs.plain.log_terms(jacobian, scale)
+            terms = dict(zip(owners, as_written, strict=True))
+            inputs = [self.inputs_of(scale)[rv] for rv in self.barren]
+            traced = self._traced(scale)
+            return terms | {rv: summed_prior(terms[rv], inputs, traced) for rv in self.barren}
+
+        return self.plain.keep(("joint terms", jacobian, scale), build)
 
     def joint_term(self, owner: Any) -> Any:
         """Return a term as it was written, which is a graph of the discrete inputs too."""
@@ -123,7 +129,7 @@ class SummedGraphs(ModelGraphs):
         def build() -> set[Any]:
             terms = self._joint_terms(True, "unconstrained")
             traced = self._traced("unconstrained")
-            return {x for x, term in terms.items() if x in self.discrete or traced.varies(term)}
+            return {x for x, term in terms.items() if traced.varies(term)}
 
         return owner in self.plain.keep("in sum", build)
 
@@ -133,13 +139,12 @@ class SummedGraphs(ModelGraphs):
         """Return the sum of the terms that depend on the variables that have ``ranges``."""
 
         def build() -> Summation:
-            is_barren = set(self.discrete).difference(self.ranges).__contains__
             terms = {
                 owner: with_fixed_matrices([term])[0]
                 for owner, term in self._joint_terms(jacobian, scale).items()
-                if self.is_in_sum(owner) and not is_barren(owner)
+                if self.is_in_sum(owner)
             }
-            inputs = self._inputs(scale)
+            inputs = self.inputs_of(scale)
             ranges = {inputs[rv]: span for rv, span in self.ranges.items()}
             traced = self._traced(scale)
             return Summation(terms, self.model.observed_RVs, ranges, traced, with_tails)
@@ -172,7 +177,7 @@ class SummedGraphs(ModelGraphs):
     ) -> tuple[Any, ...]:
         """Return the terms, with zero for those that are in the sum, and then the sum's log."""
         if terms is not None:
-            if in_sum := [x for x in terms if self.is_in_sum(x)]:
+            if in_sum := [x for x in terms if self.is_in_sum(x) or x in self.barren]:
                 raise NormalityError(
                     f"{quoted(in_sum)} has no density of its own once the discrete "
                     f"{quoted(self.discrete)} is summed out. Write the model with a pm.Mixture."
@@ -188,10 +193,10 @@ class SummedGraphs(ModelGraphs):
 
         return self.keep(("terms", jacobian, scale), build)
 
-    def log_density_from(self, tables: Sequence[Any]) -> Any:
+    def log_density_from(self, tables: Sequence[Any], with_tails: bool = False) -> Any:
         """Return the unconstrained log density, with these graphs in place of the ``tables``."""
         own, others, _ = self._parts(True, "unconstrained")
-        return total([*own, *others, self.summation().graph(tables)])
+        return total([*own, *others, self.summation(with_tails=with_tails).graph(tables)])
 
     def tables(self, with_tails: bool = False) -> GraphFunction:
         """Return the function from unconstrained points to the tables of the ``summation``."""

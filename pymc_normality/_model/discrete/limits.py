@@ -8,10 +8,10 @@ from pymc_normality._core.text import listed
 
 MAX_JOINT_STATES = 2**14  # of scalars that are summed together: 14 flags, or two counts to 127
 MAX_ENTRIES = 2**25  # of a table at one point, which then takes 256 MiB
-# A count with no bound is summed over more than so many values only while all the tables have at
-# most so many entries. A posterior that needs more has a very long tail, and would take hours.
-MIN_WIDENED_STATES = 256
-MAX_WIDENED_ENTRIES = 2**22
+# A term is evaluated at over MANY_ASSIGNMENTS only if its table has at most MAX_WORK_ENTRIES. Such
+# a diagnosis takes minutes, and a larger one far longer than Gibbs steps.
+MANY_ASSIGNMENTS = 256
+MAX_WORK_ENTRIES = 2**20
 MAX_COPIES = 512  # of a term that must be written out once for each assignment
 
 
@@ -29,9 +29,9 @@ def cannot_sum(variables: Sequence[Any], reason: str) -> CannotSumError:
 
 
 def too_many_states(variables: Sequence[Any]) -> CannotSumError:
-    """Return the error for variables whose sum exceeds ``MAX_JOINT_STATES`` or ``MAX_ENTRIES``."""
+    """Return the error for variables whose sum exceeds one of the limits."""
     return cannot_sum(
         variables,
-        f"that takes more than {MAX_JOINT_STATES:,} joint states of scalars that depend on each "
-        f"other, or {MAX_ENTRIES:,} terms in all",
+        f"there are too many states to sum together (the limit is {MAX_JOINT_STATES:,}, and less "
+        "with many rows, or in a loop or a slice)",
     )

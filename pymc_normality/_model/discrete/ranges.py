@@ -13,16 +13,19 @@ import numpy as np
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.factor_graph.order import TooManyStatesError
 from pymc_normality._model.discrete.limits import MAX_ENTRIES, too_many_states
-from pymc_normality._model.graphs.tensors import is_labelled, value_sources
+from pymc_normality._model.discrete.scopes import scopes_of
+from pymc_normality._model.discrete.tables import Colouring, Scalars
+from pymc_normality._model.discrete.traced import Depends, Traced
+from pymc_normality._model.graphs.tensors import is_labelled
 from pymc_normality._model.posterior import Posterior
-from pymc_normality._model.structure.priors import core_op, family, random_node
+from pymc_normality._model.structure.priors import core_op, family_of_op, random_node
 
 FIRST_STATES = 32  # of a range that is cut, until more are shown to be needed
 # The distances beyond a cut at which its tail is probed. Each is a fifth more than the last, which
 # finds a second bump of a Poisson's width out to about ten thousand.
 TAIL_DISTANCES = np.unique(np.rint(1.2 ** np.arange(70))).astype(np.int64)
-CORNERS = 32  # random combinations of its parents' least and greatest values, to find a bound
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ class Range:
         upper = 2 * highest - self.lower + 1 if highest > self.upper else self.upper
         return replace(self, lower=lower, upper=upper)
 
+    def doubled(self) -> "Range":
+        """Return a range that is about twice as long beyond each cut."""
+        lowest = self.lower - 1 if self.cut_below else self.lower
+        highest = self.upper + 1 if self.cut_above else self.upper
+        return self.widened(lowest, highest)
+
 
 def _last_category(probabilities: Any, op: Any) -> Any:
     if is_labelled(probabilities):
@@ -67,39 +76,49 @@ def _last_category(probabilities: Any, op: Any) -> Any:
     return (probabilities.type.shape[-1] or probabilities.shape[-1]) - 1
 
 
-def _bounds(node: Any) -> tuple[list[Any], list[Any]]:
-    """Return the lower and the upper bounds of the variable that a node draws, as far as known.
+def _bounds(op: Any, inputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the lower and the upper bounds of what a random op draws, as far as known.
 
     Each is a number or a graph. The support lies within all of them.
     """
-    *_, last = inputs = node.inputs
-    name = family(node.outputs[-1])
+    last = inputs[-1]
+    name = family_of_op(core_op(op))
     if name == "bernoulli":
         return [0], [1]
     if name == "categorical":
-        return [0], [_last_category(last, node.op)]
+        return [0], [_last_category(last, op)]
     if name in ("binomial", "multinomial", "dirichletmultinomial"):
         return [0], [inputs[-2]]
     if name == "betabinomial":
         return [0], [inputs[-3]]
     if name == "hypergeometric":
         return [0], [inputs[-3], last]
-    if name in ("discreteuniform", "truncated", "censored"):
+    if name == "discreteuniform":
         return [inputs[-2]], [last]
+    if name in ("truncated", "censored"):
+        if name == "truncated":
+            lower, upper = _bounds(op.base_rv_op, inputs[:-2])
+        else:
+            base = random_node(inputs[0])
+            lower, upper = _bounds(base.op, base.inputs)
+        return [*lower, inputs[-2]], [*upper, last]
     if name == "diracdelta":
         return [last], [last]
     if name in ("poisson", "negbinomial", "geometric", "discreteweibull"):
         return [0], []
-    if type(core_op(node.op)).__name__ == "DiscreteMarkovChainRV":  # of pymc-extras
-        return [0], [_last_category(inputs[0], node.op)]
+    if type(core_op(op)).__name__ == "DiscreteMarkovChainRV":  # of pymc-extras
+        return [0], [_last_category(inputs[0], op)]
     return [], []
 
 
 class _Parents:
-    """Evaluates bounds at the values that the discrete variables before them can take."""
+    """Evaluates bounds at all the values that the discrete variables before them can take."""
 
-    def __init__(self, joint: Posterior, ranges: Mapping[Any, Range]) -> None:
+    def __init__(self, joint: Posterior, ranges: Mapping[Any, Range], traced: Traced) -> None:
         self._joint = joint
+        self._traced = traced
+        self._scale = joint.graphs.scale("unconstrained")
+        self._variables = dict(zip(self._scale.inputs, joint.graphs.free, strict=True))
         self._ranges = ranges
 
     def extremes(self, bound: Any) -> tuple[float, float, bool]:
@@ -107,38 +126,41 @@ class _Parents:
         bound = bound.data if isinstance(bound, Constant) else bound
         if not isinstance(bound, Variable):
             return np.min(bound), np.max(bound), True
-        joint = self._joint
-        scale = joint.graphs.scale("unconstrained")
-        graphs = scale.express([bound])
-        sources = value_sources(graphs[0])
-        parents = [
-            rv for rv, x in zip(joint.graphs.free, scale.inputs, strict=True) if x in sources
-        ]
-        known = [rv for rv in parents if rv in self._ranges]
-        [values] = joint.bind(joint.graphs.plain.function(graphs, scale.name))(self._points(known))
-        is_certain = known == parents and not any(self._ranges[rv].is_cut for rv in known)
+        [graph] = self._scale.express([bound])
+        spans = {x: self._ranges[self._variables[x]] for x in self._traced.discrete_inputs(graph)}
+        if spans:
+            function = self._joint.graphs.plain.function([graph], self._scale.name)
+            [values] = self._joint.bind(function)(self._points(graph, spans))
+        else:
+            values = self._traced.value(graph).astype(float)
+        is_certain = Depends.CONTINUOUS not in self._traced.depends(graph)
+        is_certain &= not any(span.is_cut for span in spans.values())
         return values.min(initial=np.inf), values.max(initial=-np.inf), is_certain
 
-    def _points(self, parents: Sequence[Any]) -> Array:
-        """Return points at which all parents run through their states, and then random corners."""
+    def _points(self, graph: Any, spans: Mapping[Any, Range]) -> Array:
+        """Return points at which each element of a graph meets all its parents' joint states."""
         joint = self._joint
-        if not parents:
-            return joint.initial_point[None]
-        count = max(self._ranges[rv].count for rv in parents)
-        if count * joint.initial_point.size > MAX_ENTRIES:
-            raise too_many_states(parents)
-        rng = np.random.default_rng(0)
-        points = np.tile(joint.initial_point, (count + CORNERS, 1))
-        for rv in parents:
-            span = self._ranges[rv]
-            values = points[:, joint.named_layout.slices[rv.name]]
-            values[:count] = np.minimum(span.lower + np.arange(count), span.upper)[:, None]
-            values[count:] = rng.choice([span.lower, span.upper], values[count:].shape)
+        if any(span.count > MAX_ENTRIES for span in spans.values()):
+            raise too_many_states(list(spans))
+        shapes = {x: self._traced.value(x).shape for x in spans}
+        scalars = Scalars({x: span.states()[0] for x, span in spans.items()}, shapes)
+        try:
+            scopes = scopes_of(graph, scalars.numbers, scalars.counts.size, self._traced)
+        except TooManyStatesError:
+            raise too_many_states(list(spans)) from None
+        colouring = Colouring(scopes, scalars.counts)
+        if colouring.assignments * joint.initial_point.size > MAX_ENTRIES:
+            raise too_many_states(list(spans))
+        points = np.tile(joint.initial_point, (colouring.assignments, 1))
+        for x, values in colouring.values(scalars, spans).items():
+            place = joint.named_layout.slices[self._variables[x].name]
+            points[:, place] = values.reshape(len(points), -1)
         return points
 
 
 def _range_of(rv: Any, parents: _Parents) -> Range:
-    lower_bounds, upper_bounds = _bounds(random_node(rv))
+    node = random_node(rv)
+    lower_bounds, upper_bounds = _bounds(node.op, node.inputs)
     lowest = [(least, is_certain) for least, _, is_certain in map(parents.extremes, lower_bounds)]
     highest = [(most, is_certain) for _, most, is_certain in map(parents.extremes, upper_bounds)]
     lower, has_lower = max(lowest, default=(-np.inf, False))
@@ -151,9 +173,10 @@ def _range_of(rv: Any, parents: _Parents) -> Range:
     return Range(lower, max(lower, upper), not has_lower, not has_upper)
 
 
-def first_ranges(joint: Posterior, variables: Sequence[Any]) -> dict[Any, Range]:
+def first_ranges(joint: Posterior, variables: Sequence[Any], traced: Traced) -> dict[Any, Range]:
     """Return the range of each of these discrete variables, which are in the model's order."""
     ranges: dict[Any, Range] = {}
+    parents = _Parents(joint, ranges, traced)
     for rv in variables:
-        ranges[rv] = _range_of(rv, _Parents(joint, ranges))
+        ranges[rv] = _range_of(rv, parents)
     return ranges

@@ -82,7 +82,8 @@ class _Builder:
     """The rules that give a node's outputs the axis of assignments.
 
     PyTensor's ``vectorize_graph`` serves for arithmetic. It would index block by block, so moves
-    and writes are done here, on raveled arrays at positions that are found beforehand.
+    and writes are done here, on raveled arrays at positions that are found beforehand. Those are
+    made constants, since PyTensor would search a plain array for booleans in Python.
     """
 
     def __init__(self, frontier: Mapping[Any, Array], traced: Traced) -> None:
@@ -159,10 +160,10 @@ class _Builder:
         rows = self._input_values(node, moves.index_inputs(node) if moves.is_gather(node) else [])
         picks = np.array([moves.moved_positions(node, values).ravel() for values in rows])
         if not any(map(self._has_axis, operands)):
-            return operands[0].ravel()[picks.ravel()]
+            return operands[0].ravel()[pt.constant(picks.ravel())]
         flat = pt.concatenate([self._flat(x) for x in operands], axis=1)
         width = sum(self._traced.value(x).size for x in operands)
-        return flat.ravel()[(picks + width * np.arange(self._count)[:, None]).ravel()]
+        return flat.ravel()[pt.constant((picks + width * np.arange(self._count)[:, None]).ravel())]
 
     def _written(self, node: Any) -> Any:
         """Return the raveled output of a write."""
@@ -172,6 +173,6 @@ class _Builder:
         targets = np.array([into[moves.as_index(node, values[2:])] for values in rows])
         sources = np.broadcast_to(positions(self._traced.value(y)), targets.shape[1:]).ravel()
         targets = targets.reshape(len(rows), -1) + into.size * np.arange(self._count)[:, None]
-        part = self._flat(x).ravel()[targets.ravel()]
-        written = self._flat(y)[:, sources].ravel()
+        part = self._flat(x).ravel()[pt.constant(targets.ravel())]
+        written = self._flat(y)[:, pt.constant(sources)].ravel()
         return part.set(written) if node.op.set_instead_of_inc else part.inc(written)

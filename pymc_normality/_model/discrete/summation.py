@@ -40,7 +40,7 @@ def _times(matrix: sparse.csr_array, vector: Any) -> Any:
     """Return the graph of ``matrix @ vector``."""
     read = np.unique(matrix.indices)
     if 2 * read.size < matrix.shape[1]:  # as at the end of a chain; a product would copy them all
-        matrix, vector = matrix[:, read], vector[read]
+        matrix, vector = matrix[:, read], vector[pt.constant(read)]
     constant = ps.as_sparse_variable(sparse.csr_matrix(matrix))
     return ps.structured_dot(constant, vector[:, None])[:, 0]
 
@@ -60,7 +60,7 @@ class Summation:
     traced : Traced
     with_tails : bool
         Whether to add the values that stand for the tails beyond each cut. That serves only to
-        measure them, so the limit on joint states does not hold.
+        measure them, so only the limits of memory hold.
 
     Attributes
     ----------
@@ -95,10 +95,9 @@ class Summation:
         self.tables: list[Table] = []
         self.owners: list[Any] = []
         self.others: list[Any] = []
-        max_joint = np.inf if with_tails else MAX_JOINT_STATES
         try:
             for owner, term in terms.items():
-                self._add_term(owner, term, owner in observed, traced, max_joint)
+                self._add_term(owner, term, owner in observed, traced, not with_tails)
             starts = np.cumsum([0, *(table.length for table in self.tables)])
             pairs = zip(self.tables, starts, strict=False)
             factors = [x.shifted(start) for table, start in pairs for x in table.factors]
@@ -108,6 +107,7 @@ class Summation:
             factors += self._add_weights(weighted, int(starts[-1]))
             length = int(starts[-1]) + self._log_weights.size
             counts = self.scalars.counts
+            max_joint = np.inf if with_tails else MAX_JOINT_STATES
             self.plan = plan_elimination(factors, length, counts, max_joint, MAX_ENTRIES)
         except TooManyStatesError as error:
             numbers = self.scalars.numbers
@@ -115,7 +115,7 @@ class Summation:
             raise too_many_states(culprits) from None
 
     def _add_term(
-        self, owner: Any, term: Any, is_observed: bool, traced: Traced, max_joint: float
+        self, owner: Any, term: Any, is_observed: bool, traced: Traced, is_limited: bool
     ) -> None:
         term, checks = with_local_checks(term, traced)
         stays_whole = is_observed and traced.value(term).size > 1
@@ -124,7 +124,7 @@ class Summation:
                 self.others.append(piece)
                 continue
             try:
-                self.tables.append(tabulate(piece, self.scalars, traced, max_joint))
+                self.tables.append(tabulate(piece, self.scalars, traced, is_limited))
             except IndexError as error:
                 reason = f"an index in '{owner.name}' is out of bounds for some of the values"
                 variables = traced.discrete_inputs(piece)
@@ -168,6 +168,8 @@ class Summation:
                 parts.append(
                     reduce(lambda x, matrix: _times(matrix, x), table.sums, finite.ravel())
                 )
+        if self._log_weights.size:
+            parts.append(self._log_weights)
         vectors = [pt.concatenate(parts)]
         for step in self.plan.steps:
             added = [_times(matrix, vectors[i]) for i, matrix in step.matrices.items()]
@@ -176,7 +178,7 @@ class Summation:
             vectors.append(largest + pt.log(pt.exp(logs - largest).sum(axis=0)))
         log_sums = [vectors[index + 1] for index in self.plan.last_steps]
         if self.plan.constants.size:
-            log_sums.append(vectors[0][self.plan.constants])
+            log_sums.append(vectors[0][pt.constant(self.plan.constants)])
         log_sum = total(log_sums)
         return pt.switch(log_sum > LOG_ZERO / 2, log_sum, -np.inf)
 

@@ -27,7 +27,13 @@ from pymc_normality._core.factor_graph.factors import (
     strides_of,
 )
 from pymc_normality._core.factor_graph.order import TooManyStatesError
-from pymc_normality._model.discrete.limits import MAX_COPIES, MAX_ENTRIES
+from pymc_normality._model.discrete.limits import (
+    MANY_ASSIGNMENTS,
+    MAX_COPIES,
+    MAX_ENTRIES,
+    MAX_JOINT_STATES,
+    MAX_WORK_ENTRIES,
+)
 from pymc_normality._model.discrete.scopes import Scopes, scopes_of
 from pymc_normality._model.discrete.states_axis import (
     by_copies,
@@ -114,7 +120,7 @@ class Table:
         return int(self.sums[-1].shape[0]) if self.sums else prod(self.shape)
 
 
-class _Colouring:
+class Colouring:
     """Colours for scalars, such that no scope has two of one colour, and their assignments."""
 
     def __init__(self, scopes: Scopes, counts: Array) -> None:
@@ -138,13 +144,13 @@ class _Colouring:
         }
 
 
-def tabulate(piece: Any, scalars: Scalars, traced: Traced, max_joint: float) -> Table:
+def tabulate(piece: Any, scalars: Scalars, traced: Traced, is_limited: bool) -> Table:
     """Return the table of a piece that depends on discrete inputs, whose elements are ``scalars``.
 
     Raises
     ------
     TooManyStatesError
-        If a scope of several scalars has over ``max_joint`` states, or the table is too large.
+        If the table is beyond the ``limits``. Only those of memory hold unless it ``is_limited``.
     """
     inputs = traced.discrete_inputs(piece)
     elements = traced.value(piece).size
@@ -152,10 +158,10 @@ def tabulate(piece: Any, scalars: Scalars, traced: Traced, max_joint: float) -> 
     distinct, factor_of = _distinct_scopes(scopes)
     for group in distinct:
         sizes = scalars.counts[group].prod(axis=1, dtype=float)
-        if group.shape[1] > 1 and sizes.max() > max_joint:
+        if is_limited and group.shape[1] > 1 and sizes.max() > MAX_JOINT_STATES:
             raise TooManyStatesError(group[sizes.argmax()])
 
-    colouring = _Colouring(scopes, scalars.counts)
+    colouring = Colouring(scopes, scalars.counts)
     count = colouring.assignments
     is_opaque = traced.is_opaque(piece)
     widest = max(elements, *(scalars.numbers[x].size for x in inputs))
@@ -170,8 +176,14 @@ def tabulate(piece: Any, scalars: Scalars, traced: Traced, max_joint: float) -> 
     else:
         frontier = frontier_values(frontier_of(piece, traced), assignments, traced)
         frontier, rows = _fewer_assignments(piece, frontier, traced) or (frontier, rows)
-        graph = with_states_axis(piece, frontier, traced)
         graph_rows = len(next(iter(frontier.values())))
+        if (
+            is_limited
+            and graph_rows > MANY_ASSIGNMENTS
+            and graph_rows * elements > MAX_WORK_ENTRIES
+        ):
+            raise TooManyStatesError(np.unique(scopes.indices))
+        graph = with_states_axis(piece, frontier, traced)
 
     factor_count = sum(map(len, distinct))
     starts = np.cumsum([0, *map(len, distinct)])
@@ -223,7 +235,7 @@ def _fewer_assignments(
         scopes = scopes_of(piece, scalars.numbers, scalars.counts.size, traced)
     except TooManyStatesError:
         return None
-    colouring = _Colouring(scopes, scalars.counts)
+    colouring = Colouring(scopes, scalars.counts)
     if colouring.assignments * MIN_SAVING > count:
         return None
     states = np.hstack([x.reshape(count, -1) for x in codes.values()])

@@ -5,21 +5,17 @@ from enum import Flag, auto
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 
-from pymc_normality._core.compat import op_name
 from pymc_normality._core.density import Array
-from pymc_normality._model.discrete.moves import as_index, index_inputs
+from pymc_normality._model.discrete.moves import index_inputs, is_gather, is_write
+from pymc_normality._model.discrete.sources import reads_only_shape, shape_inputs
+from pymc_normality._model.graphs.tensors import is_discrete
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.point_by_point import as_value
 from pymc_normality._tape.tape import Tape
 from pymc_normality._tape.trace import record_node
-
-# The inputs whose values set the shape of an op's output.
-_SHAPE_INPUTS = {
-    **dict.fromkeys(("ARange", "AllocEmpty", "Eye", "Nonzero", "Tri", "Unique"), slice(None)),
-    **dict.fromkeys(("Alloc", "Repeat", "Reshape", "Split"), slice(1, None)),
-}
 
 
 class Depends(Flag):
@@ -28,8 +24,8 @@ class Depends(Flag):
     NOTHING = 0
     CONTINUOUS = auto()
     DISCRETE = auto()
-    # On a discrete variable through a loop, or through a shape as in ``y[:switch]``. The graph then
-    # cannot be followed element by element.
+    # On a discrete variable through a loop, through a shape as in ``y[:switch]``, or through an
+    # index that depends on a continuous one. The graph then cannot be followed element by element.
     OPAQUE = auto()
 
 
@@ -114,30 +110,26 @@ class Traced:
                 self._depends.update(dict.fromkeys(node.outputs, self._depends_of(node)))
 
     def _depends_of(self, node: Any) -> Depends:
-        name = op_name(node.op)
         flags = Depends.NOTHING
         for position, x in enumerate(node.inputs):
-            only_shape = name in ("Shape", "Shape_i") or (name == "Second" and position == 0)
-            if not only_shape or self.is_opaque(x):
+            if not reads_only_shape(node, position) or self.is_opaque(x):
                 flags |= self.depends(x)
-        if Depends.DISCRETE in flags and self._makes_opaque(node, name):
+        if Depends.DISCRETE in flags and self._makes_opaque(node):
             flags |= Depends.OPAQUE
         return flags
 
-    def _makes_opaque(self, node: Any, name: str) -> bool:
-        """Whether a node is a loop, or the shape of its output follows a discrete variable."""
-        if isinstance(node.op, HasInnerGraph):
+    def _makes_opaque(self, node: Any) -> bool:
+        """Whether a node is a loop, or has a shape or an index that cannot be found beforehand."""
+        if isinstance(node.op, HasInnerGraph) or any(map(self.depends, shape_inputs(node))):
             return True
-        if "Subtensor" not in name:
-            return any(map(self.varies, node.inputs[_SHAPE_INPUTS.get(name, slice(0))]))
-        varying = [x for x in index_inputs(node) if self.varies(x)]
-        if not varying:
-            return False
-        # A varying input that is not a whole index is a bound of a slice.
-        whole = [x for x in as_index(node, index_inputs(node)) if isinstance(x, Variable)]
-        return any(
-            x not in whole
-            or not getattr(x, "dtype", "").startswith(("int", "uint"))
-            or Depends.CONTINUOUS in self.depends(x)
-            for x in varying
-        )
+        indices = index_inputs(node) if is_gather(node) or is_write(node) else []
+        return any(Depends.CONTINUOUS in self.depends(x) for x in indices)
+
+
+def traced_on(posterior: Posterior, scale: str = "unconstrained") -> Traced:
+    """Return the ``Traced`` of a joint posterior's graphs, at its initial point."""
+    graphs = posterior.graphs
+    examples = dict(zip(graphs.scale(scale).inputs, posterior.example(scale), strict=True))
+    discrete = [x for rv, x in zip(graphs.free, examples, strict=True) if is_discrete(rv)]
+    continuous = {x: value for x, value in examples.items() if x not in discrete}
+    return Traced(continuous, {x: examples[x] for x in discrete}, posterior.data)

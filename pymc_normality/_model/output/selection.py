@@ -5,9 +5,9 @@ from typing import Any
 
 from pymc_normality._core.errors import InputError
 from pymc_normality._core.text import name_list
+from pymc_normality._model.discrete.sources import discrete_sources
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.refusals import MAX_PARAMETERS, quoted
-from pymc_normality._model.graphs.tensors import is_discrete, value_sources
 from pymc_normality._model.posterior import Posterior
 
 MAX_SCALARS = 2 * MAX_PARAMETERS  # as for effects and a Deterministic of each
@@ -42,8 +42,7 @@ def selected_names(graphs: ModelGraphs, var_names: str | Sequence[str] | None) -
 
 def _check_continuous(model: Any, name: str) -> None:
     """Refuse a discrete free variable, or a Deterministic of one, since no normal describes it."""
-    sources = value_sources(model[name], stop_at=model.basic_RVs)
-    if discrete := [rv for rv in model.free_RVs if is_discrete(rv) and rv in sources]:
+    if discrete := discrete_sources(model, name):
         what = (
             "is discrete"
             if model[name] in discrete

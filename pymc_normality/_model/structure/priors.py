@@ -62,14 +62,15 @@ def core_op(op: Any) -> Any:
     return op
 
 
-def _family_of_op(op: Any) -> str:
+def family_of_op(op: Any) -> str:
+    """Return the ``family`` of a random op that has no wrapper."""
     known = type(op).__module__.startswith(_KNOWN_LIBRARIES)
     return type(op).__name__.lower().removesuffix("rv") if known else ""
 
 
 def family(rv: Any) -> str:
     """Return a variable's distribution, such as ``"halfnormal"``; empty if a user defined it."""
-    return _family_of_op(core_op(random_node(rv).op))
+    return family_of_op(core_op(random_node(rv).op))
 
 
 def _random_nodes_behind(outputs: Any, model: Any) -> Iterator[Any]:
@@ -107,7 +108,7 @@ def _classify_icar(node: Any) -> Prior:
 def _classify_node(node: Any) -> Prior:
     """Classify one random node, without regard to the distributions that it is made of."""
     op = core_op(node.op)
-    name = _family_of_op(op)
+    name = family_of_op(op)
     if not name:
         # PyMC derives the density of CustomDist(dist=...) from its parts.
         return Prior.NORMALISED if getattr(op, "inline_logprob", False) else Prior.UNKNOWN

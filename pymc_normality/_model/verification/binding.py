@@ -186,8 +186,8 @@ class Binding:
     def run_pending_checks(self, point: Array, sd: Array | float) -> bool:
         """Return whether the densities made since the last call match the model about a point.
 
-        If they do not, the evaluation mode has changed, and the caller must make its density again
-        and repeat its work.
+        If they do not, the densities have changed, and the caller must make its own again and
+        repeat its work.
 
         Parameters
         ----------

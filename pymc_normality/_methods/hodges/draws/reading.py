@@ -174,7 +174,8 @@ def _check_support(posterior: Posterior, points: Array) -> None:
     model = posterior.model
     terms = model.free_RVs + model.potentials + model.observed_RVs
     first = points[impossible][:1]
-    own = [x for x in terms if not posterior.graphs.is_in_sum(x)]
+    graphs = posterior.graphs
+    own = [x for x in terms if not (graphs.is_in_sum(x) or x in graphs.discrete)]
     in_sum = [x for x in terms[::-1] if x not in own]
     culprits = (x.name for x in own if posterior.density(terms=[x]).logp(first)[0] == -np.inf)
     raise InputError(
