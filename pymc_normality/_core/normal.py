@@ -99,6 +99,8 @@ class AnyNormal(Protocol):
 
     def factor_rows(self, coordinates: Sequence[int]) -> Array: ...
 
+    def whiten_gradients(self, gradients: Array) -> Array: ...
+
     def dense(self, purpose: str = ...) -> "Normal":
         """Return it as a ``Normal``, or raise an error that says that ``purpose`` needs one."""
 
@@ -154,6 +156,10 @@ class Normal:
     def factor_rows(self, coordinates: Sequence[int]) -> Array:
         """Return the derivatives of some coordinates in the whitened ones, ``(chosen, size)``."""
         return self.factor[list(coordinates)]
+
+    def whiten_gradients(self, gradients: Array) -> Array:
+        """Return gradients of shape ``(points, size)``, with respect to the whitened coordinates."""
+        return times_lower(gradients, self.factor)
 
     def dense(self, purpose: str = "") -> "Normal":
         """Return this normal, since its factor is dense already."""

@@ -1,15 +1,19 @@
 """The object that ``diagnose`` returns: its results, and follow-up work as methods."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from pymc_normality._core.arguments import Container, ContainerOrPath, Names, Seed
 from pymc_normality._core.compat import random_generator
 from pymc_normality._core.containers import groups_of, opened
 from pymc_normality._core.density import Array
+from pymc_normality._core.errors import NormalityWarning
 from pymc_normality._core.progress import progress
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._methods.hodges.draws.results import DrawsCheck
@@ -27,8 +31,10 @@ from pymc_normality._report.stored_check import (
     check_to_record,
     draws_or_stored_check,
 )
+from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.assessment import Assessment
 from pymc_normality._verdict.diagnosis import Diagnosis
+from pymc_normality._verdict.events import compare_probabilities
 from pymc_normality._verdict.printout import printout
 from pymc_normality._verdict.results import Results
 
@@ -169,6 +175,70 @@ class Report(Diagnosis):
         ran_nuts = idata["posterior"].attrs["method"] == "nuts"
         announce(idata, print_route=progressbar and ran_nuts)
         return idata
+
+    def probability(
+        self,
+        var_name: str,
+        *,
+        above: Any = None,
+        below: Any = None,
+        random_seed: Seed = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """The probability of an event under the normal and under the posterior, however rare.
+
+        Parameters
+        ----------
+        var_name : str
+            A free variable or a Deterministic, whether or not the report judged it. If it is true
+            or false, such as ``pm.Deterministic("harm", p1 > p0)``, it needs no threshold.
+        above, below : float or array-like, optional
+            The event is that the variable is strictly above the one and below the other. They
+            broadcast against it, and a Series or DataArray is matched by its labels.
+        random_seed : int or Generator, optional
+        progressbar : bool
+
+        Returns
+        -------
+        DataFrame
+            A row for each scalar, labelled as in ``summary``. ``laplace`` is the probability under
+            the normal that was judged, and NaN if there is none. ``true`` is the posterior's, and
+            ``true_mcse`` its Monte Carlo standard error. That is about 3% of the smaller of the
+            probability and its complement, and at most 5%.
+
+        Warns
+        -----
+        NormalityWarning
+            If a probability cannot be trusted. It is then NaN, and the warning says why.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_normality as pmn
+        >>> with pm.Model():
+        ...     rate = pm.Gamma("rate", 10.0, 1.0)
+        ...     report = pmn.diagnose(random_seed=1)
+        >>> row = report.probability("rate", below=2, random_seed=1).loc["rate"]
+        >>> print(f"{row['laplace']:.0e}, {row['true']:.0e}")
+        2e-07, 5e-05
+        """
+        assessment = self._live
+        approximation = assessment.approximation
+        rng = random_generator(random_seed)
+        with (
+            progress("Weighing", None, progressbar),
+            blas_for(approximation.fit.posterior.density()),
+        ):
+            found = compare_probabilities(
+                approximation, assessment.sampling, var_name, above, below, rng
+            )
+        if found.warnings:
+            warnings.warn(" ".join(found.warnings), NormalityWarning, stacklevel=2)
+        columns = {
+            "laplace": found.laplace,
+            "true": found.true.values,
+            "true_mcse": found.true.mcse,
+        }
+        return pd.DataFrame(columns, found.labels)
 
     def plot(
         self,

@@ -29,6 +29,7 @@ from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._verdict.centring import centring_reasons
 from pymc_normality._verdict.conclusion import conclude
 from pymc_normality._verdict.description import Description, describe
+from pymc_normality._verdict.events import with_events_judged
 from pymc_normality._verdict.results import Results
 from pymc_normality._verdict.rule import Verdict, judge, need_for_draws
 
@@ -163,4 +164,5 @@ def judge_normal(
     with np.errstate(all="ignore"):
         if sampling and fit.nested and not (worst_only or interruption or sampling.warnings):
             centring = centring_reasons(fit.posterior, fit.nested, sampling.outer_draws)
-        return conclude(approximation, description, sampling, tolerance, interruption, centring)
+        results = conclude(approximation, description, sampling, tolerance, interruption, centring)
+    return results if interruption else with_events_judged(results, approximation, sampling)

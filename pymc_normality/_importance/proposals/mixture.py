@@ -144,7 +144,7 @@ class Proposal:
             return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
-def _product_proposal(density: Density, mode: Mode) -> Proposal:
+def product_proposal(density: Density, mode: Mode) -> Proposal:
     """A proposal for one peak, whose axes are independent and follow the density along their rays.
 
     Each axis is also moved by what the others add to its mean, as the third derivatives tell it.
@@ -204,7 +204,7 @@ def first_proposal(
     Proposal
         Its ``reference`` and ``shape`` are those of the first peak.
     """
-    fit_peak = partial(_triangular_proposal, rng=rng) if triangular else _product_proposal
+    fit_peak = partial(_triangular_proposal, rng=rng) if triangular else product_proposal
     density = mode_search.density
     peaks = mode_search.peaks + mode_search.plateaus
     if len(peaks) == 1:

@@ -1,0 +1,120 @@
+"""The integral of a density over an event, by importance sampling that adapts to the event."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_normality._core import budget
+from pymc_normality._core.density import Array, Density
+from pymc_normality._importance.evidence import LogEvidence
+from pymc_normality._importance.proposals.mixture import Proposal
+from pymc_normality._importance.refit import min_refit_ess, refitted
+from pymc_normality._importance.samplers.nested_proposal import NestedProposal
+from pymc_normality._importance.stopping import StoppingRule
+from pymc_normality._importance.tails.regions import Region
+from pymc_normality._importance.weighted_draws import WeightedDraws, batch_length
+
+# Makes about so many draws from a proposal. The mean of their weights estimates the integral.
+Draw = Callable[[Proposal, int], WeightedDraws]
+
+MAX_REFITS = 12  # each moves a proposal some two standard deviations, if it starts in the bulk
+MAX_IDLE_REFITS = 2  # in a row that gain nothing, once the weights have not collapsed
+MIN_GAIN = 1.2  # the factor in efficiency that counts as a gain
+GOOD_EFFICIENCY = 0.25
+OLD_SHARE = 0.35  # that a proposal keeps in a refit, so that each part of the event stays covered
+MAX_DRAWS = 200_000
+
+
+def jointly(density: Density, region: Region, rng: np.random.Generator) -> Draw:
+    """Return the way to draw all coordinates at once. The density is needed only in the region."""
+
+    def draw(proposal: Proposal, count: int) -> WeightedDraws:
+        parts = []
+        for start in range(0, count, batch_length(density.size)):
+            points = proposal.draw(rng, min(batch_length(density.size), count - start))
+            inside = region.margin(points) > 0
+            logs = np.full(len(points), -np.inf)
+            if inside.any():
+                logs[inside] = density.logp(points[inside]) - proposal.logpdf(points[inside])
+            parts.append(WeightedDraws.of(points, logs))
+        return WeightedDraws.joined(parts)
+
+    return draw
+
+
+def by_outer(nested: NestedProposal, region: Region, rng: np.random.Generator) -> Draw:
+    """Return the way to draw a hierarchy for a region of its outer parameters alone."""
+
+    def draw(proposal: Proposal, count: int) -> WeightedDraws:
+        outer = proposal.draw(rng, count)
+        inside = np.flatnonzero(region.margin(outer) > 0)
+        logs = np.full(count, -np.inf)
+        for rows, conditionals in nested.conditionals(outer[inside]):
+            _, of_effects, _ = nested.draw_effects(conditionals, nested.repeats, rng)
+            logs[inside[rows]] = np.logaddexp.reduce(of_effects, axis=1) - np.log(nested.repeats)
+        return WeightedDraws.of(outer, logs - proposal.logpdf(outer))
+
+    return draw
+
+
+def relative_error(log_weights: Array) -> float:
+    """Return the standard error of the mean of independent weights, over that mean."""
+    if not np.isfinite(log_weights.max()):
+        return np.inf
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.std(ddof=1) / weights.mean() / np.sqrt(weights.size))
+
+
+def adapted(
+    draw: Draw, proposal: Proposal, count: int, rng: np.random.Generator
+) -> tuple[Proposal, WeightedDraws]:
+    """Refit a proposal to runs of ``count`` draws, as in the cross-entropy method.
+
+    Returns the best proposal, and its run.
+    """
+    best = latest = proposal, draw(proposal, count)
+    size = proposal.reference.mean.size
+    idle = 0
+    for _ in range(MAX_REFITS):
+        proposal, draws = latest
+        can_refit = np.isfinite(draws.log_weights).sum() > min_refit_ess(size)
+        is_good = best[1].weights.efficiency > GOOD_EFFICIENCY
+        if is_good or not can_refit or idle >= MAX_IDLE_REFITS or budget.current().left < 0:
+            break
+        with suppress(np.linalg.LinAlgError):
+            proposal = refitted(proposal, draws, rng).mixed(proposal.components, OLD_SHARE)
+        latest = proposal, draw(proposal, count)
+        new, old = latest[1].weights, best[1].weights
+        has_collapsed = old.ess < min_refit_ess(size) / 2
+        idle = 0 if has_collapsed or new.ess > MIN_GAIN * old.ess else idle + 1
+        if has_collapsed or new.ess > old.ess:
+            best = latest
+    return best
+
+
+def log_integral(draw: Draw, proposal: Proposal, pilot: WeightedDraws, error: float) -> LogEvidence:
+    """Return the log of the integral, to about a relative ``error`` or as far as the budget goes.
+
+    The ``pilot`` of this proposal plans the run. It may have been picked for its lucky weights, so
+    it is a part of the run only if it is good.
+    """
+    work = budget.current()
+    rule = StoppingRule(error, most=MAX_DRAWS, slack=np.inf)
+    parts = [pilot.without_points()] if pilot.weights.efficiency > GOOD_EFFICIENCY else []
+    draws = pilot
+    cost = 0.0  # of a draw
+    while not (parts and relative_error(draws.log_weights) <= error and draws.weights.reliable):
+        done = sum(map(len, parts))
+        needed = rule.needed(len(draws), relative_error(draws.log_weights))
+        most = min(4 * len(draws), MAX_DRAWS - done, work.left / cost if cost else np.inf)
+        count = int(min(max(1.1 * needed - done, len(draws) / 3), most))
+        if count < len(pilot) / 4:
+            break
+        spent = work.spent
+        parts.append(draw(proposal, count).without_points())
+        cost = (work.spent - spent) / count
+        draws = WeightedDraws.joined(parts)
+    estimate = LogEvidence(draws.log_mass, relative_error(draws.log_weights))
+    return replace(estimate, trusted=draws.weights.reliable)
