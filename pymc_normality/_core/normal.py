@@ -158,7 +158,7 @@ class Normal:
         return self.factor[list(coordinates)]
 
     def whiten_gradients(self, gradients: Array) -> Array:
-        """Return gradients of shape ``(points, size)``, with respect to the whitened coordinates."""
+        """Return gradients ``(points, size)`` with respect to the whitened coordinates."""
         return times_lower(gradients, self.factor)
 
     def dense(self, purpose: str = "") -> "Normal":

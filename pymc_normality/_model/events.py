@@ -21,8 +21,8 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Variable
 from pymc_normality._model.discrete.moves import is_a, is_gather, is_view
+from pymc_normality._model.discrete.sources import discrete_sources
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
-from pymc_normality._model.graphs.tensors import is_discrete, value_sources
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._model.structure.priors import family
 from pymc_normality._tape.function import BatchFunction, GraphFunction, joined
@@ -139,8 +139,7 @@ class Event:
             raise InputError(
                 f"'{name}' is not true or false, so say which event is meant: above=0, for example."
             )
-        sources = value_sources(model[name], stop_at=model.basic_RVs)
-        self.is_discrete = any(is_discrete(rv) and rv in sources for rv in model.free_RVs)
+        self.is_discrete = bool(discrete_sources(model, name))
         self.scale = "unconstrained" if self.is_discrete else scale
         self._posterior = posterior
         owner = posterior.joint if self.is_discrete else posterior

@@ -32,15 +32,22 @@ class Comparison:
     labels: list[str]
     laplace: Array
     true: Probabilities
+    has_normal: bool
 
     @property
     def warnings(self) -> list[str]:
-        """A sentence for each reason why a true probability is withheld."""
-        return [
+        """A sentence for each reason why a probability is withheld."""
+        sentences = [
             f"The true probability for {listed([self.labels[i] for i in rows])} is not known, "
             f"because {reason}."
             for reason, rows in self.true.withheld.items()
         ]
+        if unknown := [self.labels[i] for i in np.flatnonzero(np.isnan(self.laplace))]:
+            why = "the event is hard to reach" if self.has_normal else "the report has no normal"
+            sentences.append(
+                f"The normal's probability for {listed(unknown)} is not known, because {why}."
+            )
+        return sentences
 
 
 def compare_probabilities(
@@ -69,7 +76,7 @@ def compare_probabilities(
                     rng,
                 )
         true = true_probabilities(posterior, sampling, event, rng)
-    return Comparison(event.variable.labels, laplace, true)
+    return Comparison(event.variable.labels, laplace, true, approximation.normal is not None)
 
 
 def _number(probability: float) -> str:

@@ -8,7 +8,8 @@ The modules, in reading order:
 
 - ``probability``: the entry point, which chooses between the two ways for each scalar.
 - ``regions``: one scalar's event in the coordinates of a sampler, and where a line enters it.
-- ``design_points``: an event's most probable points, and the Laplace approximations there.
+- ``design_points``: an event's most probable points.
+- ``proposals``: the conditional Laplace approximations there, and proposals about them.
 - ``integral``: the integral over an event, by adaptive importance sampling.
 - ``effects``: the same for an event that depends on a hierarchy's effects.
 - ``under_normal``: the normal's own probability.

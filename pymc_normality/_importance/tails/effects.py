@@ -7,20 +7,21 @@ itself. This is line sampling (Koutsourelakis, Pradlwarter and Schuëller 2004),
 density on each line. Positions on a line are in conditional standard deviations from the centre.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_normality._core.density import Array
 from pymc_normality._importance.proposals.mixture import Proposal
 from pymc_normality._importance.samplers.nested_proposal import Conditionals, NestedProposal
 from pymc_normality._importance.tails.integral import Draw
-from pymc_normality._importance.tails.regions import Region, entry_distances, unit_rows
+from pymc_normality._importance.tails.regions import (
+    OnLines,
+    Region,
+    entry_distances,
+    unit_rows,
+    widths,
+)
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
-
-# Maps the indices of some lines, and a position on each, to the value of a function there.
-OnLines = Callable[[Array, Array], Array]
 
 # The lattice on which the whole mass of a line is found. It spans 4 standard deviations each way.
 NODES = 5
@@ -63,6 +64,7 @@ def _log_mass_in_event(
         step = 1 / np.maximum(starts[met], 1.0)  # over which a normal would fall by one
         fall = logp(met, starts[met]) - logp(met, starts[met] + step)
         scales[met] = step / np.fmax(np.minimum(fall, 1e3), step / (1 + starts[met]))
+        scales[met] = widths(margin, met, starts[met], scales[met])
 
     total = np.full(lines, -np.inf)
     for stratum in range(TAIL_DRAWS):

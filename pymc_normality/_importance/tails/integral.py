@@ -1,24 +1,27 @@
 """The integral of a density over an event, by importance sampling that adapts to the event."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from pymc_normality._core import budget
-from pymc_normality._core.density import Array, Density
+from pymc_normality._core.density import Density
 from pymc_normality._importance.evidence import LogEvidence
 from pymc_normality._importance.proposals.mixture import Proposal
 from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.nested_proposal import NestedProposal
 from pymc_normality._importance.stopping import StoppingRule
+from pymc_normality._importance.tails.proposals import mixture
 from pymc_normality._importance.tails.regions import Region
 from pymc_normality._importance.weighted_draws import WeightedDraws, batch_length
 
 # Makes about so many draws from a proposal. The mean of their weights estimates the integral.
 Draw = Callable[[Proposal, int], WeightedDraws]
+Trial = tuple[Proposal, WeightedDraws]  # a proposal, and a short run of it
 
+MIN_SHARE = 0.3  # of the best trial's effective size, below which another proposal is dropped
+MORE_MASS = 0.3  # on the log scale, by which a trial shows that the best has missed some
 MAX_REFITS = 12  # each moves a proposal some two standard deviations, if it starts in the bulk
 MAX_IDLE_REFITS = 2  # in a row that gain nothing, once the weights have not collapsed
 MIN_GAIN = 1.2  # the factor in efficiency that counts as a gain
@@ -59,23 +62,53 @@ def by_outer(nested: NestedProposal, region: Region, rng: np.random.Generator) -
     return draw
 
 
-def relative_error(log_weights: Array) -> float:
-    """Return the standard error of the mean of independent weights, over that mean."""
-    if not np.isfinite(log_weights.max()):
+def _error(draws: WeightedDraws) -> float:
+    """Return the relative standard error of the mean weight, with an allowance for a heavy tail."""
+    if not np.isfinite(draws.log_mass):
         return np.inf
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.std(ddof=1) / weights.mean() / np.sqrt(weights.size))
+    weights = np.exp(draws.log_weights - draws.log_mass)
+    unseen = 0.0 if draws.weights.reliable else draws.weights.tail_mass / 2
+    return float(np.hypot(weights.std(ddof=1) / np.sqrt(weights.size), unseen))
 
 
-def adapted(
-    draw: Draw, proposal: Proposal, count: int, rng: np.random.Generator
-) -> tuple[Proposal, WeightedDraws]:
-    """Refit a proposal to runs of ``count`` draws, as in the cross-entropy method.
+def best_of(draw: Draw, proposals: Iterable[Proposal], count: int) -> Trial | None:
+    """Try proposals with ``count`` draws each until one is good; None if there are none.
 
-    Returns the best proposal, and its run.
+    If none is good, the result is a mixture of those that are nearly as good as the best, or that
+    have found more mass.
     """
-    best = latest = proposal, draw(proposal, count)
-    size = proposal.reference.mean.size
+    trials = []
+    for proposal in proposals:
+        trials.append((proposal, draw(proposal, count)))
+        if trials[-1][1].weights.efficiency > GOOD_EFFICIENCY:
+            break
+    if len(trials) < 2:
+        return trials[0] if trials else None
+    trials.sort(key=lambda trial: -trial[1].weights.ess)
+    best = trials[0][1]
+    shares = np.array(
+        [
+            max(
+                draws.weights.ess / best.weights.ess,
+                float(draws.log_mass > best.log_mass + MORE_MASS),
+            )
+            for _, draws in trials
+        ]
+    )
+    kept = np.flatnonzero(shares > MIN_SHARE)
+    if kept.size == 1:
+        return trials[0]
+    proposal = mixture([trials[i][0] for i in kept], shares[kept])
+    return proposal, draw(proposal, count)
+
+
+def adapted(draw: Draw, first: Trial, rng: np.random.Generator) -> Trial:
+    """Refit a proposal to its draws again and again, as in the cross-entropy method.
+
+    Returns the best trial.
+    """
+    best = latest = first
+    count, size = first[1].points.shape
     idle = 0
     for _ in range(MAX_REFITS):
         proposal, draws = latest
@@ -94,20 +127,21 @@ def adapted(
     return best
 
 
-def log_integral(draw: Draw, proposal: Proposal, pilot: WeightedDraws, error: float) -> LogEvidence:
+def log_integral(draw: Draw, trial: Trial, error: float) -> LogEvidence:
     """Return the log of the integral, to about a relative ``error`` or as far as the budget goes.
 
-    The ``pilot`` of this proposal plans the run. It may have been picked for its lucky weights, so
-    it is a part of the run only if it is good.
+    The trial plans the run. It may have been picked for its lucky weights, so it is a
+    part of the run only if it is good.
     """
+    proposal, pilot = trial
     work = budget.current()
     rule = StoppingRule(error, most=MAX_DRAWS, slack=np.inf)
     parts = [pilot.without_points()] if pilot.weights.efficiency > GOOD_EFFICIENCY else []
     draws = pilot
     cost = 0.0  # of a draw
-    while not (parts and relative_error(draws.log_weights) <= error and draws.weights.reliable):
+    while not (parts and _error(draws) <= error and draws.weights.usable):
         done = sum(map(len, parts))
-        needed = rule.needed(len(draws), relative_error(draws.log_weights))
+        needed = float(rule.needed(len(draws), _error(draws)))
         most = min(4 * len(draws), MAX_DRAWS - done, work.left / cost if cost else np.inf)
         count = int(min(max(1.1 * needed - done, len(draws) / 3), most))
         if count < len(pilot) / 4:
@@ -116,5 +150,4 @@ def log_integral(draw: Draw, proposal: Proposal, pilot: WeightedDraws, error: fl
         parts.append(draw(proposal, count).without_points())
         cost = (work.spent - spent) / count
         draws = WeightedDraws.joined(parts)
-    estimate = LogEvidence(draws.log_mass, relative_error(draws.log_weights))
-    return replace(estimate, trusted=draws.weights.reliable)
+    return LogEvidence(draws.log_mass, _error(draws), draws.weights.usable)

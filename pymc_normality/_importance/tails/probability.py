@@ -1,11 +1,12 @@
 """The posterior probability of an event, for each of its scalars, with the Monte Carlo error."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_normality._core import budget
-from pymc_normality._core.density import Array
+from pymc_normality._core.density import Array, Density
 from pymc_normality._core.progress import stage
 from pymc_normality._importance.evidence import LogEvidence
 from pymc_normality._importance.fallbacks import diagnosis_budget
@@ -15,15 +16,16 @@ from pymc_normality._importance.result import SamplingResult
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.nested import NestedSampler
 from pymc_normality._importance.samplers.nested_pilot import PILOT_POINTS, recalibrate
-from pymc_normality._importance.tails.design_points import proposal_for
 from pymc_normality._importance.tails.effects import by_lines
 from pymc_normality._importance.tails.integral import (
     GOOD_EFFICIENCY,
     adapted,
+    best_of,
     by_outer,
     jointly,
     log_integral,
 )
+from pymc_normality._importance.tails.proposals import first_proposals
 from pymc_normality._importance.tails.regions import Region
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._model.events import Event
@@ -36,12 +38,24 @@ MAX_ERROR = 0.05
 WHOLE_ERROR = 0.012  # the part of the first that the integral over all the space may take
 SCALAR_BUDGETS = 2  # of a diagnosis, for one rare event
 ALL_BUDGETS = 30  # for all the scalars together
-TAIL_DRAWS = 5000  # draws of the whole posterior that are as much work as one rare event
+# A rare event is as much work as so many draws of the whole posterior, and so many effective ones.
+TAIL_DRAWS = 2000
+TAIL_ESS = 4000
 MAX_DRAWS = 2**19  # of the whole posterior
 STARTS = 8  # the draws nearest to an event, from which its design points are sought
 RESAMPLED = 1000  # among so many
 PILOT_DRAWS = 256  # the fewest in a run from which a proposal is refitted
 PILOT_WORK = 3e7
+
+# Why a probability is withheld.
+_NO_DRAWS = "the report has no draws that are known to cover the whole posterior; run MCMC"
+_NO_GRADIENT = "it is too rare to be met by chance, and has no gradient that leads to it"
+_NO_WORK = "the work ran out first; ask for fewer scalars, by a Deterministic of them"
+_UNEVEN = "the weights of the draws in it were too uneven"
+_NOT_FOUND = {
+    False: "no point was found at which it holds, so it may be impossible",
+    True: "no point was found at which it fails, so it may be certain",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +76,9 @@ class Probabilities:
 
     @classmethod
     def unknown(cls, scalars: int, reason: str) -> "Probabilities":
-        return cls(*np.full((2, scalars), np.nan), {reason: list(range(scalars))})
+        return cls(
+            np.full(scalars, np.nan), np.full(scalars, np.nan), {reason: list(range(scalars))}
+        )
 
 
 class _Tally:
@@ -94,7 +110,7 @@ class _Tally:
         total, squares = self._weights
         rarer = first / total
         variance = np.maximum(second - 2 * rarer * mixed + rarer**2 * squares, 0.0)
-        return is_likely, rarer, np.where(first > 0, np.sqrt(variance) / first, np.inf)
+        return is_likely, rarer, np.where(second > 0, np.sqrt(variance) / first, np.inf)
 
 
 def _draws_worth_making(errors: Array, done: int, most: float, tail_draws: float) -> int:
@@ -123,22 +139,28 @@ class _RareEvents:
             np.unique(rng.choice(len(kept), RESAMPLED, p=kept.weights.values))
         ]
         sampler = self._run.sampler
+        mode = sampling.mode_search.mode
+        self._at_mode = mode.normal if mode else sampler.bulk
         fewest = max(PILOT_DRAWS, 6 * min_refit_ess(min(sampler.bulk.mean.size, 50)))
         self._pilot_draws = int(np.clip(PILOT_WORK / sampler.cost, fewest, 8 * fewest))
 
-    def _nearest(self, region: Region) -> Array:
-        return self._draws[np.argsort(-region.margin(self._draws))[:STARTS]]
+    def _proposals(
+        self, density: Density, region: Region, whole: Proposal, is_cheap: bool
+    ) -> Iterator[Proposal]:
+        nearest = self._draws[np.argsort(-region.margin(self._draws))[:STARTS]]
+        return first_proposals(density, region, whole, self._at_mode, nearest, is_cheap, self._rng)
 
     def log_integral(self, region: Region, error: float) -> LogEvidence | None:
         """Return the log integral over a region of whole points; None if it was never reached."""
         sampler = self._run.sampler
         if isinstance(sampler, NestedSampler):
             return self._in_hierarchy(sampler, region, error)
-        first = proposal_for(self._density, region, sampler.bulk, self._nearest(region), True)
-        if first is None:
-            return None
         draw = jointly(self._density, region, self._rng)
-        return log_integral(draw, *adapted(draw, first, self._pilot_draws, self._rng), error)
+        whole = sampler.proposal or Proposal.around(sampler.bulk)
+        trial = best_of(
+            draw, self._proposals(self._density, region, whole, True), self._pilot_draws
+        )
+        return log_integral(draw, adapted(draw, trial, self._rng), error) if trial else None
 
     def _in_hierarchy(
         self, sampler: NestedSampler, region: Region, error: float
@@ -151,28 +173,32 @@ class _RareEvents:
         before = region.margin(moved)
         moved[:, hierarchy.inner] += rng.standard_normal((STARTS, hierarchy.inner.size))
 
-        first: Proposal | None = nested.outer
+        proposals = iter([nested.outer])
         way = by_lines
         if np.array_equal(before, region.margin(moved)):  # it does not depend on the effects
             region, way = region.given(self._point, hierarchy.outer), by_outer
             marginal = nested.solver.marginal(exact=False)
-            first = proposal_for(marginal, region, sampler.bulk, self._nearest(region), False)
-        if first is None:
-            return None
+            proposals = self._proposals(marginal, region, nested.outer, False)
         draw = way(nested, region, rng)
-        proposal, pilot = adapted(draw, first, self._pilot_draws, rng)
+        trial = best_of(draw, proposals, self._pilot_draws)
+        if trial is None:
+            return None
+        proposal, pilot = trial = adapted(draw, trial, rng)
         if pilot.weights.efficiency < GOOD_EFFICIENCY / 2 and np.isfinite(pilot.log_mass):
             # Out there the effects may be further from normal than they are in the bulk.
             points = rng.choice(pilot.points, PILOT_POINTS, p=pilot.truncated_weights(PILOT_POINTS))
             draw = way(recalibrate(nested, sampler.fit, points, rng), region, rng)
-            proposal, pilot = adapted(draw, proposal, self._pilot_draws, rng)
-        return log_integral(draw, proposal, pilot, error)
+            trial = adapted(draw, (proposal, draw(proposal, self._pilot_draws)), rng)
+        return log_integral(draw, trial, error)
 
 
 def _whole_integral(
     earlier: ImportanceRun, run: ImportanceRun, rng: np.random.Generator
 ) -> LogEvidence:
-    """Return the log integral over all the space, extending ``run`` if neither is precise enough."""
+    """Return the log integral over all the space, from the more precise of two runs.
+
+    The second is extended if the first is not precise enough.
+    """
     if earlier.log_evidence.mcse <= WHOLE_ERROR:
         return earlier.log_evidence
     needed = len(earlier.draws) * (earlier.log_evidence.mcse / WHOLE_ERROR) ** 2
@@ -180,6 +206,92 @@ def _whole_integral(
     if count > 0:
         run.extend(rng, count)
     return min(earlier.log_evidence, run.log_evidence, key=lambda x: x.mcse)
+
+
+class _Estimator:
+    """The estimates for all scalars of an event, as they are improved.
+
+    Attributes
+    ----------
+    is_likely : boolean array of shape (scalars,)
+        Where the complement is the rarer side.
+    rarer, errors : arrays of shape (scalars,)
+        The probability of the rarer side, and its relative standard error.
+    reasons : array of str, of shape (scalars,)
+        Why that error is not smaller.
+    """
+
+    def __init__(
+        self, posterior: Posterior, sampling: SamplingResult, event: Event, rng: np.random.Generator
+    ) -> None:
+        self._posterior = posterior
+        self._sampling = sampling
+        self._event = event
+        self._rng = rng
+        self._unit = diagnosis_budget(posterior)
+        self._tally = _Tally(event, sampling.run.draws.log_mass, rng)
+        self.run = ImportanceRun(sampling.run.sampler, rng, self._tally.add)
+        self.is_likely, self.rarer, self.errors = self._tally.estimates()
+        if self.run.why_unreliable:  # as may happen to a short run
+            self.errors[:] = np.inf
+        self.reasons = np.full(self.errors.size, _NO_GRADIENT, object)
+
+    @property
+    def pending(self) -> Array:
+        """The scalars that are not yet precise enough, the least precise first."""
+        order = np.argsort(-self.errors, kind="stable")
+        return order[self.errors[order] > WANTED_ERROR]
+
+    def draw_more(self, rows: Array, draws_for_one: float) -> None:
+        """Draw from the whole posterior while that serves these scalars with the least work.
+
+        One that it leaves would take as much work as ``draws_for_one`` by another way.
+        """
+        run = self.run
+        most = min(rows.size * SCALAR_BUDGETS, ALL_BUDGETS / 3) * self._unit / run.cost
+        while True:
+            is_likely, rarer, errors = self._tally.estimates()
+            done = len(run.draws)
+            total = _draws_worth_making(errors[rows], done, min(most, MAX_DRAWS), draws_for_one)
+            if total <= done:
+                break
+            run.extend(self._rng, max(total - done, done // 4))
+        better = rows[(errors[rows] <= self.errors[rows]) & (run.why_unreliable is None)]
+        self.is_likely[better] = is_likely[better]
+        self.rarer[better], self.errors[better] = rarer[better], errors[better]
+
+    def estimate_rare_events(self) -> None:
+        """Give each pending scalar a proposal of its own, while the work lasts."""
+        rows = self.pending
+        with budget.portion(self._unit):
+            whole = _whole_integral(self._sampling.run, self.run, self._rng)
+        wanted = np.sqrt(max(WANTED_ERROR**2 - whole.mcse**2, WANTED_ERROR**2 / 2))
+        rare_events = _RareEvents(self._posterior, self._sampling, self._rng)
+        self.reasons[rows] = _NO_WORK
+        for done, row in enumerate(rows):
+            if budget.current().left < 0:
+                return
+            stage(f"Rare event {done + 1} of {rows.size}", None)
+            region = Region.of(self._event, row, self.is_likely[row])
+            with budget.portion(SCALAR_BUDGETS * self._unit):
+                part = rare_events.log_integral(region, wanted)
+            if part is None or part.log == -np.inf:
+                self.reasons[row] = _NOT_FOUND[bool(self.is_likely[row])]
+                continue
+            self.reasons[row] = _UNEVEN
+            error = np.hypot(part.mcse, whole.mcse)
+            if part.trusted and error < self.errors[row]:
+                self.rarer[row], self.errors[row] = np.exp(part.log - whole.log), error
+
+    def result(self) -> Probabilities:
+        is_known = self.errors <= MAX_ERROR
+        withheld: dict[str, list[int]] = {}
+        for row in np.flatnonzero(~is_known).tolist():
+            withheld.setdefault(self.reasons[row], []).append(row)
+        values = np.where(self.is_likely, 1 - self.rarer, self.rarer)
+        mcse = self.rarer * self.errors
+        values, mcse = np.where(is_known, [values, mcse], np.nan)
+        return Probabilities(values, mcse, withheld)
 
 
 def true_probabilities(
@@ -191,58 +303,16 @@ def true_probabilities(
     """
     scalars = event.variable.size
     if sampling is None or not sampling.covers_all_mass:
-        return Probabilities.unknown(scalars, "the report's draws may miss some of the posterior")
+        return Probabilities.unknown(scalars, _NO_DRAWS)
     if sampling.run.why_unreliable:
         return Probabilities.unknown(scalars, sampling.run.why_unreliable)
-    unit = diagnosis_budget(posterior)
-    with budget.portion(ALL_BUDGETS * unit) as work:
-        tally = _Tally(event, sampling.run.draws.log_mass, rng)
-        run = ImportanceRun(sampling.run.sampler, rng, tally.add)
-        # An event with no gradient can only be waited for.
-        tail_draws = (
-            TAIL_DRAWS
-            if tally.estimates()[2].max() <= WANTED_ERROR or event.is_smooth
-            else MAX_DRAWS
-        )
-        most = min(MAX_DRAWS, min(scalars * SCALAR_BUDGETS, ALL_BUDGETS / 3) * unit / run.cost)
-        while (
-            total := _draws_worth_making(tally.estimates()[2], len(run.draws), most, tail_draws)
-        ) > len(run.draws):
-            run.extend(rng, max(total - len(run.draws), len(run.draws) // 4))
-        if run.why_unreliable:
-            return Probabilities.unknown(scalars, run.why_unreliable)
-
-        is_likely, rarer, errors = tally.estimates()
-        reasons = np.full(
-            scalars, "it is too rare to be met, and has no gradient that leads to it", object
-        )
-        rows = (
-            np.flatnonzero(errors > WANTED_ERROR) if tail_draws == TAIL_DRAWS else np.empty(0, int)
-        )
-        if rows.size:
-            with budget.portion(unit):
-                whole = _whole_integral(sampling.run, run, rng)
-            rare_events = _RareEvents(posterior, sampling, rng)
-            wanted = np.sqrt(max(WANTED_ERROR**2 - whole.mcse**2, WANTED_ERROR**2 / 2))
-        reasons[rows] = "the work ran out first; ask for fewer scalars, by a Deterministic"
-        for done, row in enumerate(rows[np.argsort(-errors[rows], kind="stable")]):
-            if work.left < 0:
-                break
-            stage(f"Rare event {done + 1} of {rows.size}", None)
-            with budget.portion(SCALAR_BUDGETS * unit):
-                part = rare_events.log_integral(Region.of(event, row, is_likely[row]), wanted)
-            reasons[row] = "the weights of the draws in it were too uneven"
-            if part is None or part.log == -np.inf:
-                reasons[row] = "no point with any density was found on its other side"
-            elif part.trusted and np.hypot(part.mcse, whole.mcse) < errors[row]:
-                rarer[row], errors[row] = (
-                    np.exp(part.log - whole.log),
-                    np.hypot(part.mcse, whole.mcse),
-                )
-
-    is_known = errors <= MAX_ERROR
-    withheld: dict[str, list[int]] = {}
-    for row in np.flatnonzero(~is_known).tolist():
-        withheld.setdefault(reasons[row], []).append(row)
-    values = np.where(is_known, np.where(is_likely, 1 - rarer, rarer), np.nan)
-    return Probabilities(values, np.where(is_known, rarer * errors, np.nan), withheld)
+    with budget.portion(ALL_BUDGETS * diagnosis_budget(posterior)):
+        estimator = _Estimator(posterior, sampling, event, rng)
+        if estimator.pending.size and event.is_smooth:
+            efficiency = sampling.run.weights.efficiency
+            estimator.draw_more(estimator.pending, TAIL_DRAWS + TAIL_ESS / efficiency)
+            if estimator.pending.size:
+                estimator.estimate_rare_events()
+        # What is left can only be waited for.
+        estimator.draw_more(np.flatnonzero(estimator.errors > MAX_ERROR), MAX_DRAWS)
+    return estimator.result()

@@ -8,10 +8,14 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._model.events import Event
 
+# Maps the indices of some lines, and a position on each, to the value of a function there.
+OnLines = Callable[[Array, Array], Array]
+
 # The distances along a line, in standard deviations, at which it is tried for the event. The last
 # reach a Cauchy tail of 1e-10.
-DISTANCES = np.r_[0.0, 1, 2, 3, 4.5, 6.5, 10, 16 * 4.0 ** np.arange(15)]
+DISTANCES = np.r_[0.0, 0.01, 1, 2, 3, 4.5, 6.5, 10, 16 * 4.0 ** np.arange(15)]
 BISECTIONS = 9  # which put the boundary within 0.01 standard deviations, out to ten of them
+PEAK_STEPS = 14  # of a search for the top of the margin, which find a region a thousandth wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +64,59 @@ def bisected(
     return far
 
 
-def entry_distances(margin_at: Callable[[Array, Array], Array], lines: int) -> Array:
+def _near_top(margin_at: OnLines, rows: Array, near: Array, far: Array) -> Array:
+    """Return a distance near the top of the margin on each line, within brackets; all (rows,)."""
+    for _ in range(PEAK_STEPS):
+        middle, step = (near + far) / 2, (far - near) / 64
+        rises = margin_at(rows, middle + step) > margin_at(rows, middle)
+        near, far = np.where(rises, middle, near), np.where(rises, far, middle + step)
+    return (near + far) / 2
+
+
+def entry_distances(margin_at: OnLines, lines: int) -> Array:
     """Return how far along each of some half-lines a region begins; inf if it was not met.
 
-    ``margin_at`` maps the indices of some lines, and a distance along each, to the margins there.
     The result has the shape (lines,), and is zero for a line that starts inside.
     """
-    near = np.zeros(lines)
+    margins = np.full((DISTANCES.size, lines), -np.inf)
     far = np.full(lines, np.inf)
-    for distance in DISTANCES:
+    near = np.zeros(lines)
+    for i, distance in enumerate(DISTANCES):
         rows = np.flatnonzero(np.isinf(far))
         if not rows.size:
             break
-        inside = margin_at(rows, np.full(rows.size, distance)) > 0
+        margins[i, rows] = margin_at(rows, np.full(rows.size, distance))
+        inside = margins[i, rows] > 0
         far[rows[inside]] = distance
         near[rows[~inside]] = distance
+
+    # A narrow region, such as an interval, may lie between two distances, where the margin peaks.
+    tops = margins.argmax(axis=0).clip(max=DISTANCES.size - 2)
+    has_peak = margins[tops, np.arange(lines)] > margins[tops + 1, np.arange(lines)]
+    rows = np.flatnonzero(np.isinf(far) & (tops > 0) & has_peak)
+    if rows.size:
+        near[rows] = DISTANCES[tops[rows] - 1]
+        peaks = _near_top(margin_at, rows, near[rows], DISTANCES[tops[rows] + 1])
+        far[rows] = np.where(margin_at(rows, peaks) > 0, peaks, np.inf)
+
     rows = np.flatnonzero((far > 0) & np.isfinite(far))
     if rows.size:
         far[rows] = bisected(lambda t: margin_at(rows, t) > 0, near[rows], far[rows])
     return far
+
+
+def widths(margin_at: OnLines, rows: Array, starts: Array, most: Array) -> Array:
+    """Return how far a region goes on along some lines, from ``starts`` and up to ``most``.
+
+    All arrays have the shape (rows,).
+    """
+    found = most.copy()
+    ends = np.flatnonzero(~(margin_at(rows, starts + most) > 0))
+    if ends.size:
+        found[ends] = bisected(
+            lambda t: ~(margin_at(rows[ends], starts[ends] + t) > 0), 0 * most[ends], most[ends]
+        )
+    return found
 
 
 def unit_rows(rows: Array) -> Array:

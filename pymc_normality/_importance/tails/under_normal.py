@@ -7,6 +7,7 @@ the direction of the event's design point, which is exact too if the boundary is
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
@@ -28,12 +29,17 @@ BATCH_ELEMENTS = 2**22
 MIN_COUNT = 100  # of those in the event or outside, to give a probability within 10%
 STARTS = 8
 FIRST_LINES = 64
-MAX_LINES = 4096
+MAX_LINES = 16_384
 WANTED_ERROR = 0.01  # relative, of the mean over the lines
+MAX_ERROR = 0.05
 MAX_DENSE = 500  # coordinates of an event, up to which it is studied in their own marginal
 
 # Maps points (points, size) in the coordinates of the normal to the margins (points, scalars).
 Margins = Callable[[Array], Array]
+
+
+def _differs(is_inside: Callable[[Array], Array], before: Array, positions: Array) -> Array:
+    return is_inside(positions) != before
 
 
 def _mass_inside(is_inside: Callable[[Array], Array], lines: int) -> Array:
@@ -49,12 +55,8 @@ def _mass_inside(is_inside: Callable[[Array], Array], lines: int) -> Array:
         cells = changes.argmax(axis=0)
         has_change = changes.any(axis=0)
         before = inside[cells, np.arange(lines)]
-        crossings = bisected(
-            lambda t, before=before: is_inside(t) != before,  # type: ignore[misc]
-            GRID[cells],
-            GRID[cells + 1],
-            BISECTIONS,
-        )
+        has_changed = partial(_differs, is_inside, before)
+        crossings = bisected(has_changed, GRID[cells], GRID[cells + 1], BISECTIONS)
         is_inside_beyond = before == (cells < GRID.size // 2)
         mass += has_change * np.where(is_inside_beyond, 1, -1) * ndtr(-np.abs(crossings))
         changes[cells, np.arange(lines)] = False
@@ -96,47 +98,63 @@ def _in_standard_coordinates(
     ), normal.whiten
 
 
-def _by_lines(normal: AnyNormal, region: Region, draws: Array, rng: np.random.Generator) -> float:
-    """Return a region's probability, from draws (draws, size) of the normal; NaN if it is not met."""
-    nearest = draws[np.argsort(-region.margin(draws))[:STARTS]]
-    standard, whiten = _in_standard_coordinates(
-        normal, region, np.vstack([nearest, draws[:STARTS]])
-    )
-    starts = whiten(nearest)
-    size = starts.shape[1]
-    density = Density(
-        lambda z: -np.vecdot(z, z) / 2, lambda z: (-np.vecdot(z, z) / 2, -z), [""] * size
-    )
-    points = design_points(density, standard, starts)
-    if not len(points):
-        return np.nan
-    [direction] = unit_rows(standard.gradient(points[:1]))
-    # Lines pass near each design point. For the first they need no shift.
-    centres = points - np.outer(points @ direction, direction)
-    centres[0] = 0.0
+def _standard_normal(size: int) -> Density:
+    def logp(z: Array) -> Array:
+        return -np.vecdot(z, z) / 2
 
-    masses = np.empty(0)
-    while len(masses) < MAX_LINES:
+    return Density(logp, lambda z: (logp(z), -z), [""] * size)
+
+
+def _mean_over_lines(region: Region, points: Array, rng: np.random.Generator) -> float:
+    """Return a standard normal's mass in a region that has these design points (points, size).
+
+    It is NaN if the lines leave it uncertain by more than ``MAX_ERROR``.
+    """
+    size = points.shape[1]
+    distance = np.linalg.norm(points[0])
+    [direction] = unit_rows(points[:1] if distance > 1 else region.gradient(points[:1]))
+    # Lines pass near each design point, and some go wide for a boundary that curves inwards.
+    centres = np.vstack([points - np.outer(points @ direction, direction), 0 * points])
+    sds = np.repeat([1.0, max(distance / np.sqrt(size), 1.0)], len(points))
+
+    masses, weights = np.empty((2, 0))
+    while not masses.size or (masses.size < MAX_LINES and budget.current().left > 0):
         count = min(max(len(masses), FIRST_LINES), max(BATCH_ELEMENTS // size, 1))
-        origins = rng.standard_normal((count, size))
-        origins -= np.outer(origins @ direction, direction)
-        origins += centres[np.arange(count) % len(centres)]
-        log_ratios = origins @ centres.T - np.vecdot(centres, centres) / 2
-        weights = len(centres) * np.exp(-logsumexp(log_ratios, axis=1))
+        kinds = np.arange(count) % len(centres)
+        noise = rng.standard_normal((count, size))
+        origins = centres[kinds] + sds[kinds, None] * (
+            noise - np.outer(noise @ direction, direction)
+        )
+        squares = np.array([np.sum((origins - x) ** 2, axis=1) for x in centres]).T
+        log_mixture = logsumexp(-squares / (2 * sds**2) - (size - 1) * np.log(sds), axis=1)
+        weights = np.r_[weights, np.exp(-squares[:, -1] / 2 - log_mixture)]
+        is_inside = partial(_is_inside_on_lines, region, origins, direction)
+        masses = np.r_[masses, _mass_inside(is_inside, count)]
+        mean = weights @ masses / weights.sum()
+        error = np.linalg.norm(weights * (masses / mean - 1)) / weights.sum()
+        if error <= WANTED_ERROR or (not mean and distance > GRID[-1]):
+            return float(mean)
+    return float(mean) if error <= MAX_ERROR else np.nan
 
-        def is_inside(t: Array, origins: Array = origins) -> Array:
-            return standard.margin(origins + np.outer(t, direction)) > 0
 
-        masses = np.r_[masses, weights * _mass_inside(is_inside, count)]
-        if masses.std() <= WANTED_ERROR * masses.mean() * np.sqrt(masses.size):
-            break
-    return float(masses.mean())
+def _is_inside_on_lines(region: Region, origins: Array, direction: Array, t: Array) -> Array:
+    return region.margin(origins + np.outer(t, direction)) > 0
+
+
+def _by_lines(normal: AnyNormal, region: Region, draws: Array, rng: np.random.Generator) -> float:
+    """Return a region's probability, given draws (draws, size) of the normal; NaN if unknown."""
+    nearest = draws[np.argsort(-region.margin(draws))[:STARTS]]
+    tried = np.vstack([nearest, draws[:STARTS]])
+    standard, whiten = _in_standard_coordinates(normal, region, tried)
+    starts = whiten(nearest)
+    points = design_points(_standard_normal(starts.shape[1]), standard, starts)
+    return _mean_over_lines(standard, points, rng) if len(points) else np.nan
 
 
 def _general(
     normal: AnyNormal, event: Event, margins: Margins, rows: Array, rng: np.random.Generator
 ) -> Array:
-    """Return the probabilities of the scalars ``rows``: by lines while work is left, or by draws."""
+    """Return the probabilities of the scalars ``rows``: by lines while work is left, or draws."""
     size = normal.mean.size
     batch = max(BATCH_ELEMENTS // max(size, event.variable.size), 1)
     total = int(np.clip(batch, MIN_DRAWS, MAX_DRAWS))
@@ -153,8 +171,6 @@ def _general(
         mass = _by_lines(normal, Region.of(event, rows[i], is_likely), draws[:MIN_DRAWS], rng)
         if np.isfinite(mass):
             probabilities[i] = 1 - mass if is_likely else mass
-        elif not rarer[i]:  # no way leads to it
-            probabilities[i] = float(is_likely)
     return probabilities
 
 
@@ -184,9 +200,9 @@ def normal_probabilities(
 
     probabilities = np.empty(event.variable.size)
     # A narrow interval would slip through the grid, so it is the difference of two tails.
-    is_interval = (
-        event.is_interval & event.is_smooth if event.is_interval.any() else event.is_interval
-    )
+    is_interval = event.is_interval
+    if is_interval.any() and not event.is_smooth:
+        is_interval = np.zeros_like(is_interval)
     intervals, others = np.flatnonzero(is_interval), np.flatnonzero(~is_interval)
     probabilities[others] = of(event, others)
     above, beyond = (of(event.beyond(x), intervals) for x in ("above", "below"))
