@@ -6,9 +6,10 @@ exponentially across it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.special import expit, log_expit, softmax
+from scipy.special import softmax
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
@@ -24,8 +25,16 @@ MAX_DROP = 7.0  # in log mass below the best, beyond which a point has under 0.1
 MAX_REFINED = 4  # points that get a Hessian of their own
 EXTRA_SHARE = 0.05  # added to each point's, since its mass is rough
 WIDE_SHARE = 0.08  # of a proposal, spread in all directions for a part that the search missed
-SHARPNESS = 3.0  # of a smooth step that stands for the boundary, over the density's own slope
-VARIATIONAL_STEPS = 10
+# The depth and the width of each slice, in units over which the density first falls by e.
+SLICES = ((1, 0.8), (3, 1.5), (7, 2.5), (14, 5), (28, 10))
+MAX_SLICE_DROP = 3.0  # in log mass below the heaviest slice, after which there are no more
+VARIATIONAL_STEPS = 5
+MASS_DRAWS = 32  # from which a slice's mass is judged
+
+
+def _slice_tilt(depth: float, width: float, u: Array) -> tuple[Array, Array]:
+    """Return the log of a factor that keeps the density to a slice of depths u, and its slope."""
+    return u - ((u - depth) / width) ** 2 / 2, 1 - (u - depth) / width**2
 
 
 def _whitened(normal: Normal, density: Density, region: Region) -> tuple[Density, Region]:
@@ -92,7 +101,7 @@ class _Neighbourhood:
         """
         normal = self.first
         if with_hessian:
-            lagrangian = self._tilted(lambda u: (u - u**2 / 2, 1 - u))
+            lagrangian = self._tilted(partial(_slice_tilt, 0, 1))
             mode = refine_mode(lagrangian, self.point, normal.factor, True, LOOSE)
             # Far from the boundary the Lagrangian means nothing.
             if isinstance(mode, Mode) and abs(self.region.margin(mode.point[None])[0]) < self.unit:
@@ -112,12 +121,26 @@ class _Neighbourhood:
         fitted = product_proposal(truncated, Mode.irregular(normal, height))
         return Proposal.around(normal).mixed(fitted.components, 0.5)
 
-    def variational(self, normal: Normal, rng: np.random.Generator) -> Proposal:
-        """Return a proposal about a variational normal, for a mass that lies far from the mode."""
-        smooth = self._tilted(
-            lambda u: (log_expit(SHARPNESS * u), SHARPNESS * expit(-SHARPNESS * u))
-        )
-        return Proposal.around(fit_normal(smooth, normal, rng, VARIATIONAL_STEPS))
+    def by_slices(self, normal: Normal, rng: np.random.Generator) -> Proposal:
+        """Return a mixture of variational normals at growing depths, from one at the first.
+
+        This serves where the mass lies far from the highest point, or the other coordinates spread
+        out as the depth grows. A scale's tail then reaches much further than its slope says.
+        """
+        slices = []
+        log_masses = []
+        for depth, width in SLICES:
+            tilted = self._tilted(partial(_slice_tilt, depth, width))
+            [old_depth] = self.region.margin(normal.mean[None]) / self.unit
+            moved = normal.mean + (depth - old_depth) * self.unit * self._across(normal)
+            normal = fit_normal(tilted, Normal(moved, normal.factor), rng, VARIATIONAL_STEPS)
+            z = rng.standard_normal((MASS_DRAWS, moved.size))
+            logs = self.density.logp(normal.points(z)) + np.vecdot(z, z) / 2
+            slices.append(Proposal.around(normal))
+            log_masses.append(max(np.median(logs) + normal.log_det, -1e300))
+            if log_masses[-1] < max(log_masses) - MAX_SLICE_DROP:
+                break
+        return mixture(slices, softmax(log_masses) + EXTRA_SHARE)
 
     def carried(self, normal: Normal, whole: Proposal, at_mode: Normal) -> Proposal:
         """Return the whole density's proposal, under the map from its mode's normal to this one.
@@ -217,5 +240,5 @@ def first_proposals(
         [x.by_rays(normal) if is_cheap else Proposal.around(normal) for x, normal in parts]
     )
     if is_cheap:
-        yield joined([x.variational(normal, rng) for x, normal in parts])
+        yield joined([x.by_slices(normal, rng) for x, normal in parts])
     yield joined([x.carried(normal, whole, at_mode) for x, normal in parts])
