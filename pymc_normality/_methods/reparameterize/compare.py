@@ -16,6 +16,26 @@ from pymc_normality._verdict.diagnosis import ModelOrReport
 from pymc_normality._verdict.results import ERRORS, worst_first
 from pymc_normality._verdict.rule import Verdict
 
+_NOTE = (
+    "Ranked by how nearly normal each posterior is, not by fit to the data.\n"
+    "To compare fit, use az.compare on the results of pmn.loo."
+)
+
+
+class Ranking(pd.DataFrame):
+    """A DataFrame that prints what it is ranked by. Any frame derived from it is a plain one."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{_NOTE}"
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()  # None if pandas is set to show text in notebooks
+        return None if table is None else f"{table}\n<p>{_NOTE}</p>"
+
 
 def _report(given: Any, options: dict[str, Any], rng: np.random.Generator) -> Report:
     """Diagnose a model with these options, or return a report that already has them.
@@ -100,7 +120,8 @@ def compare(
     DataFrame
         A row for each name, in order of ``verdict`` and then of the larger of ``cdf_error`` and
         twice ``coverage_error``. ``rank`` starts at 0, and ``worst`` names the worst scalar. The
-        other columns are the attributes of ``Report`` and of its ``third_order``.
+        other columns are the attributes of ``Report`` and of its ``third_order``. Printed whole,
+        it says that the ranking is not by fit; for that, use ``az.compare`` with ``pmn.loo``.
 
     Examples
     --------
@@ -139,4 +160,4 @@ def compare(
             bar.advance()
     order = sorted(reports, key=lambda name: _sort_key(reports[name]))
     rows = [{"rank": rank} | _row(reports[name]) for rank, name in enumerate(order)]
-    return pd.DataFrame(rows, index=order)
+    return Ranking(rows, index=order)

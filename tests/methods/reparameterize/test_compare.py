@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -54,6 +55,27 @@ def test_reports_are_taken_as_they_are_even_from_storage(reports):
     ranking = pmn.compare(pickle.loads(pickle.dumps(reports)), tolerance=0.05)
     assert list(ranking.index) == list(ranking["scale"]) == ["unconstrained", "natural"]
     assert ranking.loc["natural", "cdf_error"] == reports["natural"].cdf_error
+
+
+def test_the_whole_table_says_that_it_does_not_rank_by_fit(reports):
+    ranking = pmn.compare(reports)
+    plain = pd.DataFrame(ranking)
+    for whole in (ranking, pickle.loads(pickle.dumps(ranking))):
+        pd.testing.assert_frame_equal(whole, plain)
+        assert str(whole).startswith(str(plain))
+        for text in (repr(whole), whole._repr_html_()):
+            assert "not by fit" in text and "az.compare" in text and "pmn.loo" in text
+    assert ranking.to_csv() == plain.to_csv()
+    with pd.option_context("display.notebook_repr_html", False):
+        assert ranking._repr_html_() is None
+
+
+def test_what_is_derived_from_the_table_is_plain(reports):
+    ranking = pmn.compare(reports)
+    derived = [ranking[["rank"]], ranking[:1], ranking.iloc[:1], ranking.T, ranking.round(2)]
+    derived += [ranking.sort_values("b2"), pd.concat([ranking, ranking]), ranking.reset_index()]
+    assert {type(frame) for frame in derived} == {pd.DataFrame}
+    assert type(ranking["rank"]) is pd.Series
 
 
 def test_options_reach_reports_which_keep_the_rest(reports):
