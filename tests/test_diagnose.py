@@ -130,7 +130,8 @@ def test_printout_when_all_is_well():
 def test_printout_shows_that_the_coefficients_are_fine():
     lines = str(pmn.diagnose(small_regression(6), random_seed=0)).splitlines()
     assert lines[:6] == [
-        "Laplace approximation: inadequate.",
+        "Laplace approximation: inadequate. The normal falls short, not the model; "
+        "use corrected draws.",
         "Judged the normal at the mode, unconstrained, with Jacobian; tolerance 0.05.",
         "",
         "  inadequate    sigma",

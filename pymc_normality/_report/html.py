@@ -23,7 +23,12 @@ from pymc_normality._report.markup import (
     tag,
 )
 from pymc_normality._report.plots.style import VERDICT_COLOURS
-from pymc_normality._verdict.printout import advice_line, checks_line, which_normal
+from pymc_normality._verdict.printout import (
+    advice_line,
+    checks_line,
+    meaning_of_verdict,
+    which_normal,
+)
 from pymc_normality._verdict.results import Results, worst_first
 from pymc_normality._verdict.rule import Verdict
 
@@ -41,7 +46,7 @@ _STYLE = """
   border-bottom: 1px solid #8884}
 .pmn .pmn-word, .pmn .pmn-name {text-align: left}
 .pmn .pmn-name {white-space: normal; min-width: 9em; overflow-wrap: anywhere}
-.pmn tbody th {font-weight: normal}
+.pmn tbody th, .pmn .pmn-meaning {font-weight: normal}
 .pmn .pmn-note, .pmn figcaption {font-size: 0.9em; opacity: 0.8}
 """ + "".join(
     f".pmn .pmn-{verdict} {{background: {colour}33; border-left: 0.3em solid {colour}; "
@@ -52,6 +57,7 @@ _PAGE_STYLE = """
 body {font-family: system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem;
   margin: 2rem auto; padding: 0 1rem}
 h2 {margin-top: 1.8em; border-bottom: 1px solid #ccc}
+h1 .pmn-meaning {font-size: 0.6em}
 summary {cursor: pointer}
 figure {margin: 1em 0; break-inside: avoid}
 img {max-width: 100%}
@@ -146,8 +152,11 @@ def _styled_root(name: str, *children: object) -> Markup:
 
 def _opening(results: Results, heading_tag: str) -> list[Markup]:
     """Return the verdict, which normal was judged, the reasons and the advice."""
+    heading = ["Laplace approximation: ", badge(results.verdict)]
+    if meaning := meaning_of_verdict(results):
+        heading.append(tag("span", f". {meaning}", class_="pmn-meaning"))
     return [
-        tag(heading_tag, "Laplace approximation: ", badge(results.verdict)),
+        tag(heading_tag, *heading),
         note(f"Judged {which_normal(results)}; tolerance {results.tolerance:g}."),
         bullets(results.reasons),
         tag("p", tag("strong", advice_line(results))),

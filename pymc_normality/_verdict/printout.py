@@ -1,5 +1,7 @@
 """The printout of a report: the verdict, what was judged, the reasons, the checks, the advice."""
 
+import re
+
 import numpy as np
 
 from pymc_normality._core.text import listed, wrapped
@@ -15,6 +17,14 @@ _ADVICE = {
     Advice.CORRECTED: "use the corrected draws, report.sample(). There is no need for MCMC.",
     Advice.MCMC: "run MCMC, pmn.sample() or pm.sample(), after any change suggested above.",
 }
+# The first line has one of each of these, and at most 100 characters.
+_STATE_OF_NORMAL = {
+    Verdict.BORDERLINE: "is a close call",
+    Verdict.INCONCLUSIVE: "is in doubt",
+    Verdict.INADEQUATE: "falls short",
+}
+_REMEDY = {Advice.CORRECTED: "use corrected draws", Advice.MCMC: "MCMC is needed"}
+_IMPROPER = re.compile(r"posterior (is|may be) improper")
 
 
 def printout(results: Results) -> str:
@@ -23,7 +33,7 @@ def printout(results: Results) -> str:
         return "\n".join(_lines_if_adequate(results))
 
     lines = [
-        f"Laplace approximation: {results.verdict}.",
+        f"Laplace approximation: {results.verdict}. {meaning_of_verdict(results)}",
         f"Judged {which_normal(results)}; tolerance {results.tolerance:g}.",
         "",
     ]
@@ -38,6 +48,17 @@ def printout(results: Results) -> str:
         lines.append(checks)
     lines.append(advice_line(results))
     return "\n".join(lines)
+
+
+def meaning_of_verdict(results: Results) -> str:
+    """Return a sentence on what the verdict is about, and what is needed; empty if adequate."""
+    if results.verdict == Verdict.ADEQUATE:
+        return ""
+    # Here the model may be at fault after all. A stored report has only the words to tell by.
+    if results.advice == Advice.MCMC and any(_IMPROPER.search(x) for x in results.reasons):
+        return "The posterior may be improper; mend that before any MCMC."
+    state = _STATE_OF_NORMAL[results.verdict]
+    return f"The normal {state}, not the model; {_REMEDY[results.advice]}."
 
 
 def _lines_if_adequate(results: Results) -> list[str]:
