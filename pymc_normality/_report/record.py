@@ -18,7 +18,8 @@ from pymc_normality._core.containers import StoredLabels, coordinate
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable, label_texts
 from pymc_normality._core.normal import AnyNormal, Normal
-from pymc_normality._importance.marginals.normal import Marginals
+from pymc_normality._importance.marginals.normal import SCORES, Marginals
+from pymc_normality._importance.marginals.quantiles import TrueQuantiles
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._laplace.third_order import ThirdOrder
 from pymc_normality._verdict.results import Laplace, Results
@@ -39,6 +40,9 @@ _NUMERIC_COLUMNS_V1 = (
 )
 _NUMERIC_COLUMNS_SINCE_V2 = ("lower", "upper", "true_lower", "true_upper", "integration_error")
 NUMERIC_COLUMNS = _NUMERIC_COLUMNS_V1 + _NUMERIC_COLUMNS_SINCE_V2
+# These came within version 2, so a record may lack them.
+TRUE_MOMENT_COLUMNS = ("true_mean", "true_sd")
+_OPTIONAL_COLUMNS = (*TRUE_MOMENT_COLUMNS, "tail_ess")
 _TEXT_COLUMNS = ("verdict", "method")
 
 # The fields of Results that the manifest holds under the same name. Figures are single floats.
@@ -54,6 +58,7 @@ _MARGINALS = {"values": "knots", "approximate": "normal_cdf", "true": "true_cdf"
 _SCALAR_DIM = "normality_scalar"
 _PARAMETER_DIM = "normality_parameter"
 _OUTER_DIM = "normality_outer"
+_QUANTILE_DIM = "normality_quantile_row"
 
 
 def to_record(results: Results) -> Record:
@@ -76,7 +81,7 @@ def to_record(results: Results) -> Record:
     }
     manifest |= {name: float(getattr(results, name)) for name in _FIGURES_V1 + FIGURES_SINCE_V2}
     record: Record = {}
-    for name in NUMERIC_COLUMNS:
+    for name in (*NUMERIC_COLUMNS, *(x for x in _OPTIONAL_COLUMNS if x in results._columns)):
         record[name] = _SCALAR_DIM, results._column(name).astype(float)
     for name in _TEXT_COLUMNS:
         record[name] = _SCALAR_DIM, results._column(name).astype(object)
@@ -85,6 +90,9 @@ def to_record(results: Results) -> Record:
         manifest["knots"] = results._marginals.values.shape[1]
         for field, name in _MARGINALS.items():
             record[name] = (_SCALAR_DIM, "normality_knot"), getattr(results._marginals, field)
+    if (quantiles := results._true_quantiles) and quantiles.rows.size:
+        record["true_quantile_rows"] = _QUANTILE_DIM, quantiles.rows
+        record["true_quantiles"] = (_QUANTILE_DIM, "normality_knot"), quantiles.values
     if laplace := results.laplace:
         record |= _encode_normal("laplace", laplace._normal, _PARAMETER_DIM)
         manifest["laplace"] = {
@@ -116,6 +124,7 @@ def from_record(record: Record) -> Results:
     if "marginalized" in manifest:  # which came with version 2
         column_names += _NUMERIC_COLUMNS_SINCE_V2
         figure_names += FIGURES_SINCE_V2
+    column_names += [name for name in _OPTIONAL_COLUMNS if name in record]
     columns = {name: _read(record, name) for name in column_names}
     columns |= {name: np.array(record[name][1].tolist(), dtype=str) for name in _TEXT_COLUMNS}
 
@@ -152,6 +161,7 @@ def from_record(record: Record) -> Results:
         _layout=_decode_layout(manifest["scalars"], columns["verdict"].size),
         _columns=columns,
         _marginals=marginals,
+        _true_quantiles=_decode_quantiles(record, columns["verdict"].size),
         _marginalized=marginalized,
         _summed_out=tuple(manifest.get("summed_out", ())),
         **{name: manifest[name] for name in (*figure_names, *_OTHER_FIELDS)},
@@ -161,6 +171,17 @@ def from_record(record: Record) -> Results:
 def _read(record: Record, name: str, dtype: type = float) -> Array:
     """Return a copy of one array's values."""
     return np.array(record[name][1], dtype=dtype)
+
+
+def _decode_quantiles(record: Record, scalars: int) -> TrueQuantiles | None:
+    """Return the true quantiles, if the record has any."""
+    if "true_quantiles" not in record:
+        return None
+    rows = _read(record, "true_quantile_rows", int)
+    values = _read(record, "true_quantiles")
+    if values.shape != (rows.size, SCORES.size) or not np.all((rows >= 0) & (rows < scalars)):
+        raise ValueError("its true quantiles do not match its scalars")
+    return TrueQuantiles(rows, values)
 
 
 def _encode_axis(dim: str, labels: Any) -> dict[str, Any]:

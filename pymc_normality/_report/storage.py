@@ -11,7 +11,13 @@ import xarray as xr
 
 from pymc_normality._core.containers import coordinate, dataset, storable
 from pymc_normality._core.errors import InputError
-from pymc_normality._report.record import FIGURES_SINCE_V2, NUMERIC_COLUMNS, from_record, to_record
+from pymc_normality._report.record import (
+    FIGURES_SINCE_V2,
+    NUMERIC_COLUMNS,
+    TRUE_MOMENT_COLUMNS,
+    from_record,
+    to_record,
+)
 from pymc_normality._verdict.results import Results
 
 FORMAT_VERSION = 2
@@ -40,9 +46,10 @@ def to_groups(results: Results) -> dict[str, xr.Dataset]:
 def _summary_group(results: Results) -> xr.Dataset:
     """Return the numbers of ``summary`` along a dim "statistic", and the verdict in ``attrs``."""
     layout = results._layout
-    numbers = layout.unravel(np.array([results._column(name) for name in NUMERIC_COLUMNS]))
+    statistics = NUMERIC_COLUMNS + TRUE_MOMENT_COLUMNS
+    numbers = layout.unravel(np.array([results._column(name) for name in statistics]))
     group = dataset(layout, numbers, ["statistic"], stored=True)
-    group = group.assign_coords(statistic=coordinate(NUMERIC_COLUMNS))
+    group = group.assign_coords(statistic=coordinate(statistics))
     group.attrs = {
         "verdict": str(results.verdict),
         "advice": str(results.advice),

@@ -9,10 +9,12 @@ In reading order:
 - ``description``: what the normal and the derivatives at its mode say, without any draws.
 - ``moments``: each scalar's mode, mean, standard deviation and interval, for that description.
 - ``conclusion``: assembles the results from the description and the weighted draws.
+- ``true_figures``: the true moments and quantiles, for those results.
 - ``findings``: chooses the verdicts, the advice, and which reasons to give.
 - ``messages``: the wording of those reasons.
 - ``centring``: one more reason, that some effects should be centred or non-centred for NUTS.
 - ``results``: the outcome as plain values, which can be stored.
+- ``intervals``: the intervals of the summary at any level, from what is stored.
 - ``printout``: the results as text.
 - ``assessment``: the results together with the fit and the sampler behind them.
 - ``final_draws``: corrects an adequate verdict that the draws for the user contradict.

@@ -20,6 +20,7 @@ from pymc_normality._verdict import findings, messages
 from pymc_normality._verdict.description import Description
 from pymc_normality._verdict.results import ERRORS, INTERVALS, MOMENTS, Results
 from pymc_normality._verdict.rule import Verdict, worst
+from pymc_normality._verdict.true_figures import true_figures
 
 BATCH_ELEMENTS = 2**20  # of whole points at a time, to bound the memory
 CONSTANT_RANGE = 1e-13  # a scalar whose values differ by no more than this does not vary
@@ -181,7 +182,7 @@ class _Draft:
         }
 
     def add_posterior_figures(self, sampling: SamplingResult, marginals: Marginals) -> None:
-        """Record the true intervals, the log evidence and the error of Laplace's integral.
+        """Record the true intervals and moments, the log evidence and the integral's error.
 
         They are right only if the weights are reliable and no mass was missed.
         """
@@ -190,6 +191,9 @@ class _Draft:
         lower, upper = estimator.interval(marginals, run.point_weights, sampling.support_point)
         self.columns["true_lower"] = lower
         self.columns["true_upper"] = upper
+        columns, quantiles = true_figures(sampling, marginals, "_marginals" in self.figures)
+        self.columns |= columns
+        self.figures["_true_quantiles"] = quantiles
         evidence = run.log_evidence
         if evidence.trusted and self.fit.posterior.has_evidence:
             self.figures["log_evidence"] = evidence.log

@@ -11,7 +11,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.text import listed
 from pymc_normality._importance.marginals.normal import cumulate
 from pymc_normality._verdict.assessment import Assessment
-from pymc_normality._verdict.results import ERRORS
+from pymc_normality._verdict.results import ERRORS, TRUE_MOMENTS
 from pymc_normality._verdict.rule import Advice, Verdict, severity, worst
 
 # The standard errors by which the draws must put a scalar beyond the tolerance. They are those of
@@ -25,8 +25,8 @@ def revised_by_draws(
     """Return the assessment, revised if the draws show that an adequate scalar is not.
 
     Such scalars become borderline or inadequate, and take their errors from the draws. Their true
-    intervals and the log evidence are withdrawn. Otherwise the same object is returned, as it also
-    is if the model is inadequate already.
+    intervals and moments and the log evidence are withdrawn. Otherwise the same object is returned,
+    as it also is if the model is inadequate already.
 
     Parameters
     ----------
@@ -56,13 +56,15 @@ def revised_by_draws(
     from_draws = {name: getattr(errors, name) for name in ERRORS} | {
         "verdict": np.where(inadequate, Verdict.INADEQUATE, Verdict.BORDERLINE),
         "method": np.full(scalars, "draws"),
-        "true_lower": np.full(scalars, np.nan),
-        "true_upper": np.full(scalars, np.nan),
     }
+    for name in ("true_lower", "true_upper", *TRUE_MOMENTS):
+        from_draws[name] = np.full(scalars, np.nan)
     columns = {
         name: np.where(refuted, column, results._column(name))
         for name, column in from_draws.items()
     }
+    # The other scalars' CDFs at the knots are now from these draws too.
+    columns["tail_ess"] = np.where(refuted, np.nan, np.minimum(results._column("tail_ess"), ess))
     labels = [results._layout.labels[i] for i in np.flatnonzero(refuted)]
     reason = (
         f"{listed(labels)}: the screen called the normal adequate, but the final draws put it off "

@@ -4,18 +4,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal
 from pymc_normality._core.ranking import levels
 from pymc_normality._importance.marginals.normal import LOWER, UPPER, Marginals
+from pymc_normality._importance.marginals.quantiles import TrueQuantiles
 from pymc_normality._laplace.third_order import ThirdOrder
+from pymc_normality._verdict.intervals import (
+    CI_PROB,
+    checked_level,
+    normal_end_by_coordinates,
+    normal_end_by_knots,
+    true_end,
+)
 from pymc_normality._verdict.rule import Advice, Verdict
 
 # The numeric columns of the summary, in groups.
 MOMENTS = ("mode", "mean", "sd", "four_r_star")
 INTERVALS = ("lower", "upper", "true_lower", "true_upper")
+TRUE_MOMENTS = ("true_mean", "true_sd")
 ERRORS = ("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse")
 
 
@@ -68,10 +78,14 @@ class Results:
         The scalars that were judged.
     _columns : dict of arrays of shape (scalars,)
         The columns of ``summary``, in the order of ``_layout``. Reports that were stored in format
-        version 1 lack INTERVALS and "integration_error", so read those with ``_column``.
+        version 1 lack INTERVALS and "integration_error", so read those with ``_column``. Only
+        trusted draws add TRUE_MOMENTS, and "tail_ess", which ``summary`` does not show. That is the
+        effective size behind the tails of ``_marginals``, or NaN if true figures are withdrawn.
     _marginals : Marginals or None
         The normal's and the true CDF of each scalar, in arrays of shape (scalars, knots). None if
         no errors were estimated.
+    _true_quantiles : TrueQuantiles or None
+        Those of some scalars, which reach beyond the knots.
     _marginalized : tuple of str
         The effects that were integrated out.
     _summed_out : tuple of str
@@ -101,6 +115,7 @@ class Results:
     integration_error: float = np.nan
     _marginalized: tuple[str, ...] = ()
     _summed_out: tuple[str, ...] = ()
+    _true_quantiles: TrueQuantiles | None = None
 
     @property
     def marginalized(self) -> list[str]:
@@ -120,6 +135,27 @@ class Results:
         if np.isnan(self.ellipsoid_probability):  # the weights were not trusted
             true_ends = np.full_like(true_ends, np.nan)
         return [*normal_ends, *true_ends][INTERVALS.index(name)]
+
+    def _tail_ess(self) -> Array:
+        """Return the column "tail_ess", or what stands in for it if the report predates it."""
+        if "tail_ess" in self._columns:
+            return self._columns["tail_ess"]
+        is_trusted = np.isfinite([self._column("true_lower"), self._column("true_upper")]).any(0)
+        methods = self._column("method")
+        # After a revision the knots are from the final draws, whose effective size was not stored.
+        has_weights = np.isin(methods, ["importance", "nested"]) & ~(methods == "draws").any()
+        return np.where(is_trusted, np.where(has_weights, self.ess, 0.0), np.nan)
+
+    def _ends(self, score: float) -> tuple[Array, Array]:
+        """Return the normal's and the true quantiles at a normal score, each (scalars,)."""
+        ends = np.full(self._layout.size, np.nan)
+        if laplace := self.laplace:
+            ends = normal_end_by_coordinates(
+                laplace._normal, laplace._layout, self._layout, self._column("mode"), score
+            )
+        if self._marginals is not None and np.isnan(ends).any():
+            ends = np.where(np.isnan(ends), normal_end_by_knots(self._marginals, score), ends)
+        return ends, true_end(self._marginals, self._true_quantiles, self._tail_ess(), score)
 
     def _at_largest(self, error: str, column: str) -> float:
         """Return a column's value for the scalar that has the largest ``error``."""
@@ -141,8 +177,14 @@ class Results:
     def coverage_error_mcse(self) -> float:
         return self._at_largest("coverage_error", "coverage_error_mcse")
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, ci_prob: float = CI_PROB) -> pd.DataFrame:
         """A row for each scalar, labelled as in ``az.summary``.
+
+        Parameters
+        ----------
+        ci_prob : float
+            The probability of the central intervals, between 0 and 1. It changes no other column:
+            ``coverage_error`` and the verdicts are always those of the 95% interval.
 
         Returns
         -------
@@ -152,12 +194,36 @@ class Results:
             scalar's own 4R*. Each error comes with its Monte Carlo standard error, and ``method``
             says whether it was found by "importance" sampling, its "nested" form, along a "ray",
             or from the final "draws" of ``pmn.sample``; reports of earlier releases may also say
-            "tempering". ``lower`` and ``upper`` are the normal's central 95% interval, and
+            "tempering". ``lower`` and ``upper`` are the normal's central interval, and
             ``true_lower`` and ``true_upper`` the posterior's, or NaN where the draws do not
             determine it. ``integration_error`` is given for the outer scalars of a nested normal.
+            ``true_mean`` and ``true_sd`` are the posterior's, or NaN if the draws cannot be
+            trusted, or the moment does not exist or is unstable.
+
+        Notes
+        -----
+        Above 95%, a true end is NaN unless ten effective draws lie beyond it, which give the tail's
+        probability to about a third of itself. Above 99.99% it always is. The same count applies to
+        the normal's ends for a Deterministic, or another scalar that depends on several
+        coordinates, since those come from draws of the normal.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_normality as pmn
+        >>> with pm.Model():
+        ...     rate = pm.Gamma("rate", 1.0, 1.0)
+        ...     row = pmn.diagnose(random_seed=1).summary(ci_prob=0.99).loc["rate"]
+        >>> print(f"{row.upper:.0f} {row.true_upper:.0f} {row.true_mean:.1f} {row.true_sd:.1f}")
+        13 5 1.0 1.0
         """
+        level = checked_level(ci_prob)
         order = (*MOMENTS, *ERRORS, "verdict", "method", *INTERVALS, "integration_error")
-        return pd.DataFrame({name: self._column(name) for name in order}, self._layout.labels)
+        columns = {name: self._column(name) for name in (*order, *TRUE_MOMENTS)}
+        if level != CI_PROB:
+            score = float(ndtri((1 - level) / 2))
+            columns["lower"], columns["true_lower"] = self._ends(score)
+            columns["upper"], columns["true_upper"] = self._ends(-score)
+        return pd.DataFrame(columns, self._layout.labels)
 
 
 def worst_first(results: Results) -> list[int]:

@@ -108,9 +108,16 @@ def sparse():
         return walk()
 
 
+def without_true_moments(values, expected):
+    """The contents without those columns, which must be NaN, if ``expected`` predates them."""
+    for name in {"true_mean", "true_sd"} - set(expected["summary"]):
+        assert set(values["summary"].pop(name)) == {"NaN"}
+    return values
+
+
 def as_stored(report, expected):
     """The contents, without what the release that wrote ``expected`` did not have."""
-    values = contents(report)
+    values = without_true_moments(contents(report), expected)
     if "since version 2" not in expected:
         assert values.pop("since version 2") == dict.fromkeys(
             ["log_evidence", "log_evidence_mcse", "integration_error"], "NaN"

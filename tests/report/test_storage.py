@@ -63,6 +63,7 @@ def assert_same(back, report):
     assert back._repr_html_() == report._repr_html_()
     assert cases.contents(back) == cases.contents(report)
     pd.testing.assert_frame_equal(back.summary(), report.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(back.summary(0.99), report.summary(0.99), rtol=1e-12)
     assert (type(back.verdict), type(back.advice)) == (pmn.Verdict, pmn.Advice)
     if report._marginals:
         np.testing.assert_equal(vars(back._marginals), vars(report._marginals))
@@ -101,7 +102,7 @@ class TestRoundTrip:
         public = {x.name for x in fields(Results) if not x.name.startswith("_")}
         known = cases.contents(cases.gammas())
         assert public - set(known) - set(known["since version 2"]) == {"third_order"}
-        assert len(fields(Results)) - len(public) == 4
+        assert len(fields(Results)) - len(public) == 6
 
     @pytest.mark.slow
     def test_any_coords(self, tmp_path):
@@ -152,7 +153,7 @@ class TestEarlierFiles:
         )
         for ours, theirs in zip(found.pop("laplace")[:2], expected.pop("laplace"), strict=False):
             np.testing.assert_allclose(ours, theirs, atol=1e-12)  # a sparse factor is recomputed
-        assert found == expected
+        assert cases.without_true_moments(found, expected) == expected
 
     def test_version_1_gains_intervals_from_its_knots(self):
         row = pmn.from_arviz(cases.STORED / "v1_arviz1_gammas.nc").summary().iloc[3]
@@ -317,6 +318,8 @@ class TestBadInput:
             lambda x: x.isel(normality_scalar=[0]),
             lambda x: x.isel(normality_knot=[0]),
             lambda x: x.isel(normality_parameter=[0]),
+            lambda x: x.drop_vars("true_quantile_rows"),
+            lambda x: x.assign(true_quantile_rows=x["true_quantile_rows"] + 1),
             lambda x: x.assign(manifest="{"),
             lambda x: x.drop_attrs(),
         ],

@@ -9,5 +9,8 @@ modules, in reading order:
 - ``scalars``: the knots for the named variables of a model.
 - ``estimator``: the true CDFs and their Monte Carlo errors, from weighted draws.
 - ``control_variates``: two ways to reduce those errors.
+- ``quantiles``: the true quantiles at any level, from those CDFs or from the draws' values.
+- ``interpolation``: quantiles between and beyond the knots.
+- ``true_moments``: the true means and standard deviations, and whether they exist.
 - ``rays``: the true CDFs without weights, for when those collapse among many parameters.
 """

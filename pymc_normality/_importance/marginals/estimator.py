@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_normality._core.budget import spend
 from pymc_normality._core.density import Array
-from pymc_normality._importance.marginals.control_variates import ControlVariate
+from pymc_normality._importance.marginals.control_variates import Control, ControlVariate
 from pymc_normality._importance.marginals.normal import (
     DRAW_ELEMENTS,
     LOWER,
@@ -21,6 +21,7 @@ from pymc_normality._importance.marginals.normal import (
     NormalMarginals,
     cumulate,
 )
+from pymc_normality._importance.marginals.quantiles import tail_sizes
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
 UNTRUSTED_MCSE = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
@@ -30,7 +31,7 @@ LEVELLED_DRAWS = 100
 GROSS_ERROR = 0.3
 GROSS_ERROR_UNCERTAINTY = 0.3
 
-MAX_STORED_SCALARS = 600  # whose values are stored too, for intervals that lie beyond the knots
+MAX_STORED_SCALARS = 600  # whose values are stored too, for what lies beyond the knots
 # With this many elements of points, and this many points, the share in the ellipsoid is known well.
 ELLIPSOID_ELEMENTS = 2**21
 MIN_ELLIPSOID_POINTS = 256
@@ -61,6 +62,7 @@ class MarginalEstimator:
         self._bins: list[Array] = []  # each (scalars, points)
         self._values: list[Array] = []  # each (stored scalars, points), for the first points only
         self._in_ellipsoid = np.empty(0, bool)  # for the first points only
+        self._control: Control | None = None  # of the latest estimates
 
     def add(self, draws: WeightedDraws) -> None:
         """Take the whole points of one batch."""
@@ -117,6 +119,7 @@ class MarginalEstimator:
         groups = np.repeat(draws.groups, repeats)
         control_variate = self._make_control()
         control = control_variate(draws, weights) if control_variate else None
+        self._control = control
 
         if control is not None and len(control.rows) == scalars:
             cdf = np.empty(marginals.knots.shape)
@@ -243,6 +246,37 @@ class MarginalEstimator:
         natural = np.sort(self.normal_marginals.to_natural(measured, inside), axis=1)
         ends[:, scalars] = natural[scalars].T
         return ends
+
+    def tail_sizes(self, cdf: Array, weights: Array) -> tuple[Array, Array]:
+        """The effective sizes ``(scalars,)`` in the tails: of the draws, and of the estimated CDFs.
+
+        A control variate raises the second, unless its tail is unlike the true one. ``weights``,
+        of shape ``(draws, repeats)``, are those of the whole points. Call ``errors`` first.
+        """
+        bins = self._all_bins()[:, : weights.size]
+        of_draws = tail_sizes(bins, cdf, weights, weights)
+        of_cdfs = of_draws.copy()
+        if control := self._control:
+            rows = control.rows if len(control.rows) < len(bins) else slice(None)  # with no copy
+            differences = weights - control.weights[:, None] / weights.shape[1]
+            of_cdfs[rows] = tail_sizes(bins[rows], cdf[rows], weights, differences)
+        return of_draws, of_cdfs
+
+    def natural_values(
+        self, wanted: Array, marginals: Marginals, inside: Array
+    ) -> tuple[Array, Array]:
+        """The stored scalars in a mask ``(scalars,)``, and their values ``(those, first points)``.
+
+        The values are on the natural scale. The other arguments are as for ``interval``.
+        """
+        is_wanted = wanted[self._stored_scalars]
+        rows = self._stored_scalars[is_wanted]
+        values = np.hstack([block[is_wanted] for block in self._values])
+        is_transformed = (marginals.values[rows] != self.normal_marginals.knots[rows]).any(axis=1)
+        values[is_transformed] = self.normal_marginals.to_natural(
+            values[is_transformed], inside, rows[is_transformed]
+        )
+        return rows, values
 
 
 def _scalars_to_store(is_quoted: Array) -> Array:

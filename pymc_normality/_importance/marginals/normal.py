@@ -28,7 +28,7 @@ MAX_IMPOSED_MCSE = 0.1
 MAX_IMPOSED_SHARE = 0.3
 
 
-def _row_blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
+def row_blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
     """One or more slices of a table ``(rows, width)``, each of about ``BLOCK_ELEMENTS``."""
     step = max(BLOCK_ELEMENTS // max(width, 1), 1)
     return (slice(start, start + step) for start in range(0, max(rows, 1), step))
@@ -201,7 +201,7 @@ class NormalMarginals:
         with np.errstate(all="ignore"):
             gap = knots[:, 1:2] - knots[:, :1]
             spread = np.concatenate(
-                [np.ptp(np.diff(knots[rows]), axis=1) for rows in _row_blocks(len(gap))]
+                [np.ptp(np.diff(knots[rows]), axis=1) for rows in row_blocks(len(gap))]
             )
             is_even = (spread < 1e-6 * gap[:, 0]) & ~self.general
         return knots[:, :1].copy(), gap, np.flatnonzero(~is_even).tolist()
@@ -216,21 +216,25 @@ class NormalMarginals:
             cdf[self.general] = cumulate(bins, np.full(len(self.base), 1 / len(self.base)))
         return cdf
 
-    def to_natural(self, measured: Array, inside: Array) -> Array:
-        """Take values ``(scalars, count)`` from the scale of the knots to the natural scale.
+    def to_natural(
+        self, measured: Array, inside: Array, rows: Array | slice = slice(None)
+    ) -> Array:
+        """Take values ``(rows, count)`` from the scale of the knots to the natural scale.
 
         ``inside`` is any point ``(size,)`` in the support. It fills in the other coordinates.
         """
         natural = measured.copy()
-        monotone = ~self.general
+        monotone = ~self.general[rows]
+        coordinates = self.coordinates[rows][monotone]
+        scalars = np.arange(self.coordinates.size)[rows][monotone]
         if not monotone.any():
             return natural
-        step = max(DRAW_ELEMENTS // max(inside.size, monotone.size), 1)
+        step = max(DRAW_ELEMENTS // max(inside.size, self.coordinates.size), 1)
         for start in range(0, natural.shape[1], step):
             part = natural[:, start : start + step]
             points = np.tile(inside, (part.shape[1], 1))
-            points[:, self.coordinates[monotone]] = np.clip(part[monotone], -1e300, 1e300).T
-            part[monotone] = self.values(points).T[monotone]
+            points[:, coordinates] = np.clip(part[monotone], -1e300, 1e300).T
+            part[monotone] = self.values(points).T[scalars]
         return natural
 
     def natural(self, cdf: Array, inside: Array) -> Marginals:
@@ -251,7 +255,7 @@ class NormalMarginals:
 
     def worst_knots(self, cdf: Array) -> Array:
         """For each row of ``(scalars, knots)``, the knot where it is farthest from ``nominal``."""
-        gaps = (np.abs(cdf[rows] - self.nominal[rows]) for rows in _row_blocks(len(cdf)))
+        gaps = (np.abs(cdf[rows] - self.nominal[rows]) for rows in row_blocks(len(cdf)))
         return np.concatenate([block.argmax(axis=1) for block in gaps])
 
     def errors(
@@ -272,7 +276,7 @@ class NormalMarginals:
         if not overwrite:
             cdf = cdf.copy()
         cdf_error = np.empty(len(cdf))
-        for rows in _row_blocks(len(cdf)):
+        for rows in row_blocks(len(cdf)):
             cdf[rows] = np.maximum.accumulate(np.clip(cdf[rows], 0, 1), axis=1)
             cdf_error[rows] = np.abs(cdf[rows] - self.nominal[rows]).max(axis=1)
         low, high = (cdf[:, knot] - self.nominal[:, knot] for knot in (LOWER, UPPER))
@@ -300,7 +304,7 @@ def cumulate(bins: Array, weights: Array) -> Array:
     """
     totals = np.empty((len(bins), SCORES.size))
     width = SCORES.size + 1
-    for rows in _row_blocks(len(bins), width):
+    for rows in row_blocks(len(bins), width):
         masses = np.reshape([np.bincount(row, weights, width) for row in bins[rows]], (-1, width))
         np.cumsum(masses[:, :-1], axis=1, out=totals[rows])
     return totals

@@ -1,0 +1,76 @@
+"""What trusted draws say of each scalar besides its 95% interval: moments and quantiles."""
+
+import numpy as np
+
+from pymc_normality._core.density import Array
+from pymc_normality._importance.marginals.control_variates import FREE_DRAWS
+from pymc_normality._importance.marginals.normal import SCORES, Marginals
+from pymc_normality._importance.marginals.quantiles import (
+    TrueQuantiles,
+    has_draws_beyond,
+    quantiles_by_knots,
+    quantiles_by_values,
+)
+from pymc_normality._importance.marginals.true_moments import moments_by_knots, moments_by_values
+from pymc_normality._importance.result import SamplingResult
+
+# The knots suffice for a scalar that nobody quotes if they give its 99% interval and its moments.
+WANTED_SCORE = 2.576
+MAX_TAIL_ESS = 3 * FREE_DRAWS  # a control variate's CDF is no better than so many draws would give
+# The gain from a control variate is measured on the few draws in a tail, so no more is believed.
+MAX_CONTROL_GAIN = 2
+
+
+def true_figures(
+    sampling: SamplingResult, marginals: Marginals, knots_are_kept: bool
+) -> tuple[dict[str, Array], TrueQuantiles]:
+    """Return the columns "true_mean", "true_sd" and "tail_ess", and the quantiles to store.
+
+    The stored values are sorted only for the scalars that people quote, and for those that the
+    knots do not serve. That is all of them if the results will not keep the knots.
+    """
+    run = sampling.run
+    errors, methods = sampling.error_estimates.estimates
+    estimator = sampling.error_estimates.estimator
+    normal_marginals = estimator.normal_marginals
+    weights = run.point_weights.reshape(run.draws.shares.shape)
+
+    of_draws, of_cdfs = estimator.tail_sizes(errors.cdf, weights)
+    # A general scalar's control variate is from the draws of the normal that gave its knots.
+    most = np.where(normal_marginals.general, len(normal_marginals.base), MAX_TAIL_ESS)
+    tail_ess = np.minimum(np.minimum(MAX_CONTROL_GAIN * of_draws, of_cdfs), most)
+    moments = moments_by_knots(marginals, np.minimum(tail_ess, run.weights.ess))
+    tail_ess[methods == "ray"] = 0  # no draws lie behind the tails of a ray
+
+    is_served = ~normal_marginals.is_quoted & np.isfinite(moments[1]) & knots_are_kept
+    is_served &= has_draws_beyond(WANTED_SCORE, tail_ess)
+    for score in (-WANTED_SCORE, WANTED_SCORE):
+        is_served &= np.isfinite(quantiles_by_knots(marginals, score))
+    rows, values = estimator.natural_values(~is_served, marginals, sampling.support_point)
+    quantiles, by_values = _figures_by_values(values, weights)
+
+    # The knots are the more precise if a control variate helps them, or the values are too few.
+    stored_share = min(values.shape[1] / weights.size, 1)
+    prefers_knots = (of_cdfs > stored_share * of_draws)[rows]
+    tail_ess[rows[~prefers_knots]] = 0
+    # But only the values show whether a moment exists.
+    keeps = prefers_knots & np.isfinite(moments[:, rows]) & np.isfinite(by_values)
+    moments[:, rows] = np.where(keeps, moments[:, rows], by_values)
+    columns = {"true_mean": moments[0], "true_sd": moments[1], "tail_ess": tail_ess}
+    return columns, TrueQuantiles(rows, quantiles)
+
+
+def _figures_by_values(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the quantiles (rows, knots) and the moments (2, rows) of values (rows, points).
+
+    ``weights`` has the shape (draws, repeats). The points may be those of only the first draws.
+    """
+    weights = weights[: values.shape[1] // weights.shape[1]]
+    weights = weights / weights.sum()
+    quantiles = np.empty((len(values), SCORES.size))
+    moments = np.empty((2, len(values)))
+    for i, row in enumerate(values):
+        draws = row[: weights.size].reshape(weights.shape)
+        quantiles[i] = quantiles_by_values(draws, weights)
+        moments[:, i] = moments_by_values(draws, weights)
+    return quantiles, moments
