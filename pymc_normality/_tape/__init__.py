@@ -16,6 +16,7 @@ Recording and running:
 - ``point_by_point``: the fallback for an op with no rule.
 - ``replay``, ``threads``: running a tape in chunks of points, on several threads.
 - ``passes/``: rewrites that make a tape with long arrays cheaper.
+- ``selection``: a few chosen elements of a long output, for less work than the whole.
 - ``compiled``: the fallback for a graph that cannot be recorded.
 
 Derivatives:
