@@ -143,5 +143,5 @@ def screen(
         fitted, description, sampling = estimate_errors(fitted, names, tolerance, rng)
 
         # 3. Judge each scalar's errors against the tolerance.
-        results = judge_normal(fitted, description, sampling, tolerance)
+        results = judge_normal(fitted, description, sampling, tolerance, rng)
     return Assessment(fitted, sampling, results)

@@ -86,7 +86,7 @@ def _draw_without_nuts(
     options = SampleOptions(draws, method="laplace")
     _, _, groups = sample_to_groups(assessment, options, without_nuts, rng, omissions)
     verdict = assessment.results.verdict
-    if verdict == Verdict.ADEQUATE:  # but not for everything that the draws hold
+    if verdict == Verdict.ADEQUATE:  # but not for all that the draws hold, or for predictions
         fault = "is adequate only for the variables in the 'normality' group"
     else:
         fault = f"was judged {verdict}"

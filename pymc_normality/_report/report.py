@@ -48,7 +48,8 @@ class Report(Diagnosis):
     verdict : Verdict
         That of the worst scalar.
     advice : Advice
-        Use the Laplace approximation, use the corrected draws, or run MCMC.
+        Use the Laplace approximation, use the corrected draws, or run MCMC. The first needs an
+        adequate verdict, and a normal that is adequate for the likelihood's parameters at the data.
     reasons : list of str
         Sentences that name the variable, the cause and the remedy.
     cdf_error, coverage_error : float
@@ -130,8 +131,9 @@ class Report(Diagnosis):
         method : {"auto", "laplace", "corrected", "nuts"}
             "laplace" draws from the normal that was judged, whatever the verdict. "corrected"
             resamples a proposal adapted to the posterior. "auto" takes the normal if it is
-            adequate for every free variable, and corrects it if not. Under both, NUTS stands in
-            if the screen found all the mass and only the weights fail.
+            adequate for every free variable and for the likelihood's parameters, and corrects it
+            if not. Under both, NUTS stands in if the screen found all the mass and only the
+            weights fail.
         var_names, log_likelihood, nuts_sampler, tune, target_accept
             As in ``pmn.sample``.
         random_seed : int or Generator, optional

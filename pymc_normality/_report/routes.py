@@ -49,7 +49,7 @@ def draw_as_advised(
     rng: np.random.Generator,
     allow_nuts: bool = True,
 ) -> RouteResult:
-    """Draw by the method that was asked for; for "auto", from the normal if it is adequate.
+    """Draw by the method that was asked for; for "auto", from the normal if that is advised.
 
     Corrected draws come next. If they fail too, NUTS stands in, but only with ``allow_nuts``, and
     only if the screen found all the mass, so that the weights alone failed.
@@ -66,12 +66,12 @@ def draw_as_advised(
             return draw_by_nuts(assessment, options, rng)
         if method == "auto":
             assessment = _with_all_variables(assessment, rng)
-        adequate = assessment.results.verdict == Verdict.ADEQUATE
+        is_advised = assessment.results.advice == Advice.LAPLACE
         covers_all_mass = assessment.sampling is not None and assessment.sampling.covers_all_mass
 
         if method == "laplace":
             draws, assessment = draw_from_normal(assessment, options, rng, in_support=False)
-        elif method == "auto" and adequate:
+        elif method == "auto" and is_advised:
             draws, assessment = draw_from_normal(assessment, options, rng, in_support=True)
         if draws is None:
             draws, assessment = draw_corrected(assessment, options, rng)
@@ -106,7 +106,10 @@ def draw_from_normal(
     # No weights are applied, so there is no k-hat of these draws to record.
     attrs = {"method": "laplace", "khat": np.nan, "ess": float(count), "proposals": proposals}
     draws = Draws(points[:count].reshape(options.chains, options.draws, -1), attrs, fit.scale)
-    route = f"Drew from the Laplace approximation, which is {assessment.results.verdict}."
+    results = assessment.results
+    route = f"Drew from the Laplace approximation, which is {results.verdict}"
+    is_withheld = results.verdict == Verdict.ADEQUATE and results.advice != Advice.LAPLACE
+    route += " for the variables, but not advised for predictions." if is_withheld else "."
     return _labelled(draws, assessment, route), assessment
 
 

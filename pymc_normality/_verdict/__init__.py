@@ -12,6 +12,7 @@ In reading order:
 - ``findings``: chooses the verdicts, the advice, and which reasons to give.
 - ``messages``: the wording of those reasons.
 - ``centring``: one more reason, that some effects should be centred or non-centred for NUTS.
+- ``likelihood_check``: withholds the advice to use the normal if predictions from it would be off.
 - ``results``: the outcome as plain values, which can be stored.
 - ``printout``: the results as text.
 - ``assessment``: the results together with the fit and the sampler behind them.

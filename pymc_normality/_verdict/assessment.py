@@ -42,5 +42,5 @@ def assess(
     approximation, description, sampling = estimate_errors(
         approximation, names, tolerance, rng, worst_only
     )
-    results = judge_normal(approximation, description, sampling, tolerance, worst_only)
+    results = judge_normal(approximation, description, sampling, tolerance, rng, worst_only)
     return Assessment(approximation, sampling, results)

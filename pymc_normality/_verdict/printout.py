@@ -43,8 +43,8 @@ def printout(results: Results) -> str:
 def _lines_if_adequate(results: Results) -> list[str]:
     count = results._layout.size
     scalars = results._layout.labels[0] if count == 1 else f"all {count:,} scalars"
-    # The names of discrete variables make the last line too long for the advice.
-    before_advice = "\n" if results._summed_out else " "
+    # The names of discrete variables, or a longer advice, would make the last line too long.
+    before_advice = "\n" if results._summed_out or results.advice != Advice.LAPLACE else " "
     return [
         f"Laplace approximation: adequate for {scalars} (probabilities off by at most "
         f"{results.cdf_error:.3f}; tolerance {results.tolerance:g}).",

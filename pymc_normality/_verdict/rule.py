@@ -104,7 +104,7 @@ class Advice(StrEnum):
     Attributes
     ----------
     LAPLACE
-        Use the normal approximation.
+        Use the normal approximation. It is adequate for the likelihood's parameters too.
     CORRECTED
         Use the corrected draws of ``Report.sample``.
     MCMC

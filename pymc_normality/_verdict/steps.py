@@ -29,6 +29,7 @@ from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._verdict.centring import centring_reasons
 from pymc_normality._verdict.conclusion import conclude
 from pymc_normality._verdict.description import Description, describe
+from pymc_normality._verdict.likelihood_check import check_likelihood, with_advice_checked
 from pymc_normality._verdict.results import Results
 from pymc_normality._verdict.rule import Verdict, judge, need_for_draws
 
@@ -151,16 +152,21 @@ def judge_normal(
     description: Description,
     sampling: SamplingResult | None,
     tolerance: float,
+    rng: np.random.Generator,
     worst_only: bool = False,
 ) -> Results:
     """Return the verdicts, the reasons and the advice, from what ``estimate_errors`` returned.
 
-    This step stops the clock, so that ``max_seconds`` cannot interrupt it.
+    An adequate normal is first held to the likelihood's parameters. Then this step stops the clock,
+    so that ``max_seconds`` cannot interrupt it.
     """
     fit = approximation.fit
+    names = list(description.layout.slices)
+    likelihood = check_likelihood(approximation, sampling, names, tolerance, rng)
     interruption = budget.current().stop_clock()
     centring = []
     with np.errstate(all="ignore"):
         if sampling and fit.nested and not (worst_only or interruption or sampling.warnings):
             centring = centring_reasons(fit.posterior, fit.nested, sampling.outer_draws)
-        return conclude(approximation, description, sampling, tolerance, interruption, centring)
+        results = conclude(approximation, description, sampling, tolerance, interruption, centring)
+    return with_advice_checked(results, likelihood, sampling)

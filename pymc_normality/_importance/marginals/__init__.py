@@ -7,6 +7,8 @@ modules, in reading order:
 - ``normal``: the knots, the binning, and the errors that follow from a true CDF.
 - ``knots``: where the knots come from, which is exact quantiles or draws of the normal.
 - ``scalars``: the knots for the named variables of a model.
+- ``row_choice``: which few to judge among very many scalars, such as the rows of a predictor.
+- ``few_scalars``: the knots of those few, also under a normal with very many effects.
 - ``estimator``: the true CDFs and their Monte Carlo errors, from weighted draws.
 - ``control_variates``: two ways to reduce those errors.
 - ``rays``: the true CDFs without weights, for when those collapse among many parameters.

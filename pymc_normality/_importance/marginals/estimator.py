@@ -35,6 +35,7 @@ MAX_STORED_SCALARS = 600  # whose values are stored too, for intervals that lie 
 ELLIPSOID_ELEMENTS = 2**21
 MIN_ELLIPSOID_POINTS = 256
 LARGE_BLOCK = 2**26  # bytes; only large blocks go back to the system when they are freed
+FIRST_BATCH_ELEMENTS = 2**22  # 32 MiB of whole points, from which to judge other scalars later
 BIN_WORK = 25  # for one scalar of one point
 
 
@@ -49,12 +50,19 @@ class MarginalEstimator:
         The scalars, and their knots.
     make_control : callable
         Gives the control variate, or None. It is called once, when estimates are first wanted.
+
+    Attributes
+    ----------
+    first_batches : list of WeightedDraws
+        The first batches with their whole points, as many as fit in ``FIRST_BATCH_ELEMENTS``.
     """
 
     def __init__(
         self, normal_marginals: NormalMarginals, make_control: Callable[[], ControlVariate | None]
     ) -> None:
         self.normal_marginals = normal_marginals
+        self.first_batches: list[WeightedDraws] = []
+        self._elements_seen = 0
         self._make_control = cache(make_control)
         self._stored_scalars = _scalars_to_store(normal_marginals.is_quoted)
         self._pending: list[Array] = []  # each (points, size)
@@ -64,6 +72,9 @@ class MarginalEstimator:
 
     def add(self, draws: WeightedDraws) -> None:
         """Take the whole points of one batch."""
+        self._elements_seen += draws.whole.size
+        if self._elements_seen <= FIRST_BATCH_ELEMENTS:
+            self.first_batches.append(draws)
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
         if sum(points.size for points in self._pending) > DRAW_ELEMENTS // 4:
             self._bin_pending()

@@ -60,6 +60,7 @@ def general_draws(
     general: Array,
     max_elements: int,
     rng: np.random.Generator,
+    most: int = MOST_DRAWS,
 ) -> tuple[Array, Array]:
     """Draw from the normal the scalars whose quantiles are not known exactly.
 
@@ -73,6 +74,8 @@ def general_draws(
     max_elements : int
         About the most array elements to hold at once.
     rng : Generator
+    most : int
+        The most draws to make of a dense normal.
 
     Returns
     -------
@@ -82,7 +85,7 @@ def general_draws(
     """
     size = normal.mean.size
     if not isinstance(normal, SparseNormal):
-        count = int(np.clip(max_elements // max(general.size, size), FEWEST_DRAWS, MOST_DRAWS))
+        count = min(max(max_elements // max(general.size, size), FEWEST_DRAWS), most)
         base = rng.standard_normal((count, size))
         return base, values(normal.points(base)).T[general]
 

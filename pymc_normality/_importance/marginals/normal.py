@@ -12,7 +12,12 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from pymc_normality._core.density import Array
 from pymc_normality._core.normal import AnyNormal, Normal
-from pymc_normality._importance.marginals.knots import Chart, coordinate_quantiles, general_draws
+from pymc_normality._importance.marginals.knots import (
+    MOST_DRAWS,
+    Chart,
+    coordinate_quantiles,
+    general_draws,
+)
 
 # Normal scores of the knots. They include the ends of the central 95% interval, and are close
 # enough that the largest gap between two smooth CDFs is missed by under 0.1% of itself.
@@ -312,10 +317,12 @@ def marginals_of_normal(
     values: Callable[[Array], Array],
     rng: np.random.Generator,
     chart: Chart | None = None,
+    most_draws: int = MOST_DRAWS,
 ) -> NormalMarginals:
     """The marginals of a normal in the chart's coordinates, or else in the unconstrained ones.
 
     ``coordinates`` and ``values`` are as in ``NormalMarginals``. All scalars are ``is_quoted``.
+    ``most_draws`` limits the draws ``base``.
     """
     size = normal.mean.size
     general = coordinates < 0
@@ -325,7 +332,9 @@ def marginals_of_normal(
     base = np.empty((0, size))
     if general.any():
         values_in_chart = chart.values if chart else values
-        base, draws = general_draws(normal, values_in_chart, general, DRAW_ELEMENTS, rng)
+        base, draws = general_draws(
+            normal, values_in_chart, general, DRAW_ELEMENTS, rng, most_draws
+        )
         count = len(base)
         draws[np.isnan(draws)] = np.inf  # the normal has mass where the scalar is not defined
         draws.sort(axis=1)

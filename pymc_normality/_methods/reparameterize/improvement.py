@@ -18,6 +18,10 @@ MAX_CORRECTABLE_ERROR = 0.9
 WORTHWHILE_SHARE = 0.75
 
 ADEQUATE = "The Laplace approximation is already adequate."
+ADEQUATE_FOR_SCALARS = (
+    "The Laplace approximation is already adequate for each scalar, but is not advised for "
+    "predictions. The search transforms only scalars that are not adequate."
+)
 NO_MODE = "There is no approximation to improve. {}"
 NO_COPY = "A copy of the model in better coordinates was given up. {}"
 SEVERAL_MODES = (
@@ -56,7 +60,7 @@ def _verdict_ranks(results: Results) -> Array:
 def reason_not_to_search(results: Results) -> str | None:
     """Why a search for warps would be pointless, or None if it would not."""
     if results.verdict == Verdict.ADEQUATE:
-        return ADEQUATE
+        return ADEQUATE if results.advice == Advice.LAPLACE else ADEQUATE_FOR_SCALARS
     if results._marginals is None:
         return NO_MODE.format(results.reasons[0])
     if 1 - results.mode_shares[0] > results.tolerance:

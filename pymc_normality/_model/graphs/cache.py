@@ -26,7 +26,7 @@ MAX_TOTAL_BYTES = 4 * MAX_CONSTANT_BYTES  # of the models' constants; their grap
 # List a word only if its values follow from the key, the model and the backend alone.
 _SHARED_KINDS = (
     *("terms", "logp", "gradient", "totals", "variables", "checked", "conversion"),
-    *("standardised", "initial", "prior", "shapes", "effects", "elementwise"),
+    *("standardised", "initial", "prior", "shapes", "effects", "elementwise", "parameters"),
 )
 
 
