@@ -150,6 +150,8 @@ def _hamiltonian_sampler(
     joint = best.run.sampler
     if not isinstance(joint, JointSampler) or joint.density.size < MANY_PARAMETERS:
         return None
+    if any(c.follows_tails for c in joint.mixture.components):
+        return None  # a few steps from a normal do not reach them, and no weight would show that
     if not _gradient_moves_are_safe(approximation, best):
         return None
     return HamiltonianSampler(joint.density, joint.bulk)

@@ -4,7 +4,7 @@ A *ray* is a straight line through a centre. The *fall* at a point is how far th
 lies below that at the centre: at a distance of d standard deviations, a normal's is d² / 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -17,8 +17,7 @@ from pymc_normality._optimize.mode import Mode
 # Distances along a ray, in standard deviations: fine where a normal has mass, then far out.
 RADII = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 9, 14, 25, 60, 200, 1000])
 RAY = np.r_[-RADII[::-1], 0, RADII]  # the signed distances at which the density is evaluated
-# Ten steps for each of those, at which it is interpolated.
-FINE_RAY = np.interp(np.arange(0, RAY.size - 0.95, 0.1), np.arange(RAY.size), RAY)
+MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
 MAX_FALL = 200  # a greater fall, which may be infinite, counts as this one
 RAY_ELEMENTS = 2**20  # of points on rays, at a time
 MIN_PRECISION = 1e-24  # of a Student draw, so that it stays finite
@@ -29,6 +28,20 @@ AXES_PER_PROBE = 12
 
 # The normal scores at which a ``Product`` tabulates its quantiles. The two ends stand for infinity.
 _SCORES = np.r_[-40, np.linspace(-4.5, 4.5, 37), 40]
+
+
+def _score_weights(scores: Array) -> Array:
+    """The weights ``(scores,)`` with which to average over evenly spaced normal scores."""
+    weights = np.exp(-(scores**2) / 2)
+    return weights / weights.sum()
+
+
+def _refined(ray: Array) -> Array:
+    """Ten steps for each of a ray's, at which the density is interpolated."""
+    return np.interp(np.arange(0, ray.size - 0.95, 0.1), np.arange(ray.size), ray)
+
+
+FINE_RAY = _refined(RAY)
 
 
 class Distribution(Protocol):
@@ -93,12 +106,20 @@ class Product:
     ----------
     axes : integer array of shape (axes,)
         The axes that are not standard normal.
-    quantiles : array of shape (axes, len(_SCORES))
-        Their quantiles at the normal scores ``_SCORES``.
+    quantiles : array of shape (axes, scores)
+        Their quantiles at the normal ``scores``.
+    scores : array of shape (scores,)
+        Evenly spaced, but for the two ends.
     """
 
     axes: Array
     quantiles: Array
+    scores: Array = field(default_factory=_SCORES.copy)
+
+    @property
+    def means(self) -> Array:
+        """The mean of each of the ``axes``, of shape ``(axes,)``."""
+        return self.quantiles @ _score_weights(self.scores)
 
     def draw(self, rng: np.random.Generator, count: int, size: int) -> Array:
         return self.from_normals(rng.standard_normal((size, count)).T, np.empty(0))
@@ -106,7 +127,7 @@ class Product:
     def from_normals(self, normals: Array, uniforms: Array) -> Array:
         z = normals.T.copy()
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
-            z[axis] = np.interp(z[axis], _SCORES, quantiles)
+            z[axis] = np.interp(z[axis], self.scores, quantiles)
         return z.T
 
     def logpdf(self, z: Array) -> Array:
@@ -118,9 +139,9 @@ class Product:
         normals = z.T.copy()
         log_jacobian = np.zeros(len(z))
         for axis, quantiles in zip(self.axes, self.quantiles, strict=True):
-            slopes = np.diff(_SCORES) / np.diff(quantiles)
+            slopes = np.diff(self.scores) / np.diff(quantiles)
             piece = np.searchsorted(quantiles[1:-1], normals[axis])
-            normals[axis] = _SCORES[piece] + slopes[piece] * (normals[axis] - quantiles[piece])
+            normals[axis] = self.scores[piece] + slopes[piece] * (normals[axis] - quantiles[piece])
             log_jacobian += np.log(slopes)[piece]
         return normals.T, log_jacobian
 
@@ -158,22 +179,23 @@ def grid_cdf(logp: Array, grid: Array) -> Array:
     return masses / masses[-1]
 
 
-def ray_quantiles(falls: Array) -> Array:
-    """The quantiles at ``_SCORES`` of a density with these falls at the distances ``RAY``."""
+def ray_quantiles(falls: Array, ray: Array = RAY, scores: Array = _SCORES) -> Array:
+    """The quantiles at normal ``scores`` of a density with these falls at the distances ``ray``."""
     # The signed root of twice the fall is linear for a normal, and nearly so for much else.
-    signs = np.sign(np.arange(RAY.size) - np.argmin(falls))
+    signs = np.sign(np.arange(ray.size) - np.argmin(falls))
     roots = signs * np.sqrt(2 * np.clip(falls - falls.min(), 0, MAX_FALL))
-    cdf = grid_cdf(-(np.interp(FINE_RAY, RAY, roots) ** 2) / 2, FINE_RAY)
+    fine = _refined(ray)
+    cdf = grid_cdf(-(np.interp(fine, ray, roots) ** 2) / 2, fine)
     # The small second term keeps the quantiles strictly ascending.
-    inner = np.interp(ndtr(_SCORES[1:-1]), cdf, FINE_RAY) + 1e-6 * _SCORES[1:-1]
+    inner = np.interp(ndtr(scores[1:-1]), cdf, fine) + 1e-6 * scores[1:-1]
     # The two ends are extrapolated linearly.
-    steps_to_end = (_SCORES[-1] - _SCORES[-2]) / (_SCORES[2] - _SCORES[1])
+    steps_to_end = (scores[-1] - scores[-2]) / (scores[2] - scores[1])
     lowest = inner[0] - steps_to_end * (inner[1] - inner[0])
     highest = inner[-1] + steps_to_end * (inner[-1] - inner[-2])
     return np.r_[lowest, inner, highest]
 
 
-def _axes_with_odd_slope(density: Density, mode: Mode) -> Array:
+def _axes_with_odd_slope(density: Density, mode: Mode, directions: Array) -> Array:
     """The whitened axes whose slope at ``PROBE_DISTANCE``, on either side, is not a normal's.
 
     One gradient tries ``AXES_PER_PROBE`` of them.
@@ -183,22 +205,23 @@ def _axes_with_odd_slope(density: Density, mode: Mode) -> Array:
     probes = axes // AXES_PER_PROBE
     z = np.zeros((-(-size // AXES_PER_PROBE), size))
     z[probes, axes] = PROBE_DISTANCE
-    gradients = density.gradient(mode.normal.points(np.vstack([z, -z]))) @ mode.normal.factor
+    gradients = density.gradient(mode.point + np.vstack([z, -z]) @ directions) @ directions.T
     ahead, behind = (side[probes, axes] for side in np.split(gradients, 2))
     departure = np.maximum(np.abs(ahead + PROBE_DISTANCE), np.abs(behind - PROBE_DISTANCE))
     return np.flatnonzero(~(departure < 0.4))  # which includes NaN
 
 
-def _non_normal_axes(density: Density, mode: Mode) -> Array:
-    """The indices of the mode's whitened axes along which the density is not nearly normal.
+def non_normal_axes(density: Density, mode: Mode, directions: Array) -> Array:
+    """The indices of the whitened axes along which the density is not nearly normal.
+
+    The rows of ``directions``, ``(size, size)``, are steps of one standard deviation along them.
 
     An axis that falls by 4.5 ± 0.15 at three standard deviations adds under 2e-4 to the variance of
     the log weights, so it stays normal and costs no more evaluations. A plateau 1,000 times as
     wide, with 1% of the mass, would keep the fall at eight standard deviations below 12.
     """
-    directions = mode.normal.factor.T
     if density.is_large:  # one distance must then serve for both tests
-        suspects = _axes_with_odd_slope(density, mode)
+        suspects = _axes_with_odd_slope(density, mode, directions)
         distances = np.array([-PROBE_DISTANCE, PROBE_DISTANCE])
         falls = mode.logp - along_rays(density, mode.point, directions[suspects], distances)
         return suspects[(np.abs(falls - PROBE_DISTANCE**2 / 2) > 1).any(axis=1)]
@@ -219,15 +242,14 @@ def fit_axes(density: Density, mode: Mode) -> tuple[Product, Array, Array]:
     mean, sd : arrays of shape (size,)
         The moments that the axes had before that, in the mode's whitened coordinates.
     """
-    axes = _non_normal_axes(density, mode)
+    axes = non_normal_axes(density, mode, mode.normal.factor.T)
     mean = np.zeros(mode.point.size)
     sd = np.ones(mode.point.size)
     if not axes.size:
         return Product(axes, np.empty((0, _SCORES.size))), mean, sd
     falls = mode.logp - along_rays(density, mode.point, mode.normal.factor.T[axes], RAY)
     quantiles = np.array([ray_quantiles(row) for row in falls])
-    weights = np.exp(-(_SCORES**2) / 2)
-    weights /= weights.sum()
+    weights = _score_weights(_SCORES)
     mean[axes] = quantiles @ weights
     quantiles -= mean[axes, None]
     sd[axes] = np.sqrt(quantiles**2 @ weights)

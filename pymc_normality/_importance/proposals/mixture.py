@@ -13,18 +13,26 @@ from scipy.special import ndtri, softmax
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal, gram_factor
 from pymc_normality._importance.proposals.distributions import (
+    MAX_SHIFT,
     Distribution,
     Gaussian,
     Student,
     fit_axes,
 )
+from pymc_normality._importance.proposals.tails import fit_tails
 from pymc_normality._importance.proposals.triangular import fit_transport
 from pymc_normality._laplace.third_order import mean_shift
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.partition import Part, PeakMixture
 
-MAX_SHIFT = 3.0  # standard deviations on one axis; beyond it the expansion has broken down
+# The share of a peak's draws that follow its heavy tails, if it has any. Twice as many effective
+# draws are made as are wanted, so the tails then have nearly as many as they need.
+TAILS_SHARE = 0.4
+# A coordinate may have a heavy tail if this share of its variance is from axes that are not normal.
+MIN_SUSPECT_SHARE = 0.25
+# A transport may hide one if some axis reaches so many standard deviations, twice a normal's reach.
+MIN_SUSPECT_REACH = 9.0
 EXTRA_SHARE = 0.02  # added to each peak's, so that a light one still gets draws enough
 MAX_MOMENT_DISTANCE = 12  # standard deviations, at which draws are clipped to take their moments
 NECK_LOG_SCALE = -6.0  # how far the component for the neck of a funnel may lower a log scale
@@ -35,12 +43,13 @@ class Component:
     """One part of a mixture, which is taken with the probability ``share``.
 
     Its draws are ``normal.points(z)``, with z from ``distribution``. So the normal serves only as
-    an affine transform.
+    an affine transform. One that ``follows_tails`` keeps its share in every refit.
     """
 
     share: float
     normal: Normal
     distribution: Distribution
+    follows_tails: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +94,23 @@ class Proposal:
         kept = [replace(c, share=c.share * (1 - share)) for c in self.components]
         added = [replace(c, share=c.share * share / total) for c in others]
         return Proposal(kept + added, self.reference, self.shape)
+
+    def succeeding(self, old: "Proposal", share: float) -> "Proposal":
+        """This mixture as the refit of an ``old`` one, which keeps ``share`` of the draws.
+
+        The old components that follow heavy tails keep all they had. A refit cannot learn those
+        from draws, and would seem the better for losing them.
+        """
+        tails = [c for c in old.components if c.follows_tails]
+        if not tails:
+            return self.mixed(old.components, share)
+        bulk = self._without_tails().mixed(old._without_tails().components, share)
+        return bulk.mixed(tails, sum(c.share for c in tails))
+
+    def _without_tails(self) -> "Proposal":
+        bulk = [c for c in self.components if not c.follows_tails]
+        total = sum(c.share for c in bulk)
+        return replace(self, components=[replace(c, share=c.share / total) for c in bulk])
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Points ``(count, size)``, of which each component gives its share up to rounding.
@@ -144,6 +170,14 @@ class Proposal:
             return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
+def _with_tails(proposal: Proposal, density: Density, mode: Mode, suspects: Array) -> Proposal:
+    """The proposal, with a component for any heavy tails of ``suspects``, a mask ``(size,)``."""
+    tails = fit_tails(density, mode, np.flatnonzero(suspects))
+    if tails is None:
+        return proposal
+    return proposal.mixed([Component(1.0, mode.normal, tails, follows_tails=True)], TAILS_SHARE)
+
+
 def _product_proposal(density: Density, mode: Mode) -> Proposal:
     """A proposal for one peak, whose axes are independent and follow the density along their rays.
 
@@ -154,7 +188,9 @@ def _product_proposal(density: Density, mode: Mode) -> Proposal:
         shift = mean_shift(mode)
         shift[shape.axes] -= np.diag(mode.third)[shape.axes] / 2  # already in the ray's mean
         centre = centre + np.clip(shift, -MAX_SHIFT, MAX_SHIFT)
-    return Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
+    proposal = Proposal.around(Normal(mode.normal.points(centre), mode.normal.factor * sd), shape)
+    shares = np.sum(mode.normal.factor[:, shape.axes] ** 2, axis=1) / mode.normal.sd**2
+    return _with_tails(proposal, density, mode, shares > MIN_SUSPECT_SHARE)
 
 
 def _triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
@@ -176,7 +212,9 @@ def _triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator)
         Component(0.085, reference, Student(4)),
         Component(0.015, reference, Student(0.5)),
     ]
-    return Proposal(components, reference, Gaussian())
+    reaches_far = np.abs(transport.product.quantiles[:, [1, -2]]).max() > MIN_SUSPECT_REACH
+    proposal = Proposal(components, reference, Gaussian())
+    return _with_tails(proposal, density, mode, np.full(size, reaches_far))
 
 
 def first_proposal(

@@ -106,7 +106,7 @@ class JointSampler(Sampler):
             new = refitted(old, draws, rng)
         else:
             return None
-        mixture = new.mixed(old.components, OLD_SHARE)
+        mixture = new.succeeding(old, OLD_SHARE)
         return replace(self, mixture=mixture, alternative=None, variational=variational)
 
     def short_chains(

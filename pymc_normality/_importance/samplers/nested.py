@@ -79,7 +79,7 @@ class NestedSampler(Sampler):
         if np.isfinite(draws.log_weights).sum() <= min_refit_ess(self.bulk.mean.size):
             return None
         old = self.nested_proposal.outer
-        outer = refitted(old, draws, rng).mixed(old.components, OLD_SHARE)
+        outer = refitted(old, draws, rng).succeeding(old, OLD_SHARE)
         new = replace(self.nested_proposal, outer=outer)
         # The fault may be in the effects, at outer values that the first pilot did not visit.
         rows = rng.choice(
