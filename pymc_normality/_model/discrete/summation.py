@@ -159,9 +159,10 @@ class Summation:
 
     def graph(self, tables: Sequence[Any]) -> Any:
         """Return the log of the sum, from the graphs of the tables or stabilised ones."""
+        log_zero = pt.constant(LOG_ZERO, dtype="float64")  # PyTensor 2 would first try float32
         parts = []
         for table, graph in zip(self.tables, tables, strict=True):
-            finite = pt.switch(graph > LOG_ZERO, graph, LOG_ZERO)
+            finite = pt.switch(graph > log_zero, graph, log_zero)
             if table.is_total:  # which is several times as quick
                 parts.append(finite.sum(axis=1))
             else:
@@ -178,7 +179,7 @@ class Summation:
         if self.plan.constants.size:
             log_sums.append(vectors[0][self.plan.constants])
         log_sum = total(log_sums)
-        return pt.switch(log_sum > LOG_ZERO / 2, log_sum, -np.inf)
+        return pt.switch(log_sum > log_zero / 2, log_sum, -np.inf)
 
     # The same sum in NumPy. There the tables are arrays of shape (points, rows, elements).
 
