@@ -75,12 +75,25 @@ def _overwritable(steps: Sequence[Step]) -> set[int]:
 
 def _output_buffer(step: Step, spare: set[int]) -> int | None:
     """Return the index of a ``spare`` argument into which the step can write its result, if any."""
+    if step.result.size == 1:  # NumPy takes twice as long to overwrite a single element
+        return None
     if spare and isinstance(step.function, np.ufunc) and primitive_of(step.function).positional_out:
         result = step.result
         for arg in slots_in(step.args):
             if arg.index in spare and arg.shape == result.shape and arg.dtype == result.dtype:
                 return arg.index
     return None
+
+
+def _quick_arguments(step: Step) -> Sequence[Any]:
+    """Return a step's arguments, with no axes on those fixed ones that a ufunc only broadcasts.
+
+    NumPy then skips its general iterator, which takes half the time of a call on small arrays.
+    """
+    is_elementwise = isinstance(step.function, np.ufunc) and step.function.signature is None
+    if not (is_elementwise and any(x.ndim == step.result.ndim for x in slots_in(step.args))):
+        return step.args
+    return [x.reshape(()) if type(x) is np.ndarray and x.size == 1 else x for x in step.args]
 
 
 def _chunk_length(steps: Sequence[Step], data_size: int) -> int:
@@ -114,7 +127,7 @@ class Replay:
         self._memory: list[Any] = [None] * (len(tape.steps) + 1)
         self._steps = []
         for step, freed in zip(steps, last_reads, strict=True):
-            places = [self._place(arg) for arg in step.args]
+            places = [self._place(arg) for arg in _quick_arguments(step)]
             buffer = _output_buffer(step, freed & overwritable)
             if buffer is not None:
                 places.append(buffer)
