@@ -5,6 +5,8 @@ Nocedal and Wright, *Numerical Optimization*, with the signs changed to ascend.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +17,40 @@ ARMIJO = 1e-4  # the share of the gain that the slope predicts which a step must
 MAX_BACKTRACKS = 14  # each shrinks the step by 2 to 10 times
 MIN_FLATTENING = 1e-3  # the share by which a step must lessen the slope to give a curvature pair
 EXPANSION = 4  # after a step that gave none, the next is this many times as long
+
+# Indices of some runs, or a slice for all of them, which NumPy reads ten times as fast.
+Runs: TypeAlias = Array | slice
+ALL = slice(None)
+
+
+def _chosen(mask: Array) -> Runs:
+    """Return the runs at which a mask holds."""
+    indices = mask.nonzero()[0]
+    return ALL if indices.size == mask.size else indices
+
+
+def _among(runs: Runs, chosen: Runs) -> Runs:
+    """Return the runs that are chosen by their positions among some others."""
+    return chosen if isinstance(runs, slice) else runs[chosen]
+
+
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(np.add.reduce(rows * rows, axis=1))
+
+
+def _two_loops(
+    gradient: Array, pairs: list[tuple[Array, Array, Any]], gamma: Any, dot: Callable[..., Any]
+) -> Array:
+    """Return Nocedal and Wright's Algorithm 7.4 for pairs ``(s, y, rho)``, the newest first."""
+    q = gradient.copy()
+    alphas = []
+    for s, y, rho in pairs:
+        alphas.append(rho * dot(s, q))
+        q -= alphas[-1] * y
+    q *= gamma
+    for s, y, rho in reversed(pairs):
+        q += (alphas.pop() - rho * dot(y, q)) * s
+    return q
 
 
 class _InverseHessians:
@@ -35,28 +71,25 @@ class _InverseHessians:
         self.rho = np.zeros((MEMORY, len(gamma)))
         self.gamma = gamma
 
-    def add_pair(self, runs: Array, s: Array, y: Array, rho: Array, gamma: Array) -> None:
-        """Give the runs with these indices a new pair and a new ``gamma``, and drop the oldest."""
+    def add_pair(self, runs: Runs, s: Array, y: Array, rho: Array, gamma: Array) -> None:
+        """Give these runs a new pair and a new ``gamma``, and drop the oldest."""
         for history, newest in ((self.s, s), (self.y, y), (self.rho, rho)):
             history[1:, runs] = history[:-1, runs]
             history[0, runs] = newest
         self.gamma[runs] = gamma
 
-    def times(self, runs: Array, gradient: Array) -> Array:
+    def times(self, runs: Runs, gradient: Array) -> Array:
         """Return quasi-Newton steps for gradients ``(runs, axes)``, by the two-loop recursion."""
         s = self.s[:, runs]
         y = self.y[:, runs]
         rho = self.rho[:, runs]
-        pairs = int(rho.any(axis=1).sum())
-        q = gradient.copy()
-        alphas = []
-        for i in range(pairs):
-            alphas.append(rho[i] * np.vecdot(s[i], q))
-            q -= alphas[i][:, None] * y[i]
-        q *= self.gamma[runs][:, None]
-        for i in reversed(range(pairs)):
-            q += (alphas[i] - rho[i] * np.vecdot(y[i], q))[:, None] * s[i]
-        return q
+        gamma = self.gamma[runs]
+        count = np.count_nonzero(rho.any(axis=1))
+        if len(gradient) == 1:  # on plain vectors and numbers it takes a third of the time
+            pairs = list(zip(s[:count, 0], y[:count, 0], rho[:count, 0], strict=True))
+            return _two_loops(gradient[0], pairs, gamma[0], np.ndarray.dot)[None]
+        pairs = list(zip(s[:count], y[:count], rho[:count, :, None], strict=True))
+        return _two_loops(gradient, pairs, gamma[:, None], partial(np.vecdot, keepdims=True))
 
 
 def _as_vector_if_diagonal(basis: Array, size: int) -> Array:
@@ -73,7 +106,7 @@ def _times(rows: Array, matrix: Array) -> Array:
 
 def _backtracking_factor(slope: Array, gain: Array) -> Array:
     """Return the factor by which to shorten each step: to the top of a parabola, within limits."""
-    return np.clip(np.nan_to_num(slope / (2 * (slope - gain))), 0.1, 0.5)
+    return np.minimum(np.fmax(slope / (2 * (slope - gain)), 0.1), 0.5)
 
 
 def _next_step(proposed: Array, last: Array, concave: Array, growth: float) -> Array:
@@ -82,8 +115,8 @@ def _next_step(proposed: Array, last: Array, concave: Array, growth: float) -> A
     Where the slope has hardly eased, so that the run is not ``concave``, the step is lengthened.
     Elsewhere it is kept from leaping far beyond the last.
     """
-    length = np.linalg.norm(proposed, axis=1)
-    last_length = np.linalg.norm(last, axis=1)
+    length = _lengths(proposed)
+    last_length = _lengths(last)
     limited = np.minimum(length, np.maximum(growth * last_length, 1.0))
     wanted = np.where(concave, limited, EXPANSION * last_length)
     return proposed * (wanted / length)[:, None]
@@ -135,13 +168,13 @@ def lbfgs(
     logp, gradient = density.logp_and_gradient(points)
     basis = _as_vector_if_diagonal(basis, points.shape[1])
 
-    def in_basis(gradients: Array, runs: Array | slice) -> Array:
+    def in_basis(gradients: Array, runs: Runs) -> Array:
         slopes = _times(gradients, basis)
         if across is not None:
             slopes = slopes - np.vecdot(slopes, across[runs])[:, None] * across[runs]
         return slopes
 
-    gradient = in_basis(gradient, slice(None))
+    gradient = in_basis(gradient, ALL)
     gamma = np.minimum(1.0, first_step / np.linalg.norm(gradient, axis=1))
     step = gamma[:, None] * gradient
     active = np.isfinite(logp) & (np.vecdot(gradient, gradient) > tolerance) & (gamma > 0)
@@ -149,9 +182,9 @@ def lbfgs(
     backtracks = np.zeros(len(points))
 
     for _ in range(iterations):
-        runs = np.flatnonzero(active)
-        if not runs.size:
+        if not np.count_nonzero(active):
             break
+        runs = _chosen(active)
 
         # Try each run's step, and accept it by Armijo's condition.
         trial = points[runs] + _times(step[runs], basis.T)
@@ -161,19 +194,21 @@ def lbfgs(
         gain = new_logp - logp[runs]
         rounding = 1e-14 * np.abs(logp[runs]) + 3 * noise
         has_gradient = np.isfinite(np.vecdot(new_gradient, new_gradient))
-        accepted = (gain >= ARMIJO * slope - rounding) & has_gradient
+        is_accepted = (gain >= ARMIJO * slope - rounding) & has_gradient
+        accepted = _chosen(is_accepted)
 
         # The runs that failed shorten their steps, and try again in the next batch.
-        if not accepted.all():
-            failed = runs[~accepted]
-            step[failed] *= _backtracking_factor(slope, gain)[~accepted, None]
+        if accepted is not ALL:
+            rejected = _chosen(~is_accepted)
+            failed = _among(runs, rejected)
+            step[failed] *= _backtracking_factor(slope, gain)[rejected, None]
             backtracks[failed] += 1
             active[failed] = backtracks[failed] < MAX_BACKTRACKS
-        if not accepted.any():
-            continue
+            if rejected is ALL:
+                continue
 
         # The others move, learn from the change in the gradient, and choose their next steps.
-        moved = runs[accepted]
+        moved = _among(runs, accepted)
         change = (gradient[runs] - new_gradient)[accepted]
         points[moved] = trial[accepted]
         logp[moved] = new_logp[accepted]
@@ -182,12 +217,14 @@ def lbfgs(
 
         curvature = np.vecdot(step[moved], change)
         concave = curvature > MIN_FLATTENING * slope[accepted]
+        informative = _chosen(concave)
+        learning = _among(moved, informative)
         inverse_hessians.add_pair(
-            moved[concave],
-            s=step[moved[concave]],
-            y=change[concave],
-            rho=1 / curvature[concave],
-            gamma=(curvature / np.vecdot(change, change))[concave],
+            learning,
+            s=step[learning],
+            y=change[informative],
+            rho=1 / curvature[informative],
+            gamma=(curvature / np.vecdot(change, change))[informative],
         )
         proposed = inverse_hessians.times(moved, gradient[moved])
         step[moved] = _next_step(proposed, step[moved], concave, growth)
