@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from math import prod
+from math import isfinite, prod
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ def agree(ours: Any, theirs: Any, single: bool = False) -> bool:
     All values that are not finite count as equal. ``single`` allows for single precision.
     """
     tolerance = 1e-3 if single else 1e-6
+    if type(ours) is type(theirs) is float:  # the same rule, without NumPy's overhead
+        if not isfinite(ours):
+            return not isfinite(theirs)
+        return abs(ours - theirs) <= tolerance * (10 + abs(ours))
     if np.shape(ours) != np.shape(theirs):
         return False
     same = np.abs(ours - theirs) <= tolerance * (10 + np.abs(ours))
@@ -48,7 +52,8 @@ def _spot_checked(node: Any, args: Sequence[Array]) -> Array:
     dtype = output_dtypes(node, args)[0]
     function = scalar_function(op)
     shape = output_shape(node, args)
-    args = [np.broadcast_to(x.astype(np.result_type(x, dtype), copy=False), shape) for x in args]
+    args = [x.astype(np.result_type(x, dtype), copy=False) for x in args]
+    args = [x if x.shape == shape else np.broadcast_to(x, shape) for x in args]
     folds = primitive_of_op(op).associative and len(args) > 1
     result = np.asarray(reduce(function, args) if folds else function(*args), dtype)
 
