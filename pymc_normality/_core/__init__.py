@@ -7,6 +7,7 @@ The mathematics:
 - ``factors``: Cholesky factors of batches of dense or sparse Hessians.
 - ``sparse``: sums by group, as sparse matrices applied to batches.
 - ``halton``: quasi-random points.
+- ``interpolation``: monotone cubics.
 - ``draws``: the unweighted draws that a sampler returns.
 - ``mixing``: R-hat and effective sample sizes.
 - ``chains``: Markov chains, their Monte Carlo errors, and the signs that they have not mixed.

@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 from scipy.special import ndtri
 
 from pymc_normality._core.density import Array, Density
+from pymc_normality._core.interpolation import monotone_cubic
 from pymc_normality._core.normal import Normal, times_lower
 from pymc_normality._importance.marginals.normal import MarginalErrors, NormalMarginals, cumulate
 from pymc_normality._importance.proposals.distributions import FINE_RAY, RAY, along_rays, grid_cdf
@@ -83,11 +83,11 @@ def _log_marginals(ray_logp: Array, t: Array, slopes: Array) -> tuple[Array, Arr
     # Interpolate only the departure from a parabola, above a floor that stands in for -inf.
     floor = -200 - 10 * np.abs(np.nan_to_num(ray_logp[:, RAY == 1], neginf=0))
     departure = np.maximum(ray_logp, floor) + np.minimum(RAY**2 / 2, LINE_RANGE**2)
-    curves = scipy.interpolate.PchipInterpolator(RAY, departure, axis=1)
-    on_rays = curves(FINE_RAY) - np.minimum(FINE_RAY**2 / 2, LINE_RANGE**2)
+    curves, curve_slopes = monotone_cubic(RAY, departure, FINE_RAY)
+    on_rays = curves - np.minimum(FINE_RAY**2 / 2, LINE_RANGE**2)
 
     # What the other parameters add to the slope on the ray, and its regression on t.
-    pairs = zip(t, curves(FINE_RAY, 1), strict=True)
+    pairs = zip(t, curve_slopes, strict=True)
     added = slopes + t - [np.interp(row, FINE_RAY, slope) for row, slope in pairs]
     centred = t - _row_means(t)
     trend = _row_means(added * centred) / _row_means(centred**2)
