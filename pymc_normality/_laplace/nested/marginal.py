@@ -63,16 +63,29 @@ def _outer_hessian_rows(hierarchy: Hierarchy, outer: Array, effects: Array, step
     return changes / steps[:, None]
 
 
-def is_quadratic(hierarchy: Hierarchy, solution: InnerNormal) -> bool:
-    """Whether the effects' Hessian is the same at their mode and at two points away from it."""
+def _off_symmetry(outer: Array, units: Array) -> Array:
+    """Outer parameters near these, but off any point of symmetry that could hide a dependence."""
+    return outer + 0.3 * units * np.cos(np.arange(outer.size))
+
+
+def _hessian_changes(hierarchy: Hierarchy, solution: InnerNormal, outer: Array) -> Array:
+    """The relative changes in the effects' Hessian from their mode to two points away from it.
+
+    ``outer`` has the shape ``(outer,)``, and the result ``(2, entries)``.
+    """
     mode = solution.mode[0]
     # Two arbitrary but fixed moves, of up to three standard deviations along each axis.
     z = 3 * np.cos(np.outer([1.7, 2.9], 1 + np.arange(mode.size)))
     effects = np.vstack([mode, mode + solution.factors.unwhiten(z[None])[0]])
-    entries = hierarchy.hessian_entries(hierarchy.join(solution.fixed[0], effects))
+    entries = hierarchy.hessian_entries(hierarchy.join(outer, effects))
     scale = np.sqrt(entries[0, hierarchy.rows] * entries[0, hierarchy.columns])
-    change = (entries[1:] - entries[0]) / scale
-    return bool((np.abs(change) < QUADRATIC_CHANGE).all())
+    return np.abs((entries[1:] - entries[0]) / scale)
+
+
+def is_quadratic(hierarchy: Hierarchy, solution: InnerNormal) -> bool:
+    """Whether the effects' Hessian is the same at their mode and at two points away from it."""
+    changes = _hessian_changes(hierarchy, solution, solution.fixed[0])
+    return bool((changes < QUADRATIC_CHANGE).all())
 
 
 class InnerSolver:
@@ -134,7 +147,11 @@ class InnerSolver:
         units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
         units = np.where(transformed, np.minimum(units, 1.0), units)
         warm_start = WarmStart(outer, mode, np.zeros((mode.size, outer.size)), np.ones(outer.size))
-        solver = cls(hierarchy, units, is_quadratic(hierarchy, first), warm_start, remembers=True)
+        quadratic = is_quadratic(hierarchy, first)
+        if quadratic:  # a coefficient that starts at zero hides the terms in which it has effects
+            changes = _hessian_changes(hierarchy, first, _off_symmetry(outer, units))
+            quadratic = not (changes >= QUADRATIC_CHANGE).any()
+        solver = cls(hierarchy, units, quadratic, warm_start, remembers=True)
 
         # The effects absorb most of a change in a location, which can therefore move much further
         # than its unit. Its precision with the effects integrated out is a Schur complement.
@@ -325,8 +342,7 @@ class InnerSolver:
         size = self.units.size
         if not self.quadratic:
             return np.arange(size)
-        # The base is moved off any point of symmetry, at which a dependence could be hidden.
-        base = self.warm_start.outer + 0.3 * self.units * np.cos(np.arange(size))
+        base = _off_symmetry(self.warm_start.outer, self.units)
         outer = np.vstack([base, base + np.diag(self.units)])
         effects = np.tile(self.warm_start.effects, (size + 1, 1))
         entries = self.hierarchy.hessian_entries(self.hierarchy.join(outer, effects))
