@@ -15,7 +15,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_normality._core.compat import BUILDING
+from pymc_normality._core.compat import BUILDING, built_quickly
 from pymc_normality._model.graphs.fingerprint import MAX_CONSTANT_BYTES, fingerprint
 from pymc_normality._model.graphs.snapshot import Snapshot, propagate_replacements
 from pymc_normality._tape.function import GraphFunction
@@ -114,7 +114,7 @@ class GraphCache:
         self._snapshot = snapshot
         self._entry: _Entry | None = None
         self._containers: list[Any] = []
-        identity = fingerprint(snapshot)
+        identity = built_quickly(lambda: fingerprint(snapshot))
         if identity is not None:
             new = _Entry([x.type(x.name) for x in identity.containers], identity.nbytes)
             self._entry = _use_entry((identity.digest, backend), new)
