@@ -11,7 +11,6 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
@@ -20,7 +19,7 @@ from pymc_normality._model.client import Client
 from pymc_normality._model.graphs import refusals
 from pymc_normality._model.graphs.cache import GraphCache
 from pymc_normality._model.graphs.rewrites import stabilised, unchecked
-from pymc_normality._model.graphs.snapshot import snapshot_of
+from pymc_normality._model.graphs.snapshot import propagate_replacements, snapshot_of
 from pymc_normality._model.graphs.sparse_products import with_fixed_matrices, with_structured_dots
 from pymc_normality._model.graphs.tensors import (
     is_labelled,
@@ -126,7 +125,8 @@ class Scale:
 
     def from_values(self, graphs: Sequence[Any]) -> list[Any]:
         """Do as ``express`` does, for graphs with no random variables left in them."""
-        return runnable(snapshot_of(self.model).frozen(clone_replace(list(graphs), self._values)))
+        new = propagate_replacements(graphs, self._values)
+        return runnable(snapshot_of(self.model).frozen([new.get(x, x) for x in graphs]))
 
     def in_support(self) -> Any:
         """Return a graph of whether the inputs meet their constraints, such as an ordering."""
