@@ -170,9 +170,8 @@ class SecantProblem(DenseProblem):
         derivatives = self.measure(Normal(free[0], last.roots[0]))
         self.latest = derivatives
         whitening = derivatives.whitening
-        offsets = self.span * whitening.factor.T
-        logp = self.density.logp(np.vstack([free, free + offsets, free - offsets]))
-        ahead, behind = np.split(logp[1:], 2)
+        logp = derivatives.stencil_logp
+        ahead, behind = logp[1:].reshape(2, -1)
 
         # At a skewed mode the gradient vanishes, and at a kink the secant does: take the lesser.
         secant = (ahead - behind) / (2 * self.span)
@@ -191,7 +190,7 @@ class SecantProblem(DenseProblem):
         settled = np.array([self.departure < self.allowed_departure])
         hessian = self._moderated(hessian, curvature, damp=last.positive[0])
         axes = DenseFactor.guessed(whitening.factor[None])
-        return logp[:1], gradient, gradient, axes.updated(hessian[None], settled)
+        return logp[:1].copy(), gradient, gradient, axes.updated(hessian[None], settled)
 
     def _moderated(self, hessian: Array, curvature: Array, damp: bool) -> Array:
         """Return a whitened Hessian drawn towards the identity, so that no axis changes too fast.

@@ -39,7 +39,8 @@ class Derivatives(NamedTuple):
     whitening : Normal
     step : float
         That of the differences, in standard deviations.
-    logp : float
+    stencil_logp : array of shape (points,)
+        The log density at the mean, a step ahead on each axis, and if central a step behind.
     gradient : array of shape (size,)
     hessian : array of shape (size, size)
         The negative Hessian.
@@ -49,16 +50,21 @@ class Derivatives(NamedTuple):
 
     whitening: Normal
     step: float
-    logp: float
+    stencil_logp: Array
     gradient: Array
     hessian: Array
     third: Array
 
+    @property
+    def logp(self) -> float:
+        """The log density at the mean."""
+        return float(self.stencil_logp[0])
+
 
 def _differences(
     density: Density, point: Array, directions: Array, step: float, central: bool
-) -> tuple[float, Array, Array, Array]:
-    """Return the log density, and then what ``differences`` does, from one batch of gradients.
+) -> tuple[Array, Array, Array, Array]:
+    """Return the log densities, and then what ``differences`` does, from one batch of gradients.
 
     Forward differences give no second derivatives of the gradient, so that array has no rows.
     """
@@ -68,12 +74,13 @@ def _differences(
     logp, gradients = density.logp_and_gradient(point + np.vstack(offsets))
     gradients[logp == -np.inf] = np.nan
     centre = gradients[0]
-    ahead, behind = np.split(gradients[1:], [len(directions)])
+    ahead = gradients[1 : len(directions) + 1]
+    behind = gradients[len(directions) + 1 :]
     if not central:
-        return float(logp[0]), centre, (ahead - centre) / step, behind
+        return logp, centre, (ahead - centre) / step, behind
     first = (ahead - behind) / (2 * step)
     second = (ahead + behind - 2 * centre) / step**2
-    return float(logp[0]), centre, first, second
+    return logp, centre, first, second
 
 
 def differences(
