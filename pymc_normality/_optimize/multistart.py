@@ -229,17 +229,20 @@ class _Search:
         for _ in range(MAX_REFINED):
             unrefined &= self._could_be_new_mode(points, logp)
             pending = unrefined & self._is_at_new_level(logp)
-            if not pending.any() or failures == options.max_failures or budget.current().left <= 0:
+            if not pending.any() or failures >= options.max_failures or budget.current().left <= 0:
                 break
             chosen = self._next_to_refine(logp, pending)
-            unrefined[chosen] = False
-            pending[chosen] = False
+            # Mirror images of a few coordinates often coincide. One ascent stands for them all.
+            copies = pending & (points == points[chosen]).all(axis=1)
+            copies[chosen] = True
+            unrefined &= ~copies
+            pending &= ~copies
             point, height = ascend(points[[chosen]], iterations=EXTRA_ITERATIONS if top else 0)
             if self.at_known_mode(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
             result = self.refine(point[0], basis)
             if isinstance(result, FailedAscent):
-                failures += 1
+                failures += copies.sum()
             self.record(result)
         self.unrefined += list(points[unrefined])
         return not pending.any() or len(with_mass(self.modes)) <= 1
