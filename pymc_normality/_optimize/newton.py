@@ -222,11 +222,12 @@ def _step_together(
     """
     new = evaluate(problem, last.fixed, last.free + move, last.factors, options.quadratic)
     overshot = ~(new.usable & _is_no_lower(new.logp, last.logp, options))
+    (rows,) = overshot.nonzero()
+    if not rows.size:
+        return new, overshot, overshot
     shares = _line_search(problem, last, move, last.logp[:, None], overshot[:, None])
-    rows = np.flatnonzero(overshot)
-    if rows.size:
-        shorter = last.free[rows] + shares[rows] * move[rows]
-        new.put(rows, evaluate(problem, last.fixed[rows], shorter, last.factors.take(rows)))
+    shorter = last.free[rows] + shares[rows] * move[rows]
+    new.put(rows, evaluate(problem, last.fixed[rows], shorter, last.factors.take(rows)))
     return new, overshot, shares[:, 0] == 0
 
 
@@ -266,7 +267,8 @@ def newton(
     result = evaluate(problem, fixed.copy(), np.array(start), guess)
     take_step = _step_together if problem.pieces is None else _step_by_pieces
     setbacks = np.zeros(len(fixed))
-    # ``current`` and ``last_length`` have a row for each of the ``active`` rows of the result.
+    # ``current`` and ``last_length`` have a row for each of the ``active`` rows of the result,
+    # which is brought up to date whenever one of them stops.
     active = np.arange(len(fixed))
     current = result
     last_length = np.full(len(fixed), np.inf)
@@ -275,19 +277,24 @@ def newton(
         length = np.fmax.reduce(np.where(by_piece < np.inf, by_piece, np.nan), axis=1)
         stalled = (length < options.rounding) & (length > last_length / 2)
         arrived = ((length < options.tolerance) | stalled) & current.factors.settled
-        result.converged[active] = arrived & current.factors.positive & current.usable
         hopeful = np.isfinite(length) & (setbacks[active] <= options.max_setbacks)
-        going = np.flatnonzero(~arrived & hopeful)
-        if steps_taken == options.max_steps or not going.size:
-            break
+        (going,) = (~arrived & hopeful).nonzero()
+        is_over = steps_taken == options.max_steps or not going.size
+        last = current
+        if is_over or going.size < active.size:
+            if current is not result:
+                result.put(active, current)
+            result.converged[active] = arrived & current.factors.positive & current.usable
+            if is_over:
+                break
+            active = active[going]
+            last = current.take(going)
 
-        active = active[going]
         last_length = length[going]
-        last = current.take(going)
         current, overshot, gainless = take_step(problem, last, last.mode - last.free, options)
         setbacks[active] += overshot
         # If no fraction of a short step gains, this is the mode. With a long step it is a failure.
         stuck = gainless & last.factors.settled
-        current.step[stuck] = np.where(last_length[stuck, None] < options.short, 0, np.nan)
-        result.put(active, current)
+        if stuck.any():
+            current.step[stuck] = np.where(last_length[stuck, None] < options.short, 0, np.nan)
     return result
