@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -96,20 +96,25 @@ class InnerHessian:
         else:
             tick()
             logp, *parts = self._replay(points)
-            has_nan = np.isnan(sum(x.sum(tuple(range(1, x.ndim))) for x in parts))
+            gradient, *blocks = arrays = self._gradient_and_blocks(parts)
+            has_nan = np.isnan(reduce(np.add, [x.sum(axis=1) for x in arrays]))
             failed = np.isfinite(logp) & has_nan  # as by a branch that is not taken
             if failed.any():
-                for x, again in zip(parts, self._careful()(points[failed])[1:], strict=True):
+                mended = self._gradient_and_blocks(self._careful()(points[failed])[1:])
+                for x, again in zip(arrays, mended, strict=True):
                     x[failed] = again
-            gradient_parts = len(parts) - len(self._sparse)
             logp = finite_or_zero_density(logp)
-            gradient = joined(parts[:gradient_parts])
-            for (places, used), values in zip(self._sparse, parts[gradient_parts:], strict=True):
+            for (places, used), values in zip(self._sparse, blocks, strict=True):
                 entries[:, places] = -values.take(used, 1)
         if self._differenced.size:
             columns = self._differenced_columns(points).reshape(len(points), -1)
             entries[:, self._dense_places] = columns[:, self._dense_used]
         return logp, gradient, entries
+
+    def _gradient_and_blocks(self, parts: Sequence[Array]) -> list[Array]:
+        """Return the replayed derivatives, with the parts of the gradient joined as the first."""
+        count = len(parts) - len(self._sparse)
+        return [joined(parts[:count]), *parts[count:]]
 
     def gradient(self, points: Array) -> Array:
         """Return the gradients (batch, size), without the density unless that must mend a NaN."""
