@@ -22,7 +22,7 @@ from pymc_normality._optimize.mode_search import ModeSearch, with_mass
 from pymc_normality._optimize.profile import Tail
 from pymc_normality._optimize.refine import LOOSE, TIGHT, Tolerances, refine_mode
 from pymc_normality._optimize.regularity import Cause, Irregularity, explain, plateau_under
-from pymc_normality._optimize.runaway import funnel_ahead
+from pymc_normality._optimize.runaway import KnownSlices, funnel_ahead
 from pymc_normality._optimize.scan import highest_peaks, multimodal_coordinates
 from pymc_normality._optimize.starts import (
     SearchHints,
@@ -126,6 +126,7 @@ class _Search:
         self.distant_ends = np.empty((0, start.size))
         self.unrefined: list[Array] = []
         self.unscanned: list[int] = []
+        self._slices: KnownSlices = {}
 
     def unwound(self, points: Array, centre: Array) -> Array:
         """Return the points with their angles near the centre's; ascents may wind them round."""
@@ -158,7 +159,9 @@ class _Search:
         scales = self.hints.transformed
         if isinstance(result, FailedAscent):
             from_model_start = replace(result, start=self.start)
-            self.irregularities.append(explain(self.density, from_model_start, scales))
+            self.irregularities.append(
+                explain(self.density, from_model_start, scales, self._slices)
+            )
         elif plateau := plateau_under(self.density, result, self.start, scales):
             self.irregularities.append(plateau)
         elif not any(self._is_same_mode(result, mode) for mode in self.modes):
@@ -234,7 +237,6 @@ class _Search:
             chosen = self._next_to_refine(logp, pending)
             # Mirror images of a few coordinates often coincide. One ascent stands for them all.
             copies = pending & (points == points[chosen]).all(axis=1)
-            copies[chosen] = True
             unrefined &= ~copies
             pending &= ~copies
             point, height = ascend(points[[chosen]], iterations=EXTRA_ITERATIONS if top else 0)

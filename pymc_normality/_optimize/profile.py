@@ -239,6 +239,7 @@ def profile(
     min_place: float = 0.0,
     max_place: float = np.inf,
     held: Sequence[int] = (),
+    earlier: Sequence[Slice] = (),
 ) -> Profile:
     """Follow one coordinate outwards until its mass ends, or as far as the arithmetic allows.
 
@@ -258,7 +259,10 @@ def profile(
         The place at which to stop, even if the mass has not ended.
     held : sequence of int
         Further coordinates that stay at the origin, such as the scales of other funnels.
+    earlier : sequence of Slice
+        Those of the same profile when it was followed to another length. They are not fitted again.
     """
+    known = {x.place: x for x in earlier}
     slicer = Slicer(density, origin.mean, axis, first, is_log, list(held))
     guess = conditional_at_mean(origin, [axis, *held])
     place = abs(first) if is_log else 0.0
@@ -268,7 +272,7 @@ def profile(
     met_rounding = False
     while failures < OPTIONS.failures and budget.current().left > 0:
         try:
-            new = _next_slice(slicer, place, slices, guess, is_retry=failures > 0)
+            new = known.get(place) or _next_slice(slicer, place, slices, guess, failures > 0)
         except RoundingError:
             new = None
             met_rounding = True

@@ -30,7 +30,7 @@ from pymc_normality._optimize.roughness import (
     least_stable_axis,
     noisy_coordinates,
 )
-from pymc_normality._optimize.runaway import FAR, acts_as_logarithm, runaways
+from pymc_normality._optimize.runaway import FAR, KnownSlices, acts_as_logarithm, runaways
 
 NOISY = 1e-3  # rounding in a whitened slope, from which even the widest step gives a poor Hessian
 SLIGHTLY_NOISY = NOISY / 30  # enough to be blamed, if no other cause is found
@@ -92,17 +92,20 @@ class Irregularity:
     tail: Tail = Tail.UNKNOWN
 
 
-def explain(density: Density, end: FailedAscent, transformed: Array) -> Irregularity:
+def explain(
+    density: Density, end: FailedAscent, transformed: Array, known: KnownSlices | None = None
+) -> Irregularity:
     """Probe the density around the end of a failed ascent, and return why it failed.
 
-    ``transformed``, of shape ``(size,)``, marks the logs and logits.
+    ``transformed``, of shape ``(size,)``, marks the logs and logits. Ascents with one start may
+    share the ``known`` slices of their profiles.
     """
     if end.funnel is not None:
         return Irregularity(Cause.FUNNEL, [end.funnel], end.point, end.logp, tail=Tail.ENDS)
     if budget.current().left <= 0:  # the ascent was cut short, so its end shows nothing
         return Irregularity(Cause.UNCONVERGED, list(range(density.size)), end.point, end.logp)
     with np.errstate(all="ignore"):
-        return _try_each_cause(density, end, transformed)
+        return _try_each_cause(density, end, transformed, {} if known is None else known)
 
 
 def plateau_under(density: Density, mode: Mode, start: Array, scales: Array) -> Irregularity | None:
@@ -119,13 +122,15 @@ def plateau_under(density: Density, mode: Mode, start: Array, scales: Array) -> 
         if density.logp(behind).max() < mode.logp - 1:
             return None
         end = FailedAscent(start, mode.normal, mode.logp, still_rising=False)
-        runaway = _funnel_or_escape(density, end, scales)
+        runaway = _funnel_or_escape(density, end, scales, {})
     return runaway if runaway and runaway.cause == Cause.ESCAPE else None
 
 
-def _try_each_cause(density: Density, end: FailedAscent, transformed: Array) -> Irregularity:
+def _try_each_cause(
+    density: Density, end: FailedAscent, transformed: Array, known: KnownSlices
+) -> Irregularity:
     """Test for a runaway scale, a jump or boundary, a flat direction and a rough peak, in turn."""
-    runaway = _funnel_or_escape(density, end, transformed)
+    runaway = _funnel_or_escape(density, end, transformed, known)
     if runaway and runaway.cause == Cause.FUNNEL:
         return runaway
 
@@ -158,11 +163,11 @@ def _try_each_cause(density: Density, end: FailedAscent, transformed: Array) -> 
 
 
 def _funnel_or_escape(
-    density: Density, end: FailedAscent, transformed: Array
+    density: Density, end: FailedAscent, transformed: Array, known: KnownSlices
 ) -> Irregularity | None:
     """Return a funnel, or else the scales along which the height stays up and the mass goes on."""
     escapes: dict[int, Tail] = {}
-    for axis, along in runaways(density, end.start, end.point, transformed):
+    for axis, along in runaways(density, end.start, end.point, transformed, known):
         if along.is_funnel:
             return Irregularity(Cause.FUNNEL, [axis], end.point, end.logp, tail=along.tail)
         is_scale = transformed[axis] or (

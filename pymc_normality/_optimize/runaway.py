@@ -1,6 +1,7 @@
 """Find the coordinates along which an ascent ran off, and follow their profiles."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pymc_normality._optimize.mode import FailedAscent
 from pymc_normality._optimize.noise import noise_at
 from pymc_normality._optimize.profile import Profile, profile
 from pymc_normality._optimize.profile_options import OPTIONS
+from pymc_normality._optimize.profile_slices import Slice
 
 FAR = 8.0  # a move of this much in a log or logit is a factor of 3,000
 LARGEST_LOG = 750.0  # a coordinate that moved further is no logarithm, for exp would overflow
@@ -19,6 +21,9 @@ MAX_FOLLOWED = 4  # coordinates that ran off, the furthest first
 AHEAD = 2.0  # how far to look ahead in a log or logit: a peak that is nearer shows as a fall
 FALL_PAST_PEAK = 0.5  # the least fall in height over that distance that shows a peak
 FALL_IN_FUNNEL = 0.1  # the most that the log density may fall there, if a funnel is to be sought
+
+# The slices of the profiles that were followed from one start, as for the ascents of one search.
+KnownSlices: TypeAlias = dict[Hashable, list[Slice]]
 
 
 def _rough_normal(density: Density, point: Array) -> Normal:
@@ -42,7 +47,7 @@ def _furthest_moved(distance: Array, transformed: Array) -> list[int]:
 
 
 def runaways(
-    density: Density, start: Array, end: Array, transformed: Array
+    density: Density, start: Array, end: Array, transformed: Array, known: KnownSlices
 ) -> Iterator[tuple[int, Profile]]:
     """Yield the coordinates that ran off, each with its profile from the start to beyond the end.
 
@@ -55,6 +60,9 @@ def runaways(
         Those of the ascent.
     transformed : boolean array of shape (size,)
         The logs and logits. Any other coordinate is tried as a logarithm that the user wrote.
+    known : dict
+        What earlier calls with this start found. It gains the new slices, since many ascents may
+        end in one funnel.
     """
     travel = end - start
     distance = np.abs(travel)
@@ -70,9 +78,18 @@ def runaways(
         attempts = [[], other_scales] if other_scales else [[]]
         for held in attempts:
             origin = _rough_normal(density, start)
+            earlier = known.setdefault((density, axis, sign, *held), [])
             result = profile(
-                density, origin, axis, sign, is_log=True, min_place=beyond_end, held=held
+                density,
+                origin,
+                axis,
+                sign,
+                is_log=True,
+                min_place=beyond_end,
+                held=held,
+                earlier=earlier,
             )
+            earlier += result.slices[len(earlier) :]
             if result.is_steady:
                 break
         if result.is_level or not has_peaked:
