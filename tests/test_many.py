@@ -158,7 +158,7 @@ def test_compiling_on_threads_leaves_the_configuration_alone(model):
         )
         return [str(getattr(pytensor.config, name, None)) for name in names]
 
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), ThreadPoolExecutor(3) as pool:
+    with ThreadPoolExecutor(3) as pool:
         before = settings()
         table = pmn.diagnose_many(model, [DATASETS["many"]] * 3, executor=pool, backend="compiled")
         assert settings() == before
