@@ -61,6 +61,16 @@ def test_a_power_tail_along_a_curve_in_any_units(power, tail, unit):
     assert profile_of(build, 2.0 * unit, is_log=False).tail is tail
 
 
+def test_a_longer_profile_takes_up_the_slices_of_a_shorter_one():
+    def build():
+        pm.Normal("x", 0, pt.exp(pm.Normal("v")), shape=2)
+
+    short, long = (profile_of(build, -1.0, is_log=True, min_place=x).slices for x in (4, 12))
+    resumed = profile_of(build, -1.0, is_log=True, min_place=12, earlier=short).slices
+    assert len(short) < len(resumed) and resumed[: len(short)] == short
+    assert [(x.place, x.log_mass) for x in resumed] == [(x.place, x.log_mass) for x in long]
+
+
 def test_a_level_stretch_that_ends_at_a_wall_proves_nothing():
     def logp(x):
         return np.where(np.abs(x[:, 0]) < 500, 0.0, -np.inf)
