@@ -16,12 +16,14 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         nargs="+",
         default=[],
         metavar="PATH",
-        help="leave out the slow tests in these files and folders",
+        help="leave out the slow tests whose ids begin so, unless they are marked both_generations",
     )
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
     paths = tuple(config.getoption("quick_in"))
-    left_out = {x for x in items if x.nodeid.startswith(paths) and x.get_closest_marker("slow")}
+    slow = [x for x in items if x.get_closest_marker("slow")]
+    optional = [x for x in slow if not x.get_closest_marker("both_generations")]
+    left_out = {x for x in optional if x.nodeid.startswith(paths)}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [x for x in items if x not in left_out]

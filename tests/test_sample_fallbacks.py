@@ -48,6 +48,7 @@ def test_a_correction_that_breaks_ends_in_nuts(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.both_generations
 def test_nuts_that_breaks_ends_in_nutpie_on_the_data_of_the_report(monkeypatch):
     pytest.importorskip("nutpie")
     with pm.Model() as model:

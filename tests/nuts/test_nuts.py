@@ -45,6 +45,7 @@ def quadrature(logp, low, high):
 
 
 @pytest.mark.slow
+@pytest.mark.both_generations
 @pytest.mark.parametrize("sampler", [None, *sample_options.SAMPLERS])
 def test_a_bare_funnel_is_drawn_far_into_its_neck(sampler, monkeypatch):
     if sampler == "nutpie":
@@ -156,6 +157,7 @@ def test_a_change_of_coordinates_has_the_right_jacobian_and_gradient(walk, kind,
 
 
 @pytest.mark.slow
+@pytest.mark.both_generations
 @np.errstate(all="ignore")
 def test_a_compiled_run_counts_only_if_it_has_the_density_of_the_tape(monkeypatch):
     pytest.importorskip("nutpie")
@@ -314,6 +316,7 @@ def test_ctrl_c_ends_a_batch_of_chains(monkeypatch):
         pmn.sample(method="nuts", **QUIET)
 
 
+@pytest.mark.slow
 def test_chains_that_wind_round_an_angle_keep_long_steps():
     with pm.Model():
         pm.VonMises("x", 3.0, 0.7)
