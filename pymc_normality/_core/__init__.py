@@ -8,6 +8,7 @@ The mathematics:
 - ``factor_graph``: sums over discrete scalars, by variable elimination.
 - ``sparse``: sums by group, as sparse matrices applied to batches.
 - ``halton``: quasi-random points.
+- ``interpolation``: monotone cubics.
 - ``draws``: the unweighted draws that a sampler returns.
 - ``mixing``: R-hat and effective sample sizes.
 - ``chains``: Markov chains, their Monte Carlo errors, and the signs that they have not mixed.
