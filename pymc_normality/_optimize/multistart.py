@@ -22,7 +22,7 @@ from pymc_normality._optimize.mode_search import ModeSearch, with_mass
 from pymc_normality._optimize.profile import Tail
 from pymc_normality._optimize.refine import LOOSE, TIGHT, Tolerances, refine_mode
 from pymc_normality._optimize.regularity import Cause, Irregularity, explain, plateau_under
-from pymc_normality._optimize.runaway import funnel_ahead
+from pymc_normality._optimize.runaway import KnownSlices, funnel_ahead
 from pymc_normality._optimize.scan import highest_peaks, multimodal_coordinates
 from pymc_normality._optimize.starts import (
     SearchHints,
@@ -126,6 +126,7 @@ class _Search:
         self.distant_ends = np.empty((0, start.size))
         self.unrefined: list[Array] = []
         self.unscanned: list[int] = []
+        self._slices: KnownSlices = {}
 
     def unwound(self, points: Array, centre: Array) -> Array:
         """Return the points with their angles near the centre's; ascents may wind them round."""
@@ -158,7 +159,9 @@ class _Search:
         scales = self.hints.transformed
         if isinstance(result, FailedAscent):
             from_model_start = replace(result, start=self.start)
-            self.irregularities.append(explain(self.density, from_model_start, scales))
+            self.irregularities.append(
+                explain(self.density, from_model_start, scales, self._slices)
+            )
         elif plateau := plateau_under(self.density, result, self.start, scales):
             self.irregularities.append(plateau)
         elif not any(self._is_same_mode(result, mode) for mode in self.modes):
@@ -229,17 +232,19 @@ class _Search:
         for _ in range(MAX_REFINED):
             unrefined &= self._could_be_new_mode(points, logp)
             pending = unrefined & self._is_at_new_level(logp)
-            if not pending.any() or failures == options.max_failures or budget.current().left <= 0:
+            if not pending.any() or failures >= options.max_failures or budget.current().left <= 0:
                 break
             chosen = self._next_to_refine(logp, pending)
-            unrefined[chosen] = False
-            pending[chosen] = False
+            # Mirror images of a few coordinates often coincide. One ascent stands for them all.
+            copies = pending & (points == points[chosen]).all(axis=1)
+            unrefined &= ~copies
+            pending &= ~copies
             point, height = ascend(points[[chosen]], iterations=EXTRA_ITERATIONS if top else 0)
             if self.at_known_mode(point, height)[0]:  # it was only slow: spare the Hessians
                 continue
             result = self.refine(point[0], basis)
             if isinstance(result, FailedAscent):
-                failures += 1
+                failures += copies.sum()
             self.record(result)
         self.unrefined += list(points[unrefined])
         return not pending.any() or len(with_mass(self.modes)) <= 1
