@@ -19,6 +19,7 @@ The course of a call:
 - ``progress``: its progress bar.
 - ``checks``: the result of a check, which has passed, failed or not been run.
 - ``errors``: the exceptions and the warning.
+- ``deferred``: a value that is computed when it is first wanted.
 
 What users pass in and get back:
 

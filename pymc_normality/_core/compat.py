@@ -10,7 +10,7 @@ from functools import cache
 from importlib import import_module
 from inspect import Parameter, signature
 from threading import RLock
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from pymc import NUTS
@@ -232,3 +232,18 @@ def random_generator(random_seed: Seed) -> np.random.Generator:
         raise type(error)(
             f"random_seed must be a non-negative integer or a NumPy Generator, not {random_seed!r}."
         ) from error
+
+
+def cached_without_lock(method: Callable[[Any], T]) -> T:
+    """Do as ``functools.cached_property`` does from Python 3.12 on, for a builder of graphs.
+
+    On 3.11 that holds one lock for all instances, which can deadlock with ``BUILDING``.
+    """
+    name = method.__name__
+
+    def get(self: Any) -> T:
+        if name not in self.__dict__:
+            self.__dict__[name] = method(self)
+        return cast(T, self.__dict__[name])
+
+    return cast(T, property(get, doc=method.__doc__))

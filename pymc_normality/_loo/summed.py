@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from pymc_normality._core.budget import spend
+from pymc_normality._core.compat import cached_without_lock
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factor_graph.factors import LOG_ZERO, greedy_colours, pattern_of
 from pymc_normality._core.factor_graph.messages import floored
@@ -157,7 +158,7 @@ class SummedLikelihood:
         extended = np.hstack([points, floored(log_kept), floored(log_dropped)])
         return self._with_dropping.logp_and_gradient(extended)[1][:, : points.shape[1]]
 
-    @cached_property
+    @cached_without_lock
     def _with_dropping(self) -> Density:
         """The density in which each observation's own is a mixture with a constant.
 

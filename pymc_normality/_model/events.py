@@ -6,7 +6,7 @@ a gradient, which leads to an event however rare it is.
 """
 
 from copy import copy
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_normality._core.alignment import aligned
-from pymc_normality._core.compat import operation
+from pymc_normality._core.compat import cached_without_lock, operation
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError, NormalityError
 from pymc_normality._core.layout import Variable
@@ -166,7 +166,7 @@ class Event:
         other._below = np.full(self._below.size, np.inf)
         return other
 
-    @cached_property
+    @cached_without_lock
     def _smooth_graph(self) -> Any:
         """The variable's graph, or the margin's if it is true or false; None if it has none."""
         if self.is_discrete:
@@ -174,7 +174,7 @@ class Event:
         graph = _graph(self._posterior.graphs, self.variable.name, self.scale)
         return margin_graph(graph) if self._is_boolean else graph
 
-    @cached_property
+    @cached_without_lock
     def _boolean_margins(self) -> BatchFunction | None:
         if self._smooth_graph is None:
             return None
@@ -200,7 +200,7 @@ class Event:
             sizes = joined(self._boolean_margins(points)) if self._boolean_margins else 1.0
         return np.where(holds, 1.0, -1.0) * np.fmax(np.abs(sizes), TINY)
 
-    @cached_property
+    @cached_without_lock
     def _gradient(self) -> BatchFunction | None:
         """The gradient of a weighted sum of the smooth scalars. The weights follow the point."""
         posterior = self._posterior

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_normality._core.containers import StoredLabels, coordinate
+from pymc_normality._core.deferred import Deferred
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout, Variable, label_texts
 from pymc_normality._core.normal import AnyNormal, Normal
@@ -24,6 +25,7 @@ from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._laplace.third_order import ThirdOrder
 from pymc_normality._verdict.results import Laplace, Results
 from pymc_normality._verdict.rule import Advice, Verdict
+from pymc_normality._verdict.true_figures import TrueFigures
 
 Record = dict[str, tuple[Any, Array]]  # the dims and the values of each stored array
 
@@ -81,7 +83,7 @@ def to_record(results: Results) -> Record:
     }
     manifest |= {name: float(getattr(results, name)) for name in _FIGURES_V1 + FIGURES_SINCE_V2}
     record: Record = {}
-    for name in (*NUMERIC_COLUMNS, *(x for x in _OPTIONAL_COLUMNS if x in results._columns)):
+    for name in (*NUMERIC_COLUMNS, *filter(results._has_column, _OPTIONAL_COLUMNS)):
         record[name] = _SCALAR_DIM, results._column(name).astype(float)
     for name in _TEXT_COLUMNS:
         record[name] = _SCALAR_DIM, results._column(name).astype(object)
@@ -124,7 +126,6 @@ def from_record(record: Record) -> Results:
     if "marginalized" in manifest:  # which came with version 2
         column_names += _NUMERIC_COLUMNS_SINCE_V2
         figure_names += FIGURES_SINCE_V2
-    column_names += [name for name in _OPTIONAL_COLUMNS if name in record]
     columns = {name: _read(record, name) for name in column_names}
     columns |= {name: np.array(record[name][1].tolist(), dtype=str) for name in _TEXT_COLUMNS}
 
@@ -161,7 +162,7 @@ def from_record(record: Record) -> Results:
         _layout=_decode_layout(manifest["scalars"], columns["verdict"].size),
         _columns=columns,
         _marginals=marginals,
-        _true_quantiles=_decode_quantiles(record, columns["verdict"].size),
+        _true_figures=_decode_true_figures(record, columns["verdict"].size),
         _marginalized=marginalized,
         _summed_out=tuple(manifest.get("summed_out", ())),
         **{name: manifest[name] for name in (*figure_names, *_OTHER_FIELDS)},
@@ -171,6 +172,14 @@ def from_record(record: Record) -> Results:
 def _read(record: Record, name: str, dtype: type = float) -> Array:
     """Return a copy of one array's values."""
     return np.array(record[name][1], dtype=dtype)
+
+
+def _decode_true_figures(record: Record, scalars: int) -> Deferred[TrueFigures] | None:
+    """Return the true moments and quantiles, if the record has them."""
+    if not any(name in record for name in _OPTIONAL_COLUMNS):
+        return None
+    columns = {name: _read(record, name) for name in _OPTIONAL_COLUMNS}
+    return Deferred.of(TrueFigures(columns, _decode_quantiles(record, scalars)))
 
 
 def _decode_quantiles(record: Record, scalars: int) -> TrueQuantiles | None:

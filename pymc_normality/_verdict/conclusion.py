@@ -191,9 +191,8 @@ class _Draft:
         lower, upper = estimator.interval(marginals, run.point_weights, sampling.support_point)
         self.columns["true_lower"] = lower
         self.columns["true_upper"] = upper
-        columns, quantiles = true_figures(sampling, marginals, "_marginals" in self.figures)
-        self.columns |= columns
-        self.figures["_true_quantiles"] = quantiles
+        knots_are_kept = "_marginals" in self.figures
+        self.figures["_true_figures"] = true_figures(sampling, marginals, knots_are_kept)
         evidence = run.log_evidence
         if evidence.trusted and self.fit.posterior.has_evidence:
             self.figures["log_evidence"] = evidence.log

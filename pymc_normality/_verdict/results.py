@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from pymc_normality._core.deferred import Deferred
 from pymc_normality._core.density import Array
 from pymc_normality._core.layout import Layout
 from pymc_normality._core.normal import AnyNormal
@@ -21,11 +22,13 @@ from pymc_normality._verdict.intervals import (
     true_end,
 )
 from pymc_normality._verdict.rule import Advice, Verdict
+from pymc_normality._verdict.true_figures import TrueFigures
 
 # The numeric columns of the summary, in groups.
 MOMENTS = ("mode", "mean", "sd", "four_r_star")
 INTERVALS = ("lower", "upper", "true_lower", "true_upper")
 TRUE_MOMENTS = ("true_mean", "true_sd")
+TRUE_FIGURES = (*TRUE_MOMENTS, "tail_ess")  # the last is not shown
 ERRORS = ("cdf_error", "cdf_error_mcse", "coverage_error", "coverage_error_mcse")
 
 
@@ -78,14 +81,13 @@ class Results:
         The scalars that were judged.
     _columns : dict of arrays of shape (scalars,)
         The columns of ``summary``, in the order of ``_layout``. Reports that were stored in format
-        version 1 lack INTERVALS and "integration_error", so read those with ``_column``. Only
-        trusted draws add TRUE_MOMENTS, and "tail_ess", which ``summary`` does not show. That is the
-        effective size behind the tails of ``_marginals``, or NaN if true figures are withdrawn.
+        version 1 lack INTERVALS and "integration_error", so read those with ``_column``.
     _marginals : Marginals or None
         The normal's and the true CDF of each scalar, in arrays of shape (scalars, knots). None if
         no errors were estimated.
-    _true_quantiles : TrueQuantiles or None
-        Those of some scalars, which reach beyond the knots.
+    _true_figures : Deferred of TrueFigures, or None
+        Further columns, unless ``_columns`` has revised them, and quantiles. Only trusted draws
+        give them.
     _marginalized : tuple of str
         The effects that were integrated out.
     _summed_out : tuple of str
@@ -115,11 +117,18 @@ class Results:
     integration_error: float = np.nan
     _marginalized: tuple[str, ...] = ()
     _summed_out: tuple[str, ...] = ()
-    _true_quantiles: TrueQuantiles | None = None
+    _true_figures: Deferred[TrueFigures] | None = None
 
     @property
     def marginalized(self) -> list[str]:
         return [*self._summed_out, *self._marginalized]
+
+    @property
+    def _true_quantiles(self) -> TrueQuantiles | None:
+        return self._true_figures().quantiles if self._true_figures else None
+
+    def _has_column(self, name: str) -> bool:
+        return name in self._columns or (name in TRUE_FIGURES and self._true_figures is not None)
 
     def _column(self, name: str) -> Array:
         """Return a column of the summary, of shape (scalars,), also if the report predates it.
@@ -128,6 +137,8 @@ class Results:
         """
         if name in self._columns:
             return self._columns[name]
+        if name in TRUE_FIGURES and self._true_figures:
+            return self._true_figures().columns[name]
         if name not in INTERVALS or self._marginals is None:
             return np.full(self._layout.size, np.nan)
         normal_ends = self._marginals.values[:, [LOWER, UPPER]].T
@@ -138,8 +149,8 @@ class Results:
 
     def _tail_ess(self) -> Array:
         """Return the column "tail_ess", or what stands in for it if the report predates it."""
-        if "tail_ess" in self._columns:
-            return self._columns["tail_ess"]
+        if self._has_column("tail_ess"):
+            return self._column("tail_ess")
         is_trusted = np.isfinite([self._column("true_lower"), self._column("true_upper")]).any(0)
         methods = self._column("method")
         # After a revision the knots are from the final draws, whose effective size was not stored.

@@ -1,10 +1,15 @@
 """What trusted draws say of each scalar besides its 95% interval: moments and quantiles."""
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
+from pymc_normality._core.deferred import Deferred
 from pymc_normality._core.density import Array
 from pymc_normality._importance.marginals.control_variates import FREE_DRAWS
-from pymc_normality._importance.marginals.normal import SCORES, Marginals
+from pymc_normality._importance.marginals.estimator import MarginalEstimator
+from pymc_normality._importance.marginals.normal import SCORES, MarginalErrors, Marginals
 from pymc_normality._importance.marginals.quantiles import (
     TrueQuantiles,
     has_draws_beyond,
@@ -21,32 +26,66 @@ MAX_TAIL_ESS = 3 * FREE_DRAWS  # a control variate's CDF is no better than so ma
 MAX_CONTROL_GAIN = 2
 
 
+@dataclass(frozen=True, eq=False)
+class TrueFigures:
+    """The columns "true_mean", "true_sd" and "tail_ess", each (scalars,), and some quantiles.
+
+    "tail_ess" is the effective size behind the tails of the true CDFs at the knots, or NaN if a
+    scalar's true figures are withdrawn. The quantiles reach beyond the knots.
+    """
+
+    columns: dict[str, Array]
+    quantiles: TrueQuantiles | None
+
+
 def true_figures(
     sampling: SamplingResult, marginals: Marginals, knots_are_kept: bool
-) -> tuple[dict[str, Array], TrueQuantiles]:
-    """Return the columns "true_mean", "true_sd" and "tail_ess", and the quantiles to store.
+) -> Deferred[TrueFigures]:
+    """Return the figures of the draws so far, deferred because the verdict needs none of them."""
+    run = sampling.run
+    return Deferred(
+        partial(
+            _from_draws,
+            sampling.error_estimates.estimator.frozen(),
+            *sampling.error_estimates.estimates,
+            run.point_weights.reshape(run.draws.shares.shape),
+            run.weights.ess,
+            sampling.support_point,
+            marginals,
+            knots_are_kept,
+        )
+    )
+
+
+@np.errstate(all="ignore")
+def _from_draws(
+    estimator: MarginalEstimator,
+    errors: MarginalErrors,
+    methods: Array,
+    weights: Array,
+    ess: float,
+    support_point: Array,
+    marginals: Marginals,
+    knots_are_kept: bool,
+) -> TrueFigures:
+    """Compute the figures, from weights of the shape (draws, repeats).
 
     The stored values are sorted only for the scalars that people quote, and for those that the
     knots do not serve. That is all of them if the results will not keep the knots.
     """
-    run = sampling.run
-    errors, methods = sampling.error_estimates.estimates
-    estimator = sampling.error_estimates.estimator
     normal_marginals = estimator.normal_marginals
-    weights = run.point_weights.reshape(run.draws.shares.shape)
-
     of_draws, of_cdfs = estimator.tail_sizes(errors.cdf, weights)
     # A general scalar's control variate is from the draws of the normal that gave its knots.
     most = np.where(normal_marginals.general, len(normal_marginals.base), MAX_TAIL_ESS)
     tail_ess = np.minimum(np.minimum(MAX_CONTROL_GAIN * of_draws, of_cdfs), most)
-    moments = moments_by_knots(marginals, np.minimum(tail_ess, run.weights.ess))
+    moments = moments_by_knots(marginals, np.minimum(tail_ess, ess))
     tail_ess[methods == "ray"] = 0  # no draws lie behind the tails of a ray
 
     is_served = ~normal_marginals.is_quoted & np.isfinite(moments[1]) & knots_are_kept
     is_served &= has_draws_beyond(WANTED_SCORE, tail_ess)
     for score in (-WANTED_SCORE, WANTED_SCORE):
         is_served &= np.isfinite(quantiles_by_knots(marginals, score))
-    rows, values = estimator.natural_values(~is_served, marginals, sampling.support_point)
+    rows, values = estimator.natural_values(~is_served, marginals, support_point)
     quantiles, by_values = _figures_by_values(values, weights)
 
     # The knots are the more precise if a control variate helps them, or the values are too few.
@@ -57,7 +96,7 @@ def true_figures(
     keeps = prefers_knots & np.isfinite(moments[:, rows]) & np.isfinite(by_values)
     moments[:, rows] = np.where(keeps, moments[:, rows], by_values)
     columns = {"true_mean": moments[0], "true_sd": moments[1], "tail_ess": tail_ess}
-    return columns, TrueQuantiles(rows, quantiles)
+    return TrueFigures(columns, TrueQuantiles(rows, quantiles))
 
 
 def _figures_by_values(values: Array, weights: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ A draw is reduced to what the verdict needs: the bin between knots that each sca
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -80,6 +81,13 @@ class MarginalEstimator:
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
         if sum(points.size for points in self._pending) > DRAW_ELEMENTS // 4:
             self._bin_pending()
+
+    def frozen(self) -> "MarginalEstimator":
+        """A copy that further draws do not change. Call ``errors`` first."""
+        other = copy(self)
+        other.first_batches, other._pending = [], []
+        other._bins, other._values = list(self._bins), list(self._values)
+        return other
 
     def _bin_pending(self) -> None:
         """Reduce the points that are waiting to their bins.

@@ -39,12 +39,15 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
     return with_fixed_matrices(runnable(outputs))
 
 
-def value_sources(graph: Any) -> set[Any]:
-    """Return the variables on whose values, and not merely shapes, a graph depends."""
+def value_sources(graph: Any, stop_at: Collection[Any] = ()) -> set[Any]:
+    """Return the variables on whose values, and not merely shapes, a graph depends.
+
+    The search does not go behind the variables ``stop_at``.
+    """
 
     def parents(x: Any) -> Any:
         name = operation(x)
-        if x.owner is None or name in ("Shape", "Shape_i"):
+        if x.owner is None or x in stop_at or name in ("Shape", "Shape_i"):
             return ()
         return x.owner.inputs[1:] if name == "Second" else x.owner.inputs
 
