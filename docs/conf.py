@@ -24,10 +24,12 @@ CONTENTS = {
         "cases/funnel",
         "cases/separation",
         "cases/change_point",
+        "cases/harm",
     ],
     "Using it": [
         "reading_a_report",
         "questions",
+        "tail_probabilities",
         "corrected_draws",
         "sample_arguments",
         "hierarchies",

@@ -18,6 +18,7 @@ from unittest.mock import patch
 ROOT = Path(__file__).resolve().parents[1]
 # The other pages show calls on a model of the reader's own.
 NAMES = [
+    "tail_probabilities",
     "check_draws",
     "clients",
     "corrected_draws",

@@ -101,6 +101,21 @@ def change_point(x, outputs):
     assert x.comparison.index[0] == "change"
 
 
+def harm(x, outputs):
+    """With the sites' effects drawn from their prior, 40 million draws give P(harm) = 0.0022."""
+    assert x.report.verdict == "inadequate" and x.report.advice == "corrected"
+    at_zero = x.tail.iloc[3]
+    assert at_zero["true"] == approx(0.0022, rel=0.15) and at_zero["laplace"] > 0.02
+    row = x.report.summary(0.99).loc["difference"]
+    assert row.true_upper < 0 < row.upper
+    assert x.tail["true"].is_monotonic_decreasing
+
+
+def tail_probabilities(x, outputs):
+    exact = stats.gamma([86, 31], scale=[1 / 30.1, 1 / 20.1]).sf([5, 3])
+    assert x.table["true"].values == approx(exact, rel=0.1)
+
+
 def discrete(x, outputs):
     assert x.report.marginalized == ["occupied"]
     assert x.idata["posterior"].attrs["method"] == "corrected"
@@ -117,7 +132,7 @@ def third_order(x, outputs):
 
 # What the prose of a page says of its results.
 CLAIMS = [readme, regression, mixed_model, funnel, separation, change_point, discrete]
-CLAIMS += [reading_a_report, third_order]
+CLAIMS += [harm, tail_probabilities, reading_a_report, third_order]
 
 
 @pytest.mark.slow

@@ -52,5 +52,6 @@ Uses of the result:
 - ``resampling``: unweighted draws from weighted ones.
 - ``fitted_sampler``: corrected draws of a fit, with further attempts if the first fails.
 - ``from_pilot``: corrected draws of a hierarchy about the draws of short chains, with no fit.
+- ``tails/``: the probability of an event, however rare.
 - ``evidence``: the normalising constant, by importance sampling or by bridge sampling.
 """

@@ -17,6 +17,7 @@ Read in this order:
 - ``posterior``: ``Posterior``, which gives densities, variables and facts about coordinates.
 - ``densities``: turns the graph of a log density into a ``Density`` with a gradient.
 - ``discrete/``: sums discrete variables out. Its ``posterior_for`` takes the third step above.
+- ``events``: statements such as ``x > 0``, as functions that are positive where they hold.
 - ``prior_points``: the model's initial point, and draws from its prior.
 - ``initial_values``: ``initvals`` that have labels, or that name what a client reports.
 - ``structure/``: what the graph shows about priors, hierarchies and random walks.

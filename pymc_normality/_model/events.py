@@ -148,7 +148,8 @@ class Event:
         self.coordinates = posterior.coordinates_of(layout)
         self._above = _thresholds(above, "above", self.variable, posterior.coords, -np.inf)
         self._below = _thresholds(below, "below", self.variable, posterior.coords, np.inf)
-        if (self._above >= self._below).any():
+        # An infinite threshold says that a scalar is of no interest, so it may leave no interval.
+        if (self.is_interval & (self._above >= self._below)).any():
             raise InputError(
                 f"above must be less than below, since together they mean that '{name}' lies "
                 "between them. For two tails, add the probabilities of two calls."
@@ -158,6 +159,13 @@ class Event:
     def is_interval(self) -> Array:
         """A mask (scalars,) of those that have two finite thresholds."""
         return np.isfinite(self._above) & np.isfinite(self._below)
+
+    @property
+    def by_thresholds(self) -> Array:
+        """The probabilities (scalars,) that infinite thresholds settle, and NaN for the others."""
+        never = (self._above == np.inf) | (self._below == -np.inf)
+        always = (self._above == -np.inf) & (self._below == np.inf) & (not self._is_boolean)
+        return np.select([never, always], [0.0, 1.0], np.nan)
 
     def beyond(self, threshold: str) -> "Event":
         """Return the event that each scalar exceeds the threshold "above" or "below"."""

@@ -196,7 +196,8 @@ class Report(Diagnosis):
             or false, such as ``pm.Deterministic("harm", p1 > p0)``, it needs no threshold.
         above, below : float or array-like, optional
             The event is that the variable is strictly above the one and below the other. They
-            broadcast against it, and a Series or DataArray is matched by its labels.
+            broadcast against it, and a Series or DataArray is matched by its labels. To spend
+            no work on some scalars, give them ``above=inf``.
         random_seed : int or Generator, optional
         progressbar : bool
 

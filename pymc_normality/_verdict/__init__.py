@@ -14,6 +14,7 @@ In reading order:
 - ``messages``: the wording of those reasons.
 - ``centring``: one more reason, that some effects should be centred or non-centred for NUTS.
 - ``likelihood_check``: withholds the advice to use the normal if predictions from it would be off.
+- ``events``: an event's probability under the normal and the posterior, and the verdict on that.
 - ``results``: the outcome as plain values, which can be stored.
 - ``intervals``: the intervals of the summary at any level, from what is stored.
 - ``printout``: the results as text.

@@ -132,17 +132,20 @@ def with_events_judged(
         return results
     rng = np.random.default_rng(len(sampling.run.draws))  # which leaves the caller's stream alone
     verdicts = list(map(Verdict, results._columns["verdict"]))
-    reasons = []
+    reasons, others = [], results.reasons
     for name in names:
         comparison = compare_probabilities(approximation, sampling, name, None, None, rng)
         by_factor, sentences = _judge_event(comparison)
         place = layout.slices[name]
         verdicts[place] = map(worst, zip(verdicts[place], by_factor, strict=True))
         reasons += sentences
+        # A sentence on the shape of its distribution would say the same, and less clearly.
+        openings = tuple(f"{label}: the posterior " for label in comparison.labels)
+        others = [x for x in others if not x.startswith(openings)]
     return replace(
         results,
         verdict=worst(verdicts),
         advice=findings.advice(verdicts, sampling.can_resample),
-        reasons=[*reasons, *results.reasons],
+        reasons=[*reasons, *others],
         _columns=results._columns | {"verdict": np.array(verdicts, dtype=str)},
     )

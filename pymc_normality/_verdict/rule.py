@@ -62,6 +62,10 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
 6. In ``diagnose_many``, a data set could not be read, raised an error, or was dropped by the
    executor. ``_many._failed_row`` calls its whole row inconclusive, with the cause in ``error``.
 
+7. The scalar is true or false, and its probability under the normal or the posterior is not known.
+   ``events.with_events_judged`` holds those two to a factor, after the rule of this module.
+   Reason: ``events.Comparison.warnings``.
+
 The verdicts of ``check_draws`` come from MCMC draws, and not from a diagnosis. They use ``judge``
 too, and are withheld in ``_methods.hodges.draws`` if the chains are faulty or too short.
 """

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -173,12 +174,14 @@ class _RareEvents:
         before = region.margin(moved)
         moved[:, hierarchy.inner] += rng.standard_normal((STARTS, hierarchy.inner.size))
 
-        proposals = iter([nested.outer])
-        way = by_lines
+        # With the effects held, the event shows which way the outer parameters must go.
+        of_outer = region.given(self._point, hierarchy.outer)
+        marginal = nested.solver.marginal(exact=False)
+        proposals = self._proposals(marginal, of_outer, nested.outer, False)
         if np.array_equal(before, region.margin(moved)):  # it does not depend on the effects
-            region, way = region.given(self._point, hierarchy.outer), by_outer
-            marginal = nested.solver.marginal(exact=False)
-            proposals = self._proposals(marginal, region, nested.outer, False)
+            way, region = by_outer, of_outer
+        else:
+            way, proposals = by_lines, chain([nested.outer], proposals)
         draw = way(nested, region, rng)
         trial = best_of(draw, proposals, self._pilot_draws)
         if trial is None:
@@ -234,6 +237,9 @@ class _Estimator:
         self.is_likely, self.rarer, self.errors = self._tally.estimates()
         if self.run.why_unreliable:  # as may happen to a short run
             self.errors[:] = np.inf
+        settled = np.isfinite(event.by_thresholds)
+        self.is_likely[settled] = event.by_thresholds[settled] == 1
+        self.rarer[settled] = self.errors[settled] = 0.0
         self.reasons = np.full(self.errors.size, _NO_GRADIENT, object)
 
     @property

@@ -198,12 +198,13 @@ def normal_probabilities(
     def of(part: Event, rows: Array) -> Array:
         return _one_sided(normal, part, lambda x: part.margins(to_event(x), rng), rows, rng)
 
-    probabilities = np.empty(event.variable.size)
+    probabilities = event.by_thresholds
     # A narrow interval would slip through the grid, so it is the difference of two tails.
     is_interval = event.is_interval
     if is_interval.any() and not event.is_smooth:
         is_interval = np.zeros_like(is_interval)
-    intervals, others = np.flatnonzero(is_interval), np.flatnonzero(~is_interval)
+    intervals = np.flatnonzero(is_interval)
+    others = np.flatnonzero(~is_interval & np.isnan(probabilities))
     probabilities[others] = of(event, others)
     above, beyond = (of(event.beyond(x), intervals) for x in ("above", "below"))
     probabilities[intervals] = above - beyond
