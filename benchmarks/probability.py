@@ -3,9 +3,9 @@
     python -m benchmarks.probability accuracy [SEEDS]
     python -m benchmarks.probability time
 
-Each seed has a diagnosis of its own. Times are processor seconds on the hierarchies, with the events
-that the first scalar of the first and of the last variable exceeds its 97.5% quantile, and that it
-lies five of the normal's standard deviations above its mode.
+Each seed has a diagnosis of its own. Times are processor seconds on the hierarchies. The events
+are that the first scalar of the first and of the last variable exceeds its 97.5% quantile, and that
+it lies five of the normal's standard deviations above its mode.
 """
 
 import sys

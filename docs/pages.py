@@ -29,6 +29,7 @@ NAMES = [
     "reading_a_report",
     "reports",
     "sample_arguments",
+    "tail_probabilities",
     "third_order",
 ]
 RUNNABLE = [

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, log_expit, softmax
 
 Events = list[tuple[str, dict[str, float], float]]
 
@@ -120,6 +120,32 @@ def gamma_rates() -> Events:
         *(("first", {"below": x}, masses @ first.cdf(x)) for x in (0.1, 1e-4)),
         *(("total", {"above": x}, masses @ total.sf(x)) for x in (75, 105)),
     ]
+
+
+def trial_tail(patients: np.ndarray, cases: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """P(difference > limit) in the manual's trial, by plain importance sampling.
+
+    The counts have the shape (arms, sites), with the two large sites first. Those sites' log odds
+    and effects are proposed from a wide normal, and all else from its prior given them.
+    """
+    rng = np.random.default_rng(0)
+    draws = 1_500_000
+    spreads = np.abs(rng.normal(size=(2, draws, 1))) * np.reshape([1, 0.5], (2, 1, 1))
+    z = rng.normal(size=(2, draws, 2))
+    large = (
+        np.array([[-0.9, -1.95], [-0.5, -0.4]])[:, None] + np.reshape([0.33, 0.55], (2, 1, 1)) * z
+    )
+    middle, gap = large.mean(axis=2, keepdims=True), np.diff(large)
+    variance = 2.5**2 + spreads**2 / 2  # of the middle, under the prior
+    deviance = middle**2 / variance + gap**2 / (2 * spreads**2) + np.log(variance * spreads**2)
+    share = 2.5**2 / variance
+    means = rng.normal(share * middle, np.sqrt(share / 2) * spreads)
+    baseline, drug = np.concatenate([large, rng.normal(means, spreads, z.shape)], axis=2)
+    log_odds = np.stack([baseline, baseline + drug], axis=1)
+    likelihood = cases * log_expit(log_odds) + (patients - cases) * log_expit(-log_odds)
+    logs = likelihood.sum(axis=(1, 2)) + ((z**2).sum(axis=(0, 2)) - deviance.sum(axis=(0, 2))) / 2
+    difference = np.diff(expit(log_odds) @ (patients.sum(axis=0) / patients.sum()))
+    return softmax(logs) @ (difference > limits)
 
 
 CASES = {

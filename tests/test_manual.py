@@ -16,6 +16,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 import pymc_normality as pmn
 from docs import pages
+from reference_models.tails import trial_tail
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -102,10 +103,10 @@ def change_point(x, outputs):
 
 
 def harm(x, outputs):
-    """With the sites' effects drawn from their prior, 40 million draws give P(harm) = 0.0022."""
     assert x.report.verdict == "inadequate" and x.report.advice == "corrected"
-    at_zero = x.tail.iloc[3]
-    assert at_zero["true"] == approx(0.0022, rel=0.15) and at_zero["laplace"] > 0.02
+    exact = trial_tail(x.patients.values, x.cases.values, x.limits[:3])
+    assert x.tail["true"].values[:3] == approx(exact, rel=0.12)
+    assert x.tail["laplace"].min() > 0.01 and x.tail["true"].min() < 1e-6
     row = x.report.summary(0.99).loc["difference"]
     assert row.true_upper < 0 < row.upper
     assert x.tail["true"].is_monotonic_decreasing

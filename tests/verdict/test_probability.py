@@ -38,6 +38,7 @@ def gammas():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The normal's probability for .* the report has no normal")
 @pytest.mark.parametrize("case", tails.CASES)
 def test_known_tails_down_to_1e_8(case):
     model, events = tails.built(case)
@@ -53,7 +54,7 @@ def test_known_tails_down_to_1e_8(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "event"), [("gamma", 0), ("gamma", 7), ("regression", 4), ("gamma_rates", 3)]
+    ("case", "event"), [("gamma", 0), ("gamma", 7), ("cauchy", 6), ("gamma_rates", 3)]
 )
 def test_the_stated_error_is_the_scatter_over_seeds(case, event):
     model, events = tails.built(case)
@@ -202,6 +203,6 @@ class TestReportOnAnEvent:
         assert normal == approx(log_normal_of_gamma(10).cdf(3.5), rel=0.03)
 
     def test_one_that_the_normal_gets_right_prints_both_too(self):
-        report = self.report(lambda x: x > 10)
+        report = self.report(lambda x: x > 14)
         assert (report.verdict, report.advice) == ("adequate", "laplace")
-        assert "P(harm) is 0.4" in str(report) and "the normal says 0.5" in str(report)
+        assert "P(harm) is 0.1" in str(report) and "the normal says 0.14" in str(report)

@@ -102,6 +102,12 @@ def best_of(draw: Draw, proposals: Iterable[Proposal], count: int) -> Trial | No
     return proposal, draw(proposal, count)
 
 
+def _refitted(proposal: Proposal, draws: WeightedDraws, rng: np.random.Generator) -> Proposal:
+    with suppress(np.linalg.LinAlgError):
+        return refitted(proposal, draws, rng).mixed(proposal.components, OLD_SHARE)
+    return proposal
+
+
 def adapted(draw: Draw, first: Trial, rng: np.random.Generator) -> Trial:
     """Refit a proposal to its draws again and again, as in the cross-entropy method.
 
@@ -116,8 +122,7 @@ def adapted(draw: Draw, first: Trial, rng: np.random.Generator) -> Trial:
         is_good = best[1].weights.efficiency > GOOD_EFFICIENCY
         if is_good or not can_refit or idle >= MAX_IDLE_REFITS or budget.current().left < 0:
             break
-        with suppress(np.linalg.LinAlgError):
-            proposal = refitted(proposal, draws, rng).mixed(proposal.components, OLD_SHARE)
+        proposal = _refitted(proposal, draws, rng)
         latest = proposal, draw(proposal, count)
         new, old = latest[1].weights, best[1].weights
         has_collapsed = old.ess < min_refit_ess(size) / 2
@@ -127,11 +132,11 @@ def adapted(draw: Draw, first: Trial, rng: np.random.Generator) -> Trial:
     return best
 
 
-def log_integral(draw: Draw, trial: Trial, error: float) -> LogEvidence:
+def log_integral(draw: Draw, trial: Trial, error: float, rng: np.random.Generator) -> LogEvidence:
     """Return the log of the integral, to about a relative ``error`` or as far as the budget goes.
 
-    The trial plans the run. It may have been picked for its lucky weights, so it is a
-    part of the run only if it is good.
+    The trial plans the run. It may have been picked for its lucky weights, so it is a part of the
+    run only if it is good. A batch that proves the proposal poor is used to refit it for the next.
     """
     proposal, pilot = trial
     work = budget.current()
@@ -142,12 +147,18 @@ def log_integral(draw: Draw, trial: Trial, error: float) -> LogEvidence:
     while not (parts and _error(draws) <= error and draws.weights.usable):
         done = sum(map(len, parts))
         needed = float(rule.needed(len(draws), _error(draws)))
-        most = min(4 * len(draws), MAX_DRAWS - done, work.left / cost if cost else np.inf)
+        most = min(
+            2 * len(draws) + len(pilot), MAX_DRAWS - done, work.left / cost if cost else np.inf
+        )
         count = int(min(max(1.1 * needed - done, len(draws) / 3), most))
         if count < len(pilot) / 4:
             break
         spent = work.spent
-        parts.append(draw(proposal, count).without_points())
+        batch = draw(proposal, count)
         cost = (work.spent - spent) / count
+        parts.append(batch.without_points())
         draws = WeightedDraws.joined(parts)
+        can_refit = batch.weights.ess > min_refit_ess(batch.points.shape[1])
+        if can_refit and batch.weights.efficiency < 2 * GOOD_EFFICIENCY and _error(draws) > error:
+            proposal = _refitted(proposal, batch, rng)
     return LogEvidence(draws.log_mass, _error(draws), draws.weights.usable)

@@ -37,7 +37,8 @@ from pymc_normality._model.posterior import Posterior
 WANTED_ERROR = 0.03
 MAX_ERROR = 0.05
 WHOLE_ERROR = 0.012  # the part of the first that the integral over all the space may take
-SCALAR_BUDGETS = 2  # of a diagnosis, for one rare event
+SCALAR_BUDGETS = 2  # of a diagnosis, for one rare event among many
+LONE_BUDGETS = 6  # for one among few
 ALL_BUDGETS = 30  # for all the scalars together
 # A rare event is as much work as so many draws of the whole posterior, and so many effective ones.
 TAIL_DRAWS = 2000
@@ -161,7 +162,9 @@ class _RareEvents:
         trial = best_of(
             draw, self._proposals(self._density, region, whole, True), self._pilot_draws
         )
-        return log_integral(draw, adapted(draw, trial, self._rng), error) if trial else None
+        if trial is None:
+            return None
+        return log_integral(draw, adapted(draw, trial, self._rng), error, self._rng)
 
     def _in_hierarchy(
         self, sampler: NestedSampler, region: Region, error: float
@@ -192,7 +195,7 @@ class _RareEvents:
             points = rng.choice(pilot.points, PILOT_POINTS, p=pilot.truncated_weights(PILOT_POINTS))
             draw = way(recalibrate(nested, sampler.fit, points, rng), region, rng)
             trial = adapted(draw, (proposal, draw(proposal, self._pilot_draws)), rng)
-        return log_integral(draw, trial, error)
+        return log_integral(draw, trial, error, rng)
 
 
 def _whole_integral(
@@ -274,12 +277,13 @@ class _Estimator:
         wanted = np.sqrt(max(WANTED_ERROR**2 - whole.mcse**2, WANTED_ERROR**2 / 2))
         rare_events = _RareEvents(self._posterior, self._sampling, self._rng)
         self.reasons[rows] = _NO_WORK
+        budgets = np.clip(ALL_BUDGETS / 2 / rows.size, SCALAR_BUDGETS, LONE_BUDGETS)
         for done, row in enumerate(rows):
             if budget.current().left < 0:
                 return
             stage(f"Rare event {done + 1} of {rows.size}", None)
             region = Region.of(self._event, row, self.is_likely[row])
-            with budget.portion(SCALAR_BUDGETS * self._unit):
+            with budget.portion(budgets * self._unit):
                 part = rare_events.log_integral(region, wanted)
             if part is None or part.log == -np.inf:
                 self.reasons[row] = _NOT_FOUND[bool(self.is_likely[row])]

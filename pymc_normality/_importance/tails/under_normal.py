@@ -22,7 +22,7 @@ from pymc_normality._model.events import Event
 # The positions on a line at which the event is tried. Beyond the last a normal's mass underflows.
 _POSITIVE = np.r_[0.75 * np.arange(1, 9), 7, 8.5, 11, 16, 24, 38]
 GRID = np.r_[-_POSITIVE[::-1], 0, _POSITIVE]
-BISECTIONS = 24  # which give a tail probability to five digits
+BISECTIONS = 16  # which give a tail probability to four digits
 MAX_DRAWS = 16_384  # plain draws of the normal
 MIN_DRAWS = 1024
 BATCH_ELEMENTS = 2**22
@@ -30,7 +30,7 @@ MIN_COUNT = 100  # of those in the event or outside, to give a probability withi
 STARTS = 8
 FIRST_LINES = 64
 MAX_LINES = 16_384
-WANTED_ERROR = 0.01  # relative, of the mean over the lines
+WANTED_ERROR = 0.02  # relative, of the mean over the lines
 MAX_ERROR = 0.05
 MAX_DENSE = 500  # coordinates of an event, up to which it is studied in their own marginal
 
