@@ -178,9 +178,9 @@ def test_a_stored_report_says_that_it_needs_the_model():
 
 class TestReportOnAnEvent:
     @staticmethod
-    def report(event):
+    def report(event, shape=10):
         with pm.Model() as model:
-            pm.Deterministic("harm", event(pm.Gamma("x", 10, 1)))
+            pm.Deterministic("harm", event(pm.Gamma("x", shape, 1)))
         return diagnosed(model, var_names=["harm"])
 
     @pytest.mark.parametrize(
@@ -203,6 +203,6 @@ class TestReportOnAnEvent:
         assert normal == approx(log_normal_of_gamma(10).cdf(3.5), rel=0.03)
 
     def test_one_that_the_normal_gets_right_prints_both_too(self):
-        report = self.report(lambda x: x > 14)
+        report = self.report(lambda x: x > 110, shape=100)
         assert (report.verdict, report.advice) == ("adequate", "laplace")
-        assert "P(harm) is 0.1" in str(report) and "the normal says 0.14" in str(report)
+        assert "P(harm) is 0.1" in str(report) and "the normal says 0.17" in str(report)

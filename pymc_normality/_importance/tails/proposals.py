@@ -25,6 +25,7 @@ MAX_DROP = 7.0  # in log mass below the best, beyond which a point has under 0.1
 MAX_REFINED = 4  # points that get a Hessian of their own
 EXTRA_SHARE = 0.05  # added to each point's, since its mass is rough
 WIDE_SHARE = 0.08  # of a proposal, spread in all directions for a part that the search missed
+CARRIED_SHARE = 0.3
 # The depth and the width of each slice, in units over which the density first falls by e.
 SLICES = ((1, 0.8), (3, 1.5), (7, 2.5), (14, 5), (28, 10))
 MAX_SLICE_DROP = 3.0  # in log mass below the heaviest slice, after which there are no more
@@ -236,9 +237,14 @@ def first_proposals(
     def joined(proposals: list[Proposal]) -> Proposal:
         return mixture(proposals, shares).mixed(wide, WIDE_SHARE)
 
-    yield joined(
-        [x.by_rays(normal) if is_cheap else Proposal.around(normal) for x, normal in parts]
-    )
+    # The whole density's proposal knows its heavy tails, so it has a share in the others too.
+    carried = joined([x.carried(normal, whole, at_mode) for x, normal in parts])
     if is_cheap:
-        yield joined([x.by_slices(normal, rng) for x, normal in parts])
-    yield joined([x.carried(normal, whole, at_mode) for x, normal in parts])
+        by_rays = joined([x.by_rays(normal) for x, normal in parts])
+        yield by_rays.mixed(carried.components, CARRIED_SHARE)
+        by_slices = joined([x.by_slices(normal, rng) for x, normal in parts])
+        yield by_slices.mixed(carried.components, CARRIED_SHARE)
+    else:
+        plain = joined([Proposal.around(normal) for _, normal in parts])
+        yield plain.mixed(carried.components, CARRIED_SHARE)
+    yield carried
