@@ -70,6 +70,20 @@ def shapes() -> Events:
     ]
 
 
+def any_of_many() -> Events:
+    """Events with a separate part for each of many independent variables."""
+    x = pm.Normal("x", shape=12)
+    rates = pm.Gamma("rates", 5, 1, shape=6)
+    pm.Deterministic("any", (x < -5).any())
+    pm.Deterministic("least", rates.min())
+    pm.Deterministic("either", (x[0] > 4) | (rates[0] > 22))
+    return [
+        ("any", {}, 12 * stats.norm.sf(5)),
+        ("least", {"below": 0.2}, 6 * stats.gamma.cdf(0.2, 5)),
+        ("either", {}, stats.norm.sf(4) + stats.gamma.sf(22, 5)),
+    ]
+
+
 def schools(centred: bool) -> Events:
     """Rubin's (1981) eight schools. Given tau all is normal, so one integral is left."""
     y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -153,6 +167,7 @@ CASES = {
     "cauchy": cauchy,
     "regression": regression,
     "shapes": shapes,
+    "any_of_many": any_of_many,
     "centred_schools": partial(schools, centred=True),
     "noncentred_schools": partial(schools, centred=False),
     "gamma_rates": gamma_rates,

@@ -14,6 +14,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import CAReduce
 
 from pymc_normality._core.alignment import aligned
 from pymc_normality._core.compat import cached_without_lock, operation
@@ -28,6 +29,8 @@ from pymc_normality._model.structure.priors import family
 from pymc_normality._tape.function import BatchFunction, GraphFunction, joined
 
 TINY = 1e-300  # the least size of a margin, so that its sign always tells
+# What becomes of the margins when events are reduced along an axis, by the scalar operation.
+_REDUCTIONS = {"AND": pt.min, "Mul": pt.min, "Minimum": pt.min, "OR": pt.max, "Maximum": pt.max}
 
 
 def _is_always(x: Any, value: float) -> bool:
@@ -47,6 +50,11 @@ def margin_graph(x: Any) -> Any:
         first, second = (x.astype("float64") for x in node.inputs)
         return first - second if name[0] == "G" else second - first
 
+    if isinstance(node.op, CAReduce):
+        inner = margin_graph(node.inputs[0])
+        extreme = _REDUCTIONS.get(type(node.op.scalar_op).__name__.removeprefix("Scalar"))
+        return None if inner is None or extreme is None else extreme(inner, node.op.axis)
+
     inputs = list(node.inputs)
     if name == "Switch" and _is_always(inputs[1], 1) and _is_always(inputs[2], 0):
         inputs, name = inputs[:1], "Identity"
@@ -64,8 +72,6 @@ def margin_graph(x: Any) -> Any:
         margin = reduce(pt.maximum if name == "OR" else pt.minimum, parts)
     elif name in ("Identity", "Cast", "Invert"):
         margin = -parts[0] if name == "Invert" else parts[0]
-    elif name in ("All", "Any"):
-        return (pt.min if name == "All" else pt.max)(parts[0], node.op.axis)
     elif is_gather(node) or is_view(node) or is_a(node, "DimShuffle"):
         return node.op(parts[0], *node.inputs[1:])
     else:

@@ -206,7 +206,7 @@ class Report(Diagnosis):
         DataFrame
             A row for each scalar, labelled as in ``summary``. ``laplace`` is the probability under
             the normal that was judged, and NaN if there is none. ``true`` is the posterior's, and
-            ``true_mcse`` its Monte Carlo standard error. That is about 3% of the smaller of the
+            ``true_mcse`` its Monte Carlo standard error. That is about 2.5% of the smaller of the
             probability and its complement, and at most 5%.
 
         Warns

@@ -190,6 +190,8 @@ class TestReportOnAnEvent:
             lambda x: x > 3.5,
             lambda x: pm.math.switch(pm.math.log(x) <= np.log(3.5), 1.0, 0.0),
             lambda x: (x < 3.5).astype("int64"),
+            lambda x: (x < np.array([3.5, 4.0])).all(),
+            lambda x: (x < np.array([3.5, 3.0])).astype("int8").max(),
         ],
     )
     def test_a_small_difference_that_is_a_large_factor(self, event):

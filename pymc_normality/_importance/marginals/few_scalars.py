@@ -27,7 +27,7 @@ ROUNDING = 1e-12  # relative; a product in BLAS rounds differently in batches of
 
 def _differ(values: Array, others: Array) -> Array:
     """Return whether any scalar differs, of shape (points,), for values (points, scalars)."""
-    return ~np.isclose(values, others, rtol=ROUNDING, atol=0).all(axis=1)
+    return ~np.asarray(np.isclose(values, others, rtol=ROUNDING, atol=0).all(axis=1))
 
 
 def _used_coordinates(normal: AnyNormal, values: Callable[[Array], Array], draws: Array) -> Array:

@@ -19,6 +19,24 @@ from pymc_normality._importance.tails.regions import (
 MAX_STEPS = 30  # along the boundary
 MIN_GAIN = 0.01  # in the log density, that a step must be expected to bring
 SAME_DIRECTION = 0.95  # the cosine of the angle within which two points are taken to be one
+STARTS = 12  # the draws nearest to an event, from which its design points are sought
+CANDIDATES = 256  # among so many, further starts are sought for other parts of the event
+MAX_PARTS = 64
+SPREAD = 4  # which puts one draw in fifteen beyond six standard deviations, along any one axis
+
+
+def starts_among(draws: Array, region: Region) -> Array:
+    """Return the draws (starts, size) from which to seek a region's design points.
+
+    They are the nearest, and the nearest for each set of coordinates on which the margin depends.
+    So an event such as ``x.max() > 5`` gets a start for each of its parts. A part that is in larger
+    units may set the margin only far out, so the draws are also tried further from their mean.
+    """
+    nearest = draws[np.argsort(-region.margin(draws))[:CANDIDATES]]
+    centre = draws.mean(axis=0)
+    tried = np.vstack([nearest, centre + SPREAD * (draws[:CANDIDATES] - centre)])
+    _, firsts = np.unique(np.packbits(region.gradient(tried) != 0, axis=1), True, axis=0)
+    return tried[np.union1d(np.arange(min(STARTS, len(nearest))), np.sort(firsts)[:MAX_PARTS])]
 
 
 def _onto_boundary(margin: Callable[[Array], Array], z: Array, inwards: Array) -> Array:

@@ -17,6 +17,7 @@ from pymc_normality._importance.result import SamplingResult
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.nested import NestedSampler
 from pymc_normality._importance.samplers.nested_pilot import PILOT_POINTS, recalibrate
+from pymc_normality._importance.tails.design_points import starts_among
 from pymc_normality._importance.tails.effects import by_lines
 from pymc_normality._importance.tails.integral import (
     GOOD_EFFICIENCY,
@@ -32,9 +33,9 @@ from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._model.events import Event
 from pymc_normality._model.posterior import Posterior
 
-# Standard errors, relative to the rarer of the event and its complement. With the first, an
-# estimate is off by 10% once in a thousand. Beyond the second it is withheld.
-WANTED_ERROR = 0.03
+# Standard errors, relative to the rarer of the event and its complement. With the first, 10% is
+# four of them, which allows for skewed weights. Beyond the second an estimate is withheld.
+WANTED_ERROR = 0.025
 MAX_ERROR = 0.05
 WHOLE_ERROR = 0.012  # the part of the first that the integral over all the space may take
 SCALAR_BUDGETS = 2  # of a diagnosis, for one rare event among many
@@ -44,8 +45,8 @@ ALL_BUDGETS = 30  # for all the scalars together
 TAIL_DRAWS = 2000
 TAIL_ESS = 4000
 MAX_DRAWS = 2**19  # of the whole posterior
-STARTS = 8  # the draws nearest to an event, from which its design points are sought
-RESAMPLED = 1000  # among so many
+RESAMPLED = 1000  # draws, among which the search for design points takes its starts
+PROBES = 8  # points at which an event is tried for a dependence on the effects
 PILOT_DRAWS = 256  # the fewest in a run from which a proposal is refitted
 PILOT_WORK = 3e7
 
@@ -149,7 +150,7 @@ class _RareEvents:
     def _proposals(
         self, density: Density, region: Region, whole: Proposal, is_cheap: bool
     ) -> Iterator[Proposal]:
-        nearest = self._draws[np.argsort(-region.margin(self._draws))[:STARTS]]
+        nearest = starts_among(self._draws, region)
         return first_proposals(density, region, whole, self._at_mode, nearest, is_cheap, self._rng)
 
     def log_integral(self, region: Region, error: float) -> LogEvidence | None:
@@ -172,10 +173,10 @@ class _RareEvents:
         rng = self._rng
         nested = sampler.nested_proposal
         hierarchy = nested.solver.hierarchy
-        moved = np.tile(self._point, (STARTS, 1))
-        moved[:, hierarchy.outer] = rng.choice(self._draws, STARTS)
+        moved = np.tile(self._point, (PROBES, 1))
+        moved[:, hierarchy.outer] = rng.choice(self._draws, PROBES)
         before = region.margin(moved)
-        moved[:, hierarchy.inner] += rng.standard_normal((STARTS, hierarchy.inner.size))
+        moved[:, hierarchy.inner] += rng.standard_normal((PROBES, hierarchy.inner.size))
 
         # With the effects held, the event shows which way the outer parameters must go.
         of_outer = region.given(self._point, hierarchy.outer)

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, ndtr
 from pymc_normality._core import budget
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import AnyNormal, Normal, gram_factor
-from pymc_normality._importance.tails.design_points import design_points
+from pymc_normality._importance.tails.design_points import STARTS, design_points, starts_among
 from pymc_normality._importance.tails.regions import Region, bisected, unit_rows
 from pymc_normality._model.events import Event
 
@@ -27,7 +27,6 @@ MAX_DRAWS = 16_384  # plain draws of the normal
 MIN_DRAWS = 1024
 BATCH_ELEMENTS = 2**22
 MIN_COUNT = 100  # of those in the event or outside, to give a probability within 10%
-STARTS = 8
 FIRST_LINES = 64
 MAX_LINES = 16_384
 WANTED_ERROR = 0.02  # relative, of the mean over the lines
@@ -143,7 +142,7 @@ def _is_inside_on_lines(region: Region, origins: Array, direction: Array, t: Arr
 
 def _by_lines(normal: AnyNormal, region: Region, draws: Array, rng: np.random.Generator) -> float:
     """Return a region's probability, given draws (draws, size) of the normal; NaN if unknown."""
-    nearest = draws[np.argsort(-region.margin(draws))[:STARTS]]
+    nearest = starts_among(draws, region)
     tried = np.vstack([nearest, draws[:STARTS]])
     standard, whiten = _in_standard_coordinates(normal, region, tried)
     starts = whiten(nearest)
