@@ -1,7 +1,7 @@
 """``Report.probability``: its errors where the truth is known, and its time beside the diagnosis.
 
     python -m benchmarks.probability accuracy [SEEDS]
-    python -m benchmarks.probability time
+    python -m benchmarks.probability time [CASE ...]
 
 Each seed has a diagnosis of its own. Times are processor seconds on the hierarchies. The events
 are that the first scalar of the first and of the last variable exceeds its 97.5% quantile, and that
@@ -39,13 +39,13 @@ def accuracy(seeds: int = 10) -> None:
         print(f"{case:20}{len(found):10}{withheld.sum():10}{figures}{rms:7.2f}", flush=True)
 
 
-def times() -> None:
+def times(cases: list[str]) -> None:
     print(f"{'':26}{'diagnose':>9}   seconds for each event, with * if it is withheld")
     ratios: dict[str, list[float]] = {"2.5%": [], "five sd": []}
     withheld = dict.fromkeys(ratios, 0)
     options = {"random_seed": 0, "progressbar": False}
-    for case, build in HIERARCHIES.items():
-        model = build()
+    for case in cases:
+        model = HIERARCHIES[case]()
         start = time.process_time()
         report = pmn.diagnose(model, marginalize="auto", **options)
         diagnosis = time.process_time() - start
@@ -79,4 +79,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["accuracy"]:
         accuracy(*map(int, sys.argv[2:]))
     else:
-        times()
+        times(sys.argv[2:] or list(HIERARCHIES))
