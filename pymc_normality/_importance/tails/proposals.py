@@ -45,10 +45,8 @@ def _whitened(normal: Normal, density: Density, region: Region) -> tuple[Density
         logp, gradient = density.logp_and_gradient(normal.points(z))
         return logp, normal.whiten_gradients(gradient)
 
-    return density.altered(lambda z: density.logp(normal.points(z)), logp_and_gradient), Region(
-        lambda z: region.margin(normal.points(z)),
-        lambda z: normal.whiten_gradients(region.gradient(normal.points(z))),
-    )
+    whitened = density.altered(lambda z: density.logp(normal.points(z)), logp_and_gradient)
+    return whitened, region.whitened(normal)
 
 
 @dataclass(frozen=True, eq=False)

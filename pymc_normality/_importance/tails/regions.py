@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.normal import AnyNormal
 from pymc_normality._model.events import Event
 
 # Maps the indices of some lines, and a position on each, to the value of a function there.
@@ -40,6 +41,13 @@ class Region:
         return cls(
             lambda points: sign * event.margins(points)[:, row],
             lambda points: sign * event.gradient(points, row),
+        )
+
+    def whitened(self, normal: AnyNormal) -> "Region":
+        """Return the region in the coordinates in which a normal is standard."""
+        return Region(
+            lambda z: self.margin(normal.points(z)),
+            lambda z: normal.whiten_gradients(self.gradient(normal.points(z))),
         )
 
     def given(self, point: Array, free: Array) -> "Region":

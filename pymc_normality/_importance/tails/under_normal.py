@@ -87,14 +87,8 @@ def _in_standard_coordinates(
         marginal = Normal(normal.mean[used], gram_factor(normal.factor_rows(used.tolist()).T))
         reduced = region.given(normal.mean, used)
         if np.allclose(reduced.margin(draws[:, used]), region.margin(draws), rtol=1e-9, atol=0):
-            return Region(
-                lambda z: reduced.margin(marginal.points(z)),
-                lambda z: reduced.gradient(marginal.points(z)) @ marginal.factor,
-            ), lambda points: marginal.whiten(points[:, used])
-    return Region(
-        lambda z: region.margin(normal.points(z)),
-        lambda z: normal.whiten_gradients(region.gradient(normal.points(z))),
-    ), normal.whiten
+            return reduced.whitened(marginal), lambda points: marginal.whiten(points[:, used])
+    return region.whitened(normal), normal.whiten
 
 
 def _standard_normal(size: int) -> Density:
