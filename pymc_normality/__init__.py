@@ -5,7 +5,10 @@ from pymc_normality._core.errors import NormalityError, NormalityWarning
 from pymc_normality._diagnose import diagnose
 from pymc_normality._laplace.third_order import ThirdOrder
 from pymc_normality._loo.entry import loo
-from pymc_normality._many import diagnose_many
+from pymc_normality._many.calibration.entry import calibrate
+from pymc_normality._many.calibration.results import Calibration
+from pymc_normality._many.diagnosis import diagnose_many
+from pymc_normality._many.sampling import sample_many
 from pymc_normality._methods.curvature.entry import curvature
 from pymc_normality._methods.curvature.results import Curvature, SubsetCurvature
 from pymc_normality._methods.hodges.bounds import hodges_contours, hodges_integrals
@@ -35,6 +38,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Advice",
+    "Calibration",
     "CoxRegression",
     "Curvature",
     "DrawsCheck",
@@ -51,6 +55,7 @@ __all__ = [
     "ThirdOrder",
     "Transformation",
     "Verdict",
+    "calibrate",
     "check_draws",
     "compare",
     "curvature",
@@ -66,4 +71,5 @@ __all__ = [
     "priors",
     "reparameterize",
     "sample",
+    "sample_many",
 ]

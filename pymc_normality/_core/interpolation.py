@@ -1,6 +1,6 @@
-"""Monotone cubic interpolation, or PCHIP (Fritsch and Butland 1984).
+"""Cubic interpolation: monotone, as PCHIP (Fritsch and Butland 1984), or by Lagrange's weights.
 
-SciPy has it in ``scipy.interpolate``, which takes a third as long to import as a small diagnosis.
+SciPy has these in ``scipy.interpolate``, which takes a third as long to import as a small diagnosis.
 """
 
 import numpy as np
@@ -52,3 +52,18 @@ def monotone_cubic(knots: Array, values: Array, places: Array) -> tuple[Array, A
         values[:, piece] + x * (linear + x * (quadratic + x * cubic)),
         linear + x * (2 * quadratic + 3 * x * cubic),
     )
+
+
+def cubic_weights(knots: Array, places: Array) -> Array:
+    """Return Lagrange's weights (places, knots) for the cubic through the four nearest knots.
+
+    There must be four or more ``knots``, in increasing order.
+    """
+    first = np.clip(knots.searchsorted(places) - 2, 0, knots.size - 4)
+    rows = np.arange(places.size)
+    nearest = [knots[first + i] for i in range(4)]
+    weights = np.zeros((places.size, knots.size))
+    for i, knot in enumerate(nearest):
+        a, b, c = ((places - other) / (knot - other) for other in nearest if other is not knot)
+        weights[rows, first + i] = a * b * c
+    return weights

@@ -8,12 +8,18 @@ from pymc_normality._core.density import Array
 TIE = 1e-4  # relative; differenced derivatives are good to about 1e-6, and no printout shows more
 
 
+def _comparable(amounts: ArrayLike) -> Array:
+    """Return amounts as floats, with minus infinity for NaN, and the extreme floats for infinities."""
+    values = np.asarray(amounts, dtype=float)
+    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=-np.inf)
+
+
 def levels(amounts: ArrayLike, tie: float = TIE) -> Array:
     """Return each amount's rank, of shape ``(amounts,)``: 0 for the largest, then 1, and so on.
 
     Amounts within the relative distance ``tie`` below the first of a rank share it. NaN is last.
     """
-    values = np.nan_to_num(np.asarray(amounts, dtype=float), nan=-np.inf)
+    values = _comparable(amounts)
     order = np.argsort(-values, kind="stable")
     ranks = np.empty(values.size, int)
     level = -1
@@ -33,5 +39,6 @@ def ranked(amounts: ArrayLike, tie: float = TIE) -> Array:
 
 def largest(amounts: ArrayLike, tie: float = TIE) -> int:
     """Return the first position whose amount is the largest, or nearly ties with it."""
-    values = np.nan_to_num(np.asarray(amounts, dtype=float), nan=-np.inf)
-    return int(np.argmax(values >= values.max() - tie * abs(values.max())))
+    values = _comparable(amounts)
+    top = values.max()
+    return int((values >= top - tie * abs(top)).argmax())

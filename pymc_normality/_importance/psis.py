@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
 from pymc_normality._core.density import Array
 
@@ -25,6 +24,12 @@ NEGLIGIBLE_MULTIPLE = 4
 MIN_LOG_WEIGHT = -600.0
 
 
+def normalised(log_weights: Array) -> Array:
+    """Weights that sum to one along the last axis. SciPy's softmax takes far longer to call."""
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
 def tail_length(draws: int) -> int:
     """How many of the largest weights the Pareto distribution is fitted to."""
     return int(min(draws / 5, 3 * np.sqrt(draws)))
@@ -36,9 +41,9 @@ def _mean_logs(rates: Array, excess: Array) -> Array:
     ``rates`` and the result have the shape ``(rows, rates)``, and ``excess`` ``(rows, tail)``.
     Logarithms are expensive, so each is taken of a product of four factors.
     """
-    padded = np.pad(excess, [(0, 0), (0, -excess.shape[1] % 4)])
+    padded = np.concatenate([excess, np.zeros((len(excess), -excess.shape[1] % 4))], axis=1)
     products = np.ones((*rates.shape, padded.shape[1] // 4))
-    for part in np.hsplit(padded, 4):
+    for part in padded.reshape(len(excess), 4, -1).swapaxes(0, 1):
         products *= 1 - rates[:, :, None] * part[:, None]
     return np.log(products).sum(axis=2) / excess.shape[1]
 
@@ -66,7 +71,7 @@ def pareto_tails(excess: Array) -> tuple[Array, Array]:
     quartile = excess[:, [int(count / 4 + 0.5) - 1]]
     rates = (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * quartile) + 1 / excess[:, -1:]
     shapes = _mean_logs(rates, excess)
-    weights = softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1)
+    weights = normalised(count * (np.log(-rates / shapes) - shapes - 1))
     rate = np.sum(weights * rates, axis=1, keepdims=True)
     raw_shape = np.log1p(-rate * excess).mean(axis=1, keepdims=True)
     scale = -raw_shape / rate
@@ -166,9 +171,9 @@ def smooth(log_weights: Array) -> Weights:
     else:
         with np.errstate(all="ignore"):
             smoothed, shape = pareto_smoothed(logs)
-        khat = float(np.nan_to_num(shape, nan=np.inf, posinf=np.inf))
+        khat = np.inf if np.isnan(shape) else float(shape)
         # Smoothing must not hide the few heavy draws that are the only sign of some missed mass.
-        if np.abs(softmax(smoothed) - softmax(logs)).sum() / 2 <= MAX_SMOOTHED_MASS:
+        if np.abs(normalised(smoothed) - normalised(logs)).sum() / 2 <= MAX_SMOOTHED_MASS:
             logs = smoothed
     values = np.where(np.isneginf(log_weights), 0.0, np.exp(logs - logs.max()))
     return Weights(values / values.sum(), khat)

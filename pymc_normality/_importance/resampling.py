@@ -116,6 +116,17 @@ class _SystematicResampler:
         return points[chosen], logp[chosen], sources[chosen]
 
 
+def resampled_rows(weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """Take ``count`` of some stored draws by systematic resampling, with normalised ``weights``.
+
+    Returns their indices, in random order but with repeats together, and their effective number.
+    """
+    order = rng.permutation(weights.size)
+    totals = weights[order].cumsum()
+    rows = order[totals.searchsorted(totals[-1] * (np.arange(count) + rng.random()) / count)]
+    return rows, min(count**2 / np.sum(np.bincount(rows) ** 2.0), 1 / (weights @ weights))
+
+
 def _target_ess(count: int, cost: float) -> float:
     """The effective size to aim at for ``count`` points, if each unit of it takes ``cost`` work."""
     growth = max(count / 1000, 1) ** GROWTH_POWER

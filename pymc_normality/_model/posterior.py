@@ -87,6 +87,12 @@ class Posterior(Binding):
         copy = copy_model(self.model, data=self.data, **changes)
         return Posterior(ModelGraphs(copy, self.graphs.backend, self.graphs.client))
 
+    def with_data(self, data: dict[Any, Any], graphs: ModelGraphs) -> "Posterior":
+        """Return the posterior of other data, on ``graphs`` of this model, from this start."""
+        other = Posterior.__new__(Posterior)
+        other._start(graphs, data, self.example("unconstrained"))
+        return other
+
     def with_expected_modes(self, modes: Sequence[Array]) -> "Posterior":
         """Return a shallow copy that has these ``expected_modes``, each of shape (size,)."""
         other = shallow_copy(self)

@@ -29,7 +29,7 @@ from pymc_normality._tape.function import GraphFunction, flatten
 MAX_SCALARS_PER_PARAMETER = 4
 
 
-def _evaluate(
+def evaluate_random(
     function: GraphFunction, data: Mapping[Any, Any], rng: np.random.Generator
 ) -> list[Array]:
     """Evaluate a graph with no inputs, drawing from ``rng`` and not from the model's generators."""
@@ -61,7 +61,7 @@ def _free_shapes(graphs: ModelGraphs, data: Mapping[Any, Any]) -> dict[Any, tupl
 
     shapes: Sequence[Any] = [rv.type.shape for rv in graphs.free]
     if any(None in shape for shape in shapes):
-        shapes = _evaluate(graphs.keep("shapes", build), data, np.random.default_rng(0))
+        shapes = evaluate_random(graphs.keep("shapes", build), data, np.random.default_rng(0))
     by_variable = {rv: tuple(map(int, x)) for rv, x in zip(graphs.free, shapes, strict=True)}
     sizes = {rv.name: prod(shape) for rv, shape in by_variable.items()}
     refusals.check_size(sizes, slack=MAX_SCALARS_PER_PARAMETER)
@@ -125,7 +125,7 @@ def unconstrained_start(
     except Exception:
         graphs.log_density(True, "unconstrained")  # if this fails too, it is the graver fault
         raise
-    values = _evaluate(function, data, rng)
+    values = evaluate_random(function, data, rng)
     refusals.check_size({rv.name: x.size for rv, x in zip(graphs.free, values, strict=True)})
     if initvals is None:
         return values
@@ -137,7 +137,7 @@ def unconstrained_start(
         if rv in overrides:
             overrides[rv] = _broadcast_strategy(rv, overrides[rv], natural.shape[1:])
     function = _initial_point_graph(graphs, {**strategies, **overrides}, "auto")
-    values = _evaluate(function, data, rng)
+    values = evaluate_random(function, data, rng)
     for rv, value in zip(graphs.free, values, strict=True):
         if rv in overrides and not np.isfinite(value).all():
             raise InputError(f"initvals for '{rv.name}' must be finite and inside its support.")
@@ -169,6 +169,6 @@ def prior_draws(
 
     try:
         function = graphs.keep(("prior", *strategies), build)
-        return [flatten(_evaluate(function, data, rng)) for _ in range(count)]
+        return [flatten(evaluate_random(function, data, rng)) for _ in range(count)]
     except (NormalityError, NotImplementedError, TypeError, ArithmeticError):
         return []  # these are only extra starting points

@@ -7,7 +7,6 @@ sweep adds nothing.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
 
 import numpy as np
 
@@ -25,12 +24,11 @@ from pymc_normality._optimize.regularity import Cause, Irregularity, explain, pl
 from pymc_normality._optimize.runaway import KnownSlices, funnel_ahead
 from pymc_normality._optimize.scan import highest_peaks, multimodal_coordinates
 from pymc_normality._optimize.starts import (
+    FIRST_PAIRS,
     SearchHints,
     first_start,
-    jittered,
-    mirrored,
-    scattered,
     usable,
+    varied_starts,
 )
 
 MAX_REFINED = 6  # end points that are refined in each sweep
@@ -180,24 +178,12 @@ class _Search:
     def starts(self, rng: np.random.Generator, sweep: int, most: int | None) -> Array:
         """Return the starts of the sweep with this index, of shape ``(starts, size)``.
 
-        They are mirror images of the peaks, points around the modes, draws from the prior and
-        points around the model's start. The kinds take turns, so that the first ``most`` are still
-        varied. Later sweeps get more.
+        Later sweeps get more, and the first gets at most ``most``.
         """
-        hints = self.hints
-        pairs = 3 * 3 ** min(sweep, 2)
         seeds = self.modes[:SEED_MODES]
         tops = [x.point for x in seeds or self.irregularities[:1]]
-        kinds = [mirrored(point, hints.transformed, rng) for point in tops]
-        kinds += [scattered(mode, rng) for mode in seeds]
-        if hints.prior:
-            kinds.append(hints.prior(pairs + 1))
-        kinds.append(jittered(self.start, rng, pairs))
-        starts = np.array([x for turn in zip_longest(*kinds) for x in turn if x is not None])
-        if self.modes:
-            top = self.modes[0].point
-            starts[:, hints.concave] = top[hints.concave]
-            starts = starts[(starts != top).any(axis=1)]
+        pairs = FIRST_PAIRS * 3 ** min(sweep, 2)
+        starts = varied_starts(self.start, self.hints, seeds, tops, pairs, rng)
         return starts if most is None else starts[: most * (1 + sweep)]
 
     def sweep(self, starts: Array, first_step_share: float = FIRST_STEP_SHARE) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_normality._optimize.mode import Mode
 Prior: TypeAlias = Callable[[int], Array]
 
 JITTER = 2  # the greatest offset of a jittered start in each coordinate
+FIRST_PAIRS = 3  # of such starts, in a first sweep
 SCATTER_DISTANCES = 2.0 ** np.arange(2, 9)  # in standard deviations
 MARGINAL_PRIOR_STARTS = 2  # the most that a sweep over a marginal takes from the prior
 # A start is tried this many times, and its distance from the centre is divided after each failure.
@@ -106,13 +108,40 @@ def mirrored(point: Array, transformed: Array, rng: np.random.Generator, count: 
     return np.where(flips & ~transformed, -point, point)
 
 
+def varied_starts(
+    start: Array,
+    hints: SearchHints,
+    modes: Sequence[Mode],
+    tops: Sequence[Array],
+    pairs: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the starts of one sweep, of shape ``(starts, size)``.
+
+    They are mirror images of the ``tops``, points around the ``modes``, draws from the prior, and
+    so many ``pairs`` around the model's ``start``. The kinds take turns, so that the first few are
+    still varied. Coordinates in which the density is concave are those of the first mode.
+    """
+    kinds = [mirrored(point, hints.transformed, rng) for point in tops]
+    kinds += [scattered(mode, rng) for mode in modes]
+    if hints.prior:
+        kinds.append(hints.prior(pairs + 1))
+    kinds.append(jittered(start, rng, pairs))
+    starts = np.array([x for turn in zip_longest(*kinds) for x in turn if x is not None])
+    if not modes:
+        return starts
+    top = modes[0].point
+    starts[:, hints.concave] = top[hints.concave]
+    return starts[(starts != top).any(axis=1)]
+
+
 def usable(density: Density, starts: Array, centre: Array) -> tuple[Array, Array]:
     """Draw starts towards a centre until their log densities and gradients are finite.
 
     Parameters
     ----------
     starts : array of shape (starts, size)
-    centre : array of shape (size,)
+    centre : array of shape (size,) or (starts, size)
 
     Returns
     -------
@@ -128,7 +157,7 @@ def usable(density: Density, starts: Array, centre: Array) -> tuple[Array, Array
         bad[bad] = ~((logp[bad] > -1e100) & (np.abs(gradient) < 1e100).all(axis=1))
         if not bad.any():
             break
-        starts[bad] = centre + (starts[bad] - centre) / START_SHRINKAGE
+        starts[bad] = (centre + (starts - centre) / START_SHRINKAGE)[bad]
     return starts[~bad], logp[~bad]
 
 

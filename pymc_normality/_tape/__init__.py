@@ -17,6 +17,7 @@ Recording and running:
 - ``replay``, ``threads``: running a tape in chunks of points, on several threads.
 - ``passes/``: rewrites that make a tape with long arrays cheaper.
 - ``selection``: a few chosen elements of a long output, for less work than the whole.
+- ``stacked``: a tape whose data are inputs too, which serves many data sets at once.
 - ``compiled``: the fallback for a graph that cannot be recorded.
 
 Derivatives:

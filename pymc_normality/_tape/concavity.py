@@ -4,7 +4,7 @@ Each step's primitive turns the ``Facts`` of its arguments into those of its res
 such rule proves nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,22 @@ def _logit_of_complement(tape: Tape, step: Step) -> Slot | None:
     return args[0] if fits else None
 
 
-def is_concave(tape: Tape, output: Any, coordinates: Array) -> bool:
-    """Whether an output is proved concave in some coordinates, whatever the others may be."""
+def is_concave(
+    tape: Tape, output: Any, coordinates: Array, data: Mapping[Slot, Facts] | None = None
+) -> bool:
+    """Whether an output is proved concave in some coordinates, whatever the others may be.
+
+    ``data`` has the facts of any slots that hold data.
+    """
     if not isinstance(output, Slot):
         return False
     chosen = np.zeros(tape.points.size, bool)
     chosen[coordinates] = True
     known = {tape.points: Facts(True, facts.AFFINE, facts.REAL)}
     for step in tape.leading_to([output]):
-        if step.function is np.ndarray.__getitem__ and step.args[0] is tape.points:
+        if data and step.result in data:
+            proved = data[step.result]
+        elif step.function is np.ndarray.__getitem__ and step.args[0] is tape.points:
             proved = Facts(bool(chosen[None][step.args[1]].any()), facts.AFFINE, facts.REAL)
         elif logit := _logit_of_complement(tape, step):
             proved = special.facts_of_sigmoid(facts.of_negative(known[logit]))

@@ -146,7 +146,7 @@ class GraphFunction:
         compiled : bool
             Compile, whatever the backend.
         """
-        values = self._shared_values(data)
+        values = self.shared_values(data)
         try:
             with BUILDING, np.errstate(all="ignore"):
                 if self.backend != "compiled" and not compiled:
@@ -177,7 +177,7 @@ class GraphFunction:
     def on_numpy(self, example: Sequence[Array], data: Mapping[Any, Any]) -> BatchFunction:
         """Like ``bind``, but never compile, use no passes, and let any failure through."""
         with BUILDING, np.errstate(all="ignore"):
-            tape, outputs = self._record(example, self._shared_values(data), absorbing=False)
+            tape, outputs = self._record(example, self.shared_values(data), absorbing=False)
             return _replayed(tape, outputs, Replay)
 
     def bind_within(self, larger: BatchFunction) -> BatchFunction:
@@ -190,7 +190,7 @@ class GraphFunction:
         inputs = [
             point[part].reshape(x.shape) for part, x in zip(slices(example), example, strict=True)
         ]
-        return flatten(self._reference_outputs(inputs, self._shared_values(data)))
+        return flatten(self._reference_outputs(inputs, self.shared_values(data)))
 
     @property
     def has_loop(self) -> bool:
@@ -229,7 +229,8 @@ class GraphFunction:
         """The number of nodes in the bodies of the graph's loops."""
         return _count_loop_nodes(self._graph.nodes, in_loop=False)
 
-    def _shared_values(self, data: Mapping[Any, Any]) -> list[Any]:
+    def shared_values(self, data: Mapping[Any, Any]) -> list[Any]:
+        """Return the value of each of ``shared``: that in ``data``, or else its current one."""
         # PyMC clones shared variables as it builds, and a clone is known only by its container.
         given = {id(x.container): value for x, value in data.items()}
         return [given.get(id(x.container), x.get_value(borrow=True)) for x in self.shared]
@@ -239,11 +240,15 @@ class GraphFunction:
     ) -> tuple[Tape, list[Any]]:
         """Return a new tape, and the outputs' values on it, for these values of the shared data."""
         tape = Tape(flatten(example), absorbing_versions() if absorbing else None)
+        return tape, self.record(tape, example, values)
+
+    def record(self, tape: Tape, example: Sequence[Array], values: Sequence[Any]) -> list[Any]:
+        """Return the outputs' values on a tape, given those of ``shared``. Hold ``BUILDING``."""
         known = dict(zip(self.shared, map(as_value, values), strict=True))
         for variable, x, part in zip(self.inputs, example, slices(example), strict=True):
             flat = indexing.index(tape, tape.points, (part,))
             known[variable] = shapes.reshape(tape, flat, x.shape)
-        return tape, self._graph.record(tape, known)
+        return self._graph.record(tape, known)
 
     def _raise_unless_compilable(
         self, error: Exception, example: Sequence[Array], values: Sequence[Any]

@@ -1,6 +1,6 @@
 """Run the steps of a tape on a batch of points, and charge the work to the budget."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache
 from operator import itemgetter
 from typing import Any
@@ -40,16 +40,19 @@ def _getter(places: list[int]) -> Callable[[list[Any]], Any]:
     return itemgetter(slice(places[0], places[0] + 1))
 
 
-def _schedule(tape: Tape, outputs: Sequence[Any]) -> tuple[list[Step], list[set[int]]]:
+def _schedule(
+    tape: Tape, outputs: Sequence[Any], given: Collection[Slot]
+) -> tuple[list[Step], list[set[int]]]:
     """Return the steps to run, and for each the indices of the slots that it is the last to read.
 
-    A step's function is replaced by a faster one where its primitive has one.
+    No step is run for the ``given`` slots. A step's function is replaced by a faster one where its
+    primitive has one.
     """
     needed = {out.index for out in slots_in(outputs)}
     steps = []
     last_reads = []
     for step in reversed(tape.steps):
-        if step.result.index in needed:
+        if step.result.index in needed and step.result not in given:
             inputs = {arg.index for arg in slots_in(step.args)}
             faster = primitive_of(step.function).faster
             steps.append(Step(faster(step), step.args, step.result) if faster else step)
@@ -110,6 +113,13 @@ def _chunk_length(steps: Sequence[Step], data_size: int) -> int:
 class Replay:
     """A function from points to some values of a tape, run on chunks that fit the cache.
 
+    Parameters
+    ----------
+    tape : Tape
+    outputs : sequence
+    given : collection of Slot
+        Slots that are never computed here. Each call must have those that it reads as ``known``.
+
     Attributes
     ----------
     cost : float
@@ -118,9 +128,9 @@ class Replay:
         The work of the Python calls, for each chunk of points.
     """
 
-    def __init__(self, tape: Tape, outputs: Sequence[Any]) -> None:
+    def __init__(self, tape: Tape, outputs: Sequence[Any], given: Collection[Slot] = ()) -> None:
         _keep_freed_memory()
-        steps, last_reads = _schedule(tape, outputs)
+        steps, last_reads = _schedule(tape, outputs, given)
         overwritable = _overwritable(steps)
 
         # The memory has a place for each slot, at its index, and then the fixed arguments.
@@ -154,7 +164,7 @@ class Replay:
         return len(self._memory) - 1
 
     def __call__(
-        self, points: Array, known: Mapping[int, Array] | None = None, dtype: DTypeLike = float
+        self, points: Array, known: Mapping[int, Any] | None = None, dtype: DTypeLike = float
     ) -> list[Array]:
         """Return one array of shape (batch, *shape) for each output.
 
@@ -172,11 +182,11 @@ class Replay:
         def run(chunk: slice) -> None:
             memory = self._memory.copy()
             memory[0] = points[chunk]
+            for index, values in (known or {}).items():
+                memory[index] = values[chunk]
             with np.errstate(all="ignore"):
                 for function, arguments, index, freed in self._steps:
-                    if known and index in known:
-                        memory[index] = known[index][chunk]
-                    else:
+                    if not (known and index in known):
                         memory[index] = function(*arguments(memory))
                     for place in freed:
                         memory[place] = None

@@ -103,12 +103,15 @@ class Tape:
         The calls in order. None is recorded twice.
     examples_are_exact : bool
         Whether every slot's example is still its true value.
+    data_slots : set of Slot
+        Those that depend on the data set and not on the point. Only a ``DataTape`` has any.
     """
 
     def __init__(self, example: Array, substitutes: Mapping[Any, Any] | None = None) -> None:
         self.points = Slot(0, example[None])
         self.steps: list[Step] = []
         self.examples_are_exact = True
+        self.data_slots: set[Slot] = set()
         self._substitutes = substitutes
         self._seen: dict[Hashable, Slot] = {}
 
@@ -127,6 +130,10 @@ class Tape:
             self._seen[key] = slot
             self.steps.append(Step(function, args, slot))
         return slot
+
+    def is_data(self, value: Any) -> bool:
+        """Return whether a value is the same at all points of one data set."""
+        return not isinstance(value, Slot) or value in self.data_slots
 
     def leading_to(self, outputs: Sequence[Any]) -> list[Step]:
         """Return the steps that the outputs need, in order."""

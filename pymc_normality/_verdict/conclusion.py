@@ -16,6 +16,7 @@ from pymc_normality._importance.result import SamplingResult
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._verdict import findings, messages
 from pymc_normality._verdict.description import Description
 from pymc_normality._verdict.results import ERRORS, INTERVALS, MOMENTS, Results
@@ -269,8 +270,13 @@ def _with_remarks_on_normal(
         return [messages.NOTHING_TO_INTEGRATE, *reasons]
     if fit.marginalized or verdict == Verdict.ADEQUATE:
         return reasons
-    if 0 < len(posterior.effects) < len(posterior.free_names):
-        transforms = posterior.model.rvs_to_transforms
-        bounded = [rv.name for rv in posterior.graphs.free if transforms[rv]]
-        return [*reasons, messages.hierarchy_reason(posterior.effects, bounded)]
-    return reasons
+    return [*reasons, *hierarchy_remarks(posterior)]
+
+
+def hierarchy_remarks(posterior: Posterior) -> list[str]:
+    """Return the sentence that suggests the nested normal, if the model has one."""
+    if not 0 < len(posterior.effects) < len(posterior.free_names):
+        return []
+    transforms = posterior.model.rvs_to_transforms
+    bounded = [rv.name for rv in posterior.graphs.free if transforms[rv]]
+    return [messages.hierarchy_reason(posterior.effects, bounded)]

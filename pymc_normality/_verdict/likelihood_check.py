@@ -16,6 +16,7 @@ import numpy as np
 from pymc_normality._core import budget
 from pymc_normality._core.checks import PASSED, Check, failed, not_run
 from pymc_normality._core.density import Array
+from pymc_normality._core.normal import AnyNormal
 from pymc_normality._core.ranking import largest
 from pymc_normality._importance.adaptive import AdaptiveSampling
 from pymc_normality._importance.error_estimates import Need, PrecisionGoal
@@ -29,7 +30,12 @@ from pymc_normality._importance.result import SamplingResult
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._model.graphs.refusals import error_summary
-from pymc_normality._model.likelihoods.parameters import bind_parameters, likelihood_parameters
+from pymc_normality._model.likelihoods.parameters import (
+    Parameter,
+    bind_parameters,
+    likelihood_parameters,
+)
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._tape.function import joined
 from pymc_normality._tape.selection import selected
 from pymc_normality._verdict.results import Results
@@ -63,17 +69,20 @@ class LikelihoodCheck:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class Rows:
     """The elements of the likelihood's parameters that are judged.
 
     Attributes
     ----------
+    values : callable
+        Maps unconstrained points (points, size) to their values (points, rows).
     marginals : callable
         Gives their quantiles under the normal, from at most so many of its draws.
     label : callable
         Gives the words for one of them.
     """
 
+    values: Callable[[Array], Array]
     marginals: Callable[[int], NormalMarginals]
     label: Callable[[int], str]
 
@@ -140,7 +149,12 @@ def _judge_parameters(
 ) -> LikelihoodCheck:
     """Look at the screen's first draws, then at more of them, and then at fresh ones."""
     batches = sampling.error_estimates.estimator.first_batches
-    rows = _rows_to_judge(approximation, names, batches, rng)
+    fit = approximation.fit
+    normal = approximation.require_normal()
+    parameters = likelihood_parameters(fit.posterior.graphs, names)
+    to_scale = partial(fit.posterior.convert, source="unconstrained", target=fit.scale)
+    true_mean = _mean(batches, to_scale) if batches and parameters else normal.mean
+    rows = rows_to_judge(fit.posterior, parameters, names, normal, fit.scale, true_mean, rng)
     if rows is None:
         return LikelihoodCheck(PASSED)
     sampler = sampling.run.sampler
@@ -159,7 +173,7 @@ def _judge_parameters(
             if _are_adequate(errors, tolerance) and severity(errors, margin).max() <= tolerance:
                 return LikelihoodCheck(PASSED)
         if _is_refuted(errors, tolerance) and sampling.can_resample:
-            return LikelihoodCheck(_check_from(errors, rows, tolerance))
+            return LikelihoodCheck(check_from(errors, rows, tolerance))
 
     # The rows were chosen by the screen's draws, whose noise therefore counts against them.
     goal = PrecisionGoal(
@@ -168,7 +182,7 @@ def _judge_parameters(
         advice=lambda errors: not _are_adequate(errors, tolerance),
     )
     fresh = AdaptiveSampling(sampler, goal, rng, copy(sampling.uncovered)).adapt()
-    return LikelihoodCheck(_check_from(fresh.estimates[0], rows, tolerance), fresh.run.can_resample)
+    return LikelihoodCheck(check_from(fresh.estimates[0], rows, tolerance), fresh.run.can_resample)
 
 
 def _need(errors: MarginalErrors, tolerance: float) -> Array:
@@ -192,17 +206,20 @@ def _mean(batches: Sequence[WeightedDraws], convert: Callable[[Array], Array]) -
     return np.asarray(np.sum(totals, axis=0))
 
 
-def _rows_to_judge(
-    approximation: Approximation,
+def rows_to_judge(
+    posterior: Posterior,
+    parameters: Sequence[Parameter],
     names: Sequence[str],
-    batches: Sequence[WeightedDraws],
+    normal: AnyNormal,
+    scale: str,
+    true_mean: Array,
     rng: np.random.Generator,
-) -> _Rows | None:
-    """Return the elements to judge, or None if nothing varies but the variables ``names``."""
-    posterior = approximation.fit.posterior
-    scale = approximation.fit.scale
-    normal = approximation.require_normal()
-    parameters = likelihood_parameters(posterior.graphs, names)
+) -> Rows | None:
+    """Return the elements to judge, or None if nothing varies but the variables ``names``.
+
+    ``parameters`` are the ``likelihood_parameters`` for those names, and the normal is on ``scale``.
+    An estimate of the ``true_mean`` (size,) on that scale shows in which direction it is off.
+    """
     if not parameters:
         return None
     on_scale = bind_parameters(posterior, parameters, names, scale)
@@ -211,14 +228,13 @@ def _rows_to_judge(
     if not any(sizes):
         return None
 
-    to_scale = partial(posterior.convert, source="unconstrained", target=scale)
-    true_mean = _mean(batches, to_scale) if batches else normal.mean
     places = choose_rows(lambda points: joined(on_scale(points)), sizes, normal, true_mean, rng)
     if not places.size:
         return None
     values = selected(on_scale, places)
     chart = None
     if scale != "unconstrained":
+        to_scale = partial(posterior.convert, source="unconstrained", target=scale)
         from_scale = partial(posterior.convert, source=scale, target="unconstrained")
         chart = Chart(to_scale, from_scale, values)
         values = selected(bind_parameters(posterior, parameters, names, "unconstrained"), places)
@@ -228,10 +244,10 @@ def _rows_to_judge(
         i = int(starts.searchsorted(places[row], side="right")) - 1
         return parameters[i].label(posterior, shapes[i], places[row] - starts[i])
 
-    return _Rows(partial(marginals_of_few, normal, places.size, values, rng, chart), label)
+    return Rows(values, partial(marginals_of_few, normal, places.size, values, rng, chart), label)
 
 
-def _check_from(errors: MarginalErrors, rows: _Rows, tolerance: float) -> Check:
+def check_from(errors: MarginalErrors, rows: Rows, tolerance: float) -> Check:
     """Return the outcome, with a sentence on the worst row unless all are adequate."""
     verdicts = np.array(judge(errors, tolerance), dtype=str)
     is_off = np.isin(verdicts, [Verdict.BORDERLINE, Verdict.INADEQUATE])

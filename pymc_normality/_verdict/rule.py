@@ -60,7 +60,7 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
    Reason: ``messages.out_of_time_reason``.
 
 6. In ``diagnose_many``, a data set could not be read, raised an error, or was dropped by the
-   executor. ``_many._failed_row`` calls its whole row inconclusive, with the cause in ``error``.
+   executor. ``_many.job.failed_row`` calls its whole row inconclusive, with the cause in ``error``.
 
 7. The scalar is true or false, and its probability under the normal or the posterior is not known.
    ``events.with_events_judged`` holds those two to a factor, after the rule of this module.
@@ -142,6 +142,8 @@ GRADING_RISK = 0.1
 REFINING_RISK = 0.05
 # A close grade matters most where the model may be adequate, since the advice may then change.
 ADVICE_WEIGHT = 3
+# Among many data sets, the standard error at which a close call is left, as a share of its limit.
+CLOSE_CALL_MCSE = 0.06
 
 
 def check_tolerance(tolerance: float) -> None:
@@ -204,6 +206,36 @@ def judge(errors: MarginalErrors, tolerance: float) -> list[Verdict]:
         _GRADES[grade] if is_decided else Verdict.INCONCLUSIVE
         for grade, is_decided in zip(grades, decided, strict=True)
     ]
+
+
+def _is_settled(errors: MarginalErrors, tolerance: float, worst_grade: int) -> bool:
+    """Return whether more draws are not worth their time, if grades beyond one count as that."""
+    at_best, at_worst = (
+        np.minimum(_grades(errors, tolerance, x), worst_grade)
+        for x in (-DECIDING_MARGIN, DECIDING_MARGIN)
+    )
+    # Only an error that is near its limit needs to be precise.
+    limit = tolerance * (at_best.max() + 1)
+    pivotal = at_worst > at_best.max()
+    for error, mcse in (
+        (errors.cdf_error, errors.cdf_error_mcse),
+        (2 * errors.coverage_error, 2 * errors.coverage_error_mcse),
+    ):
+        is_near = pivotal & (error + DECIDING_MARGIN * mcse > limit)
+        if (mcse[is_near] > CLOSE_CALL_MCSE * limit).any():
+            return False
+    return True
+
+
+def is_grade_settled(errors: MarginalErrors, tolerance: float) -> bool:
+    """Return whether the worst verdict is a grade, and either a sure one or a very close call."""
+    is_graded = worst(judge(errors, tolerance)) != Verdict.INCONCLUSIVE
+    return is_graded and _is_settled(errors, tolerance, _INADEQUATE)
+
+
+def is_adequacy_settled(errors: MarginalErrors, tolerance: float) -> bool:
+    """Return whether it is sure that all scalars are adequate or that one is not, or a close call."""
+    return _is_settled(errors, tolerance, _BORDERLINE)
 
 
 def _blurs_largest_error(errors: MarginalErrors, tolerance: float, worst_only: bool) -> Array:

@@ -88,6 +88,16 @@ class Proposal:
         ]
         return cls(components, normal, shape)
 
+    @classmethod
+    def close_to(cls, normal: Normal) -> "Proposal":
+        """A mixture like ``around``, with fewer far draws, for a normal that is expected to fit."""
+        components = [
+            Component(0.85, normal, Gaussian()),
+            Component(0.13, normal, Student(4)),
+            Component(0.02, normal, Student(0.5)),
+        ]
+        return cls(components, normal, Gaussian())
+
     def mixed(self, others: Sequence[Component], share: float) -> "Proposal":
         """This mixture, with ``share`` of its draws divided among the others by their shares."""
         total = sum(c.share for c in others)

@@ -1,11 +1,18 @@
 """Recognise what the user passed as a model, and find its PyMC model and its client."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pymc as pm
 
 from pymc_normality._model.client import Client
 from pymc_normality._model.clients import bambi, marketing
+
+
+class Resolved(NamedTuple):
+    """A PyMC model with its client, which an entry point takes as it is."""
+
+    model: Any
+    client: Client
 
 
 def resolve_model(model: Any) -> tuple[Any, Client]:
@@ -15,6 +22,8 @@ def resolve_model(model: Any) -> tuple[Any, Client]:
     of a supported library; or any object whose attribute ``model`` is a built PyMC model. Anything
     else raises ``TypeError``.
     """
+    if isinstance(model, Resolved):
+        return model
     if model is None:
         try:
             return pm.modelcontext(None), Client()

@@ -79,20 +79,24 @@ def _cast_branches(tape: Tape, args: list[Any], dtype: np.dtype) -> list[Any]:
 
 def _record_where(tape: Tape, condition: Any, yes: Any, no: Any) -> Any:
     """Where the data pick the branch, as for a Bernoulli, do the branches' common work once."""
-    if isinstance(condition, Slot):
+    if not tape.is_data(condition):
         return tape.call(np.where, condition, yes, no)
-    if condition.all():
+    if not isinstance(condition, Slot) and condition.all():
         return yes
-    if not condition.any():
+    if not isinstance(condition, Slot) and not condition.any():
         return no
+
+    def signs(if_yes: int, dtype: np.dtype) -> Any:
+        return tape.call(np.where, condition, np.asarray(if_yes, dtype), np.asarray(-if_yes, dtype))
+
     yes_function, yes_args = tape.origin(yes)
     no_function, no_args = tape.origin(no)
     if yes_function is no_function and primitive_of(yes_function).shared_by_branches:
         return record(tape, yes_function, _record_where(tape, condition, yes_args[0], no_args[0]))
     if yes_function is np.negative and yes_args[0] is no:
-        return tape.call(np.multiply, np.where(condition, -1, 1).astype(no.dtype), no)
+        return tape.call(np.multiply, signs(-1, no.dtype), no)
     if no_function is np.negative and no_args[0] is yes:
-        return tape.call(np.multiply, np.where(condition, 1, -1).astype(yes.dtype), yes)
+        return tape.call(np.multiply, signs(1, yes.dtype), yes)
     return tape.call(np.where, condition, yes, no)
 
 
@@ -123,7 +127,7 @@ def _facts_of_choice(condition: Facts, yes: Facts, no: Facts, *rest: Facts) -> F
 
 def where_seldom(condition: Array, yes: Array, no: Array) -> Array:
     """``np.where`` for a condition that seldom holds, as PyMC's tests for zero and infinity."""
-    if np.count_nonzero(condition):
+    if np.count_nonzero(condition if condition.strides[0] else condition[:1]):
         return np.where(condition, yes, no)
     if no.shape == condition.shape:
         return no

@@ -48,6 +48,11 @@ def matmul(a: Array, b: Array) -> Array:
         return a * b
     if not (a.size and b.size):
         return a @ b
+    if a.ndim == b.ndim == 3 and len(a) == len(b):  # a data set's matrix is a repeating view
+        if not a.strides[0]:
+            a = a[0]
+        elif not b.strides[0]:
+            b = b[0]
     if a.ndim == 2 and b.ndim == 3 and b.shape[-1] == 1:  # data times coefficients
         return (b[..., 0] @ a.T)[..., None]
     if prod(a.shape[:-2]) == 1:

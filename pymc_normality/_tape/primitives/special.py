@@ -50,12 +50,18 @@ def sigmoid(x: Array, small: Array | None = None) -> Array:
     return 1.0 / (1.0 + np.maximum(small, x < 0) / np.maximum(small, x > 0))
 
 
+def _are_signs(tape: Tape, x: Any) -> bool:
+    """Whether every element of a value is 1 or -1, as are those of a choice between the two."""
+    function, args = tape.origin(x)
+    if function is np.where:
+        return all(_are_signs(tape, branch) for branch in args[1:])
+    return not isinstance(x, Slot) and bool((np.abs(x) == 1).all())
+
+
 def _without_signs(tape: Tape, x: Any) -> Any:
     """Return the earliest value on the tape that differs from x only in its signs."""
     function, args = tape.origin(x)
-    flips_signs = function is np.negative or (
-        function is np.multiply and not isinstance(args[0], Slot) and (np.abs(args[0]) == 1).all()
-    )
+    flips_signs = function is np.negative or (function is np.multiply and _are_signs(tape, args[0]))
     if flips_signs and args[-1].shape == x.shape:
         return _without_signs(tape, args[-1])
     return x

@@ -1,0 +1,168 @@
+"""The mode of each data set in a batch, and whether it is the only one. All climb in lockstep."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_normality._core.density import Array, Density
+from pymc_normality._core.normal import Normal
+from pymc_normality._model.stack import Member, stacked_density
+from pymc_normality._optimize import peaks
+from pymc_normality._optimize.bounds import Bounds
+from pymc_normality._optimize.conditional import ConditionalProblem, regular_modes
+from pymc_normality._optimize.lbfgs import lbfgs
+from pymc_normality._optimize.mode import Mode
+from pymc_normality._optimize.mode_search import ModeSearch
+from pymc_normality._optimize.multistart import FIRST_STEP_SHARE, MIN_ENDS_FOR_SCAN, TIGHT_SEARCH
+from pymc_normality._optimize.refine import LOOSE
+from pymc_normality._optimize.starts import FIRST_PAIRS, SearchHints, usable, varied_starts
+
+# Of L-BFGS, before Newton's method, which needs a start near the mode unless all is concave.
+FIRST_ITERATIONS = 30
+NEAR_GAIN = 0.5  # that L-BFGS expects of its next step, from which Newton's method takes over
+
+
+def with_index(points: Array, index: Array) -> Array:
+    """Return points (points, size) followed by their members' indices, for a stacked density."""
+    return np.column_stack([points, index])
+
+
+def modes_from(
+    members: Sequence[Member], starts: Array, roots: Array | None = None
+) -> list[Mode | None]:
+    """Return each member's mode by Newton's method from ``starts`` (members, size), if regular.
+
+    ``roots`` (members, size, size) are guesses at the factors of the modes' normals.
+    """
+    size = starts.shape[1]
+    problem = ConditionalProblem(stacked_density(members), np.arange(size), np.array([size]))
+    return regular_modes(problem, np.arange(len(members))[:, None], starts, roots)
+
+
+def first_modes(members: Sequence[Member]) -> list[Mode | None]:
+    """Return the regular mode uphill of each member's initial point, or None."""
+    starts = np.array([member.prior.posterior.initial_point for member in members])
+    rows = np.flatnonzero([not member.density.concave for member in members])
+    if rows.size:
+        ends, _ = lbfgs(
+            stacked_density(members),
+            with_index(starts[rows], rows),
+            np.r_[np.ones(starts.shape[1]), 0],
+            iterations=FIRST_ITERATIONS,
+            tolerance=NEAR_GAIN,
+        )
+        starts[rows] = ends[:, :-1]
+    return modes_from(members, starts)
+
+
+def hints_for(member: Member, rng: np.random.Generator) -> SearchHints:
+    """Return what a search is told of a member's density."""
+    posterior = member.prior.posterior
+    is_location = posterior.traits.transforms == ""
+    concave = is_location & member.is_concave(np.flatnonzero(is_location))
+
+    def prior(count: int) -> Array:
+        return rng.permutation(member.prior.draws)[:count]
+
+    return SearchHints(posterior.transformed, posterior.periodic, concave, prior)
+
+
+def _whitened(density: Density, modes: Sequence[Mode]) -> Density:
+    """Return a stacked density in the coordinates in which each member's mode is standard normal."""
+    means = np.array([mode.point for mode in modes])
+    factors = np.array([mode.normal.factor for mode in modes])
+
+    def logp_and_gradient(z: Array) -> tuple[Array, Array]:
+        index = z[:, -1].astype(int)
+        own = factors[index]
+        points = means[index] + (own @ z[:, :-1, None])[..., 0]
+        logp, gradient = density.logp_and_gradient(with_index(points, index))
+        gradient[:, :-1] = (gradient[:, None, :-1] @ own)[:, 0]
+        return logp, gradient
+
+    return density.altered(lambda z: logp_and_gradient(z)[0], logp_and_gradient)
+
+
+def _sweep(
+    members: Sequence[Member], modes: Sequence[Mode], starts: Sequence[Array], from_draws: bool
+) -> Array:
+    """Return for each member whether ascents from its starts (starts, size) show no other peak.
+
+    Each must come back to the mode. Only so few may end elsewhere that the ordinary search would
+    not scan for further peaks, and those must be too low for it to follow them up. An ascent
+    ``from_draws`` begins with a short step, so as not to step over a narrow peak.
+    """
+    size = modes[0].point.size
+    density = _whitened(stacked_density(members), modes)
+    tops = np.array([mode.logp for mode in modes])
+    index = np.repeat(np.arange(len(modes)), [len(x) for x in starts])
+    z = np.vstack([mode.normal.whiten(x) for mode, x in zip(modes, starts, strict=True)])
+    if not len(z):
+        return np.ones(len(modes), bool)
+    z, _ = usable(density, with_index(z, index), with_index(np.zeros(z.shape), index))
+    standard = replace(modes[0], normal=Normal(np.zeros(size), np.eye(size)), logp=0.0)
+
+    def arrived(points: Array, logp: Array) -> Array:
+        return peaks.near(points[:, :-1], logp - tops[points[:, -1].astype(int)], [standard])
+
+    distances = np.linalg.norm(z[:, :-1], axis=1)
+    ends, logp = lbfgs(
+        density,
+        z,
+        np.r_[np.ones(size), 0],
+        iterations=TIGHT_SEARCH.iterations,
+        first_step=peaks.OPTIONS.first_step if from_draws else FIRST_STEP_SHARE * distances,
+        tolerance=LOOSE.gain,
+        arrived=arrived,
+    )
+    index = ends[:, -1].astype(int)
+    is_distant = ~arrived(ends, logp)
+    is_high = logp > tops[index] - peaks.OPTIONS.depth - size
+    distant = np.bincount(index[is_distant], minlength=len(modes))
+    return (distant < MIN_ENDS_FOR_SCAN) & ~np.isin(
+        np.arange(len(modes)), index[is_distant & is_high]
+    )
+
+
+def single_mode_searches(
+    members: Sequence[Member], rngs: Sequence[np.random.Generator]
+) -> list[ModeSearch | None]:
+    """Return the search of each member that has one regular mode and no plateau, or else None.
+
+    A density that is not proved concave gets the starts of an ordinary search's first sweep.
+    """
+    searches: dict[int, ModeSearch] = {}
+    starts: dict[int, Array] = {}
+    for i, (member, mode, rng) in enumerate(zip(members, first_modes(members), rngs, strict=True)):
+        if mode is None:
+            continue
+        start = member.prior.posterior.initial_point
+        if member.density.concave:
+            hints = SearchHints.none(start.size)
+        else:
+            hints = hints_for(member, rng)
+            starts[i] = varied_starts(start, hints, [mode], [mode.point], FIRST_PAIRS, rng)
+        bounds = Bounds.above(mode.normal, hints.transformed)
+        searches[i] = ModeSearch(bounds.around(member.density), start, hints, bounds, [mode])
+    if starts:
+        swept = [members[i] for i in starts]
+        is_single = _sweep(
+            swept, [searches[i].modes[0] for i in starts], list(starts.values()), from_draws=False
+        )
+        for i, single in zip(starts, is_single, strict=True):
+            if not single or searches[i].plateaus:
+                del searches[i]
+    return [searches.get(i) for i in range(len(members))]
+
+
+def lead_back(
+    members: Sequence[Member], searches: Sequence[ModeSearch], draws: Sequence[Array]
+) -> Array:
+    """Return for each member whether ascents from its heavy ``draws`` (draws, size) find no peak."""
+    modes = [search.modes[0] for search in searches]
+    starts = [
+        np.vstack([x, peaks.without_explained_axes(search.density, x, mode)]) if len(x) else x
+        for x, search, mode in zip(draws, searches, modes, strict=True)
+    ]
+    return _sweep(members, modes, starts, from_draws=True)
