@@ -1,82 +1,78 @@
-"""``diagnose_many`` on small Poisson and logistic regressions, against warm runs of NUTS.
+"""``diagnose_many`` and ``sample_many`` against nutpie on a model that was compiled once.
 
     python -m benchmarks.many [COUNT]
 
-It runs in this process, and then with two workers, which is as many cores as NUTS has. NUTS runs on
-the first few data sets in two ways: ``pm.set_data`` and ``pm.sample`` with warm caches, and nutpie
-called directly on a model that was compiled once.
+Each side runs on one core, and then on two: we with two workers, and nutpie with two threads for
+its four chains. Our times are of the whole call, with the building of graphs and the start of the
+workers. Nutpie's are medians over the first data sets, and leave its compiling out.
 """
 
 import logging
 import sys
 import time
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 import nutpie
-import pymc as pm
-from scipy.special import expit
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pymc_normality as pmn
-from benchmarks._shared import nuts, seconds, setting
+from benchmarks._shared import seconds, setting
+from reference_models.designs import REGRESSIONS, TRIALS, Design
+
+NUTPIE_RUNS = 25
+CORES = (1, 2)
 
 
-def dataset(rng: np.random.Generator, family: str) -> dict[str, np.ndarray]:
-    """An intercept and three predictors, with 50 to 300 rows."""
-    rows = rng.integers(50, 301)
-    x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 3))])
-    eta = x @ rng.normal(0, 0.5, 4)
-    y = rng.poisson(np.exp(1 + eta)) if family == "Poisson" else rng.binomial(1, expit(eta))
-    return {"x": x, "y": y.astype("int32")}
-
-
-def main(count: int, family: str) -> None:
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    rng = np.random.default_rng(0)
-    datasets = [dataset(rng, family) for _ in range(count)]
-    with pm.Model() as model:
-        x, y = (pm.Data(name, values) for name, values in datasets[0].items())
-        eta = x @ pm.Normal("beta", 0, 2.5, shape=4)
-        if family == "Poisson":
-            pm.Poisson("outcome", pm.math.exp(eta), observed=y)
+def ours(function: Any, model: Any, datasets: list[Any], cores: int) -> float:
+    """Return the seconds for each data set, all of which must get a verdict and have no error."""
+    call = partial(function, model, datasets, random_seed=0, progressbar=False)
+    start = time.perf_counter()
+    with threadpool_limits(1):
+        if cores == 1:
+            table = call()
         else:
-            pm.Bernoulli("outcome", logit_p=eta, observed=y)
+            with ProcessPoolExecutor(cores) as pool:
+                table = call(executor=pool)
+    assert table["error"].isna().all()
+    return (time.perf_counter() - start) / len(datasets)
 
-    def ours(executor: Executor | None) -> float:
-        start = time.perf_counter()
-        table = pmn.diagnose_many(
-            model, datasets, executor=executor, random_seed=0, progressbar=False
-        )
-        each = (time.perf_counter() - start) / count
-        verdicts = table["verdict"].value_counts().to_dict()
-        print(f"{family}, {2 if executor else 1} process(es): {1e3 * each:.1f} ms each;", verdicts)
-        return each
 
-    alone = ours(None)
-    with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
-        paired = ours(pool)
+def theirs(compiled: Any, datasets: list[Any], cores: int) -> float:
+    def sample(data: dict[str, np.ndarray]) -> None:
+        nutpie.sample(compiled.with_data(**data), chains=4, cores=cores, seed=0, progress_bar=False)
 
+    sample(datasets[0])
+    return float(np.median([seconds(partial(sample, data)) for data in datasets[:NUTPIE_RUNS]]))
+
+
+def race(design: Design, count: int) -> list[dict[str, Any]]:
+    model, datasets = design.with_datasets(count)
+    functions = (pmn.diagnose_many, pmn.sample_many)
+    times = {(f, n): ours(f, model, datasets, n) for f in functions for n in CORES}
     compiled = nutpie.compile_pymc_model(model)
+    rows = []
+    for cores in CORES:
+        nutpie_time = theirs(compiled, datasets, cores)
+        row = {"cores": cores, "nutpie ms": 1e3 * nutpie_time}
+        for function in functions:
+            row[f"{function.__name__} ms"] = 1e3 * times[function, cores]
+            row[f"{function.__name__} ratio"] = nutpie_time / times[function, cores]
+        rows.append(row)
+    return rows
 
-    def through_pymc(data: dict) -> None:
-        pm.set_data(data, model=model)
-        nuts(model)
 
-    def directly(data: dict) -> None:
-        nutpie.sample(compiled.with_data(**data), chains=4, cores=2, seed=0, progress_bar=False)
-
-    for name, sample, runs in (("pm.sample", through_pymc, 3), ("nutpie itself", directly, 25)):
-        sample(datasets[0])
-        warm = np.median([seconds(partial(sample, data)) for data in datasets[:runs]])
-        print(
-            f"  {name}: {1e3 * warm:.0f} ms each, {warm / alone:.1f} times one process and "
-            f"{warm / paired:.1f} times two"
-        )
+def main(count: int) -> None:
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    print(setting())
+    cases = [(f"{family} regression", x, count) for family, x in REGRESSIONS.items()]
+    cases += [(f"{family}, 12 groups", x, max(count // 3, 1)) for family, x in TRIALS.items()]
+    rows = [{"model": name} | row for name, design, n in cases for row in race(design, n)]
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.1f}".format))
 
 
 if __name__ == "__main__":
-    print(setting())
-    for family in ("Poisson", "logistic"):
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000, family)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

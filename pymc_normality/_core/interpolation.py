@@ -1,6 +1,7 @@
 """Cubic interpolation: monotone, as PCHIP (Fritsch and Butland 1984), or by Lagrange's weights.
 
-SciPy has these in ``scipy.interpolate``, which takes a third as long to import as a small diagnosis.
+SciPy has these in ``scipy.interpolate``, which takes a third as long to import as a small
+diagnosis.
 """
 
 import numpy as np

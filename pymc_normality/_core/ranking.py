@@ -9,7 +9,7 @@ TIE = 1e-4  # relative; differenced derivatives are good to about 1e-6, and no p
 
 
 def _comparable(amounts: ArrayLike) -> Array:
-    """Return amounts as floats, with minus infinity for NaN, and the extreme floats for infinities."""
+    """Return amounts as floats that can be subtracted, with NaN below all the others."""
     values = np.asarray(amounts, dtype=float)
     return values if np.isfinite(values).all() else np.nan_to_num(values, nan=-np.inf)
 

@@ -1,13 +1,14 @@
 """Laplace's marginal of a few scales on a grid, with the normal of all else at each node.
 
 This is the plan of INLA (Rue, Martino and Chopin 2009), for a small density that is concave in its
-*locations* given its *scales*. A funnel is then no obstacle, since each node has a normal of its own.
-The grid grows outwards from the marginal's mode until the marginal has fallen by ``DEPTH`` on every
-face.
+*locations* given its *scales*. A funnel is then no obstacle, since each node has a normal of its
+own. The grid grows outwards from the marginal's mode until the marginal has fallen by ``DEPTH`` on
+every face.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from pymc_normality._optimize.newton import Conditional, NewtonOptions
 
 DEPTH = 10.0  # beyond which a log scale's exponential tail has under 1e-4 of the mass
 # The spacing of nodes. In standard deviations, five of them span a normal marginal to that depth.
-# In the scale itself, it lets cubics follow exp(scale) to 1%, and to 10% where there is little mass.
+# In the scale itself, it lets cubics follow exp(scale) to 1%, and to 10% where there is little
+# mass.
 SPACING_IN_SD = 2.4
 FINE_SPACING = 0.8
 COARSE_SPACING = 1.5
@@ -29,38 +31,19 @@ MAX_REACH = 25.0  # of a log scale; a marginal that is still high so far out is 
 CURVATURE_STEP = 0.1
 # For all nodes together, in gradients times their cost: about as long as an ordinary fit takes.
 MAX_WORK = 3e8
-STENCIL_STEP = 0.1  # in standard deviations, for third derivatives that only place a proposal
-NEGLIGIBLE_SHIFT = 0.05  # of the mean from the mode, in standard deviations
+SCAN = np.array([1.5, 4.0, 8.0])  # distances beyond a face, at which to look for a rise
 OPTIONS = NewtonOptions(tolerance=0.1, max_steps=25)  # the step that is left is taken too
+SCAN_OPTIONS = NewtonOptions(tolerance=0.3, max_steps=8, max_setbacks=2)
 
 Nodes = Conditional[DenseFactor]
-
-
-def expectations(problem: ConditionalProblem, nodes: Nodes) -> tuple[Array, Array]:
-    """Return second-order means, under the free coordinates' distribution at each node.
-
-    Returns
-    -------
-    shift : array of shape (nodes, free)
-        The mean of the free coordinates less their mode, whitened.
-    slope : array of shape (nodes, fixed)
-        The mean of the gradient in the others. By Fisher's identity it is that of the marginal.
-    """
-    factors = nodes.factors
-    _, gradient, first, second = problem.derivatives(
-        nodes.fixed, nodes.mode, factors.roots, STENCIL_STEP
-    )
-    trace = second.sum(axis=1, keepdims=True) / 2
-    shift = factors.whiten(trace[..., problem.free])
-    return shift[:, 0], (gradient + (trace + shift @ first)[:, 0])[:, problem.fixed]
 
 
 def marginal_density(problem: ConditionalProblem, starts: Array, roots: Array) -> Density:
     """Return Laplace's marginal of the fixed coordinates, for several ascents in lockstep.
 
-    A point is the fixed coordinates followed by the index of its ascent. That ascent's next solution
-    starts from its last, and its first from ``starts`` (ascents, free) and ``roots`` (ascents, free,
-    free). Those two arrays are updated in place.
+    A point is the fixed coordinates followed by the index of its ascent. That ascent's next
+    solution starts from its last, and its first from ``starts`` (ascents, free) and ``roots``
+    (ascents, free, free). Those two arrays are updated in place.
     """
 
     def logp_and_gradient(points: Array) -> tuple[Array, Array]:
@@ -71,7 +54,7 @@ def marginal_density(problem: ConditionalProblem, starts: Array, roots: Array) -
         if found.any():
             starts[runs[found]] = nodes.mode[found]
             roots[runs[found]] = nodes.factors.roots[found]
-            gradient[found, :-1] = expectations(problem, nodes.take(found))[1]
+            gradient[found, :-1] = problem.means(nodes.take(found))[1]
         return nodes.log_marginal, gradient
 
     names = [*(problem.density.names[i] for i in problem.fixed), "ascent"]
@@ -111,13 +94,17 @@ class ScaleGrid:
         """The row of the node at which the marginal is highest."""
         return int(self.falls.argmin())
 
+    @property
+    def top_place(self) -> tuple[int, ...]:
+        """That node's index along each axis."""
+        return tuple(map(int, np.unravel_index(self.top, self.shape)))
+
     @cached_property
     def means(self) -> Array:
-        """The locations' means (nodes, free), to second order if they are skewed at the top."""
-        shift, _ = expectations(self.problem, self.nodes.take(np.array([self.top])))
-        if np.linalg.norm(shift) < NEGLIGIBLE_SHIFT:
+        """The locations' means (nodes, free), to second order."""
+        if self.problem.quadratic:
             return self.nodes.mode
-        shift = np.nan_to_num(expectations(self.problem, self.nodes)[0]).clip(-1, 1)
+        shift = np.nan_to_num(self.problem.means(self.nodes)[0]).clip(-1, 1)
         return self.nodes.mode + self.nodes.factors.unwhiten(shift[:, None])[:, 0]
 
     def contains(self, scales: Array) -> Array:
@@ -125,10 +112,30 @@ class ScaleGrid:
         lower, upper = np.array([axis[[0, -1]] for axis in self.axes]).T
         return np.asarray(((lower <= scales) & (scales <= upper)).all(axis=1))
 
+    def falls_beyond(self) -> bool:
+        """Whether the marginal goes on falling outside the grid, on each axis through its top."""
+        place = self.top_place
+        faces = []
+        moves = []
+        for k, end in product(range(len(self.axes)), (0, -1)):
+            face = (*place[:k], end % self.shape[k], *place[k + 1 :])
+            faces.append(np.ravel_multi_index(face, self.shape))
+            moves.append(np.outer(SCAN if end else -SCAN, np.eye(len(self.axes))[k]))
+        near = self.nodes.take(np.repeat(faces, SCAN.size))
+        far = self.problem.solve(
+            near.fixed + np.vstack(moves), near.mode, near.factors.roots, SCAN_OPTIONS
+        )
+        lines = np.column_stack(
+            [self.nodes.log_marginal[faces], far.log_marginal.reshape(len(faces), -1)]
+        )
+        # Far out the arithmetic may fail, which is no rise.
+        lowest_so_far = np.fmin.accumulate(np.where(np.isfinite(lines), lines, np.nan), axis=1)
+        return not (lines > lowest_so_far).any()
+
     def uphill_node(self) -> tuple[int, ...]:
-        """Return the place at which steps up the joint density, from the top node, come to an end."""
+        """Return the place at which steps up the joint density from the top node end."""
         heights = self.nodes.height.reshape(self.shape)
-        place = tuple(map(int, np.unravel_index(self.top, self.shape)))
+        place = self.top_place
         while True:
             block = tuple(slice(max(i - 1, 0), i + 2) for i in place)
             if heights[block].max() <= heights[place]:
@@ -176,10 +183,11 @@ def _grown_axes(grid: ScaleGrid) -> list[Array]:
 def fit_grid(
     problem: ConditionalProblem, centre: Array, start: Array, root: Array
 ) -> ScaleGrid | None:
-    """Return the grid about a mode of the marginal; None if a node fails or there are too many.
+    """Return the grid about a mode of the marginal; None if it may not hold all the mass.
 
-    ``centre`` (scales,) is that mode. ``start`` (free,) and ``root`` (free, free) are guesses at the
-    mean and the factor of the locations' normal there.
+    That is if a node fails, there are too many, or the marginal rises again beyond them.
+    ``centre`` (scales,) is that mode. ``start`` (free,) and ``root`` (free, free) are guesses at
+    the mean and the factor of the locations' normal there.
     """
     steps = CURVATURE_STEP * np.eye(centre.size)
     scales = centre + np.vstack([0 * centre, steps, -steps])
@@ -201,5 +209,5 @@ def fit_grid(
         if nodes.converged.all():
             axes = _grown_axes(grid)
             if tuple(map(len, axes)) == grid.shape:
-                return grid
+                return grid if grid.falls_beyond() else None
     return None

@@ -1,7 +1,6 @@
 """For each small hierarchy in a batch, a grid over its scales and the joint mode uphill of that."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 
@@ -20,7 +19,12 @@ from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.multistart import LOOSE_SEARCH
 from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._optimize.runaway import FAR
-from pymc_normality._optimize.starts import JITTER, MARGINAL_PRIOR_STARTS, usable
+from pymc_normality._optimize.starts import (
+    JITTER,
+    MARGINAL_PRIOR_STARTS,
+    START_ATTEMPTS,
+    START_SHRINKAGE,
+)
 
 MAX_SCALES = 3  # each multiplies the nodes by five to fifteen
 NEAR_GAIN = 0.02  # that an ascent of the marginal expects, at which it may place a grid
@@ -49,7 +53,8 @@ class _Ascents:
         density = stacked_density(members)
         fixed = np.r_[scales, density.size - 1]
         self.locations = np.setdiff1d(np.arange(density.size), fixed)
-        self._problem = ConditionalProblem(density, self.locations, fixed)
+        quadratic = all(member.is_quadratic(self.locations) for member in members)
+        self._problem = ConditionalProblem(density, self.locations, fixed, quadratic)
 
     def run(
         self,
@@ -79,32 +84,36 @@ class _Ascents:
 
         density = marginal_density(self._problem, means, roots)
         labels = np.column_stack([owners, np.arange(owners.size)])
-        points, _ = usable(density, np.hstack([starts, labels]), np.hstack([centres, labels]))
-        if len(points):
-            points, _ = lbfgs(
+        points = np.hstack([starts, labels])
+        pending = np.ones(len(points), bool)
+        for _ in range(START_ATTEMPTS):
+            points[pending], logp = lbfgs(
                 density,
-                points,
+                points[pending],
                 np.r_[np.ones(starts.shape[1]), 0, 0],
                 iterations=LOOSE_SEARCH.iterations,
                 tolerance=NEAR_GAIN,
                 growth=LOOSE_SEARCH.growth,
                 arrived=arrived if grids else None,
             )
-        return points[:, -1].astype(int), points[:, :-2]
+            pending[pending] = ~np.isfinite(logp)
+            if not pending.any():
+                break
+            points[pending, :-2] = (centres + (points[:, :-2] - centres) / START_SHRINKAGE)[pending]
+        return np.flatnonzero(~pending), points[~pending, :-2]
 
 
 def _other_starts(member: Member, grid: ScaleGrid, rng: np.random.Generator) -> Array:
     """Return scales (starts, scales) outside a grid, from which to look for another mode.
 
-    They are the corners about its top and about the initial point, and draws from the prior.
+    They are draws from the prior, and points at which one scale is well below the grid's top and
+    the others are well above it, since scales often explain the same variation.
     """
     scales = grid.problem.fixed
-    corners = JITTER * np.array(list(product([-1, 1], repeat=scales.size)))
-    initial = member.prior.posterior.initial_point[scales]
+    trades = JITTER * (1 - 2 * np.eye(scales.size))[: scales.size if scales.size > 1 else 0]
     from_prior = rng.permutation(member.prior.draws)[:MARGINAL_PRIOR_STARTS, scales]
-    about_initial = initial + rng.choice(corners) * np.array([[1], [-1]])
-    starts = np.vstack([grid.nodes.fixed[grid.top] + corners, about_initial, from_prior])
-    return starts[~grid.contains(starts)]
+    starts = np.vstack([grid.nodes.fixed[grid.top] + trades, from_prior])
+    return starts[np.isfinite(starts).all(axis=1) & ~grid.contains(starts)]
 
 
 def _have_one_mode(
@@ -116,7 +125,7 @@ def _have_one_mode(
     if not owners.size:
         return [True] * len(members)
     centres = np.array([grid.nodes.fixed[grid.top] for grid in grids])[owners]
-    means = np.array([grid.nodes.free[grid.top] for grid in grids])[owners]
+    means = np.array([grid.nodes.mode[grid.top] for grid in grids])[owners]
     roots = np.array([grid.nodes.factors.roots[grid.top] for grid in grids])[owners]
     ascents = _Ascents(members, grids[0].problem.fixed)
     runs, ends = ascents.run(owners, np.vstack(starts), centres, means, roots, grids)
@@ -136,7 +145,8 @@ def single_mode_grids(
     for i, end in zip(
         *ascents.run(np.arange(len(members)), starts, starts, means, roots), strict=True
     ):
-        problem = ConditionalProblem(members[i].density, ascents.locations, scales)
+        quadratic = members[i].is_quadratic(ascents.locations)
+        problem = ConditionalProblem(members[i].density, ascents.locations, scales, quadratic)
         if grid := fit_grid(problem, end, means[i], roots[i]):
             grids[i] = grid
     is_single = _have_one_mode(

@@ -1,4 +1,4 @@
-"""``Job``: all that the data sets of one call share, and the two ways from a data set to its row."""
+"""``Job``: what the data sets of one call share, and the two ways from a data set to its row."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,7 +25,7 @@ from pymc_normality._verdict.rule import Verdict
 
 CHECK_PERIOD = 100  # one in so many data sets is held to ``model.logp()``, whatever its shape
 
-Row: TypeAlias = dict[str, Any]
+Row: TypeAlias = dict[Any, Any]  # by column, which the user's summary may name in any way
 
 
 @dataclass(frozen=True, eq=False)

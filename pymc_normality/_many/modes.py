@@ -1,6 +1,7 @@
 """The mode of each data set in a batch, and whether it is the only one. All climb in lockstep."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +16,16 @@ from pymc_normality._optimize.lbfgs import lbfgs
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.multistart import FIRST_STEP_SHARE, MIN_ENDS_FOR_SCAN, TIGHT_SEARCH
+from pymc_normality._optimize.newton import NewtonOptions
 from pymc_normality._optimize.refine import LOOSE
 from pymc_normality._optimize.starts import FIRST_PAIRS, SearchHints, usable, varied_starts
 
 # Of L-BFGS, before Newton's method, which needs a start near the mode unless all is concave.
 FIRST_ITERATIONS = 30
+# The profile of a scale is taken at so many points a side, out to this far in its logarithm.
+SCAN_POINTS = 10
+SCAN_REACH = 10.0
+SCAN_OPTIONS = NewtonOptions(tolerance=0.1, max_steps=15)
 NEAR_GAIN = 0.5  # that L-BFGS expects of its next step, from which Newton's method takes over
 
 
@@ -69,7 +75,7 @@ def hints_for(member: Member, rng: np.random.Generator) -> SearchHints:
 
 
 def _whitened(density: Density, modes: Sequence[Mode]) -> Density:
-    """Return a stacked density in the coordinates in which each member's mode is standard normal."""
+    """Return a stacked density in the whitened coordinates of each member's mode."""
     means = np.array([mode.point for mode in modes])
     factors = np.array([mode.normal.factor for mode in modes])
 
@@ -125,41 +131,78 @@ def _sweep(
     )
 
 
+def _scan(members: Sequence[Member], modes: Sequence[Mode], scale: int) -> Array:
+    """Return for each member whether its profile along one coordinate falls away on both sides.
+
+    The density must be concave in all the others, so that any mode is a peak of that profile.
+    """
+    density = stacked_density(members)
+    others = np.delete(np.arange(density.size - 1), scale)
+    quadratic = all(member.is_quadratic(others) for member in members)
+    problem = ConditionalProblem(density, others, np.array([scale, density.size - 1]), quadratic)
+    points = np.array([mode.point for mode in modes])
+    sd = np.array([mode.normal.sd for mode in modes])
+    offsets = np.geomspace(2 * np.minimum(sd[:, scale], 0.5), SCAN_REACH, SCAN_POINTS, axis=1)
+    offsets = np.stack([offsets, -offsets], axis=1)  # (members, sides, points)
+    index = np.repeat(np.arange(len(modes)), offsets[0].size)
+    fixed = with_index(points[index, scale] + offsets.ravel(), index)
+    roots = sd[index][:, others, None] * np.eye(others.size)
+    nodes = problem.solve(fixed, points[index][:, others], roots, SCAN_OPTIONS)
+
+    tops = np.array([mode.logp for mode in modes])[:, None, None]
+    heights = np.where(nodes.converged, nodes.height, np.nan).reshape(offsets.shape) - tops
+    lowest_so_far = np.fmin.accumulate(np.fmin(heights, 0), axis=2)
+    # Far out the arithmetic may fail, but only once the profile is too low to matter.
+    fails_early = np.isnan(heights) & (lowest_so_far > -peaks.OPTIONS.depth)
+    return ~(fails_early | (heights > lowest_so_far)).any(axis=(1, 2))
+
+
+def is_scanned(search: ModeSearch) -> bool:
+    """Whether a density is concave in all but at most one scale, so that no mode can be missed."""
+    hints = search.hints
+    is_one_scale = hints.concave.size > 1 and hints.transformed[~hints.concave].tolist() == [True]
+    return search.density.concave or is_one_scale
+
+
 def single_mode_searches(
     members: Sequence[Member], rngs: Sequence[np.random.Generator]
 ) -> list[ModeSearch | None]:
     """Return the search of each member that has one regular mode and no plateau, or else None.
 
-    A density that is not proved concave gets the starts of an ordinary search's first sweep.
+    A density that is not proved concave is scanned if it is so given one scale. Any other gets the
+    starts of an ordinary search's first sweep.
     """
     searches: dict[int, ModeSearch] = {}
-    starts: dict[int, Array] = {}
+    scanned: dict[int, list[int]] = defaultdict(list)  # by the coordinate of the scale
+    swept: dict[int, Array] = {}  # with their starts
     for i, (member, mode, rng) in enumerate(zip(members, first_modes(members), rngs, strict=True)):
         if mode is None:
             continue
         start = member.prior.posterior.initial_point
-        if member.density.concave:
-            hints = SearchHints.none(start.size)
-        else:
-            hints = hints_for(member, rng)
-            starts[i] = varied_starts(start, hints, [mode], [mode.point], FIRST_PAIRS, rng)
+        hints = SearchHints.none(start.size) if member.density.concave else hints_for(member, rng)
         bounds = Bounds.above(mode.normal, hints.transformed)
         searches[i] = ModeSearch(bounds.around(member.density), start, hints, bounds, [mode])
-    if starts:
-        swept = [members[i] for i in starts]
-        is_single = _sweep(
-            swept, [searches[i].modes[0] for i in starts], list(starts.values()), from_draws=False
-        )
-        for i, single in zip(starts, is_single, strict=True):
-            if not single or searches[i].plateaus:
-                del searches[i]
-    return [searches.get(i) for i in range(len(members))]
+        if not is_scanned(searches[i]):
+            swept[i] = varied_starts(start, hints, [mode], [mode.point], FIRST_PAIRS, rng)
+        elif not member.density.concave:
+            scanned[int(hints.concave.argmin())].append(i)
+
+    def of(rows: Iterable[int]) -> tuple[list[Member], list[Mode]]:
+        return [members[i] for i in rows], [searches[i].modes[0] for i in rows]
+
+    is_single = np.ones(len(members), bool)
+    for scale, rows in scanned.items():
+        is_single[rows] = _scan(*of(rows), scale)
+    if swept:
+        is_single[list(swept)] = _sweep(*of(swept), list(swept.values()), from_draws=False)
+    kept = {i: search for i, search in searches.items() if is_single[i] and not search.plateaus}
+    return [kept.get(i) for i in range(len(members))]
 
 
 def lead_back(
     members: Sequence[Member], searches: Sequence[ModeSearch], draws: Sequence[Array]
 ) -> Array:
-    """Return for each member whether ascents from its heavy ``draws`` (draws, size) find no peak."""
+    """Return for each member whether its heavy ``draws`` (draws, size) lead to no other peak."""
     modes = [search.modes[0] for search in searches]
     starts = [
         np.vstack([x, peaks.without_explained_axes(search.density, x, mode)]) if len(x) else x

@@ -46,7 +46,7 @@ def check_executor(executor: Any) -> None:
 
 
 def _batches(tasks: Iterator[Task], job: Job, table: Table) -> Iterator[list[Task]]:
-    """Yield the data sets in batches. If reading them stops short, those so far are still yielded."""
+    """Yield the data sets in batches. If reading stops short, those so far are yielded too."""
     longest = MAX_BATCH if job.suits_batches else 1
     length = min(FIRST_BATCH, longest)
     batch: list[Task] = []
@@ -128,7 +128,7 @@ class _Dispatcher:
         self._unsettled: deque[Task] = deque()
 
     def run(self, batches: Iterator[list[Task]]) -> None:
-        """Fill the table. After an error it waits for the work in flight; an interrupt cancels it."""
+        """Fill the table. The work in flight is awaited after an error, but not an interrupt."""
         try:
             try:
                 for batch in batches:

@@ -16,7 +16,6 @@ from pymc_normality._optimize.regularity import Irregularity
 from pymc_normality._verdict.rule import STOPPING_MARGIN, severity
 
 MAX_DRAWS = 8192  # for a verdict; a closer call than these can decide is left as it stands
-NORMAL_DRAWS = 2  # of the normal itself, if it needs its own, for each effective weighted draw
 
 
 class UnsettledError(Exception):
@@ -82,13 +81,13 @@ class Screen:
         return bool(severity(errors, STOPPING_MARGIN)[0] <= tolerance)
 
     def _weighted_values(self, values: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-        """Return scalars (scalars, draws), with their weights under the posterior and the normal."""
+        """Return scalars (scalars, draws), and the posterior's and the normal's weights."""
         draws = self.run.kept
         weights = self.run.weights
         if self.run.sampler.proposal:
             return values(draws.points).T, weights.values, normalised(draws.log_controls)
         assert isinstance(self.top, Mode)
-        count = int(NORMAL_DRAWS * weights.ess)
+        count = int(weights.ess)
         own = self.top.normal.points(self.rng.standard_normal((count, self.top.point.size)))
         true = np.r_[weights.values, np.zeros(count)]
         normal = np.r_[np.zeros(len(draws)), np.full(count, 1 / count)]

@@ -3,11 +3,11 @@
 A data set is settled if all of these hold.
 
 * Its priors are proper and it has no Potential, or else its density is concave.
-* Its mass is found. Either it has one regular mode, from which it is drawn, or it is concave given a
-  few scales, whose marginal has one mode and is put on a grid.
-* The importance weights are even. About a mode of a density that is not concave, they must be so even
-  that ``diagnose`` would not run chains to look for missed mass, and their heaviest draws must lead
-  back to that mode.
+* Its mass is found. Either it has one regular mode, from which it is drawn, or it is concave given
+  a few scales, whose marginal has one mode and is put on a grid.
+* The importance weights are even. About a mode of a density that is not concave, they must be so
+  even that ``diagnose`` would not run chains to look for missed mass, and their heaviest draws must
+  lead back to that mode.
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ from pymc_normality._importance.samplers.grid import GridSampler
 from pymc_normality._importance.samplers.joint import JointSampler
 from pymc_normality._laplace.third_order import mean_shift
 from pymc_normality._many.grids import joint_modes, scales_of, single_mode_grids
-from pymc_normality._many.modes import lead_back, single_mode_searches
+from pymc_normality._many.modes import is_scanned, lead_back, single_mode_searches
 from pymc_normality._many.screen import Screen
 from pymc_normality._model.stack import Member
 from pymc_normality._optimize.mode import Mode
@@ -35,6 +35,7 @@ from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.regularity import Irregularity
 
 GRID_EFFICIENCY = 0.2  # the least for a grid, whose weights can hide no mode
+SMALL_SHIFT = 0.12  # of the mean from the mode, in standard deviations: an error of about 0.05
 
 Generators = Sequence[np.random.Generator]
 
@@ -48,8 +49,6 @@ def _drawn(
     rng: np.random.Generator,
 ) -> Screen | None:
     """Return a screen with so many draws, if they are trusted, or else twice as many are."""
-    # A concave density hides no mass, so its draws need only judge.
-    count = max(count, FIRST_DRAWS // 2 if member.density.concave else FIRST_DRAWS)
     screen = Screen(member, top, ImportanceRun(sampler, rng, count=count), least_efficiency, rng)
     # A k-hat from few draws is mostly noise.
     if not screen.is_trusted and screen.run.weights.efficiency >= least_efficiency:
@@ -66,6 +65,9 @@ def _about_mode(
     proposal = Proposal.close_to(Normal(mode.normal.points(shift), mode.normal.factor))
     sampler = JointSampler(search.density, replace(proposal, reference=mode.normal))
     least_efficiency = GOOD_EFFICIENCY if member.density.concave else CLOSE_FIT_EFFICIENCY
+    # A concave density hides no mass, and few draws can judge one that is nearly normal.
+    is_plain = member.density.concave and np.linalg.norm(shift) < SMALL_SHIFT
+    count = max(count, FIRST_DRAWS // 2 if is_plain else FIRST_DRAWS)
     return _drawn(member, mode, sampler, least_efficiency, count, rng)
 
 
@@ -76,14 +78,15 @@ def _by_modes(members: Sequence[Member], rngs: Generators, count: int) -> list[S
         _about_mode(member, search, count, rng) if search else None
         for member, search, rng in zip(members, searches, rngs, strict=True)
     ]
-    unproved = {i: x for i, x in enumerate(screens) if x and not x.member.density.concave}
+    unproved = {
+        i: (search, screen.run.heavy_points)
+        for i, (search, screen) in enumerate(zip(searches, screens, strict=True))
+        if search and screen and not is_scanned(search)
+    }
     if unproved:
-        chosen = [search for i, search in enumerate(searches) if search and i in unproved]
-        heavy = [screen.run.heavy_points for screen in unproved.values()]
-        for i, passed in zip(
-            unproved, lead_back([members[i] for i in unproved], chosen, heavy), strict=True
-        ):
-            screens[i] = screens[i] if passed else None
+        passed = lead_back([members[i] for i in unproved], *zip(*unproved.values(), strict=True))
+        for i in np.array(list(unproved))[~passed]:
+            screens[i] = None
     return screens
 
 
@@ -94,6 +97,7 @@ def _by_grids(members: Sequence[Member], rngs: Generators, count: int) -> list[S
     grids = {i: grid for i, grid in enumerate(single_mode_grids(members, scales, rngs)) if grid}
     tops = joint_modes([members[i] for i in grids], list(grids.values()))
     screens: list[Screen | None] = [None] * len(members)
+    count = max(count, FIRST_DRAWS)
     for (i, grid), top in zip(grids.items(), tops, strict=True):
         if top is not None:
             screens[i] = _drawn(members[i], top, GridSampler(grid), GRID_EFFICIENCY, count, rngs[i])

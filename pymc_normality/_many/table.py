@@ -80,7 +80,7 @@ class Table:
             )
 
     def to_dataframe(self, columns: Sequence[Hashable], texts: Sequence[str]) -> pd.DataFrame:
-        """Return the finished rows in order. All of the ``columns`` but the ``texts`` are floats."""
+        """Return the finished rows in order. All ``columns`` but the ``texts`` are floats."""
         positions = sorted(self.rows)
         index = pd.Index([self.keys[i] for i in positions])
         rows = [[self.rows[i].get(name, float("nan")) for name in columns] for i in positions]

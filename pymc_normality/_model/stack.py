@@ -115,16 +115,20 @@ class Member:
         """Whether the log density is proved concave in these coordinates, given the others."""
         return self.function.is_concave(self.signs, coordinates)
 
+    def is_quadratic(self, coordinates: Array) -> bool:
+        """Whether it is proved quadratic in them, as with a normal response and normal priors."""
+        return self.function.is_quadratic(self.signs, coordinates)
+
     @cached_without_lock
     def density(self) -> Density:
         """The posterior density of the unconstrained coordinates, with the Jacobian."""
         value = self.function.value
-        run = partial(stacked.for_one, self.function.with_gradient, self.prepared)
+        with_gradient = self.function.with_gradient
         prepared = self.prepared
         names = self.prior.posterior.names
         return Density(
-            lambda points: finite_or_zero_density(stacked.for_one(value, prepared, points)[0]),
-            lambda points: _logp_and_gradient(run(points)),
+            lambda points: finite_or_zero_density(value(points, prepared)[0]),
+            lambda points: _logp_and_gradient(with_gradient(points, prepared)),
             names,
             value.cost,
             value.overhead,
@@ -180,10 +184,10 @@ def stacked_density(members: Sequence[Member]) -> Density:
             member = members[owners[rows[0]]]
             replay = member.function.with_gradient if with_gradient else member.function.value
             if has_many[rows[0]]:
-                outputs = stacked.for_one(replay, member.prepared, points[rows, :-1])
+                data = member.prepared
             else:
-                places = place_in_stack[owners[rows]]
-                outputs = stacked.for_many(replay, stacks[group], places, points[rows, :-1])
+                data = stacked.gathered(stacks[group], place_in_stack[owners[rows]])
+            outputs = replay(points[rows, :-1], data)
             logp[rows] = outputs[0]
             if with_gradient:
                 gradient[rows, :-1] = joined(outputs[1:])
@@ -298,7 +302,7 @@ class Stacker:
         return {model.dim_lengths.get(dim) for dim in dims} & self._lengths
 
     def _masked_graph(self, by_row: frozenset[Any]) -> GraphFunction | None:
-        """Return the density and its gradient with these containers' rows masked, if they may be."""
+        """Return the density and its gradient with these containers' rows masked, or None."""
         terms = self._graphs.log_terms()
         axes = row_axes(terms, by_row, self._row_lengths(by_row))
         if axes is None:

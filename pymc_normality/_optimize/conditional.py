@@ -5,6 +5,7 @@ tries to mend or to explain a failure. A row that fails is only marked.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -13,13 +14,23 @@ from pymc_normality._core.factors.dense import DenseFactor
 from pymc_normality._core.normal import Normal
 from pymc_normality._optimize.dense_hessian import FORWARD_STEP_SHARE, STEP
 from pymc_normality._optimize.mode import Mode
-from pymc_normality._optimize.newton import Conditional, NewtonOptions, newton
+from pymc_normality._optimize.newton import Conditional, NewtonOptions, evaluate, newton
 from pymc_normality._optimize.refine import THIRD_STABILITY, TIGHT, allowed_change
 
 # A Hessian is settled if it was measured in axes whose curvatures were within this of one. Forward
 # differences are then good to about 1e-4, however far the axes are from the final ones.
 MAX_DEPARTURE = 30.0
+MAX_QUADRATIC_DEPARTURE = 1e4  # where the only error of the differences is their rounding
+LONGEST_EXACT_STEP = 1000.0  # in standard deviations; the height is then good to about 0.01
 MODE_OPTIONS = NewtonOptions(tolerance=1e-3)  # the step that is left is taken too
+SIMPLEX_STEP = 0.02  # in standard deviations; the error of the means is of its order
+
+
+@cache
+def _simplex(size: int) -> Array:
+    """Return points (size + 1, size) with a mean of zero and the identity as their covariance."""
+    basis, _ = np.linalg.qr(np.eye(size + 1) - 1 / (size + 1))
+    return np.sqrt(size + 1) * basis[:, :size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +42,14 @@ class ConditionalProblem:
     density : Density
     free, fixed : integer arrays
         The coordinates to maximise over, and all the others.
+    quadratic : bool
+        Whether the log density is quadratic in the first, so that one Newton step is enough.
     """
 
     density: Density
     free: Array
     fixed: Array
+    quadratic: bool = False
     pieces = None
 
     def join(self, fixed: Array, free: Array) -> Array:
@@ -70,17 +84,50 @@ class ConditionalProblem:
         slopes = gradients[..., self.free]
         hessians = (slopes[:, :1] - slopes[:, 1:]) @ last.roots / step
         curvatures = np.abs(hessians.diagonal(axis1=1, axis2=2))
-        settled = (np.abs(np.log(curvatures)) < np.log(MAX_DEPARTURE)).all(axis=1)
+        allowed = MAX_QUADRATIC_DEPARTURE if self.quadratic else MAX_DEPARTURE
+        settled = (np.abs(np.log(curvatures)) < np.log(allowed)).all(axis=1)
         factors = last.updated((hessians + hessians.mT) / 2, settled)
         return logp, gradients[:, 0].copy(), slopes[:, 0], factors
 
     def solve(
         self, fixed: Array, start: Array, roots: Array | None, options: NewtonOptions
     ) -> Conditional[DenseFactor]:
-        """Run Newton's method from ``start`` (batch, free), with guesses at the normals' factors."""
+        """Run Newton's method from ``start`` (batch, free), with any guesses at the factors."""
         if roots is None:
             roots = np.tile(np.eye(self.free.size), (len(start), 1, 1))
-        return newton(self, fixed, start, options, DenseFactor.guessed(roots))
+        guess = DenseFactor.guessed(roots)
+        if not self.quadratic:
+            return newton(self, fixed, start, options, guess)
+        # The first step is exact, and need not be taken, unless it is so long that rounding shows.
+        state = evaluate(self, fixed.copy(), np.array(start), guess)
+        is_near = np.linalg.norm(state.step, axis=1) < LONGEST_EXACT_STEP
+        state.converged[:] = state.usable & state.factors.positive & state.factors.settled & is_near
+        again = state.usable & ~state.converged
+        if again.any():
+            rest = state.take(again)
+            state.put(again, newton(self, rest.fixed, rest.mode, options, rest.factors))
+        return state
+
+    def means(self, nodes: Conditional[DenseFactor]) -> tuple[Array, Array]:
+        """Return second-order means under the free coordinates' distribution, for each row.
+
+        They come from the gradients at the corners of a small simplex about the mode.
+
+        Returns
+        -------
+        shift : array of shape (batch, free)
+            The mean of the free coordinates less their mode, whitened.
+        slope : array of shape (batch, fixed)
+            The mean gradient in the others, which by Fisher's identity is that of their marginal.
+        """
+        corners = _simplex(self.free.size)
+        moves = nodes.factors.unwhiten(SIMPLEX_STEP * corners[None])
+        _, gradients = self._at_moves(nodes.fixed, nodes.mode, moves)
+        changes = gradients[:, 1:] - gradients[:, :1]
+        half_trace = changes.mean(axis=1, keepdims=True) / SIMPLEX_STEP**2
+        shift = nodes.factors.whiten(half_trace[..., self.free])
+        along_shift = shift @ corners.T @ changes / (len(corners) * SIMPLEX_STEP)
+        return shift[:, 0], (gradients[:, 0] + (half_trace + along_shift)[:, 0])[:, self.fixed]
 
     def derivatives(
         self, fixed: Array, free: Array, roots: Array, step: float

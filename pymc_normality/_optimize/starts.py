@@ -141,7 +141,7 @@ def usable(density: Density, starts: Array, centre: Array) -> tuple[Array, Array
     Parameters
     ----------
     starts : array of shape (starts, size)
-    centre : array of shape (size,) or (starts, size)
+    centre : array of shape (size,), or one for each start
 
     Returns
     -------

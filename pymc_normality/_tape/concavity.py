@@ -41,19 +41,17 @@ def _logit_of_complement(tape: Tape, step: Step) -> Slot | None:
     return args[0] if fits else None
 
 
-def is_concave(
-    tape: Tape, output: Any, coordinates: Array, data: Mapping[Slot, Facts] | None = None
-) -> bool:
-    """Whether an output is proved concave in some coordinates, whatever the others may be.
+def curvatures(
+    tape: Tape, outputs: Sequence[Any], coordinates: Array, data: Mapping[Slot, Facts] | None = None
+) -> list[int]:
+    """Return how each output may curve in some coordinates, whatever the others may be.
 
     ``data`` has the facts of any slots that hold data.
     """
-    if not isinstance(output, Slot):
-        return False
     chosen = np.zeros(tape.points.size, bool)
     chosen[coordinates] = True
     known = {tape.points: Facts(True, facts.AFFINE, facts.REAL)}
-    for step in tape.leading_to([output]):
+    for step in tape.leading_to(outputs):
         if data and step.result in data:
             proved = data[step.result]
         elif step.function is np.ndarray.__getitem__ and step.args[0] is tape.points:
@@ -67,4 +65,9 @@ def is_concave(
             ]
             proved = facts_of_step(step, args)
         known[step.result] = proved.completed()
-    return not known[output].curvature & facts.CONVEX
+    return [known[x].curvature if isinstance(x, Slot) else facts.UNKNOWN for x in outputs]
+
+
+def is_concave(tape: Tape, output: Any, coordinates: Array) -> bool:
+    """Whether an output is proved concave in some coordinates, whatever the others may be."""
+    return not curvatures(tape, [output], coordinates)[0] & facts.CONVEX

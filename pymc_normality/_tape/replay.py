@@ -195,8 +195,9 @@ class Replay:
 
         def chunks() -> Iterator[slice]:
             for start in range(0, len(points), self._chunk):
-                spend(self.overhead + self.cost * min(self._chunk, len(points) - start))
-                yield slice(start, start + self._chunk)
+                stop = min(start + self._chunk, len(points))
+                spend(self.overhead + self.cost * (stop - start))
+                yield slice(start, stop)
 
         # The chunks are the same however many threads share them, and so are the results.
         is_long = len(points) > self._chunk and self.cost * len(points) > THREADED_WORK

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_normality._core.compat import BUILDING
 from pymc_normality._core.density import Array
-from pymc_normality._tape.concavity import is_concave
+from pymc_normality._tape.concavity import curvatures
 from pymc_normality._tape.function import GraphFunction, flatten
 from pymc_normality._tape.point_by_point import as_value
 from pymc_normality._tape.primitives import facts
@@ -21,7 +21,10 @@ from pymc_normality._tape.primitives.shapes import repeat_batch
 from pymc_normality._tape.replay import Replay
 from pymc_normality._tape.tape import Slot, Tape, slots_in
 
-# What the points' steps read of one data set: arrays of shape (1, *shape), by the index of a slot.
+ANY_BATCH = 2**24  # points, which is more than any batch has
+
+# What the points' steps read of one data set, by the index of a slot. Each array is a view of shape
+# (ANY_BATCH, *shape) that repeats one value, so a replay takes the whole as its ``known``.
 Prepared: TypeAlias = dict[int, Array]
 
 
@@ -55,7 +58,7 @@ class _Gathered:
 
 def stacked(prepared: Sequence[Prepared]) -> Prepared:
     """Join the arrays of several data sets, into arrays of shape (data sets, *shape)."""
-    return {index: np.concatenate([one[index] for one in prepared]) for index in prepared[0]}
+    return {index: np.array([one[index][0] for one in prepared]) for index in prepared[0]}
 
 
 class StackedFunction:
@@ -64,7 +67,7 @@ class StackedFunction:
     Parameters
     ----------
     function : GraphFunction
-        Its first output is the log density.
+        Its outputs are the log density, and its gradient in each input.
     example : sequence of arrays
         A value of each of its inputs.
     data : mapping
@@ -75,7 +78,8 @@ class StackedFunction:
     Attributes
     ----------
     value, with_gradient : Replay
-        Of the first output, and of all. They are to be run by ``for_one`` or ``for_many``.
+        Of the first output, and of all. They must be given a data set's ``prepare``, or else
+        the result of ``gathered``.
     """
 
     def __init__(
@@ -104,8 +108,8 @@ class StackedFunction:
         read = [arg for x in steps if not tape.is_data(x.result) for arg in x.args]
         self._read = [x for x in dict.fromkeys(slots_in(read + outputs)) if tape.is_data(x)]
         self._tape = tape
-        self._logp = outputs[0]
-        self._proofs: dict[tuple[Any, ...], bool] = {}
+        self._outputs = outputs
+        self._proofs: dict[tuple[Any, ...], list[int]] = {}
         self.value = Replay(tape, outputs[:1], tape.data_slots)
         self.with_gradient = Replay(tape, outputs, tape.data_slots)
 
@@ -117,27 +121,30 @@ class StackedFunction:
             for step in self._data_steps:
                 args = (memory[x] if isinstance(x, Slot) else x for x in step.args)
                 memory[step.result] = step.function(*args)
-        return {slot.index: memory[slot] for slot in self._read}
+        return {x.index: np.broadcast_to(memory[x], (ANY_BATCH, *x.shape)) for x in self._read}
 
     def signs(self, prepared: Prepared) -> tuple[Facts, ...]:
         """Return the signs of a data set's arrays, which is all that a proof needs of them."""
-        return tuple(facts.of_fixed(prepared[slot.index]) for slot in self._read)
+        return tuple(facts.of_fixed(prepared[slot.index][:1]) for slot in self._read)
 
-    def is_concave(self, signs: tuple[Facts, ...], coordinates: Array) -> bool:
-        """Whether the log density is proved concave in some coordinates, for data of such signs."""
+    def _curvatures(self, signs: tuple[Facts, ...], coordinates: Array) -> list[int]:
         key = (signs, coordinates.tobytes())
         if key not in self._proofs:
             known = dict(zip(self._read, signs, strict=True))
-            self._proofs[key] = is_concave(self._tape, self._logp, coordinates, known)
+            self._proofs[key] = curvatures(self._tape, self._outputs, coordinates, known)
         return self._proofs[key]
 
+    def is_concave(self, signs: tuple[Facts, ...], coordinates: Array) -> bool:
+        """Whether the log density is proved concave in some coordinates, for data of such signs."""
+        return not self._curvatures(signs, coordinates)[0] & facts.CONVEX
 
-def for_one(replay: Replay, prepared: Prepared, points: Array) -> list[Array]:
-    """Run a replay of a ``StackedFunction`` at points (points, size) of one data set."""
-    views = {i: np.broadcast_to(x, (len(points), *x.shape[1:])) for i, x in prepared.items()}
-    return replay(points, views)
+    def is_quadratic(self, signs: tuple[Facts, ...], coordinates: Array) -> bool:
+        """Whether its gradient in some coordinates is proved affine in those, for such data."""
+        by_variable = self._curvatures(signs, coordinates)[1:]
+        by_coordinate = np.repeat(by_variable, [x.size for x in self._outputs[1:]])
+        return bool((by_coordinate[coordinates] == facts.AFFINE).all())
 
 
-def for_many(replay: Replay, stack: Prepared, owners: Array, points: Array) -> list[Array]:
-    """Run it at points of several data sets. ``owners`` (points,) are their places in the stack."""
-    return replay(points, {i: _Gathered(x, owners) for i, x in stack.items()})
+def gathered(stack: Prepared, owners: Array) -> dict[int, Any]:
+    """Return what a replay must know for points of the data sets at these places of a stack."""
+    return {index: _Gathered(x, owners) for index, x in stack.items()}

@@ -217,8 +217,9 @@ def rows_to_judge(
 ) -> Rows | None:
     """Return the elements to judge, or None if nothing varies but the variables ``names``.
 
-    ``parameters`` are the ``likelihood_parameters`` for those names, and the normal is on ``scale``.
-    An estimate of the ``true_mean`` (size,) on that scale shows in which direction it is off.
+    ``parameters`` are the ``likelihood_parameters`` for those names, and the normal is on
+    ``scale``. An estimate of the ``true_mean`` (size,) on that scale shows in which direction it is
+    off.
     """
     if not parameters:
         return None

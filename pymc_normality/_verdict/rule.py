@@ -234,7 +234,7 @@ def is_grade_settled(errors: MarginalErrors, tolerance: float) -> bool:
 
 
 def is_adequacy_settled(errors: MarginalErrors, tolerance: float) -> bool:
-    """Return whether it is sure that all scalars are adequate or that one is not, or a close call."""
+    """Do as ``is_grade_settled`` does, where it matters only whether all are adequate."""
     return _is_settled(errors, tolerance, _BORDERLINE)
 
 

@@ -1,15 +1,18 @@
 """Factors of a batch of dense negative Hessians. ``protocol`` has the notation, H = R R'."""
 
+from contextlib import suppress
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from pymc_normality._core.density import Array
-from pymc_normality._core.normal import covariance_factor, spectrum, times_lower
+from pymc_normality._core.normal import TRIANGULAR, covariance_factor, spectrum, times_lower
 
 # The least eigenvalue that counts, as a share of the largest: the square root of the machine's
 # precision, below which differences of gradients tell nothing.
 LEAST_EIGENVALUE = 1e-8
+# Of matrices for which NumPy's calls of LAPACK on a whole batch beat a loop over either axis.
+MIDDLING_ORDERS = range(6, 65)
 
 
 def _are_many(matrices: Array) -> bool:
@@ -22,6 +25,10 @@ def _covariance_factors(precisions: Array) -> Array:
 
     It is not finite for a matrix that is not positive definite.
     """
+    if len(precisions) > 1 and precisions.shape[1] in MIDDLING_ORDERS:
+        with suppress(np.linalg.LinAlgError):  # one that fails spoils the call for all
+            upper = np.linalg.cholesky(precisions[:, ::-1, ::-1])[:, ::-1, ::-1]
+            return np.linalg.inv(upper).mT
     roots = np.zeros(precisions.shape)
     if not _are_many(precisions):
         for i, precision in enumerate(precisions):
@@ -133,7 +140,7 @@ class DenseFactor:
         The new factors are in the original coordinates.
         """
         new = DenseFactor.of(whitened)
-        if _are_many(whitened):
+        if _are_many(whitened) or whitened.shape[1] < TRIANGULAR:
             new.roots[:] = self.roots @ new.roots
         else:
             for old, root in zip(self.roots, new.roots, strict=True):

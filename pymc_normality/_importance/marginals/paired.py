@@ -1,7 +1,7 @@
 """The normal's errors from draws that have two sets of weights: the posterior's and the normal's.
 
-Sorting a scalar's values gives both CDFs at once, so its knots need no draws of their own. Where the
-two distributions are close, nearly all the noise of one cancels against that of the other. This
+Sorting a scalar's values gives both CDFs at once, so its knots need no draws of their own. Where
+the two distributions are close, nearly all the noise of one cancels against that of the other. This
 needs all the draws at hand, and so suits small models; ``estimator`` takes them as a stream.
 """
 
@@ -25,9 +25,9 @@ SLOPE_KNOTS = 6  # on either side of an interval's end, over which the two densi
 def _variance(true: Array, normal: Array, inside: Array, ratio: Array | float) -> Array:
     """Return the variance (scalars,) of a true probability, between quantiles of the normal.
 
-    ``true`` and ``normal`` are the weights (draws,), and ``inside`` (scalars, draws) marks the draws
-    in each scalar's range. The noise of the normal's quantiles counts ``ratio`` (scalars,) times, as
-    the true density there is so many times the normal's.
+    ``true`` and ``normal`` are the weights (draws,), and ``inside`` (scalars, draws) marks the
+    draws in each scalar's range. The noise of the normal's quantiles counts ``ratio`` (scalars,)
+    times, as the true density there is so many times the normal's.
     """
     columns = np.column_stack([true, normal, true**2, true * normal, normal**2])
     p, q, *within = (inside @ columns).T
@@ -43,7 +43,7 @@ def _variance(true: Array, normal: Array, inside: Array, ratio: Array | float) -
 def paired_errors(
     values: Array, true: Array, normal: Array
 ) -> tuple[MarginalErrors, Marginals] | None:
-    """Return the errors of the normal's marginals; None if a scalar has an atom, and is no constant.
+    """Return the errors of the normal's marginals; None if one that varies has an atom.
 
     Parameters
     ----------

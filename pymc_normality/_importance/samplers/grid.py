@@ -1,8 +1,8 @@
 """Importance sampling from a ``ScaleGrid``: first the scales, and then the locations given those.
 
-The scales come from Laplace's marginal, interpolated on fine cells. The locations come from a normal
-with heavy tails, whose mean and factor are interpolated between the nodes. So a draw costs one value
-of the density and no Newton step, and the weights correct for all that was approximated.
+The scales come from Laplace's marginal, interpolated on fine cells. The locations come from a
+normal with heavy tails, whose mean and factor are interpolated between the nodes. So a draw costs
+one value of the density and no Newton step, and the weights correct for all that was approximated.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ MAX_FALL = 3 * DEPTH  # a greater one would only bend the curves that are drawn 
 # A share of the scales is drawn from this power of the marginal, in case its tails are too light.
 FLATTENED_SHARE = 0.1
 FLATTENING = 0.4
-BATCH_ELEMENTS = 2**18  # of the factors of the draws that are made at once
+BATCH_ELEMENTS = 2**19  # of the factors of the draws that are made at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class GridSampler(Sampler):
         nodes = self.grid.nodes
         problem = self.grid.problem
         weights = np.exp(-self.grid.falls.ravel())
-        centres = problem.join(nodes.fixed, nodes.free)
+        centres = problem.join(nodes.fixed, nodes.mode)
         mean = np.average(centres, 0, weights)
         within = problem.join(0 * nodes.fixed, np.sum(nodes.factors.roots**2, axis=2))
         variance = np.average(within + (centres - mean) ** 2, 0, weights)

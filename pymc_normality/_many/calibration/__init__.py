@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
 
-If parameters are drawn from the prior and data given those, then the parameters are also a draw from
-the posterior of those data. So their ranks among right draws of that posterior are uniform.
+If parameters are drawn from the prior and data given those, then the parameters are also a draw
+from the posterior of those data. So their ranks among right draws of that posterior are uniform.
 
 - ``entry``: ``calibrate``, which simulates, fits and ranks.
 - ``simulation``: parameters and data from the model's own prior.

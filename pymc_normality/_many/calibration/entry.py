@@ -1,4 +1,4 @@
-"""``calibrate``: simulate data sets from the prior, fit each, and rank the truth among its draws."""
+"""``calibrate``: simulate data sets, fit each, and rank the truth among its draws."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

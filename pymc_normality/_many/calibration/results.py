@@ -28,8 +28,8 @@ class Calibration:
     Attributes
     ----------
     ranks : Dataset
-        Each true value's place among its draws, between 0 and 1, along the dim ``simulation``. It is
-        uniform if the draws are right, and NaN where the fit failed.
+        Each true value's place among its draws, between 0 and 1, along the dim ``simulation``. It
+        is uniform if the draws are right, and NaN where the fit failed.
     truth : Dataset
         The simulated values of the variables, along the same dim.
     fits : DataFrame
@@ -101,8 +101,8 @@ class Calibration:
     def plot(self, var_names: str | Sequence[str] | None = None) -> Any:
         """Plot the ranks' distribution function less the uniform's, within simultaneous bands.
 
-        A hump means that the draws are too high, and a dip too low. A hump and then a dip means that
-        they are too narrow, and the reverse too wide.
+        A hump means that the draws are too high, and a dip too low. A hump and then a dip means
+        that they are too narrow, and the reverse too wide.
 
         Parameters
         ----------
@@ -156,8 +156,8 @@ class Calibration:
         if self.failed:
             error = fits["error"].dropna().iloc[0]
             sentences.append(
-                f"The {self.failed:,} that failed have no ranks, so nothing is shown about data like "
-                f"theirs. The first gave: {error}"
+                f"The {self.failed:,} that failed have no ranks, so nothing is shown about data "
+                f"like theirs. The first gave: {error}"
             )
         if warned := fits["warning"].notna().sum():
             sentences.append(f"The draws of {warned:,} fits have a warning, in fits['warning'].")

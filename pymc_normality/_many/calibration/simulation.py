@@ -72,7 +72,7 @@ def _with_replaceable_observations(source: Source) -> tuple[Any, list[str]]:
 
 
 def _meets_constraint(rv: Any, transform: Any) -> Any:
-    """Return a graph of whether a draw is in the range of its transform, as an ordering may not be."""
+    """Return a graph of whether a draw is in its transform's range, such as being in order."""
     inputs = rv.owner.inputs
     back = as_tensor(transform.backward(transform.forward(rv, *inputs), *inputs))
     value = as_tensor(rv)
@@ -158,8 +158,8 @@ class Simulator:
         raise _ConstraintError(
             f"The model cannot be simulated, since none of {MAX_REJECTIONS:,} draws of "
             f"'{self._constrained[rejections.argmax()].name}' met the constraint of its transform. "
-            "Give it a prior that has the constraint itself, such as a sum of positive steps for an "
-            "ordering."
+            "Give it a prior that has the constraint itself, such as a sum of positive steps for "
+            "an ordering."
         )
 
     def draw(self, position: int) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -27,8 +27,8 @@ def _log_poisson(counts: Array | int, mean: float) -> Array:
 def probability_within(count: int, lower: Array, upper: Array) -> float:
     """Return the probability that ``count`` uniform values keep within bounds at all the places.
 
-    The bounds (places,) are on ``counts_below``. The sample is a Poisson process given its total, so
-    each step from one place to the next is a convolution.
+    The bounds (places,) are on ``counts_below``. The sample is a Poisson process given its total,
+    so each step from one place to the next is a convolution.
     """
     step_mean = count / (PLACES.size + 1)
     masses = np.ones(1)  # of the counts from ``first`` on, on paths that have kept within

@@ -102,17 +102,7 @@ def take_each(x: Array, picked: Array) -> Array:
     return x.take(picked + starts.reshape(-1, *[1] * (picked.ndim - 1)))
 
 
-def add_at_each(x: Array, y: Array, targets: Array) -> Array:
-    """Return ``x`` (batch, size) with ``y`` added at ``targets``, both (batch, elements)."""
-    size = x.shape[1]
-    if not targets.strides[0] and size <= FEW_TARGETS and np.isfinite(y.sum()):
-        return x + y @ (targets[0, :, None] == np.arange(size))
-    flat = targets + size * np.arange(len(x))[:, None]
-    return x + np.bincount(flat.ravel(), y.ravel(), x.size).reshape(x.shape)
-
-
 register(Primitive(take_each, cost=_take_cost, concavity_of_step=facts_of_first))
-register(Primitive(add_at_each))
 
 
 @op_rule("AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Repeat", allows_complex=True)
@@ -168,12 +158,24 @@ def _scatter_add_parts(
     return [LinearPart(x, every, every), LinearPart(y, pairs.row, pairs.col, pairs.data)]
 
 
-def _facts_of_scatter_add(x: Facts, y: Facts, matrix: Facts) -> Facts:
-    """The matrix holds zeros and ones, so each element gains some of those of y, or none."""
+def _facts_of_scatter_add(x: Facts, y: Facts, where: Facts) -> Facts:
+    """Each element of x gains some of those of y, or none."""
     return facts.of_either([x, facts.of_sum(x, facts.of_total(y))])
 
 
 register(Primitive(scatter_add, linear_parts=_scatter_add_parts, concavity=_facts_of_scatter_add))
+
+
+def add_at_each(x: Array, y: Array, targets: Array) -> Array:
+    """Return ``x`` (batch, size) with ``y`` added at ``targets``, both (batch, elements)."""
+    size = x.shape[1]
+    if not targets.strides[0] and size <= FEW_TARGETS and np.isfinite(y.sum()):
+        return x + y @ (targets[0, :, None] == np.arange(size))
+    flat = targets + size * np.arange(len(x))[:, None]
+    return x + np.bincount(flat.ravel(), y.ravel(), x.size).reshape(x.shape)
+
+
+register(Primitive(add_at_each, concavity=_facts_of_scatter_add))
 
 
 def _record_add_by_data(tape: Tape, node: Any, x: Any, y: Any, values: Sequence[Any]) -> Any:
