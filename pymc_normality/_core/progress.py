@@ -84,6 +84,16 @@ def progress(description: str, total: int | None, enabled: bool) -> Iterator[Pro
         bar.finish()
 
 
+@contextmanager
+def bar_hidden() -> Iterator[None]:
+    """Keep the work in a block from restarting the current bar with stages of its own."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def tick(slow: bool = False) -> None:
     """Show the current bar if it is due, or at once before a step that is known to be slow."""
     if bar := _current.get():

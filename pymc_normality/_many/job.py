@@ -12,6 +12,7 @@ from pymc_normality._core.arguments import Seed
 from pymc_normality._core.compat import cached_without_lock, random_generator
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.progress import bar_hidden
 from pymc_normality._many.screen import Screen, UnsettledError
 from pymc_normality._many.screening import screen_batch
 from pymc_normality._model.clients.resolving import resolve_model
@@ -154,6 +155,7 @@ class Job(ABC):
         """Fit one data set in the ordinary way, and return its row. An error becomes a row too."""
         try:
             values = shared_values(self.source.graphs.model, task.arrays)
-            return self._row_of_fit(task, self.source.data | values, self._rng(task))
+            with bar_hidden():
+                return self._row_of_fit(task, self.source.data | values, self._rng(task))
         except Exception as error:
             return failed_row(error)

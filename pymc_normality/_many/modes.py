@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,15 @@ from pymc_normality._optimize.conditional import ConditionalProblem, regular_mod
 from pymc_normality._optimize.lbfgs import lbfgs
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
-from pymc_normality._optimize.multistart import FIRST_STEP_SHARE, MIN_ENDS_FOR_SCAN, TIGHT_SEARCH
+from pymc_normality._optimize.multistart import (
+    EXTRA_ITERATIONS,
+    FIRST_STEP_SHARE,
+    MIN_ENDS_FOR_SCAN,
+    TIGHT_SEARCH,
+)
 from pymc_normality._optimize.newton import NewtonOptions
 from pymc_normality._optimize.refine import LOOSE
+from pymc_normality._optimize.scan import multimodal_coordinates
 from pymc_normality._optimize.starts import FIRST_PAIRS, SearchHints, usable, varied_starts
 
 # Of L-BFGS, before Newton's method, which needs a start near the mode unless all is concave.
@@ -95,9 +102,9 @@ def _sweep(
 ) -> Array:
     """Return for each member whether ascents from its starts (starts, size) show no other peak.
 
-    Each must come back to the mode. Only so few may end elsewhere that the ordinary search would
-    not scan for further peaks, and those must be too low for it to follow them up. An ascent
-    ``from_draws`` begins with a short step, so as not to step over a narrow peak.
+    As in the ordinary search, each must come back to the mode or end too low to be followed up, and
+    if several end elsewhere, no coordinate may have many peaks. An ascent ``from_draws`` begins
+    with a short step, so as not to step over a narrow peak.
     """
     size = modes[0].point.size
     density = _whitened(stacked_density(members), modes)
@@ -112,23 +119,27 @@ def _sweep(
     def arrived(points: Array, logp: Array) -> Array:
         return peaks.near(points[:, :-1], logp - tops[points[:, -1].astype(int)], [standard])
 
-    distances = np.linalg.norm(z[:, :-1], axis=1)
-    ends, logp = lbfgs(
-        density,
-        z,
-        np.r_[np.ones(size), 0],
-        iterations=TIGHT_SEARCH.iterations,
-        first_step=peaks.OPTIONS.first_step if from_draws else FIRST_STEP_SHARE * distances,
-        tolerance=LOOSE.gain,
-        arrived=arrived,
+    def is_high(points: Array, logp: Array) -> Array:
+        floors = tops[points[:, -1].astype(int)] - peaks.OPTIONS.depth - size
+        return (logp > floors) & ~arrived(points, logp)
+
+    ascend = partial(
+        lbfgs, density, basis=np.r_[np.ones(size), 0], tolerance=LOOSE.gain, arrived=arrived
     )
+    distances = np.linalg.norm(z[:, :-1], axis=1)
+    first_step = peaks.OPTIONS.first_step if from_draws else FIRST_STEP_SHARE * distances
+    ends, logp = ascend(z, iterations=TIGHT_SEARCH.iterations, first_step=first_step)
     index = ends[:, -1].astype(int)
     is_distant = ~arrived(ends, logp)
-    is_high = logp > tops[index] - peaks.OPTIONS.depth - size
-    distant = np.bincount(index[is_distant], minlength=len(modes))
-    return (distant < MIN_ENDS_FOR_SCAN) & ~np.isin(
-        np.arange(len(modes)), index[is_distant & is_high]
-    )
+    is_single = np.ones(len(modes), bool)
+    if (slow := is_high(ends, logp)).any():
+        is_single[index[slow][is_high(*ascend(ends[slow], iterations=EXTRA_ITERATIONS))]] = False
+    for i in np.flatnonzero(np.bincount(index[is_distant]) >= MIN_ENDS_FOR_SCAN):
+        visited = modes[i].normal.points(
+            np.vstack([ends[is_distant & (index == i), :-1], np.zeros(size)])
+        )
+        is_single[i] &= not multimodal_coordinates(members[i].density, modes[i], visited)
+    return is_single
 
 
 def _scan(members: Sequence[Member], modes: Sequence[Mode], scale: int) -> Array:

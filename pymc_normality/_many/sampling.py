@@ -195,8 +195,8 @@ class SamplingJob(Job):
             reason = irregular_reason(screen.top, posterior.traits)
             return {"verdict": str(Verdict.INADEQUATE), "error": reason}
         with np.errstate(all="ignore"):
-            points, ess = self._points(screen)
             verdict = self._verdict(screen)
+            points, ess = self._points(screen)
             evidence = screen.run.log_evidence
             layout, values = screen.member.variables(self.names)
             draws = layout.unravel(values(points))

@@ -51,10 +51,16 @@ class Screen:
         is_even = weights.reliable and weights.efficiency >= self.least_efficiency
         return is_even and self.run.can_resample
 
+    def earns_trust(self) -> bool:
+        """Whether the run is trusted, if need be with twice the draws: a k-hat is noisy."""
+        if not self.is_trusted and self.run.weights.efficiency >= self.least_efficiency:
+            self.run.extend(self.rng, len(self.run.draws))
+        return self.is_trusted and len(self.run.kept) == len(self.run.draws)
+
     def add_draws(self, count: int) -> None:
         """Extend the run, and raise ``UnsettledError`` if it is then no longer trusted."""
         self.run.extend(self.rng, count)
-        if not self.is_trusted or len(self.run.kept) < len(self.run.draws):
+        if not self.earns_trust():
             raise UnsettledError
 
     def errors(

@@ -19,8 +19,7 @@ import numpy as np
 from pymc_normality._core.normal import Normal
 from pymc_normality._importance.adaptive import CLOSE_FIT_EFFICIENCY
 from pymc_normality._importance.error_estimates import GOOD_EFFICIENCY
-from pymc_normality._importance.proposals.distributions import MAX_SHIFT
-from pymc_normality._importance.proposals.mixture import Proposal
+from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, Sampler
 from pymc_normality._importance.samplers.grid import GridSampler
@@ -35,7 +34,10 @@ from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.regularity import Irregularity
 
 GRID_EFFICIENCY = 0.2  # the least for a grid, whose weights can hide no mode
-SMALL_SHIFT = 0.12  # of the mean from the mode, in standard deviations: an error of about 0.05
+# Distances of the mean from the mode, in standard deviations. The first gives an error of about
+# 0.05. Beyond the second, the skewness that comes with it makes a normal's weights uneven.
+SMALL_SHIFT = 0.12
+LARGE_SHIFT = 0.45
 
 Generators = Sequence[np.random.Generator]
 
@@ -48,27 +50,37 @@ def _drawn(
     count: int,
     rng: np.random.Generator,
 ) -> Screen | None:
-    """Return a screen with so many draws, if they are trusted, or else twice as many are."""
+    """Return a screen with so many draws, if they can be trusted."""
     screen = Screen(member, top, ImportanceRun(sampler, rng, count=count), least_efficiency, rng)
-    # A k-hat from few draws is mostly noise.
-    if not screen.is_trusted and screen.run.weights.efficiency >= least_efficiency:
-        screen.run.extend(rng, count)
-    return screen if screen.is_trusted else None
+    return screen if screen.earns_trust() else None
 
 
 def _about_mode(
     member: Member, search: ModeSearch, count: int, rng: np.random.Generator
 ) -> Screen | None:
-    """Draw about the second-order mean, with the mode's normal as the control variate."""
+    """Draw about the second-order mean, with the mode's normal as the control variate.
+
+    A posterior that is far from normal gets the proposal of ``diagnose``, which takes longer to
+    fit.
+    """
     mode = search.modes[0]
-    shift = np.clip(mean_shift(mode), -MAX_SHIFT, MAX_SHIFT) * mode.third_is_stable
-    proposal = Proposal.close_to(Normal(mode.normal.points(shift), mode.normal.factor))
-    sampler = JointSampler(search.density, replace(proposal, reference=mode.normal))
-    least_efficiency = GOOD_EFFICIENCY if member.density.concave else CLOSE_FIT_EFFICIENCY
+    shift = mean_shift(mode)
+    distance = np.linalg.norm(shift) if mode.third_is_stable else np.inf
     # A concave density hides no mass, and few draws can judge one that is nearly normal.
-    is_plain = member.density.concave and np.linalg.norm(shift) < SMALL_SHIFT
+    is_plain = member.density.concave and distance < SMALL_SHIFT
     count = max(count, FIRST_DRAWS // 2 if is_plain else FIRST_DRAWS)
-    return _drawn(member, mode, sampler, least_efficiency, count, rng)
+    least_efficiency = GOOD_EFFICIENCY if member.density.concave else CLOSE_FIT_EFFICIENCY
+
+    def drawn_from(proposal: Proposal) -> Screen | None:
+        sampler = JointSampler(search.density, replace(proposal, reference=mode.normal))
+        return _drawn(member, mode, sampler, least_efficiency, count, rng)
+
+    screen = None
+    if distance < LARGE_SHIFT:
+        screen = drawn_from(
+            Proposal.close_to(Normal(mode.normal.points(shift), mode.normal.factor))
+        )
+    return screen or drawn_from(first_proposal(search, rng))
 
 
 def _by_modes(members: Sequence[Member], rngs: Generators, count: int) -> list[Screen | None]:
