@@ -25,6 +25,7 @@ CONTENTS = {
         "cases/separation",
         "cases/change_point",
         "cases/harm",
+        "cases/power",
     ],
     "Using it": [
         "reading_a_report",
@@ -39,6 +40,7 @@ CONTENTS = {
         "priors",
         "clients",
         "many_data_sets",
+        "calibration",
         "reports",
         "labels",
     ],

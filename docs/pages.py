@@ -18,13 +18,14 @@ from unittest.mock import patch
 ROOT = Path(__file__).resolve().parents[1]
 # The other pages show calls on a model of the reader's own.
 NAMES = [
-    "tail_probabilities",
+    "calibration",
     "check_draws",
     "clients",
     "corrected_draws",
     "curvature",
     "discrete",
     "hodges",
+    "many_data_sets",
     "priors",
     "reading_a_report",
     "reports",

@@ -17,6 +17,7 @@ from scipy.special import gammaln, logsumexp, softmax
 import pymc_normality as pmn
 from docs import pages
 from reference_models.tails import trial_tail
+from reference_models.trials import normal_hierarchy
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -112,6 +113,19 @@ def harm(x, outputs):
     assert x.tail["true"].is_monotonic_decreasing
 
 
+def power(x, outputs):
+    assert 0.6 < x.success.mean() < 0.8 and set(x.fits["verdict"]) == {"inadequate"}
+    assert x.fits["estimate"].mean() < 0.8 < x.fits["estimate"][x.success].mean()
+    assert x.fits["sd"].max() > 2 * x.fits["sd"].min()
+    exact = [1 - normal_hierarchy(**one).cdf["effect"](np.zeros(1))[0] for one in x.trials[:8]]
+    assert x.fits["benefit"].values[:8] == approx(exact, abs=0.025)
+
+
+def calibration(x, outputs):
+    assert x.found.summary()["calibrated"].all()
+    assert not x.normal.summary().loc["intercept", "calibrated"]
+
+
 def tail_probabilities(x, outputs):
     exact = stats.gamma([86, 31], scale=[1 / 30.1, 1 / 20.1]).sf([5, 3])
     assert x.table["true"].values == approx(exact, rel=0.1)
@@ -133,7 +147,7 @@ def third_order(x, outputs):
 
 # What the prose of a page says of its results.
 CLAIMS = [readme, regression, mixed_model, funnel, separation, change_point, discrete]
-CLAIMS += [harm, tail_probabilities, reading_a_report, third_order]
+CLAIMS += [harm, tail_probabilities, reading_a_report, third_order, power, calibration]
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ Weighted draws:
 - ``proposals/``: mixture proposals, and the first one, which is built about the peaks.
 - ``weighted_draws``: draws with their importance weights, the type that every sampler gives.
 - ``psis``: Pareto smoothing of the weights, and when they can be trusted.
-- ``samplers/``: the joint, the nested and the Hamiltonian sampler.
+- ``samplers/``: the joint, the nested and the Hamiltonian sampler, and one for a grid of scales.
 - ``run``: the draws of one sampler so far, and whether they can be resampled.
 
 The normal's errors:

@@ -27,6 +27,8 @@ search
     Runs the searches of ``_optimize/`` and ``nested/`` on a posterior, within a budget.
 nested/
     Laplace's marginal, and the nested normal.
+scale_grid
+    The same marginal on a grid of a few scales, for the small models of ``_many/``.
 given_normal
     Reads a normal that the user brings.
 new_modes

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_normality._core.density import Array
 from pymc_normality._importance.marginals.normal import MarginalErrors, Marginals
 from pymc_normality._importance.marginals.paired import error_bounds, paired_errors
-from pymc_normality._importance.psis import normalised
+from pymc_normality._importance.psis import NEGLIGIBLE_WEIGHT, normalised
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._model.stack import Member
 from pymc_normality._optimize.mode import Mode
@@ -52,10 +52,20 @@ class Screen:
         return is_even and self.run.can_resample
 
     def earns_trust(self) -> bool:
-        """Whether the run is trusted, if need be with twice the draws: a k-hat is noisy."""
-        if not self.is_trusted and self.run.weights.efficiency >= self.least_efficiency:
-            self.run.extend(self.rng, len(self.run.draws))
-        return self.is_trusted and len(self.run.kept) == len(self.run.draws)
+        """Whether the run is trusted, if need be after more draws.
+
+        A k-hat is noisy, so they are doubled once. They are doubled again while the heaviest would
+        be negligible among ``MAX_DRAWS``, since the shape of the tail then does not matter.
+        """
+        run = self.run
+        is_hopeful = True
+        while (
+            not self.is_trusted and is_hopeful and run.weights.efficiency >= self.least_efficiency
+        ):
+            run.extend(self.rng, len(run.draws))
+            share = len(run.draws) / MAX_DRAWS
+            is_hopeful = share < 1 and share * run.weights.values.max() <= NEGLIGIBLE_WEIGHT
+        return self.is_trusted and len(run.kept) == len(run.draws)
 
     def add_draws(self, count: int) -> None:
         """Extend the run, and raise ``UnsettledError`` if it is then no longer trusted."""

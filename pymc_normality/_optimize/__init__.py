@@ -19,6 +19,7 @@ The solvers:
 - ``lbfgs``: L-BFGS on a batch of starts.
 - ``newton``: Newton's method on a batch, for any ``Problem``.
 - ``dense_hessian``: the problems whose Hessians are dense and come from differences.
+- ``conditional``: a batch of small dense problems, as for a grid of scales or many data sets.
 - ``differences``: finite differences of the gradient.
 - ``noise``: the rounding noise of a density, which limits those differences.
 

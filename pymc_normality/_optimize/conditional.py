@@ -165,33 +165,30 @@ def regular_modes(
     points = state.mode[rows]
     factors = state.factors.take(rows)
 
-    def whitened(step: float) -> list[Array]:
-        logp, gradient, *rest = problem.derivatives(fixed, points, factors.roots, step)
+    def whitened(step: float) -> tuple[Array, Array, Array, Array]:
+        """Return the log density and its first three derivatives, in the axes of ``factors``."""
+        logp, gradient, first, second = problem.derivatives(fixed, points, factors.roots, step)
         slope, first, third = (
-            factors.whiten(x[..., problem.free]) for x in (gradient[:, None], *rest)
+            factors.whiten(x[..., problem.free]) for x in (gradient[:, None], first, second)
         )
-        return [logp, slope, -(first + first.mT) / 2, third]
+        return logp, slope, -(first + first.mT) / 2, third
 
-    # The first pass only corrects the axes, on which the trace of the third derivatives depends.
-    _, slope, wide_hessian, _ = whitened(STEP)
-    corrected = factors.updated(wide_hessian, factors.settled)
-    points = points + corrected.unwhiten(slope)[:, 0]
-    factors = corrected
-    logp, slope, hessian, third = whitened(STEP)
-    _, _, wide_hessian, wide_third = whitened(2 * STEP)
-    change = np.linalg.norm(wide_hessian - hessian, axis=2).max(axis=1)
-    final = factors.updated((4 * hessian - wide_hessian) / 3, factors.settled)
-    departure = np.abs(hessian - np.eye(start.shape[1])).max(axis=(1, 2))
+    # The trace of the third derivatives is only as good as the axes, which the first pass corrects.
+    for _ in range(2):
+        logp, slope, hessian, third = whitened(STEP)
+        _, _, wide_hessian, wide_third = whitened(2 * STEP)
+        factors = factors.updated((4 * hessian - wide_hessian) / 3, factors.settled)
+        points = points + factors.unwhiten(slope)[:, 0]
     is_regular = (
-        final.positive
-        & (change < allowed_change(STEP))
-        & (departure < TIGHT.allowed_departure)
+        factors.positive
+        & (np.linalg.norm(wide_hessian - hessian, axis=2).max(axis=1) < allowed_change(STEP))
+        & (np.abs(hessian - np.eye(start.shape[1])).max(axis=(1, 2)) < TIGHT.allowed_departure)
         & (np.linalg.norm(slope[:, 0], axis=1) < TIGHT.tolerance)
     )
     third_change = np.abs(wide_third - third).max(axis=(1, 2))
     is_stable = third_change < THIRD_STABILITY * np.abs(third).max(axis=(1, 2)) + 1e-3
     third = (4 * third - wide_third) / 3
     for i in np.flatnonzero(is_regular):
-        normal = Normal(points[i], final.roots[i])
+        normal = Normal(points[i], factors.roots[i])
         modes[rows[i]] = Mode(normal, float(logp[i]), True, third[i], bool(is_stable[i]), STEP)
     return modes

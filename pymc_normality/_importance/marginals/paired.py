@@ -22,22 +22,22 @@ MAX_TIED_SHARE = 0.02  # of the draws; far ones tie where a function overflows o
 SLOPE_KNOTS = 6  # on either side of an interval's end, over which the two densities are compared
 
 
-def _variance(true: Array, normal: Array, inside: Array, ratio: Array | float) -> Array:
-    """Return the variance (scalars,) of a true probability, between quantiles of the normal.
+def _influence(true: Array, normal: Array, inside: Array, ratio: Array | float = 1.0) -> Array:
+    """Return each draw's part in the error of a true probability, up to a quantile of the normal.
 
     ``true`` and ``normal`` are the weights (draws,), and ``inside`` (scalars, draws) marks the
-    draws in each scalar's range. The noise of the normal's quantiles counts ``ratio`` (scalars,)
-    times, as the true density there is so many times the normal's.
+    draws in each scalar's range. The noise of the quantile counts ``ratio`` (scalars, 1) times, as
+    the true density there is so many times the normal's. The result has the shape of ``inside``.
     """
-    columns = np.column_stack([true, normal, true**2, true * normal, normal**2])
-    p, q, *within = (inside @ columns).T
-    totals = columns[:, 2:].sum(axis=0)
+    weights = np.array([true, normal])
+    indicator = inside.astype(float)
+    signs = np.column_stack(np.broadcast_arrays(np.ones((len(inside), 1)), -ratio))
+    return indicator * (signs @ weights) - (signs * (indicator @ weights.T)) @ weights
 
-    def product(i: int, a: Array, b: Array) -> Array:
-        return (1 - a - b) * within[i] + a * b * totals[i]
 
-    variance = product(0, p, p) - 2 * ratio * product(1, p, q) + ratio**2 * product(2, q, q)
-    return np.maximum(variance, 0) + true.size**-2.0
+def _mcse(influence: Array) -> Array:
+    """Return the standard errors (scalars,), which are never below the weight of a typical draw."""
+    return np.sqrt(np.vecdot(influence, influence) + influence.shape[1] ** -2.0)
 
 
 def paired_errors(
@@ -70,16 +70,19 @@ def paired_errors(
 
     # At the largest gap the two densities are equal.
     worst = np.abs(gaps).argmax(axis=1)[:, None]
-    cdf_variance = _variance(true, normal, values <= knots[rows, worst], 1.0)
-    around = np.add.outer([LOWER, UPPER], [-SLOPE_KNOTS, SLOPE_KNOTS])
-    ratio = np.diff(cdf[:, around]).sum(axis=(1, 2)) / np.diff(NOMINAL[around]).sum()
-    in_interval = (values > knots[:, [LOWER]]) & (values <= knots[:, [UPPER]])
+    at_worst = _influence(true, normal, values <= knots[rows, worst])
+
+    def at_end(knot: int) -> Array:
+        around = [knot - SLOPE_KNOTS, knot + SLOPE_KNOTS]
+        ratio = np.diff(cdf[:, around]) / np.diff(NOMINAL[around])
+        return _influence(true, normal, values <= knots[:, [knot]], ratio)
+
     errors = MarginalErrors(
         cdf=cdf,
         cdf_error=np.abs(gaps).max(axis=1),
-        cdf_error_mcse=np.sqrt(cdf_variance) * varies,
+        cdf_error_mcse=_mcse(at_worst) * varies,
         coverage_error=np.abs(gaps[:, UPPER] - gaps[:, LOWER]),
-        coverage_error_mcse=np.sqrt(_variance(true, normal, in_interval, ratio)) * varies,
+        coverage_error_mcse=_mcse(at_end(UPPER) - at_end(LOWER)) * varies,
     )
     return errors, Marginals(knots, np.broadcast_to(NOMINAL, cdf.shape), cdf)
 
@@ -98,6 +101,6 @@ def error_bounds(true: Array, normal: Array) -> MarginalErrors:
     for region, rows in zip(regions[1:], (order, order[::-1]), strict=True):
         region[rows[: normal[rows].cumsum().searchsorted(share) + 1]] = True
     errors = np.abs(regions @ gaps)
-    mcse = np.sqrt(_variance(true, normal, regions, 1.0))
+    mcse = _mcse(_influence(true, normal, regions))
     worse = 1 + errors[1:].argmax(keepdims=True)
     return MarginalErrors(np.empty((1, 0)), errors[:1], mcse[:1], errors[worse], mcse[worse])

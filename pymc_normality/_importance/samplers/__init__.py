@@ -18,4 +18,5 @@ For a hierarchy:
 - ``joint_effects``: effects drawn all together from their conditional normal.
 - ``lattice``: effects drawn block by block from a lattice, which also covers their second modes.
 - ``nested_pilot``: the pilot draws that choose between those two, and how fine to make them.
+- ``grid``: for a small one among many data sets, draws from a grid over its scales.
 """

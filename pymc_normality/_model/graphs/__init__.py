@@ -13,5 +13,6 @@ Read in this order:
 - ``cache``: shares graphs among models with the same fingerprint.
 - ``labels``: the dims and coords of variables and of their log densities.
 - ``datasets``: validates new values for a model's ``pm.Data``.
+- ``rows``: proves that the rows of such data may be padded.
 - ``copying``: makes the independent, possibly altered, models that are given to the user.
 """

@@ -8,10 +8,11 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_normality as pmn
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from reference_models.designs import REGRESSIONS, TRIALS
 
 COUNTS = {"none": [0, 0], "few": [1, 2, 0], "many": [30, 41, 35, 28], "impossible": [3, -1]}
 DATASETS = {key: {"counts": y, "days": np.ones(len(y))} for key, y in COUNTS.items()}
@@ -67,12 +68,13 @@ def test_a_local_dask_cluster(model, table):
 
 
 @pytest.mark.parametrize("workers", [0, 1])
-def test_the_graph_is_built_once(model, workers, monkeypatch):
+def test_each_graph_is_built_once(model, workers, monkeypatch):
+    """One is masked, for the batches. The other is for the impossible counts, which go alone."""
     built, gradient = [], ModelGraphs.gradient
     monkeypatch.setattr(ModelGraphs, "gradient", lambda *args: built.append(1) or gradient(*args))
     with ThreadPoolExecutor(1) as pool:
-        pmn.diagnose_many(model, DATASETS, executor=pool if workers else None)
-    assert len(built) == 1
+        pmn.diagnose_many(model, 3 * [*DATASETS.values()], executor=pool if workers else None)
+    assert len(built) == 2
 
 
 def test_a_groupby(model, table):
@@ -163,3 +165,62 @@ def test_compiling_on_threads_leaves_the_configuration_alone(model):
         table = pmn.diagnose_many(model, [DATASETS["many"]] * 3, executor=pool, backend="compiled")
         assert settings() == before
     assert list(table["verdict"]) == ["adequate"] * 3
+
+
+def test_verdicts_in_batches_against_gamma_posteriors(model, in_batches):
+    """The error falls through both limits as the count grows."""
+    totals = np.arange(40)
+    table = pmn.diagnose_many(model, [{"counts": [n, 0, 0]} for n in totals], random_seed=0)
+    shape = 1.0 + totals[:, None]
+    z = np.linspace(-4, 4, 801)
+    exact = abs(special.gammainc(shape, shape * np.exp(z / shape**0.5)) - special.ndtr(z)).max(1)
+    assert table["cdf_error"].to_numpy() == pytest.approx(exact, abs=0.015)
+    assert set(table["verdict"][exact < 0.04]) == {"adequate"}
+    assert set(table["verdict"][exact > 0.052]) == {"borderline", "inadequate"}
+
+
+def test_a_normal_that_is_off_only_for_predictions_is_not_advised(in_batches):
+    """Each coefficient mixes a skewed log rate with three normals, and so is nearly normal."""
+    rotation = np.linalg.qr(np.column_stack([np.ones(4), np.eye(4)[:, :3]]))[0]
+    with pm.Model() as model:
+        turned = pm.Normal("beta", 0, 10, shape=4) @ rotation
+        pm.Poisson("y", pm.math.exp(turned[0]), observed=pm.Data("count", 4))
+        pm.Normal("others", turned[1:], 0.6, observed=np.zeros(3))
+    table = pmn.diagnose_many(model, [{"count": 4}, {"count": 300}], random_seed=0)
+    assert list(table["verdict"]) == ["adequate", "adequate"]
+    assert list(table["advice"]) == ["corrected", "laplace"]
+    assert "mu of y" in table["reason"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design", [REGRESSIONS["linear"], TRIALS["Poisson"]], ids=["line", "groups"]
+)
+def test_a_batch_agrees_with_diagnose(design, in_batches):
+    model, datasets = design.with_datasets(2)
+    table = pmn.diagnose_many(model, datasets, random_seed=0)
+    for data, row in zip(datasets, table.itertuples(), strict=True):
+        report = pmn.diagnose(design.build(data), random_seed=0)
+        assert (row.verdict, row.advice) == (report.verdict, report.advice)
+        assert row.cdf_error == pytest.approx(report.cdf_error, abs=0.015, rel=0.05)
+        assert row.four_r_star == pytest.approx(report.third_order.four_r_star, rel=0.02)
+
+
+def test_a_funnel_is_named(in_batches):
+    with pm.Model() as model:
+        effects = pm.Normal("theta", 0, pm.HalfNormal("tau", 5), shape=8)
+        pm.Normal("y", effects, 10, observed=pm.Data("scores", np.zeros(8)))
+    [row] = pmn.diagnose_many(model, [{"scores": np.arange(8.0)}], random_seed=0).itertuples()
+    assert (row.verdict, row.advice) == ("inadequate", "corrected")
+    assert "tau shrinks to zero" in row.reason
+
+
+def test_an_improper_posterior_is_not_settled():
+    with pm.Model() as model:
+        slope = pm.Flat("slope")
+        pm.Bernoulli(
+            "y", logit_p=slope * np.r_[-1, -1, 1, 1], observed=pm.Data("cases", [0, 1, 0, 1])
+        )
+    table = pmn.diagnose_many(model, [{}, {"cases": [0, 0, 1, 1]}], random_seed=0)
+    assert table["advice"][0] != "mcmc" and table["advice"][1] == "mcmc"
+    assert table["verdict"][1] == "inadequate"
