@@ -11,3 +11,11 @@ class NormalityWarning(UserWarning):
 
 class InputError(NormalityError, ValueError):
     """An unusable argument or unusable data, which callers may catch as either kind of error."""
+
+
+class ShapeError(NormalityError):
+    """The shapes or the indices of a model's data do not fit together."""
+
+
+class OutOfBoundsError(ShapeError, InputError):
+    """An index is out of range. No sampler may try the model, as compiled code would not notice."""

@@ -16,6 +16,7 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factors.dense import DenseFactor
 from pymc_normality._optimize.conditional import ConditionalProblem
 from pymc_normality._optimize.newton import Conditional, NewtonOptions
+from pymc_normality._optimize.peaks import dips
 
 DEPTH = 10.0  # beyond which a log scale's exponential tail has under 1e-4 of the mass
 # The spacing of nodes. In standard deviations, five of them span a normal marginal to that depth.
@@ -29,6 +30,7 @@ GROWTH = 1.4  # of the spacing from one node to the next
 MAX_NEW_NODES = 4  # on one face in one round
 MAX_REACH = 25.0  # of a log scale; a marginal that is still high so far out is left to the profiles
 CURVATURE_STEP = 0.1
+VALLEY = 0.5  # in a profile; a ridge that runs across the nodes makes shallower ones
 # For all nodes together, in gradients times their cost: about as long as an ordinary fit takes.
 MAX_WORK = 3e8
 SCAN = np.array([1.5, 4.0, 8.0])  # distances beyond a face, at which to look for a rise
@@ -112,6 +114,15 @@ class ScaleGrid:
         lower, upper = np.array([axis[[0, -1]] for axis in self.axes]).T
         return np.asarray(((lower <= scales) & (scales <= upper)).all(axis=1))
 
+    def profile(self, axis: int) -> Array:
+        """Return the least fall at each value of one scale."""
+        return np.moveaxis(self.falls, axis, 0).reshape(self.shape[axis], -1).min(axis=1)
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Whether no scale's profile has a valley. Another peak may be too narrow for the nodes."""
+        return all(dips(-self.profile(k)).max() < VALLEY for k in range(len(self.axes)))
+
     def falls_beyond(self) -> bool:
         """Whether the marginal goes on falling outside the grid, on each axis through its top."""
         place = self.top_place
@@ -175,7 +186,7 @@ def _grown_axes(grid: ScaleGrid) -> list[Array]:
     """Return the grid's axes, each with more values at those ends where the marginal is high."""
     axes = []
     for k, axis in enumerate(grid.axes):
-        falls = np.moveaxis(grid.falls, k, 0).reshape(axis.size, -1).min(axis=1)
+        falls = grid.profile(k)
         axes.append(np.r_[_beyond(axis[::-1], falls[::-1])[::-1], axis, _beyond(axis, falls)])
     return axes
 
@@ -185,7 +196,7 @@ def fit_grid(
 ) -> ScaleGrid | None:
     """Return the grid about a mode of the marginal; None if it may not hold all the mass.
 
-    That is if a node fails, there are too many, or the marginal rises again beyond them.
+    That is if a node fails, there are too many, or the marginal has a second peak.
     ``centre`` (scales,) is that mode. ``start`` (free,) and ``root`` (free, free) are guesses at
     the mean and the factor of the locations' normal there.
     """
@@ -209,5 +220,5 @@ def fit_grid(
         if nodes.converged.all():
             axes = _grown_axes(grid)
             if tuple(map(len, axes)) == grid.shape:
-                return grid if grid.falls_beyond() else None
+                return grid if grid.has_one_peak and grid.falls_beyond() else None
     return None

@@ -26,17 +26,7 @@ from pymc_normality._optimize.starts import (
     START_SHRINKAGE,
 )
 
-MAX_SCALES = 3  # each multiplies the nodes by five to fifteen
 NEAR_GAIN = 0.02  # that an ascent of the marginal expects, at which it may place a grid
-
-
-def scales_of(member: Member) -> Array | None:
-    """Return the coordinates that have a transform, if a grid over those suits the density."""
-    has_transform = member.prior.posterior.traits.transforms != ""
-    suits = 0 < has_transform.sum() <= MAX_SCALES and not has_transform.all()
-    if suits and member.is_concave(np.flatnonzero(~has_transform)):
-        return np.flatnonzero(has_transform)
-    return None
 
 
 class _Ascents:

@@ -157,5 +157,7 @@ class Job(ABC):
             values = shared_values(self.source.graphs.model, task.arrays)
             with bar_hidden():
                 return self._row_of_fit(task, self.source.data | values, self._rng(task))
-        except Exception as error:
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a panic in nutpie is no Exception
             return failed_row(error)

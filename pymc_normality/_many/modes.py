@@ -27,6 +27,7 @@ from pymc_normality._optimize.refine import LOOSE
 from pymc_normality._optimize.scan import multimodal_coordinates
 from pymc_normality._optimize.starts import FIRST_PAIRS, SearchHints, usable, varied_starts
 
+MAX_SCALES = 3  # of a grid, whose nodes each of them multiplies by five to fifteen
 # Of L-BFGS, before Newton's method, which needs a start near the mode unless all is concave.
 FIRST_ITERATIONS = 30
 # The profile of a scale is taken at so many points a side, out to this far in its logarithm.
@@ -168,11 +169,21 @@ def _scan(members: Sequence[Member], modes: Sequence[Mode], scale: int) -> Array
     return ~(fails_early | (heights > lowest_so_far)).any(axis=(1, 2))
 
 
-def is_scanned(search: ModeSearch) -> bool:
+def scales_of(member: Member) -> Array | None:
+    """Return the coordinates of the scales, if those are few and all else is concave given them."""
+    is_scale = member.prior.scales
+    are_few = 0 < is_scale.sum() <= MAX_SCALES and not is_scale.all()
+    return (
+        np.flatnonzero(is_scale)
+        if are_few and member.is_concave(np.flatnonzero(~is_scale))
+        else None
+    )
+
+
+def is_scanned(member: Member) -> bool:
     """Whether a density is concave in all but at most one scale, so that no mode can be missed."""
-    hints = search.hints
-    is_one_scale = hints.concave.size > 1 and hints.transformed[~hints.concave].tolist() == [True]
-    return search.density.concave or is_one_scale
+    scales = scales_of(member)
+    return member.density.concave or (scales is not None and scales.size == 1)
 
 
 def single_mode_searches(
@@ -193,10 +204,10 @@ def single_mode_searches(
         hints = SearchHints.none(start.size) if member.density.concave else hints_for(member, rng)
         bounds = Bounds.above(mode.normal, hints.transformed)
         searches[i] = ModeSearch(bounds.around(member.density), start, hints, bounds, [mode])
-        if not is_scanned(searches[i]):
+        if not is_scanned(member):
             swept[i] = varied_starts(start, hints, [mode], [mode.point], FIRST_PAIRS, rng)
         elif not member.density.concave:
-            scanned[int(hints.concave.argmin())].append(i)
+            scanned[int(member.prior.scales.argmax())].append(i)
 
     def of(rows: Iterable[int]) -> tuple[list[Member], list[Mode]]:
         return [members[i] for i in rows], [searches[i].modes[0] for i in rows]

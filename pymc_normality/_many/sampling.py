@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_normality._core.arguments import TOLERANCE, Names, Seed
 from pymc_normality._core.density import Array
-from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.errors import NormalityError, ShapeError
 from pymc_normality._core.sample_options import SampleOptions
 from pymc_normality._importance.resampling import resampled_rows
 from pymc_normality._laplace.messages import irregular_reason
@@ -24,6 +24,7 @@ from pymc_normality._model.client import Client
 from pymc_normality._model.clients.resolving import Resolved
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.tensors import value_sources
+from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._report.report import from_arviz
 from pymc_normality._sample.routing import draw
@@ -212,6 +213,7 @@ class SamplingJob(Job):
         return self._summarised(task, typed, row)
 
     def _row_of_fit(self, task: Task, data: dict[Any, Any], rng: np.random.Generator) -> Row:
+        self._check_shapes(data)
         per_chain = max(DRAWS_PER_CHAIN, -(-self.draws // CHAINS))
         options = SampleOptions(per_chain, CHAINS, self.method, self.names, cores=1)
         idata = draw(self._model_with(data), options, rng, progressbar=False)
@@ -232,6 +234,17 @@ class SamplingJob(Job):
             "warning": attrs.get("warning", np.nan),
         }
         return self._summarised(task, draws, row)
+
+    def _check_shapes(self, data: dict[Any, Any]) -> None:
+        """Refuse data whose shapes do not fit, which ``sample`` would hand on to ``pm.sample``."""
+        try:
+            posterior = Posterior(self.source.graphs, data)
+            posterior.density()
+            posterior.variables(self.names)
+        except ShapeError:
+            raise
+        except Exception:
+            pass  # the fit itself says what is wrong, or finds a way round it
 
     def _model_with(self, data: dict[Any, Any]) -> Resolved:
         """Return a copy of the model with these data, and a client that adds nothing to draws."""

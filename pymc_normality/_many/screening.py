@@ -2,7 +2,7 @@
 
 A data set is settled if all of these hold.
 
-* Its priors are proper and it has no Potential, or else its density is concave.
+* Its density is concave in any coordinate that has an improper prior or is in a Potential.
 * Its mass is found. Either it has one regular mode, from which it is drawn, or it is concave given
   a few scales, whose marginal has one mode and is put on a grid.
 * The importance weights are even. About a mode of a density that is not concave, they must be so
@@ -25,8 +25,8 @@ from pymc_normality._importance.samplers.base import FIRST_DRAWS, Sampler
 from pymc_normality._importance.samplers.grid import GridSampler
 from pymc_normality._importance.samplers.joint import JointSampler
 from pymc_normality._laplace.third_order import mean_shift
-from pymc_normality._many.grids import joint_modes, scales_of, single_mode_grids
-from pymc_normality._many.modes import is_scanned, lead_back, single_mode_searches
+from pymc_normality._many.grids import joint_modes, single_mode_grids
+from pymc_normality._many.modes import is_scanned, lead_back, scales_of, single_mode_searches
 from pymc_normality._many.screen import Screen
 from pymc_normality._model.stack import Member
 from pymc_normality._optimize.mode import Mode
@@ -93,7 +93,7 @@ def _by_modes(members: Sequence[Member], rngs: Generators, count: int) -> list[S
     unproved = {
         i: (search, screen.run.heavy_points)
         for i, (search, screen) in enumerate(zip(searches, screens, strict=True))
-        if search and screen and not is_scanned(search)
+        if search and screen and not is_scanned(screen.member)
     }
     if unproved:
         passed = lead_back([members[i] for i in unproved], *zip(*unproved.values(), strict=True))
@@ -116,13 +116,26 @@ def _by_grids(members: Sequence[Member], rngs: Generators, count: int) -> list[S
     return screens
 
 
+def _is_proper(member: Member) -> bool:
+    """Whether a regular mode shows that the posterior is proper, with no tail left to follow."""
+    posterior = member.prior.posterior
+    traits = posterior.traits
+    is_location = (traits.transforms == "") & ~member.prior.scales
+    if member.density.concave or traits.bounded.all():
+        return True
+    return bool((traits.bounded | is_location).all()) and member.is_concave(
+        np.flatnonzero(is_location)
+    )
+
+
 def screen_batch(members: Sequence[Member], rngs: Generators, count: int) -> list[Screen | None]:
     """Return the screen of each member that is settled, with at least ``count`` draws, or None."""
     alike = defaultdict(list)
     for i, member in enumerate(members):
-        traits = member.prior.posterior.traits
-        if member.density.concave or traits.bounded.all():
-            alike[tuple(traits.transforms)].append(i)
+        if _is_proper(member):
+            alike[
+                tuple(member.prior.posterior.traits.transforms), tuple(member.prior.scales)
+            ].append(i)
 
     screens: list[Screen | None] = [None] * len(members)
     for group in alike.values():

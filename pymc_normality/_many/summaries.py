@@ -6,10 +6,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_normality._core.containers import dataset
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import InputError
+from pymc_normality._core.layout import Layout, Variable
 from pymc_normality._many.job import Row
-from pymc_normality._model.graphs.labels import labelled_arrays, layout_of
+from pymc_normality._model.graphs.labels import dims_of
 from pymc_normality._model.output.groups import SAMPLE
 
 STATISTICS = ("mean", "sd", "lower", "upper")
@@ -19,9 +21,27 @@ INTERVAL = (0.025, 0.975)
 Summarize: TypeAlias = Callable[[Any, dict[str, Array]], Row]
 
 
+def layout_of(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> Layout:
+    """Return the layout of variables with these shapes. A dim of a new length keeps its name."""
+    variables = []
+    for name, shape in shapes.items():
+        dims = dims_of(model, model[name])
+        coords = {
+            dim: labels
+            for dim, length in zip(dims, shape, strict=False)
+            if (labels := model.coords.get(dim)) is not None and len(labels) == length
+        }
+        variables.append(Variable.from_model(name, shape, dims, coords))
+    return Layout(tuple(variables))
+
+
+def _layout(model: Any, draws: dict[str, Array]) -> Layout:
+    return layout_of(model, {name: x.shape[1:] for name, x in draws.items()})
+
+
 def default_summary(model: Any, draws: dict[str, Array]) -> Row:
     """Return each scalar's mean, standard deviation and central 95% interval."""
-    labels = layout_of(model, draws, leading=1).labels
+    labels = _layout(model, draws).labels
     flat = np.vstack([x.reshape(len(x), -1).T for x in draws.values()]).astype(float, order="C")
     count = flat.shape[1]
     with np.errstate(all="ignore"):
@@ -37,7 +57,9 @@ def users_summary(
     summarize: Callable[[Any], Any], reserved: Collection[str], model: Any, draws: dict[str, Array]
 ) -> Row:
     """Return the numbers that the user's function makes of the draws, as one labelled chain."""
-    found = summarize(labelled_arrays(model, {name: x[None] for name, x in draws.items()}, SAMPLE))
+    found = summarize(
+        dataset(_layout(model, draws), {name: x[None] for name, x in draws.items()}, SAMPLE)
+    )
     if not isinstance(found, Mapping | pd.Series):
         raise InputError(
             "It must return a mapping of numbers, such as {'mean': ...}, and not a "

@@ -25,6 +25,7 @@ from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.rows import row_axes
 from pymc_normality._model.graphs.tensors import total, value_sources
 from pymc_normality._model.posterior import Posterior
+from pymc_normality._model.structure.scales import scale_variables
 from pymc_normality._model.verification.equivalence import EquivalenceCheck
 from pymc_normality._tape import stacked
 from pymc_normality._tape.function import GraphFunction, finite_or_zero_density, joined
@@ -70,11 +71,23 @@ class Prior:
     ----------
     posterior : Posterior
         That of one of them, from which only facts about the free variables may be taken.
+    given : set of int
+        The ids of the containers that this one data set filled.
     seed : int
     """
 
     posterior: Posterior
+    given: set[int]
     seed: int
+
+    @cached_without_lock
+    def scales(self) -> Array:
+        """A mask (size,) of the coordinates of the ``scale_variables``."""
+        model = self.posterior.model
+        names = self.posterior.graphs.keep(
+            "scales", lambda: [x.name for x in scale_variables(model)]
+        )
+        return self.posterior.mask_of(names)
 
     @cached_without_lock
     def draws(self) -> Array:
@@ -155,7 +168,8 @@ class Member:
         """Do as ``Posterior.variables`` does, with no new tape unless they depend on the data."""
         shared = self.prior.posterior
         used = _containers_in(shared.graphs.variables(names, "unconstrained").shared)
-        return (self.posterior if used & self.given else shared).variables(names)
+        is_own = not used.isdisjoint(self.given | self.prior.given)
+        return (self.posterior if is_own else shared).variables(names)
 
 
 def _logp_and_gradient(outputs: Sequence[Array]) -> tuple[Array, Array]:
@@ -248,7 +262,7 @@ class Stacker:
 
     def _member(self, values: dict[Any, Array]) -> Member | None:
         data = self._data | values
-        prior = _kept(self._priors, self._prior_key(values), partial(self._new_prior, data))
+        prior = _kept(self._priors, self._prior_key(values), partial(self._new_prior, values))
         example = prior.posterior.example("unconstrained")
         if prior.posterior.initial_point.size > MAX_SIZE or prior.posterior.periodic.any():
             return None
@@ -265,8 +279,9 @@ class Stacker:
             return None
         return Member(data, _containers_in(values), prior, function, function.prepare(values))
 
-    def _new_prior(self, data: dict[Any, Any]) -> Prior:
-        return Prior(Posterior(self._graphs, data), self._seed)
+    def _new_prior(self, values: dict[Any, Array]) -> Prior:
+        posterior = Posterior(self._graphs, self._data | values)
+        return Prior(posterior, _containers_in(values), self._seed)
 
     def _prior_key(self, values: Mapping[Any, Array]) -> Hashable:
         """Return a key that is equal for data sets whose free variables have equal priors."""

@@ -17,7 +17,7 @@ from scipy.linalg import LinAlgWarning
 from pymc_normality._core.budget import spend
 from pymc_normality._core.compat import BUILDING, op_name
 from pymc_normality._core.density import Array
-from pymc_normality._core.errors import NormalityError
+from pymc_normality._core.errors import NormalityError, OutOfBoundsError, ShapeError
 from pymc_normality._core.progress import tick
 from pymc_normality._tape.compiled import compile_graph, is_single_precision
 from pymc_normality._tape.concavity import is_concave
@@ -162,7 +162,7 @@ class GraphFunction:
                 for x, value in zip(self.shared, values, strict=True)
                 if x.name and np.ndim(value)
             )
-            raise NormalityError(
+            raise (OutOfBoundsError if isinstance(error, IndexError) else ShapeError)(
                 f"The model cannot be evaluated: {str(error).splitlines()[0].strip()}. Check that "
                 f"the shapes and indices of its data agree{f' ({sizes})' if sizes else ''}."
             ) from error

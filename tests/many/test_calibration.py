@@ -91,6 +91,13 @@ def test_failed_fits_are_counted(model, monkeypatch):
     assert not none.summary()["calibrated"].any() and "No simulation has draws" in repr(none)
 
 
+def test_counts_beyond_floating_point_are_failures():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.Normal("log_rate", 36, 0.1)), observed=0)
+    found = pmn.calibrate(model, 2, random_seed=0)
+    assert found.failed == 2 and "'y' has a count of" in found.fits["error"][0]
+
+
 def test_threads_and_pickles(model):
     here = pmn.calibrate(model, 8, random_seed=1)
     with ThreadPoolExecutor(2) as pool:
@@ -140,6 +147,10 @@ def with_likelihood(x):
         (lambda: with_likelihood(pm.Flat("slope")), "flat prior of 'slope'"),
         (lambda: with_likelihood(pm.HalfFlat("scale")), "flat prior of 'scale'"),
         (lambda: with_likelihood(pm.Potential("pull", -(pm.Normal("x") ** 2))), "Potential 'pull'"),
+        (
+            lambda: pm.Normal("y", pm.Normal("x"), observed=[0.0], total_size=9),
+            "total_size= makes 'y'",
+        ),
         (lambda: pm.Normal("x"), "no observed variable"),
         (
             lambda: pm.CustomDist(

@@ -114,6 +114,45 @@ def test_a_second_mode_of_a_scale_is_not_missed(alone):
     assert table["wide"][0] == pytest.approx(share, abs=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [44, 91])
+def test_a_bounded_location_with_two_narrow_modes(seed):
+    """The model is concave given the place of the peak, but a grid would step over one mode."""
+    times, rng = np.linspace(0, 10, 50), np.random.default_rng(seed)
+
+    def bump(place):
+        return np.e ** (-((times - place) ** 2) / 0.18)
+
+    y = 2 * bump(rng.uniform(3, 6)) + 2 * bump(rng.uniform(7, 10)) + 0.25 * rng.normal(size=50)
+    with pm.Model() as model:
+        mean = pm.Normal("height", 0, 2) * bump(pm.Uniform("place", 0, 10))
+        pm.Normal("y", mean, 0.6, observed=pm.Data("values", y))
+    places = np.linspace(0, 10, 2000)
+    precisions = np.sum(bump(places[:, None]) ** 2, axis=1) / 0.36 + 1 / 4
+    logp = (bump(places[:, None]) @ y / 0.36) ** 2 / precisions / 2 - np.log(precisions) / 2
+    table = pmn.sample_many(model, [{}], lambda p: {"left": (p.place < 6.5).mean()}, random_seed=0)
+    assert table["left"][0] == pytest.approx(special.softmax(logp)[places < 6.5].sum(), abs=0.05)
+
+
+def test_flat_coefficients_with_a_scale_against_a_students_t(in_batches):
+    y = np.array([0.1, 1.2, -0.4, 0.8, 2.0, 0.5, 0.9, 1.1])
+    with pm.Model() as model:
+        sigma = pm.math.exp(pm.Normal("log_sigma", 0, 30))
+        pm.Normal("y", pm.Flat("mean"), sigma, observed=pm.Data("values", y))
+    [row] = pmn.sample_many(model, [{}], draws=4000, random_seed=0).itertuples()
+    exact = stats.t(7, y.mean(), stats.sem(y))
+    assert exact.cdf([row.mean_lower, row.mean_upper]) == pytest.approx([0.025, 0.975], abs=0.01)
+    assert np.isnan(row.log_evidence)
+
+
+def test_shapes_that_do_not_fit_are_not_sampled():
+    with pm.Model() as model:
+        b = pm.Normal("b", shape=3)
+        pm.Deterministic("total", (pm.Data("x", np.ones((2, 3))) @ b).sum())
+    table = pmn.sample_many(model, [{"x": np.ones((2, k))} for k in (4, 3)], random_seed=0)
+    assert "'x' has shape (2, 4)" in table["error"][0] and table["error"].isna()[1]
+
+
 def test_priors_and_sizes_that_follow_the_data(in_batches):
     with pm.Model(coords={"arm": ["a", "b"]}) as model:
         y = pm.Data("scores", np.zeros(2), dims="arm")
@@ -125,6 +164,8 @@ def test_priors_and_sizes_that_follow_the_data(in_batches):
     assert list(table["share_mean"]) == pytest.approx([5, 0.5], rel=0.05)
     assert list(table.loc[0, ["mean[a]_mean", "mean[b]_mean"]]) == pytest.approx([1, 3], abs=0.05)
     assert list(table.loc[1, ["mean[0]_mean", "mean[2]_mean"]]) == pytest.approx([20, 5], abs=0.05)
+    by_dim = pmn.sample_many(model, datasets, lambda posterior: {"arms": posterior.sizes["arm"]})
+    assert list(by_dim["arms"]) == [2, 3]
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from pymc_normality._many import job
 from pymc_normality._model import stack
 from pymc_normality._model.graphs.datasets import read_dataset, shared_values
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
+from pymc_normality._model.structure.scales import scale_variables
 
 
 def dataset(rows, seed=0):
@@ -97,9 +98,13 @@ def test_concavity_is_proved_for_each_data_set():
 def test_an_index_out_of_range_spoils_only_its_own_row():
     model = built(KEEP_ROWS_APART["indexed"])
     bad = dataset(17) | {"group": np.full(17, 3)}
-    table = pmn.diagnose_many(model, [dataset(17), bad, dataset(18)], random_seed=0)
-    assert list(table["error"].notna()) == [False, True, False]
-    assert "indices" in table["error"][1]
+    for function in (pmn.diagnose_many, pmn.sample_many):
+        table = function(model, [dataset(17), bad, dataset(18)], random_seed=0)
+        assert list(table["error"].notna()) == [False, True, False]
+        assert "index 3 is out of bounds" in table["error"][1]
+    pm.set_data(bad, model, coords={"row": range(17)})
+    with pytest.raises(pmn.NormalityError, match="index 3 is out of bounds"):
+        pmn.sample(model)
 
 
 def test_a_wrong_proof_is_caught_before_any_row(monkeypatch, alone):
@@ -118,3 +123,40 @@ def test_a_fault_that_only_the_sample_shows_gives_a_warning(monkeypatch, alone):
     with pytest.warns(pmn.NormalityWarning, match="may be wrong"):
         pmn.diagnose_many(built(MIX_ROWS["counted"]), [dataset(20), dataset(20), dataset(17)])
     assert alone == [2]
+
+
+@pytest.mark.parametrize("first", [{"x0": 100.0}, {"x0": 100.0, "y": [1.0, 1.0]}, {"y": [1.0]}])
+def test_no_data_set_sees_anothers_data(first, in_batches):
+    with pm.Model() as model:
+        b = pm.Normal("b", 1, 0.01)
+        pm.Deterministic("prediction", b * pm.Data("x0", 1.0) * pm.Data("y", [1.0, 1.0]).sum())
+        pm.Normal("o", b, observed=model["y"])
+    table = pmn.sample_many(model, [first, {}, {"x0": 3.0}, {"y": [2.0, 2.0]}], draws=100)
+    assert list(table["prediction_mean"][1:]) == pytest.approx([2, 6, 4], rel=0.01)
+
+
+TIMES = np.linspace(0, 10, 5)
+IS_SCALE = {
+    "sd": (lambda w, b: (b[0], w), True),
+    "precision": (lambda w, b: (b[0], w**-0.5), True),
+    "total": (lambda w, b: (b[0], pt.sqrt(w**2 + TIMES)), True),
+    "effects": (lambda w, b: (pt.exp(w * b[[0, 1, 0, 1, 1]]), 1), True),
+    "place": (lambda w, b: (b[0] * pt.exp(-((TIMES - w) ** 2)), 1), False),
+    "frequency": (lambda w, b: (b[0] * pt.sin(w * TIMES), 1), False),
+    "change": (lambda w, b: (pt.switch(w < TIMES, b[0], b[1]), 1), False),
+    "resonance": (lambda w, b: (b[0] / (TIMES - w), 1), False),
+    "square": (lambda w, b: (pt.exp(b[0] - (TIMES - w) * (TIMES - w)), 1), False),
+    "tent": (lambda w, b: (pt.exp(b[0] - abs(TIMES - w)), 1), False),
+    "exponent": (lambda w, b: (b[0] * TIMES**w, 1), False),
+    "alone": (lambda w, b: (w, 1), False),
+}
+
+
+@pytest.mark.parametrize("name", IS_SCALE)
+@pytest.mark.parametrize("by_logarithm", [False, True])
+def test_only_a_true_scale_may_be_put_on_a_grid(name, by_logarithm):
+    parameters, expected = IS_SCALE[name]
+    with pm.Model() as model:
+        w = pt.exp(pm.Normal("w")) if by_logarithm else pm.HalfNormal("w", 5)
+        pm.Normal("y", *parameters(w, pm.Normal("b", shape=2)), observed=TIMES)
+    assert scale_variables(model) == [model["w"]] * expected

@@ -15,10 +15,9 @@ from pymc_normality._many.calibration.simulation import Simulator
 from pymc_normality._many.job import Row, Source, Task, failed_row
 from pymc_normality._many.running import AnyExecutor, check_executor, run
 from pymc_normality._many.sampling import SamplingJob, fits_of
-from pymc_normality._many.summaries import default_summary
+from pymc_normality._many.summaries import default_summary, layout_of
 from pymc_normality._many.table import Table
 from pymc_normality._model.graphs.datasets import read_dataset
-from pymc_normality._model.graphs.labels import layout_of
 from pymc_normality._tape.function import flatten
 from pymc_normality._verdict.diagnosis import ModelOrReport
 
@@ -104,7 +103,7 @@ def calibrate(
     table = run(job, simulated, executor, "Calibrating", simulations, progressbar)
     table.warn("calibrate")
 
-    layout = layout_of(pymc_model, simulator.example, leading=0)
+    layout = layout_of(pymc_model, simulator.shapes)
     unknown = np.full(layout.size, np.nan)
     positions = sorted(table.rows)
     ranks = [table.rows[i].pop(_RANKS, unknown) for i in positions]

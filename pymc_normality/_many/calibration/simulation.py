@@ -15,12 +15,13 @@ from pymc_normality._many.job import Source
 from pymc_normality._model.graphs.copying import copy_model
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.refusals import quoted
-from pymc_normality._model.graphs.tensors import as_tensor, lowered, typed_like
+from pymc_normality._model.graphs.tensors import as_tensor, is_discrete, lowered, typed_like
 from pymc_normality._model.prior_points import evaluate_random
-from pymc_normality._model.structure.priors import is_flat
+from pymc_normality._model.structure.priors import family, is_flat
 from pymc_normality._tape.function import GraphFunction
 
 MAX_REJECTIONS = 2000  # enough to put five alike values in order, all but once in ten million
+MAX_COUNT = 1e13  # beyond which the log probability of a count is rounded by over 0.03
 TRIALS = 10  # draws, of which one must succeed for a variable to count as one that can be drawn
 ROUND_TRIP_TOLERANCE = 1e-4  # relative, for a value that is transformed and back
 
@@ -41,6 +42,11 @@ def _check_generative(model: Any) -> None:
         raise NormalityError(
             f"The model cannot be simulated, since there are no draws of the flat prior of "
             f"{quoted(flat)}. Give it a proper prior, over the values that you think possible."
+        )
+    if scaled := [rv for rv in model.observed_RVs if "minibatch" in family(rv)]:
+        raise NormalityError(
+            f"The model cannot be simulated, since total_size= makes {quoted(scaled)} count for "
+            "more data than are drawn. Leave it out."
         )
     if not model.observed_RVs:
         raise NormalityError(
@@ -93,8 +99,8 @@ class Simulator:
     ----------
     source : Source
         A copy of the model, which takes the simulated data as a data set.
-    example : dict
-        A value of each of those variables, which shows its shape.
+    shapes : dict
+        That of each of those variables.
 
     Raises
     ------
@@ -115,7 +121,7 @@ class Simulator:
             tests = [_meets_constraint(rv, model.rvs_to_transforms[rv]) for rv in self._constrained]
             outputs = [*(model[name] for name in names), *model.observed_RVs, *tests]
             self._function = GraphFunction([], lowered(outputs), "auto")
-        self.example = dict(zip(names, self._trial_draw(), strict=False))
+        self.shapes = dict(zip(names, map(np.shape, self._trial_draw()), strict=False))
 
     def _trial_draw(self) -> list[Array]:
         """Return one joint draw, or raise an error that names a variable that cannot be drawn."""
@@ -168,7 +174,14 @@ class Simulator:
         values = self._meeting_constraints(
             np.random.default_rng([self.source.entropy, position, 1])
         )
-        truth, data = values[: len(self._names)], values[len(self._names) :]
+        truth = values[: len(self._names)]
+        data = values[len(self._names) :]
+        for rv, x in zip(self._model.observed_RVs, data, strict=True):
+            if is_discrete(rv) and (np.abs(x) > MAX_COUNT).any():
+                raise NormalityError(
+                    f"'{rv.name}' has a count of {np.abs(x).max():.1g}, which is too large for "
+                    "floating point. The priors may be wider than you mean."
+                )
         return dict(zip(self._names, truth, strict=True)), dict(
             zip(self._containers, data, strict=True)
         )

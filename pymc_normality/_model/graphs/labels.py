@@ -33,17 +33,6 @@ def term_dims(model: Any, rv: Any, ndim: int) -> tuple[str, ...]:
     return dims_of(model, rv)[:ndim]
 
 
-def layout_of(model: Any, arrays: Mapping[str, Array], leading: int, terms: bool = False) -> Layout:
-    """Return the layout of what ``labelled_arrays`` takes, after so many ``leading`` axes."""
-    variables = []
-    for name, array in arrays.items():
-        variable = model.named_vars[name]
-        shape = array.shape[leading:]
-        dims = term_dims(model, variable, len(shape)) if terms else dims_of(model, variable)
-        variables.append(Variable.from_model(name, shape, dims, model.coords))
-    return Layout(tuple(variables))
-
-
 def labelled_arrays(
     model: Any, arrays: Mapping[str, Array], leading: tuple[str, ...] = (), terms: bool = False
 ) -> xr.Dataset:
@@ -59,4 +48,10 @@ def labelled_arrays(
     terms : bool
         Whether the arrays hold the variables' elementwise log densities, and not their values.
     """
-    return dataset(layout_of(model, arrays, len(leading), terms), arrays, leading)
+    variables = []
+    for name, array in arrays.items():
+        variable = model.named_vars[name]
+        shape = array.shape[len(leading) :]
+        dims = term_dims(model, variable, len(shape)) if terms else dims_of(model, variable)
+        variables.append(Variable.from_model(name, shape, dims, model.coords))
+    return dataset(Layout(tuple(variables)), arrays, leading)
