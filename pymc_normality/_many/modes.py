@@ -135,7 +135,7 @@ def _sweep(
     is_single = np.ones(len(modes), bool)
     if (slow := is_high(ends, logp)).any():
         is_single[index[slow][is_high(*ascend(ends[slow], iterations=EXTRA_ITERATIONS))]] = False
-    for i in np.flatnonzero(np.bincount(index[is_distant]) >= MIN_ENDS_FOR_SCAN):
+    for i in np.flatnonzero(np.bincount(index[is_distant]) >= MIN_ENDS_FOR_SCAN).tolist():
         visited = modes[i].normal.points(
             np.vstack([ends[is_distant & (index == i), :-1], np.zeros(size)])
         )

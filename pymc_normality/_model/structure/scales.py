@@ -10,7 +10,7 @@ from typing import Any
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs, toposort
 
-from pymc_normality._core.compat import lineage, op_name
+from pymc_normality._core.compat import op_name
 from pymc_normality._model.graphs.tensors import value_sources
 from pymc_normality._model.structure.priors import family
 
@@ -52,7 +52,9 @@ def scale_variables(model: Any) -> list[Any]:
     variables = set(model.basic_RVs)
     parameters = [x for rv in model.basic_RVs for x in rv.owner.inputs]
     nodes = [
-        x for x in toposort(parameters, blockers=variables) if "Shape" not in lineage(type(x.op))
+        x
+        for x in toposort(parameters, blockers=variables)
+        if op_name(x.op) not in ("Shape", "Shape_i")
     ]
     readers = [*nodes, *(rv.owner for rv in model.basic_RVs)]
 
