@@ -2,7 +2,7 @@
 # and on 3.12 or later PyMC 6.
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
-PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
+INSTALL ?= $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
 
 .PHONY: demo test test-quick test-oldest lint docs refresh develop
 
@@ -38,19 +38,19 @@ develop: $(VENV)/.tools
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) --upgrade pymc --editable .
+	$(INSTALL) --upgrade pymc --editable .
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.package
-	$(PIP) --editable '.[docs]'
+	$(INSTALL) --editable '.[docs]'
 	touch $@
 
 # PyMC is held at its newest version, or pymc-extras and Bambi would pull it back to theirs.
 # pymc-marketing lags behind PyMC 6, so it is tested on PyMC 5 alone.
 $(VENV)/.tools: $(VENV)/.package
 	$(VENV)/bin/python -m pip freeze | grep -i '^pymc==' > $(VENV)/pymc.txt
-	$(PIP) --constraint $(VENV)/pymc.txt --editable '.[test,lint]'
-	$(if $(filter .venv-3.11,$(VENV)),$(PIP) --constraint $(VENV)/pymc.txt pymc-marketing)
+	$(INSTALL) --constraint $(VENV)/pymc.txt --editable '.[test,lint]'
+	$(if $(filter .venv-3.11,$(VENV)),$(INSTALL) --constraint $(VENV)/pymc.txt pymc-marketing)
 	touch $@
 
 .venv-oldest/.tools: pyproject.toml

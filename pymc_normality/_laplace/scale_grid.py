@@ -109,6 +109,10 @@ class ScaleGrid:
         shift = np.nan_to_num(self.problem.means(self.nodes)[0]).clip(-1, 1)
         return self.nodes.mode + self.nodes.factors.unwhiten(shift[:, None])[:, 0]
 
+    def node_at(self, place: tuple[int, ...]) -> Nodes:
+        """Return the one node that has these indices along the axes."""
+        return self.nodes.take(np.array([np.ravel_multi_index(place, self.shape)]))
+
     def contains(self, scales: Array) -> Array:
         """Return which rows of ``scales`` (rows, scales) are within the grid."""
         lower, upper = np.array([axis[[0, -1]] for axis in self.axes]).T

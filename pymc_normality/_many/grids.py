@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.normal import Normal
 from pymc_normality._laplace.scale_grid import (
     OPTIONS,
     ScaleGrid,
@@ -132,9 +133,8 @@ def single_mode_grids(
     means = initial[:, ascents.locations]
     roots = np.tile(np.eye(means.shape[1]), (len(members), 1, 1))
     grids: dict[int, ScaleGrid] = {}
-    for i, end in zip(
-        *ascents.run(np.arange(len(members)), starts, starts, means, roots), strict=True
-    ):
+    started, ends = ascents.run(np.arange(len(members)), starts, starts, means, roots)
+    for i, end in zip(started, ends, strict=True):
         quadratic = members[i].is_quadratic(ascents.locations)
         problem = ConditionalProblem(members[i].density, ascents.locations, scales, quadratic)
         if grid := fit_grid(problem, end, means[i], roots[i]):
@@ -151,7 +151,7 @@ def _funnel(grid: ScaleGrid, place: tuple[int, ...]) -> Irregularity | None:
     axes = np.flatnonzero(np.array(place) == 0)
     if not axes.size:
         return None
-    node = grid.nodes.take(np.array([np.ravel_multi_index(place, grid.shape)]))
+    node = grid.node_at(place)
     scales = node.fixed.copy()
     scales[0, axes[0]] -= FAR / 2
     further = grid.problem.solve(scales, node.mode, node.factors.roots, OPTIONS)
@@ -161,6 +161,16 @@ def _funnel(grid: ScaleGrid, place: tuple[int, ...]) -> Irregularity | None:
     return Irregularity(Cause.FUNNEL, [int(grid.problem.fixed[axes[0]])], point, further.height[0])
 
 
+def _guess_at(grid: ScaleGrid, place: tuple[int, ...]) -> Normal:
+    """Return a normal of all coordinates at a node, whose scales are as wide as the spacing."""
+    problem = grid.problem
+    node = grid.node_at(place)
+    factor = np.zeros((problem.density.size, problem.density.size))
+    factor[problem.fixed, problem.fixed] = [np.diff(axis).min() for axis in grid.axes]
+    factor[np.ix_(problem.free, problem.free)] = node.factors.roots[0]
+    return Normal(problem.join(node.fixed, node.mode)[0], factor)
+
+
 def joint_modes(
     members: Sequence[Member], grids: Sequence[ScaleGrid]
 ) -> list[Mode | Irregularity | None]:
@@ -168,19 +178,12 @@ def joint_modes(
     places = [grid.uphill_node() for grid in grids]
     found: list[Mode | Irregularity | None] = list(map(_funnel, grids, places))
     rows = [i for i, funnel in enumerate(found) if funnel is None]
-    starts = []
-    roots = []
-    for i in rows:
-        problem = grids[i].problem
-        node = grids[i].nodes.take(np.array([np.ravel_multi_index(places[i], grids[i].shape)]))
-        starts.append(problem.join(node.fixed, node.mode)[0])
-        root = np.diag(
-            problem.join(np.array([np.diff(x).min() for x in grids[i].axes]), node.mode[0])
-        )
-        root[np.ix_(problem.free, problem.free)] = node.factors.roots[0]
-        roots.append(root)
     if rows:
-        modes = modes_from([members[i] for i in rows], np.array(starts), np.array(roots))
-        for i, mode in zip(rows, modes, strict=True):
+        guesses = [_guess_at(grids[i], places[i]) for i in rows]
+        starts = np.array([x.mean for x in guesses])
+        roots = np.array([x.factor for x in guesses])
+        for i, mode in zip(
+            rows, modes_from([members[i] for i in rows], starts, roots), strict=True
+        ):
             found[i] = mode
     return found

@@ -13,13 +13,14 @@ from pymc_normality._core.compat import cached_without_lock, random_generator
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.progress import bar_hidden
-from pymc_normality._many.screen import Screen, UnsettledError
+from pymc_normality._many.screen import Screen
 from pymc_normality._many.screening import screen_batch
 from pymc_normality._model.clients.resolving import resolve_model
 from pymc_normality._model.graphs.datasets import shared_values
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.graphs.tensors import is_discrete
-from pymc_normality._model.stack import Member, Stacker
+from pymc_normality._model.stack import Member
+from pymc_normality._model.stacker import Stacker
 from pymc_normality._tape.threads import blas_for
 from pymc_normality._verdict.diagnosis import ModelOrReport, assessment_of
 from pymc_normality._verdict.rule import Verdict
@@ -110,7 +111,7 @@ class Job(ABC):
     @property
     def has_misled(self) -> bool:
         """Whether a shared tape has differed from the model, after it had given rows."""
-        return self.suits_batches and self._stacker.has_misled
+        return "_stacker" in vars(self) and self._stacker.has_misled
 
     def _rng(self, task: Task) -> np.random.Generator:
         return np.random.default_rng([self.source.entropy, task.position])
@@ -118,7 +119,7 @@ class Job(ABC):
     def _members(self, tasks: Iterable[Task]) -> dict[Task, Member]:
         members = {}
         for task in tasks if self.suits_batches else ():
-            with suppress(NormalityError):  # its fit alone will raise the same
+            with suppress(Exception):
                 values = shared_values(self.source.graphs.model, task.arrays)
                 if member := self._stacker.member(values):
                     members[task] = member
@@ -127,7 +128,6 @@ class Job(ABC):
     def _screens(self, members: dict[Task, Member]) -> dict[Task, Screen]:
         """Return the screens of those members that are settled, if their tapes match the model."""
         screens = {}
-        # Whatever breaks here, every data set still has its fit alone.
         with suppress(Exception):
             found = screen_batch(
                 list(members.values()), list(map(self._rng, members)), self.first_draws
@@ -139,7 +139,10 @@ class Job(ABC):
         return screens if self._stacker.accept_batch() else {}
 
     def batch_rows(self, tasks: Sequence[Task]) -> Iterator[tuple[Task, Row | None]]:
-        """Yield each data set with its row, or with None if it must be fitted alone."""
+        """Yield each data set with its row, or with None if it must be fitted alone.
+
+        That includes one on which any step breaks, since its fit alone says better what is wrong.
+        """
         screens: dict[Task, Screen] = {}
         if members := self._members(tasks):
             with blas_for(next(iter(members.values())).density), np.errstate(all="ignore"):
@@ -147,7 +150,7 @@ class Job(ABC):
         for task in tasks:
             row = None
             if screen := screens.pop(task, None):
-                with suppress(UnsettledError, NormalityError), blas_for(screen.member.density):
+                with suppress(Exception), blas_for(screen.member.density):
                     row = self._row_of_screen(task, screen)
             yield task, row
 

@@ -172,12 +172,9 @@ def _scan(members: Sequence[Member], modes: Sequence[Mode], scale: int) -> Array
 def scales_of(member: Member) -> Array | None:
     """Return the coordinates of the scales, if those are few and all else is concave given them."""
     is_scale = member.prior.scales
-    are_few = 0 < is_scale.sum() <= MAX_SCALES and not is_scale.all()
-    return (
-        np.flatnonzero(is_scale)
-        if are_few and member.is_concave(np.flatnonzero(~is_scale))
-        else None
-    )
+    if is_scale.all() or not 0 < is_scale.sum() <= MAX_SCALES:
+        return None
+    return np.flatnonzero(is_scale) if member.is_concave(np.flatnonzero(~is_scale)) else None
 
 
 def is_scanned(member: Member) -> bool:

@@ -16,7 +16,7 @@ Read in this order:
 - ``verification/``: checks what is evaluated against the user's ``model.logp()``.
 - ``posterior``: ``Posterior``, which gives densities, variables and facts about coordinates.
 - ``densities``: turns the graph of a log density into a ``Density`` with a gradient.
-- ``stack``: many data sets of one model, on tapes that they share.
+- ``stack``, ``stacker``: many data sets of one model, on tapes that they share.
 - ``discrete/``: sums discrete variables out. Its ``posterior_for`` takes the third step above.
 - ``events``: statements such as ``x > 0``, as functions that are positive where they hold.
 - ``prior_points``: the model's initial point, and draws from its prior.

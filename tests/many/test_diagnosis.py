@@ -65,6 +65,10 @@ def test_a_local_dask_cluster(model, table):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         assert pmn.diagnose_many(model, DATASETS, executor=client, random_seed=0).equals(table)
+        fits = [pmn.sample_many(model, DATASETS, executor=x, random_seed=0) for x in (client, None)]
+        ranks = [pmn.calibrate(model, 6, executor=x, random_seed=0).ranks for x in (client, None)]
+    assert fits[0].equals(fits[1]) and fits[0]["rate_mean"].count() == 3
+    assert ranks[0].equals(ranks[1]) and ranks[0]["rate"].notnull().all()
 
 
 @pytest.mark.parametrize("workers", [0, 1])

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_normality as pmn
 from pymc_normality._many import job
-from pymc_normality._model import stack
+from pymc_normality._model import stack, stacker
 from pymc_normality._model.graphs.datasets import read_dataset, shared_values
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
 from pymc_normality._model.structure.scales import scale_variables
@@ -34,8 +34,8 @@ def built(likelihood):
 
 def members(model, datasets):
     graphs = ModelGraphs(model)
-    stacker = stack.Stacker(graphs, {}, 0)
-    return [stacker.member(shared_values(model, read_dataset(model, x))) for x in datasets]
+    maker = stacker.Stacker(graphs, {}, 0)
+    return [maker.member(shared_values(model, read_dataset(model, x))) for x in datasets]
 
 
 KEEP_ROWS_APART = {
@@ -82,7 +82,7 @@ def test_the_density_is_the_models(name):
 
 def test_padding_adds_at_most_a_quarter():
     rows = np.arange(8, 3000)
-    padded = np.array([stack.padded_length(int(n)) for n in rows])
+    padded = np.array([stacker.padded_length(int(n)) for n in rows])
     assert (rows <= padded).all() and (padded <= 1.25 * rows).all() and len(set(padded)) < 40
 
 
@@ -108,16 +108,16 @@ def test_an_index_out_of_range_spoils_only_its_own_row():
 
 
 def test_a_wrong_proof_is_caught_before_any_row(monkeypatch, alone):
-    monkeypatch.setattr(stack, "row_axes", lambda terms, *data: [None, 0])
+    monkeypatch.setattr(stacker, "row_axes", lambda terms, *data: [None, 0])
     table = pmn.diagnose_many(built(MIX_ROWS["counted"]), [dataset(17), dataset(19)], random_seed=0)
     assert alone == [0, 1] and list(table["verdict"]) == ["adequate", "adequate"]
 
 
 def test_a_fault_that_only_the_sample_shows_gives_a_warning(monkeypatch, alone):
     """Twenty rows need no padding, so the first check of their tape passes."""
-    monkeypatch.setattr(stack, "row_axes", lambda terms, *data: [None, 0])
-    monkeypatch.setattr(stack.Stacker, "_prior_key", lambda *args: None)
-    monkeypatch.setattr(stack.StackedFunction, "signs", lambda *args: ())
+    monkeypatch.setattr(stacker, "row_axes", lambda terms, *data: [None, 0])
+    monkeypatch.setattr(stacker.Stacker, "_prior_key", lambda *args: None)
+    monkeypatch.setattr(stacker.StackedFunction, "signs", lambda *args: ())
     monkeypatch.setattr(stack.Member, "is_concave", lambda *args: True)
     monkeypatch.setattr(job, "CHECK_PERIOD", 3)
     with pytest.warns(pmn.NormalityWarning, match="may be wrong"):

@@ -117,6 +117,7 @@ class TestFromNoModeToEstimates:
 
 
 @pytest.mark.slow
+@pytest.mark.both_generations
 def test_nuts_recovers_the_beta_posteriors_of_saturated_models():
     design = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1]])
     y = np.array([0, 3, 6])

@@ -62,6 +62,9 @@ class Arguments:
     def test(self, *shape):
         return self.tape.call(np.greater, self(*shape), np.asarray(0.0))
 
+    def indices(self, values):
+        return shapes.batched(self.tape, np.array(values))
+
     def with_decay(self):
         x = self(3)
         return x, self.tape.call(special.decay, x)
@@ -90,6 +93,8 @@ ARGUMENTS = {
     np.swapaxes: [lambda new: (new(2, 3), -1, -2)],
     np.ndarray.__getitem__: [lambda new: (new(2, 3), (ALL, 1, slice(None, None, -1)))],
     np.take: [lambda new: (new(3), np.array([[2, 0], [2, 2]]), 1)],
+    indexing.take_each: [lambda new: (new(3), new.indices([[2, 0], [2, 2]]))],
+    indexing.add_at_each: [lambda new: (new(3), new(4), new.indices([2, 0, 2, 2]))],
     indexing.update: [
         lambda new: (new(4), new(2), (ALL, slice(1, 3)), False),
         lambda new: (new(4), new(2), (ALL, slice(1, 3)), True),

@@ -87,7 +87,7 @@ class Calibration:
             coverage = np.mean((INTERVAL[0] <= ranks) & (ranks <= INTERVAL[1]), axis=1)
             gaps, lower, upper = self._gaps()
             largest_gap = np.abs(gaps).max(axis=1)
-            calibrated = ((lower <= gaps) & (gaps <= upper)).all(axis=1)
+            calibrated[:] = ((lower <= gaps) & (gaps <= upper)).all(axis=1)
         columns = {
             "coverage": coverage,
             "coverage_mcse": np.sqrt(coverage * (1 - coverage) / max(count, 1)),
