@@ -95,7 +95,7 @@ class Job(ABC):
 
     @property
     def first_draws(self) -> int:
-        """The weighted draws that each row will need, besides those that its screen does."""
+        """The fewest weighted draws with which a screen is to begin, for the sake of its row."""
         return 0
 
     @property
@@ -127,12 +127,9 @@ class Job(ABC):
 
     def _screens(self, members: dict[Task, Member]) -> dict[Task, Screen]:
         """Return the screens of those members that are settled, if their tapes match the model."""
-        screens = {}
-        with suppress(Exception):
-            found = screen_batch(
-                list(members.values()), list(map(self._rng, members)), self.first_draws
-            )
-            screens = {task: x for task, x in zip(members, found, strict=True) if x}
+        rngs = [self._rng(task) for task in members]
+        found = screen_batch(list(members.values()), rngs, self.first_draws)
+        screens = {task: x for task, x in zip(members, found, strict=True) if x}
         for task, screen in screens.items():
             is_sampled = task.position % CHECK_PERIOD == CHECK_PERIOD - 1
             self._stacker.check(screen.member, screen.run.sampler.bulk, always=is_sampled)
@@ -145,7 +142,8 @@ class Job(ABC):
         """
         screens: dict[Task, Screen] = {}
         if members := self._members(tasks):
-            with blas_for(next(iter(members.values())).density), np.errstate(all="ignore"):
+            first = next(iter(members.values()))
+            with suppress(Exception), blas_for(first.density), np.errstate(all="ignore"):
                 screens = self._screens(members)
         for task in tasks:
             row = None

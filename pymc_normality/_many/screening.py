@@ -60,8 +60,7 @@ def _about_mode(
 ) -> Screen | None:
     """Draw about the second-order mean, with the mode's normal as the control variate.
 
-    A posterior that is far from normal gets the proposal of ``diagnose``, which takes longer to
-    fit.
+    A posterior that is far from normal gets the proposal of ``diagnose``, which is slower to fit.
     """
     mode = search.modes[0]
     shift = mean_shift(mode)
@@ -77,9 +76,8 @@ def _about_mode(
 
     screen = None
     if distance < LARGE_SHIFT:
-        screen = drawn_from(
-            Proposal.close_to(Normal(mode.normal.points(shift), mode.normal.factor))
-        )
+        shifted = Normal(mode.normal.points(shift), mode.normal.factor)
+        screen = drawn_from(Proposal.close_to(shifted))
     return screen or drawn_from(first_proposal(search, rng))
 
 
@@ -118,14 +116,12 @@ def _by_grids(members: Sequence[Member], rngs: Generators, count: int) -> list[S
 
 def _is_proper(member: Member) -> bool:
     """Whether a regular mode shows that the posterior is proper, with no tail left to follow."""
-    posterior = member.prior.posterior
-    traits = posterior.traits
-    is_location = (traits.transforms == "") & ~member.prior.scales
+    traits = member.prior.posterior.traits
     if member.density.concave or traits.bounded.all():
         return True
-    return bool((traits.bounded | is_location).all()) and member.is_concave(
-        np.flatnonzero(is_location)
-    )
+    is_location = (traits.transforms == "") & ~member.prior.scales
+    are_concave = member.is_concave(np.flatnonzero(is_location))
+    return are_concave and bool((traits.bounded | is_location).all())
 
 
 def screen_batch(members: Sequence[Member], rngs: Generators, count: int) -> list[Screen | None]:
@@ -133,9 +129,8 @@ def screen_batch(members: Sequence[Member], rngs: Generators, count: int) -> lis
     alike = defaultdict(list)
     for i, member in enumerate(members):
         if _is_proper(member):
-            alike[
-                tuple(member.prior.posterior.traits.transforms), tuple(member.prior.scales)
-            ].append(i)
+            prior = member.prior
+            alike[tuple(prior.posterior.traits.transforms), tuple(prior.scales)].append(i)
 
     screens: list[Screen | None] = [None] * len(members)
     for group in alike.values():

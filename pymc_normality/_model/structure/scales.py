@@ -21,6 +21,7 @@ _MOVES = (
 )
 _POWERS = ("TrueDiv", "Reciprocal", "Sqr", "Pow", "Abs")  # which put peaks and poles into a sum
 _SUMS = ("Add", "Sub", "Dot")
+# Priors with one peak. A mixture, or the user's own density, may have a narrow second one.
 _SMOOTH_PRIORS = (
     *("halfnormal", "halfcauchy", "halfstudentt", "exponential", "gamma", "invgamma", "lognormal"),
     *("normal", "truncatednormal", "studentt", "uniform", "weibull", "beta"),
