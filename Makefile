@@ -2,7 +2,9 @@
 # and on 3.12 or later PyMC 6.
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
-INSTALL ?= $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
+PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile
+# For the tools, once pip has chosen the versions of PyMC and of what it needs.
+INSTALL ?= $(PIP)
 
 .PHONY: demo test test-quick test-oldest lint docs refresh develop
 
@@ -38,7 +40,7 @@ develop: $(VENV)/.tools
 
 $(VENV)/.package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) --upgrade pymc --editable .
+	$(PIP) --upgrade pymc --editable .
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.package
