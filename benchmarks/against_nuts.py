@@ -1,7 +1,8 @@
 """check_draws on ordinary NUTS runs, against the known truth of corpus models.
 
-Run ``python -m benchmarks.against_nuts DATA``, where DATA is posteriordb's folder
-``posterior_database/data/data``. It fails if a decided verdict is two grades from the truth.
+    python -m benchmarks.against_nuts [--only MODEL ...] [--sampler pymc] [--draws N] [--seed N]
+
+It fails if a decided verdict is two grades from the truth.
 """
 
 import argparse
@@ -11,6 +12,8 @@ from collections import Counter
 import pymc as pm
 
 import pymc_normality as pmn
+from benchmarks import sets
+from benchmarks._shared import setting
 from reference_models import corpus
 
 ADEQUATE = "earnings_height kidiq_momhs wells nes_logit dogs glm_poisson glm_binomial mild_tails"
@@ -22,18 +25,18 @@ OTHERS = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", help="the folder of posteriordb's data sets")
-    parser.add_argument("--cases", nargs="+", default=f"{ADEQUATE} {OTHERS}".split())
+    parser.add_argument("--only", nargs="+", choices=corpus.CASES, metavar="MODEL")
     parser.add_argument("--sampler", default="nutpie", choices=["nutpie", "pymc"])
     parser.add_argument("--draws", type=int, default=1000, help="in each of four chains")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    corpus.use_data(options.data)
+    names = sets.chosen(options.only or f"{ADEQUATE} {OTHERS}".split())
 
+    print(setting())
     print("| model | truth | draws say | cdf_error, true | found | ellipsoid, true | found | s |")
     print("|---" * 8 + "|")
     outcomes: Counter[str] = Counter()
-    for name in options.cases:
+    for name in names:
         model, truth = corpus.CASES[name](), corpus.TRUTH[name]
         idata = pm.sample(
             options.draws,
@@ -65,7 +68,7 @@ def main() -> None:
         if check.integrals and truth["joint_coverage"] is not None:
             inside = check.integrals.lower <= truth["joint_coverage"] <= check.integrals.upper
             outcomes["truth within Hodges' bounds"] += inside
-    print(dict(outcomes))
+    print(f"\nOf {len(names)} models:", ", ".join(f"{x} {n}" for x, n in outcomes.items()))
     raise SystemExit(outcomes["wrong"] > 0)
 
 

@@ -14,13 +14,15 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 import pymc_normality as pmn
-from benchmarks._shared import setting
+from benchmarks._shared import print_table, setting
+from pymc_normality._many.calibration.simulation import Simulator
+from pymc_normality._many.job import Source
 
 
 def predictors(rows: int, columns: int) -> np.ndarray:
@@ -104,7 +106,31 @@ IN_BATCHES = [
 ALONE = [ordered_mixture, correlated_slopes, change_point]
 
 
+def exact_change_point_coverage(simulations: int) -> np.ndarray:
+    """Return how often the closed-form 95% interval of each rate holds the truth.
+
+    The data sets are those that ``pmn.calibrate`` simulates for ``change_point`` at seed 0. Given
+    the year, each rate has a gamma posterior.
+    """
+    with pm.Model() as model:
+        change_point()
+    simulator = Simulator(Source.of(model, 0), ["year", "rates"])
+    is_early = np.arange(30) < np.arange(30)[:, None]
+    periods = np.stack([is_early, ~is_early], axis=1)  # (years, rates, observations)
+    covered = []
+    for position in range(simulations):
+        truth, data = simulator.draw(position)
+        [counts] = data.values()
+        shapes = 2 + periods @ counts
+        rates = 0.5 + periods.sum(axis=-1)
+        years = special.softmax(np.sum(special.gammaln(shapes) - shapes * np.log(rates), axis=1))
+        ranks = years @ stats.gamma(shapes, scale=1 / rates).cdf(truth["rates"])
+        covered.append(np.abs(ranks - 0.5) <= 0.475)
+    return np.mean(covered, axis=0)
+
+
 def calibrated(build: Callable[[], None], simulations: int, pool: Any) -> dict[str, Any]:
+    """Return a model's row of the table, with the different warnings of its fits."""
     with pm.Model() as model:
         build()
     start = time.perf_counter()
@@ -112,30 +138,31 @@ def calibrated(build: Callable[[], None], simulations: int, pool: Any) -> dict[s
     summary = found.summary()
     fits = found.fits
     return {
-        "model": build.__name__,
-        "simulations": simulations,
-        "calibrated": f"{summary['calibrated'].sum()} of {len(summary)}",
-        "coverage": f"{summary['coverage'].min():.3f} to {summary['coverage'].max():.3f}",
-        "largest gap": round(summary["largest_gap"].max(), 3),
-        "failed": found.failed,
-        "warned": fits["warning"].notna().sum(),
-        "NUTS": (fits["method"] == "nuts").sum(),
-        "adequate": round((fits["verdict"] == "adequate").mean(), 2),
+        "model": f"`{build.__name__}`",
+        "simulations": f"{simulations:,}",
+        "scalars calibrated": f"{summary['calibrated'].sum()} of {len(summary)}",
+        "coverage of 95% intervals": (
+            f"{summary['coverage'].min():.3f} to {summary['coverage'].max():.3f}"
+        ),
+        "largest gap": f"{summary['largest_gap'].max():.3f}",
         "seconds": round(time.perf_counter() - start),
+        "failed": found.failed,
+        "ran NUTS": (fits["method"] == "nuts").sum(),
+        "warned": fits["warning"].notna().sum(),
+        "warnings": " ".join(" ".join(fits["warning"].dropna().unique()).split()),
     }
 
 
 def main(simulations: int, names: list[str]) -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(setting())
-    rows = []
+    counts = dict.fromkeys(IN_BATCHES, simulations) | dict.fromkeys(ALONE, simulations // 4)
+    builds = [build for build in counts if not names or build.__name__ in names]
     with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
-        for build in IN_BATCHES + ALONE:
-            if not names or build.__name__ in names:
-                count = simulations // 4 if build in ALONE else simulations
-                rows.append(calibrated(build, count, pool))
-                print(rows[-1], file=sys.stderr)
-    print(pd.DataFrame(rows).to_string(index=False))
+        print_table(calibrated(build, counts[build], pool) for build in builds)
+    if change_point in builds:
+        first, second = exact_change_point_coverage(counts[change_point])
+        print(f"The closed form of change_point covers its rates in {first:.3f} and {second:.3f}.")
 
 
 if __name__ == "__main__":

@@ -6,30 +6,29 @@ Efficiency is the least bulk effective size over the user's variables, for each 
 after warm-up. The recentred model starts from whichever hand-written form is the less efficient.
 """
 
-import inspect
 import sys
 import warnings
 
-import arviz as az
 import numpy as np
 import nutpie
 import pymc as pm
 
 import pymc_normality as pmn
+from benchmarks._chains import Mixing
 from benchmarks._shared import setting
 from benchmarks.hierarchies.models import CASES
-from benchmarks.hierarchies.parts import centring
+from benchmarks.truth.long_runs import forms
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
 def efficiency(model: pm.Model, names: list[str]) -> tuple[float, float]:
-    """And the share of divergent draws."""
+    """Return nutpie's effective draws for each 1,000 gradients, and its share of divergences."""
     idata = nutpie.sample(
         nutpie.compile_pymc_model(model), chains=4, cores=2, seed=0, progress_bar=False
     )
-    sizes, stats = az.ess(idata, var_names=names), idata["sample_stats"]
-    least = min(float(sizes[name].min()) for name in names)
+    least = Mixing.of(idata, names).bulk_ess
+    stats = idata["sample_stats"]
     return 1000 * least / float(stats["n_steps"].sum()), float(stats["diverging"].mean())
 
 
@@ -37,17 +36,17 @@ def main(cases: list[str]) -> None:
     warnings.simplefilter("ignore")
     print(setting())
     print(f"{'':22}  centred  non-centred  recentred  ratio  divergent  named as wrong")
-    ratios, divergent = [], []
+    ratios = {}
+    divergent = []
     for case in cases:
-        models = []
-        for centred in (True, False):
-            with centring(centred):
-                models.append(CASES[case]())
+        models = forms(CASES[case])
+        if len(models) == 1:
+            continue
         names = [rv.name for rv in models[0].free_RVs]
         scores = [efficiency(model, names)[0] for model in models]
         result = pmn.reparameterize(models[np.argmin(scores)], **QUIET)
         score, share = efficiency(result.model, names)
-        ratios.append(score / max(scores))
+        ratios[case] = score / max(scores)
         divergent.append(share)
         reports = {"centred": models[0], "non-centred": models[1]}
         named = [
@@ -56,20 +55,17 @@ def main(cases: list[str]) -> None:
             if "For NUTS" in " ".join(pmn.diagnose(x, **QUIET).reasons)
         ]
         print(
-            f"{case:22}{scores[0]:9.2f}{scores[1]:13.2f}{score:11.2f}{ratios[-1]:7.2f}"
+            f"{case:22}{scores[0]:9.2f}{scores[1]:13.2f}{score:11.2f}{ratios[case]:7.2f}"
             f"{share:11.2%}  " + ", ".join(named),
             flush=True,
         )
+    least, most = min(ratios, key=ratios.get), max(ratios, key=ratios.get)
     print(
-        f"recentred / better form: median {np.median(ratios):.2f}, least {min(ratios):.2f}; "
-        f"at most {max(divergent):.2%} divergent"
+        f"On {len(ratios)} models, recentred over the better form: a median of "
+        f"{np.median(list(ratios.values())):.1f}, from {ratios[least]:.1f} ({least}) to "
+        f"{ratios[most]:.1f} ({most}). At most {max(divergent):.2%} of draws diverged."
     )
 
 
 if __name__ == "__main__":
-    both_ways = [
-        k
-        for k, x in CASES.items()
-        if any(s in inspect.getsource(x) for s in ("effects(", "intercepts("))
-    ]
-    main(sys.argv[1:] or both_ways)
+    main(sys.argv[1:] or list(CASES))

@@ -24,10 +24,13 @@ def regression(rows: int, columns: int, shared_scale: bool) -> pm.Model:
 
 if __name__ == "__main__":
     print(setting())
+    delays = []
     for limit in map(float, sys.argv[1:] or ["2", "8"]):
         for size in ((300, 4000, False), (300, 4000, True), (3000, 2400, True)):
             call = partial(pmn.diagnose, max_seconds=limit, random_seed=0, progressbar=False)
             took = seconds(partial(call, regression(*size)))
+            delays.append(took - limit)
             print(
                 f"{size[0]:>5} x {size[1]}, shared scale {size[2]!s:5}: {took:4.1f} s for {limit:g}"
             )
+    print(f"The call ended at most {max(delays):.1f} s late.")

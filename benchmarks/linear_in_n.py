@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_normality as pmn
+from benchmarks._shared import setting
 
 SIZES = (10_000, 100_000)
 BETA = np.array([0.5, -0.3, 0.2, 0.1, -0.4])
@@ -61,6 +62,7 @@ JOBS = [
 
 
 def main() -> None:
+    print(setting(), end="\n\n")
     columns = [f"{unit} at {n:,}" for unit in ("seconds", "MB") for n in SIZES]
     print(f"| job | {' | '.join(columns)} |\n|---|{'---:|' * len(columns)}")
     for title, kind, method in JOBS:

@@ -62,6 +62,7 @@ def summary(result: Any) -> str:
 def times(names: list[str]) -> None:
     timed(pmn.loo, cross_validation.counts()[0])  # so that no import is timed
     rows = []
+    warned = 0
     for name in names or CASES:
         plain, nested = (
             timed(partial(pmn.diagnose, marginalize=x), CASES[name]())[1] for x in (None, "auto")
@@ -71,20 +72,29 @@ def times(names: list[str]) -> None:
         except pmn.NormalityError as error:
             print(f"{name:22} {error}")
             continue
+        warned += bool(result.warning)
         rows.append((seconds, seconds / plain, seconds / nested))
         figures = f"diagnose {plain:4.1f} s, nested {nested:4.1f} s, loo {seconds:4.1f} s"
         print(f"{name:22} {figures}, {summary(result)}", flush=True)
-    print("Medians: {:.1f} s, {:.2f} times diagnose, {:.2f} nested".format(*np.median(rows, 0)))
+    figures = "{:.1f} s, {:.2f} times diagnose, {:.2f} times the nested one"
+    print(f"Medians of {len(rows)} models:", figures.format(*np.median(rows, 0)))
+    print("Maxima:", figures.format(*np.max(rows, 0)))
+    print(f"Models with a warning: {warned}")
 
 
 def errors(seeds: list[str]) -> None:
+    worst = []
+    warned = 0
     for case in KNOWN:
         model, groups, truth = case()
         for seed in map(int, seeds or ["1"]):
             result, seconds = timed(pmn.loo, model, groups, seed=seed)
             gaps = np.ravel(cross_validation.pointwise(result)) - truth
-            figures = f"worst unit {np.nanmax(abs(gaps)):.3f}, sum {np.nansum(gaps):+.2f}"
+            worst.append(np.nanmax(abs(gaps)))
+            warned += bool(result.warning)
+            figures = f"worst unit {worst[-1]:.3f}, sum {np.nansum(gaps):+.2f}"
             print(f"{case.__name__:22} {figures}, {seconds:4.1f} s, {summary(result)}", flush=True)
+    print(f"In {len(worst)} runs the worst unit is off by {max(worst):.3f}. Warnings: {warned}")
 
 
 if __name__ == "__main__":

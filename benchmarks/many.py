@@ -20,7 +20,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import pymc_normality as pmn
-from benchmarks._shared import seconds, setting
+from benchmarks._shared import print_table, seconds, setting
 from reference_models.designs import REGRESSIONS, TRIALS, Design
 
 NUTPIE_RUNS = 25
@@ -49,7 +49,8 @@ def theirs(compiled: Any, datasets: list[Any], cores: int) -> float:
     return float(np.median([seconds(partial(sample, data)) for data in datasets[:NUTPIE_RUNS]]))
 
 
-def race(design: Design, count: int) -> list[dict[str, Any]]:
+def race(design: Design, count: int) -> list[dict[str, float]]:
+    """Return the milliseconds for each data set and the ratios, with a row for each of CORES."""
     model, datasets = design.with_datasets(count)
     functions = (pmn.diagnose_many, pmn.sample_many)
     times = {(f, n): ours(f, model, datasets, n) for f in functions for n in CORES}
@@ -57,10 +58,11 @@ def race(design: Design, count: int) -> list[dict[str, Any]]:
     rows = []
     for cores in CORES:
         nutpie_time = theirs(compiled, datasets, cores)
-        row = {"cores": cores, "nutpie ms": 1e3 * nutpie_time}
+        row = {"cores": cores, "nutpie, ms each": 1e3 * nutpie_time}
         for function in functions:
-            row[f"{function.__name__} ms"] = 1e3 * times[function, cores]
-            row[f"{function.__name__} ratio"] = nutpie_time / times[function, cores]
+            name = f"`{function.__name__}`"
+            row[f"{name}, ms"] = 1e3 * times[function, cores]
+            row[f"{name}, times faster"] = nutpie_time / times[function, cores]
         rows.append(row)
     return rows
 
@@ -68,10 +70,20 @@ def race(design: Design, count: int) -> list[dict[str, Any]]:
 def main(count: int) -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(setting())
-    cases = [(f"{family} regression", x, count) for family, x in REGRESSIONS.items()]
-    cases += [(f"{family}, 12 groups", x, max(count // 3, 1)) for family, x in TRIALS.items()]
-    rows = [{"model": name} | row for name, design, n in cases for row in race(design, n)]
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.1f}".format))
+    kinds = {"regression": (REGRESSIONS, count), "in 12 groups": (TRIALS, max(count // 3, 1))}
+    table = pd.DataFrame(
+        {"kind": kind, "model": f"{family} {kind}"} | row
+        for kind, (designs, size) in kinds.items()
+        for family, design in designs.items()
+        for row in race(design, size)
+    )
+    print_table(table.drop(columns="kind").round(1).to_dict("records"))
+    for kind, rows in table[table["cores"] == 1].groupby("kind", sort=False):
+        times, ratios = rows["`sample_many`, ms"], rows["`sample_many`, times faster"]
+        print(
+            f"{kind}, on one core: sample_many took {times.min():.1f} to {times.max():.1f} ms "
+            f"each, {ratios.min():.1f} to {ratios.max():.1f} times less than nutpie."
+        )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import nutpie
 import pandas as pd
 
 import pymc_normality as pmn
-from benchmarks._shared import setting
+from benchmarks._shared import print_table, setting
 from docs import pages
 from reference_models.trials import normal_hierarchy
 
@@ -40,19 +40,22 @@ def main() -> None:
         "nutpie": lambda: [by_nuts(seed, trial) for seed, trial in enumerate(trials)],
     }
     benefits = {}
-    rows = {}
+    rows = []
     for name, method in methods.items():
         start = time.perf_counter()
         benefits[name] = np.asarray(method())
         success = benefits[name] > LEVEL
-        rows[name] = {
-            "power": success.mean(),
-            "mcse": pd.Series(success).sem(),
-            "decided otherwise": np.sum(success != (benefits["exact"] > LEVEL)),
-            "rms error in P(benefit)": np.sqrt(np.mean((benefits[name] - benefits["exact"]) ** 2)),
-            "seconds": time.perf_counter() - start,
-        }
-    print(pd.DataFrame(rows).T.round(4).to_string())
+        errors = benefits[name] - benefits["exact"]
+        rows.append(
+            {
+                "method": name,
+                "power": f"{success.mean():.3f} ± {pd.Series(success).sem():.3f}",
+                "trials decided otherwise": np.sum(success != (benefits["exact"] > LEVEL)),
+                "rms error in the probability": f"{np.sqrt(np.mean(errors**2)):.4f}",
+                "seconds": round(time.perf_counter() - start),
+            }
+        )
+    print_table(rows)
 
 
 if __name__ == "__main__":

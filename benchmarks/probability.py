@@ -15,12 +15,16 @@ import warnings
 import numpy as np
 
 import pymc_normality as pmn
-from benchmarks._shared import setting
+from benchmarks._shared import print_table, setting
 from benchmarks.hierarchies.models import CASES as HIERARCHIES
 from reference_models import tails
 
+EVENTS = ("above its 97.5% quantile", "five of the normal's standard deviations above the mode")
 
-def accuracy(seeds: int = 10) -> None:
+
+def accuracy(seeds: int = 4) -> None:
+    """Print the relative errors of each posterior's events, and then of them all."""
+    totals = []
     print(f"{'':20}{'estimates':>10}{'withheld':>10}{'in 10%':>8}{'worst':>8}{'rms z':>7}")
     for case in tails.CASES:
         model, events = tails.built(case)
@@ -37,11 +41,19 @@ def accuracy(seeds: int = 10) -> None:
         figures = f"{np.mean(errors <= 0.1):8.1%}{errors.max():8.1%}"
         rms = np.sqrt(np.mean((errors / mcse) ** 2))
         print(f"{case:20}{len(found):10}{withheld.sum():10}{figures}{rms:7.2f}", flush=True)
+        totals.append((len(events), withheld.sum(), errors.max(), rms))
+    counts, withheld, worst, rms = zip(*totals, strict=True)
+    print(
+        f"\n{sum(counts)} events at {seeds} seeds: {sum(withheld)} of {seeds * sum(counts)} "
+        f"estimates were withheld, and the worst was off by {max(worst):.1%}. In units of "
+        f"true_mcse, the root mean squares were {min(rms):.1f} to {max(rms):.1f}."
+    )
 
 
 def times(cases: list[str]) -> None:
+    """Print the time of each event in each hierarchy, and then its ratios to the diagnosis."""
     print(f"{'':26}{'diagnose':>9}   seconds for each event, with * if it is withheld")
-    ratios: dict[str, list[float]] = {"2.5%": [], "five sd": []}
+    ratios: dict[str, list[float]] = {kind: [] for kind in EVENTS}
     withheld = dict.fromkeys(ratios, 0)
     options = {"random_seed": 0, "progressbar": False}
     for case in cases:
@@ -66,11 +78,15 @@ def times(cases: list[str]) -> None:
                 withheld[kind] += np.isnan(found["true"])
                 line += f"{seconds:8.2f}{'*' if np.isnan(found['true']) else ' '}"
         print(line, flush=True)
-    for kind, found in ratios.items():
-        print(
-            f"{kind}: a median of {np.median(found):.2f} times the diagnosis, at most "
-            f"{max(found):.1f}; {withheld[kind]} of {len(found)} withheld"
-        )
+    print_table(
+        {
+            "event": kind,
+            "time over that of the diagnosis: median": f"{np.median(found):.2f}",
+            "most": f"{max(found):.1f}",
+            "withheld": f"{withheld[kind]} of {len(found)}",
+        }
+        for kind, found in ratios.items()
+    )
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import pymc_normality as pmn
-from benchmarks._shared import setting
+from benchmarks._shared import print_table, setting
 from reference_models.sparse import TWINS, bambi_crossed
 
 CASES = {**TWINS, "bambi_crossed": bambi_crossed}
@@ -33,16 +33,19 @@ def median_seconds(call: Callable[..., Any], build: Callable[[bool], Any]) -> np
     return np.median(seconds[1:], axis=0)
 
 
+def row(case: str) -> dict[str, str]:
+    """Return the ratio of the times for each call, and in brackets the dense model's seconds."""
+    cells = {"model": f"`{case}`"}
+    for call in (pmn.sample, pmn.loo):
+        sparse, dense = median_seconds(call, CASES[case])
+        cells[f"`pmn.{call.__name__}`"] = f"{sparse / dense:.2f} ({dense:.2f} s)"
+    return cells
+
+
 def main(cases: list[str]) -> None:
     warnings.simplefilter("ignore")
     print(setting())
-    print(f"{'':22}" + "".join(f"{x + ': sparse':>16}   dense   ratio" for x in ("sample", "loo")))
-    for case in cases:
-        line = f"{case:22}"
-        for call in (pmn.sample, pmn.loo):
-            sparse, dense = median_seconds(call, CASES[case])
-            line += f"{sparse:14.2f} s{dense:6.2f} s{sparse / dense:8.2f}"
-        print(line, flush=True)
+    print_table(map(row, cases))
 
 
 if __name__ == "__main__":

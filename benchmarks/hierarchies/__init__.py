@@ -1,1 +1,1 @@
-"""Twenty-two hierarchical models, with quantiles of their posteriors from long runs of nutpie."""
+"""Hierarchical models whose posteriors are known from long runs of nutpie, and their scorer."""

@@ -1,103 +1,90 @@
-"""Race ``pmn.sample`` against ``pm.sample`` with nutpie, and exit with 1 if it is ever worse.
+"""Race the package against nutpie or ``pm.sample``, and print the figures as Markdown.
 
-    python -m benchmarks.race [gallery | hard | CASE ...] [--seed N]
+    python -m benchmarks.race RACE ... [--only MODEL ...] [--contenders NAME ...]
+                              [--results FILE] [--again] [--seed N] [--limit SECONDS]
 
-Every run has 4 chains of 1,000 draws, in a new process with empty compile caches. Seconds are those
-of the processor after the imports, over all threads and child processes. The effective size is the
-least bulk size of any free scalar, and the gain is the ratio of the two sizes for each second.
-
-``pmn.sample`` is worse if it has not converged where nutpie has, or if it takes 1.3 times as long
-and its gain is below one.
+Each run has a new process with empty compile caches. With --results, each is appended to that file
+as it ends, and those that are already there are not made again, unless they failed. So a race can
+be resumed, and its sides can be run at different times. The figures are of the models on which all
+contenders have run. It exits with 1 if we lost on any of them.
 """
 
 import argparse
-import json
-import os
-import statistics
 import sys
-import warnings
-from dataclasses import astuple, dataclass
+from collections import Counter
+from pathlib import Path
 
-import arviz as az
-import pymc as pm
+from benchmarks import sets
+from benchmarks.race.contenders import CONTENDERS, OURS, RIVALS
+from benchmarks.race.races import RACES, Race
+from benchmarks.race.results import Results
+from benchmarks.race.runs import run_apart
 
-import pymc_normality as pmn
-from benchmarks._shared import in_new_process, nuts, setting
-from benchmarks.race import gallery, hard
-
-SETS = {"gallery": gallery.CASES, "hard": hard.CASES}
-CASES = gallery.CASES | hard.CASES
+SIDES = {"ours": OURS, "rivals": RIVALS}
 
 
-@dataclass(frozen=True)
-class Result:
-    route: str
-    seconds: float
-    ess: float
-    r_hat: float
-    divergences: int
-
-    @property
-    def has_converged(self) -> bool:
-        return self.ess >= 300 and self.r_hat <= 1.02 and self.divergences <= 20
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.1f} | {self.ess:,.0f}{'' if self.has_converged else '*'}"
-
-
-def measure(model: pm.Model, contender: str, seed: int) -> Result:
-    warnings.simplefilter("ignore")
-    start = sum(os.times()[:4])
-    if contender == "nutpie":
-        idata = nuts(model, seed)
-    else:
-        idata = pmn.sample(model, random_seed=seed, progressbar=False)
-    seconds = sum(os.times()[:4]) - start
-    names = [rv.name for rv in model.free_RVs]
-    ess = az.ess(idata, var_names=names)
-    r_hat = az.rhat(idata, var_names=names)
-    attrs = idata["posterior"].attrs
-    return Result(
-        "nutpie" if attrs.get("compiled") else attrs.get("method", ""),
-        seconds,
-        min(float(ess[name].min()) for name in names),
-        max(float(r_hat[name].max()) for name in names),
-        int(idata["sample_stats"]["diverging"].sum()),
+def arguments() -> argparse.Namespace:
+    """Read the command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    parser.add_argument("races", nargs="+", choices=RACES)
+    parser.add_argument("--only", nargs="+", choices=sets.MODELS, metavar="MODEL")
+    parser.add_argument(
+        "--contenders",
+        nargs="*",
+        choices=[*SIDES, *CONTENDERS],
+        default=list(SIDES),
+        help="run only these; with no names, only print the figures",
+    )
+    parser.add_argument("--results", type=Path, metavar="FILE")
+    parser.add_argument("--again", action="store_true", help="replace the runs in the file")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--limit", type=int, metavar="SECONDS", help="at which a run is stopped")
+    args = parser.parse_args()
+    raced = {model for name in args.races for model in RACES[name].models}
+    if strangers := set(args.only or []) - raced:
+        parser.error(f"not in these races: {', '.join(sorted(strangers))}")
+    return args
 
 
-def race(case: str, seed: int) -> tuple[Result, Result]:
-    def run(contender: str) -> Result:
-        arguments = [case, "--seed", str(seed), "--child", contender]
-        return Result(*json.loads(in_new_process("benchmarks.race", arguments)[-1]))
+def make_runs(race: Race, models: list[str], results: Results, args: argparse.Namespace) -> None:
+    """Make the runs that are asked for and are not yet in the results."""
+    wanted = {contender for name in args.contenders for contender in SIDES.get(name, [name])}
+    for model in models:
+        for contender in filter(wanted.__contains__, race.contenders):
+            earlier = results.get(model, contender)
+            if earlier is None or earlier.outcome == "failed" or args.again:
+                run = run_apart(model, contender, args.seed, args.limit or race.limit)
+                results.add(run)
+                print(f"{model}, {contender}: {run.outcome}, {run.seconds:.1f} s", file=sys.stderr)
 
-    return run("ours"), run("nutpie")
+
+def print_figures(race: Race, models: list[str], results: Results) -> list[str]:
+    """Print where the runs were made and their figures, and return the models on which we lost."""
+    runs = {model: {who: results.get(model, who) for who in race.contenders} for model in models}
+    complete = {model: x for model, x in runs.items() if all(x.values())}
+    print(f"All contenders have run on {len(complete)} of its {len(race.models)} models.")
+    if not complete:
+        return []
+    for who in race.contenders:
+        for setting, count in Counter(x[who].setting for x in complete.values()).items():
+            print(f"- {who}, on {count}: {setting}")
+    losses = race.table(complete)
+    print(f"Lost on: {', '.join(losses) or 'none'}.", flush=True)
+    return losses
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["gallery"])
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.child:
-        print(json.dumps(astuple(measure(CASES[args.cases[0]](), args.child, args.seed))))
-        return 0
-
-    print(setting(), "A star marks a run that has not converged.", sep="\n")
-    print("| model | route | seconds | effective size | nutpie: seconds | effective size | gain |")
-    print("|---|---" + "|---:" * 5 + "|")
-    gains = []
+    args = arguments()
+    results = Results(args.results, args.seed)
     losses = []
-    for case in [case for name in args.cases for case in SETS.get(name, [name])]:
-        ours, theirs = race(case, args.seed)
-        gain = ours.ess / ours.seconds / (theirs.ess / theirs.seconds)
-        gains.append(gain)
-        is_slower = ours.seconds > 1.3 * theirs.seconds and gain < 1
-        if is_slower or (theirs.has_converged and not ours.has_converged):
-            losses.append(case)
-        print(f"| `{case}` | {ours.route} | {ours} | {theirs} | {gain:,.1f} |", flush=True)
-    print(f"Median gain {statistics.median(gains):.1f}. Worse on: {', '.join(losses) or 'none'}.")
+    for name in args.races:
+        race = RACES[name]
+        models = sets.chosen(race.models, args.only)
+        make_runs(race, models, results, args)
+        print(f"\n## {name}\n")
+        losses += print_figures(race, models, results)
     return int(bool(losses))
 
 

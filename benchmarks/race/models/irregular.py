@@ -1,22 +1,16 @@
 """Models with kinks, walls, ridges and symmetries. All data are simulated."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-CASES: dict[str, Callable[[], pm.Model]] = {}
+from benchmarks._cases import Cases
+
+CASES = Cases()
 
 
-def case(build: Callable[[], pm.Model]) -> Callable[[], pm.Model]:
-    """List a model in ``CASES``."""
-    CASES[build.__name__] = build
-    return build
-
-
-@case
+@CASES.add
 def small_network() -> pm.Model:
     """A neural network with two hidden layers, whose weights have many symmetries."""
     rng = np.random.default_rng(1)
@@ -29,7 +23,7 @@ def small_network() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def lasso_logistic() -> pm.Model:
     """A logistic regression on 5,000 rows, with a kink in each of 30 coefficients."""
     rng = np.random.default_rng(2)
@@ -44,7 +38,7 @@ def lasso_logistic() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def quantile_regression() -> pm.Model:
     """The upper decile, by a likelihood with a kink at every observation."""
     rng = np.random.default_rng(3)
@@ -61,7 +55,7 @@ def quantile_regression() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def smoothing_by_scan() -> pm.Model:
     """Exponential smoothing as a loop over 300 times, with Laplace errors."""
     rng = np.random.default_rng(4)
@@ -79,7 +73,7 @@ def smoothing_by_scan() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def sum_of_exponentials() -> pm.Model:
     """Three rates of decay where two would do: a long, curved ridge."""
     rng = np.random.default_rng(5)
@@ -103,7 +97,7 @@ def sum_of_exponentials() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def trend_filter() -> pm.Model:
     """A trend whose 300 changes of slope have Laplace priors, and are summed twice."""
     rng = np.random.default_rng(6)
@@ -120,7 +114,7 @@ def trend_filter() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def matrix_factors() -> pm.Model:
     """Ratings as products of rank three, which any rotation leaves as they are."""
     rng = np.random.default_rng(7)
@@ -136,7 +130,7 @@ def matrix_factors() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def uniform_bound() -> pm.Model:
     """The ends of a uniform distribution, so that the density is highest at a wall."""
     rng = np.random.default_rng(8)
@@ -147,7 +141,7 @@ def uniform_bound() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def stick_breaking() -> pm.Model:
     """A mixture of ten unordered components for data from two."""
     rng = np.random.default_rng(9)
@@ -164,7 +158,7 @@ def stick_breaking() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def plain_horseshoe() -> pm.Model:
     """A horseshoe on 200 predictors and 80 rows, with no slab."""
     rng = np.random.default_rng(10)
@@ -176,7 +170,7 @@ def plain_horseshoe() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def many_kinks() -> pm.Model:
     """3,000 independent parameters with a kink in each."""
     rng = np.random.default_rng(11)

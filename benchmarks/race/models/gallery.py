@@ -1,22 +1,16 @@
 """Models of the kinds in PyMC's and Bambi's example galleries. All data are simulated."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import interpolate, special
 
-CASES: dict[str, Callable[[], pm.Model]] = {}
+from benchmarks._cases import Cases
+
+CASES = Cases()
 
 
-def case(build: Callable[[], pm.Model]) -> Callable[[], pm.Model]:
-    """List a model in ``CASES``."""
-    CASES[build.__name__] = build
-    return build
-
-
-@case
+@CASES.add
 def regularised_horseshoe() -> pm.Model:
     """Five of 60 correlated predictors matter, under the prior of Piironen and Vehtari (2017)."""
     rng = np.random.default_rng(1)
@@ -33,7 +27,7 @@ def regularised_horseshoe() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def local_linear_trend() -> pm.Model:
     """Ten years of monthly data, whose level and slope are random walks."""
     rng = np.random.default_rng(2)
@@ -48,7 +42,7 @@ def local_linear_trend() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def stochastic_volatility() -> pm.Model:
     """Student-t returns on 500 days, whose log scale is a random walk."""
     rng = np.random.default_rng(3)
@@ -62,7 +56,7 @@ def stochastic_volatility() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def correlated_slopes() -> pm.Model:
     """An intercept and two slopes that vary together over 60 schools."""
     rng = np.random.default_rng(4)
@@ -79,7 +73,7 @@ def correlated_slopes() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def ordinal_ratings() -> pm.Model:
     """Ratings from one to five, with effects of 80 raters and of 15 items."""
     rng = np.random.default_rng(5)
@@ -97,7 +91,7 @@ def ordinal_ratings() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def dirichlet_multinomial() -> pm.Model:
     """Counts of 12 species of tree in 60 forests, each with its own shares."""
     rng = np.random.default_rng(6)
@@ -110,7 +104,7 @@ def dirichlet_multinomial() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def ordered_mixture() -> pm.Model:
     """Three overlapping normal components, told apart by the order of their means."""
     rng = np.random.default_rng(7)
@@ -124,7 +118,7 @@ def ordered_mixture() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def latent_gp_counts() -> pm.Model:
     """Counts at 50 places, whose log rate is a Gaussian process."""
     rng = np.random.default_rng(8)
@@ -138,7 +132,7 @@ def latent_gp_counts() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def weibull_frailty() -> pm.Model:
     """Right-censored survival times of 1,500 patients, with a gamma frailty for each clinic."""
     rng = np.random.default_rng(9)
@@ -155,7 +149,7 @@ def weibull_frailty() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def penalised_spline() -> pm.Model:
     """A cubic B-spline through 800 points, whose 30 coefficients are a random walk."""
     rng = np.random.default_rng(10)
@@ -171,7 +165,7 @@ def penalised_spline() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def attack_and_defence() -> pm.Model:
     """Three seasons of a league of 20 teams, with strengths that are centred by their mean."""
     rng = np.random.default_rng(11)
@@ -192,7 +186,7 @@ def attack_and_defence() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def factor_analysis() -> pm.Model:
     """Ten measures of 250 people on two factors, with triangular loadings."""
     rng = np.random.default_rng(12)
@@ -208,7 +202,7 @@ def factor_analysis() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def zero_inflated_counts() -> pm.Model:
     """Overdispersed catches of 1,500 anglers at 40 lakes, some of whom did not fish."""
     rng = np.random.default_rng(13)
@@ -224,7 +218,7 @@ def zero_inflated_counts() -> pm.Model:
     return model
 
 
-@case
+@CASES.add
 def cormack_jolly_seber() -> pm.Model:
     """Recaptures of 250 animals, each with its own survival; the time of death is summed out."""
     rng = np.random.default_rng(14)
