@@ -6,7 +6,7 @@ PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --n
 # For the tools, once pip has chosen the versions of PyMC and of what it needs.
 INSTALL ?= $(PIP)
 
-.PHONY: demo test test-quick test-oldest lint docs refresh develop
+.PHONY: demo test test-quick test-oldest lint docs refresh figures develop
 
 demo: $(VENV)/.package
 	$(VENV)/bin/python examples/leukaemia.py
@@ -35,6 +35,23 @@ docs: $(VENV)/.docs
 # Reruns the manual's code, and rewrites the output and the pictures that its pages show.
 refresh: develop
 	$(VENV)/bin/python -m docs.pages $(PAGES)
+
+# Every figure under "Measured" in the README, on two idle cores. The corpus needs the environment
+# variable POSTERIORDB_DATA; see docs/accuracy.md. With RESULTS=FILE the races keep their runs there,
+# and can be resumed. All scripts run, even if one of them finds a wrong verdict or a lost race.
+figures: develop
+	@status=0; for script in \
+		'accuracy corpus' \
+		'hierarchies hierarchies' \
+		'race hard hierarchies gallery discrete $(if $(RESULTS),--results $(RESULTS))' \
+		many \
+		'probability accuracy' \
+		'probability time' \
+		many_effects; \
+	do \
+		printf '\n# python -m benchmarks.%s\n\n' "$$script"; \
+		$(VENV)/bin/python -m benchmarks.$$script || status=1; \
+	done; exit $$status
 
 develop: $(VENV)/.tools
 
