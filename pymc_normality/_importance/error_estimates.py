@@ -80,8 +80,11 @@ class ErrorEstimates:
         if goal is None:
             self.run = ImportanceRun(sampler, rng)
         else:
+            marginals = goal.normal_marginals
+            if rao_blackwell := sampler.rao_blackwell(marginals):
+                sampler = sampler.with_repeats(1)
             self.estimator = MarginalEstimator(
-                goal.normal_marginals, lambda: sampler.control_variate(goal.normal_marginals, rng)
+                marginals, lambda: sampler.control_variate(marginals, rng), rao_blackwell
             )
             self.run = ImportanceRun(sampler, rng, self.estimator.add)
 

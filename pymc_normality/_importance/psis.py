@@ -13,6 +13,9 @@ from pymc_normality._core.density import Array
 
 KHAT_LIMIT = 0.7  # Vehtari et al.: above it, errors fall too slowly to be trusted
 MIN_ESS = 100.0  # as for MCMC: with fewer, the Monte Carlo error is itself unreliable
+# Fewer will do if the weights are so even that the proposal is all but the posterior.
+MIN_EVEN_ESS = 48.0
+EVEN_EFFICIENCY = 0.75
 MAX_TAIL_MASS = 0.01  # a fifth of the default tolerance
 MAX_SMOOTHED_MASS = 0.005  # the mass that smoothing may move: a tenth of the default tolerance
 # From this k-hat on, the mean of the tail is infinite or nearly so, and more draws do not help.
@@ -129,7 +132,8 @@ class Weights:
         little ``tail_mass``.
         """
         negligible = max(NEGLIGIBLE_WEIGHT, NEGLIGIBLE_MULTIPLE / self.values.size)
-        return self.ess >= MIN_ESS and bool(
+        least_ess = MIN_EVEN_ESS if self.efficiency >= EVEN_EFFICIENCY else MIN_ESS
+        return self.ess >= least_ess and bool(
             self.khat <= KHAT_LIMIT
             or self.values.max() <= negligible
             or self.tail_mass <= MAX_TAIL_MASS

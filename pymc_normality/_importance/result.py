@@ -10,6 +10,7 @@ from pymc_normality._core.checks import PASSED, Check, failed, objections
 from pymc_normality._core.density import Array
 from pymc_normality._importance.adaptive import AdaptiveSampling
 from pymc_normality._importance.error_estimates import ErrorEstimates
+from pymc_normality._importance.psis import MIN_EVEN_ESS
 from pymc_normality._importance.run import ImportanceRun
 from pymc_normality._importance.samplers.hamiltonian import HamiltonianSampler
 from pymc_normality._importance.samplers.lattice import MAX_MODE_DISTANCE
@@ -18,12 +19,12 @@ from pymc_normality._importance.uncovered_mass import UncoveredMass
 from pymc_normality._laplace import messages
 from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.distant_mass import check_funnels, check_plateaus, check_scanned
+from pymc_normality._laplace.nested.determinant_error import NEGLIGIBLE
 from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.mode_search import ModeSearch
 
 OUTER_DRAWS = 1000
-MIN_OUTER_ESS = 50  # of the weights from which those are resampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class SamplingResult:
         if self.nested_run is None:
             return None
         kept = self.nested_run.kept
-        if kept.weights.ess <= MIN_OUTER_ESS:
+        if kept.weights.ess < MIN_EVEN_ESS:
             return None
         return np.random.default_rng(0).choice(kept.points, OUTER_DRAWS, p=kept.weights.values)
 
@@ -118,6 +119,12 @@ def check_modes_of_effects(posterior: Posterior, fit: NestedFit) -> tuple[Check,
     return failed(sentence), []
 
 
+def check_determinant(fit: NestedFit) -> Check:
+    """Whether the log determinant in the nested weights is exact, or nearly so."""
+    error = fit.determinant_error
+    return messages.NOISY_DETERMINANT if error and error.unknown_shape > NEGLIGIBLE else PASSED
+
+
 def checked_result(
     approximation: Approximation,
     adaptation: AdaptiveSampling,
@@ -156,6 +163,8 @@ def checked_result(
     if run.mass_is_far and not objections(checks):
         checks.append(failed(messages.far_mass_reason(traits, mode_search.density.concave)))
     checks.append(effects_check)
+    if isinstance(run.sampler, NestedSampler):
+        checks.append(check_determinant(run.sampler.fit))
     return SamplingResult(
         adaptation.best, mode_search, coordinates, checks, remarks, adaptation.uncovered, nested_run
     )

@@ -1,7 +1,6 @@
 """The draws that one sampler has made so far, and how far they can be trusted."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from pymc_normality._core import budget as _budget
 from pymc_normality._core.density import Array
 from pymc_normality._core.text import percent
 from pymc_normality._importance.evidence import LogEvidence, from_draws
-from pymc_normality._importance.psis import MAX_TAIL_MASS, Weights
+from pymc_normality._importance.psis import EVEN_EFFICIENCY, MAX_TAIL_MASS, MIN_EVEN_ESS, Weights
 from pymc_normality._importance.samplers.base import Sampler
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
@@ -36,11 +35,12 @@ class _Threshold(NamedTuple):
         )
 
 
-# Weights that meet either of these stay good when more of them are asked for, and resampling
+# Weights that meet any of these stay good when more of them are asked for, and resampling
 # accepts less. Efficient ones need fewer draws to show it.
 RESAMPLING_THRESHOLDS = (
     _Threshold(efficiency=0.05, ess=400, heaviest=0.025),
     _Threshold(efficiency=0.35, ess=100, heaviest=0.04),
+    _Threshold(efficiency=EVEN_EFFICIENCY, ess=MIN_EVEN_ESS, heaviest=0.04),
 )
 
 
@@ -190,7 +190,8 @@ class ImportanceRun:
     def log_evidence(self) -> LogEvidence:
         """The log integral of the density, which is not trusted if the run is unreliable."""
         evidence = from_draws(self.draws)
-        return replace(evidence, trusted=evidence.trusted and not self.why_unreliable)
+        mcse = float(np.hypot(evidence.mcse, self.sampler.log_mass_error))
+        return LogEvidence(evidence.log, mcse, evidence.trusted and not self.why_unreliable)
 
     def has_more_mass(self, other: "ImportanceRun") -> bool:
         """Whether this run's estimate of the integral exceeds the other's by more than chance.

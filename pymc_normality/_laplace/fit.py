@@ -16,9 +16,10 @@ from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.normal import MAX_DENSE, AnyNormal, Normal, gram_factor
 from pymc_normality._core.text import listed
 from pymc_normality._laplace.messages import irregular_reason
-from pymc_normality._laplace.nested.fit import NestedFit, refit_nested
+from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.joint_mode import joint_mode
+from pymc_normality._laplace.nested.refit import refit_nested
 from pymc_normality._laplace.propriety import Propriety, check_propriety
 from pymc_normality._laplace.search import (
     check_dense,

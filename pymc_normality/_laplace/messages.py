@@ -82,6 +82,11 @@ UNFINISHED = not_run(
     "The search for other modes stopped before it could rule them out. Start near the one you "
     "expect, with initvals.",
 )
+NOISY_DETERMINANT = not_run(
+    "how the volume of the effects changes with the other parameters",
+    "The effects are too many to factorise, and its estimate is too noisy. If some grouping has "
+    "few levels, give it a fixed scale, or leave it out of marginalize.",
+)
 _TOO_WIDE = (
     "The density has not begun to fall as far out along {names} as it can be followed, so the "
     "data set no limit there. The priors are proper, but too wide to set one: use tighter priors."

@@ -170,7 +170,7 @@ def _from_sparse_normal(normal: SparseNormal) -> AffineTransform:
     outer_size = normal.outer.size if normal.outer.size <= MAX_OUTER else 0
     if size <= MAX_DENSE_SIZE:
         return _from_matrix(normal, outer_size, offsets(np.eye(size)))
-    work = SPARSE_ENTRY_WORK * normal._cholesky.root.nnz + normal.outer.size * size
+    work = SPARSE_ENTRY_WORK * normal.factor_entries + normal.outer.size * size
     return AffineTransform(
         normal.mean, outer_size, offsets, pull_back, work, _log_det(normal), symbolic=False
     )

@@ -22,7 +22,7 @@ WRONG_COST_RATIO = 1.6
 TYPICAL_DRAWS = 16
 MAX_TAIL_DRAWS = 12
 TYPICAL_DRAWS_IF_EXPENSIVE = 4
-EXPENSIVE_SOLVE = 2e7  # array elements for one draw
+EXPENSIVE_SOLVE = 4e6  # array elements for one draw
 
 _REMEDIES = {  # by whether the effects are centred now
     True: "non-centred (mean + scale * z): the data say little about each",

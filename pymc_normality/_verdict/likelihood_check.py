@@ -22,7 +22,7 @@ from pymc_normality._importance.adaptive import AdaptiveSampling
 from pymc_normality._importance.error_estimates import Need, PrecisionGoal
 from pymc_normality._importance.fallbacks import diagnosis_budget
 from pymc_normality._importance.marginals.estimator import MarginalEstimator
-from pymc_normality._importance.marginals.few_scalars import marginals_of_few
+from pymc_normality._importance.marginals.few_scalars import marginals_of_few, used_coordinates
 from pymc_normality._importance.marginals.knots import MOST_DRAWS, Chart
 from pymc_normality._importance.marginals.normal import MarginalErrors, NormalMarginals
 from pymc_normality._importance.marginals.row_choice import choose_rows
@@ -54,6 +54,7 @@ from pymc_normality._verdict.rule import (
 # proposal for all parameters, 1,024 draws put an error of 0.02 within about 0.007.
 CONTROLLED_LOOKS = ((1024, DECIDING_MARGIN), (4096, 1))
 PLAIN_LOOKS = ((8192, 1),)
+MAX_REDRAWS = 64  # of the effects behind the rows, for each draw, where the draws are few
 BUDGET_SHARE = 0.5  # of that of a diagnosis, for a close call
 
 _SUBJECT = "the likelihood's parameters at the data, on which predictions rest"
@@ -80,11 +81,14 @@ class Rows:
         Gives their quantiles under the normal, from at most so many of its draws.
     label : callable
         Gives the words for one of them.
+    used : integer array
+        The coordinates on which they depend, if those are known to be few; and else none.
     """
 
     values: Callable[[Array], Array]
     marginals: Callable[[int], NormalMarginals]
     label: Callable[[int], str]
+    used: Array
 
 
 def check_likelihood(
@@ -161,9 +165,13 @@ def _judge_parameters(
 
     def errors_from(some: Sequence[WeightedDraws], marginals: NormalMarginals) -> MarginalErrors:
         estimator = MarginalEstimator(marginals, lambda: sampler.control_variate(marginals, rng))
+        times = min(len(marginals.base) // sum(batch.shares.size for batch in some), MAX_REDRAWS)
+        parts = []
         for batch in some:
-            estimator.add(batch)
-        errors = estimator.errors(WeightedDraws.joined(some), mass_is_far=False)
+            more = sampler.redrawn(batch, rows.used, times, rng)
+            estimator.add(more)
+            parts.append(WeightedDraws.joined([more]))
+        errors = estimator.errors(WeightedDraws.joined(parts), mass_is_far=False)
         return errors.with_least_mcse(sampling.run.uncovered_share / 2)
 
     if batches:
@@ -181,6 +189,8 @@ def _judge_parameters(
         need=partial(_need, tolerance=tolerance),
         advice=lambda errors: not _are_adequate(errors, tolerance),
     )
+    if sampling.error_estimates.estimator.rao_blackwell:  # which made do with the fewest repeats
+        sampler = sampler.with_repeats(MAX_REDRAWS)
     fresh = AdaptiveSampling(sampler, goal, rng, copy(sampling.uncovered)).adapt()
     return LikelihoodCheck(check_from(fresh.estimates[0], rows, tolerance), fresh.run.can_resample)
 
@@ -245,7 +255,9 @@ def rows_to_judge(
         i = int(starts.searchsorted(places[row], side="right")) - 1
         return parameters[i].label(posterior, shapes[i], places[row] - starts[i])
 
-    return Rows(values, partial(marginals_of_few, normal, places.size, values, rng, chart), label)
+    used = np.empty(0, int) if chart else used_coordinates(normal, values, rng)
+    marginals = partial(marginals_of_few, normal, places.size, values, used, rng, chart)
+    return Rows(values, marginals, label, used)
 
 
 def check_from(errors: MarginalErrors, rows: Rows, tolerance: float) -> Check:

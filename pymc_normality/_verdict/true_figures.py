@@ -74,11 +74,13 @@ def _from_draws(
     knots do not serve. That is all of them if the results will not keep the knots.
     """
     normal_marginals = estimator.normal_marginals
-    of_draws, of_cdfs = estimator.tail_sizes(errors.cdf, weights)
+    of_draws, of_cdfs = estimator.tail_sizes(errors, weights)
     # A general scalar's control variate is from the draws of the normal that gave its knots.
     most = np.where(normal_marginals.general, len(normal_marginals.base), MAX_TAIL_ESS)
     tail_ess = np.minimum(np.minimum(MAX_CONTROL_GAIN * of_draws, of_cdfs), most)
-    moments = moments_by_knots(marginals, np.minimum(tail_ess, ess))
+    tail_ess[estimator.is_smoothed] = of_cdfs[estimator.is_smoothed]
+    sizes = np.where(estimator.is_smoothed, tail_ess, np.minimum(tail_ess, ess))
+    moments = moments_by_knots(marginals, sizes)
     tail_ess[methods == "ray"] = 0  # no draws lie behind the tails of a ray
 
     is_served = ~normal_marginals.is_quoted & np.isfinite(moments[1]) & knots_are_kept
@@ -92,8 +94,9 @@ def _from_draws(
     stored_share = min(values.shape[1] / weights.size, 1)
     prefers_knots = (of_cdfs > stored_share * of_draws)[rows]
     tail_ess[rows[~prefers_knots]] = 0
-    # But only the values show whether a moment exists.
-    keeps = prefers_knots & np.isfinite(moments[:, rows]) & np.isfinite(by_values)
+    # But only the values show whether a moment exists, unless the draws are too few for that.
+    exists = np.isfinite(by_values) | estimator.is_smoothed[rows]
+    keeps = prefers_knots & np.isfinite(moments[:, rows]) & exists
     moments[:, rows] = np.where(keeps, moments[:, rows], by_values)
     columns = {"true_mean": moments[0], "true_sd": moments[1], "tail_ess": tail_ess}
     return TrueFigures(columns, TrueQuantiles(rows, quantiles))

@@ -96,7 +96,7 @@ def test_a_mode_of_crossed_scales_is_not_lost_to_a_rough_gradient(monkeypatch):
     """The truth is the closed form of a linear mixed model's marginal."""
     monkeypatch.setattr("pymc_normality._laplace.nested.marginal.EXPENSIVE_GRADIENT", 0)
     monkeypatch.setattr(
-        "pymc_normality._laplace.nested.marginal.InnerSolver._outer_in_determinant",
+        "pymc_normality._laplace.nested.marginal.InnerSolver.outer_in_determinant",
         np.arange(30) % 3,
     )
     rng = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """The Cholesky factor of one matrix: by LAPACK if it is dense, and by QDLDL if it is sparse.
 
-Each is like one member of a ``Factor``, with the same repair but without the axis of the batch.
+Each is a ``CoreFactor``: like one member of a ``Factor``, with the same repair.
 With the matrix written R R', ``whiten`` applies R⁻¹ and ``unwhiten`` applies R'⁻¹ to each row of an
 array of shape ``(rows, size)``.
 """
@@ -59,6 +59,9 @@ class DenseCholesky:
     def unwhiten(self, rows: Array) -> Array:
         return lapack.dtrtrs(self.root, rows.T, lower=True, trans=1)[0].T
 
+    def standardise(self, rows: Array) -> Array:
+        return rows @ np.tril(self.root)
+
 
 class SparseCholesky:
     """The factor of a sparse symmetric matrix.
@@ -108,6 +111,11 @@ class SparseCholesky:
         permuted = sparse.csr_array(unit_lower.multiply(np.abs(self._pivots) ** 0.5))
         return permuted[self._inverse_order]
 
+    @property
+    def entries(self) -> float:
+        """The number of entries in R."""
+        return self.root.nnz
+
     @cached_property
     def _inverse_order(self) -> Array:
         return np.argsort(self._order)
@@ -138,28 +146,52 @@ class SparseCholesky:
         permuted = scaled + (self._strict_lower @ scaled.T).T
         return self._solve(permuted.take(self._inverse_order, 1))
 
+    def standardise(self, rows: Array) -> Array:
+        return rows @ self.root
+
+    def variances(self) -> Array:
+        """Return the diagonal of the inverse, of shape ``(size,)``."""
+        return self._permuted_inverse()[0][self._inverse_order]
+
     def selected_inverse(self) -> sparse.csr_array:
-        """Return the entries of the inverse on the pattern of the factor, ``(size, size)``.
+        """Return the entries of the inverse on the pattern of the factor, ``(size, size)``."""
+        diagonal, lower = self._permuted_inverse()
+        inverse = sparse.csr_array(lower + lower.T + sparse.diags_array(diagonal))
+        return inverse[self._inverse_order][:, self._inverse_order]
+
+    def _permuted_inverse(self) -> tuple[Array, sparse.csc_array]:
+        """Return the diagonal and the strict lower triangle of that inverse, in QDLDL's order.
 
         This is Takahashi's recursion, from the roots of the elimination tree down to its leaves.
+        The last columns are nearly dense, so LAPACK inverts them together.
         """
         factor = sparse.csc_array(self._strict_lower)
         factor.sort_indices()
         diagonal = 1 / self._pivots
         entries = np.empty(factor.nnz)
         roots, children = _elimination_tree(factor)
+        start = _start_of_dense_block(factor)
+        last = np.arange(start, diagonal.size)
+        top = factor[start:, start:]
+        root = (top.toarray("F") + np.eye(last.size)) * np.sqrt(self._pivots[start:])
+        inverse = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+        diagonal[start:] = inverse.diagonal()
+        top_columns = np.repeat(np.arange(last.size), np.diff(top.indptr))
+        entries[factor.indptr[start] :] = inverse[top.indices, top_columns]
+        inverse += np.tril(inverse, -1).T
+
         # A column's rows are among its parent and the parent's rows. So all that it needs is the
         # dense block of the inverse on those, which is handed down with it.
-        pending = [
-            (child, np.array([j]), diagonal[[j]][None]) for j in roots for child in children[j]
-        ]
+        pending = [(child, last, inverse) for j in last for child in children[j] if child < start]
+        for j in roots[roots < start]:
+            pending += [(child, np.array([j]), diagonal[[j]][None]) for child in children[j]]
         while pending:
             j, block_rows, block = pending.pop()
             column = slice(factor.indptr[j], factor.indptr[j + 1])
             rows = factor.indices[column]
             if rows.size < block_rows.size:
                 needed = block_rows.searchsorted(rows)
-                block = block[np.ix_(needed, needed)]
+                block = block[needed[:, None], needed]
             entries[column] = -block @ factor.data[column]
             diagonal[j] -= entries[column] @ factor.data[column]
             if children[j]:
@@ -170,9 +202,13 @@ class SparseCholesky:
                 grown[1:, 0] = entries[column]
                 grown_rows = np.append(j, rows)
                 pending += [(child, grown_rows, grown) for child in children[j]]
-        lower = sparse.csc_array((entries, factor.indices, factor.indptr), shape=factor.shape)
-        inverse = sparse.csr_array(lower + lower.T + sparse.diags_array(diagonal))
-        return inverse[self._inverse_order][:, self._inverse_order]
+        return diagonal, sparse.csc_array((entries, factor.indices, factor.indptr), factor.shape)
+
+
+def _start_of_dense_block(factor: sparse.csc_array) -> int:
+    """Return the first column from which a strictly lower factor is nine tenths full."""
+    orders = np.arange(factor.shape[0], 0, -1)
+    return int(np.argmax(factor.nnz - factor.indptr[:-1] >= 0.45 * orders * (orders - 1)))
 
 
 def _elimination_tree(factor: sparse.csc_array) -> tuple[Array, list[list[int]]]:

@@ -13,11 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.factors.cholesky import DenseCholesky, SparseCholesky
 from pymc_normality._core.factors.level import Level, independent_set
+from pymc_normality._core.factors.protocol import CoreFactor
 from pymc_normality._core.sparse import LONG, summed
 
 LEAST_SHARE = 0.05  # a level must take this much of what is left, which bounds their number
@@ -31,6 +33,24 @@ DENSE_FACTOR = 60  # a dense factor takes the cube of its order over this, in ar
 MAX_DENSE_CORE = 600  # beyond this QDLDL takes over, unless a tenth of the entries are filled
 
 
+def _independent_pivots(
+    rows: Array, columns: Array, slots: Array, allowed: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the arguments of a ``Level`` of ``allowed`` nodes, for these entries of a triangle."""
+    is_edge = rows != columns
+    sources = np.r_[rows[is_edge], columns[is_edge]]
+    targets = np.r_[columns[is_edge], rows[is_edge]]
+    chosen = independent_set(sources, targets, allowed.size, allowed)
+    outgoing = chosen[sources]
+    edge_slots = np.tile(slots[is_edge], 2)
+    return np.flatnonzero(chosen), sources[outgoing], targets[outgoing], edge_slots[outgoing]
+
+
+def first_level(rows: Array, columns: Array, held: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the arguments of the first ``Level``, from those of an ``Elimination``."""
+    return _independent_pivots(rows, columns, np.arange(rows.size), ~held)
+
+
 def _next_level(keys: Array, slots: Array, remaining: Array, held: Array) -> Level | None:
     """Return the next level, or None if the remaining nodes are better left to the core.
 
@@ -41,23 +61,31 @@ def _next_level(keys: Array, slots: Array, remaining: Array, held: Array) -> Lev
     remaining, held : boolean arrays of shape (size,)
         The nodes that no level has taken, and those that none may take.
     """
-    size = held.size
-    rows, columns = np.divmod(keys, size)
-    is_edge = rows != columns
-    sources = np.r_[rows[is_edge], columns[is_edge]]
-    targets = np.r_[columns[is_edge], rows[is_edge]]
-    edge_slots = np.tile(slots[is_edge], 2)
-    chosen = independent_set(sources, targets, size, remaining & ~held)
+    pivots, *edges = _independent_pivots(*np.divmod(keys, held.size), slots, remaining & ~held)
     count = remaining.sum()
     share = LEAST_SHARE_OF_SMALL if count <= SMALL_CORE and not held.any() else LEAST_SHARE
-    if chosen.sum() < max(share * count, 2) and count > SMALL_CLIQUE:
+    if pivots.size < max(share * count, 2) and count > SMALL_CLIQUE:
         return None
-    outgoing = chosen[sources]
-    pivots = np.flatnonzero(chosen)
-    level = Level(pivots, sources[outgoing], targets[outgoing], edge_slots[outgoing])
+    level = Level(pivots, *edges)
     if level.work > MAX_PAIRS and not level.dense:
         return None
     return level
+
+
+def _separator_size(rows: Array, columns: Array, size: int) -> int:
+    """Return roughly how many nodes cut a graph in two, and so make a dense block of its factor.
+
+    They are the nodes of very high degree, and the most of the others that lie at one distance from
+    some node. That is about the root of the size in a map, and half the size in a crossed design.
+    """
+    degree = np.bincount(np.r_[rows, columns], minlength=size)
+    is_hub = degree > 4 * np.median(degree) + 4
+    kept = ~(is_hub[rows] | is_hub[columns])
+    graph = sparse.csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
+    _, labels = csgraph.connected_components(graph, directed=False)
+    start = np.argmax(labels == np.bincount(labels).argmax())
+    distances = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
+    return int(is_hub.sum() + np.bincount(distances[distances < np.inf].astype(int)).max())
 
 
 class Elimination:
@@ -138,11 +166,22 @@ class Elimination:
         if not width:
             return work
         if self.dense_core:
-            core_work = width**3 / DENSE_FACTOR + 5 * width**2
+            core_work = self.dense_work(width)
         else:
-            core_work = 3e3 * self._core_slots.size
+            separator = _separator_size(self._core_rows, self._core_columns, width)
+            core_work = max(3e3 * self._core_slots.size, self.dense_work(separator))
         library_call = 3e4
         return work + (library_call + core_work)
+
+    @staticmethod
+    def dense_work(order: int) -> float:
+        """The work of a dense factor of this order."""
+        return order**3 / DENSE_FACTOR + 5 * order**2
+
+    @property
+    def precise(self) -> "Elimination":
+        """A plan with a better log determinant. This one's is exact, so it is this plan."""
+        return self
 
     @property
     def is_diagonal(self) -> bool:
@@ -180,8 +219,8 @@ class Elimination:
         cores = np.empty(batch, object)
         log_det = -2 * np.log(scales).sum(axis=1)
         if self.core.size:
-            for i, core_entries in enumerate(values.take(self._core_slots, 1)):
-                cores[i] = self._core_factor(core_entries)
+            for i, row in enumerate(values):
+                cores[i] = self._core_factor(row)
                 log_det[i] += cores[i].log_det
                 positive[i] &= cores[i].positive
         return Factors(self, values, scales, cores, log_det, positive & np.isfinite(log_det))
@@ -193,7 +232,9 @@ class Elimination:
         positive = (entries > 0).all(axis=1) & np.isfinite(log_det)
         return Factors(self, entries.copy(), 1 / np.sqrt(pivots), no_cores, log_det, positive)
 
-    def _core_factor(self, entries: Array) -> DenseCholesky | SparseCholesky:
+    def _core_factor(self, values: Array) -> CoreFactor:
+        """Factorise the core of one matrix, from all its ``values`` after the last level."""
+        entries = values.take(self._core_slots)
         width = self.core.size
         if self.dense_core:
             return DenseCholesky(entries, self._core_raveled, width)
@@ -213,7 +254,7 @@ class Factors:
     scales : array of shape (batch, size)
         The reciprocal of R's diagonal, and one on the core.
     cores : object array of shape (batch,)
-        Each core's ``DenseCholesky`` or ``SparseCholesky``, or None if the plan has no core.
+        Each core's ``CoreFactor``, or None if the plan has no core.
     log_det, positive : arrays of shape (batch,)
         As in ``Factor``.
     """
@@ -280,10 +321,7 @@ class Factors:
         return x
 
     def standardise(self, x: Array) -> Array:
-        """Return R' x, the inverse of ``unwhiten``, for one row of each matrix, ``(batch, size)``.
-
-        The core must be dense.
-        """
+        """Return R' x, the inverse of ``unwhiten``, for a row of each matrix, ``(batch, size)``."""
         z = x / self.scales
         plan = self.plan
         for level, changed in plan.levels:
@@ -292,7 +330,7 @@ class Factors:
                 z[:, level.pivots] += summed(level.to_pivots, by_edge)
         if plan.core.size:
             pairs = zip(x[:, plan.core], self.cores, strict=True)
-            z[:, plan.core] = [row @ np.tril(core.root) for row, core in pairs]
+            z[:, plan.core] = [core.standardise(row[None])[0] for row, core in pairs]
         return z
 
     def log_scales(self) -> Array:

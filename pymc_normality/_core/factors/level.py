@@ -14,7 +14,11 @@ BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one ind
 
 
 def independent_set(sources: Array, targets: Array, size: int, allowed: Array) -> Array:
-    """Return a mask ``(size,)`` of nodes of low degree, no two of which share an edge (Luby 1986).
+    """Return a mask ``(size,)`` of many nodes of low degree, no two of which share an edge.
+
+    Luby's (1986) method takes the nodes of least degree first. Among crossed effects that mixes
+    the factors, and leaves out most of each. So it also starts from the longest run of nodes with
+    no edge among them, which is a whole variable, and the larger result is taken.
 
     Parameters
     ----------
@@ -25,17 +29,36 @@ def independent_set(sources: Array, targets: Array, size: int, allowed: Array) -
     """
     degree = np.bincount(sources, minlength=size)
     rank = degree + np.random.default_rng(0).random(size)  # breaks ties in the same way each time
-    chosen = np.zeros(size, bool)
     candidates = allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
+    by_degree = _luby(sources, targets, rank, candidates)
+    run = _longest_run_without_edges(sources, targets, size) & candidates
+    if run.sum() <= by_degree.sum():
+        return by_degree
+    return _luby(sources, targets, np.where(run, -1.0, rank), candidates)
+
+
+def _luby(sources: Array, targets: Array, rank: Array, candidates: Array) -> Array:
+    """Choose each candidate that ranks below all its neighbours, rule those out, and repeat."""
+    chosen = np.zeros(rank.size, bool)
     while candidates.any():
-        # Choose each candidate that ranks below all its neighbours, and rule those out.
         contested = candidates[sources] & candidates[targets]
+        sources, targets = sources[contested], targets[contested]
         winners = candidates.copy()
-        winners[sources[contested & (rank[targets] < rank[sources])]] = False
+        winners[sources[rank[targets] < rank[sources]]] = False
         chosen |= winners
-        candidates &= ~winners
+        candidates = candidates & ~winners
         candidates[sources[winners[targets]]] = False
     return chosen
+
+
+def _longest_run_without_edges(sources: Array, targets: Array, size: int) -> Array:
+    """Return a mask ``(size,)`` of the most consecutive nodes that have no edge among them."""
+    earliest_start = np.zeros(size, int)  # of a run that ends at each node
+    np.maximum.at(earliest_start, sources, np.where(targets < sources, targets + 1, 0))
+    earliest_start = np.maximum.accumulate(earliest_start)
+    nodes = np.arange(size)
+    end = np.argmax(nodes - earliest_start)
+    return (earliest_start[end] <= nodes) & (nodes <= end)
 
 
 class Level:
@@ -98,12 +121,14 @@ class Level:
             np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         )
         keys = self.others[self._first] * size + self.others[self._second]
-        keys, key_of_pair = np.unique(keys, return_inverse=True)
-        order = np.argsort(key_of_pair, kind="stable")
+        order = np.argsort(keys)
+        keys = keys[order]
         self._first = self._first[order]
         self._second = self._second[order].astype(np.int32)
-        self._to_keys = summing(key_of_pair[order], keys.size)
-        return keys
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        pattern = np.arange(keys.size, dtype=np.int32), np.r_[starts, keys.size].astype(np.int32)
+        self._to_keys = sparse.csr_array((np.ones(keys.size), *pattern), (starts.size, keys.size))
+        return keys[starts]
 
     def as_matrix(self, columns: Array) -> Array:
         """Return the columns as dense matrices, of shape ``(batch, pivots, neighbours)``."""
@@ -126,3 +151,16 @@ class Level:
         shape = (self._to_keys.shape[0], self.others.size)
         sums = [sparse.csr_array((x.take(self._first), *pattern), shape) @ x for x in columns]
         return np.reshape(sums, (len(columns), shape[0]))
+
+
+class DiagonalLevel(Level):
+    """A ``Level`` that updates only the diagonal of the remaining matrix."""
+
+    def __init__(self, pivots: Array, sources: Array, targets: Array, entries: Array) -> None:
+        super().__init__(pivots, sources, targets, entries)
+        self.dense = False
+        self.work = self.others.size
+
+    def update(self, columns: Array) -> Array:
+        """Return what is subtracted from each neighbour's diagonal, ``(batch, neighbours)``."""
+        return summed(self.to_neighbours, columns**2)

@@ -46,3 +46,19 @@ class Factor(Protocol):
 
     def put(self, chosen: Array, other: Self) -> None:
         """Overwrite the chosen members of the batch with those of ``other``."""
+
+
+class CoreFactor(Protocol):
+    """The factor of one matrix. Its methods take and return rows of shape ``(rows, size)``."""
+
+    log_det: float
+    positive: bool
+
+    def whiten(self, rows: Array) -> Array:
+        """Return R⁻¹ x for each row x."""
+
+    def unwhiten(self, rows: Array) -> Array:
+        """Return R'⁻¹ z for each row z."""
+
+    def standardise(self, rows: Array) -> Array:
+        """Return R' x for each row x, which is the inverse of ``unwhiten``."""

@@ -11,6 +11,7 @@ modules, in reading order:
 - ``few_scalars``: the knots of those few, also under a normal with very many effects.
 - ``estimator``: the true CDFs and their Monte Carlo errors, from weighted draws.
 - ``control_variates``: two ways to reduce those errors.
+- ``rao_blackwell``: the CDFs of very many effects from few draws, by their full conditionals.
 - ``paired``: the same errors for less work, if the draws are few and all at hand.
 - ``quantiles``: the true quantiles at any level, from those CDFs or from the draws' values.
 - ``interpolation``: quantiles between and beyond the knots.

@@ -68,12 +68,15 @@ def by_normal(cdf: Array) -> ControlVariate:
 def _design_matrix(proposal: Proposal, points: Array, max_terms: int) -> Array:
     """The regressors ``(points, terms)`` for the weights, at points ``(points, size)``.
 
-    The first are each component's share of the proposal's density. Then come powers of the whitened
-    coordinates and their products in pairs, within the largest component. Each of those sets is
-    included only if it fits in ``max_terms``.
+    The first are each component's share of the proposal's density, with the small ones joined if
+    terms are few. Then come powers of the whitened coordinates and their products in pairs, within
+    the largest component. Each of those sets is included only if it fits in ``max_terms``.
     """
     shares = softmax(proposal.log_components(points), axis=0).T
     in_bulk = shares[:, np.argmax([c.share for c in proposal.components]), None]
+    if shares.shape[1] + 2 * points.shape[1] > max_terms:  # leave room for the powers
+        first, second, *others = np.argsort([-c.share for c in proposal.components], kind="stable")
+        shares = np.column_stack([shares[:, [first, second]], shares[:, others].sum(axis=1)])
     z = np.clip(proposal.reference.whiten(points), -POLYNOMIAL_RANGE, POLYNOMIAL_RANGE)
     size = z.shape[1]
     blocks = [3 * shares]  # so scaled, they are hardly shrunk

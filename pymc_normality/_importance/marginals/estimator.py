@@ -16,13 +16,16 @@ from pymc_normality._importance.marginals.control_variates import Control, Contr
 from pymc_normality._importance.marginals.normal import (
     DRAW_ELEMENTS,
     LOWER,
+    SCORES,
     UPPER,
+    CDFs,
     MarginalErrors,
     Marginals,
     NormalMarginals,
     cumulate,
 )
 from pymc_normality._importance.marginals.quantiles import tail_sizes
+from pymc_normality._importance.marginals.rao_blackwell import LEAST_MCSE, RaoBlackwell
 from pymc_normality._importance.weighted_draws import WeightedDraws
 
 UNTRUSTED_MCSE = 0.03  # an uncertainty with which nothing is called adequate at the usual tolerance
@@ -38,6 +41,7 @@ ELLIPSOID_ELEMENTS = 2**21
 MIN_ELLIPSOID_POINTS = 256
 LARGE_BLOCK = 2**26  # bytes; only large blocks go back to the system when they are freed
 FIRST_BATCH_ELEMENTS = 2**22  # 32 MiB of whole points, from which to judge other scalars later
+MAX_SMOOTHED_SIZE = 4000  # so many draws give a tail as well as a coarse grid or a smooth fit can
 BIN_WORK = 25  # for one scalar of one point
 
 
@@ -52,17 +56,27 @@ class MarginalEstimator:
         The scalars, and their knots.
     make_control : callable
         Gives the control variate, or None. It is called once, when estimates are first wanted.
+    rao_blackwell : RaoBlackwell, optional
+        It is given the draws too, and its estimates replace those from bins.
 
     Attributes
     ----------
     first_batches : list of WeightedDraws
         The first batches with their whole points, as many as fit in ``FIRST_BATCH_ELEMENTS``.
+    is_smoothed : boolean array of shape (scalars,)
+        The scalars whose latest estimates rest on smooth functions and on few draws: those of
+        ``rao_blackwell``, and beside them those of a control variate.
     """
 
     def __init__(
-        self, normal_marginals: NormalMarginals, make_control: Callable[[], ControlVariate | None]
+        self,
+        normal_marginals: NormalMarginals,
+        make_control: Callable[[], ControlVariate | None],
+        rao_blackwell: RaoBlackwell | None = None,
     ) -> None:
         self.normal_marginals = normal_marginals
+        self.rao_blackwell = rao_blackwell
+        self.is_smoothed = np.zeros(normal_marginals.coordinates.size, bool)
         self.first_batches: list[WeightedDraws] = []
         self._elements_seen = 0
         self._make_control = cache(make_control)
@@ -76,7 +90,11 @@ class MarginalEstimator:
     def add(self, draws: WeightedDraws) -> None:
         """Take the whole points of one batch."""
         self._elements_seen += draws.whole.size
-        if self._elements_seen <= FIRST_BATCH_ELEMENTS:
+        room = FIRST_BATCH_ELEMENTS
+        if self.rao_blackwell:
+            self.rao_blackwell.add(draws)
+            room *= 8  # each point is long, and expensive to draw again
+        if self._elements_seen <= room:
             self.first_batches.append(draws)
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
         if sum(points.size for points in self._pending) > DRAW_ELEMENTS // 4:
@@ -85,7 +103,7 @@ class MarginalEstimator:
     def frozen(self) -> "MarginalEstimator":
         """A copy that further draws do not change. Call ``errors`` first."""
         other = copy(self)
-        other.first_batches, other._pending = [], []
+        other.first_batches, other._pending, other.rao_blackwell = [], [], None
         other._bins, other._values = list(self._bins), list(self._values)
         return other
 
@@ -125,14 +143,31 @@ class MarginalEstimator:
         return self._bins[0]
 
     def _errors_under(self, draws: WeightedDraws, weights: Array) -> MarginalErrors:
-        """The errors if the draws have these normalised ``weights``, of shape ``(draws,)``.
+        """The errors if the draws have these normalised ``weights``, of shape ``(draws,)``."""
+        all_bins = self._all_bins()[:, : draws.shares.size]
+        averages = self.rao_blackwell.estimates(weights) if self.rao_blackwell else None
+        binned = np.ones(len(all_bins), bool)
+        if averages and self.rao_blackwell:
+            binned[self.rao_blackwell.rows] = False
+        estimates = self._from_bins(_rows(all_bins, binned), binned, draws, weights)
+        self.is_smoothed = ~binned
+        if averages:
+            if self._control:
+                self.is_smoothed[self._control.rows] = True
+            for whole, part in zip(averages, estimates, strict=True):
+                whole[binned] = part
+        return self.normal_marginals.errors(*(averages or estimates), overwrite=True)
+
+    def _from_bins(self, bins: Array, binned: Array, draws: WeightedDraws, weights: Array) -> CDFs:
+        """The estimates for the scalars in the mask ``binned``, which have these ``bins``.
 
         A scalar with a control variate gets the control's CDF, corrected by the difference of the
         two sets of weights. The standard errors come from the scatter of the draws' groups.
         """
         marginals = self.normal_marginals
-        bins = self._all_bins()[:, : draws.shares.size]
         scalars = len(bins)
+        if not scalars:
+            return CDFs(np.empty((0, SCORES.size)), *np.empty((2, 0)))
         repeats = draws.shares.shape[1]
         point_weights = (weights[:, None] * draws.shares).ravel()
         groups = np.repeat(draws.groups, repeats)
@@ -141,21 +176,25 @@ class MarginalEstimator:
         self._control = control
 
         if control is not None and len(control.rows) == scalars:
-            cdf = np.empty(marginals.knots.shape)
+            cdf = np.empty((scalars, SCORES.size))
         else:
             cdf = cumulate(bins, point_weights)
         controlled = np.zeros(scalars, bool)
         # One over the number of other draws that a CDF rests on: the control's, or the knots'.
         noise = np.zeros(scalars)
+        # No standard error is below the weight of one point, or of what a control leaves of it.
+        least = np.full(scalars, 1 / point_weights.size)
         if control:
-            controlled[control.rows] = True
+            controlled[np.flatnonzero(binned).searchsorted(control.rows)] = True
             control_weights = np.repeat(control.weights / repeats, repeats)
             differences = point_weights - control_weights
             total = 1 - control_weights.sum() + control.mass
             cdf[controlled] = (control.cdf + cumulate(_rows(bins, controlled), differences)) / total
             noise[controlled] = control.noise
+            typical_rest = max(np.sqrt(np.mean((weights - control.weights) ** 2)), LEAST_MCSE)
+            least[controlled] = min(least[0], typical_rest)
         plain = ~controlled
-        noise[marginals.general & plain] = 1 / max(len(marginals.base), 1)
+        noise[marginals.general[binned] & plain] = 1 / max(len(marginals.base), 1)
 
         def mcse(low: Array, high: Array, unit_variance: float) -> Array:
             """That of the probability of the bins from low to high, for each scalar."""
@@ -172,13 +211,13 @@ class MarginalEstimator:
             if plain.any():  # a variance from few groups is noisy, and must not pass for small
                 floor = np.maximum(variance, np.median(variance[plain]))
                 variance[plain] = (variance + floor)[plain] / 2
-            return np.sqrt(variance + unit_variance * noise + point_weights.size**-2.0)
+            return np.sqrt(variance + unit_variance * noise + least**2)
 
         # One draw's variance, p (1 - p), is at most 1/4, and about 1/20 for a 95% interval.
         zeros = np.zeros(scalars, np.uint8)
-        cdf_mcse = mcse(zeros, marginals.worst_knots(cdf).astype(np.uint8), 1 / 4)
+        cdf_mcse = mcse(zeros, marginals.worst_knots(cdf, binned).astype(np.uint8), 1 / 4)
         coverage_mcse = mcse(zeros + LOWER + 1, zeros + UPPER, 1 / 20)
-        return marginals.errors(cdf, cdf_mcse, coverage_mcse, overwrite=True)
+        return CDFs(cdf, cdf_mcse, coverage_mcse)
 
     def errors(self, draws: WeightedDraws, mass_is_far: bool) -> MarginalErrors:
         """The errors of the normal's marginals, with more uncertainty the worse the weights are.
@@ -266,12 +305,13 @@ class MarginalEstimator:
         ends[:, scalars] = natural[scalars].T
         return ends
 
-    def tail_sizes(self, cdf: Array, weights: Array) -> tuple[Array, Array]:
+    def tail_sizes(self, errors: MarginalErrors, weights: Array) -> tuple[Array, Array]:
         """The effective sizes ``(scalars,)`` in the tails: of the draws, and of the estimated CDFs.
 
         A control variate raises the second, unless its tail is unlike the true one. ``weights``,
         of shape ``(draws, repeats)``, are those of the whole points. Call ``errors`` first.
         """
+        cdf = errors.cdf
         bins = self._all_bins()[:, : weights.size]
         of_draws = tail_sizes(bins, cdf, weights, weights)
         of_cdfs = of_draws.copy()
@@ -279,6 +319,9 @@ class MarginalEstimator:
             rows = control.rows if len(control.rows) < len(bins) else slice(None)  # with no copy
             differences = weights - control.weights[:, None] / weights.shape[1]
             of_cdfs[rows] = tail_sizes(bins[rows], cdf[rows], weights, differences)
+        # One draw would give a 95% interval's probability a variance of about 1/20.
+        sizes = 1 / 20 / errors.coverage_error_mcse[self.is_smoothed] ** 2
+        of_cdfs[self.is_smoothed] = np.minimum(sizes, MAX_SMOOTHED_SIZE)
         return of_draws, of_cdfs
 
     def natural_values(

@@ -30,11 +30,17 @@ def _differ(values: Array, others: Array) -> Array:
     return ~np.asarray(np.isclose(values, others, rtol=ROUNDING, atol=0).all(axis=1))
 
 
-def _used_coordinates(normal: AnyNormal, values: Callable[[Array], Array], draws: Array) -> Array:
-    """Return the coordinates on which the scalars depend, or none if they are many or unclear.
+def used_coordinates(
+    normal: AnyNormal, values: Callable[[Array], Array], rng: np.random.Generator
+) -> Array:
+    """Return the coordinates of a sparse normal on which the scalars depend.
 
-    They are found by halving: a block of one of the ``draws`` (draws, size) is taken from another.
+    There are none if the normal is dense, or if they are many or unclear. They are found by
+    halving: a block of one draw is taken from another.
     """
+    if not isinstance(normal, SparseNormal):
+        return np.empty(0, int)
+    draws = normal.points(rng.standard_normal((TEST_DRAWS, normal.mean.size)))
     start, moved = draws[:2]
     at_start = values(start[None])
 
@@ -63,17 +69,17 @@ def marginals_of_few(
     normal: AnyNormal,
     scalars: int,
     values: Callable[[Array], Array],
+    used: Array,
     rng: np.random.Generator,
     chart: Chart | None,
     most_draws: int,
 ) -> NormalMarginals:
-    """Do as ``marginals_of_normal`` does for so many general scalars, but with no ellipsoid."""
+    """Do as ``marginals_of_normal`` does for so many general scalars, but with no ellipsoid.
+
+    ``used`` is what ``used_coordinates`` returns, and must be empty if there is a chart.
+    """
     coordinates = np.full(scalars, -1)
     size = normal.mean.size
-    used = np.empty(0, int)
-    if isinstance(normal, SparseNormal) and chart is None:
-        draws = normal.points(rng.standard_normal((TEST_DRAWS, size)))
-        used = _used_coordinates(normal, values, draws)
 
     def values_of_used(points: Array) -> Array:
         whole = np.tile(normal.mean, (max(BLOCK_ELEMENTS // size, 1), 1))

@@ -6,6 +6,7 @@ Each scalar has *knots*, which are its quantiles under the normal. Its true CDF 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
@@ -26,6 +27,7 @@ LOWER = 28  # the index of the knot at 2.5%
 UPPER = 84  # and of that at 97.5%
 MAX_CDF_STEP = 0.015  # between two knots, for a true quantile to be interpolated between them
 DRAW_ELEMENTS = 2**23  # draws times scalars held at once: 64 MiB
+MANY_SCALARS = 10_000
 BLOCK_ELEMENTS = 2**18  # of a table at a time; for a million scalars a whole one is a gigabyte
 # An uncertainty that is imposed on a CDF error is at most the larger of these: an absolute one,
 # and a share of the error itself.
@@ -37,6 +39,17 @@ def row_blocks(rows: int, width: int = SCORES.size) -> Iterator[slice]:
     """One or more slices of a table ``(rows, width)``, each of about ``BLOCK_ELEMENTS``."""
     step = max(BLOCK_ELEMENTS // max(width, 1), 1)
     return (slice(start, start + step) for start in range(0, max(rows, 1), step))
+
+
+class CDFs(NamedTuple):
+    """Estimates of some true CDFs at the knots, ``(rows, knots)``, and standard errors ``(rows,)``.
+
+    Those are of the largest gap from the normal's CDF, and of the coverage.
+    """
+
+    cdf: Array
+    cdf_mcse: Array
+    coverage_mcse: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,17 +242,23 @@ class NormalMarginals:
         ``inside`` is any point ``(size,)`` in the support. It fills in the other coordinates.
         """
         natural = measured.copy()
-        monotone = ~self.general[rows]
-        coordinates = self.coordinates[rows][monotone]
-        scalars = np.arange(self.coordinates.size)[rows][monotone]
-        if not monotone.any():
-            return natural
-        step = max(DRAW_ELEMENTS // max(inside.size, self.coordinates.size), 1)
-        for start in range(0, natural.shape[1], step):
-            part = natural[:, start : start + step]
-            points = np.tile(inside, (part.shape[1], 1))
-            points[:, coordinates] = np.clip(part[monotone], -1e300, 1e300).T
-            part[monotone] = self.values(points).T[scalars]
+        all_scalars = np.arange(self.coordinates.size)[rows]
+
+        def converted(chosen: Array, columns: Array | slice) -> Array:
+            values = measured[:, columns][chosen]
+            points = np.tile(inside, (values.shape[1], 1))
+            points[:, self.coordinates[all_scalars[chosen]]] = np.clip(values, -1e300, 1e300).T
+            return self.values(points).T[all_scalars[chosen]]
+
+        chosen = np.flatnonzero(~self.general[rows])
+        count = natural.shape[1]
+        if chosen.size > MANY_SCALARS:  # most of them effects, which are their own coordinates
+            tested = np.array([0, count // 3, count - 1])
+            is_same = (converted(chosen, tested) == measured[:, tested][chosen]).all(axis=1)
+            chosen = chosen[~is_same]
+        if chosen.size:
+            for columns in row_blocks(count, max(inside.size, self.coordinates.size) // 4):
+                natural[chosen, columns] = converted(chosen, columns)
         return natural
 
     def natural(self, cdf: Array, inside: Array) -> Marginals:
@@ -258,9 +277,13 @@ class NormalMarginals:
             cdf[decreasing] = 1 - cdf[decreasing, ::-1]
         return Marginals(knots, nominal, cdf)
 
-    def worst_knots(self, cdf: Array) -> Array:
-        """For each row of ``(scalars, knots)``, the knot where it is farthest from ``nominal``."""
-        gaps = (np.abs(cdf[rows] - self.nominal[rows]) for rows in row_blocks(len(cdf)))
+    def worst_knots(self, cdf: Array, mask: Array | None = None) -> Array:
+        """For each row of ``cdf``, the knot where it is farthest from ``nominal``.
+
+        The rows are all the scalars, or those in a ``mask``.
+        """
+        nominal = self.nominal if mask is None or mask.all() else self.nominal[mask]
+        gaps = (np.abs(cdf[rows] - nominal[rows]) for rows in row_blocks(len(cdf)))
         return np.concatenate([block.argmax(axis=1) for block in gaps])
 
     def errors(

@@ -9,6 +9,7 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
 from pymc_normality._importance.marginals.control_variates import ControlVariate
 from pymc_normality._importance.marginals.normal import NormalMarginals
+from pymc_normality._importance.marginals.rao_blackwell import RaoBlackwell
 from pymc_normality._importance.marginals.rays import Rays
 from pymc_normality._importance.proposals.mixture import Proposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
@@ -31,9 +32,12 @@ class Sampler(ABC):
         The number of whole points that complete each draw; see ``WeightedDraws``.
     proposal : Proposal or None
         The mixture from which it draws all parameters together, if it has one.
+    log_mass_error : float
+        The standard error of a term that all its log weights share.
     """
 
     name: str
+    log_mass_error = 0.0
     repeats = 1
     proposal: Proposal | None = None
 
@@ -83,6 +87,16 @@ class Sampler(ABC):
     ) -> ControlVariate | None:
         """A control variate for the CDFs of these scalars, if it has one."""
         return None
+
+    def rao_blackwell(self, normal_marginals: NormalMarginals) -> RaoBlackwell | None:
+        """An estimator of most of these marginals that needs few draws, if it has one."""
+        return None
+
+    def redrawn(
+        self, draws: WeightedDraws, coordinates: Array, times: int, rng: np.random.Generator
+    ) -> WeightedDraws:
+        """The draws with up to ``times`` the whole points, which differ in a few coordinates."""
+        return draws
 
     def rays(self, draws: WeightedDraws, rng: np.random.Generator) -> Rays | None:
         """An estimator of the marginals that needs no weights, if it has one."""

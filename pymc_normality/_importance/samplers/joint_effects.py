@@ -16,7 +16,7 @@ from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
 MIN_STRATA = 8  # repeats, from which strata leave less noise in a tail than antithetic pairs do
 
 
-def _stratified_normals(rng: np.random.Generator, draws: int, repeats: int, size: int) -> Array:
+def stratified_normals(rng: np.random.Generator, draws: int, repeats: int, size: int) -> Array:
     """Standard normals ``(draws, repeats, size)``, with one repeat in each of equal strata."""
     shape = (draws, repeats, size)
     strata = rng.permuted(np.broadcast_to(np.arange(repeats)[:, None], shape), axis=1)
@@ -88,10 +88,11 @@ class JointEffects:
             The joint log density at the draws.
         """
         count, size = centre.shape
+        is_stratified = self.exact and repeats >= MIN_STRATA
 
         def noise() -> Array:
-            if self.exact and repeats >= MIN_STRATA:
-                return _stratified_normals(rng, count, repeats, size)
+            if is_stratified:
+                return stratified_normals(rng, count, repeats, size)
             return _antithetic_normals(rng, count, repeats, size)
 
         def unwhiten(z: Array) -> Array:
@@ -103,7 +104,11 @@ class JointEffects:
             return normal.factors.whiten(hierarchy.effects(gradient).reshape(z.shape))
 
         z, log_correction = hamiltonian_flow(whitened_gradient, noise, self.steps)
-        effects = unwhiten(z)
+        if self.steps or is_stratified or repeats % 2:
+            effects = unwhiten(z)
+        else:  # one solve serves a pair
+            moves = normal.factors.unwhiten(z[:, : repeats // 2])
+            effects = centre[:, None] + np.concatenate([moves, -moves], axis=1)
         log_correction = log_correction - normal.factors.log_det[:, None] / 2
         evaluated = slice(1) if self.exact else slice(None)
         logp = effects_logp(hierarchy, normal.fixed, effects[:, evaluated])

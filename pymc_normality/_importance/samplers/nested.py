@@ -1,6 +1,7 @@
 """The importance sampler of a hierarchy, which draws the outer parameters and then the effects."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,25 +10,28 @@ from pymc_normality._core.density import Array
 from pymc_normality._core.normal import Normal
 from pymc_normality._importance.marginals.control_variates import ControlVariate, by_regression
 from pymc_normality._importance.marginals.normal import NormalMarginals
+from pymc_normality._importance.marginals.rao_blackwell import MAX_STRIDE, RaoBlackwell
 from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
 from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, FIRST_WORK, Sampler
-from pymc_normality._importance.samplers.joint_effects import JointEffects
+from pymc_normality._importance.samplers.joint_effects import JointEffects, stratified_normals
 from pymc_normality._importance.samplers.nested_pilot import PILOT_POINTS, calibrate, recalibrate
 from pymc_normality._importance.samplers.nested_proposal import NestedProposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.nested.fit import NestedFit
+from pymc_normality._laplace.nested.full_conditionals import FullConditionals, gibbs_draws
 
 # The share that the old proposal keeps in a refit, so that what it covered stays covered. It is
 # more than the joint sampler's, since a nested refit rests on fewer draws.
 OLD_SHARE = 0.55
 MAX_ESS_LOSS = 1.4  # the factor by which the weights of plain effects may cut their effective size
-# Outer draws that have an effective size of over 100: usually, and if their weights are very even,
-# as they are with the much data that makes them expensive.
+# Outer draws whose weights can be believed: usually, and if those are very even, as they are with
+# the much data that makes them expensive.
 FEW_DRAWS = 192
-FEWEST_DRAWS = 128
-FEW_DRAWS_WORK = 4e9  # if FEW_DRAWS cost more than this, a first run has fewer
-DRAWS_PER_PARAMETER = 16  # the fewest in a first run, for each outer parameter
+FEWEST_DRAWS = 64
+EXPENSIVE_DRAW = 4e6  # from which a first run has the fewest, and full conditionals are averaged
+MIN_AVERAGED_SHARE = 0.9  # of the scalars, which those must serve
+DRAWS_PER_PARAMETER = 12  # the fewest in a first run, for each outer parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,10 @@ class NestedSampler(Sampler):
         return self.nested_proposal.repeats
 
     @property
+    def log_mass_error(self) -> float:  # type: ignore[override]
+        return self.fit.determinant_error.unknown_level if self.fit.determinant_error else 0.0
+
+    @property
     def cost(self) -> float:
         return self.nested_proposal.work
 
@@ -66,7 +74,7 @@ class NestedSampler(Sampler):
     @property
     def first_draws(self) -> int:
         fewest = max(
-            np.clip(FEW_DRAWS_WORK / self.cost, FEWEST_DRAWS, FEW_DRAWS),
+            FEW_DRAWS if self.cost < EXPENSIVE_DRAW else FEWEST_DRAWS,
             DRAWS_PER_PARAMETER * self.bulk.mean.size,
         )
         return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), fewest))
@@ -102,6 +110,46 @@ class NestedSampler(Sampler):
 
     def with_repeats(self, repeats: int) -> Sampler:
         return replace(self, nested_proposal=self.nested_proposal.with_repeats(repeats))
+
+    def rao_blackwell(self, normal_marginals: NormalMarginals) -> RaoBlackwell | None:
+        solver, inner = self.nested_proposal.solver, self.nested_proposal.inner
+        # A second mode may lie beyond an effect's grid.
+        if self.cost < EXPENSIVE_DRAW or self.fit.second_modes.any() or not self.fit.mode_search:
+            return None
+        conditionals = FullConditionals.of(solver.hierarchy, self.fit.normal, self._is_exact)
+        if conditionals is None:
+            return None
+        repeats = 2 if isinstance(inner, JointEffects) else 1
+        work = repeats * conditionals.work
+        stride = int(np.clip(8 * work / self.with_repeats(1).cost, 1, MAX_STRIDE))
+        estimator = RaoBlackwell(
+            conditionals, normal_marginals, self.nested_proposal.outer, repeats, stride
+        )
+        share = estimator.rows.size / normal_marginals.coordinates.size
+        return estimator if share >= MIN_AVERAGED_SHARE else None
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the effects are normal given the outer parameters."""
+        inner = self.nested_proposal.inner
+        return isinstance(inner, JointEffects) and inner.exact
+
+    def redrawn(
+        self, draws: WeightedDraws, coordinates: Array, times: int, rng: np.random.Generator
+    ) -> WeightedDraws:
+        hierarchy = self.nested_proposal.solver.hierarchy
+        effects = np.flatnonzero(np.isin(hierarchy.inner, coordinates))
+        if not (self._is_exact and effects.size and times > 1) or hierarchy.basis is not None:
+            return draws
+        whole = np.repeat(draws.whole, times, axis=1)
+        for i in np.flatnonzero(draws.log_weights > -np.inf):
+            for copies in whole[i].reshape(-1, times, whole.shape[-1]):
+                with suppress(np.linalg.LinAlgError):  # at a wild draw, the copies will do
+                    [z] = stratified_normals(rng, 1, times, effects.size)
+                    values = gibbs_draws(hierarchy, copies[0], effects, z)
+                    copies[:, hierarchy.inner[effects]] = values
+        shares = np.repeat(draws.shares / times, times, axis=1)
+        return replace(draws, whole=whole, shares=shares, logp=None)
 
     def control_variate(
         self, normal_marginals: NormalMarginals, rng: np.random.Generator

@@ -29,6 +29,7 @@ def fit_about_draws(
         The coordinates that are logs or logits.
     rng : Generator
     """
+    hierarchy = hierarchy.precise()
     outer = draws[:, hierarchy.outer]
     centre = outer.mean(axis=0)
     effects = hierarchy.effects(draws.mean(axis=0))

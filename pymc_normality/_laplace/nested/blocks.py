@@ -41,7 +41,7 @@ class Blocks(Partition):
     def of(cls, hierarchy: Hierarchy) -> "Blocks | None":
         """The blocks of a hierarchy; None if it has none, or all are too large for a lattice."""
         plan = hierarchy.plan
-        members = np.setdiff1d(np.arange(plan.size), plan.core)
+        members = np.delete(np.arange(plan.size), plan.core)
         if not members.size:
             return None
         summands = hierarchy.summands()
@@ -64,7 +64,7 @@ class Blocks(Partition):
         if np.bincount(labels).min() >= LARGE_BLOCK:
             return None
 
-        terms = np.unique(links.row)
+        terms = np.flatnonzero(np.bincount(links.row))
         block_of_term = labels[representative[terms]]
         terms_to_blocks = sparse.csr_array(
             (np.ones(terms.size), (block_of_term, terms)), (count, representative.size)

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_normality._core.density import Array
+from pymc_normality._core.factors.iterative import IterativeElimination
 from pymc_normality._laplace.nested.log_determinant import probes
 from pymc_normality._laplace.nested.marginal import NEAR, InnerSolver
 
 CORE_PROBES = 96  # the variances are exact unless the core is larger than this
+ITERATIVE_CORE_PROBES = 3  # such a core is nearly diagonal, and expensive to solve with
 # Bounds on P, beyond which one parameterisation is perfect anyway.
 MIN_ADDED_PRECISION = 1e-4
 MAX_ADDED_PRECISION = 1e8
@@ -45,7 +47,9 @@ def conditional_moments(
     means, added : arrays of shape (solved, z)
     """
     hierarchy = solver.hierarchy
-    directions = np.eye(hierarchy.inner.size) if mixed else probes(hierarchy, CORE_PROBES)
+    is_iterative = isinstance(hierarchy.plan, IterativeElimination)
+    core_probes = ITERATIVE_CORE_PROBES if is_iterative else CORE_PROBES
+    directions = np.eye(hierarchy.inner.size) if mixed else probes(hierarchy, core_probes)
     parts = []
     for part in solver.chunks(len(outer), 2 * len(directions)):
         solution = solver.solve(outer[part], NEAR)

@@ -14,6 +14,7 @@ from scipy import sparse
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._laplace.nested.blocks import Blocks
+from pymc_normality._laplace.nested.determinant_error import DeterminantError
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
 from pymc_normality._laplace.nested.inner_mode import (
     COLD,
@@ -22,19 +23,18 @@ from pymc_normality._laplace.nested.inner_mode import (
     is_regular,
 )
 from pymc_normality._laplace.nested.marginal import EXACT, InnerSolver, is_quadratic
+from pymc_normality._laplace.nested.rough_mode import after_one_step
 from pymc_normality._laplace.nested.second_modes import second_modes
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._laplace.nested.warm_start import WarmStart
 from pymc_normality._optimize.bounds import Bounds
 from pymc_normality._optimize.differences import whitened_derivatives
-from pymc_normality._optimize.lbfgs import lbfgs
-from pymc_normality._optimize.mode import FailedAscent, Mode
+from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.multistart import search
 from pymc_normality._optimize.newton import newton
 from pymc_normality._optimize.profile import Tail
-from pymc_normality._optimize.refine import LOOSE, refine_mode
-from pymc_normality._optimize.regularity import Cause, Irregularity, explain
+from pymc_normality._optimize.regularity import Cause, Irregularity
 from pymc_normality._optimize.starts import NoStartError, SearchHints
 from pymc_normality._optimize.variational import fit_normal
 
@@ -42,7 +42,6 @@ SWEEP_WORK = 1e7  # array elements for one gradient of the marginal at every sta
 MIN_STARTS = 2
 MAX_STARTS = 12
 VARIATIONAL_STEPS = 25  # to fit a normal to a peak that is no regular mode
-REFIT_ITERATIONS = 5  # of L-BFGS, from the mode by the rough gradient towards that by the exact one
 
 # The causes that still leave one peak, to which a normal can be fitted.
 _PEAKED = (Cause.FUNNEL, Cause.KINK, Cause.DEGENERATE, Cause.ROUNDING, Cause.UNKNOWN)
@@ -90,6 +89,10 @@ class NestedFit:
         Why there is no nested normal although the marginal is proper, as when an LKJ prior itself
         has a funnel. A normal that is fitted to the bulk then stands in for the mode, for
         proposals.
+    determinant_error : DeterminantError or None
+        What was measured of the error of the log determinants, if those are estimates.
+    has_rough_mode : bool
+        Whether the mode is that of a rough gradient, which serves proposals but no verdict.
     """
 
     solver: InnerSolver | None
@@ -98,6 +101,8 @@ class NestedFit:
     second_modes: Array
     blocks: Callable[[], Blocks | None] = lambda: None
     why_no_mode: Irregularity | None = None
+    determinant_error: DeterminantError | None = None
+    has_rough_mode: bool = False
 
     @property
     def parts(self) -> NestedParts:
@@ -171,8 +176,7 @@ def fit_nested(
     to the start, as where the likelihood underflows, is believed only once a second start has been
     tried.
     """
-    blocks = cache(lambda: Blocks.of(hierarchy))
-    nested_search = _NestedSearch(hierarchy, hints.of(hierarchy.outer), blocks, rng)
+    nested_search = _NestedSearch(hierarchy, hints.of(hierarchy.outer), rng)
     unsolved: list[InnerNormal] = []
     first_failure: NestedFit | None = None
     for solution in first_solutions(hierarchy, start, rng):
@@ -193,17 +197,28 @@ def fit_nested(
 class _NestedSearch:
     """The steps from a first solution of the inner problem to a ``NestedFit``.
 
-    The ``hints`` are of the outer parameters alone.
+    The ``hints`` are of the outer parameters alone. Unless the search ``is_exact``, it may use a
+    rough gradient of the marginal.
     """
 
     hierarchy: Hierarchy
     hints: SearchHints
-    blocks: Callable[[], Blocks | None]
     rng: np.random.Generator
+    is_exact: bool = False
 
-    def fit_from(
-        self, first: InnerNormal, *, may_restart: bool = True, always_exact: bool = False
-    ) -> NestedFit:
+    @cached_property
+    def blocks(self) -> Callable[[], Blocks | None]:
+        hierarchy = self.hierarchy
+        return cache(lambda: Blocks.of(hierarchy))
+
+    def _again_exactly(self, first: InnerNormal, may_restart: bool) -> NestedFit:
+        """``fit_from``, with the exact gradient and the most precise log determinant."""
+        exact = replace(self, hierarchy=self.hierarchy.precise(), is_exact=True)
+        if exact.hierarchy is not self.hierarchy:
+            first = newton(exact.hierarchy, first.fixed, first.mode, COLD)
+        return exact.fit_from(first, may_restart=may_restart)
+
+    def fit_from(self, first: InnerNormal, *, may_restart: bool = True) -> NestedFit:
         """Search the marginal from a regular solution, and check the effects at its mode.
 
         The search is repeated with the exact gradient if a rough one finds no regular mode. If it
@@ -214,7 +229,7 @@ class _NestedSearch:
 
         # 1. Find the modes of the marginal.
         solver = InnerSolver.for_search(hierarchy, first, self.hints.transformed)
-        solver.always_exact = always_exact
+        solver.always_exact = self.is_exact
         try:
             mode_search = self._search_marginal(solver, first.fixed[0])
         except NoStartError:
@@ -223,9 +238,10 @@ class _NestedSearch:
         # 2. If the highest point is no regular mode, try harder, or make do with the peaks.
         why_no_mode = None
         if irregularity := mode_search.irregularity:
-            if solver.has_inexact_gradient and not irregularity.cause.is_runaway:
+            is_misled = solver.has_inexact_gradient and not irregularity.cause.is_runaway
+            if is_misled or not hierarchy.is_precise:
                 # A gradient that is not quite that of the density makes any mode look irregular.
-                return self.fit_from(first, may_restart=may_restart, always_exact=True)
+                return self._again_exactly(first, may_restart)
             why_no_mode = in_model_coordinates(irregularity, solver)
             if not _can_fit_peaks(mode_search) or solver.gradient_work(exact=False) > SWEEP_WORK:
                 return NestedFit(solver, mode_search, why_no_mode, np.zeros(hierarchy.inner.size))
@@ -237,14 +253,14 @@ class _NestedSearch:
         if solver.quadratic and may_restart and not is_quadratic(hierarchy, solution):
             # It only seemed so at the start, as where all data lie far out in a t's tails.
             solution = newton(hierarchy, solution.fixed, solution.mode, COLD)
-            return self.fit_from(solution, may_restart=False, always_exact=always_exact)
+            return self.fit_from(solution, may_restart=False)
         if not is_regular(hierarchy, solution):
             return _without_inner_mode(hierarchy, solution)
         distances, highest = second_modes(solver, solution, self.blocks, self.rng)
         if may_restart and not np.array_equal(highest, solution.mode[0]):
             higher = newton(hierarchy, solution.fixed, highest[None], EXACT)
             if higher.converged[0]:
-                return self.fit_from(higher, may_restart=False, always_exact=always_exact)
+                return self.fit_from(higher, may_restart=False)
         if why_no_mode and why_no_mode.cause in _OF_SWITCH and distances.any():
             switching = hierarchy.inner[distances > 0].tolist()
             why_no_mode = replace(why_no_mode, cause=Cause.SWITCH, coordinates=switching)
@@ -252,7 +268,23 @@ class _NestedSearch:
         # 4. Fix the warm starts, so that later values of the marginal do not depend on their order.
         solver = _fixed_at_peaks(solver, warm_start, mode_search)
         mode_search = replace(mode_search, density=solver.marginal(exact=False))
-        return NestedFit(solver, mode_search, None, distances, self.blocks, why_no_mode)
+        fit = NestedFit(solver, mode_search, None, distances, self.blocks, why_no_mode)
+
+        # 5. Take the error out of an estimated log determinant, or else search again without it.
+        if not hierarchy.is_precise:
+            error = DeterminantError.measured(
+                hierarchy, warm_start, mode.normal, solver.outer_in_determinant
+            )
+            if not error.is_plane or len(mode_search.peaks) > 1:
+                return replace(self._again_exactly(solution, may_restart), determinant_error=error)
+            mended = replace(hierarchy, given_plan=hierarchy.plan, log_det_error=error)
+            solver = solver.with_warm_starts(warm_start, hierarchy=mended)
+            fit = replace(fit, solver=solver, determinant_error=error)
+
+        # 6. Move a rough mode to the exact one, if one step will do.
+        if why_no_mode or (hierarchy.is_precise and not solver.has_inexact_gradient):
+            return fit
+        return _with_exact_mode(fit, self.hints.transformed)
 
     def _search_marginal(self, solver: InnerSolver, start: Array) -> ModeSearch:
         """The usual search for modes, on Laplace's marginal, with as many starts as are cheap."""
@@ -289,6 +321,18 @@ class _NestedSearch:
         )
 
 
+def _with_exact_mode(fit: NestedFit, is_scale: Array) -> NestedFit:
+    """The fit with its highest mode corrected by one exact gradient, or else marked as rough."""
+    solver, mode_search, rough = fit.parts
+    mode = after_one_step(solver.marginal(), rough, is_scale)
+    if mode is None:
+        return replace(fit, has_rough_mode=True)
+    warm_start, _ = solver.warm_start_at(mode.point, mode.normal.sd)
+    mode_search = replace(mode_search, modes=[mode, *mode_search.modes[1:]])
+    solver = solver.with_warm_starts(warm_start, solver.other_warm_starts)
+    return replace(fit, solver=solver, mode_search=mode_search)
+
+
 def _without_inner_mode(hierarchy: Hierarchy, solution: InnerNormal) -> NestedFit:
     """The failed fit of effects that have no regular mode at this solution."""
     irregularity = explain_failure(hierarchy, solution)
@@ -318,40 +362,3 @@ def _fixed_at_peaks(
     solver.bounds = mode_search.bounds
     others = [solver.warm_start_at(peak.point, peak.normal.sd)[0] for peak in mode_search.peaks[1:]]
     return solver.with_warm_starts(warm_start, others)
-
-
-def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> NestedFit:
-    """The fit with its highest mode refined by the exact gradient of a hierarchy's marginal.
-
-    Parameters
-    ----------
-    fit : NestedFit
-        A fit that has no irregularity.
-    hierarchy : Hierarchy
-        That of ``fit``, or the same without the Jacobian of the outer parameters.
-    transformed : boolean array of shape (size,)
-        The model's coordinates that are logs or logits.
-    """
-    old_solver, mode_search, old_mode = fit.parts
-    is_same_density = hierarchy is old_solver.hierarchy
-    if is_same_density and not old_solver.has_inexact_gradient:
-        return fit
-    solver = old_solver.with_warm_starts(old_solver.warm_start, hierarchy=hierarchy)
-    marginal = solver.marginal()
-    point = old_mode.point
-    factor = old_mode.normal.factor
-    if is_same_density:  # the rough Hessian will do to steer by, and an exact one is expensive
-        least_gain = LOOSE.tolerance**2 / 4
-        (point,), _ = lbfgs(
-            marginal, point[None], factor, iterations=REFIT_ITERATIONS, tolerance=least_gain
-        )
-    mode = refine_mode(marginal, point, factor, near=is_same_density, tolerances=LOOSE)
-    if isinstance(mode, FailedAscent):
-        irregularity = explain(marginal, mode, transformed[hierarchy.outer])
-        return replace(fit, irregularity=in_model_coordinates(irregularity, solver))
-    warm_start, _ = solver.warm_start_at(mode.point, mode.normal.sd)
-    return replace(
-        fit,
-        solver=solver.with_warm_starts(warm_start),
-        mode_search=replace(mode_search, modes=[mode, *mode_search.modes[1:]], density=marginal),
-    )

@@ -5,7 +5,7 @@ two kinds, and ``batch`` counts the values of the outer parameters that are hand
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import TypeAlias
@@ -15,6 +15,7 @@ from scipy import sparse
 
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.factors.elimination import Elimination, Factors
+from pymc_normality._core.factors.iterative import cheapest_plan
 from pymc_normality._core.sparse import summed
 from pymc_normality._optimize.newton import Conditional
 
@@ -76,6 +77,11 @@ class Hierarchy:
         but a sparse one in its positions.
     concave : bool
         Whether the log density is proved concave in the effects, so that they have no second mode.
+    given_plan : Elimination or None
+        A ``plan`` to use in place of the cheapest.
+    log_det_error : callable or None
+        Maps outer parameters ``(batch, outer)`` to what must be added to the log determinants of
+        an iterative plan, ``(batch,)``.
     """
 
     density: Density
@@ -90,6 +96,8 @@ class Hierarchy:
     summands: Callable[[], Summands | None]
     basis: sparse.csr_array | None = None
     concave: bool = False
+    given_plan: Elimination | None = None
+    log_det_error: Callable[[Array], Array] | None = None
     pieces = None  # one line search serves all effects
 
     def heights(self, fixed: Array, free: Array) -> Array:
@@ -101,7 +109,11 @@ class Hierarchy:
     ) -> tuple[Array, Array, Array, Factors]:
         """The log density, its gradient, the effects' part of that, and their Hessian's factor."""
         logp, gradient, entries = self.derivatives(self.join(fixed, free))
-        factors = last if last and reuse else self.plan.factor(entries)
+        if last and reuse:
+            return logp, gradient, self.effects(gradient), last
+        factors = self.plan.factor(entries)
+        if self.log_det_error:
+            factors.log_det[:] += self.log_det_error(fixed)
         return logp, gradient, self.effects(gradient), factors
 
     def hessian_entries(self, points: Array) -> Array:
@@ -117,9 +129,30 @@ class Hierarchy:
         """The order in which the Hessian is factorised.
 
         Effects that share no term are eliminated together, as one of its ``levels``. Those that no
-        level takes are its ``core``.
+        level takes are its ``core``. A large core that would fill in is iterative.
         """
-        return Elimination(self.rows, self.columns, self.dense)
+        if self.given_plan:
+            return self.given_plan
+        # Running totals make a Hessian too ill-conditioned for iteration.
+        make_plan = cheapest_plan if self.basis is None else Elimination
+        return make_plan(self.rows, self.columns, self.dense)
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether its log determinants are as good as can be afforded."""
+        return self.plan.precise is self.plan
+
+    def precise(self) -> "Hierarchy":
+        """This hierarchy, with log determinants that are."""
+        if self.is_precise:
+            return self
+        return replace(self, given_plan=self.plan.precise, log_det_error=None)
+
+    def factorised_as(self, other: "Hierarchy") -> "Hierarchy":
+        """This hierarchy with the log determinants of another that has the same Hessian."""
+        if np.array_equal([self.rows, self.columns], [other.rows, other.columns]):
+            return replace(self, given_plan=other.plan, log_det_error=other.log_det_error)
+        return self.precise()
 
     @property
     def step_work(self) -> float:

@@ -44,7 +44,7 @@ def probes(hierarchy: Hierarchy, most: int | None = CORE_PROBES) -> Array:
 
 
 def _summed_gradient_changes(
-    hierarchy: Hierarchy, solution: InnerNormal, directions: Array
+    hierarchy: Hierarchy, solution: InnerNormal, directions: Array, both_ways: bool
 ) -> Array:
     """The changes in the gradient over whitened moves ``(directions, effects)``, added up.
 
@@ -52,9 +52,11 @@ def _summed_gradient_changes(
     """
     whitened = np.broadcast_to(directions, (len(solution.fixed), *directions.shape))
     moves = solution.factors.unwhiten(whitened)
+    if both_ways:
+        moves = np.concatenate([moves, -moves], axis=1)
     points = hierarchy.join(solution.fixed[:, None], solution.free[:, None] + moves)
     gradients = hierarchy.gradient(points.reshape(-1, points.shape[-1]))
-    return gradients.reshape(points.shape).sum(axis=1) - len(directions) * solution.gradient
+    return gradients.reshape(points.shape).sum(axis=1) - moves.shape[1] * solution.gradient
 
 
 def half_trace(
@@ -65,8 +67,8 @@ def half_trace(
     They are central differences along the ``directions`` that ``probes`` gives, with a ``step`` in
     standard deviations.
     """
-    both_sides = step * np.vstack([directions, -directions])
-    return _summed_gradient_changes(hierarchy, solution, both_sides) / (2 * step**2)
+    changes = _summed_gradient_changes(hierarchy, solution, step * directions, both_ways=True)
+    return changes / (2 * step**2)
 
 
 def log_volume_gradient(
@@ -100,7 +102,8 @@ def mean_shift(hierarchy: Hierarchy, solution: InnerNormal, directions: Array) -
     ``half_trace``. The Hessian is known, so differences on one side are enough. The shift is zero
     where the Hessian is not positive definite.
     """
-    changes = _summed_gradient_changes(hierarchy, solution, ONE_SIDED_STEP * directions)
+    moves = ONE_SIDED_STEP * directions
+    changes = _summed_gradient_changes(hierarchy, solution, moves, both_ways=False)
     whitened = solution.factors.whiten(hierarchy.effects(changes)[:, None])[:, 0]
     # Whitened, the Hessian is the identity, so the linear part of each change is minus its move.
     second_order = whitened + ONE_SIDED_STEP * directions.sum(axis=0)

@@ -16,7 +16,12 @@ import numpy as np
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import covariance_factor
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
-from pymc_normality._laplace.nested.log_determinant import CORE_PROBES, log_volume_gradient, probes
+from pymc_normality._laplace.nested.log_determinant import (
+    CORE_PROBES,
+    half_trace,
+    log_volume_gradient,
+    probes,
+)
 from pymc_normality._laplace.nested.warm_start import WarmStart
 from pymc_normality._optimize.bounds import Bounds
 from pymc_normality._optimize.differences import gradient_changes
@@ -103,6 +108,8 @@ class InnerSolver:
         Whether the Hessian is the same for all effects, so that Laplace's integral is exact.
     warm_start : WarmStart
         The solution at the start of a search, or afterwards at the marginal's highest mode.
+    other_warm_starts : sequence of WarmStart
+        Those at its other peaks.
     bounds : Bounds
         Bounds on the outer parameters, beyond which the density counts as zero.
     search_basis : array of shape (outer, outer)
@@ -128,7 +135,7 @@ class InnerSolver:
         self.search_basis = np.diag(units)
         self.always_exact = False
         self._remembers = remembers
-        self._other_warm_starts = other_warm_starts
+        self.other_warm_starts = other_warm_starts
         self._past_outer = warm_start.outer[None]
         self._past_effects = warm_start.effects[None]
 
@@ -214,9 +221,9 @@ class InnerSolver:
             distances = np.abs((outer[:, None] - self._past_outer) / self.units).sum(axis=2)
             return self._past_effects[distances.argmin(axis=1)]
         starts = self.warm_start.predict(outer)
-        warm_starts = [self.warm_start, *self._other_warm_starts]
+        warm_starts = [self.warm_start, *self.other_warm_starts]
         nearest = np.argmin([x.distance(outer) for x in warm_starts], axis=0)
-        for i, other in enumerate(self._other_warm_starts, 1):
+        for i, other in enumerate(self.other_warm_starts, 1):
             starts[nearest == i] = other.predict(outer[nearest == i])
         return starts
 
@@ -312,14 +319,17 @@ class InnerSolver:
     def _log_volume_gradient(self, exact: bool, solution: InnerNormal) -> Array:
         """The gradient of -½ log det H, ``(batch, outer)``, by the cheaper of two methods."""
         if self._probe_work(exact) < self._difference_work():
-            directions = probes(self.hierarchy, None if exact else CORE_PROBES)
+            directions = probes(self.hierarchy, None if exact else self._rough_probes)
+            if self.quadratic:  # H does not change as the effects follow their mode
+                partials = half_trace(self.hierarchy, solution, directions, self._step)
+                return partials[:, self.hierarchy.outer]
             return log_volume_gradient(self.hierarchy, solution, directions, self._step)
         return self._log_volume_differences(solution)
 
     def _log_volume_differences(self, solution: InnerNormal) -> Array:
         """The gradient of -½ log det H, from solutions on either side in each outer parameter."""
         count = len(solution.fixed)
-        moving = self._outer_in_determinant
+        moving = self.outer_in_determinant
         steps = np.diag(self._step * self.units)[moving]
         outer = (solution.fixed[:, None] + np.vstack([steps, -steps])).reshape(-1, self.units.size)
         source_rows = np.repeat(np.arange(count), 2 * moving.size)
@@ -337,7 +347,7 @@ class InnerSolver:
         return gradient
 
     @cached_property
-    def _outer_in_determinant(self) -> Array:
+    def outer_in_determinant(self) -> Array:
         """The indices of the outer parameters that can change the log determinant."""
         size = self.units.size
         if not self.quadratic:
@@ -367,16 +377,21 @@ class InnerSolver:
         """The work of the marginal's value and gradient."""
         return self.solve_work + min(self._probe_work(exact), self._difference_work())
 
+    @property
+    def _rough_probes(self) -> int:
+        """The core's directions in a rough gradient. An iterative core is nearly diagonal."""
+        return CORE_PROBES if self.hierarchy.is_precise else 1
+
     def _probe_work(self, exact: bool) -> float:
         """The work of the log determinant's gradient by third derivatives."""
         plan = self.hierarchy.plan
-        core_directions = plan.core.size if exact else min(plan.core.size, CORE_PROBES)
+        core_directions = plan.core.size if exact else min(plan.core.size, self._rough_probes)
         gradients = 2 * (len(plan.levels) + core_directions) + 2
         return gradients * (1.5 * self.hierarchy.density.cost + plan.entries)
 
     def _difference_work(self) -> float:
         """The work of the log determinant's gradient by differences of its values."""
-        return 2 * self._outer_in_determinant.size * self.solve_work
+        return 2 * self.outer_in_determinant.size * self.solve_work
 
     @property
     def has_inexact_gradient(self) -> bool:

@@ -28,6 +28,9 @@ LARGE_BLOCK = 9  # effects, from which so few points do no better than independe
 NARROWING = 1.5
 POINTS_PER_SD = 3  # of the distance to another mode; the points there are then 1.4 sd apart
 KOROBOV_WEIGHT = 5  # of each coordinate's Bernoulli polynomial; so small that pairs count most
+# The quantiles of so many effects are looked up in a table of this length.
+MANY_EFFECTS = 10_000
+TABLE_LENGTH = 2**14
 EDGE = 1e-15  # the least distance from a face of the cube, so that every quantile is finite
 
 
@@ -123,7 +126,9 @@ class Rule:
         log_weights : array of shape (batch, points, blocks)
             A block's integral is the weighted sum of its integrand at the points.
         """
-        return self._points_and_weights(blocks, self._quantiles(blocks, shifts))
+        many = shifts.shape[1] > MANY_EFFECTS
+        quantiles = (self._tabled_quantiles if many else self._quantiles)(blocks, shifts)
+        return self._points_and_weights(blocks, quantiles)
 
     def through(self, blocks: Partition, draws: Array) -> tuple[Array, Array]:
         """As ``shifted``, with the whitened ``draws``, ``(batch, effects)``, as first points."""
@@ -155,6 +160,23 @@ class Rule:
         u = _korobov(self.points, size).take(blocks.ranks % size, 1) + shifts[:, None]
         u -= u >= 1  # modulo one, in place
         return ndtri(np.clip(u, EDGE, 1 - EDGE, out=u), out=u)
+
+    def _tabled_quantiles(self, blocks: Partition, shifts: Array) -> Array:
+        """As ``_quantiles``, with each shift rounded to a fine lattice whose quantiles are tabled.
+
+        The first effect's shift places that lattice, so every shift is still uniform.
+        """
+        size = int(min(blocks.sizes.max(), LARGE_BLOCK))
+        fineness = TABLE_LENGTH // self.points
+        length = fineness * self.points
+        steps = np.rint(_korobov(self.points, size) * self.points).astype(np.int32) * fineness
+        quantiles = np.empty((len(shifts), self.points, shifts.shape[1]))
+        for out, row in zip(quantiles, shifts * length, strict=True):
+            u = (np.arange(length) + row[0] % 1) / length
+            table = np.tile(ndtri(np.clip(u, EDGE, 1 - EDGE)), 2)  # twice, in place of a modulo
+            places = steps.take(blocks.ranks % size, 1) if size > 1 else steps
+            table.take(places + row.astype(np.int32), out=out, mode="clip")
+        return quantiles
 
     def _points_and_weights(self, blocks: Partition, quantiles: Array) -> tuple[Array, Array]:
         """What ``shifted`` returns. The array of ``quantiles`` is long, so it may be overwritten.

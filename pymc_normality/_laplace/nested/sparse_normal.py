@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from pymc_normality._core.density import Array
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.factors.cholesky import SparseCholesky
+from pymc_normality._core.factors.iterative import IterativeCholesky
 from pymc_normality._core.normal import LOG_2PI, MAX_DENSE, Normal, gram_factor
 
 
@@ -52,15 +53,29 @@ class SparseNormal:
     @cached_property
     def inner(self) -> Array:
         """The coordinates that are effects, of shape ``(effects,)``."""
-        return np.setdiff1d(np.arange(self.mean.size), self.outer)
+        return np.delete(np.arange(self.mean.size), self.outer)
 
     @cached_property
-    def _cholesky(self) -> SparseCholesky:
-        return SparseCholesky(self.precision)
+    def _cholesky(self) -> SparseCholesky | IterativeCholesky:
+        iterative = None if self._has_basis else IterativeCholesky.if_needed(self.precision)
+        return iterative or SparseCholesky(self.precision)
+
+    @property
+    def _has_basis(self) -> bool:
+        return bool(self.basis.nnz > self.inner.size)
+
+    @property
+    def factor_entries(self) -> float:
+        """The entries that are read to apply the factor of the precision once."""
+        return self._cholesky.entries
 
     @cached_property
     def conditional_variance(self) -> Array:
         """The variance of each effect given the outer parameters, of shape ``(effects,)``."""
+        if not self._has_basis:
+            is_diagonal = self.precision.nnz == self.inner.size
+            return 1 / self.precision.diagonal() if is_diagonal else self._cholesky.variances()
+        assert isinstance(self._cholesky, SparseCholesky)
         cross_covariance = self.basis @ self._cholesky.selected_inverse()
         return np.asarray(cross_covariance.multiply(self.basis).sum(axis=1)).ravel()
 
@@ -94,7 +109,7 @@ class SparseNormal:
 
     def _in_hierarchy(self, effects: Array) -> Array:
         """The model's effects, ``(points, effects)``, in the hierarchy's coordinates."""
-        if self.basis.nnz == self.inner.size:  # the basis is the identity
+        if not self._has_basis:
             return effects
         return splu(sparse.csc_array(self.basis), "NATURAL").solve(effects.T).T
 
@@ -114,7 +129,7 @@ class SparseNormal:
         z = np.atleast_2d(points - self.mean)
         outer_offsets = z[:, self.outer]
         conditional_offsets = z[:, self.inner] - outer_offsets @ self.slope.T
-        z[:, self.inner] = self._in_hierarchy(conditional_offsets) @ self._cholesky.root
+        z[:, self.inner] = self._cholesky.standardise(self._in_hierarchy(conditional_offsets))
         z[:, self.outer] = np.linalg.solve(self.outer_factor, outer_offsets.T).T
         return z.reshape(points.shape)
 
