@@ -121,7 +121,11 @@ class AdaptiveSampling:
             best = self.best
             if self._goal and best.run.can_resample:  # a screen that will spare a run of NUTS
                 budget.lift_ceiling()
+                if best.need >= Need.DECIDING:
+                    self._allow(self._goal.deciding_work)
             allowance = ALLOWANCES[best.need]
+            if self._goal and best.need == Need.DECIDING:
+                allowance = _Allowance(1.0, max(allowance.max_work, self._goal.deciding_work))
             work_left = self._work_left(allowance)
             # What the refits have cost does not count against the draws of the run that they found.
             work_for_draws = self._work_left(allowance, len(best.run.draws) * best.run.cost)
@@ -137,6 +141,12 @@ class AdaptiveSampling:
                 if not count:
                     return best
                 self._extend(count)
+
+    def _allow(self, work: float) -> None:
+        """Let the draws of a run take so much work, if the budget had less."""
+        if work > self._available:
+            self._available = work
+            self._budget.limit = self._budget.spent + work
 
     def _work_left(self, allowance: _Allowance, used: float | None = None) -> float:
         """What remains of an allowance after ``used``, by default all that was spent here."""

@@ -46,6 +46,8 @@ class PrecisionGoal:
         Whether a cheap model also gets the draws that its true intervals need.
     integral : bool
         Whether the error of Laplace's integral over the effects is to be measured too.
+    deciding_work : float
+        What a good run may spend on open verdicts, even if that is more than the budget.
     """
 
     normal_marginals: NormalMarginals
@@ -53,6 +55,7 @@ class PrecisionGoal:
     advice: Callable[[MarginalErrors], bool] = lambda errors: True
     intervals: bool = False
     integral: bool = False
+    deciding_work: float = 0.0
 
 
 class ErrorEstimates:

@@ -95,6 +95,11 @@ class Fit:
         return [x for x in self.posterior.free_names if x not in self.marginalized]
 
     @property
+    def by_quadrature(self) -> bool:
+        """Whether the nested normal stands in for Laplace's, whose marginal has no mode."""
+        return bool(self.judged_nested and self.judged_nested.by_quadrature)
+
+    @property
     def density(self) -> Density:
         """The density whose maximum is ``mode``."""
         return self.posterior.density(self.jacobian, self.scale)

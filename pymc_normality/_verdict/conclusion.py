@@ -69,13 +69,17 @@ def conclude(
     if interruption is not None:
         has_draws = sampling is not None
         draft.reasons.insert(0, messages.out_of_time_reason(interruption.max_seconds, has_draws))
-    verdict = worst(draft.verdicts)
+    verdicts = draft.verdicts
+    if fit.by_quadrature:  # however good that normal is, Laplace's method has failed
+        verdicts = [*verdicts, Verdict.INADEQUATE]
+        draft.reasons.insert(0, messages.poles_reason(fit.marginalized))
+    verdict = worst(verdicts)
     reasons = [*_with_remarks_on_normal(approximation, verdict, draft.reasons), *last_reasons]
     client = fit.posterior.graphs.client
     can_correct = sampling is not None and bool(sampling.can_resample)
     return Results(
         verdict=verdict,
-        advice=findings.advice(draft.verdicts, can_correct),
+        advice=findings.advice(verdicts, can_correct),
         reasons=[client.in_users_names(reason, list(layout.slices)) for reason in reasons],
         tolerance=float(tolerance),
         jacobian=fit.jacobian,
@@ -216,6 +220,8 @@ class _Draft:
         reasons = findings.integration_reasons(
             self.fit.marginalized, outer_layout.labels, errors, verdicts, self.tolerance
         )
+        if self.fit.by_quadrature:  # which has a sentence of its own
+            return
         if self.fit.normal:
             self.reasons = reasons + self.reasons
         else:

@@ -142,10 +142,11 @@ def with_events_judged(
         # A sentence on the shape of its distribution would say the same, and less clearly.
         openings = tuple(f"{label}: the posterior " for label in comparison.labels)
         others = [x for x in others if not x.startswith(openings)]
+    with_earlier = [*verdicts, results.verdict]
     return replace(
         results,
-        verdict=worst(verdicts),
-        advice=findings.advice(verdicts, sampling.can_resample),
+        verdict=worst(with_earlier),
+        advice=findings.advice(with_earlier, sampling.can_resample),
         reasons=[*reasons, *others],
         _columns=results._columns | {"verdict": np.array(verdicts, dtype=str)},
     )

@@ -168,6 +168,16 @@ def hierarchy_reason(effects: Mapping[str, Sequence[str]], bounded: Container[st
     )
 
 
+def poles_reason(effects: Sequence[str]) -> str:
+    """Return the sentence for a nested normal that had to be fitted by quadrature."""
+    return (
+        f"Laplace's integral over {listed(effects)} has no regular maximum, as happens where the "
+        "curvature in some effects vanishes. lme4's default, TMB and INLA cannot be trusted here. "
+        "The normal of this report is instead at the mode by adaptive quadrature, and the verdicts "
+        "on single scalars are about that one."
+    )
+
+
 def wrong_integral_reason(effects: Sequence[str], labels: Sequence[str], error: float) -> str:
     """Say that Laplace's integral over the effects moves these outer scalars too far."""
     return (

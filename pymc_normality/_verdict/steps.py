@@ -34,6 +34,9 @@ from pymc_normality._verdict.likelihood_check import check_likelihood, with_advi
 from pymc_normality._verdict.results import Results
 from pymc_normality._verdict.rule import Verdict, judge, need_for_draws
 
+# Whoever asks for the nested normal means to use it, and will wait some seconds for a verdict.
+NESTED_DECIDING_WORK = 5e10
+
 
 def fit_approximation(
     posterior: Posterior,
@@ -132,7 +135,8 @@ def _precision_goal(
         return PrecisionGoal(normal_marginals, no_need, intervals=wants_intervals)
 
     def needs_correction(errors: MarginalErrors) -> bool:
-        return set(judge(errors, tolerance)) != {Verdict.ADEQUATE}
+        is_adequate = set(judge(errors, tolerance)) == {Verdict.ADEQUATE}
+        return approximation.fit.by_quadrature or not is_adequate
 
     nested = bool(approximation.fit.marginalized)
     wants_integration_error = nested and not worst_only
@@ -144,7 +148,12 @@ def _precision_goal(
         nested=nested,
     )
     return PrecisionGoal(
-        normal_marginals, need, needs_correction, wants_intervals, wants_integration_error
+        normal_marginals,
+        need,
+        needs_correction,
+        wants_intervals,
+        wants_integration_error,
+        deciding_work=NESTED_DECIDING_WORK if nested and not worst_only else 0.0,
     )
 
 

@@ -205,7 +205,7 @@ def product_proposal(density: Density, mode: Mode) -> Proposal:
     return _with_tails(proposal, density, mode, shares > MIN_SUSPECT_SHARE)
 
 
-def _triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
+def triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator) -> Proposal:
     """A proposal for one peak that is mostly a triangular transport, with light and heavy tails.
 
     Its reference normal has the moments of the transport's draws.
@@ -255,7 +255,7 @@ def first_proposal(
     Proposal
         Its ``reference`` and ``shape`` are those of the first peak.
     """
-    fit_peak = partial(_triangular_proposal, rng=rng) if triangular else product_proposal
+    fit_peak = partial(triangular_proposal, rng=rng) if triangular else product_proposal
     density = mode_search.density
     peaks = mode_search.peaks + mode_search.plateaus
     if len(peaks) == 1:

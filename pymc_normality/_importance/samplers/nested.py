@@ -14,6 +14,7 @@ from pymc_normality._importance.marginals.rao_blackwell import MAX_STRIDE, RaoBl
 from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
 from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, FIRST_WORK, Sampler
+from pymc_normality._importance.samplers.corrected_marginal import corrected_proposal
 from pymc_normality._importance.samplers.joint_effects import JointEffects, stratified_normals
 from pymc_normality._importance.samplers.nested_pilot import PILOT_POINTS, calibrate, recalibrate
 from pymc_normality._importance.samplers.nested_proposal import NestedProposal
@@ -24,6 +25,7 @@ from pymc_normality._laplace.nested.full_conditionals import FullConditionals, g
 # The share that the old proposal keeps in a refit, so that what it covered stays covered. It is
 # more than the joint sampler's, since a nested refit rests on fewer draws.
 OLD_SHARE = 0.55
+OLD_SHARE_IF_CORRECTED = 0.15  # such a refit follows the density, and does not rest on the weights
 MAX_ESS_LOSS = 1.4  # the factor by which the weights of plain effects may cut their effective size
 # Outer draws whose weights can be believed: usually, and if those are very even, as they are with
 # the much data that makes them expensive.
@@ -87,7 +89,13 @@ class NestedSampler(Sampler):
         if np.isfinite(draws.log_weights).sum() <= min_refit_ess(self.bulk.mean.size):
             return None
         old = self.nested_proposal.outer
-        outer = refitted(old, draws, rng).succeeding(old, OLD_SHARE)
+        corrected = None
+        if self.fit.follows_laplace and len(self.fit.parts.mode_search.peaks) == 1:
+            corrected = corrected_proposal(self.fit.parts.mode_search.density, draws, rng)
+        if corrected:
+            outer = corrected.succeeding(old, OLD_SHARE_IF_CORRECTED)
+        else:
+            outer = refitted(old, draws, rng).succeeding(old, OLD_SHARE)
         new = replace(self.nested_proposal, outer=outer)
         # The fault may be in the effects, at outer values that the first pilot did not visit.
         rows = rng.choice(

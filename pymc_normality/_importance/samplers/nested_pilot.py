@@ -17,9 +17,13 @@ from pymc_normality._importance.samplers.hamiltonian_flow import STEPS
 from pymc_normality._importance.samplers.joint_effects import JointEffects
 from pymc_normality._importance.samplers.lattice import MAX_MODE_DISTANCE, BlockLattice
 from pymc_normality._importance.samplers.nested_proposal import Conditionals, NestedProposal
+from pymc_normality._importance.samplers.two_stage_lattice import (
+    TWO_STAGE_LATTICES,
+    TwoStageLattice,
+)
 from pymc_normality._importance.stopping import StoppingRule
 from pymc_normality._laplace.nested.fit import NestedFit
-from pymc_normality._laplace.nested.quadrature import LATTICES
+from pymc_normality._laplace.nested.quadrature import LARGE_BLOCK, LATTICES
 
 PILOT_POINTS = 8  # the most outer points at which a method is tried
 PILOT_WORK = 3e7  # for those points, beyond which there are fewer
@@ -30,6 +34,7 @@ PLAIN_VARIANCE = 0.25  # at this, plain draws are 80% efficient, with a light ta
 TARGET_VARIANCE = 0.1  # below this, no finer method is tried
 EXACT_VARIANCE = 1e-10  # below this, the inner normal of a quadratic density is taken as exact
 MAX_VARIANCE = 500  # so that its exponential is finite
+DEEPEST_FALL = 2.0  # of a log weight below the median; one that is lower still loses no more
 MIN_PROGRESS = 0.8  # the factor in the variance by which a finer method must do better
 MAX_IDLE_TRIALS = 2  # in a row without that progress, after which a family of methods is left
 
@@ -100,6 +105,7 @@ def _log_weight_variance(
     tries = int(np.clip(2 * proposal.averaged_repeats, 4, 16))
     errors = _laplace_errors(proposal, pilot, rng, tries)
     errors = errors[np.isfinite(errors).any(axis=1)]
+    errors = np.maximum(errors, np.median(errors, axis=1, keepdims=True) - DEEPEST_FALL)
     variance = errors.var(axis=1, ddof=1).mean() if errors.size else np.inf
     return float(np.nan_to_num(variance, nan=np.inf))
 
@@ -120,9 +126,18 @@ def _method_families(
         yield [JointEffects()]
     smallest = 5 if proposal.work > EXPENSIVE_DRAW_WORK else 7
     fewest = max(POINTS_PER_SD * mode_distance, smallest)
-    yield [BlockLattice(blocks, points, mode_distance) for points in LATTICES if points >= fewest]
-    if not mode_distance:  # only a lattice finds an effect's second mode
-        yield flows
+    lattices = [BlockLattice(blocks, x, mode_distance) for x in LATTICES if x >= fewest]
+    if mode_distance:  # only a lattice of one effect finds its second mode
+        yield lattices
+        return
+    if blocks.sizes.min() >= LARGE_BLOCK:
+        lattices = []
+        yield [] if has_large_core else [JointEffects()]
+    if stages := blocks.stages():
+        yield lattices[:1]
+        yield [TwoStageLattice(blocks, x, 0.0, stages, y) for x, y in TWO_STAGE_LATTICES]
+    yield lattices[1:] if stages else lattices
+    yield flows
 
 
 def _cheapest_trial(
@@ -193,7 +208,7 @@ def calibrate(plain: NestedProposal, fit: NestedFit, rng: np.random.Generator) -
             return plain.with_inner(JointEffects(exact=is_exact))
     best, variance = _cheapest_trial(plain, fit, pilot, rng)
     slope_noise = np.sqrt(np.expm1(min(variance, MAX_VARIANCE)) / best.averaged_repeats / 2)
-    is_shifted = fit.mode_search is not None and slope_noise < 1
+    is_shifted = fit.follows_laplace and slope_noise < 1
     return _shifted_to_true_marginal(best, slope_noise, rng) if is_shifted else best
 
 

@@ -79,13 +79,21 @@ class NestedProposal:
         evaluation_work = hierarchy.density.cost + 30 * hierarchy.inner.size + hierarchy.rows.size
         shift_evaluations = 0
         if not self.solver.quadratic:
-            shift_evaluations = len(plan.levels) + min(plan.core.size, CORE_PROBES)
+            shift_evaluations = len(plan.levels) + self._core_probes
         return (
             OVERHEAD_WORK
             + 0.7 * self.solver.solve_work
             + (self.inner.evaluations(self.repeats) + shift_evaluations) * evaluation_work
             + 40 * self.repeats * hierarchy.inner.size
         )
+
+    @property
+    def _core_probes(self) -> int:
+        """The core's directions in the shift to the effects' mean: all, if a solve costs more."""
+        hierarchy = self.solver.hierarchy
+        size = hierarchy.plan.core.size
+        is_cheap = size * hierarchy.density.cost < self.solver.solve_work
+        return size if is_cheap and not self.solver.quadratic else min(size, CORE_PROBES)
 
     @property
     def averaged_repeats(self) -> int:
@@ -127,9 +135,9 @@ class NestedProposal:
         Kadane's (1989) correction from the mode to the mean.
         """
         hierarchy = self.solver.hierarchy
-        directions = probes(hierarchy)
+        directions = probes(hierarchy, self._core_probes)
         # The sets of effects that the method holds at once for an outer draw, besides its repeats.
-        scratch = 3 * self.inner.points if isinstance(self.inner, BlockLattice) else 6
+        scratch = 3 * int(self.inner.evaluations(1)) if isinstance(self.inner, BlockLattice) else 6
         for rows in self.solver.chunks(len(outer), 2 * self.repeats + scratch):
             normal = self.solver.solve(outer[rows], LOOSE_NEWTON)
             if self.solver.quadratic:

@@ -14,6 +14,7 @@ from scipy import sparse
 from pymc_normality._core.density import Array, Density
 from pymc_normality._core.normal import Normal
 from pymc_normality._laplace.nested.blocks import Blocks
+from pymc_normality._laplace.nested.by_quadrature import marginal_by_quadrature
 from pymc_normality._laplace.nested.determinant_error import DeterminantError
 from pymc_normality._laplace.nested.hierarchy import Hierarchy, InnerNormal
 from pymc_normality._laplace.nested.inner_mode import (
@@ -41,6 +42,7 @@ from pymc_normality._optimize.variational import fit_normal
 SWEEP_WORK = 1e7  # array elements for one gradient of the marginal at every start of a sweep
 MIN_STARTS = 2
 MAX_STARTS = 12
+QUADRATURE_STARTS = 6
 VARIATIONAL_STEPS = 25  # to fit a normal to a peak that is no regular mode
 
 # The causes that still leave one peak, to which a normal can be fitted.
@@ -93,6 +95,8 @@ class NestedFit:
         What was measured of the error of the log determinants, if those are estimates.
     has_rough_mode : bool
         Whether the mode is that of a rough gradient, which serves proposals but no verdict.
+    by_quadrature : bool
+        Whether Laplace's marginal has poles and no mode, so that the search is of the true one.
     """
 
     solver: InnerSolver | None
@@ -103,6 +107,7 @@ class NestedFit:
     why_no_mode: Irregularity | None = None
     determinant_error: DeterminantError | None = None
     has_rough_mode: bool = False
+    by_quadrature: bool = False
 
     @property
     def parts(self) -> NestedParts:
@@ -121,6 +126,11 @@ class NestedFit:
         """The search of the marginal, and the indices of its coordinates in the model."""
         solver, mode_search, _ = self.parts
         return mode_search, solver.hierarchy.outer
+
+    @property
+    def follows_laplace(self) -> bool:
+        """Whether it rests on a search of Laplace's marginal, whose error it therefore shares."""
+        return self.mode_search is not None and not self.by_quadrature
 
     @property
     def unscanned(self) -> Array:
@@ -242,6 +252,9 @@ class _NestedSearch:
             if is_misled or not hierarchy.is_precise:
                 # A gradient that is not quite that of the density makes any mode look irregular.
                 return self._again_exactly(first, may_restart)
+            may_be_pole = mode_search.hints.spiky and irregularity.cause in _OF_SWITCH
+            if may_be_pole and (fit := self._fit_by_quadrature(first)):
+                return fit
             why_no_mode = in_model_coordinates(irregularity, solver)
             if not _can_fit_peaks(mode_search) or solver.gradient_work(exact=False) > SWEEP_WORK:
                 return NestedFit(solver, mode_search, why_no_mode, np.zeros(hierarchy.inner.size))
@@ -285,6 +298,35 @@ class _NestedSearch:
         if why_no_mode or (hierarchy.is_precise and not solver.has_inexact_gradient):
             return fit
         return _with_exact_mode(fit, self.hints.transformed)
+
+    def _fit_by_quadrature(self, first: InnerNormal) -> NestedFit | None:
+        """The fit at the true marginal's mode, if the effects have one regular mode there."""
+        solver = InnerSolver.for_search(self.hierarchy, first, self.hints.transformed)
+        marginal = marginal_by_quadrature(solver, self.blocks())
+        if marginal is None or marginal.cost > SWEEP_WORK:
+            return None
+        try:
+            mode_search = search(
+                marginal,
+                first.fixed[0],
+                self.rng,
+                self.hints,
+                basis=solver.search_basis,
+                most=QUADRATURE_STARTS,
+            )
+        except NoStartError:
+            return None
+        mode = mode_search.mode
+        if mode is None:
+            return None
+        warm_start, solution = solver.warm_start_at(mode.point, mode.normal.sd)
+        if not is_regular(self.hierarchy, solution):
+            return None
+        distances, _ = second_modes(solver, solution, self.blocks, self.rng)
+        if distances.any():
+            return None
+        solver = _fixed_at_peaks(solver, warm_start, mode_search)
+        return NestedFit(solver, mode_search, None, distances, self.blocks, by_quadrature=True)
 
     def _search_marginal(self, solver: InnerSolver, start: Array) -> ModeSearch:
         """The usual search for modes, on Laplace's marginal, with as many starts as are cheap."""

@@ -53,5 +53,7 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     return replace(
         fit,
         solver=solver.with_warm_starts(warm_start),
+        has_rough_mode=False,
+        by_quadrature=False,
         mode_search=replace(mode_search, modes=[mode, *mode_search.modes[1:]], density=marginal),
     )
