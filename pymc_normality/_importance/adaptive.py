@@ -270,7 +270,7 @@ class AdaptiveSampling:
         self._latest = self.best
         run = self.best.run
         relative_ess_before = run.relative_ess
-        run.extend(self._rng, count)
+        self.best.extend(self._rng, count)
         self._check_coverage()
         if run.relative_ess < relative_ess_before / 2:
             # There are new heavy draws, from which one more refit can learn.

@@ -136,7 +136,10 @@ class ErrorEstimates:
             return Need.SETTLING
         if self.goal is None:
             return Need.REFINING if self.run.relative_ess < GOOD_EFFICIENCY else Need.NOTHING
-        need = Need(self.goal.need(self.estimates[0]).max())
+        needs = self.goal.need(self.estimates[0])
+        need = Need(needs.max())
+        if self.estimator.rao_blackwell and needs[~self.estimator.is_smoothed].any():
+            need = max(need, Need.GRADING)  # the run was kept short for the sake of the others
         if self.goal.integral and need < Need.GRADING:
             # Draws that follow the true marginal may say little of Laplace's.
             laplace_weights = softmax(np.nan_to_num(self.run.draws.log_laplace, nan=-np.inf))
@@ -144,6 +147,14 @@ class ErrorEstimates:
             if laplace_ess < min(INTEGRAL_ESS, 0.8 * self.run.weights.ess):
                 return Need.GRADING
         return need
+
+    def extend(self, rng: np.random.Generator, count: int) -> None:
+        """Add at least ``count`` draws to the run."""
+        if self.goal and (averages := self.estimator.rao_blackwell) and self._estimates:
+            needs = self.goal.need(self._estimates[0])[averages.rows]
+            if needs.max() >= Need.GRADING:
+                averages.stride = 1
+        self.run.extend(rng, count)
 
     def add_rays(self, rng: np.random.Generator) -> None:
         """Estimate by rays the errors of the scalars that still have a need, if rays apply."""

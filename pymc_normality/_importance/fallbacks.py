@@ -48,6 +48,7 @@ MAX_GRAPH_WORK = 6e9
 MIN_GRAPH_PASSES = 300
 
 FIRST_RUNS = 4  # the budget has room for so many first runs of the first sampler, however expensive
+LEAST_DRAWS = 768  # and for so many of its draws
 TRIAL_SHARE = 1 / 3  # of the work that is left, for more draws of a run that is not sound
 # With more than this share of the mass in one mode, moves that cannot cross to another are safe.
 ONE_MODE_SHARE = 0.99
@@ -240,7 +241,8 @@ def _try_samplers(
             if sampler is None:
                 continue
             if best is None:
-                _budget.allow(budget.spent + FIRST_RUNS * sampler.first_draws * sampler.cost)
+                draws = max(FIRST_RUNS * sampler.first_draws, LEAST_DRAWS)
+                _budget.allow(budget.spent + draws * sampler.cost)
             elif sampler.first_draws * sampler.cost > budget.left:
                 continue
             adaptation = AdaptiveSampling(sampler, goal, rng, UncoveredMass())

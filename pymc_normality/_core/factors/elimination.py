@@ -9,6 +9,7 @@ What remains, the *core*, goes to LAPACK or QDLDL.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qdldl
@@ -112,7 +113,11 @@ class Elimination:
         Whether they go to LAPACK, and not to QDLDL.
     work : float
         Roughly the array elements touched for one factor.
+    iteration_work : float
+        What a solve takes besides one pass over the factor: nothing, since it is direct.
     """
+
+    iteration_work = 0.0
 
     def __init__(self, rows: Array, columns: Array, held: Array) -> None:
         self.size = held.size
@@ -168,10 +173,16 @@ class Elimination:
         if self.dense_core:
             core_work = self.dense_work(width)
         else:
-            separator = _separator_size(self._core_rows, self._core_columns, width)
-            core_work = max(3e3 * self._core_slots.size, self.dense_work(separator))
+            core_work = max(3e3 * self._core_slots.size, self.dense_work(self.dense_order))
         library_call = 3e4
         return work + (library_call + core_work)
+
+    @cached_property
+    def dense_order(self) -> int:
+        """Roughly the order of the largest dense block in the factor of the core."""
+        if self.dense_core:
+            return self.core.size
+        return _separator_size(self._core_rows, self._core_columns, self.core.size)
 
     @staticmethod
     def dense_work(order: int) -> float:

@@ -29,10 +29,14 @@ MANY_PROBES = 64
 SOLVE_TOLERANCE = 1e-5
 PROBE_TOLERANCE = 3e-4  # the error of a probe is about the square of this
 USUAL_STEPS = 12  # of Lanczos's method, for estimates of work
+CALLS_WORK = 3e4  # of the Python calls in one step
 BLOCK = 16  # vectors at a time
 FEW_VECTORS = 6  # SciPy multiplies fewer of them faster one by one
 
-LEAST_CORE = 600  # a smaller one is factorised, whatever that costs
+# A core is factorised unless that makes a dense block of this order, and of this share of it. A map
+# or a mesh fills in less, and iteration would converge too slowly on it.
+LEAST_CORE = 600
+LEAST_FILL = 0.1
 LEAST_GAIN = 3  # the factor in work by which iteration must win, since it has an error to mend
 MAX_DIRECT_WORK = 1e9  # for a factor that is needed some hundreds of times: a core of 3,900
 
@@ -40,6 +44,10 @@ MAX_DIRECT_WORK = 1e9  # for a factor that is needed some hundreds of times: a c
 FIRST_DRAWS = 128
 SOLVED_VARIANCES = 64
 SD_ERROR = 0.01  # the relative standard error of any standard deviation that is estimated
+
+
+def _iterative_work(entries: int, probes: int) -> float:
+    return (probes + 2) * USUAL_STEPS * (entries + CALLS_WORK)
 
 
 class IterativeCore:
@@ -142,6 +150,7 @@ class IterativeElimination(Elimination):
         self.size = held.size
         self.entries = rows.size
         self.dense_core = False
+        self.iteration_work = USUAL_STEPS * self.entries
         self.probes = FEW_PROBES
         level = DiagonalLevel(*first_level(rows, columns, held))
         self.levels = [(level, level.neighbours)]  # the diagonal is stored first
@@ -158,7 +167,7 @@ class IterativeElimination(Elimination):
     @property
     def work(self) -> float:  # type: ignore[override]
         """That of a factor and two solves."""
-        return (self.probes + 2) * USUAL_STEPS * (self.entries + 5 * self.core.size)
+        return _iterative_work(self.entries, self.probes)
 
     @cached_property
     def _probe_signs(self) -> Array:
@@ -195,9 +204,9 @@ def cheapest_plan(rows: Array, columns: Array, held: Array) -> Elimination:
     The arguments are those of ``Elimination``.
     """
     direct = Elimination(rows, columns, held)
-    if direct.core.size < LEAST_CORE or held.all():
+    if direct.dense_order < max(LEAST_CORE, LEAST_FILL * direct.core.size) or held.all():
         return direct
-    if direct.work < LEAST_GAIN * (FEW_PROBES + 2) * USUAL_STEPS * rows.size:
+    if direct.dense_work(direct.dense_order) < LEAST_GAIN * _iterative_work(rows.size, FEW_PROBES):
         return direct
     return IterativeElimination(direct, rows, columns, held)
 

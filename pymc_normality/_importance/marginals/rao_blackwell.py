@@ -10,6 +10,7 @@ Whittaker's cardinal series, and the part of them that alternates in sign shows 
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, sici
@@ -66,6 +67,15 @@ def _normal_masses(means: Array, variances: Array) -> Array:
     return normalised_masses(-((GRID[:, None] - means) ** 2) / (2 * variances))
 
 
+class _UsedDraw(NamedTuple):
+    """A draw's place in the run, its outer parameters, and its masses ``(len(GRID), rows)``."""
+
+    place: int
+    is_certain: bool
+    outer: Array
+    masses: Array
+
+
 @dataclass(eq=False)
 class RaoBlackwell:
     """It collects the full conditionals at some of a run's draws, and averages them.
@@ -79,7 +89,7 @@ class RaoBlackwell:
     repeats : int
         The whole points to use of each draw: two if they are an antithetic pair.
     stride : int
-        Of the draws near the bulk, one in so many is used, and stands for the others.
+        Of the draws near the bulk, one in so many is used. It may be changed at any time.
     """
 
     conditionals: FullConditionals
@@ -89,9 +99,7 @@ class RaoBlackwell:
     stride: int
     _seen: int = 0
     _log_total: float = -np.inf
-    # For each draw that is used: its index, the draws that it stands for, its outer parameters,
-    # and its masses (len(GRID), rows).
-    _used: list[tuple[int, int, Array, Array]] = field(default_factory=list)
+    _used: list[_UsedDraw] = field(default_factory=list)
 
     @cached_property
     def _rows_and_places(self) -> tuple[Array, Array]:
@@ -117,11 +125,10 @@ class RaoBlackwell:
             self._seen += 1
             self._log_total = np.logaddexp(self._log_total, log_weight)
             is_heavy = log_weight > self._log_total + np.log(LEAST_FAR_WEIGHT / self._seen)
-            is_due = index % self.stride == 0
-            stands_for = 1 if are_far[i] and is_heavy else self.stride * is_due
-            if stands_for and np.isfinite(log_weight):
+            is_certain = bool(are_far[i] and is_heavy)
+            if (is_certain or index % self.stride == 0) and np.isfinite(log_weight):
                 masses = self._masses(draws.whole[i], draws.shares[i])
-                self._used.append((index, stands_for, draws.points[i], masses))
+                self._used.append(_UsedDraw(index, is_certain, draws.points[i], masses))
 
     def _masses(self, points: Array, shares: Array) -> Array:
         """The masses of one draw, from its whole points ``(repeats, size)`` and their shares."""
@@ -143,10 +150,13 @@ class RaoBlackwell:
         The result has a row for every scalar, and only the ``rows`` are filled in. It is None if
         too few draws were used, or a grid left the support.
         """
-        used = [x for x in self._used if x[0] < weights.size and weights[x[0]] > 1e-9]
+        used = [x for x in self._used if x.place < weights.size and weights[x.place] > 1e-9]
         if len(used) < MIN_ESS:
             return None
-        indices, stand_for, outer, masses = zip(*used, strict=True)
+        indices, certain, outer, masses = zip(*used, strict=True)
+        # The draws that were picked in turn stand for all that were not certain to be used.
+        picked = max(len(used) - sum(certain), 1)
+        stand_for = np.where(certain, 1, (np.sum(weights > 1e-9) - sum(certain)) / picked)
         points = np.array(outer)
         shares = weights[list(indices)] * stand_for
         shares /= shares.sum()

@@ -27,11 +27,13 @@ from pymc_normality._laplace.nested.full_conditionals import FullConditionals, g
 OLD_SHARE = 0.55
 OLD_SHARE_IF_CORRECTED = 0.15  # such a refit follows the density, and does not rest on the weights
 MAX_ESS_LOSS = 1.4  # the factor by which the weights of plain effects may cut their effective size
-# Outer draws whose weights can be believed: usually, and if those are very even, as they are with
-# the much data that makes them expensive.
+# Outer draws whose weights can be believed: usually, if they are expensive, and if their weights
+# are very even, as the many data behind many effects make them.
 FEW_DRAWS = 192
+FEWER_DRAWS = 128
 FEWEST_DRAWS = 64
-EXPENSIVE_DRAW = 4e6  # from which a first run has the fewest, and full conditionals are averaged
+FEW_DRAWS_WORK = 4e9  # if FEW_DRAWS cost more than this, a first run has fewer
+MANY_EFFECTS = 1000  # from which a first run has the fewest, and full conditionals are averaged
 MIN_AVERAGED_SHARE = 0.9  # of the scalars, which those must serve
 DRAWS_PER_PARAMETER = 12  # the fewest in a first run, for each outer parameter
 
@@ -74,10 +76,14 @@ class NestedSampler(Sampler):
         return self.nested_proposal.outer.reference
 
     @property
+    def _is_large(self) -> bool:
+        return self.nested_proposal.solver.hierarchy.inner.size >= MANY_EFFECTS
+
+    @property
     def first_draws(self) -> int:
+        few = np.clip(FEW_DRAWS_WORK / self.cost, FEWER_DRAWS, FEW_DRAWS)
         fewest = max(
-            FEW_DRAWS if self.cost < EXPENSIVE_DRAW else FEWEST_DRAWS,
-            DRAWS_PER_PARAMETER * self.bulk.mean.size,
+            FEWEST_DRAWS if self._is_large else few, DRAWS_PER_PARAMETER * self.bulk.mean.size
         )
         return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), fewest))
 
@@ -122,7 +128,7 @@ class NestedSampler(Sampler):
     def rao_blackwell(self, normal_marginals: NormalMarginals) -> RaoBlackwell | None:
         solver, inner = self.nested_proposal.solver, self.nested_proposal.inner
         # A second mode may lie beyond an effect's grid.
-        if self.cost < EXPENSIVE_DRAW or self.fit.second_modes.any() or not self.fit.mode_search:
+        if not self._is_large or self.fit.second_modes.any() or not self.fit.mode_search:
             return None
         conditionals = FullConditionals.of(solver.hierarchy, self.fit.normal, self._is_exact)
         if conditionals is None:

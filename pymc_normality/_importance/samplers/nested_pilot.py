@@ -5,7 +5,7 @@ method has less of that noise and costs more. The pilot measures the variance of
 under each, and takes the one that gives a given precision for the least work.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ PILOT_SPREAD = 1.2  # of the first pilot's points, in standard deviations of the
 # Variances of a log weight.
 PLAIN_VARIANCE = 0.25  # at this, plain draws are 80% efficient, with a light tail
 TARGET_VARIANCE = 0.1  # below this, no finer method is tried
-EXACT_VARIANCE = 1e-10  # below this, the inner normal of a quadratic density is taken as exact
+EXACT_VARIANCE = 1e-6  # below this, the inner normal of a quadratic density is taken as exact
 MAX_VARIANCE = 500  # so that its exponential is finite
 DEEPEST_FALL = 2.0  # of a log weight below the median; one that is lower still loses no more
 MIN_PROGRESS = 0.8  # the factor in the variance by which a finer method must do better
@@ -112,7 +112,7 @@ def _log_weight_variance(
 
 def _method_families(
     proposal: NestedProposal, fit: NestedFit
-) -> Iterator[list[JointEffects] | list[BlockLattice]]:
+) -> Iterator[Sequence[JointEffects | BlockLattice]]:
     """The families of ways to draw the effects, in the order to try, each from coarse to fine."""
     mode_distance = min(float(fit.second_modes.max()), MAX_MODE_DISTANCE)
     flows = [JointEffects(steps) for steps in STEPS]

@@ -77,6 +77,7 @@ class NestedProposal:
         hierarchy = self.solver.hierarchy
         plan = hierarchy.plan
         evaluation_work = hierarchy.density.cost + 30 * hierarchy.inner.size + hierarchy.rows.size
+        evaluation_work += plan.iteration_work
         shift_evaluations = 0
         if not self.solver.quadratic:
             shift_evaluations = len(plan.levels) + self._core_probes
