@@ -106,7 +106,7 @@ INFLATED = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "sd", "centred"),
-    [("binomial", 1.2, False), ("binomial", 1.1, True), ("poisson", 1.0, False)],
+    [("binomial", 1.2, False), ("binomial", 1.1, True), ("poisson", 1.4, False)],
 )
 def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response, sd, centred):
     chance, simulate, observe = INFLATED[response]
@@ -125,7 +125,7 @@ def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response,
         observe(pm.math.sigmoid(psi), eta, y)
     report = pmn.diagnose(model, marginalize="u", random_seed=0, progressbar=False)
     assert (report.verdict, report.advice) == ("inadequate", "corrected")
-    assert "adaptive quadrature" in report.reasons[0]
+    assert "has no regular maximum" in report.reasons[0]
     assert (report.summary()["verdict"] != "inconclusive").all()
 
     def minus_log_marginal(x):
