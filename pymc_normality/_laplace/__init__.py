@@ -12,7 +12,7 @@ There are two Laplace approximations.
   and θ is taken to be normal at its mode. ``fit.fit_marginalized`` gives it.
 
 To see how effects are integrated out, read ``nested/__init__.py``. The calls are
-``fit.fit_marginalized``, ``search.search_nested``, ``nested.fit.fit_nested``, and then
+``fit.fit_marginalized``, ``search.search_nested``, ``nested.marginal_search.fit_nested``, and then
 ``nested.marginal.InnerSolver.marginal``, which is p̃. ``_importance/samplers/nested.py`` corrects
 the error of p̃. A hierarchy gets a nested fit even for the joint normal, if that is affordable,
 since the search and the draws are better made in θ.

@@ -16,9 +16,10 @@ from pymc_normality._core.density import Array, Density
 from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.normal import MAX_DENSE
 from pymc_normality._laplace.nested.about_draws import fit_about_draws
-from pymc_normality._laplace.nested.fit import NestedFit, fit_nested
+from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
+from pymc_normality._laplace.nested.marginal_search import fit_nested
 from pymc_normality._laplace.rounding import axes_without_gradient, blame_arithmetic, overflow_near
 from pymc_normality._model.posterior import Posterior
 from pymc_normality._optimize.mode_search import ModeSearch

@@ -36,6 +36,7 @@ Why an ascent failed:
 For the samplers:
 
 - ``partition``: a split of a multimodal density into one part for each peak.
+- ``cubic``: a Taylor expansion that stands in for an expensive density about its mode.
 - ``variational``: a normal fitted by variational inference, where the mode's is poor.
 
 A *whitening* is a ``Normal`` that serves as a system of coordinates: its mean is the origin, and

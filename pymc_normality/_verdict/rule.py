@@ -40,7 +40,8 @@ among 1 to 5, and ``Report.reasons`` has a sentence from the function named unde
    - ``_laplace.distant_mass.check_plateaus``, ``check_scanned`` and ``check_funnels``: there is no
      high plateau, no coordinate with too many peaks, and no funnel with much mass;
    - in ``_importance.result``, which gathers the checks: the weight does not all lie far from the
-     proposal, and the draws cover every second mode of an effect;
+     proposal, the draws cover every second mode of an effect, and an estimated log determinant is
+     not too noisy;
    - in ``_importance.fallbacks.importance_sample``: the draws have stopped leading to new modes;
    - ``_optimize.mode_search.ModeSearch.has_all_peaks``: the search for modes was finished.
 

@@ -17,6 +17,8 @@ For a hierarchy:
 - ``nested_proposal``: those draws and their weights.
 - ``joint_effects``: effects drawn all together from their conditional normal.
 - ``lattice``: effects drawn block by block from a lattice, which also covers their second modes.
-- ``nested_pilot``: the pilot draws that choose between those two, and how fine to make them.
+- ``two_stage_lattice``: the same for large blocks of nested effects.
+- ``nested_pilot``: the pilot draws that choose among those three, and how fine to make them.
+- ``corrected_marginal``: a new proposal for the outer parameters, where Laplace's error is large.
 - ``grid``: for a small one among many data sets, draws from a grid over its scales.
 """
