@@ -3,8 +3,8 @@
 ``SET.npz`` holds, under ``model/variable``, the quantiles of each continuous free variable at
 evenly spaced levels, with the shape (levels, *variable). The corpus has 199 levels and the others
 39. An improper posterior has none. A discrete variable has its mean, under ``model/variable/mean``.
-``SET.json`` describes the runs of NUTS behind them, and names the effects of each hierarchy. For
-the corpus, that is in ``reference_models/corpus_truth.json``.
+``SET.json``, where there is one, describes the runs of NUTS behind them, and names the effects of
+each hierarchy. The corpus has its records in ``reference_models/corpus_truth.json``.
 
 ``python -m benchmarks.truth`` makes all this anew.
 
