@@ -15,10 +15,11 @@ from pymc_normality._optimize.mode import FailedAscent
 from pymc_normality._optimize.refine import LOOSE, refine_mode
 
 DRAWS_PER_TERM = 3  # the heaviest so many are fitted, with equal weights if they are uneven
-# The standard deviation over the draws of an error that is worth fitting, and the most of that
-# which the fit may leave.
+# Standard deviations over the draws: of an error that is worth fitting, and of what the fit may
+# leave. A fit to noisier weights has a curvature that leads far astray.
 LEAST_ERROR = 0.7
-MAX_MISFIT = 0.5
+MAX_MISFIT = 0.4
+MAX_MOVE = 4.0  # standard deviations of the draws, beyond which a mode rests on extrapolation
 REACH = 10.0  # standard deviations, towards which the quadratic levels off
 
 
@@ -44,11 +45,8 @@ def _with_quadratic(marginal: Density, draws: WeightedDraws) -> tuple[Density, N
     design = roots[:, None] * np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second]])
     targets = roots * (errors - roots**2 @ errors)
     coefficients = np.linalg.lstsq(design, targets)[0]
-    spread = np.linalg.norm(targets)
-    if (
-        spread < LEAST_ERROR
-        or np.linalg.norm(targets - design @ coefficients) > MAX_MISFIT * spread
-    ):
+    misfit = np.linalg.norm(targets - design @ coefficients)
+    if np.linalg.norm(targets) < LEAST_ERROR or misfit > MAX_MISFIT:
         return None
     slope = coefficients[1 : size + 1]
     curvature = np.zeros((size, size))
@@ -78,11 +76,13 @@ def corrected_proposal(
     """A proposal about the mode of the corrected marginal.
 
     ``marginal`` is Laplace's, and must have one peak. Returns None if its error is small, or is
-    not fitted well, or leaves no regular mode.
+    not fitted well, or leaves no regular mode among the draws.
     """
     found = _with_quadratic(marginal, draws)
     if found is None:
         return None
     density, normal = found
     mode = refine_mode(density, normal.mean, normal.factor, tolerances=LOOSE)
-    return None if isinstance(mode, FailedAscent) else triangular_proposal(density, mode, rng)
+    if isinstance(mode, FailedAscent) or np.linalg.norm(normal.whiten(mode.point)) > MAX_MOVE:
+        return None
+    return triangular_proposal(density, mode, rng)
