@@ -1,7 +1,7 @@
 """What the numerics know of a model: a log density on batches of points."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,6 +77,23 @@ class Density:
         It is not marked ``concave`` and has no ``along``, since those hold only for this one.
         """
         return Density(logp, logp_and_gradient, self.names, self.cost, self.overhead)
+
+    def remembering_last(self) -> "Density":
+        """Return this density, which is not evaluated again at the points of its last gradients.
+
+        A search checks its starts and then sets out from them, so it asks for those twice or more.
+        """
+        last = [np.empty(0)] * 3  # the points, their log densities and their gradients
+
+        def logp(points: Array) -> Array:
+            return last[1].copy() if np.array_equal(points, last[0]) else self.logp(points)
+
+        def logp_and_gradient(points: Array) -> tuple[Array, Array]:
+            if not np.array_equal(points, last[0]):
+                last[:] = points.copy(), *self.logp_and_gradient(points)
+            return last[1].copy(), last[2].copy()
+
+        return replace(self, logp=logp, logp_and_gradient=logp_and_gradient)
 
     def given(self, coordinates: Sequence[int], values: Array) -> "Density":
         """Return the unnormalised density of the other coordinates, given these.

@@ -52,10 +52,14 @@ DECIDING_RULE = StoppingRule(2500**-0.5, slack=1.0)
 
 
 class _Allowance(NamedTuple):
-    """A share of the budget, and a cap on that work, since a large model's budget is minutes."""
+    """A share of the budget, and a cap on that work, since a large model's budget is minutes.
+
+    ``least_work`` overrides both.
+    """
 
     share: float
     max_work: float = np.inf
+    least_work: float = 0.0
 
 
 ALLOWANCES = {
@@ -119,13 +123,12 @@ class AdaptiveSampling:
         """
         while True:
             best = self.best
+            allowance = ALLOWANCES[best.need]
             if self._goal and best.run.can_resample:  # a screen that will spare a run of NUTS
                 budget.lift_ceiling()
-                if best.need >= Need.DECIDING:
-                    self._allow(self._goal.deciding_work)
-            allowance = ALLOWANCES[best.need]
-            if self._goal and best.need == Need.DECIDING:
-                allowance = _Allowance(1.0, max(allowance.max_work, self._goal.deciding_work))
+                if best.need >= Need.DECIDING and self._goal.deciding_work:
+                    allowance = allowance._replace(least_work=self._goal.deciding_work)
+                    budget.allow(self._spent_at_start + allowance.least_work)
             work_left = self._work_left(allowance)
             # What the refits have cost does not count against the draws of the run that they found.
             work_for_draws = self._work_left(allowance, len(best.run.draws) * best.run.cost)
@@ -142,17 +145,13 @@ class AdaptiveSampling:
                     return best
                 self._extend(count)
 
-    def _allow(self, work: float) -> None:
-        """Let the draws of a run take so much work, if the budget had less."""
-        if work > self._available:
-            self._available = work
-            self._budget.limit = self._budget.spent + work
-
     def _work_left(self, allowance: _Allowance, used: float | None = None) -> float:
         """What remains of an allowance after ``used``, by default all that was spent here."""
         if used is None:
             used = self._budget.spent - self._spent_at_start
-        allowed = min(allowance.share * self._available, allowance.max_work)
+        allowed = max(
+            min(allowance.share * self._available, allowance.max_work), allowance.least_work
+        )
         return min(allowed - used, self._budget.left)
 
     def _check_coverage(self) -> None:

@@ -23,6 +23,7 @@ TYPICAL_DRAWS = 16
 MAX_TAIL_DRAWS = 12
 TYPICAL_DRAWS_IF_EXPENSIVE = 4
 EXPENSIVE_SOLVE = 4e6  # array elements for one draw
+WELL_KNOWN_SCALE = 0.05  # the standard deviation of a log scale whose tails are like its bulk
 
 _REMEDIES = {  # by whether the effects are centred now
     True: "non-centred (mean + scale * z): the data say little about each",
@@ -87,10 +88,12 @@ def centrings_of(
     if not variables:
         return []
 
-    if not count:
-        is_expensive = solver.solve_work > EXPENSIVE_SOLVE
-        count = TYPICAL_DRAWS_IF_EXPENSIVE if is_expensive else TYPICAL_DRAWS
     scales = draws[:, posterior.transformed[solver.hierarchy.outer]]
+    if not count:
+        count = TYPICAL_DRAWS
+        if solver.solve_work > EXPENSIVE_SOLVE:
+            count = TYPICAL_DRAWS_IF_EXPENSIVE
+            scales = scales[:, scales.std(axis=0) > WELL_KNOWN_SCALE]
     rows = np.r_[:count, _tail_rows(scales)]
     outer, means, added = conditional_moments(
         solver, draws[rows], standardised(posterior, variables)

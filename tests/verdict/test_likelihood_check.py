@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_normality as pmn
 from pymc_normality._core import budget
-from pymc_normality._importance.marginals.few_scalars import marginals_of_few
+from pymc_normality._importance.marginals.few_scalars import marginals_of_few, used_coordinates
 from pymc_normality._importance.result import SamplingResult
 from pymc_normality._model.discrete.posterior import posterior_for
 from pymc_normality._model.graphs.model_graphs import ModelGraphs
@@ -146,7 +146,8 @@ def test_a_nested_normal_is_held_to_its_rows():
     normal = report._fit.normal
     weights = np.zeros((normal.mean.size, 2))
     weights[[3, -1], 0] = weights[[70, -1], 1] = 1
-    marginals = marginals_of_few(normal, 2, lambda x: x @ weights, rng, None, 8192)
+    used = used_coordinates(normal, lambda x: x @ weights, rng)
+    marginals = marginals_of_few(normal, 2, lambda x: x @ weights, used, rng, None, 8192)
     sd = np.sqrt(np.diag(weights.T @ report.laplace.covariance @ weights))
     scores = (marginals.knots - (normal.mean @ weights)[:, None]) / sd[:, None]
     assert stats.norm.cdf(scores) == pytest.approx(marginals.nominal, abs=0.02)

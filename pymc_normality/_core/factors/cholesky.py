@@ -16,6 +16,8 @@ from scipy.linalg import lapack
 from pymc_normality._core.density import Array
 from pymc_normality._core.factors.dense import equilibrated, made_definite
 
+COLUMN_WORK = 1e4  # array elements that the Python calls for one column of an inverse are worth
+
 
 class DenseCholesky:
     """The factor of a symmetric matrix, computed as a dense one.
@@ -206,9 +208,10 @@ class SparseCholesky:
 
 
 def _start_of_dense_block(factor: sparse.csc_array) -> int:
-    """Return the first column from which a strictly lower factor is nine tenths full."""
-    orders = np.arange(factor.shape[0], 0, -1)
-    return int(np.argmax(factor.nnz - factor.indptr[:-1] >= 0.45 * orders * (orders - 1)))
+    """Return the column of a factor from which LAPACK inverts more cheaply than the recursion."""
+    orders = np.arange(factor.shape[0], 0, -1.0)
+    work = COLUMN_WORK + 4.0 * np.diff(factor.indptr) ** 2.0
+    return int(np.argmin(work.cumsum() - work + orders**3 / 60 + 10 * orders**2))
 
 
 def _elimination_tree(factor: sparse.csc_array) -> tuple[Array, list[list[int]]]:

@@ -87,6 +87,8 @@ class IterativeCore:
         if off_diagonal is not None:
             scaling = sparse.diags_array(self._scales)
             self._off_diagonal = scaling @ (off_diagonal + off_diagonal.T) @ scaling
+        # The last gradient that was whitened, and that unwhitened, which is wanted next.
+        self._newton_step: tuple[Array, Array] | None = None
 
         estimates = []
         self.positive = bool((diagonal > 0).all())
@@ -120,9 +122,16 @@ class IterativeCore:
         return result
 
     def whiten(self, rows: Array) -> Array:
-        return self._power(rows * self._scales, -0.5)
+        if len(rows) > 1:
+            return self._power(rows * self._scales, -0.5)
+        krylov = Krylov.of(self._times, rows * self._scales, SOLVE_TOLERANCE)
+        whitened = krylov.power(-0.5)
+        self._newton_step = whitened.copy(), krylov.power(-1) * self._scales
+        return whitened
 
     def unwhiten(self, rows: Array) -> Array:
+        if self._newton_step and np.array_equal(rows, self._newton_step[0]):
+            return self._newton_step[1].copy()
         return self._power(rows, -0.5) * self._scales
 
     def standardise(self, rows: Array) -> Array:

@@ -116,19 +116,20 @@ class Level:
             self._first, self._second = np.tril_indices(self.neighbours.size)
             return self.neighbours[self._first] * size + self.neighbours[self._second]
         counts = self._partners
-        self._first = np.repeat(np.arange(counts.size), counts)
-        self._second = self._first - (
-            np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-        )
-        keys = self.others[self._first] * size + self.others[self._second]
+        edges = np.arange(counts.size, dtype=np.int32)
+        self._first = np.repeat(edges, counts)
+        self._second = np.repeat((edges + counts.cumsum() - counts).astype(np.int32), counts)
+        self._second -= np.arange(self._second.size, dtype=np.int32)
+        others = self.others.astype(np.int32 if size**2 < 2**31 else np.int64)
+        keys = others[self._first] * size + others[self._second]
         order = np.argsort(keys)
         keys = keys[order]
-        self._first = self._first[order]
-        self._second = self._second[order].astype(np.int32)
+        self._first = self._first[order].astype(np.intp)
+        self._second = self._second[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
         pattern = np.arange(keys.size, dtype=np.int32), np.r_[starts, keys.size].astype(np.int32)
         self._to_keys = sparse.csr_array((np.ones(keys.size), *pattern), (starts.size, keys.size))
-        return keys[starts]
+        return keys[starts].astype(np.int64)
 
     def as_matrix(self, columns: Array) -> Array:
         """Return the columns as dense matrices, of shape ``(batch, pivots, neighbours)``."""

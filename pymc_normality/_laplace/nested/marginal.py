@@ -314,7 +314,8 @@ class InnerSolver:
 
         names = [hierarchy.density.names[i] for i in hierarchy.outer]
         overhead = PASSES * hierarchy.density.overhead
-        return Density(logp, logp_and_gradient, names, self.solve_work, overhead)
+        density = Density(logp, logp_and_gradient, names, self.solve_work, overhead)
+        return density.remembering_last() if self._remembers else density
 
     def _log_volume_gradient(self, exact: bool, solution: InnerNormal) -> Array:
         """The gradient of -½ log det H, ``(batch, outer)``, by the cheaper of two methods."""
