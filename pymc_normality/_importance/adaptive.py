@@ -49,6 +49,7 @@ DOUBLING_RULE = StoppingRule(MIN_ESS**-0.5, most=MAX_DRAWS)
 INTERVAL_RULE = StoppingRule(8000**-0.5, most=MAX_DRAWS, slack=np.inf)
 # One of 2,500 decides any scalar at the default tolerance. If it costs too much, rays may decide.
 DECIDING_RULE = StoppingRule(2500**-0.5, slack=1.0)
+AMPLY_DECIDING_ESS = 6000  # what is open even then is not for want of draws
 
 
 class _Allowance(NamedTuple):
@@ -126,7 +127,10 @@ class AdaptiveSampling:
             allowance = ALLOWANCES[best.need]
             if self._goal and best.run.can_resample:  # a screen that will spare a run of NUTS
                 budget.lift_ceiling()
-                if best.need >= Need.DECIDING and self._goal.deciding_work:
+                may_decide = (
+                    best.need >= Need.DECIDING and best.run.weights.ess < AMPLY_DECIDING_ESS
+                )
+                if may_decide and self._goal.deciding_work:
                     allowance = allowance._replace(least_work=self._goal.deciding_work)
                     budget.allow(self._spent_at_start + allowance.least_work)
             work_left = self._work_left(allowance)

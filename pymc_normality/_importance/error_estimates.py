@@ -99,6 +99,7 @@ class ErrorEstimates:
         """
         state = (len(self.run.draws), self.run.uncovered_share)
         if self._estimates is None or self._estimated_for != state:
+            self._estimates = None  # the old ones may take a gigabyte
             self._estimates = self._estimate()
             self._estimated_for = state
         return self._estimates
@@ -138,7 +139,11 @@ class ErrorEstimates:
             return Need.REFINING if self.run.relative_ess < GOOD_EFFICIENCY else Need.NOTHING
         needs = self.goal.need(self.estimates[0])
         need = Need(needs.max())
-        if self.estimator.rao_blackwell and needs[~self.estimator.is_smoothed].any():
+        estimator = self.estimator
+        if (
+            estimator.rao_blackwell
+            and needs[~(estimator.is_averaged | estimator.is_controlled)].any()
+        ):
             need = max(need, Need.GRADING)  # the run was kept short for the sake of the others
         if self.goal.integral and need < Need.GRADING:
             # Draws that follow the true marginal may say little of Laplace's.

@@ -7,6 +7,9 @@ from pymc_normality._optimize.mode import Mode
 
 TEST_DISTANCE = 3.0  # in standard deviations
 MAX_MISFIT = 0.25  # in the log density there, where it has fallen by about 4.5
+# Further out it must have fallen so far that even a very wide shoulder would have no mass.
+FAR_DISTANCE = 6.0
+LEAST_FAR_FALL = 11.0
 MAX_THIRD = 0.15  # with larger whitened third derivatives, the cubic turns up within the bulk
 REACH = 5.0  # standard deviations, beyond which the cubic term grows only in line
 
@@ -15,7 +18,7 @@ def taylor_cubic(density: Density, mode: Mode) -> Density | None:
     """Return the Taylor expansion at a mode; None if the density departs from it on some axis.
 
     The mode knows each third derivative t(e_j, e_j, e_k). Those along three different axes are
-    taken to be zero. The test takes two values of the density for each parameter.
+    taken to be zero. The test takes four values of the density for each parameter.
     """
     if not (mode.is_regular and np.abs(mode.third).max() < MAX_THIRD):
         return None
@@ -33,5 +36,8 @@ def taylor_cubic(density: Density, mode: Mode) -> Density | None:
     cubic = Density(lambda points: logp_and_gradient(points)[0], logp_and_gradient, density.names)
     # Each direction moves one parameter, and the others with it, as along that one's marginal.
     directions = normal.factor / normal.sd[:, None]
-    tests = normal.points(TEST_DISTANCE * np.vstack([directions, -directions]))
-    return cubic if (np.abs(density.logp(tests) - cubic.logp(tests)) < MAX_MISFIT).all() else None
+    directions = np.vstack([directions, -directions])
+    near, far = (normal.points(x * directions) for x in (TEST_DISTANCE, FAR_DISTANCE))
+    if not (np.abs(density.logp(near) - cubic.logp(near)) < MAX_MISFIT).all():
+        return None
+    return cubic if (density.logp(far) < mode.logp - LEAST_FAR_FALL).all() else None

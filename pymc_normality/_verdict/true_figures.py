@@ -18,6 +18,7 @@ from pymc_normality._importance.marginals.quantiles import (
 )
 from pymc_normality._importance.marginals.true_moments import moments_by_knots, moments_by_values
 from pymc_normality._importance.result import SamplingResult
+from pymc_normality._importance.samplers.nested import NestedSampler
 
 # The knots suffice for a scalar that nobody quotes if they give its 99% interval and its moments.
 WANTED_SCORE = 2.576
@@ -53,6 +54,7 @@ def true_figures(
             sampling.support_point,
             marginals,
             knots_are_kept,
+            isinstance(run.sampler, NestedSampler) and run.sampler.is_near_normal,
         )
     )
 
@@ -67,6 +69,7 @@ def _from_draws(
     support_point: Array,
     marginals: Marginals,
     knots_are_kept: bool,
+    is_near_normal: bool,
 ) -> TrueFigures:
     """Compute the figures, from weights of the shape (draws, repeats).
 
@@ -78,9 +81,16 @@ def _from_draws(
     # A general scalar's control variate is from the draws of the normal that gave its knots.
     most = np.where(normal_marginals.general, len(normal_marginals.base), MAX_TAIL_ESS)
     tail_ess = np.minimum(np.minimum(MAX_CONTROL_GAIN * of_draws, of_cdfs), most)
-    tail_ess[estimator.is_smoothed] = of_cdfs[estimator.is_smoothed]
-    sizes = np.where(estimator.is_smoothed, tail_ess, np.minimum(tail_ess, ess))
+    tail_ess[estimator.is_averaged] = of_cdfs[estimator.is_averaged]
+    sizes = np.where(estimator.is_averaged, tail_ess, np.minimum(tail_ess, ess))
     moments = moments_by_knots(marginals, sizes)
+    # A short run has too few values to give a mean. But it is short because the outer parameters
+    # are near normal, and a control variate has their CDFs.
+    outer = np.flatnonzero(estimator.is_controlled & is_near_normal)
+    of_outer = Marginals(
+        marginals.values[outer], marginals.approximate[outer], marginals.true[outer]
+    )
+    outer_means, _ = moments_by_knots(of_outer, errors.cdf_error_mcse[outer] ** -2 / 4)
     tail_ess[methods == "ray"] = 0  # no draws lie behind the tails of a ray
 
     is_served = ~normal_marginals.is_quoted & np.isfinite(moments[1]) & knots_are_kept
@@ -94,10 +104,11 @@ def _from_draws(
     stored_share = min(values.shape[1] / weights.size, 1)
     prefers_knots = (of_cdfs > stored_share * of_draws)[rows]
     tail_ess[rows[~prefers_knots]] = 0
-    # But only the values show whether a moment exists, unless the draws are too few for that.
-    exists = np.isfinite(by_values) | estimator.is_smoothed[rows]
+    # But only the values show whether a moment exists, or a grid that holds all the mass.
+    exists = np.isfinite(by_values) | estimator.is_averaged[rows]
     keeps = prefers_knots & np.isfinite(moments[:, rows]) & exists
     moments[:, rows] = np.where(keeps, moments[:, rows], by_values)
+    moments[0, outer] = np.where(np.isnan(moments[0, outer]), outer_means, moments[0, outer])
     columns = {"true_mean": moments[0], "true_sd": moments[1], "tail_ess": tail_ess}
     return TrueFigures(columns, TrueQuantiles(rows, quantiles))
 

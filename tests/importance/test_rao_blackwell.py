@@ -8,6 +8,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit, softmax
 
 import pymc_normality as pmn
+from pymc_normality._importance.marginals import rao_blackwell
+from pymc_normality._importance.samplers import nested
 from pymc_normality._laplace.nested.from_model import hierarchy_of
 from pymc_normality._laplace.nested.full_conditionals import gibbs_draws
 from pymc_normality._verdict.diagnosis import posterior_of
@@ -60,7 +62,7 @@ def test_every_effect_is_decided_and_near_its_truth(response, marginalize):
     with pm.Model() as model:
         observe(y, pm.Normal("u", 0, pm.LogNormal("sd", 0, 1), shape=GROUPS))
     report = pmn.diagnose(model, marginalize=marginalize, random_seed=0, progressbar=False)
-    assert report._assessment.sampling.error_estimates.estimator.is_smoothed[1:].all()
+    assert report._assessment.sampling.error_estimates.estimator.is_averaged[1:].mean() > 0.9
 
     table = report.summary().iloc[1:]
     cdfs = true_cdfs(y, log_likelihood)
@@ -73,6 +75,43 @@ def test_every_effect_is_decided_and_near_its_truth(response, marginalize):
     assert np.abs((table["true_lower"] - lower) / sd[:, 0]).max() < 0.1
     means = U[-1] - np.trapezoid(cdfs, U)
     assert np.abs((table["true_mean"] - means) / sd[:, 0]).max() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_effects_that_hang_on_a_skewed_scale(monkeypatch, seed):
+    """The draws that are used must be a fair sample, and the control variate must be unbiased."""
+    monkeypatch.setattr(nested, "VERY_MANY_EFFECTS", GROUPS)
+    monkeypatch.setattr(rao_blackwell, "MAX_STORED", 100 * 13 * GROUPS)
+    y = np.random.default_rng(0).normal(0, 1.02, GROUPS)
+    with pm.Model() as model:
+        pm.Normal("y", pm.HalfNormal("sd") * pm.Normal("u", shape=GROUPS), 1, observed=y)
+    report = pmn.diagnose(model, marginalize="u", random_seed=seed, progressbar=False)
+    assert report._assessment.sampling.error_estimates.estimator.is_averaged[1:].all()
+
+    s = np.exp(np.linspace(-10, 0, 201))[:, None]
+    weights = softmax(
+        stats.norm.logpdf(y, 0, np.hypot(s, 1)).sum(1) + np.ravel(np.log(s) - s**2 / 2)
+    )
+    table = report.summary().iloc[1:]
+    for i in np.argsort(np.abs(y))[-20:]:
+        cdf = weights @ stats.norm.cdf(U, y[i] * s / (1 + s**2), (1 + s**2) ** -0.5)
+        normal = stats.norm(report.laplace.mean[1 + i], report.laplace.sd[1 + i])
+        row = table.iloc[i]
+        assert abs(row["cdf_error"] - np.abs(cdf - normal.cdf(U)).max()) < 4 * row["cdf_error_mcse"]
+
+
+@pytest.mark.slow
+def test_effects_that_the_grid_cannot_hold_are_judged_by_their_draws():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(2 * rng.gamma(0.5, 2, GROUPS))
+    with pm.Model() as model:
+        shape = pm.LogNormal("shape")
+        pm.Poisson("y", 2 * pm.Gamma("u", shape, shape, shape=GROUPS), observed=y)
+    report = pmn.diagnose(model, marginalize="u", random_seed=0, progressbar=False)
+    assert not report._assessment.sampling.error_estimates.estimator.is_averaged.any()
+    assert report.advice == "corrected"
+    assert np.mean(report.summary()["verdict"] != "inconclusive") > 0.9
 
 
 def test_a_few_effects_are_drawn_anew_from_their_conditional():

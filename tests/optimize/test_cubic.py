@@ -33,3 +33,14 @@ def test_it_follows_the_log_of_a_gamma_with_many_data():
 
 def test_it_is_refused_under_a_heavy_tail():
     assert cubic_of(lambda x: -4 * np.log1p(x**2), lambda x: -8 * x / (1 + x**2))[2] is None
+
+
+def test_it_is_refused_over_a_wide_shoulder():
+    def parts(x):
+        return 0.99 * np.exp(-(x**2) / 2), 0.01 / 30 * np.exp(-(x**2) / 1800)
+
+    def slope(x):
+        narrow, wide = parts(x)
+        return -x * (narrow + wide / 900) / (narrow + wide)
+
+    assert cubic_of(lambda x: np.log(sum(parts(x))), slope)[2] is None

@@ -120,7 +120,7 @@ class Level:
         self._first = np.repeat(edges, counts)
         self._second = np.repeat((edges + counts.cumsum() - counts).astype(np.int32), counts)
         self._second -= np.arange(self._second.size, dtype=np.int32)
-        others = self.others.astype(np.int32 if size**2 < 2**31 else np.int64)
+        others: Array = self.others.astype(np.int32 if size**2 < 2**31 else np.int64)
         keys = others[self._first] * size + others[self._second]
         order = np.argsort(keys)
         keys = keys[order]

@@ -41,7 +41,7 @@ ELLIPSOID_ELEMENTS = 2**21
 MIN_ELLIPSOID_POINTS = 256
 LARGE_BLOCK = 2**26  # bytes; only large blocks go back to the system when they are freed
 FIRST_BATCH_ELEMENTS = 2**22  # 32 MiB of whole points, from which to judge other scalars later
-MAX_SMOOTHED_SIZE = 4000  # so many draws give a tail as well as a coarse grid or a smooth fit can
+MAX_AVERAGED_SIZE = 4000  # so many draws give a tail as well as a coarse grid can
 BIN_WORK = 25  # for one scalar of one point
 
 
@@ -63,9 +63,8 @@ class MarginalEstimator:
     ----------
     first_batches : list of WeightedDraws
         The first batches with their whole points, as many as fit in ``FIRST_BATCH_ELEMENTS``.
-    is_smoothed : boolean array of shape (scalars,)
-        The scalars whose latest estimates rest on smooth functions and on few draws: those of
-        ``rao_blackwell``, and beside them those of a control variate.
+    is_averaged : boolean array of shape (scalars,)
+        The scalars whose latest estimates are those of ``rao_blackwell``.
     """
 
     def __init__(
@@ -76,7 +75,7 @@ class MarginalEstimator:
     ) -> None:
         self.normal_marginals = normal_marginals
         self.rao_blackwell = rao_blackwell
-        self.is_smoothed = np.zeros(normal_marginals.coordinates.size, bool)
+        self.is_averaged = np.zeros(normal_marginals.coordinates.size, bool)
         self.first_batches: list[WeightedDraws] = []
         self._elements_seen = 0
         self._make_control = cache(make_control)
@@ -99,6 +98,14 @@ class MarginalEstimator:
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))
         if sum(points.size for points in self._pending) > DRAW_ELEMENTS // 4:
             self._bin_pending()
+
+    @property
+    def is_controlled(self) -> Array:
+        """A mask ``(scalars,)`` of those whose latest estimates had a control variate."""
+        mask = np.zeros(self.is_averaged.size, bool)
+        if self._control:
+            mask[self._control.rows] = True
+        return mask
 
     def frozen(self) -> "MarginalEstimator":
         """A copy that further draws do not change. Call ``errors`` first."""
@@ -145,18 +152,15 @@ class MarginalEstimator:
     def _errors_under(self, draws: WeightedDraws, weights: Array) -> MarginalErrors:
         """The errors if the draws have these normalised ``weights``, of shape ``(draws,)``."""
         all_bins = self._all_bins()[:, : draws.shares.size]
-        averages = self.rao_blackwell.estimates(weights) if self.rao_blackwell else None
-        binned = np.ones(len(all_bins), bool)
-        if averages and self.rao_blackwell:
-            binned[self.rao_blackwell.rows] = False
+        found = self.rao_blackwell.estimates(weights) if self.rao_blackwell else None
+        self.is_averaged = found[1] if found else np.zeros(len(all_bins), bool)
+        binned = ~self.is_averaged
         estimates = self._from_bins(_rows(all_bins, binned), binned, draws, weights)
-        self.is_smoothed = ~binned
-        if averages:
-            if self._control:
-                self.is_smoothed[self._control.rows] = True
-            for whole, part in zip(averages, estimates, strict=True):
+        if found:
+            for whole, part in zip(found[0], estimates, strict=True):
                 whole[binned] = part
-        return self.normal_marginals.errors(*(averages or estimates), overwrite=True)
+            estimates = found[0]
+        return self.normal_marginals.errors(*estimates, overwrite=True)
 
     def _from_bins(self, bins: Array, binned: Array, draws: WeightedDraws, weights: Array) -> CDFs:
         """The estimates for the scalars in the mask ``binned``, which have these ``bins``.
@@ -320,8 +324,8 @@ class MarginalEstimator:
             differences = weights - control.weights[:, None] / weights.shape[1]
             of_cdfs[rows] = tail_sizes(bins[rows], cdf[rows], weights, differences)
         # One draw would give a 95% interval's probability a variance of about 1/20.
-        sizes = 1 / 20 / errors.coverage_error_mcse[self.is_smoothed] ** 2
-        of_cdfs[self.is_smoothed] = np.minimum(sizes, MAX_SMOOTHED_SIZE)
+        sizes = 1 / 20 / errors.coverage_error_mcse[self.is_averaged] ** 2
+        of_cdfs[self.is_averaged] = np.minimum(sizes, MAX_AVERAGED_SIZE)
         return of_draws, of_cdfs
 
     def natural_values(

@@ -37,8 +37,12 @@ from pymc_normality._laplace.nested.full_conditionals import (
 FINE_GRID = np.linspace(-6, 6, 121)  # on which a linear CDF is off by 0.0003
 MAX_STRIDE = 6  # of the draws near the bulk, at least one in so many is used
 FAR = 3.0  # standard deviations in any outer parameter, beyond which every draw with weight is used
+NO_WEIGHT = 1e-9  # as a share of the total so far
 LEAST_FAR_WEIGHT = 0.1  # as a share of the mean weight so far
 MIN_ESS = 5  # of the draws that are used; fewer say nothing of their own scatter
+MAX_STORED = 2**28  # masses, which take 1 GiB
+# An effect is served if the grid misses less than this at the mode, and twice this on average.
+MAX_ROUGHNESS = 0.002
 LEAST_MCSE = 1e-3  # for the interpolation
 MIN_CONTROLLED_SHARE = 1e-3  # of an effect's variance that is due to the outer parameters
 
@@ -68,10 +72,13 @@ def _normal_masses(means: Array, variances: Array) -> Array:
 
 
 class _UsedDraw(NamedTuple):
-    """A draw's place in the run, its outer parameters, and its masses ``(len(GRID), rows)``."""
+    """A draw's place in the run, its outer parameters, and its masses ``(len(GRID), rows)``.
+
+    One that ``is_far`` was used for that reason, and the others by chance.
+    """
 
     place: int
-    is_certain: bool
+    is_far: bool
     outer: Array
     masses: Array
 
@@ -89,7 +96,8 @@ class RaoBlackwell:
     repeats : int
         The whole points to use of each draw: two if they are an antithetic pair.
     stride : int
-        Of the draws near the bulk, one in so many is used. It may be changed at any time.
+        Of the draws near the bulk, one in so many is used, picked at random: a regular step would
+        resonate with the quasi-random sequence. It may be changed at any time.
     """
 
     conditionals: FullConditionals
@@ -99,15 +107,20 @@ class RaoBlackwell:
     stride: int
     _seen: int = 0
     _log_total: float = -np.inf
+    _memory_stride: int = 1  # the least stride that keeps the masses within MAX_STORED
+    _picks: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _pick: int = 0
+    _end_of_turn: int = 0
     _used: list[_UsedDraw] = field(default_factory=list)
 
     @cached_property
     def _rows_and_places(self) -> tuple[Array, Array]:
-        """The scalars that are served, and their places among the effects that are."""
+        """The scalars that are served, and their places among the effects of the conditionals."""
         conditionals = self.conditionals
+        at_mode = conditionals.at(conditionals.normal.mean)
+        (places,) = np.nonzero(_roughness(at_mode, at_mode[None], np.ones(1)) < MAX_ROUGHNESS)
         place = np.full(conditionals.normal.mean.size + 1, -1)  # the last is for general scalars
-        served = conditionals.hierarchy.inner[conditionals.effects]
-        place[served] = np.arange(served.size)
+        place[conditionals.hierarchy.inner[conditionals.effects[places]]] = places
         places = place[self.normal_marginals.coordinates]
         return np.flatnonzero(places >= 0), places[places >= 0]
 
@@ -125,10 +138,20 @@ class RaoBlackwell:
             self._seen += 1
             self._log_total = np.logaddexp(self._log_total, log_weight)
             is_heavy = log_weight > self._log_total + np.log(LEAST_FAR_WEIGHT / self._seen)
-            is_certain = bool(are_far[i] and is_heavy)
-            if (is_certain or index % self.stride == 0) and np.isfinite(log_weight):
+            if index == self._end_of_turn:
+                self._end_of_turn += max(self.stride, self._memory_stride)
+                self._pick = int(self._picks.integers(index, self._end_of_turn))
+            is_far = bool(are_far[i] and is_heavy)
+            if not (is_far or index == self._pick):
+                continue
+            # A draw with no weight counts in the control variate all the same.
+            masses = np.zeros((GRID.size, self.rows.size), np.float32)
+            if log_weight > self._log_total + np.log(NO_WEIGHT):
                 masses = self._masses(draws.whole[i], draws.shares[i])
-                self._used.append(_UsedDraw(index, is_certain, draws.points[i], masses))
+            self._used.append(_UsedDraw(index, is_far, draws.points[i], masses))
+            if sum(not x.is_far for x in self._used) * masses.size > MAX_STORED:
+                self._used = [x for j, x in enumerate(self._used) if x.is_far or j % 2]
+                self._memory_stride = 2 * max(self.stride, self._memory_stride)
 
     def _masses(self, points: Array, shares: Array) -> Array:
         """The masses of one draw, from its whole points ``(repeats, size)`` and their shares."""
@@ -144,23 +167,23 @@ class RaoBlackwell:
         )
         return sum(others, first).take(self._rows_and_places[1], 1)
 
-    def estimates(self, weights: Array) -> CDFs | None:
-        """The CDFs under the run's normalised ``weights`` ``(draws,)``.
+    def estimates(self, weights: Array) -> tuple[CDFs, Array] | None:
+        """The CDFs under the run's normalised ``weights`` ``(draws,)``, and which are filled in.
 
-        The result has a row for every scalar, and only the ``rows`` are filled in. It is None if
-        too few draws were used, or a grid left the support.
+        Both have a row for every scalar. The mask has those ``rows`` that the grid serves well.
+        Returns None if too few draws were used, or a grid left the support.
         """
-        used = [x for x in self._used if x.place < weights.size and weights[x.place] > 1e-9]
+        used = [x for x in self._used if x.place < weights.size]
         if len(used) < MIN_ESS:
             return None
-        indices, certain, outer, masses = zip(*used, strict=True)
-        # The draws that were picked in turn stand for all that were not certain to be used.
-        picked = max(len(used) - sum(certain), 1)
-        stand_for = np.where(certain, 1, (np.sum(weights > 1e-9) - sum(certain)) / picked)
+        indices, are_far, outer, masses = zip(*used, strict=True)
+        # The draws that were picked by chance stand for all that are not far.
+        picked = max(len(used) - sum(are_far), 1)
+        stand_for = np.where(are_far, 1, (weights.size - sum(are_far)) / picked)
         points = np.array(outer)
         shares = weights[list(indices)] * stand_for
         shares /= shares.sum()
-        if 1 / (shares @ shares) < MIN_ESS:
+        if not 1 / (shares @ shares) >= MIN_ESS:
             return None
         bulk = self.proposal.reference
         controls = np.exp(bulk.logpdf(points) - self.proposal.logpdf(points)) * stand_for
@@ -168,18 +191,20 @@ class RaoBlackwell:
 
         shape = self.normal_marginals.knots.shape
         result = CDFs(np.empty(shape), *np.empty((2, shape[0])))
+        is_served = np.zeros(shape[0], bool)
         for block in row_blocks(self.rows.size, max(len(used) * GRID.size // 4, FINE_GRID.size)):
             part = np.array([x[:, block] for x in masses])
             mean = np.tensordot(shares, part, 1)
             if np.isnan(mean.sum()):
                 return None
             roughness = _roughness(mean, part, shares)
+            is_served[self.rows[block]] = roughness < 2 * MAX_ROUGHNESS
             # Each draw's part in the error of the mean, as masses.
             part -= mean
             part *= shares[:, None, None]
             self._apply_control(block, bulk, points, controls, mean, part)
             self._fill(result, block, mean, part / np.sqrt(1 - shares @ shares), roughness)
-        return result
+        return result, is_served
 
     def _apply_control(
         self, block: slice, bulk: Normal, outer: Array, weights: Array, mean: Array, errors: Array
@@ -203,8 +228,13 @@ class RaoBlackwell:
         control = np.array([_normal_masses(slopes @ (x - centre), variances) for x in outer])
         average = np.tensordot(weights, control, 1)
         expected = _normal_masses(slopes @ (bulk.mean - centre), variances + spread[matter])
-        mean[:, matter] += expected - average
-        errors[..., matter] -= weights[:, None, None] * (control - average)
+        controlled = errors[..., matter] - weights[:, None, None] * (control - average)
+        # Where the effects do not follow the outer parameters in line, it would only add noise.
+        helps = 2 * np.sum(controlled**2, axis=(0, 1)) < np.sum(
+            errors[..., matter] ** 2, axis=(0, 1)
+        )
+        mean[:, matter[helps]] += (expected - average)[:, helps]
+        errors[..., matter[helps]] = controlled[..., helps]
 
     def _fill(
         self, result: CDFs, block: slice, mean: Array, errors: Array, roughness: Array

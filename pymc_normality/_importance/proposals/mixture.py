@@ -22,11 +22,9 @@ from pymc_normality._importance.proposals.distributions import (
 from pymc_normality._importance.proposals.tails import fit_tails
 from pymc_normality._importance.proposals.triangular import fit_transport
 from pymc_normality._laplace.third_order import mean_shift
-from pymc_normality._optimize.cubic import taylor_cubic
 from pymc_normality._optimize.mode import Mode
 from pymc_normality._optimize.mode_search import ModeSearch
 from pymc_normality._optimize.partition import Part, PeakMixture
-from pymc_normality._optimize.refine import EXPENSIVE_POINT
 
 # The share of a peak's draws that follow its heavy tails, if it has any. Twice as many effective
 # draws are made as are wanted, so the tails then have nearly as many as they need.
@@ -211,8 +209,7 @@ def triangular_proposal(density: Density, mode: Mode, rng: np.random.Generator) 
     Its reference normal has the moments of the transport's draws.
     """
     size = density.size
-    cubic = taylor_cubic(density, mode) if density.cost > EXPENSIVE_POINT else None
-    transport = fit_transport(cubic or density, mode)
+    transport = fit_transport(density, mode)
     z = transport.draw(rng, 1024 + 16 * size, size)
     z = np.clip(z, -MAX_MOMENT_DISTANCE, MAX_MOMENT_DISTANCE)
     # It is at least a tenth as wide as the mode's normal, even where the clipping leaves no spread.

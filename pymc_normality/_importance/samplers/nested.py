@@ -11,7 +11,11 @@ from pymc_normality._core.normal import Normal
 from pymc_normality._importance.marginals.control_variates import ControlVariate, by_regression
 from pymc_normality._importance.marginals.normal import NormalMarginals
 from pymc_normality._importance.marginals.rao_blackwell import MAX_STRIDE, RaoBlackwell
-from pymc_normality._importance.proposals.mixture import Proposal, first_proposal
+from pymc_normality._importance.proposals.mixture import (
+    Proposal,
+    first_proposal,
+    triangular_proposal,
+)
 from pymc_normality._importance.refit import min_refit_ess, refitted
 from pymc_normality._importance.samplers.base import FIRST_DRAWS, FIRST_WORK, Sampler
 from pymc_normality._importance.samplers.corrected_marginal import corrected_proposal
@@ -21,35 +25,57 @@ from pymc_normality._importance.samplers.nested_proposal import NestedProposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._laplace.nested.full_conditionals import FullConditionals, gibbs_draws
+from pymc_normality._optimize.cubic import taylor_cubic
 
 # The share that the old proposal keeps in a refit, so that what it covered stays covered. It is
 # more than the joint sampler's, since a nested refit rests on fewer draws.
 OLD_SHARE = 0.55
 OLD_SHARE_IF_CORRECTED = 0.15  # such a refit follows the density, and does not rest on the weights
 MAX_ESS_LOSS = 1.4  # the factor by which the weights of plain effects may cut their effective size
-# Outer draws whose weights can be believed: usually, if they are expensive, and if their weights
-# are very even, as the many data behind many effects make them.
-FEW_DRAWS = 192
-FEWER_DRAWS = 128
-FEWEST_DRAWS = 64
-FEW_DRAWS_WORK = 4e9  # if FEW_DRAWS cost more than this, a first run has fewer
-MANY_EFFECTS = 1000  # from which a first run has the fewest, and full conditionals are averaged
+# Outer draws whose weights can be believed: usually, if they are expensive, and if the marginal is
+# so near normal that those weights are very even.
+USUAL_DRAWS = 192
+EXPENSIVE_DRAWS = 128
+NEAR_NORMAL_DRAWS = 64
+USUAL_DRAWS_WORK = 4e9  # if USUAL_DRAWS cost more than this, a first run has fewer
+# Full conditionals are averaged among so many effects if the marginal is near normal, and among so
+# many in any case.
+MANY_EFFECTS = 1000
+VERY_MANY_EFFECTS = 20_000
 MIN_AVERAGED_SHARE = 0.9  # of the scalars, which those must serve
 DRAWS_PER_PARAMETER = 12  # the fewest in a first run, for each outer parameter
 
 
 @dataclass(frozen=True, eq=False)
 class NestedSampler(Sampler):
-    """Importance sampling of a hierarchy's outer parameters, and of its effects given them."""
+    """Importance sampling of a hierarchy's outer parameters, and of its effects given them.
+
+    Attributes
+    ----------
+    fit : NestedFit
+    nested_proposal : NestedProposal
+    is_near_normal : bool
+        Whether the effects are many, and the outer parameters' marginal was found to follow its
+        Taylor cubic, with no second peak and no heavy tail.
+    """
 
     fit: NestedFit
     nested_proposal: NestedProposal
+    is_near_normal: bool = False
     name = "nested"
 
     @classmethod
     def of(cls, fit: NestedFit, rng: np.random.Generator) -> "NestedSampler":
         """The first sampler for a fit. It covers every peak of the outer parameters' marginal."""
-        return cls.proposing(first_proposal(fit.parts.mode_search, rng, triangular=True), fit, rng)
+        _, mode_search, mode = fit.parts
+        cubic = None
+        has_many_effects = fit.hierarchy.inner.size >= MANY_EFFECTS
+        if has_many_effects and len(mode_search.peaks + mode_search.plateaus) == 1:
+            cubic = taylor_cubic(mode_search.density, mode)
+        if cubic is None:
+            return cls.proposing(first_proposal(mode_search, rng, triangular=True), fit, rng)
+        sampler = cls.proposing(triangular_proposal(cubic, mode, rng), fit, rng)
+        return replace(sampler, is_near_normal=True)
 
     @classmethod
     def proposing(
@@ -76,14 +102,11 @@ class NestedSampler(Sampler):
         return self.nested_proposal.outer.reference
 
     @property
-    def _is_large(self) -> bool:
-        return self.nested_proposal.solver.hierarchy.inner.size >= MANY_EFFECTS
-
-    @property
     def first_draws(self) -> int:
-        few = np.clip(FEW_DRAWS_WORK / self.cost, FEWER_DRAWS, FEW_DRAWS)
+        few = np.clip(USUAL_DRAWS_WORK / self.cost, EXPENSIVE_DRAWS, USUAL_DRAWS)
         fewest = max(
-            FEWEST_DRAWS if self._is_large else few, DRAWS_PER_PARAMETER * self.bulk.mean.size
+            NEAR_NORMAL_DRAWS if self.is_near_normal else few,
+            DRAWS_PER_PARAMETER * self.bulk.mean.size,
         )
         return int(max(min(FIRST_WORK / self.cost, FIRST_DRAWS), fewest))
 
@@ -109,7 +132,7 @@ class NestedSampler(Sampler):
         )
         if not self._plain_effects_suffice(draws):
             new = recalibrate(new, self.fit, draws.points[rows], rng)
-        return replace(self, nested_proposal=new)
+        return NestedSampler(self.fit, new)  # the draws may have shown more than the cubic did
 
     def _plain_effects_suffice(self, draws: WeightedDraws) -> bool:
         """Whether the effects come straight from the inner normal, and had even weights."""
@@ -127,15 +150,20 @@ class NestedSampler(Sampler):
 
     def rao_blackwell(self, normal_marginals: NormalMarginals) -> RaoBlackwell | None:
         solver, inner = self.nested_proposal.solver, self.nested_proposal.inner
-        # A second mode may lie beyond an effect's grid.
-        if not self._is_large or self.fit.second_modes.any() or not self.fit.mode_search:
+        if not (self.is_near_normal or solver.hierarchy.inner.size >= VERY_MANY_EFFECTS):
             return None
-        conditionals = FullConditionals.of(solver.hierarchy, self.fit.normal, self._is_exact)
+        # A second mode may lie beyond an effect's grid.
+        if self.fit.second_modes.any() or not self.fit.mode_search:
+            return None
+        conditionals = FullConditionals.of(
+            solver.hierarchy, self.fit.normal, self._has_normal_effects
+        )
         if conditionals is None:
             return None
         repeats = 2 if isinstance(inner, JointEffects) else 1
         work = repeats * conditionals.work
         stride = int(np.clip(8 * work / self.with_repeats(1).cost, 1, MAX_STRIDE))
+        stride = stride if self.is_near_normal else 1
         estimator = RaoBlackwell(
             conditionals, normal_marginals, self.nested_proposal.outer, repeats, stride
         )
@@ -143,7 +171,7 @@ class NestedSampler(Sampler):
         return estimator if share >= MIN_AVERAGED_SHARE else None
 
     @property
-    def _is_exact(self) -> bool:
+    def _has_normal_effects(self) -> bool:
         """Whether the effects are normal given the outer parameters."""
         inner = self.nested_proposal.inner
         return isinstance(inner, JointEffects) and inner.exact
@@ -153,7 +181,10 @@ class NestedSampler(Sampler):
     ) -> WeightedDraws:
         hierarchy = self.nested_proposal.solver.hierarchy
         effects = np.flatnonzero(np.isin(hierarchy.inner, coordinates))
-        if not (self._is_exact and effects.size and times > 1) or hierarchy.basis is not None:
+        if (
+            not (self._has_normal_effects and effects.size and times > 1)
+            or hierarchy.basis is not None
+        ):
             return draws
         whole = np.repeat(draws.whole, times, axis=1)
         for i in np.flatnonzero(draws.log_weights > -np.inf):

@@ -35,6 +35,8 @@ TARGET_VARIANCE = 0.1  # below this, no finer method is tried
 EXACT_VARIANCE = 1e-6  # below this, the inner normal of a quadratic density is taken as exact
 MAX_VARIANCE = 500  # so that its exponential is finite
 DEEPEST_FALL = 2.0  # of a log weight below the median; one that is lower still loses no more
+# After a poor run. A lattice that is too coarse misses tails, and a finer one soon has no noise.
+LATTICE_PENALTY = 2.0
 MIN_PROGRESS = 0.8  # the factor in the variance by which a finer method must do better
 MAX_IDLE_TRIALS = 2  # in a row without that progress, after which a family of methods is left
 
@@ -141,9 +143,16 @@ def _method_families(
 
 
 def _cheapest_trial(
-    proposal: NestedProposal, fit: NestedFit, pilot: list[Conditionals], rng: np.random.Generator
+    proposal: NestedProposal,
+    fit: NestedFit,
+    pilot: list[Conditionals],
+    rng: np.random.Generator,
+    lattice_penalty: float = 1.0,
 ) -> _Trial:
-    """Try ever more expensive ways to draw the effects, until more draws of one would cost less."""
+    """Try ever more expensive ways to draw the effects, until more draws of one would cost less.
+
+    The variance under a lattice counts ``lattice_penalty`` times.
+    """
     trials: list[_Trial] = []
     for family in _method_families(proposal, fit):
         least_variance = np.inf
@@ -154,6 +163,8 @@ def _cheapest_trial(
             if not all(trial.escalates_to(candidate) for trial in trials):
                 break
             variance = _log_weight_variance(candidate, pilot, rng)
+            if isinstance(candidate.inner, BlockLattice):
+                variance *= lattice_penalty
             trials.append(_Trial(candidate, variance))
             idle_trials = 0 if variance < MIN_PROGRESS * least_variance else idle_trials + 1
             least_variance = min(least_variance, variance)
@@ -216,4 +227,4 @@ def recalibrate(
     proposal: NestedProposal, fit: NestedFit, outer: Array, rng: np.random.Generator
 ) -> NestedProposal:
     """The proposal with the cheapest way to draw the effects at points ``(points, outer)``."""
-    return _cheapest_trial(proposal, fit, _pilot_at(proposal, outer), rng).proposal
+    return _cheapest_trial(proposal, fit, _pilot_at(proposal, outer), rng, LATTICE_PENALTY).proposal

@@ -143,7 +143,7 @@ class Hierarchy:
         return self.plan.precise is self.plan
 
     def precise(self) -> "Hierarchy":
-        """This hierarchy, with log determinants that are."""
+        """This hierarchy, with the best log determinants that can be afforded."""
         if self.is_precise:
             return self
         return replace(self, given_plan=self.plan.precise, log_det_error=None)

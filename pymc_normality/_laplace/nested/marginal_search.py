@@ -88,14 +88,14 @@ def fit_nested(
 class _NestedSearch:
     """The steps from a first solution of the inner problem to a ``NestedFit``.
 
-    The ``hints`` are of the outer parameters alone. Unless the search ``is_exact``, it may use a
-    rough gradient of the marginal.
+    The ``hints`` are of the outer parameters alone. Unless the search ``has_exact_gradient``, it
+    may use a rough one.
     """
 
     hierarchy: Hierarchy
     hints: SearchHints
     rng: np.random.Generator
-    is_exact: bool = False
+    has_exact_gradient: bool = False
 
     @cached_property
     def blocks(self) -> Callable[[], Blocks | None]:
@@ -104,7 +104,7 @@ class _NestedSearch:
 
     def _again_exactly(self, first: InnerNormal, may_restart: bool) -> NestedFit:
         """``fit_from``, with the exact gradient and the most precise log determinant."""
-        exact = replace(self, hierarchy=self.hierarchy.precise(), is_exact=True)
+        exact = replace(self, hierarchy=self.hierarchy.precise(), has_exact_gradient=True)
         if exact.hierarchy is not self.hierarchy:
             first = newton(exact.hierarchy, first.fixed, first.mode, COLD)
         return exact.fit_from(first, may_restart=may_restart)
@@ -120,7 +120,7 @@ class _NestedSearch:
 
         # 1. Find the modes of the marginal.
         solver = InnerSolver.for_search(hierarchy, first, self.hints.transformed)
-        solver.always_exact = self.is_exact
+        solver.always_exact = self.has_exact_gradient
         try:
             mode_search = self._search_marginal(solver, first.fixed[0])
         except NoStartError:

@@ -6,6 +6,8 @@ The search may have had a rough gradient, and it always has the Jacobian of the 
 from dataclasses import replace
 
 from pymc_normality._core.density import Array
+from pymc_normality._laplace.nested.blocks import Blocks
+from pymc_normality._laplace.nested.by_quadrature import marginal_by_quadrature
 from pymc_normality._laplace.nested.fit import NestedFit, in_model_coordinates
 from pymc_normality._laplace.nested.hierarchy import Hierarchy
 from pymc_normality._optimize.lbfgs import lbfgs
@@ -37,7 +39,10 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
     solver = old_solver.with_warm_starts(
         old_solver.warm_start, hierarchy=old if is_same else hierarchy.factorised_as(old)
     )
-    marginal = solver.marginal()
+    by_quadrature = (
+        marginal_by_quadrature(solver, Blocks.of(hierarchy)) if fit.by_quadrature else None
+    )
+    marginal = by_quadrature or solver.marginal()
     point = old_mode.point
     factor = old_mode.normal.factor
     if is_same:  # the rough Hessian will do to steer by, and an exact one is expensive
@@ -54,6 +59,6 @@ def refit_nested(fit: NestedFit, hierarchy: Hierarchy, transformed: Array) -> Ne
         fit,
         solver=solver.with_warm_starts(warm_start),
         has_rough_mode=False,
-        by_quadrature=False,
+        by_quadrature=bool(by_quadrature),
         mode_search=replace(mode_search, modes=[mode, *mode_search.modes[1:]], density=marginal),
     )
