@@ -97,6 +97,8 @@ class AnyNormal(Protocol):
 
     def whiten(self, points: Array) -> Array: ...
 
+    def squared_distances(self, points: Array) -> Array: ...
+
     def factor_rows(self, coordinates: Sequence[int]) -> Array: ...
 
     def whiten_gradients(self, gradients: Array) -> Array: ...
@@ -152,6 +154,11 @@ class Normal:
     def points(self, z: Array) -> Array:
         """Return the points whose whitened coordinates are ``z``, both of shape ``(..., size)``."""
         return self.mean + times_lower(z, self.factor, transposed=True)
+
+    def squared_distances(self, points: Array) -> Array:
+        """Return the squared Mahalanobis distances ``(points,)`` of points ``(points, size)``."""
+        z = self.whiten(points)
+        return np.einsum("ij,ij->i", z, z)
 
     def factor_rows(self, coordinates: Sequence[int]) -> Array:
         """Return the derivatives of some coordinates in the whitened ones, ``(chosen, size)``."""

@@ -132,7 +132,8 @@ class ImportanceRun:
 
         They go to ``_laplace/new_modes.py``.
         """
-        return WeightedDraws.joined(self._heaviest_parts).heavy_among(self.draws)
+        points = WeightedDraws.joined(self._heaviest_parts).heavy_among(self.draws)
+        return points[~self.sampler.is_explored(points)]
 
     @property
     def weights(self) -> Weights:

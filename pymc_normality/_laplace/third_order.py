@@ -17,6 +17,7 @@ from pymc_normality._optimize.mode import Mode
 
 CUTOFF_PER_PARAMETER = 0.36**2  # Kass and Slate, Section 3, from one-parameter studies
 B2_PROBES = 64  # random directions from which B² is estimated, where it is not exact
+FEWEST_B2_PROBES = 2  # which give a standard error; for a gradient that is very expensive
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,8 @@ def third_order(
     size = mode.point.size
     if not probes:
         b2 = b2_mcse = np.nan
-    elif size * (size - 1) <= 4 * probes:  # all pairs of axes then cost little more than the probes
+    elif size * (size - 1) <= 4 * probes and probes > FEWEST_B2_PROBES:
+        # All pairs of axes then cost little more than the probes.
         b2 = _exact_b2(density, mode)
         b2_mcse = 0.0
     else:

@@ -211,14 +211,17 @@ class _Ascent:
         iterations = min(15 + self.start.size, 300)
         if not tolerances.extrapolates:
             iterations *= 2
+        gain = tolerances.gain
+        if self.density.is_large:
+            gain = TIGHT.gain  # to spare a Hessian
+        elif self.density.cost > EXPENSIVE_POINT and not tolerances.extrapolates:
+            gain = (tolerances.close / 4) ** 2  # a rough gradient could not tell a smaller one
         ends, heights = lbfgs(
             self.density,
             self.whitening.mean[None],
             self.whitening.factor,
             iterations=iterations,
-            tolerance=TIGHT.gain
-            if self.density.is_large
-            else tolerances.gain,  # to spare a Hessian
+            tolerance=gain,
             noise=self.problem.noise.value,
         )
         # Along a ridge, the rounding of the slope would carry the point far for no gain.

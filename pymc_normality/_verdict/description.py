@@ -13,7 +13,7 @@ from pymc_normality._laplace.approximation import Approximation
 from pymc_normality._laplace.fit import Fit
 from pymc_normality._laplace.nested.sparse_normal import SparseNormal
 from pymc_normality._laplace.sparse_third_order import sparse_third_order
-from pymc_normality._laplace.third_order import B2_PROBES, ThirdOrder, third_order
+from pymc_normality._laplace.third_order import B2_PROBES, FEWEST_B2_PROBES, ThirdOrder, third_order
 from pymc_normality._optimize.dense_hessian import STEP
 from pymc_normality._verdict.moments import scalar_moments
 from pymc_normality._verdict.results import Laplace
@@ -21,7 +21,7 @@ from pymc_normality._verdict.results import Laplace
 # B² is Kass and Slate's (1994) sum of squared third derivatives. It decides no verdict, so the
 # random directions that estimate it get little work.
 B2_WORK = 2e7  # array elements
-MIN_B2_PROBES = 4
+MIN_B2_PROBES = 4  # unless even those take three times that work
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,8 @@ def _b2_probes(gradient_work: float, skip_b2: bool) -> int:
     """Return the number of random directions to spend on B², at this work for each gradient."""
     if skip_b2:
         return 0
+    if MIN_B2_PROBES * gradient_work > 3 * B2_WORK:
+        return FEWEST_B2_PROBES
     return int(np.clip(B2_WORK / (gradient_work + 1), MIN_B2_PROBES, B2_PROBES))
 
 

@@ -115,3 +115,4 @@ def test_a_sparse_normal_agrees_with_its_dense_covariance(name):
     assert normal.log_volume == pytest.approx(np.linalg.slogdet(2 * np.pi * covariance)[1] / 2)
     z = RNG.normal(size=(3, size + 2))
     assert_allclose(normal.whiten(normal.points(z)), z, atol=1e-9)
+    assert_allclose(normal.squared_distances(normal.points(z)), np.sum(z**2, axis=1))

@@ -96,3 +96,4 @@ def test_a_normal_whose_factor_cannot_be_afforded(monkeypatch):
     assert np.abs(errors[-4:]).max() < 1e-4  # the four are tied to all the others
     z = np.random.default_rng(0).standard_normal((3, size + 1))
     assert_allclose(normal.whiten(normal.points(z)), z, atol=1e-3)
+    assert_allclose(normal.squared_distances(normal.points(z)), np.sum(z**2, axis=1), rtol=1e-5)

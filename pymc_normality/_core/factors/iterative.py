@@ -7,7 +7,7 @@ D^½ Ŝ^½, where Ŝ is S scaled to a unit diagonal, and is applied by Lanczos's
 passes over the matrix. See Pandolfi, Papaspiliopoulos and Zanella (2024), and Kündig and Sigrist
 (2025).
 
-Solves are then exact to a tolerance, but the log determinant is an estimate from a few vectors of
+Solves are then exact to a tolerance, but the log determinant is an estimate from vectors of
 random signs, the *probes*. They are always the same, so its error changes smoothly with the matrix.
 ``_laplace/nested/determinant_error.py`` measures that error and takes it out.
 """
@@ -24,7 +24,7 @@ from pymc_normality._core.factors.lanczos import Krylov
 from pymc_normality._core.factors.level import DiagonalLevel
 from pymc_normality._core.sparse import summed
 
-FEW_PROBES = 2
+FEW_PROBES = 1
 MANY_PROBES = 64
 SOLVE_TOLERANCE = 1e-5
 PROBE_TOLERANCE = 3e-4  # the error of a probe is about the square of this
@@ -98,7 +98,9 @@ class IterativeCore:
             # The trace of Ŝ - I is zero, and taking it away removes most of the noise.
             estimates += list(krylov.quadratic_form(lambda x: np.log(np.abs(x)) - (x - 1)))
         self.log_det = float(np.mean(estimates) - 2 * np.log(self._scales).sum())
-        self.log_det_error = float(np.std(estimates, ddof=1) / np.sqrt(len(estimates)))
+        self.log_det_error = np.inf
+        if len(estimates) > 1:
+            self.log_det_error = float(np.std(estimates, ddof=1) / np.sqrt(len(estimates)))
 
     def _times(self, x: Array) -> Array:
         """Return Ŝ x for each row of ``(vectors, size)``."""

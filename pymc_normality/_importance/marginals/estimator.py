@@ -92,7 +92,8 @@ class MarginalEstimator:
         room = FIRST_BATCH_ELEMENTS
         if self.rao_blackwell:
             self.rao_blackwell.add(draws)
-            room *= 8  # each point is long, and expensive to draw again
+            if self.rao_blackwell.conditionals.are_normal:  # a few points then serve any scalar
+                room *= 8
         if self._elements_seen <= room:
             self.first_batches.append(draws)
         self._pending.append(draws.whole.reshape(-1, draws.whole.shape[-1]))

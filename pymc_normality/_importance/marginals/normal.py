@@ -374,8 +374,8 @@ def marginals_of_normal(
         constant[general] = np.isclose(draws[:, 0], draws[:, -1], rtol=1e-13, atol=0)
 
     def in_ellipsoid(points: Array) -> Array:
-        z = normal.whiten(chart.forward(points) if chart else points)
-        return np.einsum("ij,ij->i", z, z) <= chdtri(size, 0.05)
+        distances = normal.squared_distances(chart.forward(points) if chart else points)
+        return distances <= chdtri(size, 0.05)
 
     is_quoted = np.ones(coordinates.size, bool)
     return NormalMarginals(

@@ -78,6 +78,10 @@ class Sampler(ABC):
         """
         return None
 
+    def is_explored(self, points: Array) -> Array:
+        """Which of the points ``(count, proposed)`` are known to be near no new mode."""
+        return np.zeros(len(points), bool)
+
     def with_repeats(self, repeats: int) -> "Sampler":
         """This sampler with up to about ``repeats`` whole points a draw, if those are cheap."""
         return self

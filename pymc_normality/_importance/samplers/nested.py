@@ -25,7 +25,7 @@ from pymc_normality._importance.samplers.nested_proposal import NestedProposal
 from pymc_normality._importance.weighted_draws import WeightedDraws
 from pymc_normality._laplace.nested.fit import NestedFit
 from pymc_normality._laplace.nested.full_conditionals import FullConditionals, gibbs_draws
-from pymc_normality._optimize.cubic import taylor_cubic
+from pymc_normality._optimize.cubic import TEST_DISTANCE, taylor_cubic
 
 # The share that the old proposal keeps in a refit, so that what it covered stays covered. It is
 # more than the joint sampler's, since a nested refit rests on fewer draws.
@@ -144,6 +144,11 @@ class NestedSampler(Sampler):
 
     def log_proposal(self, points: Array) -> Array:
         return self.nested_proposal.outer.logpdf(points)
+
+    def is_explored(self, points: Array) -> Array:
+        if not self.is_near_normal:
+            return super().is_explored(points)
+        return np.linalg.norm(self.fit.parts.mode.normal.whiten(points), axis=1) < TEST_DISTANCE
 
     def with_repeats(self, repeats: int) -> Sampler:
         return replace(self, nested_proposal=self.nested_proposal.with_repeats(repeats))

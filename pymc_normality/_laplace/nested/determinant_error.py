@@ -1,6 +1,6 @@
 """Measure the error of an estimated log determinant, and take it out.
 
-With many crossed effects, log det H comes from a few probes (``_core/factors/iterative.py``). Its
+With many crossed effects, log det H comes from a random probe (``_core/factors/iterative.py``). Its
 error is of order one, but smooth in the outer parameters θ. So it is measured against a precise
 determinant at the marginal's mode and on either side of it, and a plane is fitted. The curvature
 that the plane leaves shows whether it is enough.

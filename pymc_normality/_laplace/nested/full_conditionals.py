@@ -21,7 +21,7 @@ GRID = 0.8 * np.arange(-6, 7)
 MIN_WIDTH = 0.5  # in the same units; the grid would step over a narrower conditional
 LEAST_LOG_MASS = -20.0  # subnormal numbers are very slow
 MAX_COLOURS = 4
-BATCH_ELEMENTS = 2**21  # of points at a time
+BATCH_ELEMENTS = 2**19  # of points at a time
 
 
 def _colours(links: sparse.csr_array, wanted: Array) -> list[Array]:
@@ -46,7 +46,7 @@ def _colours(links: sparse.csr_array, wanted: Array) -> list[Array]:
 
 def normalised_masses(logs: Array) -> Array:
     """Turn log densities ``(len(GRID), effects)`` into masses, in single precision."""
-    masses = (logs - logs.max(axis=0)).astype(np.float32)
+    masses = np.subtract(logs, logs.max(axis=0), out=np.empty(logs.shape, np.float32))
     np.exp(np.maximum(masses, LEAST_LOG_MASS, out=masses), out=masses)
     masses /= masses.sum(axis=0)
     return masses
@@ -89,6 +89,10 @@ class FullConditionals:
         colours = _colours(summands.links, is_wide) if summands else []
         return cls(hierarchy, normal, colours, summands) if colours else None
 
+    @property
+    def are_normal(self) -> bool:
+        return self.summands is None
+
     @cached_property
     def effects(self) -> Array:
         """The effects that are served, colour after colour."""
@@ -120,7 +124,7 @@ class FullConditionals:
         They are NaN if some grid leaves the support, whose edge a grid cannot place.
         """
         inner = self.hierarchy.inner
-        if self.summands is None:
+        if self.are_normal:
             _, [gradient], [entries] = self.hierarchy.derivatives(point[None])
             coordinates = inner[self.effects]
             moves = self._grid_values(self.effects) - point[coordinates]
@@ -130,15 +134,14 @@ class FullConditionals:
         masses = []
         batches = min(1 + GRID.size * point.size // BATCH_ELEMENTS, GRID.size)
         for colour, totals in zip(self.colours, self._totals, strict=True):
-            logs = []
-            for values in np.array_split(self._grid_values(colour), batches):
+            logs = self._grid_values(colour)
+            for values in np.array_split(logs, batches):  # each is replaced by its log densities
                 points = np.tile(point, (len(values), 1))
                 points[:, inner[colour]] = values
-                logp, sums = totals(points)
-                sums[~np.isfinite(logp)] = np.nan
-                logs.append(sums)
-            masses.append(normalised_masses(np.vstack(logs)))
-        return np.hstack(masses)
+                logp, values[:] = totals(points)
+                values[~np.isfinite(logp)] = np.nan
+            masses.append(normalised_masses(logs))
+        return np.hstack(masses) if len(masses) > 1 else masses[0]
 
 
 def gibbs_draws(hierarchy: Hierarchy, point: Array, effects: Array, z: Array) -> Array:

@@ -13,6 +13,7 @@ from pymc_normality._core.errors import NormalityError
 from pymc_normality._core.factors.cholesky import SparseCholesky
 from pymc_normality._core.factors.iterative import IterativeCholesky
 from pymc_normality._core.normal import LOG_2PI, MAX_DENSE, Normal, gram_factor
+from pymc_normality._core.sparse import summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class SparseNormal:
         """The variance of each effect given the outer parameters, of shape ``(effects,)``."""
         if not self._has_basis:
             is_diagonal = self.precision.nnz == self.inner.size
-            return 1 / self.precision.diagonal() if is_diagonal else self._cholesky.variances()
+            return 1 / self._diagonal if is_diagonal else self._cholesky.variances()
         assert isinstance(self._cholesky, SparseCholesky)
         cross_covariance = self.basis @ self._cholesky.selected_inverse()
         return np.asarray(cross_covariance.multiply(self.basis).sum(axis=1)).ravel()
@@ -132,6 +133,18 @@ class SparseNormal:
         z[:, self.inner] = self._cholesky.standardise(self._in_hierarchy(conditional_offsets))
         z[:, self.outer] = np.linalg.solve(self.outer_factor, outer_offsets.T).T
         return z.reshape(points.shape)
+
+    def squared_distances(self, points: Array) -> Array:
+        """The squared Mahalanobis distances of points ``(points, size)``, which need no factor."""
+        offsets = points - self.mean
+        outer_offsets = offsets[:, self.outer]
+        x = self._in_hierarchy(offsets.take(self.inner, 1) - outer_offsets @ self.slope.T)
+        of_effects = np.vecdot(x, 2 * summed(self.precision, x) - self._diagonal * x)
+        return of_effects + np.sum(np.linalg.solve(self.outer_factor, outer_offsets.T) ** 2, axis=0)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.precision.diagonal()
 
     def whiten_gradients(self, gradients: Array) -> Array:
         """Gradients of shape ``(points, size)``, with respect to the whitened coordinates."""
