@@ -7,6 +7,7 @@ array of shape ``(rows, size)``.
 
 import weakref
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import qdldl
@@ -175,12 +176,15 @@ class SparseCholesky:
         start = _start_of_dense_block(factor)
         last = np.arange(start, diagonal.size)
         top = factor[start:, start:]
-        root = (top.toarray("F") + np.eye(last.size)) * np.sqrt(self._pivots[start:])
+        root = top.toarray("F")  # which is large, and so is worked on in place
+        np.fill_diagonal(root, 1)
+        root *= np.sqrt(self._pivots[start:])
         inverse = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
         diagonal[start:] = inverse.diagonal()
-        top_columns = np.repeat(np.arange(last.size), np.diff(top.indptr))
-        entries[factor.indptr[start] :] = inverse[top.indices, top_columns]
-        inverse += np.tril(inverse, -1).T
+        top_entries = entries[factor.indptr[start] :]
+        for j, (first, end) in enumerate(pairwise(top.indptr)):
+            top_entries[first:end] = inverse[top.indices[first:end], j]
+            inverse[j, j:] = inverse[j:, j]
 
         # A column's rows are among its parent and the parent's rows. So all that it needs is the
         # dense block of the inverse on those, which is handed down with it.
