@@ -123,7 +123,11 @@ def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response,
         else:
             eta = mean + scale * pm.Normal("u", shape=150)
         observe(pm.math.sigmoid(psi), eta, y)
-    report = pmn.diagnose(model, marginalize="u", random_seed=0, progressbar=False)
+    # The prior of the log scale is normal only with its Jacobian.
+    jacobian = not centred
+    report = pmn.diagnose(
+        model, marginalize="u", jacobian=jacobian, random_seed=0, progressbar=False
+    )
     assert (report.verdict, report.advice) == ("inadequate", "corrected")
     assert "has no regular maximum" in report.reasons[0]
     assert (report.summary()["verdict"] != "inconclusive").all()
@@ -132,7 +136,8 @@ def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response,
         z = np.linspace(-7, 7, 701)
         present = chance(y[:, None], x[0] + np.exp(x[1]) * z) @ softmax(-(z**2) / 2)
         likelihood = expit(x[2]) * present + expit(-x[2]) * (y == 0)
-        return -np.log(likelihood).sum() - stats.norm.logpdf(x, 0, [1, 0.5, 1]).sum()
+        log_prior = stats.norm.logpdf(x, 0, [1, 0.5, 1]).sum() - (0 if jacobian else x[1])
+        return -np.log(likelihood).sum() - log_prior
 
     mode = optimize.minimize(minus_log_marginal, np.zeros(3)).x
     assert_allclose(report.laplace.mean[:3], mode, atol=2e-3)

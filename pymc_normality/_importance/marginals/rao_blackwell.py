@@ -246,8 +246,7 @@ class RaoBlackwell:
         coordinates = marginals.coordinates[rows]
         matrix, offsets = _cardinal_cdfs()
 
-        # The knots' places on the fine grid. Those of the nested normal itself are the same for
-        # all.
+        # The knots' places on the fine grid. The nested normal's own are the same for all rows.
         centres, units = normal.mean[coordinates, None], normal.sd[coordinates, None]
         scores = (marginals.knots[rows[:, None], [0, UPPER, -1]] - centres) / units
         are_shared = np.abs(scores - SCORES[[0, UPPER, -1]]).max() < 1e-6
