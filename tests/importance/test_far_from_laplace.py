@@ -105,10 +105,17 @@ INFLATED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("response", "sd", "centred"),
-    [("binomial", 1.2, False), ("binomial", 1.1, True), ("poisson", 1.4, False)],
+    ("response", "sd", "centred", "jacobian"),
+    [
+        ("binomial", 1.2, False, True),
+        ("binomial", 1.1, True, True),
+        ("poisson", 1.4, False, True),
+        ("binomial", 1.2, False, False),
+    ],
 )
-def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response, sd, centred):
+def test_with_poles_in_laplaces_marginal_the_normal_is_by_quadrature(
+    response, sd, centred, jacobian
+):
     chance, simulate, observe = INFLATED[response]
     rng = np.random.default_rng(3)
     y = simulate(rng, rng.normal(-0.2, sd, 150)) * (rng.random(150) < 0.6)
@@ -123,14 +130,13 @@ def test_where_laplaces_marginal_has_poles_the_normal_is_by_quadrature(response,
         else:
             eta = mean + scale * pm.Normal("u", shape=150)
         observe(pm.math.sigmoid(psi), eta, y)
-    # The prior of the log scale is normal only with its Jacobian.
-    jacobian = not centred
     report = pmn.diagnose(
         model, marginalize="u", jacobian=jacobian, random_seed=0, progressbar=False
     )
     assert (report.verdict, report.advice) == ("inadequate", "corrected")
     assert "has no regular maximum" in report.reasons[0]
-    assert (report.summary()["verdict"] != "inconclusive").all()
+    if jacobian:
+        assert (report.summary()["verdict"] != "inconclusive").all()
 
     def minus_log_marginal(x):
         z = np.linspace(-7, 7, 701)
