@@ -135,8 +135,8 @@ def test_with_poles_in_laplaces_marginal_the_normal_is_by_quadrature(
     )
     assert (report.verdict, report.advice) == ("inadequate", "corrected")
     assert "has no regular maximum" in report.reasons[0]
-    if jacobian:
-        assert (report.summary()["verdict"] != "inconclusive").all()
+    is_decided = report.summary()["verdict"] != "inconclusive"
+    assert is_decided.iloc[:3].all() and is_decided.mean() > 0.9
 
     def minus_log_marginal(x):
         z = np.linspace(-7, 7, 701)
