@@ -166,7 +166,7 @@ class IterativeElimination(Elimination):
         level = DiagonalLevel(*first_level(rows, columns, held))
         self.levels = [(level, level.neighbours)]  # the diagonal is stored first
         self.core = np.delete(np.arange(self.size), level.pivots)
-        in_core = np.full(self.size, -1, np.int32)
+        in_core: Array = np.full(self.size, -1, np.int32)
         in_core[self.core] = np.arange(self.core.size)
         self._edge_pattern = in_core[level.others], level.to_pivots.indptr
         (self._core_slots,) = np.nonzero(
