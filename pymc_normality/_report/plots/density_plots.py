@@ -149,4 +149,5 @@ def _worst_pair(report: Diagnosis, size: int) -> list[int]:
 
 def _note_if_nested(ax: Any, report: Diagnosis) -> None:
     if report._marginalized:
-        ax.set_title(f"{ax.get_title()}\n(the effects integrated out by Laplace's method)")
+        method = "quadrature" if report._fit.by_quadrature else "Laplace's method"
+        ax.set_title(f"{ax.get_title()}\n(the effects integrated out by {method})")
