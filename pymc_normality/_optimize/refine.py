@@ -28,7 +28,7 @@ from pymc_normality._optimize.newton import Conditional, NewtonOptions
 from pymc_normality._optimize.noise import noise_at
 
 FEW_PARAMETERS = 50  # up to here a further pass of two gradients an axis costs next to nothing
-EXPENSIVE_POINT = 4e6  # array elements, from which every evaluation counts
+VERY_EXPENSIVE_POINT = 4e6  # array elements, from which every evaluation counts
 MAX_COLLINEARITY = 1e9  # marginal over conditional sd; beyond it curvature is mostly rounding
 # The spacing of floating-point numbers, in standard deviations, at which nothing can be measured.
 COARSEST_RESOLUTION = 0.01
@@ -214,7 +214,7 @@ class _Ascent:
         gain = tolerances.gain
         if self.density.is_large:
             gain = TIGHT.gain  # to spare a Hessian
-        elif self.density.cost > EXPENSIVE_POINT and not tolerances.extrapolates:
+        elif self.density.cost > VERY_EXPENSIVE_POINT and not tolerances.extrapolates:
             gain = (tolerances.close / 4) ** 2  # a rough gradient could not tell a smaller one
         ends, heights = lbfgs(
             self.density,
@@ -240,7 +240,7 @@ class _Ascent:
 
     def _run_newton(self, options: NewtonOptions) -> Conditional[DenseFactor]:
         """Measure the Hessian, take Newton steps if the mode is close, and count an idle round."""
-        is_expensive = self.density.is_large or self.density.cost > EXPENSIVE_POINT
+        is_expensive = self.density.is_large or self.density.cost > VERY_EXPENSIVE_POINT
         self.problem.central = self.is_close or not is_expensive
         if not self.is_close:
             options = replace(options, max_steps=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, ndtr
 
 from pymc_normality._laplace.nested.quadrature import LATTICES, Partition, Rule
 
@@ -61,3 +61,12 @@ def test_a_second_mode_at_the_covered_distance_is_counted(points):
         (stats.norm.pdf(z) + stats.norm.pdf(z, distance)) * np.exp(log_weights), axis=1
     )
     assert_allclose(integrals, 2, rtol=0.02)
+
+
+@pytest.mark.parametrize("block_size", [1, 3])
+def test_tabled_quantiles_are_those_of_shifts_that_hardly_differ(block_size):
+    blocks = Partition(np.arange(300) // block_size)
+    shifts = np.random.default_rng(0).random((4, 300))
+    rule = Rule.covering(7)
+    exact, tabled = (ndtr(f(blocks, shifts)) for f in (rule._quantiles, rule._tabled_quantiles))
+    assert np.abs((tabled - exact + 0.5) % 1 - 0.5).max() < 1e-4

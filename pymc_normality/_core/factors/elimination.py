@@ -19,7 +19,7 @@ from scipy.sparse import csgraph
 from pymc_normality._core.budget import check_clock
 from pymc_normality._core.density import Array
 from pymc_normality._core.factors.cholesky import DenseCholesky, SparseCholesky
-from pymc_normality._core.factors.level import Level, independent_set
+from pymc_normality._core.factors.level import Level, are_hubs, independent_set
 from pymc_normality._core.factors.protocol import CoreFactor
 from pymc_normality._core.sparse import LONG, summed
 
@@ -79,8 +79,7 @@ def _separator_size(rows: Array, columns: Array, size: int) -> int:
     They are the nodes of very high degree, and the most of the others that lie at one distance from
     some node. That is about the root of the size in a map, and half the size in a crossed design.
     """
-    degree = np.bincount(np.r_[rows, columns], minlength=size)
-    is_hub = degree > 4 * np.median(degree) + 4
+    is_hub = are_hubs(np.bincount(np.r_[rows, columns], minlength=size))
     kept = ~(is_hub[rows] | is_hub[columns])
     graph = sparse.csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
     _, labels = csgraph.connected_components(graph, directed=False)

@@ -162,7 +162,6 @@ class IterativeElimination(Elimination):
         self.entries = rows.size
         self.dense_core = False
         self.iteration_work = USUAL_STEPS * self.entries
-        self.probes = FEW_PROBES
         level = DiagonalLevel(*first_level(rows, columns, held))
         self.levels = [(level, level.neighbours)]  # the diagonal is stored first
         self.core = np.delete(np.arange(self.size), level.pivots)
@@ -174,15 +173,13 @@ class IterativeElimination(Elimination):
         )
         self._core_rows = in_core[rows[self._core_slots]]
         self._core_columns = in_core[columns[self._core_slots]]
+        self._use_probes(FEW_PROBES)
 
-    @property
-    def work(self) -> float:  # type: ignore[override]
-        """That of a factor and two solves."""
-        return _iterative_work(self.entries, self.probes)
-
-    @cached_property
-    def _probe_signs(self) -> Array:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (self.probes, self.core.size))
+    def _use_probes(self, count: int) -> None:
+        """Set the probes, and the ``work`` of a factor with them and of two solves."""
+        self.probes = count
+        self.work = _iterative_work(self.entries, count)
+        self._probe_signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, self.core.size))
 
     def _core_factor(self, values: Array) -> IterativeCore:
         [(level, _)] = self.levels
@@ -204,8 +201,7 @@ class IterativeElimination(Elimination):
         if self.probes == MANY_PROBES:
             return self
         plan = copy(self)
-        plan.probes = MANY_PROBES
-        plan.__dict__.pop("_probe_signs", None)
+        plan._use_probes(MANY_PROBES)
         return plan
 
 

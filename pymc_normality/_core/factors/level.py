@@ -13,6 +13,11 @@ from pymc_normality._core.sparse import LONG, summed, summing
 BLAS_GAIN = 30  # multiply-adds in a matrix product that cost as much as one indexed product
 
 
+def are_hubs(degree: Array, among: Array | slice = slice(None)) -> Array:
+    """Return a mask ``(size,)`` of the nodes with far more edges than is usual ``among`` some."""
+    return degree > 4 * np.median(degree[among]) + 4
+
+
 def independent_set(sources: Array, targets: Array, size: int, allowed: Array) -> Array:
     """Return a mask ``(size,)`` of many nodes of low degree, no two of which share an edge.
 
@@ -29,7 +34,7 @@ def independent_set(sources: Array, targets: Array, size: int, allowed: Array) -
     """
     degree = np.bincount(sources, minlength=size)
     rank = degree + np.random.default_rng(0).random(size)  # breaks ties in the same way each time
-    candidates = allowed & (degree <= 4 * np.median(degree[allowed]) + 4)
+    candidates = allowed & ~are_hubs(degree, allowed)
     by_degree = _luby(sources, targets, rank, candidates)
     run = _longest_run_without_edges(sources, targets, size) & candidates
     if run.sum() <= by_degree.sum():

@@ -27,7 +27,7 @@ LOWER = 28  # the index of the knot at 2.5%
 UPPER = 84  # and of that at 97.5%
 MAX_CDF_STEP = 0.015  # between two knots, for a true quantile to be interpolated between them
 DRAW_ELEMENTS = 2**23  # draws times scalars held at once: 64 MiB
-MANY_SCALARS = 10_000
+LONG_TABLE = 10_000  # scalars, beyond which those that need no transform are told apart
 BLOCK_ELEMENTS = 2**18  # of a table at a time; for a million scalars a whole one is a gigabyte
 # An uncertainty that is imposed on a CDF error is at most the larger of these: an absolute one,
 # and a share of the error itself.
@@ -252,7 +252,7 @@ class NormalMarginals:
 
         chosen = np.flatnonzero(~self.general[rows])
         count = natural.shape[1]
-        if chosen.size > MANY_SCALARS:  # most of them effects, which are their own coordinates
+        if chosen.size > LONG_TABLE:  # most of them effects, which are their own coordinates
             tested = np.array([0, count // 3, count - 1])
             is_same = (converted(chosen, tested) == measured[:, tested][chosen]).all(axis=1)
             chosen = chosen[~is_same]

@@ -39,7 +39,7 @@ MAX_STRIDE = 6  # of the draws near the bulk, at least one in so many is used
 FAR = 3.0  # standard deviations in any outer parameter, beyond which every draw with weight is used
 NO_WEIGHT = 1e-9  # as a share of the total so far
 LEAST_FAR_WEIGHT = 0.1  # as a share of the mean weight so far
-MIN_ESS = 5  # of the draws that are used; fewer say nothing of their own scatter
+MIN_USED_ESS = 5  # of the draws that are used; fewer say nothing of their own scatter
 MAX_STORED = 2**28  # masses, which take 1 GiB
 # An effect is served if the grid misses less than this at the mode, and twice this on average.
 MAX_ROUGHNESS = 0.002
@@ -174,7 +174,7 @@ class RaoBlackwell:
         Returns None if too few draws were used, or a grid left the support.
         """
         used = [x for x in self._used if x.place < weights.size]
-        if len(used) < MIN_ESS:
+        if len(used) < MIN_USED_ESS:
             return None
         indices, are_far, outer, masses = zip(*used, strict=True)
         # The draws that were picked by chance stand for all that are not far.
@@ -183,7 +183,7 @@ class RaoBlackwell:
         points = np.array(outer)
         shares = weights[list(indices)] * stand_for
         shares /= shares.sum()
-        if not 1 / (shares @ shares) >= MIN_ESS:
+        if not 1 / (shares @ shares) >= MIN_USED_ESS:
             return None
         bulk = self.proposal.reference
         controls = np.exp(bulk.logpdf(points) - self.proposal.logpdf(points)) * stand_for
@@ -220,7 +220,7 @@ class RaoBlackwell:
         slopes = normal.slope[effects] / sd[:, None]
         spread = np.sum((slopes @ bulk.factor) ** 2, axis=1)
         (matter,) = np.nonzero(spread > MIN_CONTROLLED_SHARE)
-        if not matter.size or not 1 / (weights @ weights) >= MIN_ESS:
+        if not matter.size or not 1 / (weights @ weights) >= MIN_USED_ESS:
             return
         slopes = slopes[matter]
         variances = (normal.conditional_variance[effects] / sd**2)[matter]

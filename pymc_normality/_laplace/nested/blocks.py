@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_normality._core.density import Array
-from pymc_normality._laplace.nested.hierarchy import Hierarchy
+from pymc_normality._laplace.nested.hierarchy import Hierarchy, Summands
 from pymc_normality._laplace.nested.quadrature import LARGE_BLOCK, Partition
 
 MIN_LEAF_SHARE = 0.6  # with fewer, as for an intercept and a slope, one lattice does as well
@@ -66,8 +66,8 @@ class Blocks(Partition):
         sources, targets = np.hstack(edges)
         graph = sparse.csr_array((np.ones(sources.size), (sources, targets)), (members.size,) * 2)
         count, labels = connected_components(graph, directed=False)
-        is_head = ~np.isin(members, plan.levels[0][0].pivots)
-        if np.bincount(labels, is_head).min() >= LARGE_BLOCK - 1:
+        is_leaf = np.isin(members, plan.levels[0][0].pivots)
+        if np.bincount(labels, ~is_leaf).min() >= LARGE_BLOCK - 1:
             return None
 
         terms = np.flatnonzero(np.bincount(links.row))
@@ -75,7 +75,7 @@ class Blocks(Partition):
         terms_to_blocks = sparse.csr_array(
             (np.ones(terms.size), (block_of_term, terms)), (count, representative.size)
         )
-        stages = cache(lambda: Stages.of(hierarchy, labels, members))
+        stages = cache(lambda: Stages.of(summands, labels, members, is_leaf))
         return cls(labels, members, summands.totals(terms_to_blocks), stages)
 
     def log_densities(self, points: Array) -> tuple[Array, Array]:
@@ -110,11 +110,10 @@ class Stages:
     totals: Callable[[Array], tuple[Array, Array]]
 
     @classmethod
-    def of(cls, hierarchy: Hierarchy, labels: Array, members: Array) -> "Stages | None":
+    def of(
+        cls, summands: Summands, labels: Array, members: Array, is_leaf: Array
+    ) -> "Stages | None":
         """The stages of some blocks; None unless most of their effects are leaves of few heads."""
-        summands = hierarchy.summands()
-        assert summands
-        is_leaf = np.isin(members, hierarchy.plan.levels[0][0].pivots)
         if is_leaf.all() or is_leaf.mean() < MIN_LEAF_SHARE:
             return None
         links = summands.links[:, members].tocoo()

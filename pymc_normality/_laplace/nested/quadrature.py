@@ -29,7 +29,7 @@ NARROWING = 1.5
 POINTS_PER_SD = 3  # of the distance to another mode; the points there are then 1.4 sd apart
 KOROBOV_WEIGHT = 5  # of each coordinate's Bernoulli polynomial; so small that pairs count most
 # The quantiles of so many effects are looked up in a table of this length.
-MANY_EFFECTS = 10_000
+TABLED_EFFECTS = 10_000
 TABLE_LENGTH = 2**14
 EDGE = 1e-15  # the least distance from a face of the cube, so that every quantile is finite
 
@@ -126,7 +126,7 @@ class Rule:
         log_weights : array of shape (batch, points, blocks)
             A block's integral is the weighted sum of its integrand at the points.
         """
-        many = shifts.shape[1] > MANY_EFFECTS
+        many = shifts.shape[1] > TABLED_EFFECTS
         quantiles = (self._tabled_quantiles if many else self._quantiles)(blocks, shifts)
         return self._points_and_weights(blocks, quantiles)
 
